@@ -3,29 +3,29 @@
 The names in ``__all__``, and the functions in `configs`, are the public interface.
 """
 
-from . import compat as _compat
+from .support import compat as _compat
 
 _compat.check_installation()
 
 from . import configs
-from .adaptivity import solve_adaptive
-from .cordes_condition import CordesReport
-from .evolution import evolve
-from .exceptions import AccuracyWarning, ConvergenceError, Step
-from .forms import Functional
-from .meshes import ball_mesh, disk_mesh
-from .movement import move_mesh
+from .diagnostics.cordes import CordesReport
+from .drivers.adapt import solve_adaptive
+from .drivers.evolve import evolve
+from .drivers.move import move_mesh
+from .drivers.report import cordes
+from .drivers.solve import Solver, solve
+from .drivers.study import ConvergenceTable, convergence_study
+from .geometry.shapes import ball_mesh, disk_mesh
 from .problems.base import Problem
 from .problems.controls import Box, Feedback, Finite, Interval
 from .problems.fully_nonlinear import FullyNonlinear
+from .problems.functional import Functional
 from .problems.hjb import HJB
 from .problems.linear import Linear
 from .problems.monge_ampere import MongeAmpere
 from .problems.transport import OptimalTransport
-from .reports import cordes
-from .solution import Solution, load
-from .solver import Solver, solve
-from .studies import ConvergenceTable, convergence_study
+from .results.solution import Solution, load
+from .support.exceptions import AccuracyWarning, ConvergenceError, Step
 
 __all__ = [
     "HJB",

@@ -3,7 +3,7 @@
 import re
 
 import pytest
-from support import ROOT
+from helpers import ROOT
 
 import lsgr_fd as lsgr
 

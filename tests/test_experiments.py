@@ -14,7 +14,7 @@ import paper_monge_ampere
 import picture_to_disk
 import pytest
 import ring_mesh
-from support import ROOT, run
+from helpers import ROOT, run
 
 
 @pytest.fixture

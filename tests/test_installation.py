@@ -6,7 +6,7 @@ import subprocess
 import sys
 
 import pytest
-from support import ROOT, run
+from helpers import ROOT, run
 
 
 @pytest.fixture

@@ -6,7 +6,7 @@ import re
 import sys
 
 from firedrake import COMM_WORLD
-from support import ROOT, run
+from helpers import ROOT, run
 
 import lsgr_fd as lsgr
 

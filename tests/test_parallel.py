@@ -3,7 +3,7 @@
 import sys
 
 import pytest
-from support import ROOT, run
+from helpers import ROOT, run
 
 import lsgr_fd as lsgr
 

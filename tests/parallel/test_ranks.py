@@ -7,12 +7,12 @@ import catalogue
 import numpy as np
 import pytest
 from firedrake import *
-from support import ROOT, max_error, unit_square
+from helpers import ROOT, max_error, unit_square
 
 import lsgr_fd as lsgr
 from lsgr_fd import configs
-from lsgr_fd.geometry import Cells
-from lsgr_fd.refinement import refine
+from lsgr_fd.geometry.cells import Cells
+from lsgr_fd.geometry.refinement import refine
 
 FOLDER = Path(os.environ["LSGR_TEST_FOLDER"])
 

@@ -1,7 +1,7 @@
 import catalogue
 import pytest
 from firedrake import *
-from support import difference, order, unit_square
+from helpers import difference, order, unit_square
 
 import lsgr_fd as lsgr
 

@@ -2,7 +2,7 @@ import catalogue
 import numpy as np
 import pytest
 from firedrake import *
-from support import difference, max_error, unit_square
+from helpers import difference, max_error, unit_square
 
 import lsgr_fd as lsgr
 

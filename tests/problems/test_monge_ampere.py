@@ -1,7 +1,7 @@
 import catalogue
 import pytest
 from firedrake import *
-from support import max_error, order, unit_square
+from helpers import max_error, order, unit_square
 
 import lsgr_fd as lsgr
 

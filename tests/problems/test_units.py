@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import ufl
 from firedrake import *
-from support import unit_square
+from helpers import unit_square
 
 import lsgr_fd as lsgr
 

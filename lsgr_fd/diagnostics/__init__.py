@@ -1,0 +1,1 @@
+"""Whether the input is sound, and how good the answer is."""

@@ -1,0 +1,190 @@
+"""Checks of a problem's data at the quadrature points, before the solve."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import ufl
+from ufl.core.expr import Expr
+
+from ..forms.form import Discretisation
+from ..geometry.points import Points
+from ..kernels.equation import Model
+from ..kernels.pointwise import Pointwise
+from ..problems.conditions import Requirement
+from ..problems.controls import Finite
+from ..problems.jet import unpack
+from ..support.exceptions import warn
+from ..support.parallel import anywhere, largest, place, total, worst
+
+_ROUND_OFF = 1e-12
+# Stands for a matrix whose eigenvalues are all negative; other signs are within ±1.
+_NEGATIVE = 9
+SEMIDEFINITE = (
+    "`A` is only semidefinite at {}. The theory needs a positive definite A, so the "
+    "answer and its estimate may be wrong. Add a little diffusion, and compare."
+)
+
+
+def require_finite(
+    name: str,
+    values: np.ndarray,
+    points: Points,
+    remedy: str = "Give finite values on the whole domain.",
+) -> None:
+    """Raise `ValueError` on every rank if a value is NaN or infinite."""
+    bad = ~np.isfinite(values if values.ndim == 1 else values.sum(axis=1))
+    if anywhere(points.mesh.comm, bad):
+        where = place(worst(points.mesh.comm, bad, points.x)[1])
+        raise ValueError(f"`{name}` is NaN or infinite at {where}. {remedy}")
+
+
+def least_eigenvalue(A: np.ndarray) -> np.ndarray:
+    """Return λ_min / |A| for the symmetric part of each matrix; 0 for A = 0."""
+    A = (A + A.transpose(0, 2, 1)) / 2
+    size = np.sqrt(np.einsum("pij,pij->p", A, A))
+    A = np.nan_to_num(A / np.where(size > 0, size, 1)[:, None, None])
+    if A.shape[1] != 2:
+        return np.linalg.eigvalsh(A)[:, 0]
+    mean = (A[:, 0, 0] + A[:, 1, 1]) / 2
+    return mean - np.hypot(A[:, 0, 0] - mean, A[:, 0, 1])
+
+
+def _summary(requirement: Requirement) -> list[Expr]:
+    """Return a number that is finite if the coefficient is, and one with its sign."""
+    value = requirement.value
+    entries = (
+        [value[at] for at in np.ndindex(value.ufl_shape)]
+        if value.ufl_shape
+        else [value]
+    )
+    size = sum(map(abs, entries))
+    if requirement.role != "diffusion":
+        return [size, entries[0]]
+    # A is semidefinite if the symmetric functions of its eigenvalues are all ≥ 0.
+    A = value / ufl.conditional(ufl.gt(size, 0), size, 1)
+    least = ufl.min_value(ufl.tr(A), ufl.det(A))
+    if A.ufl_shape[0] == 3:
+        least = ufl.min_value(least, ufl.tr(ufl.cofac(A)))
+    negative = ufl.lt(ufl.tr(A) + 0.999 * ufl.sqrt(ufl.inner(A, A)), 0)
+    return [size, ufl.conditional(negative, -_NEGATIVE, least)]
+
+
+class Checks:
+    """One kernel that tests all the coefficients of a problem."""
+
+    def __init__(self, model: Model) -> None:
+        self._kernel = Pointwise(
+            [part for item in model.requirements for part in _summary(item)],
+            [model.jet.alpha],
+        )
+        self._warned: set[str] = set()
+        self._passed: tuple[np.ndarray, ...] = ()
+
+    def __call__(self, problem: Discretisation) -> None:
+        """Raise `ValueError` for data that cannot be right; warn of doubtful ones."""
+        self._problem, requirements = problem, problem.model.requirements
+        x, fields = problem.points.x, self._kernel.fields(problem.points)
+        inputs = (self._kernel.constants(), x, fields)
+        same = self._passed and all(map(np.array_equal, inputs, self._passed))
+        if not (requirements and anywhere(problem.comm, not same)):
+            return
+        for alpha in self._controls():
+            values = self._kernel.run(x, fields, alpha)
+            for i, requirement in enumerate(requirements):
+                self._judge(requirement, values[:, 2 * i], values[:, 2 * i + 1], alpha)
+        self._passed = inputs
+
+    def _controls(self) -> Iterator[np.ndarray]:
+        """Yield a control for each point, until each has met enough of them."""
+        problem, controls = self._problem, self._problem.model.controls
+        if not controls:
+            yield np.zeros((len(problem.h), 1))
+            return
+        grid = controls._grid()
+        # Neighbouring points take turns, so that each small patch sees all controls.
+        passes = int(2e6 / total(problem.comm, len(problem.h))) + 1
+        if isinstance(controls, Finite):
+            passes = max(passes, 8)
+        passes = min(passes, len(grid))
+        for turn in range(passes):
+            start = turn * len(grid) // passes
+            yield grid[(start + np.arange(len(problem.h))) % len(grid)]
+
+    def _judge(
+        self, item: Requirement, size: np.ndarray, sign: np.ndarray, alpha: np.ndarray
+    ) -> None:
+        comm, x, name = self._problem.comm, self._problem.points.x, item.name
+        controlled = self._problem.model.controls is not None
+
+        def find(scores: np.ndarray) -> str:
+            row = worst(comm, scores, np.hstack([x, alpha]))[1]
+            point, control = map(place, np.split(row, [x.shape[1]]))
+            return point + (f" for the control {control}" if controlled else "")
+
+        top = largest(comm, size)
+        if not np.isfinite(top) and anywhere(comm, bad := ~np.isfinite(size)):
+            raise ValueError(
+                f"`{name}` is NaN or infinite at {find(bad)}. Give finite values on "
+                "the whole domain" + (" and control set." if controlled else ".")
+            )
+        deficit = -min(comm.allgather(sign.min(initial=np.inf)))
+        allowed = -_ROUND_OFF if item.role == "diffusion" else _ROUND_OFF * top
+        if item.role == "any" or deficit <= allowed:
+            return
+        where = find(-sign)
+        if item.role == "density":
+            raise ValueError(
+                f"`{name}` is negative at {where}, so no convex solution exists. Give "
+                f"{name} ≥ 0; clip noisy data with max_value({name}, 0)."
+            )
+        if item.role == "reaction":
+            self._warn(
+                name,
+                f"`c` is negative at {where}. The equation is A:D²u + b·∇u − cu = f, "
+                "and with c < 0 it may have many solutions or none. Check c's sign.",
+            )
+        elif deficit == _NEGATIVE:
+            raise ValueError(
+                f"`A` is negative at {where}. The equation is A:D²u + b·∇u − cu = f: "
+                "for −Δu = f, give A = 1 and −f."
+            )
+        elif deficit > _ROUND_OFF:
+            raise ValueError(
+                f"`A` is indefinite at {where}, so the equation is not elliptic. Give "
+                "an A whose symmetric part is positive definite."
+            )
+        elif not controlled:
+            self._warn(name, SEMIDEFINITE.format(where))
+
+    def _warn(self, name: str, message: str) -> None:
+        if name not in self._warned:
+            warn(message, self._problem.comm)
+            self._warned.add(name)
+
+
+def check_operator(problem: Discretisation, state: np.ndarray) -> None:
+    """Raise `ValueError` if a nonlinear operator is not elliptic at these states."""
+    name = problem.model.problem._operator_name
+    tangent = problem.evaluate(state)
+    least = least_eigenvalue(unpack(tangent, problem.cells.d)[0])
+    deficit, point = worst(problem.comm, -least, problem.points.x)
+    if deficit > 1e-6:
+        raise ValueError(
+            f"`{name}` is negative or indefinite at {place(point)}. Give an A that is "
+            "positive definite."
+            if problem.model.control is not None
+            else f"`{name}` decreases in H at {place(point)}, so the equation is not "
+            "elliptic. Change its sign: write tr(H) + f for −Δu = f."
+        )
+
+
+def check_anchor(problem: Discretisation) -> None:
+    """Raise `ValueError` if nothing in the tangent fixes the constant in u."""
+    if not problem.boundary.bcs and not anywhere(
+        problem.comm, problem.coefficients()[2] != 0
+    ):
+        raise ValueError(
+            "With `neumann` data alone, or on a periodic mesh, and c = 0, u is fixed "
+            "only up to a constant. Give `dirichlet` data on a part of the boundary, "
+            "or c > 0."
+        )

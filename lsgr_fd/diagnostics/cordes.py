@@ -1,0 +1,120 @@
+"""The Cordes condition, under which the method's theory holds."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import ufl
+from firedrake import Constant, MeshGeometry
+from scipy.optimize import minimize_scalar
+
+from ..forms.form import Discretisation
+from ..geometry.cells import Cells
+from ..geometry.points import Points
+from ..kernels.equation import Evaluator, Model
+from ..support.parallel import largest, place, worst
+
+Ratios = Callable[[float], np.ndarray]
+"""Maps 1/λ, which is 0 for the principal part alone, to the ratio at each point."""
+
+
+@dataclass(frozen=True)
+class CordesReport:
+    """How far a problem satisfies the Cordes condition.
+
+    Attributes
+    ----------
+    holds
+        Whether ε > 0.
+    epsilon
+        The largest ε, which is at most 1. It is negative if the condition fails.
+    weight
+        The best λ, or None if b and c vanish.
+    point
+        The place where ε is attained.
+    """
+
+    holds: bool
+    epsilon: float
+    weight: float | None
+    point: tuple[float, ...]
+
+    def __str__(self) -> str:
+        weight = "" if self.weight is None else f" at λ = {self.weight:.3g}"
+        return (
+            f"The Cordes condition {'holds' if self.holds else 'fails'}: ε = "
+            f"{self.epsilon:.3g}{weight}, worst at {place(np.array(self.point))}."
+        )
+
+
+def _ratio(trace: Any, square: Any, b2: Any, c: Any, t: Any) -> Any:
+    """Return (|A|² + |b|²/2λ + (c/λ)²) / (tr A + c/λ)² with t = 1/λ."""
+    return (square + b2 * t / 2 + (c * t) ** 2) / (trace + c * t) ** 2
+
+
+def of_coefficients(model: Model, mesh: MeshGeometry) -> CordesReport:
+    """Report on a problem's own A, b and c, over the domain and the control set."""
+    cells = Cells(mesh)
+    # Extremes often lie on the boundary, so look just inside the vertices too.
+    centre = cells.vertices.mean(axis=0)
+    X = np.vstack([cells.rule(3)[0], cells.vertices + 1e-6 * (centre - cells.vertices)])
+    points = Points(mesh, cells.points(X).reshape(-1, cells.d))
+    assert model.linear_part
+    A, b, c = model.linear_part
+    t, look = Constant(0.0), Constant(1.0)
+    trace = ufl.tr(A)
+    ratio = _ratio(trace, ufl.inner(A, A), ufl.dot(b, b), c, t)
+    ratio = ufl.conditional(ufl.gt(trace + c * t, 0), ratio, 1e100)
+    lower = ufl.conditional(
+        ufl.gt(trace, 0), ufl.max_value(abs(c) / trace, ufl.dot(b, b) / trace**2), 0
+    )
+    objective = ufl.conditional(ufl.gt(look, 0), lower, ratio)
+    kernel = model.maximum(objective, [objective])
+    evaluate = Evaluator(model, kernel, points, np.zeros(len(points.x)))
+    evaluate.refresh()
+    state = np.zeros((len(points.x), len(model.jet.state)))
+
+    def ratios(value: float) -> np.ndarray:
+        t.assign(value)
+        return evaluate(state)[:, 0]
+
+    scale = largest(mesh.comm, ratios(0))
+    look.assign(0)
+    return _best(ratios, scale, points)
+
+
+def of_tangent(problem: Discretisation) -> CordesReport:
+    """Report on the linearisation at a discretisation's iterate."""
+    A, b, c = problem.coefficients()
+    trace, square = np.einsum("pii->p", A), np.einsum("pij,pij->p", A, A)
+    b2 = np.einsum("pi,pi->p", b, b)
+
+    def ratios(t: float) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            return np.where(trace + c * t > 0, _ratio(trace, square, b2, c, t), 1e100)
+
+    with np.errstate(all="ignore"):
+        lower = np.where(trace > 0, np.maximum(abs(c) / trace, b2 / trace**2), 0)
+    return _best(ratios, largest(problem.comm, np.nan_to_num(lower)), problem.points)
+
+
+def _best(ratios: Ratios, scale: float, points: Points) -> CordesReport:
+    """Find the best λ; `scale` is the size of b and c in its units."""
+    comm, d = points.mesh.comm, points.x.shape[1]
+
+    def at(exponent: float) -> float:
+        return largest(comm, np.nan_to_num(ratios(10**exponent / scale), nan=1e100))
+
+    t, offset = 0.0, d - 1
+    if scale > 0:
+        grid = np.arange(-4.0, 9)
+        start = grid[np.argmin([at(exponent) for exponent in grid])]
+        found = minimize_scalar(
+            at, bounds=(start - 1, start + 1), method="bounded", options={"xatol": 1e-5}
+        )
+        t, offset = 10**found.x / scale, d
+    ratio, point = worst(comm, np.nan_to_num(ratios(t), nan=1e100), points.x)
+    epsilon = min(1 / ratio - offset, 1.0)
+    weight = float(1 / t) if t else None
+    return CordesReport(epsilon > 1e-12, epsilon, weight, tuple(point.tolist()))

@@ -1,0 +1,1 @@
+"""The discrete equations on one mesh: least squares, and the weak form."""

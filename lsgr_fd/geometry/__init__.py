@@ -1,0 +1,1 @@
+"""Meshes, their boundaries, and points in them."""

@@ -1,0 +1,235 @@
+"""A mesh's cells and boundary facets as arrays, for work that needs no form."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from finat.quadrature import make_quadrature
+from firedrake import (
+    FiniteElement,
+    Function,
+    FunctionSpace,
+    MeshGeometry,
+    TensorFunctionSpace,
+    VectorFunctionSpace,
+)
+
+from ..support.parallel import anywhere, gathered, total
+
+Space = Any
+"""A Firedrake function space."""
+
+
+def scalar_element(V: Space) -> Any:
+    """Return the FInAT element of one component of the space."""
+    return getattr(V.finat_element, "base_element", V.finat_element)
+
+
+def quadrature_space(mesh: MeshGeometry, degree: int, boundary: bool = False) -> Space:
+    """Return the scalar space whose nodes are the points of a quadrature rule."""
+    family = "Boundary Quadrature" if boundary else "Quadrature"
+    element = FiniteElement(family, mesh.ufl_cell(), degree, quad_scheme="default")
+    return FunctionSpace(mesh, element)
+
+
+def space_of_shape(mesh: MeshGeometry, element: Any, shape: tuple[int, ...]) -> Space:
+    """Return the space of scalars, vectors or tensors with this scalar element."""
+    if len(shape) > 1:
+        return TensorFunctionSpace(mesh, element, shape=shape)
+    if shape:
+        return VectorFunctionSpace(mesh, element, dim=shape[0])
+    return FunctionSpace(mesh, element)
+
+
+def broken_family(mesh: MeshGeometry) -> str:
+    """Return the name of discontinuous Lagrange elements on this mesh's cells."""
+    return "DG" if mesh.ufl_cell().is_simplex else "DQ"
+
+
+def count_unknowns(mesh: MeshGeometry, degree: int) -> int:
+    """Return the number of unknowns in u and g."""
+    return (1 + mesh.geometric_dimension) * FunctionSpace(mesh, "CG", degree).dim()
+
+
+def reference_nodes(V: Space) -> np.ndarray:
+    """Return the nodes of a Lagrange or quadrature space on the reference cell."""
+    nodes = scalar_element(V).fiat_equivalent.dual_basis()
+    return np.array([next(iter(node.get_point_dict())) for node in nodes], dtype=float)
+
+
+def tabulate(V: Space, X: np.ndarray, derivative: bool = False) -> np.ndarray:
+    """Return the basis at reference points: (point, basis), with an axis between."""
+    tables = scalar_element(V).fiat_equivalent.tabulate(int(derivative), X)
+    if derivative:
+        axes = map(tuple, np.eye(X.shape[1], dtype=int))
+        return np.stack([tables[axis].T for axis in axes], axis=1)
+    # Exact zeros and ones put a vertex exactly where data may be singular.
+    table = tables[(0,) * X.shape[1]].T
+    return np.where(abs(table - table.round()) < 1e-14, table.round(), table)
+
+
+def cell_values(f: Function) -> np.ndarray:
+    """Return the coefficients by cell: (cell, basis, component); collective."""
+    V = f.function_space()
+    data = f.dat.data_ro_with_halos.reshape(-1, V.value_size)
+    return data[V.cell_node_map().values]
+
+
+def determinant(J: np.ndarray) -> np.ndarray:
+    """Return the determinants of a stack of small matrices."""
+    if J.shape[-1] == 2:
+        return J[..., 0, 0] * J[..., 1, 1] - J[..., 0, 1] * J[..., 1, 0]
+    return np.linalg.det(J)
+
+
+class Cells:
+    """The maps from the reference cell to the cells that this rank owns."""
+
+    def __init__(self, mesh: MeshGeometry) -> None:
+        self.mesh = mesh
+        self.comm = mesh.comm
+        self.space = mesh.coordinates.function_space()
+        self.nodes = cell_values(mesh.coordinates)
+        self.count, _, self.d = self.nodes.shape
+        self.reference = scalar_element(self.space).cell
+        self.vertices = np.array(self.reference.get_vertices(), dtype=float)
+        self.curved = self.nodes.shape[1] > len(self.vertices)
+        self.affine = self.nodes.shape[1] == self.d + 1
+
+    def points(self, X: np.ndarray, cells: Any = slice(None)) -> np.ndarray:
+        """Return the images of reference points: (cell, point, axis)."""
+        return np.tensordot(
+            tabulate(self.space, X), self.nodes[cells], (1, 1)
+        ).swapaxes(0, 1)
+
+    def jacobians(self, X: np.ndarray, cells: Any = slice(None)) -> np.ndarray:
+        """Return ∂x/∂X: (cell, point, x, X), with one point if the cells are affine."""
+        table = tabulate(self.space, X[:1] if self.affine else X, derivative=True)
+        return np.einsum("qjn,cni->cqij", table, self.nodes[cells], optimize=True)
+
+    def rule(self, degree: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return the points and weights of a quadrature rule on the reference cell."""
+        rule = make_quadrature(self.reference, degree)
+        X = np.array(rule.point_set.points)
+        factors = getattr(rule, "factors", [rule])
+        weights = np.ones(1)
+        for factor in factors:
+            weights = np.outer(weights, factor.weights).ravel()
+        return X, weights
+
+    def measure(
+        self, X: np.ndarray, weights: np.ndarray, cells: Any = slice(None)
+    ) -> np.ndarray:
+        """Return a reference rule's weights on the cells: (cell, point)."""
+        return abs(determinant(self.jacobians(X, cells))) * weights
+
+    def jet(
+        self, f: Function, coefficients: np.ndarray, X: np.ndarray, cells: Any
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return f and its gradient at reference points, given its `cell_values`."""
+        V, local = f.function_space(), coefficients[cells]
+        slopes = np.einsum("qjn,cnm->cqmj", tabulate(V, X, True), local, optimize=True)
+        return tabulate(V, X) @ local, slopes @ np.linalg.inv(self.jacobians(X, cells))
+
+    def chunks(self, size: int = 20_000) -> Iterator[slice]:
+        """Yield ranges of cells that bound the memory; as many on every rank."""
+        parts = max(self.comm.allgather(self.count)) // size + 1
+        edges = np.linspace(0, self.count, parts + 1).astype(int)
+        yield from map(slice, edges[:-1], edges[1:])
+
+    @cached_property
+    def volumes(self) -> np.ndarray:
+        """The volume of each cell."""
+        return self.measure(*self.rule(1 if self.affine else 4)).sum(axis=1)
+
+    @cached_property
+    def sizes(self) -> np.ndarray:
+        """The size of each cell, h = |det J|^(1/d)."""
+        return (self.volumes / self.reference.volume()) ** (1 / self.d)
+
+    @cached_property
+    def length(self) -> float:
+        """The size of the domain, L = |Ω|^(1/d); collective."""
+        return total(self.comm, self.volumes) ** (1 / self.d)
+
+    @cached_property
+    def centres(self) -> np.ndarray:
+        """The image of the reference cell's centre in each cell."""
+        return self.points(self.vertices.mean(axis=0, keepdims=True))[:, 0]
+
+    def is_periodic(self) -> bool:
+        """Return whether cells disagree on where a shared vertex is; collective."""
+        nodes = FunctionSpace(self.mesh, "CG", 1).cell_node_map().values
+        x, shared = (
+            self.points(self.vertices),
+            np.empty((nodes.max(initial=0) + 1, self.d)),
+        )
+        shared[nodes] = x
+        return anywhere(self.comm, abs(shared[nodes] - x) > 1e-6 * self.length)
+
+    def at_nodes(self, V: Space, values: np.ndarray) -> np.ndarray:
+        """Return values given by (cell, node, ...) in the order of V's own nodes."""
+        result = np.empty((V.node_set.total_size, *values.shape[2:]))
+        result[V.cell_node_map().values.ravel()] = values.reshape(-1, *values.shape[2:])
+        return result[: V.node_set.size]
+
+    def node_points(self, V: Space) -> np.ndarray:
+        """Return the places of the nodes that this rank owns."""
+        return self.at_nodes(V, self.points(reference_nodes(V)))
+
+
+class Facets:
+    """The boundary facets that this rank owns.
+
+    Attributes
+    ----------
+    cell, side
+        The cell of each facet, and its number in that cell.
+    marked
+        Maps each boundary marker, of any rank, to a mask of the facets that have it.
+    """
+
+    def __init__(self, cells: Cells) -> None:
+        self.cells = cells
+        facets, plex = cells.mesh.exterior_facets, cells.mesh.topology_dm
+        self.count = facets.set.size
+        self.cell = facets.facet_cell[: self.count].ravel()
+        self.side = facets.local_facet_dat.data_ro.ravel().astype(int)
+        masks = {
+            int(marker): np.isin(
+                facets.facets[: self.count],
+                plex.getStratumIS("Face Sets", marker).indices,
+            )
+            for marker in facets.unique_markers
+            if plex.getStratumSize("Face Sets", marker)
+        }
+        mine = np.array([marker for marker in masks if masks[marker].any()], dtype=int)
+        self.marked = {
+            int(marker): masks.get(marker, np.zeros(self.count, dtype=bool))
+            for marker in np.unique(gathered(cells.comm, mine))
+        }
+
+    @cached_property
+    def corners(self) -> np.ndarray:
+        """The reference cell's vertex numbers on each of its sides."""
+        topology = self.cells.reference.get_topology()[self.cells.d - 1]
+        return np.array([topology[side] for side in sorted(topology)])
+
+    def frames(self, X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return points and outward unit normals, by (facet, point, axis).
+
+        X holds reference points by (side, point, axis).
+        """
+        cells = self.cells
+        x, n = np.empty((2, self.count, *X.shape[1:]))
+        for side, points in enumerate(X):
+            mine = self.side == side
+            outward = np.ravel(
+                cells.reference.compute_reference_normal(cells.d - 1, side)
+            )
+            towards = cells.vertices[self.corners[side, 0]] - cells.vertices.mean(0)
+            J = cells.jacobians(points, self.cell[mine])
+            x[mine] = cells.points(points, self.cell[mine])
+            n[mine] = np.sign(outward @ towards) * outward @ np.linalg.inv(J)
+        return x, n / np.linalg.norm(n, axis=-1, keepdims=True)

@@ -1,0 +1,1 @@
+"""UFL printed as C, and evaluated at points."""

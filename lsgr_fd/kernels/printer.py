@@ -1,0 +1,188 @@
+"""Print UFL expressions as straight-line C, for evaluation at single points.
+
+Firedrake's form compiler takes seconds for each new expression and cannot loop over
+controls. Everything that depends on a user's coefficients passes through here, so the
+forms that it does compile are the same for every problem.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import ufl.classes as cls
+from firedrake import Constant, Function
+from ufl.algorithms import expand_derivatives
+from ufl.core.expr import Expr
+
+from ..support.compat import operator_name
+
+_FUNCTIONS = {
+    **{name: name for name in "sqrt exp cos sin tan cosh sinh tanh erf".split()},
+    **{name: name for name in "acos asin atan atan2".split()},
+    **{"ln": "log", "abs": "fabs", "bessel_j": "jn", "bessel_y": "yn"},
+}
+_TEMPLATES = {
+    **{"eq": "{} == {}", "ne": "{} != {}", "lt": "{} < {}", "le": "{} <= {}"},
+    **{"gt": "{} > {}", "ge": "{} >= {}", "not_condition": "!{}"},
+    **{"and_condition": "{} && {}", "or_condition": "{} || {}"},
+    # Unlike fmax and fmin, these pass a NaN on.
+    "max_value": "{0} > {1} || {0} != {0} ? {0} : {1}",
+    "min_value": "{0} < {1} || {0} != {0} ? {0} : {1}",
+}
+_TRANSPARENT = (cls.Variable, cls.Conj, cls.Real)
+
+Value = str | float
+"""A C expression without side effects, or a number known now."""
+
+
+class Program:
+    """Collects the C statements that compute scalar components of UFL expressions.
+
+    The code reads the point from ``x``, `constants` from ``k``, `fields` from ``d``
+    and each symbol from the array that `symbols` names. Statements that depend on the
+    array ``a``, the control, are kept apart, so that a search repeats only those.
+    """
+
+    def __init__(self, symbols: Mapping[Constant, str]) -> None:
+        self.constants: dict[Expr, int] = {}
+        self.fields: dict[Expr, int] = {}
+        self.fixed: list[str] = []
+        self._varying: dict[str, tuple[str, tuple[Value, ...]]] = {}
+        self._symbols = symbols
+        self._names: dict[str, str] = {}
+        self._values: dict[tuple, Value] = {}
+        # Keeps the expressions alive, whose ids are the keys of `_values`.
+        self._roots: list[Expr] = []
+
+    def block(self, expressions: Sequence[Expr], array: str) -> str:
+        """Return the statements, beyond `fixed`, that store the expressions."""
+        results = []
+        for expression in expressions:
+            self._roots.append(root := expand_derivatives(expression))
+            results += [self._value(root, at, {}) for at in np.ndindex(root.ufl_shape)]
+        needed = set(results)
+        for name, (_, operands) in reversed(self._varying.items()):
+            if name in needed:
+                needed.update(operands)
+        lines = [line for name, (line, _) in self._varying.items() if name in needed]
+        lines += [f"{array}[{i}] = {_text(value)};" for i, value in enumerate(results)]
+        return "\n".join(lines)
+
+    def _assign(self, template: str, *operands: Value) -> str:
+        code = template.format(*map(_text, operands))
+        if code not in self._names:
+            if any(isinstance(value, str) and value[0] in "av" for value in operands):
+                name = f"v{len(self._varying)}"
+                self._varying[name] = (f"const double {name} = {code};", operands)
+            else:
+                name = f"w[{len(self.fixed)}]"
+                self.fixed.append(f"{name} = {code};")
+            self._names[code] = name
+        return self._names[code]
+
+    def _value(self, e: Expr, at: tuple[int, ...], indices: dict[int, int]) -> Value:
+        free = () if isinstance(e, cls.Condition) else e.ufl_free_indices
+        key = (id(e), at, tuple(indices[i] for i in free))
+        if key not in self._values:
+            self._values[key] = self._translate(e, at, indices)
+        return self._values[key]
+
+    def _translate(
+        self, e: Expr, at: tuple[int, ...], indices: dict[int, int]
+    ) -> Value:
+        if isinstance(e, cls.Terminal | cls.Grad):
+            return self._leaf(e, at)
+        first, *rest = e.ufl_operands
+        if isinstance(e, _TRANSPARENT):
+            return self._value(first, at, indices)
+        if isinstance(e, cls.Indexed):
+            at = tuple(
+                int(i) if isinstance(i, cls.FixedIndex) else indices[i.count()]
+                for i in rest[0]
+            )
+            return self._value(first, at, indices)
+        if isinstance(e, cls.ComponentTensor):
+            bound = {i.count(): value for i, value in zip(rest[0], at, strict=True)}
+            return self._value(first, (), indices | bound)
+        if isinstance(e, cls.ListTensor):
+            return self._value(e.ufl_operands[at[0]], at[1:], indices)
+        if isinstance(e, cls.IndexSum):
+            result: Value = 0.0
+            for value in range(e.dimension()):
+                term = self._value(first, at, indices | {e.index().count(): value})
+                result = self._apply("sum", result, term)
+            return result
+        values = [
+            self._value(o, at if _is_tensor(o) else (), indices) for o in e.ufl_operands
+        ]
+        return self._apply(operator_name(e), *values)
+
+    def _leaf(self, e: Expr, at: tuple[int, ...]) -> Value:
+        if isinstance(e, cls.Zero):
+            return 0.0
+        if isinstance(e, cls.RealValue):
+            return float(e.value())
+        if isinstance(e, cls.Identity):
+            return float(at[0] == at[1])
+        if isinstance(e, cls.ComplexValue):
+            raise TypeError(f"A coefficient holds the complex number {e}. Use reals.")
+        index = int(np.ravel_multi_index(at, e.ufl_shape)) if at else 0
+        if isinstance(e, cls.SpatialCoordinate):
+            return f"x[{index}]"
+        if isinstance(e, Constant) and e in self._symbols:
+            return f"{self._symbols[e]}[{index}]"
+        uniform = isinstance(e, Constant) or (
+            isinstance(e, Function) and e.ufl_element().family() == "Real"
+        )
+        table, array = (self.constants, "k") if uniform else (self.fields, "d")
+        offset = table.setdefault(e, sum(map(size, table)))
+        return f"{array}[{offset + index}]"
+
+    def _apply(self, operator: str, *values: Value) -> Value:
+        """Apply an operator, dropping the zeros and ones of differentiation."""
+        match operator, *values:
+            case ("sum", 0.0, other) | ("sum", other, 0.0):
+                return other
+            case ("product", 0.0, _) | ("product", _, 0.0) | ("division", 0.0, _):
+                return 0.0
+            case ("product", 1.0, other) | ("product" | "power", other, 1.0):
+                return other
+            case "sum", float(a), float(b):
+                return a + b
+            case "product", float(a), float(b):
+                return a * b
+            case "sum" | "product", a, b:
+                sign = "+" if operator == "sum" else "*"
+                return self._assign(f"{{}} {sign} {{}}", *sorted((a, b), key=str))
+            case "division", a, b:
+                return self._assign("{} / {}", a, b)
+            case "power", a, float(b) if b in (2, 3, 4):
+                return self._assign(" * ".join(["{0}"] * int(b)), a)
+            case "power", a, b:
+                return self._assign("pow({}, {})", a, b)
+            case "conditional", condition, a, b:
+                return a if a == b else self._assign("{} ? {} : {}", condition, a, b)
+        if operator in _TEMPLATES:
+            return self._assign(_TEMPLATES[operator], *values)
+        if operator in _FUNCTIONS:
+            slots = ", ".join(["{}"] * len(values))
+            return self._assign(f"{_FUNCTIONS[operator]}({slots})", *values)
+        raise TypeError(
+            f"A coefficient uses UFL's {operator}, which cannot be evaluated point by "
+            "point. Interpolate that part into a Function, and pass the Function."
+        )
+
+
+def size(expression: Expr) -> int:
+    """Return the number of scalar components."""
+    return math.prod(expression.ufl_shape)
+
+
+def _is_tensor(e: Expr) -> bool:
+    return not isinstance(e, cls.Condition) and bool(e.ufl_shape)
+
+
+def _text(value: Value) -> str:
+    if isinstance(value, str):
+        return value
+    return f"({value!r})".replace("inf", "INFINITY").replace("nan", "NAN")

@@ -1,0 +1,168 @@
+/* Maximise objective(at, a) over a control set. search.py supplies that function, the
+   SAMPLES rows of `grid` and, for a box, its sides. */
+
+static inline void copy(double *to, const double *from)
+{
+  for (int i = 0; i < SIDES; i++) to[i] = from[i];
+}
+
+#ifdef CONTINUOUS
+
+#define TOLERANCE 1e-7 /* in grid spacings */
+#define PEAKS (SIDES == 1 ? SAMPLES : 6)
+
+static inline double spacing(int i)
+{
+  return count[i] > 1 ? (hi[i] - lo[i]) / (count[i] - !periodic[i]) : 0;
+}
+
+static inline double along(Point at, const double *a, const double *way, double t, double *b)
+{
+  for (int i = 0; i < SIDES; i++) {
+    b[i] = a[i] + t * way[i];
+    if (b[i] < lo[i] || b[i] > hi[i]) {
+      const double period = hi[i] - lo[i];
+      if (periodic[i]) b[i] -= period * floor((b[i] - lo[i]) / period);
+      else b[i] = b[i] < lo[i] ? lo[i] : hi[i];
+    }
+  }
+  return objective(at, b);
+}
+
+/* Move a to a maximum on a + t way, |t| <= reach, and return its value. The bracket
+   left < t < right shrinks by parabolic steps, or by golden sections where those lag. */
+static double ascend(Point at, double *a, double value, const double *way, double reach)
+{
+  double left = -reach, right = reach, t = 0, b[SIDES];
+  for (int i = 0; i < SIDES; i++)
+    if (way[i] != 0 && !periodic[i]) {
+      const double p = (lo[i] - a[i]) / way[i], q = (hi[i] - a[i]) / way[i];
+      left = fmax(left, fmin(p, q));
+      right = fmin(right, fmax(p, q));
+    }
+  double fl = left < 0 ? along(at, a, way, left, b) : value;
+  double fr = right > 0 ? along(at, a, way, right, b) : value;
+  if (fl > value && fl >= fr) right = 0, fr = value, t = left, value = fl;
+  else if (fr > value) left = 0, fl = value, t = right, value = fr;
+
+  /* The second and third best points so far, and the last two steps. */
+  double t2 = left, f2 = fl, t3 = right, f3 = fr, last = INFINITY, before = INFINITY;
+  for (int n = 0; n < 80 && right - left > 3 * TOLERANCE; n++) {
+    const double longer = right - t > t - left ? right - t : left - t;
+    const double p = (t - t2) * (value - f3), q = (t - t3) * (value - f2);
+    double step = ((t - t3) * q - (t - t2) * p) / (2 * (p - q));
+    if (t == left || t == right) step = 0;
+    else if (!(t + step > left && t + step < right && fabs(step) < before / 2))
+      step = 0.381966 * longer;
+    if (fabs(step) < TOLERANCE) step = copysign(TOLERANCE, longer);
+    before = last, last = fabs(step);
+    const double s = t + step, f = along(at, a, way, s, b);
+    if (f > value) {
+      if (step > 0) left = t; else right = t;
+      if (t2 != t) t3 = t2, f3 = f2;
+      t2 = t, f2 = value, t = s, value = f;
+    } else {
+      if (step > 0) right = s; else left = s;
+      if (f >= f2) t3 = t2, f3 = f2, t2 = s, f2 = f;
+      else t3 = s, f3 = f;
+      /* Equal values: round-off has taken over, or the top is flat. */
+      if (f == value && last < 1e3 * TOLERANCE) break;
+    }
+  }
+  if (t != 0) along(at, a, way, t, b), copy(a, b);
+  return value;
+}
+
+/* The difference a - b on side i, the short way round, in grid spacings. */
+static inline double offset(const double *a, const double *b, int i)
+{
+  if (count[i] == 1) return 0;
+  return (periodic[i] ? remainder(a[i] - b[i], hi[i] - lo[i]) : a[i] - b[i]) / spacing(i);
+}
+
+static inline double distance(const double *a, const double *b)
+{
+  double most = 0;
+  for (int i = 0; i < SIDES; i++) most = fmax(most, fabs(offset(a, b, i)));
+  return most;
+}
+
+/* Move a to a local maximum: along each side in turn, then along the line through the
+   ends of the last two sweeps, which follows a slanted ridge. */
+static double climb(Point at, double *a, double value, double noise)
+{
+  double anchor[SIDES], way[SIDES];
+  for (int sweep = 0; sweep < 60; sweep++) {
+    const double start = value;
+    double from[SIDES];
+    copy(from, a);
+    for (int side = 0; side < SIDES; side++) {
+      for (int i = 0; i < SIDES; i++) way[i] = i == side ? spacing(i) : 0;
+      if (count[side] > 1) value = ascend(at, a, value, way, 1);
+    }
+    if (SIDES == 1 ? distance(a, from) < 0.99 : !(value > start + noise)) break;
+    const double length = sweep && SIDES > 1 ? distance(a, anchor) : 0;
+    for (int i = 0; i < SIDES && length > 0; i++)
+      way[i] = offset(a, anchor, i) * spacing(i) / length;
+    copy(anchor, a);
+    if (length > 0) value = ascend(at, a, value, way, 3);
+  }
+  return value;
+}
+
+static inline int is_peak(const double *values, int j)
+{
+  for (int i = SIDES - 1, stride = 1; i >= 0; stride *= count[i--]) {
+    const int n = count[i], k = j / stride % n;
+    if ((k > 0 || periodic[i]) && values[j + ((k + n - 1) % n - k) * stride] >= values[j]) return 0;
+    if ((k < n - 1 || periodic[i]) && values[j + ((k + 1) % n - k) * stride] > values[j]) return 0;
+  }
+  return 1;
+}
+
+#endif
+
+/* Overwrite the warm start a with the global maximiser. The warm start wins a tie, or
+   else the lower control, so that it does not jump between equally good branches. */
+static void search(Point at, double *a)
+{
+  double values[SAMPLES], least = INFINITY;
+  int top = 0;
+  for (int j = 0; j < SAMPLES; j++) {
+    values[j] = objective(at, grid + j * SIDES);
+    if (values[j] > values[top]) top = j;
+  }
+  double best = a[0] == a[0] ? objective(at, a) : -INFINITY;
+#ifdef CONTINUOUS
+  /* The scale of round-off: the drop from the top to the samples just below it. */
+  for (int j = 0; j < SAMPLES; j++)
+    if (j == (top + 1) % SAMPLES || j == (top + SAMPLES - 1) % SAMPLES)
+      if (values[j] > -INFINITY) least = fmin(least, values[j]);
+  const double drop = fmax(values[top] - least, 0), noise = 1e-14 * drop;
+  double warm[SIDES], b[SIDES];
+  if (best > -INFINITY) best = climb(at, a, best, noise);
+  const double warm_value = best;
+  copy(warm, a);
+
+  int peaks[SAMPLES], found = 0;
+  for (int j = 0; j < SAMPLES; j++)
+    if (j == top || is_peak(values, j)) {
+      int n = found++;
+      for (; n > 0 && values[peaks[n - 1]] < values[j]; n--) peaks[n] = peaks[n - 1];
+      peaks[n] = j;
+    }
+  for (int n = 0; n < found && n < PEAKS; n++) {
+    copy(b, grid + peaks[n] * SIDES);
+    double value = values[peaks[n]];
+    if (warm_value > -INFINITY && warm_value >= value && distance(b, warm) < 1) continue;
+    if (value > -INFINITY) value = climb(at, b, value, noise);
+    const double tie = 1e-10 * drop;
+    if (best == -INFINITY || value > best + tie
+        || (warm_value == -INFINITY && value > best - tie && b[0] < a[0]))
+      best = value, copy(a, b);
+  }
+#else
+  (void)least;
+  if (!(best >= values[top]) || best == -INFINITY) copy(a, grid + top * SIDES);
+#endif
+}

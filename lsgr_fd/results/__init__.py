@@ -1,0 +1,1 @@
+"""What is done with u and g: solutions, files, plots and norms."""

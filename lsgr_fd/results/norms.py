@@ -1,0 +1,61 @@
+"""A pair (u, g) at the points of a quadrature rule, and its distance from a formula."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from firedrake import Function, SpatialCoordinate
+
+from ..geometry.cells import Cells, cell_values
+from ..geometry.points import Points
+from ..kernels.pointwise import Pointwise
+from ..problems.coefficients import Coefficient, as_expression, gradient
+from ..support.parallel import anywhere, place, total, worst
+
+
+class Sample(NamedTuple):
+    """The values on a range of cells, each by (cell, point, ...)."""
+
+    cells: slice
+    u: np.ndarray
+    Du: np.ndarray
+    g: np.ndarray
+    Dg: np.ndarray
+
+
+def samples(cells: Cells, u: Function, g: Function, X: np.ndarray) -> Iterator[Sample]:
+    """Yield u, g and their derivatives at reference points; collective."""
+    u_values, g_values = cell_values(u), cell_values(g)
+    for part in cells.chunks():
+        value, slope = cells.jet(u, u_values, X, part)
+        yield Sample(
+            part, value[..., 0], slope[:, :, 0], *cells.jet(g, g_values, X, part)
+        )
+
+
+def errors(
+    u: Function, g: Function, exact: Coefficient, exact_g: Function | None = None
+) -> dict[str, float]:
+    """Return the norms of u − exact and g − exact_g, which is ∇exact if omitted."""
+    mesh = u.function_space().mesh()
+    cells = Cells(mesh)
+    value = as_expression("exact", exact, (), x=SpatialCoordinate(mesh))
+    slope = gradient(value, cells.d) if exact_g is None else exact_g
+    kernel = Pointwise([value, slope, gradient(slope, cells.d)], name="`exact`")
+    X, weights = cells.rule(2 * u.ufl_element().degree() + 4)
+    squares = np.zeros(4)
+    for part, *found in samples(cells, u, g, X):
+        x = cells.points(X, part).reshape(-1, cells.d)
+        values = kernel(Points(mesh, x))
+        if anywhere(mesh.comm, bad := ~np.isfinite(values).all(axis=1)):
+            raise ValueError(
+                "`exact` or one of its first two derivatives is NaN or infinite at "
+                f"{place(worst(mesh.comm, bad, x)[1])}. Guard it with conditional."
+            )
+        u0, u1, u2 = np.split(values, [1, 1 + cells.d], axis=1)
+        measure = cells.measure(X, weights, part).ravel()
+        for i, (a, b) in enumerate(zip(found, (u0, u1, u1, u2), strict=True)):
+            squares[i] += measure @ ((a.reshape(b.shape) - b) ** 2).sum(axis=1)
+    squares = np.array([total(mesh.comm, square) for square in squares])
+    parts = {"L2_u": [0], "H1_u": [0, 1], "L2_g": [2], "H1_g": [2, 3], "Y": range(4)}
+    return {name: float(np.sqrt(squares[list(i)].sum())) for name, i in parts.items()}

@@ -1,0 +1,1 @@
+"""A form handed to PETSc's SNES: options, first guesses and stopping."""

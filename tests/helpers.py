@@ -1,0 +1,88 @@
+"""What several test files share."""
+
+import os
+import subprocess
+import warnings
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+from firedrake import Function, SpatialCoordinate, UnitSquareMesh, VectorFunctionSpace
+from firedrake.petsc import PETSc
+
+import lsgr_fd as lsgr
+from lsgr_fd.geometry.points import Points
+from lsgr_fd.kernels.pointwise import Pointwise
+
+ROOT = Path(__file__).parents[1]
+
+
+def unit_square(n, **options):
+    return UnitSquareMesh(n, n, **options)
+
+
+def nodes(f):
+    mesh = f.function_space().mesh()
+    element = f.ufl_element()
+    V = VectorFunctionSpace(mesh, (element.sub_elements or [element])[0])
+    x = Function(V).interpolate(SpatialCoordinate(mesh)).dat.data_ro
+    return x.reshape(-1, mesh.geometric_dimension)
+
+
+def nodal_values(f, formula):
+    """Return a formula at the nodes of f, without compiling a form for it."""
+    mesh = f.function_space().mesh()
+    values = Pointwise([formula(SpatialCoordinate(mesh))])(Points(mesh, nodes(f)))
+    return values.reshape(f.dat.data_ro.shape)
+
+
+def max_error(f, formula):
+    error = abs(f.dat.data_ro - nodal_values(f, formula)).max(initial=0)
+    return max(f.comm.allgather(error))
+
+
+def order(problem, exact, meshes, norm="Y", **options):
+    """Return the order between the last two meshes."""
+    table = lsgr.convergence_study(problem, meshes, exact=exact, **options)
+    return table[f"{norm}_order"][-1]
+
+
+def difference(a, b):
+    return abs(a.dat.data_ro - b.dat.data_ro).max() / np.ptp(b.dat.data_ro)
+
+
+@contextmanager
+def doubts():
+    """Collect the messages of AccuracyWarnings."""
+    messages = []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        yield messages
+    messages += [str(w.message) for w in caught if w.category is lsgr.AccuracyWarning]
+
+
+@contextmanager
+def command_line(**options):
+    """Put options where PETSc keeps those of the command line."""
+    database = PETSc.Options()
+    for key, value in options.items():
+        database[key] = value
+    try:
+        yield
+    finally:
+        for key in options:
+            del database[key]
+
+
+def run(*command, timeout=600, env=None, **options):
+    """Run a command, and fail with its output unless it succeeds."""
+    result = subprocess.run(
+        [str(word) for word in command],
+        env=os.environ | (env or {}),
+        capture_output=True,
+        text=True,
+        timeout=timeout,
+        **options,
+    )
+    assert result.returncode == 0, result.stdout[-5000:] + result.stderr[-5000:]
+    return result

@@ -1,0 +1,111 @@
+import catalogue
+import h5py
+import numpy as np
+import pytest
+import vtk
+from firedrake import *
+from helpers import ROOT, unit_square
+from vtk.util.numpy_support import vtk_to_numpy
+
+import lsgr_fd as lsgr
+
+
+@pytest.fixture(scope="module")
+def solution():
+    return lsgr.solve(catalogue.smooth_hjb()[0], lsgr.disk_mesh(0.2))
+
+
+@pytest.fixture
+def path(solution, tmp_path):
+    solution.save(tmp_path / "solution.h5")
+    return tmp_path / "solution.h5"
+
+
+def test_a_round_trip_keeps_everything(solution, path):
+    loaded = lsgr.load(path)
+    for name in ("u", "g", "indicators", "control"):
+        old, new = getattr(solution, name), getattr(loaded, name)
+        assert np.sort(new.dat.data_ro, axis=0) == pytest.approx(
+            np.sort(old.dat.data_ro, axis=0)
+        )
+    assert loaded.errors(catalogue.bump) == pytest.approx(
+        solution.errors(catalogue.bump)
+    )
+    assert (loaded.history, loaded.estimate) == (solution.history, solution.estimate)
+    assert loaded.mesh.coordinates.ufl_element().degree() == 2
+    again = lsgr.solve(catalogue.smooth_hjb()[0], solution.mesh, initial_guess=loaded)
+    assert again.iterations == 1
+    loaded.save(path)
+    assert lsgr.load(path).dofs == solution.dofs
+
+
+def test_a_file_of_format_1_opens():
+    """The file holds u = |x|² + t at t = 0.2, from `evolve` on a curved disk."""
+    loaded = lsgr.load(ROOT / "tests/data/format1.h5")
+    assert (loaded.time, loaded.degree, loaded.dofs) == (0.2, 2, 204)
+    assert loaded.errors(lambda x: dot(x, x) + 0.2)["L2_u"] < 0.01
+    assert loaded.errors(lambda x: dot(x, x))["L2_g"] < 0.01
+    assert assemble(1 * dx(loaded.mesh)) == pytest.approx(pi, rel=1e-3)
+    assert loaded.control.dat.data_ro == pytest.approx(0.25)
+    assert np.linalg.norm(loaded.indicators.dat.data_ro) == pytest.approx(
+        loaded.estimate
+    )
+    assert loaded.iterations > 0 and loaded._previous[0] == 0.1
+
+
+def test_an_interrupted_save_leaves_the_earlier_file(solution, path, monkeypatch):
+    before = path.read_bytes()
+
+    def interrupt(*arguments, **options):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(CheckpointFile, "save_function", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        solution.save(path)
+    assert path.read_bytes() == before
+    assert list(path.parent.iterdir()) == [path]
+
+
+@pytest.mark.parametrize("share", [0, 0.001, 0.5, 0.99])
+def test_a_truncated_file(path, share):
+    path.write_bytes(path.read_bytes()[: int(share * path.stat().st_size)])
+    with pytest.raises(ValueError, match="truncated"):
+        lsgr.load(path)
+
+
+def test_other_programs_files(tmp_path):
+    (tmp_path / "text.h5").write_text("x, u\n0, 1\n")
+    with CheckpointFile(str(tmp_path / "mesh.h5"), "w") as file:
+        file.save_mesh(unit_square(2))
+    for name in ("text.h5", "mesh.h5"):
+        with pytest.raises(ValueError, match="not a solution saved by lsgr_fd"):
+            lsgr.load(tmp_path / name)
+    with pytest.raises(FileNotFoundError):
+        lsgr.load(tmp_path / "absent.h5")
+
+
+def test_a_newer_format(path):
+    with h5py.File(path, "r+") as file:
+        file["lsgr_fd"].attrs["format"] = 99
+    with pytest.raises(ValueError, match="version 99.*upgrade"):
+        lsgr.load(path)
+
+
+def test_vtk_keeps_the_high_order(tmp_path):
+    problem = lsgr.HJB(
+        1,
+        f=lambda x, a: 6 * x[0] + a[0, 0],
+        dirichlet=lambda x: x[0] ** 3,
+        controls=lsgr.Finite([[[0, 5]], [[1, 6]]]),
+    )
+    lsgr.solve(problem, unit_square(2), degree=3).write_vtk(tmp_path / "out.pvd")
+    reader = vtk.vtkXMLUnstructuredGridReader()
+    reader.SetFileName(str(next(tmp_path.rglob("*.vtu"))))
+    reader.Update()
+    grid = reader.GetOutput()
+    assert grid.GetCell(0).GetNumberOfPoints() == 10
+    x = vtk_to_numpy(grid.GetPoints().GetData())[:, 0]
+    assert vtk_to_numpy(grid.GetPointData().GetArray("u")) == pytest.approx(
+        x**3, abs=1e-10
+    )
+    assert vtk_to_numpy(grid.GetPointData().GetArray("control_0_1")) == pytest.approx(5)

@@ -1,0 +1,126 @@
+import catalogue
+import pytest
+from firedrake import *
+from helpers import command_line, max_error, unit_square
+
+import lsgr_fd as lsgr
+from lsgr_fd import configs
+from lsgr_fd.solvers import options
+
+PROBLEM, EXACT = catalogue.smooth()
+CHOICES = {
+    "direct": configs.direct(),
+    "hypre": configs.hypre(),
+    "multigrid": configs.multigrid(),
+    "split hypre": configs.fieldsplit(configs.hypre()),
+    "split direct": configs.fieldsplit(configs.direct()),
+    "split multigrid": configs.fieldsplit(configs.multigrid()),
+    "paper": configs.paper(),
+    "paper, split": configs.paper() | configs.fieldsplit(),
+    "gmres": {"ksp_type": "gmres"},
+    "preonly": {"ksp_type": "preonly"},
+    "baij": {"mat_type": "baij"},
+    "nest": {"mat_type": "nest"} | configs.fieldsplit(),
+    "matrix-free": {"mat_type": "matfree"},
+    "tight": {"snes_rtol": 1e-12},
+    "loose": {"snes_rtol": 0.5},
+    "patches": {"pc_type": "python", "pc_python_type": "firedrake.ASMStarPC"},
+    **{
+        name: {"pc_type": name}
+        for name in "lu jacobi sor none gamg hypre mg fieldsplit".split()
+    },
+}
+
+
+@pytest.fixture(scope="module")
+def reference():
+    return lsgr.solve(PROBLEM, unit_square(12))
+
+
+def hierarchy(n, levels):
+    return MeshHierarchy(unit_square(n), levels)[-1]
+
+
+def pc_type(solver):
+    return solver.snes.getKSP().getPC().getType()
+
+
+@pytest.mark.parametrize("name", CHOICES)
+def test_every_solver_gives_the_same_answer(name, reference):
+    solution = lsgr.solve(PROBLEM, reference.mesh, solver_parameters=CHOICES[name])
+    error = abs(solution.u.dat.data_ro - reference.u.dat.data_ro).max()
+    assert error < 0.05 * max_error(reference.u, EXACT)
+
+
+def test_configs_are_new_and_flat():
+    for config in (getattr(configs, name) for name in configs.__all__):
+        config().clear()
+        assert config()
+        assert not any(isinstance(value, dict) for value in config().values())
+
+
+def test_a_dictionary_beats_the_defaults_and_the_command_line_beats_both():
+    mesh = unit_square(4)
+    chosen = {"pc": {"type": "jacobi"}, "ksp": {"rtol": 1e-9}}
+    assert pc_type(lsgr.Solver(PROBLEM, mesh)) == "cholesky"
+    assert pc_type(lsgr.Solver(PROBLEM, mesh, solver_parameters=chosen)) == "jacobi"
+    with command_line(lsgr_pc_type="mg"):
+        solver = lsgr.Solver(PROBLEM, mesh, solver_parameters=chosen)
+        assert solver.solve().errors(EXACT)["L2_u"] < 1e-3
+        assert pc_type(solver) == "mg"
+        assert solver.snes.getKSP().getTolerances()[0] == 1e-9
+        assert pc_type(lsgr.Solver(PROBLEM, mesh, options_prefix="my_")) == "cholesky"
+
+
+@pytest.mark.parametrize("name", ["smooth", "smooth_hjb", "smooth_linear", "pucci"])
+def test_multigrid_iterations_do_not_grow(name):
+    problem, _ = getattr(catalogue, name)()
+    coarse, fine = (
+        lsgr.solve(problem, hierarchy(8, levels), solver_parameters=configs.multigrid())
+        for levels in (1, 3)
+    )
+    assert max(fine.linear_iterations) <= max(coarse.linear_iterations) + 2 <= 14
+    assert fine.iterations <= 3
+
+
+def test_multigrid_at_degree_three():
+    solution = lsgr.solve(
+        PROBLEM, unit_square(16), degree=3, solver_parameters=configs.multigrid()
+    )
+    assert max(solution.linear_iterations) <= 10
+    assert solution.errors(EXACT)["Y"] < 3e-5
+
+
+@pytest.mark.parametrize("name", ["smooth", "steep", "corner", "blow_up", "degenerate"])
+def test_nested_iteration_is_as_accurate_in_fewer_steps(name):
+    problem, exact = getattr(catalogue, name)()
+    nested, plain = (lsgr.solve(problem, m) for m in (hierarchy(4, 3), unit_square(32)))
+    assert nested.errors(exact)["L2_u"] < 1.1 * plain.errors(exact)["L2_u"]
+    assert nested.iterations <= (2 if name == "smooth" else plain.iterations)
+
+
+def test_the_default_follows_the_size():
+    assert pc_type(lsgr.Solver(PROBLEM, unit_square(64))) == "mg"
+    assert pc_type(lsgr.Solver(PROBLEM, UnitCubeMesh(8, 8, 8))) == "mg"
+    assert pc_type(lsgr.Solver(PROBLEM, UnitCubeMesh(4, 4, 4))) == "cholesky"
+
+
+def test_the_default_recovers_when_multigrid_stalls_but_a_choice_stands():
+    A = as_matrix([[1, 0.9999], [0.9999, 1]])
+    problem, exact = catalogue.linear(lambda x: A, catalogue.bump)
+    mesh = hierarchy(8, 3)
+    solver = lsgr.Solver(problem, mesh, solver_parameters={"ksp_max_it": 10})
+    assert solver.solve().errors(exact)["L2_u"] < 1e-4
+    assert pc_type(solver) == "cholesky"
+    assert solver.solve().errors(exact)["L2_u"] < 1e-4
+    chosen = configs.multigrid() | {"ksp_max_it": 10}
+    solver = lsgr.Solver(problem, mesh, solver_parameters=chosen)
+    with pytest.raises(lsgr.ConvergenceError, match="linear solve failed"):
+        solver.solve()
+    assert pc_type(solver) == "mg"
+
+
+def test_a_missing_package_is_named(monkeypatch):
+    monkeypatch.setattr(options, "_has_package", lambda name: name != "hypre")
+    with pytest.raises(RuntimeError, match="needs hypre"):
+        lsgr.solve(PROBLEM, unit_square(2), solver_parameters=configs.hypre())
