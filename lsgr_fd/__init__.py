@@ -17,6 +17,7 @@ from .drivers.solve import Solver, solve
 from .drivers.study import ConvergenceTable, convergence_study
 from .geometry.shapes import ball_mesh, disk_mesh
 from .problems.base import Problem
+from .problems.conditions import Robin
 from .problems.controls import Box, Feedback, Finite, Interval
 from .problems.fully_nonlinear import FullyNonlinear
 from .problems.functional import Functional
@@ -43,6 +44,7 @@ __all__ = [
     "MongeAmpere",
     "OptimalTransport",
     "Problem",
+    "Robin",
     "Solution",
     "Solver",
     "Step",

@@ -70,7 +70,7 @@ class Audit:
         )
         self.damkohler = largest(comm, c * problem.h**2 / a)
         N = problem.forms.tangent.dat.data_ro[:, 0]
-        if not problem.model.problem._self_scaled(problem.model.jet):
+        if not problem.model.self_scaled:
             N = N * problem.weights.normalising_factor()
         nodes = problem.forms.points.cell_node_map().values
         squares = (N**2 * problem.measure)[nodes].sum(axis=1)

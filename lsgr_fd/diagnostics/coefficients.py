@@ -8,7 +8,7 @@ from ufl.core.expr import Expr
 
 from ..forms.form import Discretisation
 from ..geometry.points import Points
-from ..kernels.equation import Model
+from ..kernels.model import Model
 from ..kernels.pointwise import Pointwise
 from ..problems.conditions import Requirement
 from ..problems.controls import Finite
@@ -164,7 +164,7 @@ class Checks:
 
 def check_operator(problem: Discretisation, state: np.ndarray) -> None:
     """Raise `ValueError` if a nonlinear operator is not elliptic at these states."""
-    name = problem.model.problem._operator_name
+    name = problem.model.operator_name
     tangent = problem.evaluate(state)
     least = least_eigenvalue(unpack(tangent, problem.cells.d)[0])
     deficit, point = worst(problem.comm, -least, problem.points.x)

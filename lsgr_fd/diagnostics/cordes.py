@@ -12,7 +12,8 @@ from scipy.optimize import minimize_scalar
 from ..forms.form import Discretisation
 from ..geometry.cells import Cells
 from ..geometry.points import Points
-from ..kernels.equation import Evaluator, Model
+from ..kernels.equation import Evaluator
+from ..kernels.model import Model
 from ..support.parallel import largest, place, worst
 
 Ratios = Callable[[float], np.ndarray]
@@ -70,7 +71,7 @@ def of_coefficients(model: Model, mesh: MeshGeometry) -> CordesReport:
         ufl.gt(trace, 0), ufl.max_value(abs(c) / trace, ufl.dot(b, b) / trace**2), 0
     )
     objective = ufl.conditional(ufl.gt(look, 0), lower, ratio)
-    kernel = model.maximum(objective, [objective])
+    kernel = model.kernels.maximum(objective, [objective])
     evaluate = Evaluator(model, kernel, points, np.zeros(len(points.x)))
     evaluate.refresh()
     state = np.zeros((len(points.x), len(model.jet.state)))

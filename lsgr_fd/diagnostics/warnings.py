@@ -19,7 +19,7 @@ def doubts(problem: Discretisation, audit: Audit) -> Iterator[str]:
     """Yield the message of each `AccuracyWarning` that is due; collective."""
     model = problem.model
     # These equations may lose ellipticity at a solution; the others cannot.
-    at_risk = model.controls or not model.problem._self_scaled(model.jet)
+    at_risk = model.controls or not model.self_scaled
     least, where = audit.least_eigenvalue if at_risk else (1.0, np.zeros(0))
     if least < -1e-3 and not model.linear_part:
         yield (

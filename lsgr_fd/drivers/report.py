@@ -4,7 +4,7 @@ from firedrake import MeshGeometry
 
 from ..diagnostics import cordes as cordes_condition
 from ..diagnostics.cordes import CordesReport
-from ..kernels.equation import Model
+from ..kernels.model import Model
 from ..problems.base import Problem
 from ..problems.functional import Functional
 from .arguments import check_mesh, check_problem

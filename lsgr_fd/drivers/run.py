@@ -12,7 +12,7 @@ from ..diagnostics import warnings as accuracy
 from ..diagnostics.audit import Audit
 from ..diagnostics.coefficients import Checks, check_operator
 from ..forms.form import Discretisation
-from ..kernels.equation import Model
+from ..kernels.model import Model
 from ..problems.base import Problem
 from ..problems.coefficients import Coefficient
 from ..problems.functional import Functional
@@ -62,7 +62,7 @@ class Engine:
         self._model = Model(problem, mesh, functional, rate)
         self._checks = Checks(self._model)
         self.move_to(mesh)
-        if problem._operator_name:
+        if self._model.operator_name:
             check_operator(self.problem, guesses.isotropic_state(self.problem))
         if initial_guess is not None:
             self.start_from(initial_guess)

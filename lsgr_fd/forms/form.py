@@ -5,7 +5,8 @@ from firedrake import Cofunction, MeshGeometry, assemble
 
 from ..geometry.cells import Cells, reference_nodes
 from ..geometry.points import Points
-from ..kernels.equation import Evaluator, Model
+from ..kernels.equation import Evaluator
+from ..kernels.model import Model
 from ..kernels.search import no_controls
 from ..problems.jet import slices, unpack
 from ..support.compat import interpolator
@@ -44,7 +45,7 @@ class Discretisation:
             if model.image
             else BoundaryData(model, forms, cells)
         )
-        self.evaluate = Evaluator(model, model.tangent, self.points, self.h)
+        self.evaluate = Evaluator(model, model.kernels.tangent, self.points, self.h)
         self._update_state = interpolator(forms.jet, forms.state)
         self._squares = Cofunction(
             forms.indicators.arguments()[0].function_space().dual()
@@ -62,7 +63,7 @@ class Discretisation:
     def refresh(self) -> None:
         """Read the coefficients and the boundary data again."""
         self.evaluate.refresh()
-        if kernel := self.model.most_diffusion:
+        if kernel := self.model.kernels.most_diffusion:
             start = no_controls(self.model.controls, len(self.h))
             self.evaluate.floor = self.floor_share * kernel(self.points, start)[:, 0]
         self.boundary.refresh()
@@ -99,7 +100,7 @@ class Discretisation:
 
     def lower_floor(self) -> bool:
         """Lower γ's floor where it holds back the best control; return whether any."""
-        if not self.model.most_diffusion:
+        if not self.model.kernels.most_diffusion:
             return False
         excess = self.weights.normalising_factor()
         if not anywhere(self.comm, excess > 1.5):

@@ -41,7 +41,7 @@ class Weights:
             return False
         L, (A, b, c) = self._cells.length, self._coefficients()
         γ: np.ndarray | float = 1.0
-        if not self._model.problem._self_scaled(self._model.jet):
+        if not self._model.self_scaled:
             γ = self.normalising_factor()
         # If ∇u − g weighs less than b·∇u and cu, then u wiggles to absorb the residual.
         # Under a strong drift, more than a multiple of γ|b|/L would smear layers.

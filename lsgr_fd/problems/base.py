@@ -1,18 +1,18 @@
 """The base class of all problems."""
 
 import inspect
-import numbers
-from collections.abc import Mapping
-from typing import Any, ClassVar, Literal
+from typing import ClassVar, Literal
 
-import ufl
 from ufl.core.expr import Expr
 
 from .coefficients import Coefficient, accepts, as_expression
-from .conditions import BoundaryCondition, ImageCondition, Requirement
+from .conditions import BoundaryCondition, Requirement, read_conditions
 from .controls import Searchable
 from .jet import Jet
 from .spelling import closest, names_read_by
+
+_CONDITIONS = ("dirichlet", "neumann", "robin", "confined")
+_OBSTACLES = ("lower_obstacle", "upper_obstacle")
 
 
 class Problem:
@@ -24,11 +24,10 @@ class Problem:
 
     Parameters
     ----------
-    dirichlet, neumann
-        u, and its outward normal derivative: one coefficient for the whole boundary,
-        or ``{marker: coefficient}``. If both are omitted, u = 0 on the boundary.
     **coefficients
-        Values for the names in `keywords`.
+        Values for the names in `keywords`, and any of ``dirichlet``, ``neumann``,
+        ``robin``, ``lower_obstacle``, ``upper_obstacle`` and ``ergodic``, as in
+        `Linear`.
 
     Attributes
     ----------
@@ -38,14 +37,19 @@ class Problem:
 
     keywords: ClassVar[tuple[str, ...]] = ()
 
-    _boundary_keywords: ClassVar[tuple[str, ...]] = ("dirichlet", "neumann")
-    # Whether the residual is affine in (u, p, H), so that one step solves it.
+    # The keywords that the library reads for this class, beside the equation's own.
+    _options: ClassVar[tuple[str, ...]] = (
+        "dirichlet",
+        "neumann",
+        "robin",
+        *_OBSTACLES,
+        "ergodic",
+    )
+    # `Equation` says what these mean.
     _affine = False
-    # Whether the residual reads `Jet.progress`.
     _continuable = False
-    # The θ that the equation needs, if it is not free.
+    _has_units_of_H = False
     _theta: float | None = None
-    # The name under which a residual that decreases in H is reported.
     _operator_name: str | None = "residual"
 
     def __init__(self, **coefficients: Coefficient) -> None:
@@ -92,7 +96,12 @@ class Problem:
         return self._expression(name, shape, x=x)
 
     def _known(self) -> tuple[str, ...]:
-        return (*self.keywords, *self._boundary_keywords)
+        return (*self.keywords, *self._options)
+
+    def _option(self, name: str) -> Coefficient:
+        """Return one of `_options`, or None if a subclass has taken its name."""
+        taken = name in self.keywords and name not in _CONDITIONS[:2]
+        return self._given(name) if name in self._options and not taken else None
 
     def _given(self, name: str, arguments: int = 1) -> Coefficient:
         """Return what the user gave under this name, or None."""
@@ -127,14 +136,20 @@ class Problem:
         names -= {*self._known(), *dir(Problem), *names_read_by(mine)}
         absent = [name for name in self._known() if self._given(name) is None]
         for name in sorted(name for name in names if not name.startswith("_")):
-            if name in ("dirichlet", "neumann"):
+            if name in (*_CONDITIONS, *_OBSTACLES, "ergodic"):
                 raise TypeError(f"{type(self).__name__} takes no `{name}`. Remove it.")
             # On a library class, nothing could read an attribute of any other name.
             if guess := closest(name, absent if mine else self._known()):
+                # Words such as `obstacles` or `confinement` are a subclass's own.
+                if guess in Problem._options[2:] + ("confined",):
+                    if abs(len(name) - len(guess)) > 1:
+                        continue
                 raise TypeError(
                     f"{type(self).__name__} has an attribute `{name}` that nothing "
                     f"reads. Did you mean `{guess}`? If not, start its name with _."
                 )
+        if (ergodic := self._option("ergodic")) not in (None, True, False):
+            raise TypeError(f"`ergodic` must be True or False, not {ergodic!r}.")
 
     def _controls(self) -> Searchable | None:
         """Return the set over which the residual is maximised or minimised."""
@@ -153,16 +168,7 @@ class Problem:
         )
         return N - jet.rate
 
-    def _self_scaled(self, jet: Jet) -> bool:
-        """Return whether `_residual` has the units of H already."""
-        return False
-
     def _start(self, jet: Jet) -> Literal["tangent", "isotropic"]:
-        """Say which linear equation gives the first guess.
-
-        "tangent" is the linearisation at u = 0; "isotropic" is Δu = d t, where
-        H = t I solves the equation at each point.
-        """
         return "isotropic"
 
     def _requirements(self, jet: Jet) -> list[Requirement]:
@@ -172,27 +178,18 @@ class Problem:
         """Return A, b and c, if they do not depend on the solution."""
         return None
 
-    def _conditions(self, jet: Jet) -> list[BoundaryCondition] | ImageCondition:
-        found = []
-        for kind in ("dirichlet", "neumann"):
-            data = self._given(kind)
-            parts = data if isinstance(data, Mapping) else {None: data}
-            for key, value in parts.items() if data is not None else ():
-                label = kind if key is None else f"{kind}[{key!r}]"
-                expression = as_expression(label, value, (), x=jet.x)
-                found.append(BoundaryCondition(kind, _markers(kind, key), expression))
-        if self._given("dirichlet") is None and self._given("neumann") is None:
-            return [BoundaryCondition("dirichlet", None, ufl.zero())]
-        return found
+    def _conditions(self, jet: Jet) -> list[BoundaryCondition]:
+        given = {kind: self._option(kind) for kind in _CONDITIONS}
+        given = {k: v for k, v in given.items() if v is not None and v is not False}
+        return [
+            condition
+            for kind, data in (given or {"dirichlet": 0}).items()
+            for condition in read_conditions(kind, data, jet.x)
+        ]
 
-
-def _markers(kind: str, key: Any) -> tuple[int, ...] | None:
-    if key is None or key == "on_boundary":
-        return None
-    markers = key if isinstance(key, tuple) else (key,)
-    if not markers or not all(isinstance(m, numbers.Integral) for m in markers):
-        raise ValueError(
-            f"`{kind}` has the unknown boundary marker {key!r}. A marker is one of "
-            "the mesh's integer boundary ids, or a tuple of them."
-        )
-    return tuple(map(int, markers))
+    def _obstacles(self, jet: Jet) -> dict[str, Expr]:
+        return {
+            name: self._expression(name, (), x=jet.x)
+            for name in _OBSTACLES
+            if self._option(name) is not None
+        }

@@ -1,12 +1,13 @@
 """Equations given by one nonlinear operator."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from ufl.core.expr import Expr
 
 from .base import Problem
 from .coefficients import Coefficient
+from .conditions import Robin
 from .jet import Jet
 
 
@@ -18,8 +19,8 @@ class FullyNonlinear(Problem):
     F
         A callable ``F(x, u, p, H)`` that returns a scalar UFL expression and
         increases with the Hessian H. It may have kinks.
-    dirichlet, neumann
-        The boundary data, as in `Linear`.
+    dirichlet, neumann, robin, lower_obstacle, upper_obstacle, ergodic
+        As in `Linear`.
     **coefficients
         Any further `keywords` of a subclass.
     """
@@ -32,9 +33,23 @@ class FullyNonlinear(Problem):
         F: Callable[..., Any] | None = None,
         dirichlet: Coefficient = None,
         neumann: Coefficient = None,
+        *,
+        robin: Robin | Mapping[Any, Robin] | None = None,
+        lower_obstacle: Coefficient = None,
+        upper_obstacle: Coefficient = None,
+        ergodic: bool | None = None,
         **coefficients: Coefficient,
     ) -> None:
-        super().__init__(F=F, dirichlet=dirichlet, neumann=neumann, **coefficients)
+        super().__init__(
+            F=F,
+            dirichlet=dirichlet,
+            neumann=neumann,
+            robin=robin,
+            lower_obstacle=lower_obstacle,
+            upper_obstacle=upper_obstacle,
+            ergodic=ergodic,
+            **coefficients,
+        )
 
     def _validate(self) -> None:
         super()._validate()

@@ -1,9 +1,12 @@
 """Hamilton–Jacobi–Bellman equations."""
 
+from collections.abc import Mapping
+from typing import Any
+
 from ufl.core.expr import Expr
 
 from .coefficients import Coefficient, as_expression
-from .conditions import Requirement
+from .conditions import Requirement, Robin
 from .controls import Feedback, Searchable
 from .jet import Jet
 from .linear import _Operator
@@ -22,8 +25,11 @@ class HJB(_Operator):
         u on the boundary, as in `Linear`. A callable takes ``x`` alone.
     sense
         ``"sup"``, which is the default, or ``"inf"``.
-    neumann
-        The outward normal derivative of u, as in `Linear`.
+    neumann, robin, lower_obstacle, upper_obstacle, ergodic
+        As in `Linear`.
+    confined
+        True, or markers: a state constraint. On this boundary the equation holds with
+        the controls that do not drive the state out, those with bᵅ·n ≤ 0.
     **coefficients
         Any further `keywords` of a subclass.
     """
@@ -40,6 +46,12 @@ class HJB(_Operator):
         dirichlet: Coefficient = None,
         sense: str | None = None,
         neumann: Coefficient = None,
+        *,
+        robin: Robin | Mapping[Any, Robin] | None = None,
+        confined: Any = None,
+        lower_obstacle: Coefficient = None,
+        upper_obstacle: Coefficient = None,
+        ergodic: bool | None = None,
         **coefficients: Coefficient,
     ) -> None:
         boundary = {"dirichlet": dirichlet, "neumann": neumann}
@@ -51,6 +63,11 @@ class HJB(_Operator):
             controls=controls,
             sense=sense,
             **boundary,
+            robin=robin,
+            confined=confined,
+            lower_obstacle=lower_obstacle,
+            upper_obstacle=upper_obstacle,
+            ergodic=ergodic,
             **coefficients,
         )
         self.sense = self._given("sense") or "sup"
@@ -83,10 +100,6 @@ class HJB(_Operator):
 
     def _arguments(self, jet: Jet) -> dict[str, Expr]:
         return {"x": jet.x, "alpha": self._control(jet)}
-
-    def _self_scaled(self, jet: Jet) -> bool:
-        # A rule optimises the equation as the user wrote it, without γ.
-        return jet.normalise and self._controls() is not None
 
     def _requirements(self, jet: Jet) -> list[Requirement]:
         return super()._requirements(jet) if self._controls() else []

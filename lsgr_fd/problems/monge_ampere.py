@@ -26,7 +26,8 @@ class MongeAmpere(Problem):
     """
 
     keywords = ("f",)
-    _boundary_keywords = ("dirichlet",)
+    _options = ("dirichlet",)
+    _has_units_of_H = True
     _operator_name = None
 
     def __init__(
@@ -40,9 +41,6 @@ class MongeAmpere(Problem):
     def _residual(self, jet: Jet) -> Expr:
         f = self.coefficient("f", jet.x)
         return determinant_residual(jet, f + jet.rate, f + jet.frozen.rate)
-
-    def _self_scaled(self, jet: Jet) -> bool:
-        return jet.normalise
 
     def _start(self, jet: Jet) -> Literal["tangent", "isotropic"]:
         return "tangent" if jet.normalise else "isotropic"

@@ -6,7 +6,7 @@ from ufl.core.expr import Expr
 
 from .base import Problem
 from .coefficients import Coefficient, as_expression
-from .conditions import ImageCondition, Requirement
+from .conditions import BoundaryCondition, ImageCondition, Requirement
 from .jet import Jet
 from .monge_ampere import determinant_residual
 
@@ -33,7 +33,8 @@ class OptimalTransport(Problem):
     """
 
     keywords = ("source", "target", "level_set")
-    _boundary_keywords = ()
+    _options = ()
+    _has_units_of_H = True
     _continuable = True
     _theta = 1.0
     _operator_name = None
@@ -55,18 +56,27 @@ class OptimalTransport(Problem):
         value = self._given(name)
         return as_expression(label, 1 if value is None else value, (), **point)
 
-    def _conditions(self, jet: Jet) -> ImageCondition:
+    def _image(self, jet: Jet) -> ImageCondition:
         if jet.image is None:
             bounded = self._given("level_set") is not None
+            level_set = self._expression("level_set", (), y=jet.x) if bounded else None
+            source = self._density("source", "source", x=jet.x)
+            target = self._density("target", self._target_name, y=jet.x)
             jet.image = ImageCondition(
-                self._expression("level_set", (), y=jet.x) if bounded else None,
-                self._density("source", "source", x=jet.x),
-                self._density("target", self._target_name, y=jet.x),
+                "image",
+                None,
+                tuple(e for e in (level_set, source, target) if e is not None),
+                level_set,
+                source,
+                target,
                 Constant([1.0] * 4),
                 self._slide,
                 self._target_name,
             )
         return jet.image
+
+    def _conditions(self, jet: Jet) -> list[BoundaryCondition]:
+        return [self._image(jet)]
 
     def _residual(self, jet: Jet) -> Expr:
         if not isinstance(jet.rate, ufl.classes.Zero):
@@ -74,7 +84,7 @@ class OptimalTransport(Problem):
                 "`problem` is an OptimalTransport, which has no time derivative. "
                 "Solve it again for each time instead."
             )
-        image = self._conditions(jet)
+        image = self._image(jet)
         mean, least, largest, balance = image.scales
         source = jet.progress * image.source + (1 - jet.progress) * mean
 
@@ -86,8 +96,5 @@ class OptimalTransport(Problem):
 
         return determinant_residual(jet, f(jet), f(jet.frozen))
 
-    def _self_scaled(self, jet: Jet) -> bool:
-        return jet.normalise
-
     def _requirements(self, jet: Jet) -> list[Requirement]:
-        return [Requirement("source", self._conditions(jet).source, "density")]
+        return [Requirement("source", self._image(jet).source, "density")]

@@ -31,10 +31,12 @@ def optimal_control(problem: Discretisation) -> fd.Function | None:
         entries = [u[..., None], θ * g + (1 - θ) * Du, Dg.reshape(*u.shape, cells.d**2)]
         state[part] = np.concatenate(entries, axis=2)
     points = Points(mesh, cells.points(X).reshape(-1, cells.d))
-    search = Evaluator(model, model.policy, points, np.repeat(cells.sizes, len(X)))
+    search = Evaluator(
+        model, model.kernels.policy, points, np.repeat(cells.sizes, len(X))
+    )
     search.refresh()
     values = search(state.reshape(-1, size))
-    values = values.reshape(cells.count, len(X), model.policy.width)
+    values = values.reshape(cells.count, len(X), model.kernels.policy.width)
     if isinstance(model.controls, Interval | Box):
         # Of equally good controls, a cell's nodes must all take the same branch.
         search.controls[0][:] = np.repeat(values[:, 0], len(X), axis=0)

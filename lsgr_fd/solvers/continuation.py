@@ -124,27 +124,27 @@ def _nested_guess(newton: Newton, level: Callable[[MeshGeometry], Newton]) -> bo
 
 def _from_nothing(newton: Newton) -> bool:
     problem = newton.problem
-    equation = problem.model.problem
+    equation = problem.model
     problem.z.zero()
     if np.ndim(problem.floor_share):
         problem.floor_share = FIRST_FLOOR
         problem.refresh()
-    if not (problem.boundary.guess() or equation._affine):
+    if not (problem.boundary.guess() or equation.affine):
         problem.impose(guesses.first_tangent(problem))
         check_anchor(problem)
         if not newton.solve_linear():
             return False
-        if equation._operator_name:
+        if equation.operator_name:
             problem.linearise()
             tangent = problem.forms.tangent.dat.data_ro
             name = (
-                "rule" if problem.model.control is not None else equation._operator_name
+                "rule" if problem.model.control is not None else equation.operator_name
             )
             remedy = (
                 "Guard it with conditional, or give an `initial_guess` where it is."
             )
             require_finite(name, tangent, problem.points, remedy)
-    return _continue(newton) if equation._continuable else _iterate(newton)
+    return _continue(newton) if equation.continuable else _iterate(newton)
 
 
 def _continue(newton: Newton) -> bool:

@@ -46,7 +46,7 @@ def first_tangent(problem: Discretisation) -> np.ndarray:
     model, d = problem.model, problem.cells.d
     hessian = slices(d)[1]
     tangent = np.zeros_like(problem.forms.tangent.dat.data_ro)
-    if model.problem._start(model.jet) == "tangent":
+    if model.start == "tangent":
         problem.evaluate(np.zeros_like(problem.forms.state.dat.data_ro), out=tangent)
         if not anywhere(problem.comm, ~np.isfinite(tangent)):
             return tangent

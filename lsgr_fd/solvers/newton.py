@@ -92,7 +92,7 @@ class Newton:
             step = (0, 0, self.snes.getFunction()[0].norm())
             solved = self.test.step_was_solved(self.snes)
             self.test(self.snes, 1, step)
-            return solved and self.problem.model.problem._affine
+            return solved and self.problem.model.affine
         return reason > 0 and self.test.converged
 
     def solve_linear(self) -> bool:
@@ -171,7 +171,7 @@ class Newton:
 
     def _check_matrix(self) -> None:
         now, then = self.problem.signature(), self._assembled
-        exact = self.test.exact_steps or self.problem.model.problem._affine
+        exact = self.test.exact_steps or self.problem.model.affine
         if (
             then is None
             or self.problem.model.image

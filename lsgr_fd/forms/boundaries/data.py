@@ -6,7 +6,7 @@ from firedrake import DirichletBC, Function
 from ...geometry.cells import Cells, Facets, reference_nodes
 from ...geometry.corners import Corners
 from ...geometry.points import Points
-from ...kernels.equation import Model
+from ...kernels.model import Model
 from ...problems.conditions import BoundaryCondition
 from ...support.parallel import anywhere, place, worst
 from ..least_squares import Forms

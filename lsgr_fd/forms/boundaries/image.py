@@ -8,7 +8,7 @@ from ...geometry.cells import Cells, cell_values, tabulate
 from ...geometry.points import Points, evaluate
 from ...geometry.surface import Surface
 from ...kernels.convex_set import ConvexSet
-from ...kernels.equation import Model
+from ...kernels.model import Model
 from ...kernels.pointwise import Pointwise
 from ...support.exceptions import warn
 from ...support.parallel import largest, place, total, worst
