@@ -13,6 +13,7 @@ from ..support.parallel import anywhere, largest, total
 from .bisection import edges_to_split
 from .cells import Cells, reference_nodes
 from .curving import curved
+from .markers import pass_on_names
 from .points import Points
 
 
@@ -59,6 +60,7 @@ def refine(mesh: MeshGeometry, marks: Function) -> MeshGeometry:
         request_splits(mesh, edges_to_split(mesh, marks))
     with _keeping_the_period(mesh):
         fine = plain.refine_marked_elements(marks)
+    pass_on_names(mesh, fine)
     if hasattr(fine, "netgen_mesh"):
         return curved(fine, cells.space.ufl_element().degree())
     if not (moved or cells.curved):
