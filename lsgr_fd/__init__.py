@@ -21,6 +21,7 @@ from .problems.conditions import Robin
 from .problems.controls import Box, Feedback, Finite, Interval
 from .problems.fully_nonlinear import FullyNonlinear
 from .problems.functional import Functional
+from .problems.grid import from_grid
 from .problems.hjb import HJB
 from .problems.linear import Linear
 from .problems.monge_ampere import MongeAmpere
@@ -54,6 +55,7 @@ __all__ = [
     "cordes",
     "disk_mesh",
     "evolve",
+    "from_grid",
     "load",
     "move_mesh",
     "solve",

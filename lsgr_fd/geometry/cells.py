@@ -14,6 +14,7 @@ from firedrake import (
     TensorFunctionSpace,
     VectorFunctionSpace,
 )
+from scipy.spatial import KDTree
 
 from ..support.parallel import anywhere, gathered, total
 
@@ -233,3 +234,11 @@ class Facets:
             x[mine] = cells.points(points, self.cell[mine])
             n[mine] = np.sign(outward @ towards) * outward @ np.linalg.inv(J)
         return x, n / np.linalg.norm(n, axis=-1, keepdims=True)
+
+
+def tree(points: np.ndarray) -> KDTree:
+    """Return a tree for finding the nearest of these points.
+
+    A balanced one crashes on many zeros once a kernel has had subnormals flushed.
+    """
+    return KDTree(points, balanced_tree=False)

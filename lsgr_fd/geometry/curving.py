@@ -4,10 +4,9 @@ import firedrake as fd
 import numpy as np
 from firedrake import MeshGeometry
 from firedrake.mesh import make_mesh_from_mesh_topology
-from scipy.spatial import KDTree
 
 from ..support.parallel import anywhere, gathered, largest
-from .cells import Cells, Facets, reference_nodes, scalar_element
+from .cells import Cells, Facets, reference_nodes, scalar_element, tree
 
 
 def curved(straight: MeshGeometry, degree: int) -> MeshGeometry:
@@ -32,7 +31,7 @@ def curved(straight: MeshGeometry, degree: int) -> MeshGeometry:
     # The owner of an edge on the boundary may hold none of the faces beside it.
     before, after = (gathered(cells.comm, points[moved]) for points in (before, after))
     x = cells.node_points(V)
-    distance, nearest = KDTree(before).query(x, distance_upper_bound=tolerance)
+    distance, nearest = tree(before).query(x, distance_upper_bound=tolerance)
     x[np.isfinite(distance)] = after[nearest[np.isfinite(distance)]]
     coordinates = fd.Function(V)
     coordinates.dat.data[:] = x

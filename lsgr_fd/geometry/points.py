@@ -1,34 +1,23 @@
 """Sets of points, and the values there of Functions on any mesh."""
 
+import copy
 import warnings
+from functools import cached_property
+from typing import Self
 
 import numpy as np
 import ufl
-from firedrake import (
-    Function,
-    FunctionSpace,
-    MeshGeometry,
-    TestFunction,
-    assemble,
-    dx,
-)
-from scipy.spatial import KDTree
-from ufl.algorithms import estimate_total_polynomial_degree
+from firedrake import Function, MeshGeometry
 from ufl.core.expr import Expr
-from ufl.domain import extract_unique_domain
 
 from ..support.parallel import anywhere, gathered, place, worst
-from .cells import (
-    Cells,
-    Space,
-    broken_family,
-    reference_nodes,
-    space_of_shape,
-    tabulate,
-)
+from .cells import Cells, Space, reference_nodes, space_of_shape, tree
+from .coverage import in_slivers
+from .fields import Basis, evaluate, is_nodal, mesh_of, nodal, split_derivative
 from .hierarchy import ancestors
 
-_NODAL = {"Lagrange", "Discontinuous Lagrange", "Q", "DQ"}
+# A point this far out, in reference coordinates, is in its cell.
+_ROUND_OFF = 1e-6
 
 
 class Points:
@@ -46,7 +35,10 @@ class Points:
         The outward normals, if the points are on the boundary.
     strict
         Whether it is an error that a Function's mesh does not reach a point. If not,
-        the nearest value is taken.
+        the nearest value is taken. The same goes for the grids of `from_grid`.
+    rule
+        Cells of the mesh and reference points, if the points are their images, cell by
+        cell. Functions on the mesh are then read without a search.
     """
 
     def __init__(
@@ -56,10 +48,18 @@ class Points:
         space: Space = None,
         normals: np.ndarray | None = None,
         strict: bool = True,
+        rule: tuple[np.ndarray, np.ndarray] | None = None,
     ) -> None:
         self.mesh, self.x, self.space = mesh, x, space
         self.normals, self.strict = normals, strict
         self._locations: dict[MeshGeometry, Location] = {}
+        self._rule = rule
+
+    def lenient(self) -> Self:
+        """Return the same points, not `strict`."""
+        other = copy.copy(self)
+        other.strict = False
+        return other
 
     def sample(self, field: Expr, name: str) -> np.ndarray:
         """Return a Function or one of its derivatives, a row to a point; collective."""
@@ -71,13 +71,46 @@ class Points:
             return self.normals
         if isinstance(field, ufl.classes.GeometricQuantity):
             field = type(field)(self.mesh)
-        mesh = _mesh_of(field)
-        if self.space is not None and mesh is self.mesh:
-            f = Function(
-                space_of_shape(mesh, self.space.ufl_element(), field.ufl_shape)
+        f, order = split_derivative(field)
+        mesh = mesh_of(f)
+        if mesh is self.mesh and self.space is not None and not is_nodal(f):
+            V = space_of_shape(mesh, self.space.ufl_element(), field.ufl_shape)
+            return Function(V).interpolate(field).dat.data_ro.reshape(-1, V.value_size)
+        return self._values(nodal(f), [order], name)[0]
+
+    def sample_with_slope(self, f: Function, name: str) -> np.ndarray:
+        """Return a `nodal` Function: (point, component, value and gradient)."""
+        value, slope = self._values(f, [0, 1], name)
+        slope = slope.reshape(*value.shape, self.x.shape[1])
+        return np.concatenate([value[..., None], slope], axis=2)
+
+    def _values(self, f: Function, orders: list[int], name: str) -> list[np.ndarray]:
+        mesh = f.function_space().mesh()
+        if mesh is self.mesh and (self.space is not None or self._rule):
+            cells, basis, rows = self._own
+            parts = (basis.values(f, cells, order) for order in orders)
+            return [part.reshape(-1, part.shape[2])[rows] for part in parts]
+        location = self._location(mesh, name)
+        return [location.values(f, order) for order in orders]
+
+    @cached_property
+    def _own(self) -> tuple[np.ndarray, Basis, np.ndarray | slice]:
+        """The cells, their reference points, and each point's row among these."""
+        if self._rule:
+            return self._rule[0], Basis(self._rule[1][None]), slice(None)
+        nodes = self.space.cell_node_map().values
+        rows = np.zeros(self.space.node_set.total_size, dtype=int)
+        rows[nodes.ravel()] = np.arange(nodes.size)
+        basis = Basis(reference_nodes(self.space)[None])
+        return np.arange(len(nodes)), basis, rows[: self.space.node_set.size]
+
+    def _location(self, mesh: MeshGeometry, name: str) -> "Location":
+        if mesh.extruded and mesh.variable_layers:
+            raise ValueError(
+                f"{name} reads a Function on an extruded mesh with variable layers. "
+                "Interpolate it to another mesh first."
             )
-            return f.interpolate(field).dat.data_ro.reshape(-1, f.dat.cdim)
-        if mesh.geometric_dimension != self.x.shape[1]:
+        if {mesh.geometric_dimension, mesh.topological_dimension} != {self.x.shape[1]}:
             raise ValueError(
                 f"{name} reads a Function on a mesh of another dimension. Give it on "
                 "a mesh of this domain."
@@ -90,34 +123,7 @@ class Points:
                 f"{name} reads a Function whose mesh does not reach the point "
                 f"{place(location.outside)}. Give it on a mesh that covers the domain."
             )
-        return location.values(nodal(field))
-
-
-def nodal(field: Expr) -> Function:
-    """Return the field as a Function in a Lagrange space, continuous or not."""
-    if isinstance(field, Function) and field.ufl_element().family() in _NODAL:
-        if np.prod(field.ufl_shape) == field.dat.cdim:
-            return field
-    mesh = _mesh_of(field)
-    degree = int(np.max(estimate_total_polynomial_degree(field)))
-    element = FunctionSpace(mesh, broken_family(mesh), degree).ufl_element()
-    return Function(space_of_shape(mesh, element, field.ufl_shape)).interpolate(field)
-
-
-def _mesh_of(field: Expr) -> MeshGeometry:
-    return extract_unique_domain(field).unique()
-
-
-def continuous(f: Function) -> Function:
-    """Return a scalar Function that jumps as its local averages in P1."""
-    if f.ufl_shape or f.ufl_element() in ufl.H1:
-        return f
-    mesh = _mesh_of(f)
-    v = TestFunction(FunctionSpace(mesh, "CG", 1))
-    result = Function(v.function_space())
-    mass, volume = (assemble(w * v * dx(mesh)).dat.data_ro for w in (f, 1))
-    result.dat.data[:] = mass / volume
-    return result
+        return location
 
 
 def locate(mesh: MeshGeometry, x: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -167,13 +173,23 @@ class Location:
     def __init__(self, mesh: MeshGeometry, x: np.ndarray) -> None:
         self._mesh, self._comm = mesh, mesh.comm
         self._nodes = mesh.coordinates.dat.data_ro_with_halos.copy()
-        self.outside: np.ndarray | None = None
         x = np.nan_to_num(x)
-        missing = self._find(x)
-        if anywhere(self._comm, missing):
-            self.outside = worst(self._comm, missing, x)[1]
+        distance = self._find(x)
+        self._strays = x[distance > _ROUND_OFF], distance[distance > _ROUND_OFF]
+        if anywhere(self._comm, missing := np.isinf(distance)):
             x[missing] = self._nearest_nodes(x[missing])
             self._find(x)
+
+    @cached_property
+    def outside(self) -> np.ndarray | None:
+        """A point that is outside the mesh's domain, if there is one; collective."""
+        x, distance = self._strays
+        if not anywhere(self._comm, len(x)):
+            return None
+        beyond = ~in_slivers(self._mesh, x)
+        if not anywhere(self._comm, beyond):
+            return None
+        return worst(self._comm, distance[beyond], x[beyond])[1]
 
     def is_stale(self) -> bool:
         """Return whether the mesh has moved since; collective."""
@@ -200,7 +216,7 @@ class Location:
             closer = found < best[rows]
             best[rows[closer]] = found[closer]
             self._answers.append((rows[closer], closer))
-        return np.isinf(best)
+        return best
 
     def _reply(self, values: np.ndarray) -> list[np.ndarray]:
         return self._comm.alltoall(np.split(values, self._splits))
@@ -209,30 +225,19 @@ class Location:
         # A node at infinity stands in on a rank that has none.
         nodes = np.vstack([self._nodes.reshape(-1, x.shape[1]), [1e150] * x.shape[1]])
         counts = self._comm.allgather(len(x))
-        nearest = nodes[KDTree(nodes).query(gathered(self._comm, x))[1]]
+        nearest = nodes[tree(nodes).query(gathered(self._comm, x))[1]]
         offers = np.array(
             self._comm.alltoall(np.split(nearest, np.cumsum(counts)[:-1]))
         )
         choice = np.linalg.norm(offers - x, axis=2).argmin(axis=0)
         return offers[choice, np.arange(len(x))]
 
-    def values(self, f: Function) -> np.ndarray:
-        """Return a `nodal` Function at the points; collective."""
-        result = evaluate(f, *self._local)
-        replies = self._reply(evaluate(f, *self._remote))
+    def values(self, f: Function, order: int = 0) -> np.ndarray:
+        """Return a `nodal` Function, or its nth gradient, at the points; collective."""
+        result = evaluate(f, self._local[0], self._local[1], order)
+        if self._comm.size == 1:
+            return result
+        replies = self._reply(evaluate(f, self._remote[0], self._remote[1], order))
         for (rows, closer), reply in zip(self._answers, replies, strict=True):
             result[rows] = reply[closer]
         return result
-
-
-def evaluate(f: Function, cells: np.ndarray, X: np.ndarray) -> np.ndarray:
-    """Return a `nodal` Function at one reference point in each cell; collective."""
-    V = f.function_space()
-    data = f.dat.data_ro_with_halos.reshape(-1, V.value_size)
-    nodes = V.cell_node_map().values_with_halo
-    result = np.zeros((len(X), V.value_size))
-    for start in range(0, len(X) if len(nodes) else 0, 100_000):
-        part = slice(start, start + 100_000)
-        local = data[nodes[cells[part]]]
-        result[part] = np.einsum("pn,pnm->pm", tabulate(V, X[part]), local)
-    return result

@@ -9,8 +9,9 @@ from firedrake import Constant
 from ufl.algorithms.analysis import extract_type
 from ufl.core.expr import Expr
 
-from ..geometry.points import Points, continuous, nodal
-from ..problems.controls import Finite
+from ..geometry.fields import continuous
+from ..geometry.points import Points
+from ..problems.controls import ControlSet
 from ..problems.equation import Equation
 from ..problems.jet import diffusion, slices
 from .pointwise import Pointwise
@@ -61,14 +62,11 @@ class Kernels:
         size = diffusion(equation.linear_part[0])
         if alpha not in extract_type(size, Constant):
             return None
-        grid = controls._grid()
-        if not isinstance(controls, Finite):
-            grid = grid[np.linspace(0, len(grid) - 1, 11).astype(int)]
-        return Search(size, Finite(grid), [size], [alpha])
+        return Search(size, ControlSet(controls, few=11), [size], [alpha])
 
 
 class Evaluator:
-    """One of an equation's kernels at fixed points, as a function of the state there."""
+    """One of an equation's kernels at fixed points, as a function of the state."""
 
     def __init__(
         self, equation: Equation, kernel: Pointwise, points: Points, h: np.ndarray
@@ -82,20 +80,16 @@ class Evaluator:
     def refresh(self) -> None:
         """Read the Functions among the coefficients again; collective."""
         self.fields = self.kernel.fields(self.points)
-        # The symbols come in pairs, for a Function and for its gradient.
-        smooth = map(continuous, list(self.equation.jet.lookups)[::2])
-        self._lookups = [nodal(part) for f in smooth for part in (f, ufl.grad(f))]
+        self._lookups = [continuous(field) for field in self.equation.jet.lookups]
 
     def __call__(self, state: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         """Return the kernel's values; collective."""
         jet, x = self.equation.jet, self.points.x
         p, hessian = slices(jet.d)
-        image = Points(self.points.mesh, state[:, p], strict=False)
-        inputs = [
-            self.h,
-            self.floor,
-            *(image.sample(f, "`target`") for f in self._lookups),
-        ]
+        inputs = [self.h, self.floor]
+        if self._lookups:
+            image = Points(self.points.mesh, state[:, p], strict=False)
+            inputs += [image.sample_with_slope(f, "`target`") for f in self._lookups]
         inputs += self.controls
         out = self.kernel.run(x, self.fields, state, *inputs, out=out)
         if np.isfinite(out.sum()):

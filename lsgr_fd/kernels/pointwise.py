@@ -1,27 +1,66 @@
-"""Evaluate UFL expressions at many points, in one PyOP2 kernel."""
+"""Evaluate UFL expressions at many points, in one compiled loop."""
 
+import ctypes
 import sys
-from collections.abc import Sequence
-from hashlib import sha256
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import cached_property
+from typing import Any
 
 import numpy as np
-from firedrake import COMM_SELF, Constant
-from pyop2 import op2
+import ufl
+from firedrake import Constant
 from ufl.core.expr import Expr
 
+from ..geometry.fields import split_derivative
 from ..geometry.points import Points
-from ..support.compat import spare_layout_vector
+from ..problems.coefficients import NAMES
+from ..support.compat import compiled
+from ..support.parallel import anywhere, place, worst
+from .outline import Outline
 from .printer import Program, size
+from .reach import overshoots
 
 # PyOP2 compiles with -ffast-math, under which NaN cannot be relied on.
+_FLAGS = ("-O2", "-fno-fast-math", "-fno-math-errno", "-fno-trapping-math", "-w")
+_UNNAMED = "a coefficient"
 _HEADER = """
-#if defined(__clang__)
-#pragma float_control(precise, on)
-#else
-#pragma GCC optimize ("no-fast-math", "no-math-errno", "no-trapping-math")
-#endif
 #include <math.h>
+#include <stdint.h>
+
+/* The interval of an ascending table that holds y, or else the nearest one. */
+static inline double interval(const double *table, double y)
+{
+  const double *axis = table + 1;
+  long low = 0, high = (long)table[0] - 1;
+  const double even = (y - axis[0]) / (axis[high] - axis[0]) * high;
+  if (even >= 0 && even < high && axis[(long)even] <= y && y < axis[(long)even + 1])
+    return (long)even;
+  while (high - low > 1) {
+    const long middle = (low + high) / 2;
+    if (axis[middle] <= y) low = middle; else high = middle;
+  }
+  return low;
+}
 """
+
+
+class _Code:
+    """The C code of an outline. It holds none of the outline's data."""
+
+    def __init__(self, source: str, program: Program, outline: Outline) -> None:
+        self.source = source
+        parts = map(split_derivative, program.fields)
+        self.fields = [(outline.leaves.index(leaf), order) for leaf, order in parts]
+
+    @cached_property
+    def function(self) -> Callable[..., None]:
+        function = compiled(self.source, _FLAGS).run
+        function.argtypes, function.restype = [ctypes.c_long, ctypes.c_char_p], None
+        return function
+
+
+_CODES: dict[tuple, _Code] = {}
 
 
 class Pointwise:
@@ -34,56 +73,124 @@ class Pointwise:
         self,
         expressions: Sequence[Expr],
         symbols: Sequence[Constant] = (),
-        name: str = "a coefficient",
+        name: str = _UNNAMED,
     ) -> None:
         self.width = sum(map(size, expressions))
         self.name = name
-        arrays = self._arrays(symbols)
-        self._program = Program(arrays)
-        # Generated expressions, such as a fourth derivative, can be very deep.
-        limit = sys.getrecursionlimit()
-        sys.setrecursionlimit(max(limit, 20_000))
-        try:
-            helpers, body = self._source(expressions)
-        finally:
-            sys.setrecursionlimit(limit)
-        arguments = ["out", "x", "d", "k", *arrays.values()]
-        fixed = "\n".join(self._program.fixed)
-        signature = ", ".join(f"double *{name}" for name in arguments)
-        body = f"double w[{len(self._program.fixed) + 1}];\n{fixed}\n{body}"
-        # Loopy's cache tells C kernels apart by their names alone.
-        name = (
-            "pointwise_"
-            + sha256(f"{helpers}{signature}{body}".encode()).hexdigest()[:16]
-        )
-        self._kernel = op2.Kernel(
-            f"{_HEADER}\n{helpers}\nstatic void {name}({signature})\n{{\n{body}\n}}",
-            name,
-        )
+        self._symbols = self._arrays(symbols)
+        self._expressions = self._everything([ufl.as_ufl(e) for e in expressions])
+        with _deep_recursion():
+            outline = Outline(self._expressions, self._symbols)
+            key = (self._variant(), *self._symbols.values(), outline.key)
+            if key not in _CODES:
+                program, bare = outline.program()
+                _CODES[key] = _Code(self._loop(program, bare), program, outline)
+        self._code = _CODES[key]
+        self._numbers = np.array([*outline.numbers])
+        self._constants, self._tables = outline.constants, outline.tables
+        self._addresses = np.array([table.address for table in self._tables], np.intp)
+        self._fields = []
+        for index, order in self._code.fields:
+            field = outline.leaves[index]
+            for _ in range(order):
+                field = ufl.classes.Grad(field)
+            self._fields.append(field)
+        columns = bool(self._tables) + sum(map(size, self._fields))
+        self._widths = [self.width, 0, columns, *map(size, self._symbols)]
 
     def _arrays(self, symbols: Sequence[Constant]) -> dict[Constant, str]:
         return {symbol: f"s{i}" for i, symbol in enumerate(symbols)}
 
-    def _source(self, expressions: Sequence[Expr]) -> tuple[str, str]:
+    def _everything(self, expressions: list[Expr]) -> list[Expr]:
+        """Return all the expressions that the code computes."""
+        return expressions
+
+    def _variant(self) -> Any:
+        """Return what the code depends on, beside the expressions."""
+        return None
+
+    def _source(self, program: Program, expressions: list[Expr]) -> tuple[str, str]:
         """Return helper functions, and the statements that fill ``out``."""
-        return "", self._program.block(expressions, "out")
+        return "", program.block(expressions, "out")
+
+    def _uniforms(self) -> list[np.ndarray]:
+        """Return the arrays ``k``, ``t`` and so on, which all points share."""
+        values = [constant.dat.data_ro.ravel() for constant in self._constants]
+        k = np.concatenate([self._numbers, *values]) if values else self._numbers
+        return [k, self._addresses]
+
+    def _loop(self, program: Program, expressions: list[Expr]) -> str:
+        helpers, body = self._source(program, expressions)
+        names = ["out", "x", "d", *self._symbols.values()]
+        rows = "\n".join(
+            f"double *restrict {name} = (double *)p[{2 * i}] + n * p[{2 * i + 1}];"
+            for i, name in enumerate(names)
+        )
+        fixed = "\n".join(program.fixed)
+        return f"""{_HEADER}{helpers}
+void run(long points, const intptr_t *p)
+{{
+const intptr_t *shared = p + {2 * len(names)};
+const double *restrict k = (double *)shared[0];
+const double *const *t = (const double **)shared[1];
+for (long n = 0; n < points; n++) {{
+{rows}
+double w[{len(program.fixed) + 1}];
+{fixed}
+{body}
+}}
+}}
+"""
 
     @property
     def reads_fields(self) -> bool:
         """Whether the expressions hold a Function."""
-        return bool(self._program.fields)
+        return bool(self._fields)
 
     def constants(self) -> np.ndarray:
-        """Return the current values of the Constants that the expressions read."""
-        values = [
-            np.ravel(constant.dat.data_ro) for constant in self._program.constants
-        ]
-        return np.concatenate([*values, [0.0]])
+        """Return the current values of the numbers and Constants that are read."""
+        return self._uniforms()[0].copy()
 
     def fields(self, points: Points) -> np.ndarray:
         """Return the values of the Functions that the expressions read; collective."""
-        columns = [points.sample(field, self.name) for field in self._program.fields]
+        columns = [
+            points.sample(field, self._blame(split_derivative(field)[0]))
+            for field in self._fields
+        ]
+        if self._tables:
+            if points.strict:
+                self._check_grids(points)
+            columns.insert(0, np.full((len(points.x), 1), points.strict and np.nan))
+        if len(columns) == 1:
+            return columns[0].astype(float, copy=False)
         return np.hstack(columns) if columns else np.empty((len(points.x), 0))
+
+    def _blame(self, data: Any) -> str:
+        known = self.name == _UNNAMED and hasattr(data, "__weakref__") and data in NAMES
+        return f"`{NAMES[data]}`" if known else self.name
+
+    @cached_property
+    def _overshoots(self) -> tuple[list[Any], "Pointwise | None"]:
+        with _deep_recursion():
+            found = overshoots(self._expressions, self._symbols)
+        kernel = Pointwise([e for _, e in found], name=self.name) if found else None
+        return [axis for axis, _ in found], kernel
+
+    def _check_grids(self, points: Points) -> None:
+        axes, kernel = self._overshoots
+        if kernel is None:
+            return
+        comm, beyond = points.mesh.comm, kernel(points.lenient())
+        if anywhere(comm, beyond > 0):
+            for axis, column in zip(axes, np.nan_to_num(beyond).T, strict=True):
+                distance, point = worst(comm, column, points.x)
+                if distance > 0:
+                    raise ValueError(
+                        f"{self._blame(axis)} reads from_grid's data outside the grid "
+                        f"at the point {place(point)}: an axis runs only from "
+                        f"{axis.data[1]:.6g} to {axis.data[-1]:.6g}. Give axes that "
+                        "cover the domain."
+                    )
 
     def __call__(self, points: Points, *values: np.ndarray) -> np.ndarray:
         """Return one row of components for each point; collective."""
@@ -97,28 +204,30 @@ class Pointwise:
         out: np.ndarray | None = None,
     ) -> np.ndarray:
         """Evaluate with `fields` sampled before; not collective."""
+        count, uniforms = len(x), self._uniforms()
         if out is None:
-            out = np.empty((len(x), self.width))
-        if not len(x):
+            out = np.empty((count, self.width))
+        if not count:
             return out
-        points = op2.Set(len(x), comm=COMM_SELF)
-
-        def per_point(array: np.ndarray) -> object:
-            if not array.size:
-                return _uniform(np.zeros(1))
-            rows = np.ascontiguousarray(array).reshape(len(x), -1)
-            spare_layout_vector(nodes := points ** rows.shape[1])
-            return op2.Dat(nodes, rows)(op2.RW)
-
-        op2.parloop(
-            self._kernel,
-            points,
-            *map(per_point, (out, x, fields)),
-            _uniform(self.constants()),
-            *map(per_point, values),
-        )
+        arrays = [np.ascontiguousarray(a, float) for a in (out, x, fields, *values)]
+        table: list[int] = []
+        for array, width in zip(arrays, self._widths, strict=True):
+            if array.size < count * width:
+                raise ValueError(f"{array.shape} is not {count} rows of {width}.")
+            table += array.ctypes.data, array.size // count
+        table += [array.ctypes.data for array in uniforms]
+        self._code.function(count, np.array(table, np.intp).tobytes())
+        if arrays[0] is not out:
+            out[...] = arrays[0]
         return out
 
 
-def _uniform(values: np.ndarray) -> object:
-    return op2.Global(len(values), values, comm=COMM_SELF)(op2.READ)
+@contextmanager
+def _deep_recursion() -> Iterator[None]:
+    """Allow for generated expressions, such as a fourth derivative, which are deep."""
+    limit = sys.getrecursionlimit()
+    sys.setrecursionlimit(max(limit, 20_000))
+    try:
+        yield
+    finally:
+        sys.setrecursionlimit(limit)

@@ -7,14 +7,14 @@ forms that it does compile are the same for every problem.
 
 import math
 from collections.abc import Mapping, Sequence
+from itertools import combinations
 
 import numpy as np
 import ufl.classes as cls
-from firedrake import Constant, Function
 from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
 
-from ..support.compat import operator_name
+from ..support.compat import StepFunction, operator_name
 
 _FUNCTIONS = {
     **{name: name for name in "sqrt exp cos sin tan cosh sinh tanh erf".split()},
@@ -28,6 +28,14 @@ _TEMPLATES = {
     # Unlike fmax and fmin, these pass a NaN on.
     "max_value": "{0} > {1} || {0} != {0} ? {0} : {1}",
     "min_value": "{0} < {1} || {0} != {0} ? {0} : {1}",
+    "imag": "0",
+}
+# The kinds of `StepFunction`. A table holds its length, then its entries.
+_STEPS = {
+    "entry": "{table}[1 + (long){0}]",
+    "interval": "interval({table}, {0})",
+    "frozen": "{0}",
+    "outside": "{0} > 0 ? d[0] : 0",
 }
 _TRANSPARENT = (cls.Variable, cls.Conj, cls.Real)
 
@@ -38,27 +46,28 @@ Value = str | float
 class Program:
     """Collects the C statements that compute scalar components of UFL expressions.
 
-    The code reads the point from ``x``, `constants` from ``k``, `fields` from ``d``
-    and each symbol from the array that `symbols` names. Statements that depend on the
-    array ``a``, the control, are kept apart, so that a search repeats only those.
+    The code reads the point from ``x``, `fields` from ``d``, the `tables` from ``t``,
+    and each terminal in `places` from its array and offset. With tables, ``d[0]`` is
+    what a point outside them adds. Statements that depend on the array ``a``, the
+    control, are kept apart, so that a search repeats only those.
     """
 
-    def __init__(self, symbols: Mapping[Constant, str]) -> None:
-        self.constants: dict[Expr, int] = {}
+    def __init__(
+        self, places: Mapping[Expr, tuple[str, int]], tables: Sequence[object]
+    ) -> None:
         self.fields: dict[Expr, int] = {}
         self.fixed: list[str] = []
         self._varying: dict[str, tuple[str, tuple[Value, ...]]] = {}
-        self._symbols = symbols
+        self._places, self._tables = places, list(tables)
         self._names: dict[str, str] = {}
-        self._values: dict[tuple, Value] = {}
-        # Keeps the expressions alive, whose ids are the keys of `_values`.
-        self._roots: list[Expr] = []
+        # Each entry holds its expression, so that the id in its key is not reused.
+        self._values: dict[tuple, tuple[Value, Expr]] = {}
 
     def block(self, expressions: Sequence[Expr], array: str) -> str:
         """Return the statements, beyond `fixed`, that store the expressions."""
         results = []
         for expression in expressions:
-            self._roots.append(root := expand_derivatives(expression))
+            root = expand_derivatives(expression)
             results += [self._value(root, at, {}) for at in np.ndindex(root.ufl_shape)]
         needed = set(results)
         for name, (_, operands) in reversed(self._varying.items()):
@@ -84,13 +93,13 @@ class Program:
         free = () if isinstance(e, cls.Condition) else e.ufl_free_indices
         key = (id(e), at, tuple(indices[i] for i in free))
         if key not in self._values:
-            self._values[key] = self._translate(e, at, indices)
-        return self._values[key]
+            self._values[key] = self._translate(e, at, indices), e
+        return self._values[key][0]
 
     def _translate(
         self, e: Expr, at: tuple[int, ...], indices: dict[int, int]
     ) -> Value:
-        if isinstance(e, cls.Terminal | cls.Grad):
+        if isinstance(e, cls.Terminal | cls.Grad | cls.BaseFormOperator):
             return self._leaf(e, at)
         first, *rest = e.ufl_operands
         if isinstance(e, _TRANSPARENT):
@@ -115,6 +124,9 @@ class Program:
         values = [
             self._value(o, at if _is_tensor(o) else (), indices) for o in e.ufl_operands
         ]
+        if isinstance(e, StepFunction):
+            table = f"t[{self._tables.index(e.table)}]"
+            return self._assign(_STEPS[e.kind].replace("{table}", table), *values)
         return self._apply(operator_name(e), *values)
 
     def _leaf(self, e: Expr, at: tuple[int, ...]) -> Value:
@@ -124,18 +136,18 @@ class Program:
             return float(e.value())
         if isinstance(e, cls.Identity):
             return float(at[0] == at[1])
+        if isinstance(e, cls.PermutationSymbol):
+            return float(math.prod(np.sign(j - i) for i, j in combinations(at, 2)))
         if isinstance(e, cls.ComplexValue):
             raise TypeError(f"A coefficient holds the complex number {e}. Use reals.")
         index = int(np.ravel_multi_index(at, e.ufl_shape)) if at else 0
         if isinstance(e, cls.SpatialCoordinate):
             return f"x[{index}]"
-        if isinstance(e, Constant) and e in self._symbols:
-            return f"{self._symbols[e]}[{index}]"
-        uniform = isinstance(e, Constant) or (
-            isinstance(e, Function) and e.ufl_element().family() == "Real"
-        )
-        table, array = (self.constants, "k") if uniform else (self.fields, "d")
-        offset = table.setdefault(e, sum(map(size, table)))
+        if e in self._places:
+            array, offset = self._places[e]
+        else:
+            used = bool(self._tables) + sum(map(size, self.fields))
+            array, offset = "d", self.fields.setdefault(e, used)
         return f"{array}[{offset + index}]"
 
     def _apply(self, operator: str, *values: Value) -> Value:
@@ -156,8 +168,9 @@ class Program:
                 return self._assign(f"{{}} {sign} {{}}", *sorted((a, b), key=str))
             case "division", a, b:
                 return self._assign("{} / {}", a, b)
-            case "power", a, float(b) if b in (2, 3, 4):
-                return self._assign(" * ".join(["{0}"] * int(b)), a)
+            case "power", a, float(b) if b and is_small_integer(b):
+                product = " * ".join(["{0}"] * int(abs(b)))
+                return self._assign(product if b > 0 else f"1 / ({product})", a)
             case "power", a, b:
                 return self._assign("pow({}, {})", a, b)
             case "conditional", condition, a, b:
@@ -171,6 +184,11 @@ class Program:
             f"A coefficient uses UFL's {operator}, which cannot be evaluated point by "
             "point. Interpolate that part into a Function, and pass the Function."
         )
+
+
+def is_small_integer(exponent: float) -> bool:
+    """Return whether a power is printed as a product."""
+    return exponent.is_integer() and abs(exponent) <= 8
 
 
 def size(expression: Expr) -> int:

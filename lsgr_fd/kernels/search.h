@@ -1,5 +1,12 @@
 /* Maximise objective(at, a) over a control set. search.py supplies that function, the
-   SAMPLES rows of `grid` and, for a box, its sides. */
+   number of SIDES, and the table `set` that `ControlSet.table` describes. */
+
+#define SAMPLES ((int)at->set[0])
+#define lo (at->set + 1)
+#define hi (lo + SIDES)
+#define periodic (hi + SIDES)
+#define count (periodic + SIDES)
+#define grid (count + SIDES)
 
 static inline void copy(double *to, const double *from)
 {
@@ -11,7 +18,7 @@ static inline void copy(double *to, const double *from)
 #define TOLERANCE 1e-7 /* in grid spacings */
 #define PEAKS (SIDES == 1 ? SAMPLES : 6)
 
-static inline double spacing(int i)
+static inline double spacing(Point at, int i)
 {
   return count[i] > 1 ? (hi[i] - lo[i]) / (count[i] - !periodic[i]) : 0;
 }
@@ -74,16 +81,16 @@ static double ascend(Point at, double *a, double value, const double *way, doubl
 }
 
 /* The difference a - b on side i, the short way round, in grid spacings. */
-static inline double offset(const double *a, const double *b, int i)
+static inline double offset(Point at, const double *a, const double *b, int i)
 {
   if (count[i] == 1) return 0;
-  return (periodic[i] ? remainder(a[i] - b[i], hi[i] - lo[i]) : a[i] - b[i]) / spacing(i);
+  return (periodic[i] ? remainder(a[i] - b[i], hi[i] - lo[i]) : a[i] - b[i]) / spacing(at, i);
 }
 
-static inline double distance(const double *a, const double *b)
+static inline double distance(Point at, const double *a, const double *b)
 {
   double most = 0;
-  for (int i = 0; i < SIDES; i++) most = fmax(most, fabs(offset(a, b, i)));
+  for (int i = 0; i < SIDES; i++) most = fmax(most, fabs(offset(at, a, b, i)));
   return most;
 }
 
@@ -97,22 +104,22 @@ static double climb(Point at, double *a, double value, double noise)
     double from[SIDES];
     copy(from, a);
     for (int side = 0; side < SIDES; side++) {
-      for (int i = 0; i < SIDES; i++) way[i] = i == side ? spacing(i) : 0;
+      for (int i = 0; i < SIDES; i++) way[i] = i == side ? spacing(at, i) : 0;
       if (count[side] > 1) value = ascend(at, a, value, way, 1);
     }
-    if (SIDES == 1 ? distance(a, from) < 0.99 : !(value > start + noise)) break;
-    const double length = sweep && SIDES > 1 ? distance(a, anchor) : 0;
+    if (SIDES == 1 ? distance(at, a, from) < 0.99 : !(value > start + noise)) break;
+    const double length = sweep && SIDES > 1 ? distance(at, a, anchor) : 0;
     for (int i = 0; i < SIDES && length > 0; i++)
-      way[i] = offset(a, anchor, i) * spacing(i) / length;
+      way[i] = offset(at, a, anchor, i) * spacing(at, i) / length;
     copy(anchor, a);
     if (length > 0) value = ascend(at, a, value, way, 3);
   }
   return value;
 }
 
-static inline int is_peak(const double *values, int j)
+static inline int is_peak(Point at, const double *values, int j)
 {
-  for (int i = SIDES - 1, stride = 1; i >= 0; stride *= count[i--]) {
+  for (int i = SIDES - 1, stride = 1; i >= 0; stride *= (int)count[i--]) {
     const int n = count[i], k = j / stride % n;
     if ((k > 0 || periodic[i]) && values[j + ((k + n - 1) % n - k) * stride] >= values[j]) return 0;
     if ((k < n - 1 || periodic[i]) && values[j + ((k + 1) % n - k) * stride] > values[j]) return 0;
@@ -123,30 +130,33 @@ static inline int is_peak(const double *values, int j)
 #endif
 
 /* Overwrite the warm start a with the global maximiser. The warm start wins a tie, or
-   else the lower control, so that it does not jump between equally good branches. */
-static void search(Point at, double *a)
+   else the lower control, so that it does not jump between equally good branches.
+   `values` has room for 2 SAMPLES numbers. */
+static void search(Point at, double *a, double *restrict values)
 {
-  double values[SAMPLES], least = INFINITY;
   int top = 0;
   for (int j = 0; j < SAMPLES; j++) {
     values[j] = objective(at, grid + j * SIDES);
     if (values[j] > values[top]) top = j;
   }
-  double best = a[0] == a[0] ? objective(at, a) : -INFINITY;
 #ifdef CONTINUOUS
+  /* The set may have changed since the warm start was found. */
+  for (int i = 0; i < SIDES; i++) a[i] = a[i] < lo[i] ? lo[i] : a[i] > hi[i] ? hi[i] : a[i];
+  double best = a[0] == a[0] ? objective(at, a) : -INFINITY, least = INFINITY;
   /* The scale of round-off: the drop from the top to the samples just below it. */
-  for (int j = 0; j < SAMPLES; j++)
-    if (j == (top + 1) % SAMPLES || j == (top + SAMPLES - 1) % SAMPLES)
-      if (values[j] > -INFINITY) least = fmin(least, values[j]);
+  for (int side = -1; side <= 1; side += 2) {
+    const double value = values[(top + SAMPLES + side) % SAMPLES];
+    if (value > -INFINITY) least = fmin(least, value);
+  }
   const double drop = fmax(values[top] - least, 0), noise = 1e-14 * drop;
   double warm[SIDES], b[SIDES];
   if (best > -INFINITY) best = climb(at, a, best, noise);
   const double warm_value = best;
   copy(warm, a);
 
-  int peaks[SAMPLES], found = 0;
+  int *peaks = (int *)(values + SAMPLES), found = 0;
   for (int j = 0; j < SAMPLES; j++)
-    if (j == top || is_peak(values, j)) {
+    if (j == top || is_peak(at, values, j)) {
       int n = found++;
       for (; n > 0 && values[peaks[n - 1]] < values[j]; n--) peaks[n] = peaks[n - 1];
       peaks[n] = j;
@@ -154,7 +164,7 @@ static void search(Point at, double *a)
   for (int n = 0; n < found && n < PEAKS; n++) {
     copy(b, grid + peaks[n] * SIDES);
     double value = values[peaks[n]];
-    if (warm_value > -INFINITY && warm_value >= value && distance(b, warm) < 1) continue;
+    if (warm_value > -INFINITY && warm_value >= value && distance(at, b, warm) < 1) continue;
     if (value > -INFINITY) value = climb(at, b, value, noise);
     const double tie = 1e-10 * drop;
     if (best == -INFINITY || value > best + tie
@@ -162,7 +172,17 @@ static void search(Point at, double *a)
       best = value, copy(a, b);
   }
 #else
-  (void)least;
-  if (!(best >= values[top]) || best == -INFINITY) copy(a, grid + top * SIDES);
+  for (int j = top; j < SAMPLES && values[top] > -INFINITY; j++) {
+    int warm = values[j] == values[top];
+    for (int i = 0; i < SIDES; i++) warm &= a[i] == grid[j * SIDES + i];
+    if (warm) return;
+  }
+  copy(a, grid + top * SIDES);
 #endif
 }
+
+#undef lo
+#undef hi
+#undef periodic
+#undef count
+#undef grid

@@ -2,15 +2,15 @@
 
 from collections.abc import Sequence
 from importlib.resources import files
+from typing import Any
 
 import numpy as np
 from firedrake import Constant
 from ufl.core.expr import Expr
 
-from ..problems.controls import Box, Finite, Searchable
+from ..problems.controls import ControlSet, Searchable
 from .pointwise import Pointwise
-
-_ARRAYS = "const double *restrict"
+from .printer import Program
 
 
 class Search(Pointwise):
@@ -23,62 +23,58 @@ class Search(Pointwise):
     def __init__(
         self,
         objective: Expr,
-        controls: Searchable,
+        controls: Searchable | ControlSet,
         expressions: Sequence[Expr],
         symbols: Sequence[Constant],
     ) -> None:
-        self._objective = objective
-        self._controls = controls
+        self._objective, self._controls = objective, _view(controls)
         super().__init__(expressions, symbols)
 
-    def _arrays(self, symbols: Sequence[Constant]) -> dict[Constant, str]:
-        arrays = super()._arrays(symbols[:-1])
-        self._shared = ["w", "x", "d", "k", *arrays.values()]
-        return arrays | {symbols[-1]: "a"}
+    def constants(self) -> np.ndarray:
+        """Return the current numbers and Constants, with those of the control set."""
+        return np.concatenate([super().constants(), self._controls.numbers()])
 
-    def _source(self, expressions: Sequence[Expr]) -> tuple[str, str]:
-        unpack = "".join(
-            f"{_ARRAYS} {name} = at[{i}];\n" for i, name in enumerate(self._shared)
-        )
+    def _arrays(self, symbols: Sequence[Constant]) -> dict[Constant, str]:
+        return super()._arrays(symbols[:-1]) | {symbols[-1]: "a"}
+
+    def _everything(self, expressions: list[Expr]) -> list[Expr]:
+        return [self._objective, *expressions]
+
+    def _variant(self) -> Any:
+        return self._controls.width, bool(self._controls.sides)
+
+    def _uniforms(self) -> list[np.ndarray]:
+        table = self._controls.table()
+        return [*super()._uniforms(), table, np.empty(2 * int(table[0]))]
+
+    def _source(self, program: Program, expressions: list[Expr]) -> tuple[str, str]:
+        names = ["w", "x", "d", "k", *list(self._symbols.values())[:-1]]
+        unpack = "".join(f"const double *restrict {n} = at->{n};\n" for n in names)
         helpers = f"""
-typedef const double *const *Point;
-static inline double objective(Point at, {_ARRAYS} a)
+#define SIDES {self._controls.width}
+{"#define CONTINUOUS" if self._controls.sides else ""}
+struct point {{ const double *set, *const *t, *{", *".join(names)}; }};
+typedef const struct point *restrict Point;
+static inline double objective(Point at, const double *restrict a)
 {{
-{unpack}double value[1];
-{self._program.block([self._objective], "value")}
+{unpack}const double *const *t = at->t;
+double value[1];
+{program.block(expressions[:1], "value")}
 return value[0] == value[0] ? value[0] : -INFINITY;
 }}
-{_tables(self._controls)}
 {files(__package__).joinpath("search.h").read_text(encoding="utf-8")}
 """
-        body = f"const double *at[] = {{{', '.join(self._shared)}}};\nsearch(at, a);\n"
-        return helpers, body + self._program.block(expressions, "out")
+        body = f"""
+const struct point at = {{(double *)shared[2], t, {", ".join(names)}}};
+search(&at, a, (double *)shared[3]);
+"""
+        return helpers, body + program.block(expressions[1:], "out")
 
 
-def no_controls(controls: Searchable | None, count: int) -> np.ndarray:
+def no_controls(controls: Searchable | ControlSet | None, count: int) -> np.ndarray:
     """Return the array of controls for a search without a warm start."""
-    return np.full((count, controls._grid().shape[1] if controls else 0), np.nan)
+    return np.full((count, _view(controls).width if controls else 0), np.nan)
 
 
-def _tables(controls: Searchable) -> str:
-    grid = controls._grid()
-    lines = [
-        f"#define SAMPLES {grid.shape[0]}",
-        f"#define SIDES {grid.shape[1]}",
-        _table("double", "grid", grid),
-    ]
-    if not isinstance(controls, Finite):
-        sides = controls.intervals
-        lines += [
-            "#define CONTINUOUS",
-            _table("double", "lo", [side.lo for side in sides]),
-            _table("double", "hi", [side.hi for side in sides]),
-            _table("int", "periodic", [s.periodic and s.lo < s.hi for s in sides]),
-            _table("int", "count", [len(axis) for axis in Box(*sides)._axes()]),
-        ]
-    return "\n".join(lines)
-
-
-def _table(kind: str, name: str, values: Sequence[float] | np.ndarray) -> str:
-    entries = np.ravel(values).astype(int if kind == "int" else float).tolist()
-    return f"static const {kind} {name}[] = {{{', '.join(map(repr, entries))}}};"
+def _view(controls: Searchable | ControlSet) -> ControlSet:
+    return controls if isinstance(controls, ControlSet) else ControlSet(controls)

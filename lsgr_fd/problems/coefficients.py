@@ -4,12 +4,15 @@ import inspect
 import numbers
 from collections.abc import Callable
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import ufl
-from ufl.algorithms import extract_arguments
+from firedrake import Constant, Function
 from ufl.core.expr import Expr
+from ufl.corealg.traversal import unique_pre_traversal
 
+from ..support.compat import StepFunction
 from .branching import refusing_branches
 
 Coefficient = Any
@@ -18,8 +21,19 @@ Coefficient = Any
 _USE_UFL = (
     "The arguments are symbolic. Use Firedrake's functions (sin, exp, sqrt, "
     "conditional, max_value, ...) in place of NumPy, math and Python's if, and "
-    "index the coordinate as x[0], x[1], ..."
+    "index the coordinate as x[0], x[1], ... A comparison is not a number: write "
+    "conditional(x[0] > 0, 1, 0)."
 )
+
+NAMES: WeakKeyDictionary[Any, str] = WeakKeyDictionary()
+"""The coefficient that last read each Function or table, to name in an error."""
+
+
+def is_uniform(e: Expr) -> bool:
+    """Return whether this is a Constant, or a Function in the Real space."""
+    return isinstance(e, Constant) or (
+        isinstance(e, Function) and e.ufl_element().family() == "Real"
+    )
 
 
 def is_formula(value: Coefficient) -> bool:
@@ -53,19 +67,12 @@ def as_expression(
     name: str, value: Coefficient, shape: tuple[int, ...] | None, **arguments: Expr
 ) -> Expr:
     """Return the coefficient as a UFL expression of the given shape, or of any."""
-    if is_formula(value):
-        check_arguments(name, value, tuple(arguments))
-        try:
-            with refusing_branches(arguments.values()):
-                value = value(*arguments.values())
-        except (TypeError, ValueError, AttributeError, IndexError) as error:
-            kind = TypeError if isinstance(error, TypeError) else ValueError
-            raise kind(
-                f"`{name}` failed when called with ({', '.join(arguments)}): "
-                f"{error}. {_USE_UFL}"
-            ) from error
-    expression = _convert(name, value)
-    if expression.ufl_free_indices or extract_arguments(expression):
+    expression = _convert(name, value, arguments)
+    nodes = list(unique_pre_traversal(expression))
+    for node in nodes:
+        if isinstance(node, Function | StepFunction):
+            NAMES[node.table if isinstance(node, StepFunction) else node] = name
+    if expression.ufl_free_indices or any(isinstance(e, ufl.Argument) for e in nodes):
         raise TypeError(
             f"`{name}` holds a free index, a test function or a trial function. "
             "Give an expression that has a value at each point."
@@ -75,7 +82,22 @@ def as_expression(
     return _reshape(name, expression, shape)
 
 
-def _convert(name: str, value: Coefficient) -> Expr:
+def _call(name: str, formula: Callable[..., Any], arguments: dict[str, Expr]) -> Any:
+    check_arguments(name, formula, tuple(arguments))
+    try:
+        with refusing_branches(arguments.values()):
+            return formula(*arguments.values())
+    except (TypeError, ValueError, AttributeError, IndexError, RuntimeError) as error:
+        kind = TypeError if isinstance(error, TypeError) else ValueError
+        raise kind(
+            f"`{name}` failed when called with ({', '.join(arguments)}): "
+            f"{str(error).rstrip('.')}. {_USE_UFL}"
+        ) from error
+
+
+def _convert(name: str, value: Coefficient, arguments: dict[str, Expr]) -> Expr:
+    if is_formula(value):
+        return _convert(name, _call(name, value, arguments), arguments)
     if isinstance(value, ufl.classes.Condition):
         raise TypeError(
             f"`{name}` is a condition, not a value. Write conditional({name}, 1, 0)."
@@ -91,7 +113,7 @@ def _convert(name: str, value: Coefficient) -> Expr:
             raise ValueError(f"`{name}` is {value} everywhere. Give a finite value.")
         return ufl.as_ufl(float(value))
     if isinstance(value, list | tuple) and value:
-        entries = [_convert(name, entry) for entry in value]
+        entries = [_convert(name, entry, arguments) for entry in value]
         if len({entry.ufl_shape for entry in entries}) > 1:
             raise ValueError(
                 f"`{name}` has entries of different shapes. Give rows of one length."

@@ -1,52 +1,110 @@
 """The sets that the control α of an HJB equation ranges over."""
 
-import itertools
+import math
 import numbers
 from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
+from ufl.core.expr import Expr
 
 from .coefficients import check_arguments, is_formula
+from .live import Live
+
+# The search visits every sample at every point, so this is far beyond any patience.
+MOST_SAMPLES = 1_000_000
 
 
-class Finite:
+class _Values:
+    """The attribute `values` of a finite set."""
+
+    @property
+    def values(self) -> np.ndarray:
+        """The controls as they are now, one to a row."""
+        return self._values()
+
+    @values.setter
+    def values(self, values: Iterable[Any]) -> None:
+        try:
+            self._values = Live(list(values))
+        except (TypeError, ValueError) as error:
+            raise type(error)(
+                f"Finite's `values` must be a list of numbers or Constants, or of "
+                f"arrays of one shape, not {values!r}."
+            ) from error
+        if self.values.size == 0:
+            raise ValueError("Finite's `values` is empty. Give at least one control.")
+        self._shape: tuple[int, ...] = self._checked().shape[1:]
+
+    def _checked(self) -> np.ndarray:
+        if not np.isfinite(values := self.values).all():
+            raise ValueError("Finite's `values` holds NaN or infinity. Remove it.")
+        return values
+
+
+class Finite(_Values):
     """A finite control set: α is one of the values.
 
     Parameters
     ----------
     values
-        Numbers, or arrays of one shape.
+        Numbers, or arrays of one shape. A ``Constant`` among them, or an expression of
+        Constants, is read again at each solve.
     """
 
     def __init__(self, values: Iterable[Any]) -> None:
-        try:
-            self.values = np.array(list(values), dtype=float)
-        except (TypeError, ValueError) as error:
-            raise type(error)(
-                f"Finite's `values` must be a list of numbers, or of arrays of one "
-                f"shape, not {values!r}."
-            ) from error
-        if self.values.size == 0:
-            raise ValueError("Finite's `values` is empty. Give at least one control.")
-        if not np.isfinite(self.values).all():
-            raise ValueError("Finite's `values` holds NaN or infinity. Remove it.")
-        self._shape: tuple[int, ...] = self.values.shape[1:]
+        self.values = values
 
     def _grid(self) -> np.ndarray:
-        return self.values.reshape(len(self.values), -1)
+        return ControlSet(self).grid()
 
     def __repr__(self) -> str:
         return f"Finite({self.values.tolist()})"
 
 
-class Interval:
+class _Bounds:
+    """The attributes `lo` and `hi` of an interval."""
+
+    @property
+    def lo(self) -> float:
+        """The lower bound as it is now."""
+        return self._lo().item()
+
+    @lo.setter
+    def lo(self, value: Any) -> None:
+        self._lo = _bound(value)
+
+    @property
+    def hi(self) -> float:
+        """The upper bound as it is now."""
+        return self._hi().item()
+
+    @hi.setter
+    def hi(self, value: Any) -> None:
+        self._hi = _bound(value)
+
+    def _checked(self) -> tuple[float, float]:
+        lo, hi = self.lo, self.hi
+        if not math.isfinite(hi - lo):
+            raise ValueError(
+                f"Interval's `lo` and `hi` must be finite, not {lo} and {hi}. Give "
+                "bounds that the optimal control stays within, or use Feedback."
+            )
+        if lo > hi:
+            raise ValueError(
+                f"Interval is reversed: `lo` = {lo} exceeds `hi` = {hi}. Swap them."
+            )
+        return lo, hi
+
+
+class Interval(_Bounds):
     """A continuous control set: α is a number with lo ≤ α ≤ hi.
 
     Parameters
     ----------
     lo, hi
-        The finite bounds. They may be equal.
+        The finite bounds. They may be equal. A ``Constant``, or an expression of
+        Constants, is read again at each solve.
     periodic
         Whether `lo` and `hi` are the same control, as for an angle.
     samples
@@ -65,23 +123,8 @@ class Interval:
         *,
         samples: int | None = None,
     ) -> None:
-        try:
-            self.lo, self.hi = float(lo), float(hi)
-        except (TypeError, ValueError) as error:
-            raise TypeError(
-                f"Interval's `lo` and `hi` must be numbers, not {lo!r} and {hi!r}. For "
-                "bounds that vary, use Interval(0, 1) and rescale alpha in the "
-                "coefficients."
-            ) from error
-        if not np.isfinite([self.lo, self.hi]).all():
-            raise ValueError(
-                f"Interval's `lo` and `hi` must be finite, not {lo} and {hi}. Give "
-                "bounds that the optimal control stays within, or use Feedback."
-            )
-        if self.lo > self.hi:
-            raise ValueError(
-                f"Interval is reversed: `lo` = {lo} exceeds `hi` = {hi}. Swap them."
-            )
+        self.lo, self.hi = lo, hi
+        self._checked()
         if samples is not None and not (
             isinstance(samples, numbers.Integral) and samples >= 2
         ):
@@ -94,14 +137,24 @@ class Interval:
         """The interval itself, as the only side of a box."""
         return (self,)
 
-    def _grid(self, parts: int = 32) -> np.ndarray:
-        if self.lo == self.hi:
-            return np.array([[self.lo]])
-        points = np.linspace(self.lo, self.hi, (self.samples or parts) + 1)
-        return points[: -1 if self.periodic else None, None]
+    def _grid(self) -> np.ndarray:
+        return ControlSet(self).grid()
 
     def __repr__(self) -> str:
         return f"Interval({self.lo}, {self.hi}, periodic={self.periodic})"
+
+
+def _bound(value: Any) -> Live:
+    try:
+        bound = Live(value)
+        bound().item()
+    except (TypeError, ValueError) as error:
+        raise TypeError(
+            f"Interval's `lo` and `hi` must be numbers or Constants, not {value!r}. "
+            "For bounds that vary in space, use Interval(0, 1) and rescale alpha in "
+            "the coefficients."
+        ) from error
+    return bound
 
 
 class Box:
@@ -124,12 +177,8 @@ class Box:
         self.intervals = intervals
         self._shape: tuple[int, ...] = (len(intervals),)
 
-    def _axes(self) -> list[np.ndarray]:
-        parts = {1: 32, 2: 12, 3: 6}.get(len(self.intervals), 3)
-        return [side._grid(parts).ravel() for side in self.intervals]
-
     def _grid(self) -> np.ndarray:
-        return np.array(list(itertools.product(*self._axes())))
+        return ControlSet(self).grid()
 
     def __repr__(self) -> str:
         return f"Box{self.intervals}"
@@ -155,3 +204,84 @@ class Feedback:
 
 
 Searchable = Finite | Interval | Box
+
+
+class ControlSet:
+    """What the rest of the library reads of a set that is searched.
+
+    Its methods read the set's Constants again, and refuse values that make no set.
+
+    Parameters
+    ----------
+    controls
+        The user's set.
+    few
+        If given, a continuous set is replaced by this many of its samples.
+
+    Attributes
+    ----------
+    shape, width
+        The shape of a control, and its number of components.
+    sides
+        The intervals of a continuous set; none for a finite one.
+    """
+
+    def __init__(self, controls: Searchable, few: int | None = None) -> None:
+        self._set, self._few = controls, few
+        self.shape: tuple[int, ...] = controls._shape
+        self.width = math.prod(self.shape)
+        self.sides = () if few or isinstance(controls, Finite) else controls.intervals
+        self._cached: tuple[bytes, np.ndarray] = (b"", np.empty(0))
+
+    @property
+    def inputs(self) -> list[Expr]:
+        """The Constants and Real Functions that the set reads."""
+        if isinstance(self._set, Finite):
+            return self._set._values.inputs
+        return [c for s in self._set.intervals for c in s._lo.inputs + s._hi.inputs]
+
+    def numbers(self) -> np.ndarray:
+        """Return the numbers that define the set now."""
+        if isinstance(self._set, Finite):
+            return self._set._checked().ravel()
+        return np.array([end for s in self._set.intervals for end in s._checked()])
+
+    def grid(self) -> np.ndarray:
+        """Return the controls that a search scans, one to a row."""
+        return self.table()[1 + 4 * self.width :].reshape(-1, self.width)
+
+    def table(self) -> np.ndarray:
+        """Return the grid's length; lo, hi, periodic and count by side; the grid."""
+        numbers = self.numbers()
+        if numbers.tobytes() != self._cached[0]:
+            sides, grid = np.zeros((4, self.width)), numbers.reshape(-1, self.width)
+            if isinstance(self._set, Finite):
+                _check_samples(len(grid))
+            else:
+                sides, grid = self._sampled(self._set.intervals)
+            table = np.concatenate([[len(grid)], sides.ravel(), grid.ravel()])
+            self._cached = numbers.tobytes(), table
+        return self._cached[1]
+
+    def _sampled(self, sides: tuple[Interval, ...]) -> tuple[np.ndarray, np.ndarray]:
+        parts = {1: 32, 2: 12, 3: 6}.get(len(sides), 3)
+        rows = [
+            (s.lo, s.hi, s.periodic, (s.samples or parts) + (not s.periodic))
+            if s.lo < s.hi
+            else (s.lo, s.hi, False, 1)
+            for s in sides
+        ]
+        _check_samples(math.prod(int(row[3]) for row in rows))
+        axes = [np.linspace(lo, hi, n, endpoint=not loop) for lo, hi, loop, n in rows]
+        grid = np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, len(sides))
+        if self._few:
+            grid = grid[np.linspace(0, len(grid) - 1, self._few).astype(int)]
+        return np.array(rows, dtype=float).T, grid
+
+
+def _check_samples(count: int) -> None:
+    if count > MOST_SAMPLES:
+        raise ValueError(
+            f"`controls` has {count:,} values to try at every point, and the limit is "
+            f"{MOST_SAMPLES:,}. Use fewer values, `samples` or sides, or use Feedback."
+        )

@@ -10,15 +10,25 @@ from ufl.algorithms import expand_derivatives, replace
 from ufl.algorithms.analysis import extract_type
 from ufl.core.expr import Expr
 
+from .coefficients import is_uniform
 from .conditions import ImageCondition
+from .grid import clamped
 
 # Diffusion sets the scale of an equation up to this cell Péclet number.
 LARGEST_PECLET = 100.0
 
 
+class Symbol(Constant):
+    """A Constant of the library's own."""
+
+    def __repr__(self) -> str:
+        # UFL sorts operands by this, and printing an array is slow.
+        return f"Symbol({self.count():012d})"
+
+
 def symbol(*shape: int) -> Constant:
     """Return a placeholder for a value that is supplied at each point."""
-    return Constant(np.zeros(shape))
+    return Symbol(np.zeros(shape))
 
 
 def slices(d: int) -> tuple[slice, slice]:
@@ -65,7 +75,8 @@ class Jet:
     progress
         The continuation parameter: 0 is an easy problem, 1 the one asked for.
     lookups
-        Maps fields to the symbols that hold their values at the point p.
+        Maps Functions, and derivatives of them, to the symbols that hold a row for each
+        component: its value and its gradient at the point p.
     image
         The condition on the image of p, once a problem has stated one.
     """
@@ -78,7 +89,7 @@ class Jet:
         self.normalise = normalise
         self.alpha = symbol(*control_shape)
         self.h, self.floor = symbol(), symbol()
-        self.progress = Constant(1.0)
+        self.progress = Symbol(1.0)
         self.lookups: dict[Expr, Constant] = {}
         self.image: ImageCondition | None = None
         self.rate_slope = self.history = ufl.zero()
@@ -110,12 +121,22 @@ class Jet:
         """Return a function of the coordinate, evaluated at p in its place."""
         expression = expand_derivatives(expression)
         mapping = dict.fromkeys(extract_type(expression, ufl.SpatialCoordinate), self.p)
-        fields = extract_type(expression, Function)
-        for field in sorted(fields, key=lambda field: field.count()):
-            if field.ufl_element().family() != "Real":
-                value, slope = (
-                    self.lookups.setdefault(part, symbol(*part.ufl_shape))
-                    for part in (field, ufl.grad(field))
-                )
-                mapping[field] = value + ufl.dot(slope, self.p - self.frozen.p)
-        return replace(expression, mapping)
+        step = ufl.as_vector([1, *(self.p - self.frozen.p)])
+        for field in _fields(expression):
+            if field not in self.lookups:
+                self.lookups[field] = symbol(*field.ufl_shape, 1 + self.d)
+            mapping[field] = ufl.dot(self.lookups[field], step)
+        return replace(clamped(expression), mapping)
+
+
+def _fields(expression: Expr) -> list[Expr]:
+    """Return the Functions, and their derivatives, that an expression reads."""
+    found, seen, waiting = [], set(), [expression]
+    while waiting:
+        if (e := waiting.pop()) not in seen:
+            seen.add(e)
+            if not isinstance(e, Function | ufl.classes.Grad):
+                waiting += e.ufl_operands
+            elif not is_uniform(e):
+                found.append(e)
+    return found

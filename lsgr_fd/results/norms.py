@@ -46,7 +46,7 @@ def errors(
     squares = np.zeros(4)
     for part, *found in samples(cells, u, g, X):
         x = cells.points(X, part).reshape(-1, cells.d)
-        values = kernel(Points(mesh, x))
+        values = kernel(Points(mesh, x, rule=(np.arange(cells.count)[part], X)))
         if anywhere(mesh.comm, bad := ~np.isfinite(values).all(axis=1)):
             raise ValueError(
                 "`exact` or one of its first two derivatives is NaN or infinite at "

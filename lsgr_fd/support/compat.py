@@ -1,6 +1,8 @@
 """Every use of a private name of Firedrake, PyOP2 or UFL, and the version check."""
 
+import ctypes
 from collections.abc import Callable
+from functools import cache
 from importlib import metadata
 from typing import Any
 
@@ -8,8 +10,10 @@ import firedrake as fd
 import numpy as np
 from firedrake import adapt
 from firedrake.petsc import PETSc
-from pyop2 import op2
+from petsctools import get_petscvariables
+from pyop2 import compilation, op2
 from ufl.core.expr import Expr
+from ufl.mathfunctions import MathFunction
 
 OLDEST_FIREDRAKE = (2026, 10)
 
@@ -72,3 +76,46 @@ class KeptMatrixSolver(fd.NonlinearVariationalSolver):
     def invalidate_jacobian(self) -> None:
         """Have the matrix assembled at the next step."""
         self._ctx._jacobian_assembled = False
+
+
+def with_operands(expression: Expr, operands: list[Expr]) -> Expr:
+    """Return a UFL operator applied to other operands."""
+    return expression._ufl_expr_reconstruct_(*operands)
+
+
+class StepFunction(MathFunction):
+    """A scalar function that reads a table, and whose derivative is zero.
+
+    UFL passes it through its algorithms; only the library's kernels can evaluate it.
+    """
+
+    __slots__ = ("kind", "table")
+
+    def __init__(self, kind: str, table: Any, argument: Expr) -> None:
+        # Firedrake's form compiler shows this name when it meets one.
+        super().__init__("from_grid_is_for_lsgr_fd_coefficients_only", argument)
+        self.kind, self.table = kind, table
+
+    def derivative(self) -> Expr:
+        """Return the derivative by the argument."""
+        return fd.zero()
+
+    def _ufl_expr_reconstruct_(self, argument: Expr) -> Expr:
+        return StepFunction(self.kind, self.table, argument)
+
+    def _ufl_compute_hash_(self) -> int:
+        return hash((self.kind, id(self.table), *map(hash, self.ufl_operands)))
+
+
+def compiled(code: str, flags: tuple[str, ...]) -> ctypes.CDLL:
+    """Return C code as a library, by way of PyOP2's disk cache; not collective.
+
+    `pyop2.compilation.load` would run the compiler twice to identify it, each time.
+    """
+    compiler = (compilation._compiler or _sniffed())(flags, ("-lm",))
+    return ctypes.CDLL(compilation.make_so(compiler, code, "c", fd.COMM_SELF))
+
+
+@cache
+def _sniffed() -> Callable[..., Any]:
+    return compilation.sniff_compiler(get_petscvariables()["CC"], fd.COMM_SELF)
