@@ -149,7 +149,7 @@ double w[{len(program.fixed) + 1}];
 
     def constants(self) -> np.ndarray:
         """Return the current values of the numbers and Constants that are read."""
-        return self._uniforms()[0].copy()
+        return np.append(self._uniforms()[0], 0)
 
     def fields(self, points: Points) -> np.ndarray:
         """Return the values of the Functions that the expressions read; collective."""
