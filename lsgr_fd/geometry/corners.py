@@ -32,11 +32,14 @@ class Ridges:
         The points of the ridge's vertices: (ridge, vertex, axis).
     angle
         The interior angle.
+    numbers
+        The global numbers of the ridge's vertices.
     """
 
     facets: np.ndarray
     ends: np.ndarray
     angle: np.ndarray
+    numbers: np.ndarray
 
 
 def vertex_numbers(facets: Facets) -> np.ndarray:
@@ -69,7 +72,7 @@ def find_ridges(facets: Facets) -> Ridges:
     angle = np.arctan2(-_dot(inward[b], normal[a]), _dot(inward[b], inward[a]))
     # An angle of zero is the tip of a slit.
     angle = np.where(angle > 1e-6, angle, angle + 2 * np.pi)
-    return Ridges(np.stack([a, b], axis=1) // d, ends[a], angle)
+    return Ridges(np.stack([a, b], axis=1) // d, ends[a], angle, keys[a])
 
 
 def _dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:

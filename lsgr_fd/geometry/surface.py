@@ -16,6 +16,7 @@ Face = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 # Straight facets that turn by less than this stand for a curve; curved ones likewise.
 _SHARP = {False: np.radians(25), True: np.radians(8)}
+_RIGHT = np.radians(91)
 
 
 class Surface:
@@ -29,6 +30,12 @@ class Surface:
         The face of each facet that this rank owns.
     convex
         Whether the domain is convex.
+    obtuse
+        Whether any two faces meet at more than a right angle.
+    creases
+        The global numbers of the vertices where a face meets itself at an angle.
+    noise
+        How far the vertices may be from where they were meant to be.
     """
 
     def __init__(self, facets: Facets) -> None:
@@ -42,32 +49,57 @@ class Surface:
         nodes, side = (
             gathered(comm, a) for a in (cells.nodes[facets.cell], facets.side)
         )
-        labels = _label_faces(facets, len(side))
         self.faces: list[Face] = []
-        for label in range(labels.max() + 1):
+        self.convex, self.obtuse, self.creases = True, False, np.zeros(0, int)
+        self.noise, tilt = 1e-10 * cells.length, np.zeros(len(side))
+        labels = np.arange(len(side))
+        if cells.d > 1 and len(side):
+            widths = _widths(vertices)
+            self.noise = _noise(vertices, widths.min())
+            tilt = 2 * self.noise / widths
+            labels = self._split(facets, tilt)
+        for label in np.unique(labels):
             mine = labels == label
             points = np.unique(vertices[mine].reshape(-1, cells.d), axis=0)
-            origin, normal = centres[mine][0], normals[mine][0]
-            size = abs(points - origin).max()
-            if abs((points - origin) @ normal).max() <= 1e-10 * size:
-                self.faces.append(_plane(origin, normal))
-            else:
-                self.faces.append(
-                    _quadric(points, centres[mine], normals[mine])
-                    or _patchwork(
-                        facets, nodes[mine], corners[side[mine]], normals[mine]
-                    )
-                )
+            self.faces.append(
+                _plane(points, normals[mine][0], self.noise)
+                or _quadric(points, centres[mine], normals[mine], self.noise)
+                or _patchwork(facets, nodes[mine], corners[side[mine]], normals[mine])
+            )
         first = sum(comm.allgather(facets.count)[: comm.rank])
         self.face_of = labels[first : first + facets.count]
         # A vertex may lie beyond a facet's plane only as far as on a faceted curve.
-        sample = vertices[:: len(vertices) // 2000 + 1, 0]
         rows = slice(None, None, len(centres) // 2000 + 1)
-        height = (
-            sample @ normals[rows].T - np.einsum("fi,fi->f", centres, normals)[rows]
-        )
+        offsets = vertices[rows, :1] - centres[rows]
+        height = np.einsum("vfi,fi->vf", offsets, normals[rows])
+        height -= tilt[rows] * np.linalg.norm(offsets, axis=2)
         slack = 0.04 if cells.d == 3 and len(self.faces) < 4 else 1e-3
-        self.convex = bool(height.max() <= slack * cells.length)
+        self.convex = bool(height.max(initial=0) <= slack * cells.length)
+
+    def _split(self, facets: Facets, tilt: np.ndarray) -> np.ndarray:
+        """Return each facet's face, given how far noise may have tilted the facets."""
+        cells, ridges = facets.cells, find_ridges(facets)
+        turn, doubt = abs(ridges.angle - np.pi), tilt[ridges.facets].sum(axis=1)
+
+        def components(joined: np.ndarray) -> np.ndarray:
+            graph = coo_array(
+                (np.ones(joined.sum()), ridges.facets[joined].T), 2 * tilt.shape
+            )
+            return connected_components(graph, directed=False)[1]
+
+        smooth = turn < _SHARP[cells.curved]
+        if not cells.curved:
+            # A side of several facets belongs to a polygon, however blunt its corners.
+            # The margin keeps noise from cutting a finely divided curve into sides.
+            planes = components(turn < doubt)
+            sides = np.bincount(planes)[planes[ridges.facets]] >= cells.d
+            smooth &= ~sides.any(axis=1) | (turn < 3 * doubt)
+        labels = components(smooth)
+        left, right = labels[ridges.facets].T
+        sharp = (left != right) | (turn >= _SHARP[cells.curved])
+        self.obtuse = bool((ridges.angle > _RIGHT + doubt)[sharp].any())
+        self.creases = np.unique(ridges.numbers[sharp & (left == right)])
+        return labels
 
     def misfit(
         self, y: np.ndarray, faces: np.ndarray | None = None
@@ -86,34 +118,39 @@ class Surface:
         return distance, normal
 
 
-def _label_faces(facets: Facets, count: int) -> np.ndarray:
-    cells = facets.cells
-    if cells.d == 1:
-        return np.arange(count)
-    ridges = find_ridges(facets)
-    turn = abs(ridges.angle - np.pi)
-
-    def components(joined: np.ndarray) -> np.ndarray:
-        graph = coo_array(
-            (np.ones(joined.sum()), ridges.facets[joined].T), (count, count)
-        )
-        return connected_components(graph, directed=False)[1]
-
-    flat = turn < 1e-7
-    smooth = turn < _SHARP[cells.curved]
-    if not cells.curved:
-        # A side of several facets belongs to a polygon, however blunt its corners.
-        planes = components(flat)
-        smooth &= (np.bincount(planes)[planes[ridges.facets]] < cells.d).all(axis=1)
-    return components(flat | smooth)
+def _widths(vertices: np.ndarray) -> np.ndarray:
+    """Return about the least extent of each facet, given its vertices."""
+    edges = vertices[:, 1:] - vertices[:, :1]
+    return np.linalg.svd(edges, compute_uv=False)[:, vertices.shape[2] - 2]
 
 
-def _plane(origin: np.ndarray, normal: np.ndarray) -> Face:
+def _noise(vertices: np.ndarray, width: float) -> float:
+    """Return the error of coordinates that a mesh file may have rounded."""
+    # Six significant digits leave no trace once the mesh has been scaled or turned.
+    noise = 1e-5 * np.ptp(vertices, axis=(0, 1)).max()
+    # Coordinates that are round on the scale of a facet were meant so.
+    unit = 10 ** np.floor(np.log10(width / 30))
+    while (
+        unit > noise and abs(vertices / unit - (vertices / unit).round()).max() > 1e-3
+    ):
+        unit /= 10
+    return float(min(max(unit, noise), width / 30))
+
+
+def _plane(vertices: np.ndarray, outward: np.ndarray, noise: float) -> Face | None:
+    """Return the plane through all vertices, if any."""
+    origin, normal = vertices[0], outward
+    if abs((vertices - origin) @ normal).max() > 1e-7 * noise:
+        origin = vertices.mean(axis=0)
+        normal = np.linalg.svd(vertices - origin, full_matrices=False)[2][-1]
+        normal *= np.sign(normal @ outward)
+    if abs((vertices - origin) @ normal).max() > 1.5 * noise:
+        return None
     return lambda y: ((y - origin) @ normal, np.broadcast_to(normal, y.shape))
 
 
 def _quadric(
-    vertices: np.ndarray, centres: np.ndarray, normals: np.ndarray
+    vertices: np.ndarray, centres: np.ndarray, normals: np.ndarray, noise: float
 ) -> Face | None:
     """Return the circle, ellipse or other quadric through all vertices, if any.
 
@@ -130,7 +167,7 @@ def _quadric(
         return None
     monomials = lifted(vertices)[:, rows] * lifted(vertices)[:, columns]
     _, singular, basis = np.linalg.svd(monomials, full_matrices=False)
-    if singular[-1] > 1e-10 * singular[0] or singular[-2] < 1e-6 * singular[0]:
+    if singular[-2] < max(1e-6 * singular[0], 30 * singular[-1]):
         return None
     Q = np.zeros((d + 1, d + 1))
     Q[rows, columns] = basis[-1]
@@ -143,9 +180,8 @@ def _quadric(
         value = np.einsum("pi,pi->p", slope, lifted(y)) / 2
         return size * value / length, slope[:, :d] / length[:, None]
 
-    return (
-        face if np.einsum("pi,pi->p", face(centres)[1], normals).min() > 0.8 else None
-    )
+    aligned = np.einsum("pi,pi->p", face(centres)[1], normals).min() > 0.8
+    return face if aligned and abs(face(vertices)[0]).max() <= 1.5 * noise else None
 
 
 def _patchwork(

@@ -1,0 +1,209 @@
+"""Equidistribute a monitor by moving the vertices themselves.
+
+A transport map is a gradient. It cannot hold a side still, nor keep nodes from flowing
+past an obtuse corner or round a hole. There the vertices minimise, summed over cells,
+
+    (q + 1/q − 2) + ε |dev C|² / det C^(2/d) + δ |shift|² / diameter²,
+
+where q is the cell's share of the monitor over its share of the reference volume, and
+C = FᵀF for the map F from the reference mesh. The first two terms grow without bound
+as a cell collapses, so none is ever inverted. The third settles rigid motions.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from firedrake import Function, FunctionSpace, TensorFunctionSpace, VectorFunctionSpace
+from firedrake.petsc import PETSc
+
+from ..geometry.cells import (
+    Cells,
+    broken_family,
+    cell_values,
+    determinant,
+    reference_nodes,
+    tabulate,
+)
+from ..geometry.sliding import Sliding
+from ..support.parallel import anywhere, gathered, total
+
+Monitor = Callable[[np.ndarray], np.ndarray]
+"""Maps points by (cell, point, axis) to the monitor by (cell, point); collective."""
+
+_ANCHOR = 1e-3
+# The monitor's power, ε and the least gain of a step. A mild monitor on stiff cells
+# comes first, so that no cell is crushed on the way and blocks the others.
+_STAGES = [(0.4, 0.1, 1e-2), (0.7, 0.03, 1e-2), (1, 0.005, 1e-4)]
+
+
+def equidistribute(
+    cells: Cells, reference: Cells, sliding: Sliding, monitor: Monitor
+) -> np.ndarray:
+    """Return the shift of each vertex that this rank owns; collective."""
+    energy = _Energy(cells, reference, sliding, monitor)
+    snes = PETSc.SNES().create(cells.comm)
+    z = energy.matrix.createVecRight()
+    snes.setObjective(energy.objective)
+    snes.setFunction(energy.gradient, z.duplicate())
+    snes.setJacobian(lambda *_: None, energy.matrix)
+    snes.setConvergenceTest(energy.test)
+    snes.ksp.setType("preonly")
+    snes.ksp.pc.setType("cholesky")
+    snes.ksp.pc.setFactorSolverType("mumps")
+    snes.getLineSearch().setOrder(1)
+    snes.setTolerances(max_it=200)
+    for stage in _STAGES:
+        energy.begin(*stage)
+        snes.solve(None, z)
+        z.array[:] = energy.best.ravel()
+    for part in (snes, energy.matrix):
+        part.destroy()
+    return energy.best
+
+
+class _Energy:
+    """The sum of squares, its gradient and its Gauss–Newton matrix, for SNES."""
+
+    def __init__(
+        self, cells: Cells, reference: Cells, sliding: Sliding, monitor: Monitor
+    ) -> None:
+        mesh, d, V = cells.mesh, cells.d, sliding.space
+        self._comm, self._sliding, self._monitor = cells.comm, sliding, monitor
+        self._shift = Function(VectorFunctionSpace(mesh, "CG", 1))
+        self._free = Function(TensorFunctionSpace(mesh, "CG", 1, shape=(d, d)))
+        vertices = reference_nodes(V)
+        self._home = cells.points(vertices)
+        X, self._weights = cells.rule(7 if d < 3 else 5)
+        self._values = tabulate(V, X)
+        # A simplex has one Jacobian.
+        one = slice(1 if len(vertices) == d + 1 else None)
+        self._slopes = tabulate(V, X[one], derivative=True)
+        # The slope of a polynomial fit sees a jump of the monitor, as ∇ would not.
+        fit = FunctionSpace(mesh, broken_family(mesh), 3 if d < 3 else 2)
+        root = np.sqrt(self._weights)
+        inverse = np.linalg.pinv(root[:, None] * tabulate(fit, X)) * root
+        self._differences = tabulate(fit, X, derivative=True) @ inverse
+
+        old = reference.points(vertices)
+        volumes = determinant(_jacobians(self._slopes, old)) * self._weights
+        self._volumes = volumes.sum(axis=1)
+        corners = tabulate(V, vertices[one], derivative=True)
+        inverse = np.linalg.inv(_jacobians(corners, old))
+        self._corners = np.einsum("qjn,cqjk->cqnk", corners, inverse)
+        extent = np.ptp(gathered(cells.comm, sliding.home), axis=0)
+        self._anchor = _ANCHOR / (extent @ extent)
+
+        nodes = V.dof_dset.lgmap.indices[V.cell_node_map().values]
+        size = nodes.shape[1] * d
+        rows = (nodes[..., None] * d + np.arange(d)).reshape(-1, size)
+        self._rows = rows.astype(PETSc.IntType)
+        self.matrix = PETSc.Mat().create(cells.comm)
+        self.matrix.setSizes(2 * [(sliding.home.size, None)], bsize=d)
+        self.matrix.setType("aij")
+        self.matrix.setPreallocationCOO(
+            np.repeat(self._rows, size, axis=1).ravel(),
+            np.tile(self._rows, size).ravel(),
+        )
+        self.best = np.zeros_like(sliding.home)
+        self._value = np.inf
+
+    def begin(self, power: float, shape: float, tolerance: float) -> None:
+        """Start a stage."""
+        self._power, self._shape, self._tolerance = power, shape, tolerance
+        self._history = [np.inf] * 2
+        self._at = np.full(1, np.nan)
+
+    def objective(self, _: Any, z: PETSc.Vec) -> float:
+        """Return half the sum of squares, or infinity if a cell is inverted."""
+        if not anywhere(self._comm, not np.array_equal(self._at, z.array_r)):
+            return self._value
+        self._at, self._value = z.array_r.copy(), np.inf
+        home = self._sliding.home
+        self._x = self._sliding.project(home + self._at.reshape(home.shape))
+        self._shift.dat.data[:] = (self._x - home).reshape(self._shift.dat.data.shape)
+        self._moves = cell_values(self._shift)
+        x = self._home + self._moves
+        self._F = np.einsum("cni,cqnk->cqik", x, self._corners)
+        if anywhere(self._comm, ~(determinant(self._F) > 0)):
+            return np.inf
+        self._J = _jacobians(self._slopes, x)
+        self._m = self._monitor(self._values @ x) ** self._power
+        self._measure = determinant(self._J) * self._weights / self._volumes[:, None]
+        q = (self._measure * self._m).sum(axis=1)
+        sizes = abs(self._volumes)
+        self._mean = total(self._comm, q * sizes) / total(self._comm, sizes)
+        self._q = q / self._mean
+        self._value = 0.5 * (
+            total(self._comm, self._q + 1 / self._q - 2)
+            + self._shape * total(self._comm, _distortion(self._F) ** 2)
+            + self._anchor * total(self._comm, self._moves**2)
+        )
+        return self._value
+
+    def gradient(self, _: Any, z: PETSc.Vec, out: PETSc.Vec) -> None:
+        """Assemble the gradient along the free directions, and the matrix with it."""
+        self.objective(None, z)
+        (count, n, d), F, q = self._moves.shape, self._F, self._q
+        # The mass changes by ∫ div(m v) when the cell moves by v.
+        slope = np.einsum("qjp,cp->cqj", self._differences, self._m)
+        flux = slope[..., None] * self._values[:, None]
+        flux += self._m[..., None, None] * self._slopes
+        flux *= self._measure[..., None, None] / self._mean
+        mass = (flux.swapaxes(2, 3) @ np.linalg.inv(self._J)).sum(axis=1)
+        mass *= ((q**-0.5 + q**-1.5) / 2)[:, None, None]
+        # A complex step gives the derivative to round-off.
+        steps = 1e-30j * np.eye(d * d).reshape(d, d, d, d)
+        by_F = np.array([[_distortion(F + s).imag for s in row] for row in steps])
+        shape = 1e30 * np.einsum("ikcqr,cqnk->cqrni", by_F, self._corners)
+        root, anchor = np.sqrt(self._shape), np.sqrt(self._anchor)
+        size, terms = n * d, F.shape[1] * d * d
+        residual = np.hstack(
+            [
+                (q**0.5 - q**-0.5)[:, None],
+                root * _distortion(F).reshape(count, terms),
+                anchor * self._moves.reshape(count, size),
+            ]
+        )
+        jacobian = np.hstack(
+            [
+                mass.reshape(count, 1, size),
+                root * shape.reshape(count, terms, size),
+                np.broadcast_to(anchor * np.eye(size), (count, size, size)),
+            ]
+        )
+        free = self._sliding.freedom(self._x)
+        self._free.dat.data[:] = free.reshape(self._free.dat.data.shape)
+        free = cell_values(self._free).reshape(count, n, d, d)
+        T = np.einsum("cnij,nm->cnimj", free, np.eye(n)).reshape(count, size, size)
+        stiffness = (jacobian**2).sum(axis=(1, 2))[:, None, None]
+        jacobian = jacobian @ T
+        blocks = jacobian.swapaxes(1, 2) @ jacobian + stiffness * (np.eye(size) - T)
+        self.matrix.setValuesCOO(blocks.ravel())
+        out.zeroEntries()
+        out.setValues(self._rows, np.einsum("cr,crn->cn", residual, jacobian), True)
+        out.assemble()
+
+    def test(self, snes: PETSc.SNES, step: int, _: Any) -> int:
+        """Keep the iterate, and stop once two steps gain almost nothing."""
+        z = snes.getSolution()
+        self._history.append(value := self.objective(None, z))
+        self.best = self._x - self._sliding.home
+        z.array[:] = self._at = self.best.ravel()
+        reasons = PETSc.SNES.ConvergedReason
+        if self._history[-3] - value <= self._tolerance * value or value < 1e-20:
+            return reasons.CONVERGED_FNORM_RELATIVE
+        return reasons.DIVERGED_MAX_IT if step >= snes.max_it else reasons.ITERATING
+
+
+def _jacobians(slopes: np.ndarray, vertices: np.ndarray) -> np.ndarray:
+    return np.einsum("qjn,cni->cqij", slopes, vertices)
+
+
+def _distortion(F: np.ndarray) -> np.ndarray:
+    """Return entries whose squares sum to about half a long cell's aspect ratio²."""
+    d = F.shape[-1]
+    C = F.swapaxes(-1, -2) @ F
+    trace = np.trace(C, axis1=-2, axis2=-1)[..., None, None]
+    scale = np.sqrt(F.shape[1]) * determinant(F)[..., None, None] ** (2 / d)
+    return ((C - trace / d * np.eye(d)) / scale).reshape(*F.shape[:2], d * d)
