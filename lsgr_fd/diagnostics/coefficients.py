@@ -6,12 +6,12 @@ import numpy as np
 import ufl
 from ufl.core.expr import Expr
 
-from ..forms.form import Discretisation
+from ..forms.form import Form
 from ..geometry.points import Points
-from ..kernels.model import Model
 from ..kernels.pointwise import Pointwise
 from ..problems.conditions import Requirement
 from ..problems.controls import Finite
+from ..problems.equation import Equation
 from ..problems.jet import unpack
 from ..support.exceptions import warn
 from ..support.parallel import anywhere, largest, place, total, worst
@@ -19,10 +19,6 @@ from ..support.parallel import anywhere, largest, place, total, worst
 _ROUND_OFF = 1e-12
 # Stands for a matrix whose eigenvalues are all negative; other signs are within ±1.
 _NEGATIVE = 9
-SEMIDEFINITE = (
-    "`A` is only semidefinite at {}. The theory needs a positive definite A, so the "
-    "answer and its estimate may be wrong. Add a little diffusion, and compare."
-)
 
 
 def require_finite(
@@ -72,21 +68,21 @@ def _summary(requirement: Requirement) -> list[Expr]:
 class Checks:
     """One kernel that tests all the coefficients of a problem."""
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, equation: Equation) -> None:
         self._kernel = Pointwise(
-            [part for item in model.requirements for part in _summary(item)],
-            [model.jet.alpha],
+            [part for item in equation.requirements for part in _summary(item)],
+            [equation.jet.alpha],
         )
         self._warned: set[str] = set()
         self._passed: tuple[np.ndarray, ...] = ()
 
-    def __call__(self, problem: Discretisation) -> None:
+    def __call__(self, form: Form) -> None:
         """Raise `ValueError` for data that cannot be right; warn of doubtful ones."""
-        self._problem, requirements = problem, problem.model.requirements
-        x, fields = problem.points.x, self._kernel.fields(problem.points)
+        self._form, requirements = form, form.equation.requirements
+        x, fields = form.points.x, self._kernel.fields(form.points)
         inputs = (self._kernel.constants(), x, fields)
         same = self._passed and all(map(np.array_equal, inputs, self._passed))
-        if not (requirements and anywhere(problem.comm, not same)):
+        if not (requirements and anywhere(form.comm, not same)):
             return
         for alpha in self._controls():
             values = self._kernel.run(x, fields, alpha)
@@ -96,25 +92,25 @@ class Checks:
 
     def _controls(self) -> Iterator[np.ndarray]:
         """Yield a control for each point, until each has met enough of them."""
-        problem, controls = self._problem, self._problem.model.controls
+        form, controls = self._form, self._form.equation.controls
         if not controls:
-            yield np.zeros((len(problem.h), 1))
+            yield np.zeros((len(form.h), 1))
             return
         grid = controls._grid()
         # Neighbouring points take turns, so that each small patch sees all controls.
-        passes = int(2e6 / total(problem.comm, len(problem.h))) + 1
+        passes = int(2e6 / total(form.comm, len(form.h))) + 1
         if isinstance(controls, Finite):
             passes = max(passes, 8)
         passes = min(passes, len(grid))
         for turn in range(passes):
             start = turn * len(grid) // passes
-            yield grid[(start + np.arange(len(problem.h))) % len(grid)]
+            yield grid[(start + np.arange(len(form.h))) % len(grid)]
 
     def _judge(
         self, item: Requirement, size: np.ndarray, sign: np.ndarray, alpha: np.ndarray
     ) -> None:
-        comm, x, name = self._problem.comm, self._problem.points.x, item.name
-        controlled = self._problem.model.controls is not None
+        comm, x, name = self._form.comm, self._form.points.x, item.name
+        controlled = self._form.equation.controls is not None
 
         def find(scores: np.ndarray) -> str:
             row = worst(comm, scores, np.hstack([x, alpha]))[1]
@@ -128,7 +124,7 @@ class Checks:
                 "the whole domain" + (" and control set." if controlled else ".")
             )
         deficit = -min(comm.allgather(sign.min(initial=np.inf)))
-        allowed = -_ROUND_OFF if item.role == "diffusion" else _ROUND_OFF * top
+        allowed = _ROUND_OFF * (1 if item.role == "diffusion" else top)
         if item.role == "any" or deficit <= allowed:
             return
         where = find(-sign)
@@ -148,43 +144,50 @@ class Checks:
                 f"`A` is negative at {where}. The equation is A:D²u + b·∇u − cu = f: "
                 "for −Δu = f, give A = 1 and −f."
             )
-        elif deficit > _ROUND_OFF:
+        else:
             raise ValueError(
                 f"`A` is indefinite at {where}, so the equation is not elliptic. Give "
-                "an A whose symmetric part is positive definite."
+                "an A whose symmetric part is positive semidefinite."
             )
-        elif not controlled:
-            self._warn(name, SEMIDEFINITE.format(where))
 
     def _warn(self, name: str, message: str) -> None:
         if name not in self._warned:
-            warn(message, self._problem.comm)
+            warn(message, self._form.comm)
             self._warned.add(name)
 
 
-def check_operator(problem: Discretisation, state: np.ndarray) -> None:
+def check_operator(form: Form, state: np.ndarray) -> None:
     """Raise `ValueError` if a nonlinear operator is not elliptic at these states."""
-    name = problem.model.operator_name
-    tangent = problem.evaluate(state)
-    least = least_eigenvalue(unpack(tangent, problem.cells.d)[0])
-    deficit, point = worst(problem.comm, -least, problem.points.x)
+    name = form.equation.operator_name
+    tangent = form.evaluate(state)
+    least = least_eigenvalue(unpack(tangent, form.cells.d)[0])
+    deficit, point = worst(form.comm, -least, form.points.x)
     if deficit > 1e-6:
         raise ValueError(
             f"`{name}` is negative or indefinite at {place(point)}. Give an A that is "
             "positive definite."
-            if problem.model.control is not None
+            if form.equation.control is not None
             else f"`{name}` decreases in H at {place(point)}, so the equation is not "
             "elliptic. Change its sign: write tr(H) + f for −Δu = f."
         )
 
 
-def check_anchor(problem: Discretisation) -> None:
-    """Raise `ValueError` if nothing in the tangent fixes the constant in u."""
-    if not problem.boundary.bcs and not anywhere(
-        problem.comm, problem.coefficients()[2] != 0
-    ):
+def check_anchor(form: Form) -> None:
+    """Raise `ValueError` unless just one thing fixes the constant in u."""
+    equation, boundary = form.equation, form.boundary
+    if boundary.leaves_a_constant or (boundary.anchors() and not equation.ergodic):
+        return
+    discounted = anywhere(form.comm, form.coefficients()[2] != form.discount)
+    if equation.ergodic:
+        if discounted or boundary.anchors() or equation.obstacles:
+            raise ValueError(
+                "`ergodic` asks for the average over a run without end, but this one "
+                "ends or is discounted. Give `neumann` or `confined` on the whole "
+                "boundary, with no obstacle and c = 0; or leave `ergodic` out."
+            )
+    elif not (discounted or equation.obstacles):
         raise ValueError(
-            "With `neumann` data alone, or on a periodic mesh, and c = 0, u is fixed "
-            "only up to a constant. Give `dirichlet` data on a part of the boundary, "
-            "or c > 0."
+            "With c = 0, and no `dirichlet` data or Robin k, u is fixed only up to a "
+            "constant. Give one of these; or pass `ergodic=True` for the long-run "
+            "average and the u of mean zero."
         )

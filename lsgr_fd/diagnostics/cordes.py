@@ -9,11 +9,10 @@ import ufl
 from firedrake import Constant, MeshGeometry
 from scipy.optimize import minimize_scalar
 
-from ..forms.form import Discretisation
+from ..forms.form import Form
 from ..geometry.cells import Cells
 from ..geometry.points import Points
-from ..kernels.equation import Evaluator
-from ..kernels.model import Model
+from ..kernels.equation import Evaluator, Kernels
 from ..support.parallel import largest, place, worst
 
 Ratios = Callable[[float], np.ndarray]
@@ -54,15 +53,15 @@ def _ratio(trace: Any, square: Any, b2: Any, c: Any, t: Any) -> Any:
     return (square + b2 * t / 2 + (c * t) ** 2) / (trace + c * t) ** 2
 
 
-def of_coefficients(model: Model, mesh: MeshGeometry) -> CordesReport:
+def of_coefficients(kernels: Kernels, mesh: MeshGeometry) -> CordesReport:
     """Report on a problem's own A, b and c, over the domain and the control set."""
-    cells = Cells(mesh)
+    cells, equation = Cells(mesh), kernels.equation
     # Extremes often lie on the boundary, so look just inside the vertices too.
     centre = cells.vertices.mean(axis=0)
     X = np.vstack([cells.rule(3)[0], cells.vertices + 1e-6 * (centre - cells.vertices)])
     points = Points(mesh, cells.points(X).reshape(-1, cells.d))
-    assert model.linear_part
-    A, b, c = model.linear_part
+    assert equation.linear_part
+    A, b, c = equation.linear_part
     t, look = Constant(0.0), Constant(1.0)
     trace = ufl.tr(A)
     ratio = _ratio(trace, ufl.inner(A, A), ufl.dot(b, b), c, t)
@@ -71,10 +70,10 @@ def of_coefficients(model: Model, mesh: MeshGeometry) -> CordesReport:
         ufl.gt(trace, 0), ufl.max_value(abs(c) / trace, ufl.dot(b, b) / trace**2), 0
     )
     objective = ufl.conditional(ufl.gt(look, 0), lower, ratio)
-    kernel = model.kernels.maximum(objective, [objective])
-    evaluate = Evaluator(model, kernel, points, np.zeros(len(points.x)))
+    kernel = kernels.maximum(objective, [objective])
+    evaluate = Evaluator(equation, kernel, points, np.zeros(len(points.x)))
     evaluate.refresh()
-    state = np.zeros((len(points.x), len(model.jet.state)))
+    state = np.zeros((len(points.x), len(equation.jet.state)))
 
     def ratios(value: float) -> np.ndarray:
         t.assign(value)
@@ -85,9 +84,9 @@ def of_coefficients(model: Model, mesh: MeshGeometry) -> CordesReport:
     return _best(ratios, scale, points)
 
 
-def of_tangent(problem: Discretisation) -> CordesReport:
+def of_tangent(form: Form) -> CordesReport:
     """Report on the linearisation at a discretisation's iterate."""
-    A, b, c = problem.coefficients()
+    A, b, c = form.coefficients()
     trace, square = np.einsum("pii->p", A), np.einsum("pij,pij->p", A, A)
     b2 = np.einsum("pi,pi->p", b, b)
 
@@ -97,7 +96,7 @@ def of_tangent(problem: Discretisation) -> CordesReport:
 
     with np.errstate(all="ignore"):
         lower = np.where(trace > 0, np.maximum(abs(c) / trace, b2 / trace**2), 0)
-    return _best(ratios, largest(problem.comm, np.nan_to_num(lower)), problem.points)
+    return _best(ratios, largest(form.comm, np.nan_to_num(lower)), form.points)
 
 
 def _best(ratios: Ratios, scale: float, points: Points) -> CordesReport:

@@ -1,11 +1,13 @@
 """Solve, estimate, mark and refine."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
-from firedrake import MeshGeometry
+import numpy as np
+from firedrake import Function, MeshGeometry
 
-from ..geometry.cells import count_unknowns
+from ..geometry.cells import cell_values, count_unknowns
 from ..geometry.refinement import bulk_marking, check_refinable, refine
 from ..problems.base import Problem
 from ..problems.coefficients import Coefficient
@@ -13,12 +15,14 @@ from ..problems.functional import Functional
 from ..results.solution import Solution
 from ..support.exceptions import warn
 from ..support.numbers import check_positive
+from ..support.parallel import largest
 from ..support.progress import Progress
 from .arguments import check_mesh
-from .run import Engine
+from .run import Run
+from .settings import DEFAULT_FUNCTIONAL, Method, Settings
 
 _DEFAULT_DOFS = 100_000
-_DOFS_FOR_A_TOLERANCE = 1_000_000
+_DOFS_FOR_A_GOAL = 1_000_000
 # Each level halves the smallest cell, which must stay far above round-off.
 _MOST_LEVELS = 200
 
@@ -28,10 +32,12 @@ def solve_adaptive(
     mesh: MeshGeometry,
     *,
     tolerance: float | None = None,
+    max_error: float | None = None,
     max_dofs: float | None = None,
     fraction: float = 0.5,
     degree: int = 2,
-    functional: Functional = Functional(),
+    method: Method = "auto",
+    functional: Functional = DEFAULT_FUNCTIONAL,
     solver_parameters: Mapping[str, Any] | None = None,
     initial_guess: Coefficient | Solution = None,
     options_prefix: str | None = "lsgr_",
@@ -48,9 +54,11 @@ def solve_adaptive(
         The first mesh, of intervals, triangles or tetrahedra.
     tolerance
         Stop once the estimate η is at most this.
+    max_error
+        Stop once the solution's ``max_error`` is at most this. Given both, meet both.
     max_dofs
         Stop before a mesh would have more unknowns than this. The default is 100,000,
-        or a million if there is a tolerance.
+        or a million if there is a tolerance or a `max_error`.
     fraction
         Refine the fewest cells that hold this part of η².
 
@@ -62,52 +70,71 @@ def solve_adaptive(
     Warns
     -----
     AccuracyWarning
-        If it stops short of the tolerance, or the last solution is in doubt.
+        If it stops short of its goal, or the last solution is in doubt.
     """
     check_mesh(mesh)
     check_refinable(mesh)
-    goal = 0.0 if tolerance is None else check_positive("tolerance", tolerance)
+    goals = {
+        name: check_positive(name, value)
+        for name, value in (("tolerance", tolerance), ("max_error", max_error))
+        if value is not None
+    }
     if max_dofs is None:
-        max_dofs = _DOFS_FOR_A_TOLERANCE if goal else _DEFAULT_DOFS
+        max_dofs = _DOFS_FOR_A_GOAL if goals else _DEFAULT_DOFS
     check_positive("max_dofs", max_dofs)
     if check_positive("fraction", fraction) > 1:
         raise ValueError(f"`fraction` must be in (0, 1], not {fraction}.")
-    engine = Engine(
+    run = Run(
         problem,
         mesh,
-        degree=degree,
-        functional=functional,
-        solver_parameters=solver_parameters,
-        initial_guess=initial_guess,
-        options_prefix=options_prefix,
+        Settings(degree, method, functional, solver_parameters, options_prefix),
     )
+    run.start_from(initial_guess)
     solutions = []
     with Progress(mesh.comm) as progress:
         while True:
-            solutions.append(last := engine.solve())
+            solutions.append(last := run.solve())
             progress(
                 f"mesh {len(solutions)}: {last.dofs:,} unknowns, "
                 f"estimate {last.estimate:.2e}"
             )
-            if last.estimate <= goal:
+            missed = _missed(last, goals)
+            if goals and not missed:
                 break
-            if (
-                len(solutions) >= _MOST_LEVELS
-                or last.estimate**2 <= 100 * engine.problem.round_off()
-            ):
-                limit = "round-off. Raise `tolerance`"
+            noise = 100 * run.attempt.form.round_off()
+            if len(solutions) >= _MOST_LEVELS or last.estimate**2 <= noise:
+                limit = "round-off. Ask for less"
                 break
-            mesh = refine(mesh, bulk_marking(last.indicators, fraction))
+            mesh = refine(mesh, _marks(last, fraction, goals.get("max_error")))
             if count_unknowns(mesh, degree) > max_dofs:
                 limit = f"`max_dofs` = {max_dofs:,}. Raise that, or the degree"
                 break
-            engine.move_to(mesh)
-            engine.start_from(last)
-    if goal and last.estimate > goal:
-        warn(
-            f"The estimate is {last.estimate:.2e} at {last.dofs:,} unknowns, short of "
-            f"the tolerance {goal:.2e}. Refinement stopped at {limit}.",
-            mesh.comm,
-        )
-    engine.warn()
+            run.move_to(mesh)
+            run.start_from(last)
+    if missed:
+        warn(f"{missed}. Refinement stopped at {limit}.", mesh.comm)
+    run.warn(last)
     return solutions
+
+
+def _missed(solution: Solution, goals: dict[str, float]) -> str:
+    """Say which goal the solution is short of, if any."""
+    at = f"at {solution.dofs:,} unknowns, short of"
+    if solution.estimate > (goal := goals.get("tolerance", math.inf)):
+        return f"The estimate is {solution.estimate:.2e} {at} the tolerance {goal:.2e}"
+    if (goal := goals.get("max_error", 0)) and (
+        error := solution.max_error or 0
+    ) > goal:
+        return f"The error of u is {error:.2e} {at} `max_error` = {goal:.2e}"
+    return ""
+
+
+def _marks(solution: Solution, fraction: float, max_error: float | None) -> Function:
+    """Mark by the indicators, and where the error of u varies most within a cell."""
+    marks = bulk_marking(solution.indicators, fraction)
+    if max_error and math.isfinite(solution.max_error or 0):
+        # An error in H¹ weighs small cells too lightly for one in the maximum norm.
+        local = np.ptp(cell_values(solution.u_error)[..., 0], axis=1)
+        high = local > max(largest(marks.comm, local) / 4, max_error / 2)
+        marks.dat.data[marks.cell_node_map().values[high, 0]] = 1
+    return marks

@@ -3,7 +3,6 @@
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
-import firedrake as fd
 import numpy as np
 from firedrake import Constant, Function, MeshGeometry
 
@@ -11,14 +10,10 @@ from ..problems.base import Problem
 from ..problems.coefficients import Coefficient
 from ..problems.functional import Functional
 from ..results.solution import Solution
-from ..solvers import guesses
-from ..support.numbers import check_count
 from ..support.progress import Progress
 from .arguments import check_mesh
-from .run import Engine
-
-# After a step this much longer than the last, extrapolation would amplify its error.
-_LARGEST_RATIO = 100
+from .settings import DEFAULT_FUNCTIONAL, Method, Settings
+from .stepping import Shadow, Stepper
 
 
 def evolve(
@@ -29,7 +24,8 @@ def evolve(
     times: Iterable[float],
     time: Constant | None = None,
     degree: int = 2,
-    functional: Functional = Functional(),
+    method: Method = "auto",
+    functional: Functional = DEFAULT_FUNCTIONAL,
     solver_parameters: Mapping[str, Any] | None = None,
     options_prefix: str | None = "lsgr_",
 ) -> Iterator[tuple[float, Solution]]:
@@ -58,8 +54,13 @@ def evolve(
     t : float
         Each of ``times[1:]``.
     solution : Solution
-        The solution at t. Its estimate is that of the step's elliptic problem, and
-        leaves out the error of the time stepping.
+        The solution at t. Its ``max_error`` counts the error in space and in time, and
+        is found when it is first read. Its ``estimate`` is that of the step alone.
+
+    Warns
+    -----
+    AccuracyWarning
+        If the last solution's ``max_error`` exceeds 2% of its range.
     """
     steps = _check_times(times)
     if not (time is None or _is_scalar_constant(time)):
@@ -70,53 +71,26 @@ def evolve(
         raise TypeError("`initial` is None. Give u at the first time.")
     check_mesh(mesh)
     clock = Constant(0.0) if time is None else time
-    V = fd.FunctionSpace(mesh, "CG", check_count("degree", degree))
-    slope, history = Constant(1 / (steps[1] - steps[0])), Function(V)
+    settings = Settings(degree, method, functional, solver_parameters, options_prefix)
     clock.assign(steps[1])
-    engine = Engine(
-        problem,
-        mesh,
-        degree=degree,
-        functional=functional,
-        solver_parameters=solver_parameters,
-        options_prefix=options_prefix,
-        rate=(slope, history),
-    )
+    stepper = Stepper(problem, mesh, settings, steps[1] - steps[0])
     clock.assign(steps[0])
-    engine.start_from(initial, "initial")
-    past = [(steps[0], engine.problem.forms.pair()[0])]
-    if isinstance(initial, Solution) and initial._previous and initial.time is not None:
-        before, u = initial._previous
-        if abs(initial.time - steps[0]) <= 1e-6 * (initial.time - before):
-            past.insert(0, (before, guesses.interpolant(u, engine.problem, "initial")))
+    stepper.start(steps[0], initial)
+    shadow = Shadow(problem, stepper, initial, clock)
 
     def run() -> Iterator[tuple[float, Solution]]:
         with Progress(mesh.comm) as progress:
             for number, t in enumerate(steps[1:], 1):
                 progress(f"step {number} of {len(steps) - 1}: t = {t:.4g}")
                 clock.assign(t)
-                _set_rate(slope, history, past, t)
-                solution = engine.solve()
-                solution.time, solution._previous = t, past[-1]
-                past[:] = past[-1], (t, solution.u.copy(deepcopy=True))
+                solution = stepper.step(t)
+                shadow.follow(solution)
                 progress.clear()
                 if t == steps[-1]:
-                    engine.warn()
+                    stepper.warn(solution)
                 yield t, solution
 
     return run()
-
-
-def _set_rate(
-    slope: Constant, history: Function, past: list[tuple[float, Function]], t: float
-) -> None:
-    """Write BDF2, or Euler's method, as ∂u/∂t = slope (u − history)."""
-    (before, older), (last, newer) = past[0], past[-1]
-    step = t - last
-    ratio = step / (last - before) if step < _LARGEST_RATIO * (last - before) else 0
-    slope.assign((1 + 2 * ratio) / (1 + ratio) / step)
-    change = newer.dat.data_ro - older.dat.data_ro
-    history.dat.data[:] = newer.dat.data_ro + ratio**2 / (1 + 2 * ratio) * change
 
 
 def _is_scalar_constant(time: Any) -> bool:

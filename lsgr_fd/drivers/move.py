@@ -7,7 +7,7 @@ import firedrake as fd
 import numpy as np
 from firedrake import Function, MeshGeometry
 
-from ..forms.boundaries.image import BoundaryImage
+from ..forms.boundaries.image import Image
 from ..geometry.cells import (
     Cells,
     cell_values,
@@ -20,7 +20,8 @@ from ..problems.coefficients import Coefficient
 from ..problems.transport import OptimalTransport
 from ..support.exceptions import warn
 from ..support.parallel import anywhere, gathered
-from .run import Engine
+from .run import Run
+from .settings import DEFAULT_FUNCTIONAL, Method, Settings
 
 
 class _Equidistribution(OptimalTransport):
@@ -33,6 +34,7 @@ def move_mesh(
     *,
     monitor: Coefficient,
     degree: int = 2,
+    method: Method = "auto",
     solver_parameters: Mapping[str, Any] | None = None,
     options_prefix: str | None = "lsgr_",
 ) -> MeshGeometry:
@@ -57,16 +59,13 @@ def move_mesh(
     """
     if monitor is None:
         raise TypeError("`monitor` is None. Give a positive coefficient.")
-    engine = Engine(
-        _Equidistribution(target=monitor),
-        mesh,
-        degree=degree,
-        solver_parameters=solver_parameters,
-        options_prefix=options_prefix,
+    settings = Settings(
+        degree, method, DEFAULT_FUNCTIONAL, solver_parameters, options_prefix
     )
-    g = engine.solve().g
-    boundary, cells = engine.problem.boundary, engine.problem.cells
-    assert isinstance(boundary, BoundaryImage)
+    run = Run(_Equidistribution(target=monitor), mesh, settings)
+    g = run.solve().g
+    (boundary,), cells = run.attempt.form.boundary.conditions, run.attempt.form.cells
+    assert isinstance(boundary, Image)
     # Cells stay straight, except where they meet a curved boundary.
     linear = fd.FunctionSpace(mesh, "CG", 1)
     V = fd.VectorFunctionSpace(
@@ -96,7 +95,7 @@ def move_mesh(
     return moved
 
 
-def _nodes_of_faces(boundary: BoundaryImage, V: Any) -> list[np.ndarray]:
+def _nodes_of_faces(boundary: Image, V: Any) -> list[np.ndarray]:
     """Return, for each face of the boundary, the nodes on it that this rank owns."""
     facets, cells = boundary.facets, boundary.cells
     closure = scalar_element(V).entity_closure_dofs()[cells.d - 1]
@@ -116,7 +115,7 @@ def _nodes_of_faces(boundary: BoundaryImage, V: Any) -> list[np.ndarray]:
 
 
 def _project(
-    x: np.ndarray, home: np.ndarray, on_faces: list[np.ndarray], boundary: BoundaryImage
+    x: np.ndarray, home: np.ndarray, on_faces: list[np.ndarray], boundary: Image
 ) -> None:
     """Put each boundary node on all of its faces, and each corner back."""
     d = x.shape[1]

@@ -1,14 +1,14 @@
 """Reports on a problem, made on demand."""
 
-from firedrake import MeshGeometry
+from firedrake import MeshGeometry, SpatialCoordinate
 
-from ..diagnostics import cordes as cordes_condition
-from ..diagnostics.cordes import CordesReport
-from ..kernels.model import Model
+from ..diagnostics.cordes import CordesReport, of_coefficients, of_tangent
+from ..kernels.equation import Kernels
 from ..problems.base import Problem
-from ..problems.functional import Functional
+from ..problems.equation import equation_of
 from .arguments import check_mesh, check_problem
-from .run import Engine
+from .run import Run
+from .settings import Settings
 
 
 def cordes(problem: Problem, mesh: MeshGeometry) -> CordesReport:
@@ -28,9 +28,9 @@ def cordes(problem: Problem, mesh: MeshGeometry) -> CordesReport:
     """
     check_problem(problem)
     check_mesh(mesh)
-    model = Model(problem, mesh, Functional())
-    if model.linear_part:
-        return cordes_condition.of_coefficients(model, mesh)
-    engine = Engine(problem, mesh)
-    engine.solve()
-    return cordes_condition.of_tangent(engine.problem)
+    equation = equation_of(problem, SpatialCoordinate(mesh), None)
+    if equation.linear_part:
+        return of_coefficients(Kernels(equation), mesh)
+    run = Run(problem, mesh, Settings())
+    run.solve()
+    return of_tangent(run.attempt.form)

@@ -1,138 +1,264 @@
-"""The course of a solve: checks, iteration, audit and result. The drivers share it."""
+"""The course of a solve: choose a form, solve, find the error and warn."""
 
-from collections.abc import Mapping
-from typing import Any
+import math
+from functools import cached_property
 
-import firedrake as fd
 import numpy as np
-from firedrake import MeshGeometry
-from ufl.core.expr import Expr
+from firedrake import Function, MeshGeometry, SpatialCoordinate
+from pyadjoint import annotate_tape
 
-from ..diagnostics import warnings as accuracy
-from ..diagnostics.audit import Audit
-from ..diagnostics.coefficients import Checks, check_operator
-from ..forms.form import Discretisation
-from ..kernels.model import Model
+from ..diagnostics import warnings
+from ..diagnostics.coefficients import Checks
+from ..diagnostics.theory import Theory, range_of
+from ..forms.boundaries.boundary import KINDS
+from ..forms.fields import Pair
+from ..kernels.equation import Kernels
 from ..problems.base import Problem
 from ..problems.coefficients import Coefficient
-from ..problems.functional import Functional
-from ..results.policy import optimal_control
-from ..results.solution import Solution
-from ..solvers import continuation as strategy
+from ..problems.equation import Rate, equation_of
+from ..problems.snapshot import Snapshot, inputs
+from ..results.solution import Solution, set_error
 from ..solvers import guesses
-from ..solvers.failure import explain_failure
-from ..solvers.newton import Newton
-from ..solvers.options import chosen_options, splits
+from ..solvers.continuation import was_held_back
+from ..solvers.error import Reference
 from ..support.exceptions import ConvergenceError, warn
-from ..support.numbers import check_count
-from ..support.parallel import anywhere, total
+from ..support.parallel import anywhere
 from .arguments import check_mesh, check_problem
+from .attempt import Attempt
+from .settings import Settings
+
+# Where the theory's bound on the error is below this part of the range of u, the error
+# itself is some ten times smaller, and is found only on demand.
+_SAFE_BOUND = 0.05
+# The theory holds with a margin up to this `Theory.amplification`.
+_MARGIN = 30
+# Inside the theory, least squares stands unless it is further off than this.
+_NEAR = 0.003
+# Under MPI the error is found at once up to this many unknowns, for one rank to print.
+_EAGER_DOFS = 30_000
 
 
-class Engine:
-    """Solves one problem, on one mesh at a time.
+class Run:
+    """Solves one problem, on one mesh at a time. Every method is collective.
 
-    The parameters are those of `solve`. In a time step, `rate` is (a, v) with
-    ∂u/∂t = a (u − v).
+    Attributes
+    ----------
+    attempt
+        That of the form which gave the last answer, or which is to be tried first.
     """
 
     def __init__(
         self,
         problem: Problem,
         mesh: MeshGeometry,
-        *,
-        degree: int = 2,
-        functional: Functional = Functional(),
-        solver_parameters: Mapping[str, Any] | None = None,
-        initial_guess: Coefficient | Solution = None,
-        options_prefix: str | None = "lsgr_",
-        rate: tuple[Expr, Expr] | None = None,
+        settings: Settings,
+        rate: Rate | None = None,
     ) -> None:
         check_problem(problem)
         check_mesh(mesh)
-        self._degree = check_count("degree", degree)
-        if not isinstance(functional, Functional):
-            raise TypeError(
-                "`functional` must be Functional(...) or Functional.paper(), not "
-                f"{functional!r}."
+        self.settings, x = settings, SpatialCoordinate(mesh)
+        self.kernels = {
+            name: Kernels(equation_of(problem, x, functional, rate))
+            for name, functional in (
+                ("least_squares", settings.functional),
+                ("weak", None),
             )
-        self._options = chosen_options(solver_parameters, options_prefix)
-        self._prefix = options_prefix
-        self._steady = rate is None
-        self._model = Model(problem, mesh, functional, rate)
-        self._checks = Checks(self._model)
+        }
+        self._equation = self.kernels["weak"].equation
+        self._checks = Checks(self._equation)
+        self._method = settings.method
+        if feature := self._weak_feature():
+            if self._method == "least_squares":
+                raise ValueError(
+                    f"`{feature}` needs the weak form, but `method` or `functional` "
+                    "asks for least squares. Leave them out."
+                )
+            self._method = "weak"
         self.move_to(mesh)
-        if self._model.operator_name:
-            check_operator(self.problem, guesses.isotropic_state(self.problem))
-        if initial_guess is not None:
-            self.start_from(initial_guess)
+
+    def _weak_feature(self) -> str | None:
+        """Return a keyword of the problem that least squares cannot serve."""
+        equation = self._equation
+        names = [c.kind for c in equation.conditions if KINDS[c.kind].needs_weak_form]
+        names += [*equation.obstacles] + ["ergodic"] * equation.ergodic
+        return names[0] if names else None
+
+    @cached_property
+    def inputs(self) -> list:
+        """The Constants and Functions that the problem reads."""
+        return inputs(self._equation)
 
     def move_to(self, mesh: MeshGeometry) -> None:
         """Set up on this mesh, with no guess."""
-        self._coordinates = mesh.coordinates.dat.data_ro.copy()
-        self.problem = self._discretise(mesh)
-        self._checks(self.problem)
-        self.problem.refresh()
-        self.newton = Newton(self.problem, self._options, self._prefix)
-        self._warm = False
+        self.mesh, self._coordinates = mesh, mesh.coordinates.dat.data_ro.copy()
+        self._attempts: dict[str, Attempt] = {}
+        self._guess: Pair | None = None
+        self.attempt = self._first_choice()
+
+    def _attempt(self, name: str) -> Attempt:
+        """Return a form's attempt, with the coefficients' current values."""
+        if name in self._attempts:
+            self._attempts[name].refresh()
+        else:
+            degree, choices = self.settings.degree, self.settings.choices[name]
+            if name == "weak" and self.settings.method != self._method:
+                choices = choices.limited_by(self.settings.choices["least_squares"])
+            self._attempts[name] = Attempt(
+                self.kernels[name], self.mesh, degree, choices, self._checks
+            )
+        return self._attempts[name]
+
+    def _first_choice(self) -> Attempt:
+        """Return least squares, unless it is known beforehand not to serve."""
+        if self._method != "auto":
+            return self._attempt(self._method)
+        attempt = self._attempt("least_squares")
+        form, equation = attempt.form, self._equation
+        self._theory = theory = Theory(form)
+        weak = len(theory.singular_corners[0]) > 0
+        if not (weak or equation.self_scaled):
+            guesses.linearise_at_rest(form)
+            # At u = 0 the best control may well be the one without noise.
+            weak = not form.kernels.most_diffusion and theory.lacks_noise()
+        if not (weak or equation.steady):
+            # An error that grows over many steps shows in none of them, so a run in
+            # time cannot try both forms.
+            weak = theory.has_blunt_corners or not (
+                equation.self_scaled or theory.amplification() < _MARGIN
+            )
+        if not weak:
+            return attempt
+        if not equation.steady:
+            self._method = "weak"
+        return self._attempt("weak")
 
     def start_from(
         self, guess: Coefficient | Solution, name: str = "initial_guess"
     ) -> None:
-        """Let the next solve start from a coefficient or a solution."""
-        guesses.assign_guess(self.problem, guess, name)
-        self._warm = True
+        """Let the next solve start from a coefficient or a solution, if one is given."""
+        if guess is not None:
+            guesses.assign_guess(self.attempt.form, guess, name)
+            self.attempt.warm = True
+
+    def step(self) -> Solution:
+        """Return the current form's solution, without its error."""
+        if annotate_tape():
+            raise NotImplementedError(
+                "This solve cannot be put on pyadjoint's tape, so gradients through it "
+                "would be wrong. Call it inside `with stop_annotating():`."
+            )
+        coordinates = self.mesh.coordinates.dat.data_ro
+        if anywhere(self.mesh.comm, not np.array_equal(self._coordinates, coordinates)):
+            self.move_to(self.mesh)
+        self.attempt.refresh()
+        return self.attempt.solve()
 
     def solve(self) -> Solution:
         """Return the solution for the coefficients' current values."""
-        mesh = self.problem.mesh
-        coordinates = mesh.coordinates.dat.data_ro
-        if anywhere(mesh.comm, not np.array_equal(self._coordinates, coordinates)):
-            self.move_to(mesh)
-        problem, newton = self.problem, self.newton
-        self._checks(problem)
-        if problem.weights.relaxed:
-            problem.relax(False)
-        problem.refresh()
-        newton.history.clear()
-        warm, self._warm = self._warm, False
-        if not strategy.minimise(newton, warm, self._coarse_level):
-            solution = self._result()
-            raise ConvergenceError(explain_failure(newton), solution, solution.history)
-        self._warm = True
-        self._audit = strategy.audit_and_improve(newton) if self._steady else None
-        return self._result()
+        if self._method == "auto" and any(a.warm for a in self._attempts.values()):
+            last, self.attempt = self.attempt, self._first_choice()
+            if last is not self.attempt and last.warm and not self.attempt.warm:
+                guesses.transfer(last.form.unknowns.pair(), self.attempt.form, "u")
+                self.attempt.warm = True
+        try:
+            solution = self.step()
+        except ConvergenceError as failure:
+            if not self._may_switch() or was_held_back(self.attempt.newton):
+                raise
+            return self._instead_of(failure)
+        self._defer_error(solution)
+        self.safe = self.is_safe()
+        if self._may_switch() and not self.safe:
+            return self._better_of(solution)
+        return solution
 
-    def warn(self) -> None:
+    def _may_switch(self) -> bool:
+        form = self.attempt.form
+        # A transport map is g, which the error of u does not judge.
+        return (
+            self._method == "auto"
+            and form.minimises
+            and not form.boundary.leaves_a_constant
+        )
+
+    def is_safe(self) -> bool:
+        """Return whether η alone rules out an error that matters."""
+        form = self.attempt.form
+        theory = (
+            self._theory if self._method == "auto" and form.minimises else Theory(form)
+        )
+        return form.boundary.leaves_a_constant or theory.error_bound() < _SAFE_BOUND
+
+    def _instead_of(self, failure: ConvergenceError) -> Solution:
+        """Return the weak form's solution, where least squares found none."""
+        weak = self._attempt("weak")
+        try:
+            solution = weak.solve()
+        except (ConvergenceError, ValueError):
+            raise failure from None
+        self.attempt, self.safe = weak, False
+        self._defer_error(solution)
+        return solution
+
+    def _better_of(self, first: Solution) -> Solution:
+        """Find the error of least squares' solution, and try the weak form if it may win."""
+        form, pair = self.attempt.form, (first.u, first.g)
+        reference = Reference(self.kernels["weak"], pair)
+        try:
+            set_error(first, error := reference.error_of(pair))
+            found = _size(first)
+            share = found / range_of(first.u.dat.data_ro, form)
+            inside = self._theory.amplification() < _MARGIN
+            if share < (_NEAR if inside else 1e-9) or found < 2 * reference.unresolved(
+                error, first.u
+            ):
+                return first
+            weak = self._attempt("weak")
+            weak.warm = share < 0.1
+            if weak.warm:
+                guesses.transfer(reference.form.unknowns.pair(), weak.form, "u")
+            try:
+                second = weak.solve()
+            except (ConvergenceError, ValueError):
+                if was_held_back(weak.newton):
+                    raise
+                return first
+            set_error(second, reference.error_of((second.u, second.g)))
+            if _size(second) * (3 if inside else 2) >= found:
+                return first
+            self.attempt = weak
+            return second
+        finally:
+            reference.release()
+
+    def _defer_error(self, solution: Solution) -> None:
+        """Let the solution find its error when asked, for today's coefficients."""
+        kernels, snapshot = self.kernels["weak"], Snapshot(self.inputs)
+        pair = solution.u.copy(deepcopy=True), solution.g.copy(deepcopy=True)
+        constant = solution.ergodic_constant
+
+        def find() -> Function:
+            with snapshot.restored():
+                reference = Reference(kernels, pair)
+                error = reference.error_of(pair, constant)
+                reference.release()
+                return error
+
+        set_error(solution, find)
+
+    def warn(self, solution: Solution, in_time: bool = False) -> None:
         """Warn of whatever puts the last solution in doubt."""
-        for message in accuracy.doubts(
-            self.problem, self._audit or Audit(self.problem)
-        ):
-            warn(message, self.problem.comm)
+        form, comm = self.attempt.form, self.mesh.comm
+        messages = [*warnings.doubts_of_the_equation(form)]
+        if not self.safe:
+            forced = self.settings.method != "auto"
+            messages += warnings.doubts_of_the_error(form, solution, forced, in_time)
+        elif comm.size > 1 and solution.dofs <= _EAGER_DOFS and form.equation.steady:
+            solution.max_error  # noqa: B018
+        for message in messages:
+            warn(message, comm)
 
-    def _discretise(self, mesh: MeshGeometry) -> Discretisation:
-        return Discretisation(self._model, mesh, self._degree, splits(self._options))
 
-    def _coarse_level(self, mesh: MeshGeometry) -> Newton:
-        problem = self._discretise(mesh)
-        problem.refresh()
-        return Newton(problem, self._options, self._prefix, rough=True)
-
-    def _result(self) -> Solution:
-        problem = self.problem
-        problem.linearise()
-        squares = problem.squares()
-        indicators = fd.Function(
-            fd.FunctionSpace(problem.mesh, "DG", 0), name="indicators"
-        )
-        indicators.dat.data[:] = np.sqrt(squares)
-        u, g = problem.forms.pair()
-        problem.boundary.finish(u)
-        return Solution(
-            u=u,
-            g=g,
-            estimate=float(np.sqrt(total(problem.comm, squares))),
-            indicators=indicators,
-            control=optimal_control(problem),
-            history=list(self.newton.history),
-        )
+def _size(solution: Solution) -> float:
+    error = solution.max_error
+    return error if error is not None and math.isfinite(error) else math.inf

@@ -10,7 +10,8 @@ from ..problems.base import Problem
 from ..problems.coefficients import Coefficient
 from ..problems.functional import Functional
 from ..results.solution import Solution
-from .run import Engine
+from .run import Run
+from .settings import DEFAULT_FUNCTIONAL, Method, Settings
 
 
 class Solver:
@@ -26,25 +27,22 @@ class Solver:
         mesh: MeshGeometry,
         *,
         degree: int = 2,
-        functional: Functional = Functional(),
+        method: Method = "auto",
+        functional: Functional = DEFAULT_FUNCTIONAL,
         solver_parameters: Mapping[str, Any] | None = None,
         initial_guess: Coefficient | Solution = None,
         options_prefix: str | None = "lsgr_",
     ) -> None:
-        self._engine = Engine(
-            problem,
-            mesh,
-            degree=degree,
-            functional=functional,
-            solver_parameters=solver_parameters,
-            initial_guess=initial_guess,
-            options_prefix=options_prefix,
+        settings = Settings(
+            degree, method, functional, solver_parameters, options_prefix
         )
+        self._run = Run(problem, mesh, settings)
+        self._run.start_from(initial_guess)
 
     @property
     def snes(self) -> PETSc.SNES:
-        """PETSc's nonlinear solver on the finest mesh."""
-        return self._engine.newton.snes
+        """PETSc's nonlinear solver on the finest mesh, for the form last in use."""
+        return self._run.attempt.newton.snes
 
     def solve(self) -> Solution:
         """Return the solution for the coefficients' current values.
@@ -54,8 +52,8 @@ class Solver:
         ConvergenceError
             If the iteration fails. It holds the last iterate and the history.
         """
-        solution = self._engine.solve()
-        self._engine.warn()
+        solution = self._run.solve()
+        self._run.warn(solution)
         return solution
 
 
@@ -64,12 +62,13 @@ def solve(
     mesh: MeshGeometry,
     *,
     degree: int = 2,
-    functional: Functional = Functional(),
+    method: Method = "auto",
+    functional: Functional = DEFAULT_FUNCTIONAL,
     solver_parameters: Mapping[str, Any] | None = None,
     initial_guess: Coefficient | Solution = None,
     options_prefix: str | None = "lsgr_",
 ) -> Solution:
-    """Minimise the least-squares functional E(u, g) of a problem.
+    """Solve N(x, u, ∇u, D²u) = 0 for u and its gradient g together.
 
     Parameters
     ----------
@@ -81,10 +80,15 @@ def solve(
         multigrid.
     degree
         The polynomial degree k of u and g. The error in Y falls like hᵏ.
+    method
+        "least_squares", which has a proof for convex domains and the Cordes condition;
+        "weak", which also serves drift, corners and constraints; or "auto", which
+        keeps least squares unless the weak form's error is clearly smaller.
     functional
-        The choices in E.
+        The choices in least squares' E. Passing one asks for least squares.
     solver_parameters
-        PETSc options, flat or nested; see `configs`. They override the defaults.
+        PETSc options, flat or nested; see `configs`. They override the defaults. Under
+        "auto" the weak form reads those that start with ``weak_``.
     initial_guess
         A coefficient, or an earlier `Solution` on any mesh of the domain.
     options_prefix
@@ -100,12 +104,13 @@ def solve(
     Warns
     -----
     AccuracyWarning
-        If the theory or the estimate does not back the answer.
+        If ``max_error`` exceeds 2% of the range of u, or the equation is in doubt.
     """
     return Solver(
         problem,
         mesh,
         degree=degree,
+        method=method,
         functional=functional,
         solver_parameters=solver_parameters,
         initial_guess=initial_guess,

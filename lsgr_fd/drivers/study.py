@@ -3,6 +3,7 @@
 import csv
 import math
 from collections.abc import Iterable, Iterator, Mapping
+from functools import cached_property
 from os import PathLike
 from typing import TYPE_CHECKING, Any, overload
 
@@ -18,22 +19,31 @@ from ..results.solution import Solution
 from ..results.storage import replacing
 from ..support.parallel import on_first_rank
 from ..support.progress import Progress
-from .run import Engine
+from .run import Run
+from .settings import DEFAULT_FUNCTIONAL, Method, Settings
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MEASURES = ("L2_u", "H1_u", "L2_g", "H1_g", "Y", "estimate")
+_MEASURES = ("L2_u", "H1_u", "L2_g", "H1_g", "Y", "estimate", "max_error")
+
+
+def _order(name: str, row: dict[str, float], before: list[dict[str, float]]) -> float:
+    last = before[-1] if before else row
+    values = row[name], last[name]
+    if not all(0 < v < math.inf for v in values) or math.isclose(row["h"], last["h"]):
+        return math.nan
+    return math.log(row[name] / last[name]) / math.log(row["h"] / last["h"])
 
 
 class ConvergenceTable:
     """Errors, estimates and orders, with one row for each solution.
 
     ``table[name]`` is a column and ``table[i]`` a row. The columns are ``dofs``, ``h``
-    (the mean cell size, (|Ω| / cells)^(1/d)), ``iterations``, ``estimate`` and, with
-    an exact solution, the keys of `Solution.errors` and ``effectivity`` = η / Y. Each
-    error and the estimate has a column such as ``Y_order``, its order in h since the
-    row before.
+    (the mean cell size, (|Ω| / cells)^(1/d)), ``iterations``, ``estimate``,
+    ``max_error`` and, with an exact solution, the keys of `Solution.errors` and
+    ``effectivity`` = η / Y; for the weak form it is η / H1_u. Each error and estimate
+    has a column such as ``Y_order``, its order in h since the row before.
 
     Parameters
     ----------
@@ -46,8 +56,6 @@ class ConvergenceTable:
     ----------
     solutions : list of Solution
         The solution of each row.
-    rows : list of dict
-        The rows.
     """
 
     def __init__(
@@ -56,27 +64,33 @@ class ConvergenceTable:
         self.solutions = list(solutions)
         if not self.solutions:
             raise ValueError("`solutions` is empty. Give at least one.")
-        self.rows: list[dict[str, float]] = []
+        self._rows: list[dict[str, float]] = []
         for solution in self.solutions:
             cells = Cells(solution.mesh)
             h = cells.length / cells.comm.allreduce(cells.count) ** (1 / cells.d)
             row = {"dofs": solution.dofs, "h": h, "iterations": solution.iterations}
             measures = {} if exact is None else solution.errors(exact)
             for name, value in (measures | {"estimate": solution.estimate}).items():
-                row |= {name: value, f"{name}_order": self._order(name, value, h)}
+                row[name] = value
+                row[f"{name}_order"] = _order(name, row, self._rows)
             if measures:
-                row["effectivity"] = (
-                    row["estimate"] / row["Y"] if row["Y"] else math.nan
-                )
-            self.rows.append(row)
+                true = row["H1_u" if solution.method == "weak" else "Y"]
+                row["effectivity"] = row["estimate"] / true if true else math.nan
+            self._rows.append(row)
+        # One rank may print alone, so printing must not start a collective solve.
+        if self.solutions[0].u.comm.size > 1:
+            self.rows  # noqa: B018
 
-    def _order(self, name: str, value: float, h: float) -> float:
-        if not self.rows:
-            return math.nan
-        last = self.rows[-1]
-        if not (value and last[name]) or math.isclose(h, last["h"]):
-            return math.nan
-        return math.log(value / last[name]) / math.log(h / last["h"])
+    @cached_property
+    def rows(self) -> list[dict[str, float]]:
+        """The rows. Their ``max_error`` is found when they are first read."""
+        for i, (row, solution) in enumerate(
+            zip(self._rows, self.solutions, strict=True)
+        ):
+            error = math.nan if solution.max_error is None else solution.max_error
+            row["max_error"] = error
+            row["max_error_order"] = _order("max_error", row, self._rows[:i])
+        return self._rows
 
     @overload
     def __getitem__(self, key: str) -> list[float]: ...
@@ -85,12 +99,12 @@ class ConvergenceTable:
     def __getitem__(self, key: str | int) -> list[float] | dict[str, float]:
         if not isinstance(key, str):
             return self.rows[key]
-        if key not in self.rows[0]:
-            raise KeyError(f"No column {key!r}. The columns are {list(self.rows[0])}.")
-        return [row[key] for row in self.rows]
+        if key not in self._rows[0] and key not in self.rows[0]:
+            raise KeyError(f"No column {key!r}. The columns are {list(self._rows[0])}.")
+        return [row[key] for row in self._rows]
 
     def __len__(self) -> int:
-        return len(self.rows)
+        return len(self._rows)
 
     def __iter__(self) -> Iterator[dict[str, float]]:
         return iter(self.rows)
@@ -108,13 +122,13 @@ class ConvergenceTable:
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the table as CSV, from one rank. An undefined order is left empty."""
-        comm = self.solutions[0].mesh.comm
+        comm, rows = self.solutions[0].mesh.comm, self.rows
 
         def write() -> None:
             with open(scratch, "w", newline="", encoding="utf-8") as file:
                 writer = csv.writer(file, lineterminator="\n")
-                writer.writerow(self.rows[0])
-                for row in self.rows:
+                writer.writerow(rows[0])
+                for row in rows:
                     writer.writerow("" if math.isnan(v) else v for v in row.values())
 
         with replacing(path, comm) as scratch:
@@ -125,7 +139,7 @@ class ConvergenceTable:
         figure = new_figure(figsize=(6, 4.2))
         axes = figure.add_subplot(xlabel="mean cell size $h$", ylabel="error")
         h, k = np.array(self["h"]), self.solutions[-1].degree
-        for name, marker in zip(_MEASURES, "v^<>ox", strict=True):
+        for name, marker in zip(_MEASURES, "v^<>ox+", strict=True):
             if name in self.rows[0]:
                 axes.loglog(h, self[name], marker=marker, label=name)
         slope = 2 * self["estimate"][-1] * (h / h[-1]) ** k
@@ -143,7 +157,8 @@ def convergence_study(
     *,
     exact: Coefficient = None,
     degree: int = 2,
-    functional: Functional = Functional(),
+    method: Method = "auto",
+    functional: Functional = DEFAULT_FUNCTIONAL,
     solver_parameters: Mapping[str, Any] | None = None,
     initial_guess: Coefficient | Solution = None,
     options_prefix: str | None = "lsgr_",
@@ -167,19 +182,13 @@ def convergence_study(
     if not (meshes := list(meshes)):
         raise ValueError("`meshes` is empty. Give at least one mesh.")
     check_arguments("exact", exact, ("x",))
+    settings = Settings(degree, method, functional, solver_parameters, options_prefix)
     solutions = []
     for number, mesh in enumerate(meshes, 1):
-        engine = Engine(
-            problem,
-            mesh,
-            degree=degree,
-            functional=functional,
-            solver_parameters=solver_parameters,
-            initial_guess=initial_guess,
-            options_prefix=options_prefix,
-        )
+        run = Run(problem, mesh, settings)
+        run.start_from(initial_guess)
         with Progress(mesh.comm) as progress:
             progress(f"mesh {number} of {len(meshes)}")
-            solutions.append(engine.solve())
-    engine.warn()
+            solutions.append(run.solve())
+    run.warn(solutions[-1])
     return ConvergenceTable(solutions, exact)

@@ -1,73 +1,194 @@
-"""One problem on one mesh: keeps the forms' tangent planes at the iterate."""
+"""What both forms share: the pair (u, g), and the tangent planes of N at it."""
 
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, ClassVar
+
+import firedrake as fd
 import numpy as np
-from firedrake import Cofunction, MeshGeometry, assemble
+import ufl
+from firedrake import Constant, Function, MeshGeometry
+from firedrake.assemble import get_assembler
+from ufl import as_vector, dot, grad
+from ufl.core.expr import Expr
 
-from ..geometry.cells import Cells, reference_nodes
+from ..geometry.cells import Cells, cell_values, reference_nodes, tabulate
 from ..geometry.points import Points
-from ..kernels.equation import Evaluator
-from ..kernels.model import Model
-from ..kernels.search import no_controls
+from ..kernels.equation import Evaluator, Kernels
 from ..problems.jet import slices, unpack
 from ..support.compat import interpolator
 from ..support.parallel import anywhere, total
-from .boundaries.data import BoundaryData, BoundaryTerm
-from .boundaries.image import BoundaryImage
-from .least_squares import Forms
-from .weights import Weights
-
-# Far from the solution, γ would favour controls with almost no diffusion by orders of
-# magnitude. So it starts out dividing by at least this part of the largest diffusion.
-FIRST_FLOOR = 0.1
+from .boundaries.boundary import Boundary
+from .fields import Quadrature, Unknowns
 
 
-class Discretisation:
-    """The functional of a model on a mesh, as a function of the iterate `z`.
+class Form(ABC):
+    """The discrete equations of a problem on one mesh, as a function of `z`.
 
-    Every method is collective. Arrays have a row for each quadrature point.
+    A problem enters through its tangent planes at the quadrature points, so Firedrake
+    compiles a form once for every problem. The planes touch at the iterate, so
+    `residual` is exact there. Every method is collective, and arrays have a row for
+    each quadrature point.
+
+    Attributes
+    ----------
+    z
+        The iterate; `unknowns` has its parts.
+    state, tangent
+        (u, p, Dg) at the point of tangency; and N there, with its derivatives by these.
+    weights, boundary_terms
+        The factors in the volume and the data on the boundary, in a form's own layout.
+    N
+        The tangent plane as an expression in `z`.
+    bounds
+        The least and the largest `z`, if there are obstacles.
     """
 
+    # The value of `method` that asks for this form.
+    name: ClassVar[str]
+    # Whether `residual` is the gradient of `energy`/2, with a definite `jacobian`.
+    minimises: ClassVar[bool]
+    weights: Function
+    boundary_terms: Function
+    bounds: tuple[Function, ...] | None = None
+    # What the form has added to c.
+    discount = 0.0
+
     def __init__(
-        self, model: Model, mesh: MeshGeometry, degree: int, mixed: bool
+        self,
+        kernels: Kernels,
+        mesh: MeshGeometry,
+        degree: int,
+        mixed: bool,
+        boundary_degree: int,
     ) -> None:
-        self.model, self.mesh, self.degree, self.comm = model, mesh, degree, mesh.comm
+        self.kernels, self.equation = kernels, kernels.equation
+        self.mesh, self.degree, self.comm = mesh, degree, mesh.comm
         self.cells = cells = Cells(mesh)
-        self.forms = forms = Forms(mesh, degree, model.theta, mixed)
-        self.z = forms.z
-        Q = forms.points
+        self.unknowns = Unknowns(mesh, degree, mixed)
+        self.z = self.unknowns.z
+        volume = 2 * degree + (2 if cells.d < 3 else 0)
+        self.volume = Quadrature(mesh, volume)
+        self.surface = Quadrature(mesh, boundary_degree, boundary=True)
+        Q = self.volume.space
         self.points = Points(mesh, cells.node_points(Q), space=Q)
-        X = reference_nodes(Q)
-        self.h = cells.at_nodes(Q, np.repeat(cells.sizes[:, None], len(X), axis=1))
-        weights = cells.rule(Q.ufl_element().degree())[1]
-        self.measure = cells.at_nodes(Q, cells.measure(X, weights))
-        self.boundary: BoundaryTerm = (
-            BoundaryImage(model, forms, cells, self.points, self.measure)
-            if model.image
-            else BoundaryData(model, forms, cells)
-        )
-        self.evaluate = Evaluator(model, model.kernels.tangent, self.points, self.h)
-        self._update_state = interpolator(forms.jet, forms.state)
-        self._squares = Cofunction(
-            forms.indicators.arguments()[0].function_space().dual()
-        )
+        self.h = self.at_points(cells.sizes)
+        rule = cells.measure(reference_nodes(Q), cells.rule(volume)[1])
+        self.measure = cells.at_nodes(Q, rule)
+
+        u, g, θ = self.unknowns.u, self.unknowns.g, Constant(self.equation.theta)
+        jet = as_vector([u, *(θ * g + (1 - θ) * grad(u)), *entries(grad(g))])
+        self.state = self.volume.field(len(jet))
+        self.tangent = self.volume.field(1 + len(jet))
+        value, *slopes = self.tangent
+        self.N = value + dot(as_vector(slopes), jet - self.state)
+        self._jet = jet
+        self.evaluate = Evaluator(self.equation, kernels.tangent, self.points, self.h)
+        self.boundary = Boundary(self)
         self._linearised_at: list[np.ndarray] = []
-        self._energy: float | None = None
-        self.weights = Weights(self.boundary, self.points.x, self.h, self.measure)
-        self.floor_share: np.ndarray | float = FIRST_FLOOR
+        self._squares: np.ndarray | None = None
 
     @property
     def dofs(self) -> int:
         """The number of unknowns in u and g."""
         return self.z.function_space().dim()
 
+    @property
+    def iterable(self) -> bool:
+        """Whether multigrid suits the matrix."""
+        return True
+
+    @property
+    @abstractmethod
+    def residual(self) -> ufl.Form:
+        """The form that vanishes at the discrete solution."""
+
+    @cached_property
+    def jacobian(self) -> ufl.Form:
+        """The derivative of `residual`, with the planes and the weights held."""
+        return fd.derivative(self.residual, self.z)
+
+    @abstractmethod
+    def reweigh(self, slack: float = 0) -> bool:
+        """Fit the weights to the tangent, unless none changes by more than `slack`."""
+
+    @abstractmethod
+    def _indicators(self, v: Expr) -> ufl.Form:
+        """Return the form of η², tested with v."""
+
+    @abstractmethod
+    def _move_planes(self) -> None:
+        """Complete `tangent`, and fill `boundary_terms`, at a new iterate."""
+
+    def start_afresh(self) -> None:
+        """Make the equation easy enough to be solved without a guess."""
+        self.z.zero()
+
+    @property
+    def eased(self) -> bool:
+        """Whether the equation is an easier one, whose solution is only a guess."""
+        return False
+
+    def tighten(self) -> bool:
+        """Move from a solved equation towards the one wanted, if it is not that yet."""
+        return False
+
+    def untighten(self) -> bool:
+        """Undo `tighten`, if the solution before it can stand as an answer."""
+        return False
+
+    def finish(self, u: Function) -> None:
+        """Give a copy of u the mean zero, if the problem leaves a constant free."""
+        if self.equation.ergodic or self.boundary.leaves_a_constant:
+            cells = self.cells
+            X, weights = cells.rule(2 * self.degree + 4)
+            values = (tabulate(u.function_space(), X) @ cell_values(u))[..., 0]
+            measure = cells.measure(X, weights)
+            u.dat.data[:] -= total(self.comm, measure * values) / total(
+                self.comm, measure
+            )
+
+    def contact(self) -> Function | None:
+        """Return where the iterate touches the obstacles, if there are any."""
+        return None
+
+    @property
+    def ergodic_constant(self) -> float | None:
+        """λ at the iterate, if the problem asks for it."""
+        return None
+
+    def at_points(self, values: np.ndarray) -> np.ndarray:
+        """Return each cell's value at its quadrature points."""
+        return values[self._cell_of]
+
+    @cached_property
+    def _cell_of(self) -> np.ndarray:
+        Q = self.volume.space
+        nodes = Q.cell_node_map().values
+        return self.cells.at_nodes(Q, np.indices(nodes.shape)[0]).astype(np.int32)
+
+    def mean(self, values: np.ndarray) -> float:
+        """Return the mean over the domain of values at the points."""
+        volume = self.cells.length**self.cells.d
+        return total(self.comm, self.measure @ values) / volume
+
+    @cached_property
+    def moments(self) -> tuple[np.ndarray, np.ndarray]:
+        """The domain's centre and covariance; that of a unit cube is I/12."""
+        x, shares = self.points.x, self.measure / total(self.comm, self.measure)
+        centre = self.comm.allreduce(shares @ x)
+        return centre, self.comm.allreduce((shares * (x - centre).T) @ (x - centre))
+
     def refresh(self) -> None:
         """Read the coefficients and the boundary data again."""
         self.evaluate.refresh()
-        if kernel := self.model.kernels.most_diffusion:
-            start = no_controls(self.model.controls, len(self.h))
-            self.evaluate.floor = self.floor_share * kernel(self.points, start)[:, 0]
         self.boundary.refresh()
         self._linearised_at = []
+
+    @cached_property
+    def _update_state(self) -> Any:
+        return interpolator(self._jet, self.state)
 
     def linearise(self) -> None:
         """Move the tangent planes, and with them the controls, to the iterate."""
@@ -77,83 +198,74 @@ class Discretisation:
         )
         if anywhere(self.comm, not same):
             self._update_state()
-            self.evaluate(self.forms.state.dat.data_ro, out=self.forms.tangent.dat.data)
-            self.boundary.linearise()
+            self.evaluate(self.state.dat.data_ro, out=self.tangent.dat.data)
+            self._move_planes()
             self._linearised_at = [part.copy() for part in values]
-            self._energy = None
+            self._squares = None
 
     def impose(self, tangent: np.ndarray) -> None:
         """Replace the equation by the linear one with this tangent at u = 0."""
-        self.forms.state.dat.zero()
-        self.forms.tangent.dat.data[:] = tangent
-        self._linearised_at, self._energy = [], None
+        self.state.dat.zero()
+        self.tangent.dat.data[:] = tangent
+        self._move_planes()
+        self._linearised_at, self._squares = [], None
 
     def coefficients(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the A, b and c of the tangent, before the weights."""
-        return unpack(self.forms.tangent.dat.data_ro, self.cells.d)
+        return unpack(self.tangent.dat.data_ro, self.cells.d)
 
-    def reweigh(self, slack: float = 0) -> bool:
-        """Fit the weights to the tangent, unless none changes by more than `slack`."""
-        if changed := self.weights.fit(slack):
-            self._energy = None
-        return changed
-
-    def lower_floor(self) -> bool:
-        """Lower γ's floor where it holds back the best control; return whether any."""
-        if not self.model.kernels.most_diffusion:
-            return False
-        excess = self.weights.normalising_factor()
-        if not anywhere(self.comm, excess > 1.5):
-            return False
-        self.floor_share = self.floor_share * np.where(
-            excess > 1, np.maximum(0.5 / excess, 0.03), 1
-        )
-        self.refresh()
-        return True
-
-    def relax(self, relaxed: bool = True) -> None:
-        """Weaken the terms that presume H², or undo that."""
-        self.weights.relax(relaxed)
-        self.refresh()
+    @cached_property
+    def _assemble_squares(self) -> Any:
+        V = fd.FunctionSpace(self.mesh, "DG", 0)
+        form, tensor = self._indicators(fd.TestFunction(V)), fd.Cofunction(V.dual())
+        assembler = get_assembler(form)
+        return lambda: assembler.assemble(tensor=tensor).dat.data_ro.copy()
 
     def squares(self) -> np.ndarray:
-        """Return each cell's part of E, with the tangent planes where they are."""
-        return assemble(self.forms.indicators, tensor=self._squares).dat.data_ro
+        """Return each cell's part of η² at the iterate."""
+        self.linearise()
+        if self._squares is None:
+            self._squares = self._assemble_squares()
+        return self._squares
 
     def energy(self) -> float:
-        """Return E at the iterate."""
-        self.linearise()
-        if self._energy is None:
-            self._energy = total(self.comm, self.squares())
-        return self._energy
+        """Return η² at the iterate."""
+        return total(self.comm, self.squares())
 
+    @abstractmethod
     def round_off(self) -> float:
-        """Return the E that rounding u, g and x to double precision would cause."""
+        """Return the η² that rounding u, g and x to double precision would cause."""
+
+    def _noise(self, factors: Sequence[np.ndarray]) -> float:
+        """Return `round_off`, given the factors of ∇u − g, of Dg and of N."""
         # An even sample is accurate enough for an order of magnitude.
         stride = 1 + len(self.h) // 20_000 * 2
         rows = slice(None, None, stride)
-        state, tangent, weights = (
-            abs(f.dat.data_ro[rows])
-            for f in (self.forms.state, self.forms.tangent, self.forms.weights)
-        )
+        state, tangent = (abs(f.dat.data_ro[rows]) for f in (self.state, self.tangent))
         gradient, hessian = slices(self.cells.d)
         A, b, c = unpack(tangent, self.cells.d)
         A, b = A.sum(axis=(1, 2)), b.sum(axis=1)
         x, h = abs(self.points.x[rows]).sum(axis=1), self.h[rows] / self.degree**2
         p = state[:, gradient].sum(axis=1)
         u, g = state[:, 0] + x * p, p + x * state[:, hessian].sum(axis=1)
-        μ, ρ, γ = weights.T
+        μ, ρ, γ = (factor[rows] for factor in factors)
         noise = μ * u / h + ρ * g / h + γ * (A * g / h + b * u / h + abs(c) * u)
         eps = np.finfo(float).eps
         return stride * total(self.comm, self.measure[rows] * (eps * noise) ** 2)
 
+    @abstractmethod
     def signature(self) -> np.ndarray:
-        """Return a number for each point that changes when the matrix does."""
+        """Return numbers that change when the matrix does."""
+
+    def _slopes_mixed(self) -> np.ndarray:
+        """Return one number at each point that holds all of A, b and c."""
         d, L = self.cells.d, self.cells.length
-        gradient, hessian = slices(d)
         mix = 2 + np.cos(np.arange(1 + d + d * d))
         mix[0] *= -(L**2)
-        mix[gradient] *= L
-        weights = self.forms.weights.dat.data_ro
-        slope = self.forms.tangent.dat.data_ro @ np.append(0, mix)
-        return slope * weights[:, 2] + weights @ [L, 1, 0]
+        mix[slices(d)[0]] *= L
+        return self.tangent.dat.data_ro @ np.append(0, mix)
+
+
+def entries(matrix: Expr) -> list[Expr]:
+    """Return a matrix's entries, row by row."""
+    return [matrix[at] for at in np.ndindex(matrix.ufl_shape)]

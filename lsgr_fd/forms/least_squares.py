@@ -1,112 +1,125 @@
 """The least-squares functional, its gradient and its Gauss–Newton matrix."""
 
 import math
+from functools import cached_property
 
 import firedrake as fd
 import numpy as np
 import ufl
-from firedrake import Constant, Function, MeshGeometry, VectorFunctionSpace
+from firedrake import MeshGeometry
 from ufl import as_vector, dot, grad, inner, skew
 from ufl.core.expr import Expr
 
-from ..geometry.cells import Space, quadrature_space, space_of_shape
-from ..support.compat import spare_layout_vector
+from ..kernels.equation import Kernels
+from ..kernels.search import no_controls
+from ..support.parallel import anywhere
+from .form import Form
+from .weights import gradient_weight, normalising_factor
+
+# Far from the solution, γ would favour controls with almost no diffusion by orders of
+# magnitude. So it starts out dividing by at least this part of the largest diffusion.
+_FIRST_FLOOR = 0.1
+_LOWERINGS = 10
 
 
-class Forms:
-    """The functional E(u, g) on a mesh, for every problem alike.
+class LeastSquares(Form):
+    """E = ‖μ (∇u − g)‖² + ‖curl g‖² + ‖γ N‖² + ‖B‖², with B on the boundary.
 
-    A problem enters through its tangent planes at the quadrature points. They touch
-    at the current iterate, so E and its gradient are exact there, and the second
-    derivative of this quadratic E is the Gauss–Newton matrix.
-
-    The iterate is in a `mixed` space only for solvers that split it. One vector space
-    has fewer kernels to compile, and its matrix is several times faster to allocate.
-
-    Attributes
-    ----------
-    z, u, g
-        The iterate, and its parts as expressions.
-    V, G
-        The spaces of u and of g.
-    jet, state
-        The expression (u, p, Dg), and its values at the point of tangency.
-    tangent
-        N there, followed by its derivatives by the jet.
-    weights
-        The factors of ∇u − g, of curl g and of N.
-    boundary
-        The matrix (M | m) of the weighted boundary residual M g − m.
-    gradient, gauss_newton, indicators
-        The forms of E′/2, of E″/2 and of E on each cell.
+    `weights` holds μ and γ, and `boundary_terms` the matrix that takes (u, g, 1) to B.
     """
 
+    name = "least_squares"
+    minimises = True
+
     def __init__(
-        self, mesh: MeshGeometry, degree: int, theta: float, mixed: bool
+        self, kernels: Kernels, mesh: MeshGeometry, degree: int, mixed: bool
     ) -> None:
-        d = mesh.geometric_dimension
         # An exact boundary rule would lock P1 where a polygon stands for a curve.
-        volume, surface = 2 * degree + (2 if d < 3 else 0), 2 * degree - 1
-        # TSFC's factorisations double the time to compile, and save little assembly.
-        dx = fd.dx(mesh, degree=volume, metadata={"mode": "vanilla"})
-        ds = fd.ds(mesh, degree=surface, metadata={"mode": "vanilla"})
-        self.dx, self.ds = dx, ds
-        self.points = quadrature_space(mesh, volume)
-        self.boundary_points = quadrature_space(mesh, surface, boundary=True)
+        super().__init__(kernels, mesh, degree, mixed, 2 * degree - 1)
+        assert self.equation.functional
+        self.functional = self.equation.functional
+        self.weights = self.volume.field(2)
+        self.weights.dat.data[:] = 1
+        self.boundary_terms = self.surface.field(self.cells.d, self.cells.d + 2)
+        # The share of the largest diffusion in each floor so far.
+        self._floors: list[np.ndarray | float] = [_FIRST_FLOOR]
+        for condition in self.boundary.conditions:
+            condition.check_weight(self.functional.boundary_weight)
 
-        self.V = fd.FunctionSpace(mesh, "CG", degree)
-        self.G = VectorFunctionSpace(mesh, "CG", degree)
-        interleaved = VectorFunctionSpace(mesh, "CG", degree, dim=1 + d)
-        self.z = Function(self.V * self.G if mixed else interleaved)
-        u, g = self.z[0], as_vector(list(self.z)[1:])
-        self.u, self.g = u, g
-        θ = Constant(theta)
-        p = θ * g + (1 - θ) * grad(u)
-        self.jet = as_vector([u, *_entries(p), *_entries(grad(g))])
-        self.state = _field(self.points, len(self.jet))
-        self.tangent = _field(self.points, 1 + len(self.jet))
-        self.weights = _field(self.points, 3)
-        self.boundary = _field(self.boundary_points, d, d + 1)
+    @cached_property
+    def residual(self) -> ufl.Form:
+        """The form of E′/2."""
+        return fd.derivative(self._indicators(0.5), self.z)
 
-        value, *slopes = self.tangent
-        N = value + dot(as_vector(slopes), self.jet - self.state)
+    def _indicators(self, v: Expr | float) -> ufl.Form:
+        u, g, (μ, γ) = self.unknowns.u, self.unknowns.g, self.weights
         curl_g = math.sqrt(2) * skew(grad(g))
-        B = dot(self.boundary, as_vector([*g, -1]))
-        μ, ρ, γ = self.weights
+        B = dot(self.boundary_terms, as_vector([u, *g, 1]))
+        inside = sum(inner(R, R) for R in (μ * (grad(u) - g), curl_g, γ * self.N))
+        return inside * v * self.volume.measure + dot(B, B) * v * self.surface.measure
 
-        def E(v: Expr | float) -> ufl.Form:
-            inside = _square(μ * (grad(u) - g)) + _square(ρ * curl_g) + _square(γ * N)
-            return inside * v * dx + _square(B) * v * ds
+    def refresh(self) -> None:
+        """Read the coefficients and the boundary data again."""
+        super().refresh()
+        if kernel := self.kernels.most_diffusion:
+            start = no_controls(self.equation.controls, len(self.h))
+            self.evaluate.floor = self._floors[-1] * kernel(self.points, start)[:, 0]
 
-        self.gradient = fd.derivative(E(0.5), self.z)
-        self.gauss_newton = fd.derivative(self.gradient, self.z)
-        self.indicators = E(fd.TestFunction(fd.FunctionSpace(mesh, "DG", 0)))
+    def _move_planes(self) -> None:
+        if not (w := self.functional.boundary_weight):
+            return
+        for condition in self.boundary.conditions:
+            weight = np.sqrt(w / condition.h)[:, None, None]
+            condition.store(self.boundary_terms, weight * condition.squared_term())
 
-    def pair(self) -> tuple[Function, Function]:
-        """Return copies of the iterate's u and g."""
-        rows = np.column_stack([part.data_ro for part in self.z.dat])
-        u, g = Function(self.V, name="u"), Function(self.G, name="g")
-        u.dat.data[:], g.dat.data[:] = rows[:, 0], rows[:, 1:].reshape(g.dat.data.shape)
-        return u, g
+    def reweigh(self, slack: float = 0) -> bool:
+        """Fit μ and γ to the tangent, unless none changes by more than `slack`."""
+        if not self.functional.normalise:
+            return False
+        γ = 1.0 if self.equation.self_scaled else normalising_factor(self)
+        wanted, now = (gradient_weight(self, γ), γ), self.weights.dat.data_ro.T
+        moved = [
+            np.any(~(abs(w - v) <= slack * w)) for w, v in zip(wanted, now, strict=True)
+        ]
+        if not anywhere(self.comm, moved):
+            return False
+        for i, values in enumerate(wanted):
+            self.weights.dat.data[:, i] = values
+        self._squares = None
+        return True
 
-    def assign(self, u: np.ndarray, g: np.ndarray) -> None:
-        """Set the iterate from the nodal values of u and g."""
-        parts = [u, g] if len(self.z.dat) == 2 else [np.column_stack([u, g])]
-        for target, values in zip(self.z.dat, parts, strict=True):
-            target.data[:] = values.reshape(target.data.shape)
+    def start_afresh(self) -> None:
+        """Raise γ's floor again."""
+        super().start_afresh()
+        if len(self._floors) > 1:
+            del self._floors[1:]
+            self.refresh()
 
+    def tighten(self) -> bool:
+        """Lower γ's floor where it holds back the best control; return whether any."""
+        if not self.kernels.most_diffusion or len(self._floors) > _LOWERINGS:
+            return False
+        excess = normalising_factor(self)
+        if not anywhere(self.comm, excess > 1.5):
+            return False
+        factor = np.where(excess > 1, np.maximum(0.5 / excess, 0.03), 1)
+        self._floors.append(self._floors[-1] * factor)
+        self.refresh()
+        return True
 
-def _field(points: Space, *shape: int) -> Function:
-    V = space_of_shape(points.mesh(), points.ufl_element(), shape)
-    spare_layout_vector(V.dof_dset)
-    return Function(V)
+    def untighten(self) -> bool:
+        """Go back to the floor before; any floor gives the same equation."""
+        self._floors.pop()
+        self.refresh()
+        return True
 
+    def round_off(self) -> float:
+        """Return the E that rounding u, g and x to double precision would cause."""
+        μ, γ = self.weights.dat.data_ro.T
+        return self._noise([μ, np.broadcast_to(1.0, μ.shape), γ])
 
-def _square(R: Expr) -> Expr:
-    return inner(R, R)
-
-
-def _entries(tensor: Expr) -> list[Expr]:
-    if len(tensor.ufl_shape) == 1:
-        return list(tensor)
-    return [entry for i in range(tensor.ufl_shape[0]) for entry in tensor[i, :]]
+    def signature(self) -> np.ndarray:
+        """Return numbers that change when the matrix does."""
+        μ, γ = self.weights.dat.data_ro.T
+        volume = γ * self._slopes_mixed() + self.cells.length * μ + 1
+        return np.append(volume, self.boundary.signature(self.boundary_terms))

@@ -1,23 +1,13 @@
-"""Weights that let g be singular at re-entrant corners and edges.
-
-Near such a corner the gradient is not in H¹, so a continuous g converges to a wrong
-limit unless the residuals that hold Dg are weakened there. A power of the distance to
-the corner does that. The same holds where Dirichlet data meet Neumann data at more
-than a right angle.
-"""
+"""The corners and edges of a boundary."""
 
 import itertools
 from dataclasses import dataclass
 
 import numpy as np
 from firedrake import FunctionSpace
-from scipy.spatial import KDTree
 
 from ..support.parallel import gathered
 from .cells import Facets
-
-# Flatter corners than this are the seams of a curved boundary.
-_MILDEST = 0.97
 
 
 @dataclass
@@ -77,47 +67,3 @@ def find_ridges(facets: Facets) -> Ridges:
 
 def _dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     return np.einsum("...i,...i", a, b)
-
-
-class Corners:
-    """The boundary's singular corners, and the weight that vanishes at them.
-
-    Attributes
-    ----------
-    sharp, mixed
-        Whether any is far from flat, and whether any joins two kinds of data.
-    """
-
-    def __init__(self, facets: Facets, neumann: np.ndarray) -> None:
-        cells = facets.cells
-        self._radius = cells.length / 5
-        self._groups: list[tuple[float, KDTree]] = []
-        self.mixed = self.sharp = False
-        if cells.d == 1:
-            return
-        ridges = find_ridges(facets)
-        kinds = gathered(cells.comm, neumann)[ridges.facets]
-        mixed = kinds[:, 0] != kinds[:, 1]
-        # The solution behaves like distance**exponent.
-        exponent = np.pi / ridges.angle / np.where(mixed, 2, 1)
-        singular = exponent < _MILDEST
-        steps = np.linspace(0, 1, 9 if cells.d == 3 else 1)[:, None, None]
-        ends = ridges.ends[singular]
-        points = (1 - steps) * ends[:, 0] + steps * ends[:, -1]
-        # Any power between 1 − exponent and 1 + exponent gives the right limit.
-        power = np.round(np.minimum(3 * (1 - exponent[singular]), 1), 1)
-        for value in np.unique(power):
-            tree = KDTree(points[:, power == value].reshape(-1, cells.d))
-            self._groups.append((value, tree))
-        self.sharp = bool((exponent < 0.85).any())
-        self.mixed = bool((mixed & singular).any())
-
-    def __bool__(self) -> bool:
-        return bool(self._groups)
-
-    def weight(self, x: np.ndarray) -> np.ndarray:
-        """Return ρ, which is 1 far from the corners."""
-        weight = np.ones(len(x))
-        for power, tree in self._groups:
-            weight = np.minimum(weight, (tree.query(x)[0] / self._radius) ** power)
-        return weight

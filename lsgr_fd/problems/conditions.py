@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
 import numpy as np
@@ -63,6 +63,8 @@ class ImageCondition(BoundaryCondition):
     scales: Constant
     slide: bool
     target_name: str
+    # Not empty once a warning about the target set has been given.
+    warned: list[bool] = field(default_factory=list)
 
 
 @dataclass(frozen=True, eq=False)

@@ -35,8 +35,8 @@ class Equation:
         A, b and c, if they do not depend on the solution.
     obstacles
         Maps "lower_obstacle" and "upper_obstacle" to their values, if given.
-    affine
-        Whether one step solves the equation.
+    affine_residual
+        Whether N is affine in (u, p, H).
     continuable
         Whether the residual reads `Jet.progress`.
     start
@@ -61,10 +61,15 @@ class Equation:
     obstacles: dict[str, Expr]
     ergodic: bool
     steady: bool
-    affine: bool
+    affine_residual: bool
     continuable: bool
     start: Literal["tangent", "isotropic"]
     operator_name: str | None
+
+    @property
+    def affine(self) -> bool:
+        """Whether one step of Newton's method solves the problem."""
+        return self.affine_residual and not (self.obstacles or self.ergodic)
 
     @property
     def expressions(self) -> list[Expr]:
@@ -109,7 +114,7 @@ def equation_of(
         obstacles=obstacles,
         ergodic=ergodic,
         steady=rate is None,
-        affine=problem._affine and not (obstacles or ergodic),
+        affine_residual=problem._affine,
         continuable=problem._continuable,
         start=problem._start(jet),
         operator_name=problem._operator_name,

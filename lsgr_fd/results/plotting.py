@@ -127,13 +127,27 @@ class _Canvas:
         axes.margins(0.01)
 
 
-def plot(u: Function, indicators: Function, control: Function | None) -> "Figure":
+def plot(
+    u: Function,
+    error: Function | None,
+    indicators: Function,
+    control: Function | None,
+    contact: Function | None,
+) -> "Figure":
     """Return the figure that `Solution.plot` describes; collective."""
     cells = Cells(u.function_space().mesh())
-    canvas = _Canvas(cells, max(u.ufl_element().degree(), 2 * cells.curved))
-    panels: dict[str, tuple[np.ndarray, dict[str, str]]] = {
+    canvas = _Canvas(cells, max(u.ufl_element().degree(), 2 * cells.curved) + 1)
+    panels: dict[str, tuple[np.ndarray, dict[str, Any]]] = {
         "solution $u$": (canvas.values(u)[..., 0], {})
     }
+    if error is not None:
+        e = np.nan_to_num(canvas.values(error)[..., 0])
+        top = abs(e).max(initial=0) or 1
+        title = f"error of $u$, at most about {abs(e).max(initial=0):.1e}"
+        panels[title] = (e, {"cmap": "RdBu_r", "vmin": -top, "vmax": top})
+    if contact is not None:
+        limits = {"cmap": "PuOr", "vmin": -1, "vmax": 1}
+        panels["contact"] = (canvas.values(contact)[..., 0], limits)
     η = canvas.values(indicators)[..., 0]
     style = {"cmap": "magma"}
     if np.nanmax(η, initial=0) > 0:

@@ -1,14 +1,17 @@
 """The result of a solve."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from os import PathLike
 from typing import TYPE_CHECKING
 
+import numpy as np
 from firedrake import COMM_WORLD, Function, MeshGeometry
 from mpi4py import MPI
 
 from ..problems.coefficients import Coefficient
 from ..support.exceptions import Step
+from ..support.parallel import largest
 from . import norms, plotting, storage
 
 if TYPE_CHECKING:
@@ -17,7 +20,7 @@ if TYPE_CHECKING:
 
 @dataclass(eq=False, repr=False, kw_only=True)
 class Solution:
-    """The pair (u, g) that minimises the functional E, with its error estimate.
+    """The pair (u, g) that solves the discrete equations, with its error.
 
     The solvers and `load` make these. A later solve never changes one.
 
@@ -26,7 +29,8 @@ class Solution:
     u, g : Function
         The solution and its recovered gradient, both continuous.
     estimate : float
-        η = √E, which estimates the error in Y = H¹ × H¹.
+        η. For least squares it is √E, and estimates the error in Y = H¹ × H¹. For the
+        weak form it estimates the error of u in H¹.
     indicators : Function
         The cells' parts η_K in DG0, with Ση_K² = η².
     control : Function or None
@@ -37,6 +41,12 @@ class Solution:
         The record of each iterate on this mesh, from the first guess on.
     time : float or None
         The time, for a solution from `evolve`.
+    method : str
+        The form that gave this answer: "least_squares" or "weak".
+    contact : Function or None
+        With obstacles, a DG0 Function: −1 on the lower one, 1 on the upper, else 0.
+    ergodic_constant : float or None
+        With ``ergodic=True``, the λ in "left side − right side = λ".
     """
 
     u: Function
@@ -46,8 +56,30 @@ class Solution:
     control: Function | None = None
     history: list[Step] = field(default_factory=list)
     time: float | None = None
+    method: str = "least_squares"
+    contact: Function | None = None
+    ergodic_constant: float | None = None
+    # The estimate of u* − u, or the function that will find it; and its largest size.
+    _error: Function | Callable[[], Function] | None = field(default=None, init=False)
+    _max_error: float | None = field(default=None, init=False)
     # The time and the u before this one, from which `evolve` resumes at second order.
     _previous: tuple[float, Function] | None = field(default=None, init=False)
+
+    @property
+    def u_error(self) -> Function | None:
+        """An estimate of u* − u, of one degree more than u; collective.
+
+        Where the solve had no need of it, it is found when it is first read, for the
+        coefficients of that solve. It is None only for a file of format 1.
+        """
+        if self._error is not None and not isinstance(self._error, Function):
+            set_error(self, self._error())
+        return self._error
+
+    @property
+    def max_error(self) -> float | None:
+        """The largest size of `u_error`, in the units of u; collective."""
+        return None if self.u_error is None else self._max_error
 
     @property
     def mesh(self) -> MeshGeometry:
@@ -100,26 +132,42 @@ class Solution:
         storage.write(path, self)
 
     def write_vtk(self, path: str | PathLike[str]) -> None:
-        """Write u, g, the indicators and the control, at full order, for ParaView.
+        """Write u, g and the other Functions, at full order, for ParaView.
 
         The path ends in ``.pvd``.
         """
         storage.write_vtk(path, self)
 
     def plot(self) -> "Figure":
-        """Return a matplotlib figure of u, the indicators, the mesh and the control.
+        """Return a matplotlib figure of u, its error, the mesh and the other fields.
 
         Call it on every rank; each gets the whole figure. In 3D it shows the cells
         that the middle plane of constant z cuts.
         """
-        return plotting.plot(self.u, self.indicators, self.control)
+        return plotting.plot(
+            self.u, self.u_error, self.indicators, self.control, self.contact
+        )
 
     def __repr__(self) -> str:
         steps = f"{self.iterations} iteration{'' if self.iterations == 1 else 's'}"
-        return (
-            f"Solution(degree {self.degree}, {self.dofs:,} unknowns, {steps}, "
-            f"error estimate {self.estimate:.2e})"
-        )
+        parts = [f"degree {self.degree}", f"{self.dofs:,} unknowns", steps]
+        parts += [self.method.replace("_", " ").replace("weak", "weak form")]
+        parts += [f"error estimate {self.estimate:.2e}"]
+        # One rank may print alone, so printing must not start a collective solve.
+        error = self.max_error if self.u.comm.size == 1 else self._max_error
+        if error is not None:
+            parts.append(f"max_error {error:.2e}")
+        if self.ergodic_constant is not None:
+            parts.append(f"ergodic constant {self.ergodic_constant:.6g}")
+        return f"Solution({', '.join(parts)})"
+
+
+def set_error(solution: Solution, error: Function | Callable[[], Function]) -> None:
+    """Give a solution its `u_error`, or the function that finds it; collective."""
+    solution._error, solution._max_error = error, None
+    if isinstance(error, Function):
+        sizes = np.nan_to_num(abs(error.dat.data_ro), nan=np.inf, posinf=np.inf)
+        solution._max_error = largest(error.comm, sizes)
 
 
 def load(path: str | PathLike[str], *, comm: MPI.Comm = COMM_WORLD) -> Solution:
@@ -133,6 +181,9 @@ def load(path: str | PathLike[str], *, comm: MPI.Comm = COMM_WORLD) -> Solution:
         The communicator of the solution's mesh.
     """
     members, previous = storage.read(path, comm)
+    error = members.pop("u_error", None)
     solution = Solution(**members)
+    if error is not None:
+        set_error(solution, error)
     solution._previous = previous
     return solution

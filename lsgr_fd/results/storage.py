@@ -1,8 +1,9 @@
 """Solutions in files: checkpoints, and ParaView's format.
 
-Format 1 is a CheckpointFile whose group /lsgr_fd has the attributes ``format`` and
+A checkpoint is a CheckpointFile whose group /lsgr_fd has the attributes ``format`` and
 ``record``. The record is JSON: the name of the mesh, the names of the Functions, the
-estimate, the history and the times.
+estimate, the history and the times. Format 2 adds the Functions ``u_error`` and
+``contact``, and the record's ``method`` and ``ergodic_constant``.
 """
 
 import json
@@ -25,9 +26,10 @@ from ..support.parallel import on_first_rank
 if TYPE_CHECKING:
     from .solution import Solution
 
-FORMAT = 1
+FORMAT = 2
 _GROUP = "/lsgr_fd"
-_FIELDS = ("u", "g", "indicators", "control")
+_FIELDS = ("u", "g", "indicators", "control", "u_error", "contact")
+_NUMBERS = ("estimate", "time", "method", "ergodic_constant")
 
 
 def as_path(path: Any) -> Path:
@@ -76,9 +78,8 @@ def write(path: Any, solution: "Solution") -> None:
     record = {
         "mesh": mesh.name,
         "functions": list(functions),
-        "estimate": solution.estimate,
         "history": solution.history,
-        "time": solution.time,
+        **{name: getattr(solution, name) for name in _NUMBERS},
         "previous_time": previous and previous[0],
     }
     with replacing(path, mesh.comm) as scratch:
@@ -105,11 +106,8 @@ def read(path: Any, comm: MPI.Comm) -> tuple[dict[str, Any], Any]:
     except (KeyError, OSError, RuntimeError, PETSc.Error) as error:
         raise ValueError(_damaged(path)) from error
     previous = members.pop("previous", None)
-    members |= {
-        "estimate": record["estimate"],
-        "history": [Step(*step) for step in record["history"]],
-        "time": record["time"],
-    }
+    members |= {name: record[name] for name in _NUMBERS if name in record}
+    members["history"] = [Step(*step) for step in record["history"]]
     return members, None if previous is None else (record["previous_time"], previous)
 
 

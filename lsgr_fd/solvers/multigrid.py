@@ -8,13 +8,14 @@ from itertools import pairwise
 
 import numpy as np
 import scipy.sparse
-from firedrake import DirichletBC, FunctionSpace, MeshGeometry
+from firedrake import FunctionSpace, MeshGeometry
 from firedrake.petsc import PETSc
 
-from ..forms.form import Discretisation
+from ..forms.form import Form
 from ..geometry.cells import Cells, Space, reference_nodes, tabulate
 from ..geometry.hierarchy import coarser_meshes
 from ..geometry.points import locate, locate_nodes
+from ..support.parallel import gathered
 
 
 def level_spaces(mesh: MeshGeometry, degree: int) -> list[Space]:
@@ -28,44 +29,54 @@ def level_spaces(mesh: MeshGeometry, degree: int) -> list[Space]:
     return spaces if len(spaces) > 1 else 2 * spaces
 
 
-def attach_levels(pc: PETSc.PC, problem: Discretisation) -> None:
+def attach_levels(pc: PETSc.PC, form: Form) -> None:
     """Set up the levels of a multigrid, or of those among a field split's blocks."""
-    components = range(1 + problem.cells.d)
+    components = range(1 + form.cells.d)
     if pc.getType() == "fieldsplit":
         pc.setUp()
         blocks = pc.getFieldSplitSubKSP()
         if len(blocks) == 2:
-            _attach(blocks[0].getPC(), problem, components[:1])
-            _attach(blocks[1].getPC(), problem, components[1:])
+            _attach(blocks[0].getPC(), form, components[:1])
+            _attach(blocks[1].getPC(), form, components[1:])
     else:
-        _attach(pc, problem, components)
+        _attach(pc, form, components)
 
 
-def _attach(pc: PETSc.PC, problem: Discretisation, components: range) -> None:
+def _attach(pc: PETSc.PC, form: Form, components: range) -> None:
     if pc.getType() != "mg":
         return
-    spaces = level_spaces(problem.mesh, problem.degree)
+    spaces = level_spaces(form.mesh, form.degree)
     if asked := PETSc.Options(pc.getOptionsPrefix()).getInt("pc_mg_levels", 0):
         spaces = spaces[:asked]
     pc.setMGLevels(len(spaces))
+    numbers = spaces[0].dof_dset.lgmap.indices
+    fixed = np.zeros(len(numbers), dtype=bool)
+    if not form.boundary.leaves_a_constant:
+        for bc in form.boundary.bcs:
+            fixed[bc.nodes] = True
     for depth, (fine, coarse) in enumerate(pairwise(spaces)):
-        P = _prolongation(problem, fine, coarse, components)
+        P, fixed = _prolongation(form, fine, coarse, components, fixed)
         pc.setMGInterpolation(len(spaces) - 1 - depth, P)
 
 
 def _prolongation(
-    problem: Discretisation, fine: Space, coarse: Space, components: range
-) -> PETSc.Mat:
-    """Return the matrix from `coarse` to `fine` for these components of (u, g)."""
+    form: Form, fine: Space, coarse: Space, components: range, fixed: np.ndarray
+) -> tuple[PETSc.Mat, np.ndarray]:
+    """Return the matrix from `coarse` to `fine` for these components of (u, g).
+
+    `fixed` says at which fine nodes u is prescribed. Also return that for `coarse`.
+    """
     nodes, weights = _interpolation(fine, coarse)
     count, width = fine.node_set.size, weights.shape[1]
     columns = coarse.dof_dset.lgmap.indices[nodes]
+    fixed = fixed[:count, None]
+    held = gathered(form.comm, np.unique(columns[fixed & (weights > 0.9)]))
+    held = np.isin(coarse.dof_dset.lgmap.indices, held)
     size = len(components)
     values = np.repeat(weights[:, None], size, axis=1)
     if components[0] == 0:
         # Keep prescribed values apart from free ones, as the finest matrix does.
-        apart = _fixed(problem, fine)[:count, None] != _fixed(problem, coarse)[nodes]
-        values[:, 0][apart] = 0
+        values[:, 0][fixed != held[nodes]] = 0
     columns = size * columns[:, None] + np.arange(size)[:, None]
     matrix = scipy.sparse.csr_array(
         (values.ravel(), columns.ravel(), width * np.arange(size * count + 1)),
@@ -74,19 +85,13 @@ def _prolongation(
     matrix.sum_duplicates()
     matrix.eliminate_zeros()
     indices = (a.astype(PETSc.IntType) for a in (matrix.indptr, matrix.indices))
-    return PETSc.Mat().createAIJ(
+    P = PETSc.Mat().createAIJ(
         ((size * count, None), (size * coarse.node_set.size, None)),
         bsize=size,
         csr=(*indices, matrix.data),
-        comm=problem.comm,
+        comm=form.comm,
     )
-
-
-def _fixed(problem: Discretisation, V: Space) -> np.ndarray:
-    mask = np.zeros(V.node_set.total_size, dtype=bool)
-    if problem.boundary.fixed:
-        mask[DirichletBC(V, 0, problem.boundary.fixed).nodes] = True
-    return mask
+    return P, held
 
 
 def _interpolation(fine: Space, coarse: Space) -> tuple[np.ndarray, np.ndarray]:

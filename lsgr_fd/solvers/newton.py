@@ -1,107 +1,76 @@
-"""Hand a discretisation to PETSc's SNES."""
-
-import math
-from collections.abc import Mapping
-from typing import Any
+"""Hand a form to PETSc's SNES."""
 
 import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 
-from ..forms.form import Discretisation
+from ..forms.form import Form
 from ..support.compat import KeptMatrixSolver
 from ..support.exceptions import Step
 from ..support.parallel import anywhere
+from .descent import Descent
 from .multigrid import attach_levels
-from .options import DIRECT_FITS, OWN, complete_options, is_automatic
-from .stopping import Reason, StoppingTest
+from .options import OWN, Choices
+from .settling import Settling
+from .stopping import Goal, Reason
 
 # The matrix and its preconditioner are kept while no coefficient moves by more.
-_DRIFT = 2e-3
+_DRIFT = {"answer": 2e-3, "guess": 2e-3, "error": 5e-2}
 
 
 class Newton:
-    """The Gauss–Newton iteration on one mesh.
-
-    Parameters
-    ----------
-    rough
-        Whether the result is only the first guess on a finer mesh.
+    """Newton's method for a form's residual, with its frozen Jacobian.
 
     Attributes
     ----------
     history
-        The steps of all calls of `minimise`, until the caller clears it.
+        The steps of all calls of `iterate`, until the caller clears it.
+    test
+        Stops the iteration and shapes its steps: `Descent` if the form has an
+        objective, and `Settling` if not.
     """
 
-    def __init__(
-        self,
-        problem: Discretisation,
-        chosen: Mapping[str, Any],
-        prefix: str | None,
-        rough: bool = False,
-    ) -> None:
-        self.problem = problem
-        forms = problem.forms
-        options = complete_options(chosen, problem.mesh, problem.degree, problem.dofs)
-        self._automatic = is_automatic(chosen)
-        self.limited = "snes_max_it" in chosen
-        self._linear = self._has_levels = False
-        self._assembled: np.ndarray | None = None
+    def __init__(self, form: Form, choices: Choices, goal: Goal = "answer") -> None:
+        self.form, self.choices, self._goal = form, choices, goal
+        self._linear = False
         self.history: list[Step] = []
-        self.test = StoppingTest(problem, options)
-        self._factorised = options["pc_type"] in ("cholesky", "lu")
-        if self._automatic or self._factorised:
-            # Small problems can afford to agree to many digits from any start.
-            self.test.foresight = 1 if rough else 1e-7 if self._factorised else 1e-2
+        self._set_up(factorise=False)
+
+    def _set_up(self, factorise: bool) -> None:
+        form = self.form
+        self._options = options = self.choices.complete(form, factorise)
+        self._has_levels = False
+        self._assembled: np.ndarray | None = None
+        rule = Descent if form.minimises else Settling
+        self.test = rule(form, options, self._goal, self.choices.automatic)
         self._solver = KeptMatrixSolver(
             fd.NonlinearVariationalProblem(
-                forms.gradient, problem.z, problem.boundary.bcs, forms.gauss_newton
+                form.residual, form.z, form.boundary.bcs, form.jacobian
             ),
             solver_parameters={k: v for k, v in options.items() if k not in OWN},
-            options_prefix=prefix,
-            pre_function_callback=self._before_gradient,
+            options_prefix=self.choices.prefix,
+            pre_function_callback=self._before_residual,
             post_jacobian_callback=self._after_matrix,
         )
         self.snes = self._solver.snes
         self.snes.setConvergenceTest(self._converged)
         self.snes.setUpdate(self._before_step)
-        if (
-            options["snes_linesearch_type"] == "bt"
-            and options["snes_type"] == "newtonls"
-        ):
-            self.snes.setLineSearchPreCheck(self._stretch)
+        if self.test.shapes_steps:
+            self.snes.setLineSearchPreCheck(self._shape_step)
 
-    def minimise(self) -> bool:
-        """Iterate from where the problem is linearised; return whether it converged."""
-        self.problem.reweigh()
-        self.test.reset()
-        converged = self._iterate()
+    def iterate(self) -> bool:
+        """Iterate from where the form is linearised; return whether it converged."""
+        self._run()
+        converged = self.test.verdict(self.snes)
         self.history += self.test.history[bool(self.history) :]
         return converged
 
-    def _iterate(self) -> bool:
-        reason = self._run()
-        if reason in (Reason.DIVERGED_LINE_SEARCH, Reason.DIVERGED_LOCAL_MIN):
-            # At a minimum there is no descent to find.
-            if self.test.is_stationary(self.snes):
-                self.snes.setConvergedReason(Reason.CONVERGED_FNORM_RELATIVE)
-                return True
-        if reason == Reason.CONVERGED_ITS and not self.test.converged:
-            # `snes_type ksponly` takes one step and asks no test.
-            step = (0, 0, self.snes.getFunction()[0].norm())
-            solved = self.test.step_was_solved(self.snes)
-            self.test(self.snes, 1, step)
-            return solved and self.problem.model.affine
-        return reason > 0 and self.test.converged
-
     def solve_linear(self) -> bool:
         """Solve the linear equation of the tangent as it is; return whether it did."""
-        self.problem.reweigh()
-        self.test.reset()
         self._linear = True
         try:
-            return self._run() > 0
+            self._run()
+            return self.snes.getConvergedReason() > 0
         finally:
             self._linear = False
 
@@ -110,82 +79,60 @@ class Newton:
         self.snes.destroy()
         del self._solver, self._assembled
 
-    def _run(self) -> int:
+    def _run(self) -> None:
+        self.form.reweigh()
+        self.test.reset()
         self._check_matrix()
         try:
-            self._solver.solve()
+            self._solver.solve(bounds=self.form.bounds)
         except fd.ConvergenceError:
             pass
-        reason = self.snes.getConvergedReason()
-        if reason == Reason.DIVERGED_LINEAR_SOLVE and self._fall_back():
-            del self.test.history[-1:]
-            return self._run()
-        return reason
+        stalled = self.snes.getConvergedReason() == Reason.DIVERGED_LINEAR_SOLVE
+        if stalled and self.choices.may_factorise(self.form, self._options):
+            # A new solver leaves the first one's options as they were.
+            self.history += self.test.history[bool(self.history) :]
+            self._set_up(factorise=True)
+            if not self._linear:
+                self.form.linearise()
+            self._run()
 
-    def _fall_back(self) -> bool:
-        """Factorise instead, if the library's own choice of multigrid has stalled."""
-        pc = self.snes.getKSP().getPC()
-        fits = self.problem.dofs <= DIRECT_FITS[self.problem.cells.d]
-        if not (self._automatic and fits and pc.getType() == "mg"):
-            return False
-        for key in ("pc_type", "pc_mg_galerkin"):
-            self._solver.parameters.pop(key)
-        pc.setType("cholesky")
-        pc.setFactorSolverType("mumps")
-        return True
-
-    def _before_gradient(self, X: PETSc.Vec) -> None:
-        if self._linear:
-            return
-        # Firedrake clears the objective at the start of each solve.
-        self.snes.setObjective(self._objective)
-        self.problem.linearise()
-
-    def _objective(self, snes: PETSc.SNES, X: PETSc.Vec) -> float:
-        with self.problem.z.dat.vec_wo as z:
-            X.copy(z)
-        E = self.problem.energy()
-        # PETSc takes NaN for a fatal error, where a shorter step would do.
-        return E / 2 if math.isfinite(E) else np.finfo(float).max
+    def _before_residual(self, X: PETSc.Vec) -> None:
+        if not self._linear:
+            self.test.attach(self.snes)
+            self.form.linearise()
 
     def _converged(self, snes: PETSc.SNES, step: int, norms: tuple[float, ...]) -> int:
         if self._linear:
             return Reason.CONVERGED_ITS if step or not norms[2] else Reason.ITERATING
         return self.test(snes, step, norms)
 
+    def _shape_step(self, X: PETSc.Vec, step: PETSc.Vec) -> bool:
+        return not self._linear and self.test.shape_step(X, step)
+
     def _before_step(self, snes: PETSc.SNES, step: int) -> None:
         if step == 0 or self._linear:
             return
-        # Once the steps gain little the weights stay, so that one E is minimised.
-        if self.test.gain > 0.5 and self.problem.reweigh(slack=0.1):
+        if self.test.reweigh():
+            with self.form.z.dat.vec_ro as z:
+                z.copy(snes.getSolution())
             snes.computeFunction(snes.getSolution(), snes.getFunction()[0])
             self.test.remember(snes)
         self._check_matrix()
 
-    def _stretch(self, X: PETSc.Vec, step: PETSc.Vec) -> bool:
-        """Lengthen the step in a flat valley, where Gauss–Newton's are too short."""
-        test = self.test
-        test.stretch = min(2 * test.stretch, 4) if test.fell_short else 1
-        step.scale(test.stretch)
-        return test.fell_short
-
     def _check_matrix(self) -> None:
-        now, then = self.problem.signature(), self._assembled
-        exact = self.test.exact_steps or self.problem.model.affine
-        if (
-            then is None
-            or self.problem.model.image
-            or anywhere(
-                self.problem.comm,
-                ~(abs(now - then) <= abs(then) * (0 if exact else _DRIFT)),
-            )
+        now, then = self.form.signature(), self._assembled
+        exact = self.test.exact_steps or self.form.equation.affine
+        # Equal steps in time differ by round-off.
+        drift = 1e-11 if exact else _DRIFT[self._goal]
+        if then is None or anywhere(
+            self.form.comm, ~(abs(now - then) <= drift * abs(then))
         ):
             self._assembled = now
             self._solver.invalidate_jacobian()
 
     def _after_matrix(self, X: PETSc.Vec, J: PETSc.Mat) -> None:
-        if not self._has_levels:
+        if not self._has_levels and "mg" in self._options.values():
             ksp = self.snes.getKSP()
             ksp.setOperators(*self.snes.getJacobian()[:2])
-            attach_levels(ksp.getPC(), self.problem)
+            attach_levels(ksp.getPC(), self.form)
             self._has_levels = True

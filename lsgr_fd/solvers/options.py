@@ -1,13 +1,14 @@
-"""The default PETSc options, and how they merge with a user's."""
+"""The default PETSc options of each kind of matrix, and how a user's merge with them."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import petsctools
-from firedrake import MeshGeometry
 from firedrake.petsc import PETSc
 
 from .. import configs
+from ..forms.form import Form
 from .multigrid import level_spaces
 
 # By dimension: the unknowns up to which factorising is faster than multigrid, and up
@@ -23,24 +24,121 @@ _has_package = PETSc.Sys.hasExternalPackage
 _BASE = {
     "mat_type": "aij",
     "snes_type": "newtonls",
+    "snes_max_it": 100,
+    "snes_stol": 0,
+    "snes_decrease_tol": 1e-3,
+    "ksp_rtol": 1e-4,
+    "ksp_atol": 0,
+}
+# A Krylov method even with a factorisation, so that setting `pc_type` alone is right.
+_DEFINITE = _BASE | {
     "snes_linesearch_type": "bt",
     # Halve the step. PETSc's polynomial fits misjudge the slope of an objective.
     "snes_linesearch_order": 1,
     "snes_linesearch_minlambda": 1e-4,
-    "snes_max_it": 100,
-    "snes_stol": 0,
-    "snes_decrease_tol": 1e-3,
-    # CG even with a factorisation, so that setting `pc_type` alone stays right.
     "ksp_type": "cg",
-    "ksp_rtol": 1e-4,
-    "ksp_atol": 0,
 }
+_GENERAL = _BASE | {
+    "snes_linesearch_type": "none",
+    "snes_divergence_tolerance": -1,
+    "ksp_type": "fgmres",
+    "ksp_gmres_restart": 60,
+}
+_LU = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
+# What stands in for a method that needs a symmetric matrix.
+_UNSYMMETRIC = {
+    **dict.fromkeys(
+        ("cg", "pipecg", "fcg", "groppcg", "cr", "minres", "symmlq"), "fgmres"
+    ),
+    **{"cholesky": "lu", "icc": "ilu", "sbaij": "aij", "cholmod": "mumps"},
+    "chebyshev": "richardson",
+}
+# The stopping tests need a step that solves the linearised equation.
+_SNES_TYPES = ("newtonls", "newtontr", "ksponly", "vinewtonrsls")
+_LINEAR_SOLVER = ("pc_type", "ksp_type", "mat_type", "pc_factor_mat_solver_type")
 
 
-def chosen_options(
-    solver_parameters: Mapping[str, Any] | None, prefix: str | None
-) -> dict[str, Any]:
-    """Return what the user set, in a dictionary and then on the command line."""
+@dataclass(frozen=True)
+class Choices:
+    """What the user set for one form, in a dictionary and then on the command line."""
+
+    chosen: Mapping[str, Any]
+    prefix: str | None
+
+    @property
+    def automatic(self) -> bool:
+        """Whether the preconditioner is the library's to choose and to change."""
+        return not any(key in self.chosen for key in _LINEAR_SOLVER)
+
+    def limited_by(self, other: "Choices") -> "Choices":
+        """Return these choices with the other's limit on the steps, if they have none."""
+        limit = {k: v for k, v in other.chosen.items() if k == "snes_max_it"}
+        return Choices(limit | dict(self.chosen), self.prefix)
+
+    def splits(self, definite: bool, dofs: int, d: int) -> bool:
+        """Return whether the solver may need u and g as separate fields."""
+        chosen = self.chosen
+        if _prefixes(chosen, "fieldsplit") or chosen.get("mat_type") == "nest":
+            return True
+        if definite or chosen.get("pc_type") == "lu":
+            return False
+        return "pc_type" in chosen or dofs > DIRECT_IS_FASTER[d]
+
+    def may_factorise(self, form: Form, options: Mapping[str, Any]) -> bool:
+        """Return whether a factorisation may replace these options, which stalled."""
+        iterative = options["pc_type"] not in ("cholesky", "lu")
+        return self.automatic and iterative and form.dofs <= DIRECT_FITS[form.cells.d]
+
+    def complete(self, form: Form, factorise: bool) -> dict[str, Any]:
+        """Return the user's options on top of the defaults that suit them."""
+        chosen, d = dict(self.chosen), form.cells.d
+        large = self.automatic and form.dofs > DIRECT_IS_FASTER[d] and not factorise
+        if form.minimises:
+            options = _DEFINITE | (configs.multigrid() if large else configs.direct())
+        else:
+            options = _general(form, chosen, large and form.iterable)
+        if large:
+            options["ksp_max_it"] = 120 if form.dofs <= DIRECT_FITS[d] else 10_000
+        if chosen.get("mat_type") == "baij":
+            options["pc_type"] = "lu"
+        if chosen.get("mat_type") in ("matfree", "nest"):
+            options["pc_type"] = "jacobi"
+        options |= chosen
+        _check_snes_type(options["snes_type"], form)
+        if options["ksp_type"] == "cg":
+            # The only norm that does not depend on the units of u and g.
+            options.setdefault("ksp_norm_type", "natural")
+        if options["pc_type"] == "fieldsplit":
+            options = {"pc_fieldsplit_type": "additive"} | options
+            for block in ("fieldsplit_0_", "fieldsplit_1_"):
+                if not any(f"{p}pc_type" in options for p in (block, "fieldsplit_")):
+                    options = _prefixed(block, configs.hypre()) | options
+        if options["pc_type"] not in ("cholesky", "lu"):
+            if "pc_factor_mat_solver_type" not in chosen:
+                options.pop("pc_factor_mat_solver_type", None)
+        for prefix in _prefixes(options, "mg"):
+            options = _prefixed(prefix, _levels(form, options, prefix)) | options
+        for prefix in _prefixes(options, "cholesky") + _prefixes(options, "lu"):
+            if (
+                options.setdefault(f"{prefix}pc_factor_mat_solver_type", "mumps")
+                != "mumps"
+            ):
+                continue
+            # A definite matrix needs no pivoting, which can exhaust the workspace.
+            key, value = ("cntl_1", 0.0) if form.minimises else ("icntl_14", 200)
+            options.setdefault(f"{prefix}mat_mumps_{key}", value)
+        _check_packages(options)
+        return options
+
+
+def read_choices(
+    solver_parameters: Mapping[str, Any] | None, prefix: str | None, shared: bool
+) -> tuple[Choices, Choices]:
+    """Return the options for the definite matrix, and those for the unsymmetric one.
+
+    The latter have the further prefix ``weak_``. Of the others they inherit what only
+    reports, and with `shared` the whole dictionary.
+    """
     if not isinstance(solver_parameters, Mapping | None):
         raise TypeError(
             f"`solver_parameters` must be a dictionary, not {solver_parameters!r}. "
@@ -49,65 +147,67 @@ def chosen_options(
     if not isinstance(prefix, str | None):
         raise TypeError(f"`options_prefix` must be a string, not {prefix!r}.")
     flat = petsctools.flatten_parameters(dict(solver_parameters or {}))
-    manager = petsctools.OptionsManager(flat, prefix)
+    own = {k[5:]: flat.pop(k) for k in list(flat) if k.startswith("weak_")}
+    first = {k: v for k, v in _read(flat, prefix).items() if not k.startswith("weak_")}
+    inherited = {
+        key: value
+        for key, value in first.items()
+        if any(word in key for word in ("monitor", "view", "converged_reason"))
+    }
+    second = prefix and prefix.removesuffix("_") + "_weak_"
+    if prefix == "":
+        second = "weak_"
+    found = _read(inherited | (flat if shared else {}) | own, second)
+    for key, value in found.items():
+        if key.endswith("type") and value in _UNSYMMETRIC:
+            found[key] = _UNSYMMETRIC[value]
+            if second and PETSc.Options(second).hasName(key):
+                raise ValueError(
+                    f"`-{second}{key} {value}` needs a symmetric matrix, which the weak "
+                    f"form's is not. Use {found[key]}."
+                )
+    if found.get("ksp_norm_type") == "natural":
+        del found["ksp_norm_type"]
+    return Choices(first, prefix), Choices(found, second)
+
+
+def _read(options: Mapping[str, Any], prefix: str | None) -> dict[str, Any]:
+    manager = petsctools.OptionsManager(dict(options), prefix)
     for key in OWN:
         # Reading an option keeps PETSc from reporting it as unused.
         PETSc.Options(manager.options_prefix).getString(key, "")
     return dict(manager.parameters)
 
 
-def is_automatic(chosen: Mapping[str, Any]) -> bool:
-    """Return whether the preconditioner is the library's to choose and to change."""
-    return not any(
-        key in chosen
-        for key in ("pc_type", "ksp_type", "mat_type", "pc_factor_mat_solver_type")
-    )
-
-
-def splits(chosen: Mapping[str, Any]) -> bool:
-    """Return whether the solver needs u and g as separate fields."""
-    return bool(_prefixes(chosen, "fieldsplit")) or chosen.get("mat_type") == "nest"
-
-
-def complete_options(
-    chosen: Mapping[str, Any], mesh: MeshGeometry, degree: int, dofs: int
-) -> dict[str, Any]:
-    """Return the user's options on top of the defaults that suit them."""
-    d = mesh.geometric_dimension
-    options = _BASE | configs.direct()
-    if is_automatic(chosen) and dofs > DIRECT_IS_FASTER[d]:
-        options = _BASE | configs.multigrid()
-        options["ksp_max_it"] = 120 if dofs <= DIRECT_FITS[d] else 10_000
-    if chosen.get("mat_type") == "baij":
-        options["pc_type"] = "lu"
-    if chosen.get("mat_type") in ("matfree", "nest"):
-        options["pc_type"] = "jacobi"
-    options |= chosen
-    if options["ksp_type"] == "cg":
-        # The only norm that does not depend on the units of u and g.
-        options.setdefault("ksp_norm_type", "natural")
-    if options["pc_type"] == "fieldsplit":
-        options = {"pc_fieldsplit_type": "additive"} | options
-        for block in ("fieldsplit_0_", "fieldsplit_1_"):
-            if not any(f"{p}pc_type" in options for p in (block, "fieldsplit_")):
-                options = _prefixed(block, configs.hypre()) | options
-    if options["pc_type"] not in ("cholesky", "lu"):
-        if "pc_factor_mat_solver_type" not in chosen:
-            options.pop("pc_factor_mat_solver_type", None)
-    for prefix in _prefixes(options, "mg"):
-        size = (d + 1) * level_spaces(mesh, degree)[-1].dim()
-        coarse = configs.direct() if size <= DIRECT_IS_FASTER[d] else configs.hypre()
-        defaults = configs.multigrid()
-        if f"{prefix}mg_coarse_pc_type" not in options:
-            defaults |= _prefixed("mg_coarse_", {"ksp_type": "preonly"} | coarse)
-        options = _prefixed(prefix, defaults) | options
-    for prefix in _prefixes(options, "cholesky") + _prefixes(options, "lu"):
-        package = options.setdefault(f"{prefix}pc_factor_mat_solver_type", "mumps")
-        if package == "mumps":
-            # A definite matrix needs no pivoting, which can exhaust the workspace.
-            options.setdefault(f"{prefix}mat_mumps_cntl_1", 0.0)
-    _check_packages(options)
+def _general(form: Form, chosen: dict[str, Any], large: bool) -> dict[str, Any]:
+    """Return the defaults for an unsymmetric matrix, and adapt `chosen` to it."""
+    options = _GENERAL | _LU
+    if form.bounds:
+        options |= {"snes_type": "vinewtonrsls", "snes_vi_zero_tolerance": 0.0}
+    block = configs.hypre() if large else {}
+    if chosen.get("pc_type") in ("hypre", "gamg", "mg"):
+        # Multigrid suits u's block, which is elliptic; g's is a mass matrix.
+        keys = [key for key in chosen if key.startswith(("pc_", "mg_"))]
+        block = {key: chosen.pop(key) for key in keys}
+    if block:
+        options = _GENERAL | {k: v for k, v in options.items() if "snes" in k}
+        options |= configs.fieldsplit({"pc_type": "sor"})
+        options |= _prefixed("fieldsplit_0_", block)
+    if block or chosen.get("pc_type") == "fieldsplit":
+        options["pc_fieldsplit_type"] = "multiplicative"
     return options
+
+
+def _levels(form: Form, options: Mapping[str, Any], prefix: str) -> dict[str, Any]:
+    """Return the defaults of a multigrid's levels."""
+    d, defaults = form.cells.d, configs.multigrid()
+    if f"{prefix}mg_coarse_pc_type" in options:
+        return defaults
+    size = (d + 1) * level_spaces(form.mesh, form.degree)[-1].dim()
+    coarse = configs.direct() if form.minimises else _LU
+    if size > DIRECT_IS_FASTER[d]:
+        coarse = configs.hypre()
+    return defaults | _prefixed("mg_coarse_", {"ksp_type": "preonly"} | coarse)
 
 
 def _prefixed(prefix: str, options: Mapping[str, Any]) -> dict[str, Any]:
@@ -120,6 +220,17 @@ def _prefixes(options: Mapping[str, Any], pc_type: str) -> list[str]:
         for key, value in options.items()
         if key.endswith("pc_type") and value == pc_type
     ]
+
+
+def _check_snes_type(name: str, form: Form) -> None:
+    known = ("vinewtonrsls",) if form.bounds else _SNES_TYPES
+    if name not in known:
+        raise ValueError(
+            f"`snes_type` {name} is not supported"
+            + (" with obstacles" if form.bounds else "")
+            + ": the stopping test needs steps that solve the linearised equation. "
+            f"Use {' or '.join(known)}."
+        )
 
 
 def _check_packages(options: Mapping[str, Any]) -> None:

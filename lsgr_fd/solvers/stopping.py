@@ -1,25 +1,24 @@
-"""SNES's convergence test for a functional whose minimum is not zero."""
+"""What Newton's method asks of a rule that stops it."""
 
-import math
+from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Literal
 
-import firedrake as fd
 from firedrake.petsc import PETSc
 
-from ..forms.form import Discretisation
+from ..forms.form import Form
 from ..support.exceptions import Step
 
 Reason = PETSc.SNES.ConvergedReason
 
-# A step that promises to remove more of E than this has not found the minimum, however
-# little it then removes.
-_PROMISE = 0.25
-_STALLS = 3
+Goal = Literal["answer", "guess", "error"]
+"""What a solve is for: an answer, a guess on a finer mesh, or another answer's error."""
 
 
-class StoppingTest:
-    """Stop when a step hardly lowers E, and tell that from a stalled line search.
+class StoppingTest(ABC):
+    """SNES's convergence test, with the safeguards of the steps that go with it.
+
+    `trusted` says that the preconditioner is the library's own choice.
 
     Attributes
     ----------
@@ -27,122 +26,78 @@ class StoppingTest:
         The record of the iterates of the current solve.
     converged
         Whether this test, and not PETSc alone, accepted the last iterate.
-    gain
-        The part of E that the last step removed.
-    fell_short
-        Whether E was still falling steeply at the end of a slow step.
-    stretch
-        The factor by which the step was lengthened before its line search.
-    foresight
-        Stop without a further step if the preconditioner foresees that it would
-        remove less than this part of E. Zero unless the preconditioner is known to be
-        close to the inverse.
+    exact_steps
+        Whether every step needs a new matrix.
+    shapes_steps
+        Whether `shape_step` is to be called before each line search.
     """
 
-    def __init__(self, problem: Discretisation, options: Mapping[str, Any]) -> None:
-        self._problem = problem
-        self._decrease = float(options["snes_decrease_tol"])
-        self._increment = float(options.get("snes_increment_tol", 0))
+    shapes_steps = False
+
+    def __init__(
+        self, form: Form, options: Mapping[str, Any], goal: Goal, trusted: bool
+    ) -> None:
+        self._form, self._goal = form, goal
         self._rtol, self._atol = (float(options.get(f"snes_{n}tol", 0)) for n in "ra")
+        self._increment = float(options.get("snes_increment_tol", 0))
+        self.factorised = options["pc_type"] in ("cholesky", "lu")
         self.exact_steps = bool(self._increment)
-        self.foresight = 0.0
-        self._before = problem.z.copy(deepcopy=True)
-        self._gradient, self._work, self._diagonal = (
-            problem.z.dof_dset.layout_vec.duplicate() for _ in range(3)
+        self._residual, self._work, self._diagonal = (
+            form.z.dof_dset.layout_vec.duplicate() for _ in range(3)
         )
+        # The factor by which the last step was lengthened or shortened.
+        self._stretch = 1.0
         self.reset()
 
     def reset(self) -> None:
         """Forget the last solve."""
         self.history: list[Step] = []
-        self.converged = self.fell_short = False
-        self.gain = self.stretch = 1.0
-        self._stalls = 0
-        self._energy = math.inf
+        self.converged = False
+        self._stretch = 1.0
+
+    def attach(self, snes: PETSc.SNES) -> None:
+        """Give SNES what it needs beyond the residual, before each one."""
+        return
 
     def remember(self, snes: PETSc.SNES) -> None:
         """Note the iterate from which the next step starts."""
-        self._energy = self._problem.energy()
-        snes.getFunction()[0].copy(self._gradient)
-        if self._increment:
-            self._before.assign(self._problem.z)
+        snes.getFunction()[0].copy(self._residual)
 
+    @abstractmethod
     def __call__(self, snes: PETSc.SNES, step: int, norms: tuple[float, ...]) -> int:
         """Return the reason to stop at the iterate that SNES last evaluated."""
-        E = self._problem.energy()
-        linear = snes.getKSP().getIterationNumber() if step else 0
-        self.history.append(Step(math.sqrt(E), norms[2], linear))
-        self.gain = 1 - E / self._energy if self._energy else 0
-        reason = self._judge(snes, step, E, norms[2])
-        self.converged = reason > 0
-        # A quadratic E falls by just the promise, and a linear one by twice as much.
-        self.fell_short = bool(step) and 0 < self.gain < 0.1
-        if self.fell_short:
-            steady = self.gain * self._energy / self.stretch
-            self.fell_short = steady > 1.25 * self._promise(snes)
-        if reason == Reason.ITERATING:
-            self.remember(snes)
-        return reason
 
-    def _judge(self, snes: PETSc.SNES, step: int, E: float, norm: float) -> int:
-        if not math.isfinite(E):
-            return Reason.DIVERGED_OBJECTIVE_DOMAIN
-        if norm == 0 or E <= self._problem.round_off():
-            return Reason.CONVERGED_FNORM_ABS
-        if step == 0:
-            return Reason.ITERATING
-        last = step >= snes.getTolerances()[3]
-        if self._increment:
-            if self._increment_norm() < self._increment:
-                return Reason.CONVERGED_SNORM_RELATIVE
-            if last and self.is_stationary(snes):
-                return Reason.CONVERGED_ITS
-            return Reason.DIVERGED_MAX_IT if last else Reason.ITERATING
-        # PETSc's own tolerances can ask for more steps, never for fewer.
+    @abstractmethod
+    def shape_step(self, X: PETSc.Vec, step: PETSc.Vec) -> bool:
+        """Change the step's length, and return whether it did."""
+
+    @abstractmethod
+    def reweigh(self) -> bool:
+        """Fit the form's weights before a step, if due; return whether any changed."""
+
+    def verdict(self, snes: PETSc.SNES) -> bool:
+        """Return whether the run of SNES that has just ended found the solution."""
+        reason = snes.getConvergedReason()
+        if reason == Reason.CONVERGED_ITS and not self.converged:
+            # `snes_type ksponly` takes one step and asks no test.
+            solved = self.step_was_solved(snes)
+            self(snes, 1, (0, 0, snes.getFunction()[0].norm()))
+            return solved and self._form.equation.affine
+        return reason > 0 and self.converged
+
+    def _is_content(self, norm: float) -> bool:
+        """PETSc's own tolerances can ask for more steps, never for fewer."""
         tolerance = max(self._atol, self._rtol * self.history[0].gradient_norm)
-        content = not tolerance or norm <= tolerance or last or abs(self.gain) < 1e-13
-        if abs(self.gain) >= self._decrease:
-            self._stalls = 0
-            if content and self._foresees_the_end(snes, E):
-                return Reason.CONVERGED_FNORM_RELATIVE
-        elif not self.is_stationary(snes):
-            self._stalls += 1
-            if self._stalls >= _STALLS:
-                return Reason.DIVERGED_LINE_SEARCH
-        elif content:
-            return Reason.CONVERGED_FNORM_RELATIVE
-        return Reason.DIVERGED_MAX_IT if last else Reason.ITERATING
-
-    def is_stationary(self, snes: PETSc.SNES) -> bool:
-        """Return whether the last linear solve found little of E left to remove."""
-        if self._energy <= 1e6 * self._problem.round_off():
-            return True
-        promise = self._promise(snes)
-        return abs(promise) <= _PROMISE * self._energy and self.step_was_solved(snes)
-
-    def _promise(self, snes: PETSc.SNES) -> float:
-        """Return what the last Gauss–Newton step removes from the quadratic E."""
-        return snes.getSolutionUpdate().dot(self._gradient) / self.stretch
+        return not tolerance or norm <= tolerance
 
     def step_was_solved(self, snes: PETSc.SNES) -> bool:
         """Return whether the last step solves its linear system, even roughly."""
         J, work = snes.getJacobian()[0], self._work
         J.getDiagonal(self._diagonal)
         self._diagonal.sqrtabs()
-        work.pointwiseDivide(self._gradient, self._diagonal)
+        work.pointwiseDivide(self._residual, self._diagonal)
         before = work.norm()
         J.mult(snes.getSolutionUpdate(), work)
-        work.axpy(-self.stretch, self._gradient)
+        work.axpy(-self._stretch, self._residual)
         work.pointwiseDivide(work, self._diagonal)
-        return work.norm() <= 0.5 * self.stretch * before
-
-    def _foresees_the_end(self, snes: PETSc.SNES, E: float) -> bool:
-        if not self.foresight:
-            return False
-        gradient = snes.getFunction()[0]
-        snes.getKSP().getPC().apply(gradient, self._work)
-        return abs(self._work.dot(gradient)) < self.foresight * self._decrease * E
-
-    def _increment_norm(self) -> float:
-        self._before -= self._problem.z
-        return fd.norm(self._before, "H1")
+        return work.norm() <= 0.5 * self._stretch * before

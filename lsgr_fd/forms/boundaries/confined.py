@@ -1,0 +1,101 @@
+"""A state constraint: the equation holds on the boundary, with controls that stay."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import numpy as np
+from mpi4py import MPI
+
+from ...problems.jet import slices, unpack
+from ...support.parallel import anywhere
+from .condition import Condition
+
+if TYPE_CHECKING:
+    from ..weak import WeakForm
+
+
+class Confined(Condition):
+    """The term −10 (h + n·An / speed) γ N v, with the controls cut down to b·n ≤ 0."""
+
+    needs_weak_form = True
+
+    def squared_term(self) -> np.ndarray:
+        """Refuse: E has no term for this."""
+        raise ValueError('`confined` needs the weak form. Use method="auto".')
+
+    def tested_term(self, form: "WeakForm", reweigh: bool) -> np.ndarray:
+        """Return the coefficients of (u, ∇u, Dg, g, 1) in the weak form's term."""
+        n, upwinding, state = self.normals, form.upwinding, self.jet()[0]
+        width = np.sqrt(np.einsum("pi,ij,pj->p", n, upwinding.extent, n))
+        speed = upwinding.speed * width
+        tangent, _, stuck = restrict(
+            self.tangent, state, n, form.equation.sense, 1e-8 * speed, self.comm
+        )
+        self.refuse(
+            stuck,
+            "`confined` cannot hold at {}: the drift points out of the domain there, "
+            "for every control. Widen the control set, or reflect the state with "
+            "`neumann=0`.",
+        )
+        self._own_noise = np.einsum("pi,pij,pj->p", n, unpack(tangent, self.d)[0], n)
+        self._room = speed * width
+        form.adjust(tangent, state)
+        if reweigh:
+            noise = np.einsum("pi,pij,pj->p", n, unpack(tangent, self.d)[0], n)
+            layer = np.divide(noise, speed, out=0 * noise, where=speed > 0)
+            γ = upwinding(tangent, self.cell).γ
+            self.weight = 10 * (self.depth + np.minimum(layer, width)) * γ
+        slopes = tangent[:, 1:]
+        rest = tangent[:, 0] - np.einsum("pi,pi->p", slopes, state)
+        return -self.weight[:, None] * np.column_stack([slopes, 0 * n, rest])
+
+    def check(self) -> None:
+        """Raise `ValueError` where noise, at the best control, outweighs all drift."""
+        self.refuse(
+            self._own_noise > 0.1 * self._room + 1e-9 * self.form.upwinding.diffusion,
+            "`confined` cannot hold at {}: noise carries the state across the boundary "
+            "there, and the drift is too weak to stop it. Reflect the state with "
+            "`neumann=0`, or give `dirichlet` data.",
+        )
+
+
+def restrict(
+    evaluate: Callable[[np.ndarray], np.ndarray],
+    state: np.ndarray,
+    n: np.ndarray,
+    sense: float,
+    slack: np.ndarray | float,
+    comm: MPI.Comm,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the tangent planes of the best controls with b·n ≤ 0; collective.
+
+    By duality that control is the best one of all at the gradient p − μn, for the least
+    μ ≥ 0 at which it stays. This serves every kind of control set, and mixes two
+    controls of a finite one. Also return those states, and where no control stays.
+    """
+    d = n.shape[1]
+
+    def at(μ: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        shifted = state.copy()
+        shifted[:, slices(d)[0]] -= sense * μ[:, None] * n
+        tangent = evaluate(shifted)
+        outward = np.einsum("pi,pi->p", unpack(tangent, d)[1], n)
+        tangent[:, 0] += sense * μ * outward
+        return tangent, outward, shifted
+
+    tangent, outward, _ = at(np.zeros(len(n)))
+    leaves = outward > slack
+    if not anywhere(comm, leaves):
+        return tangent, state, leaves
+    # Bisect the exponent, because the units are unknown.
+    low, high = np.full((2, len(n)), [[-30.0], [30.0]])
+    for _ in range(26):
+        middle = (low + high) / 2
+        short = at(10**middle)[1] > slack
+        low, high = np.where(short, [middle, high], [low, middle])
+    out, ahead, _ = at(10**low * (leaves & (low > -30)))
+    back, behind, shifted = at(10**high * leaves)
+    stuck = leaves & (behind > slack)
+    mixed = leaves & ~stuck & (behind < 0)
+    share = np.divide(behind, behind - ahead, out=np.zeros(len(n)), where=mixed)
+    return back + share[:, None] * (out - back), shifted, stuck

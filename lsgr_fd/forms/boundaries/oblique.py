@@ -1,0 +1,108 @@
+"""Conditions on a derivative that points out of the domain: β·∇u + ku = q."""
+
+from abc import abstractmethod
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ...problems.jet import unpack
+from ...support.parallel import anywhere
+from .condition import Condition
+
+if TYPE_CHECKING:
+    from ..weak import WeakForm
+
+Plane = tuple[np.ndarray, np.ndarray, np.ndarray]
+"""β, k and q at each point."""
+
+# The least cosine of the angle between β and the normal.
+_GRAZING = 1e-3
+
+
+class Oblique(Condition):
+    """β·∇u + ku = q.
+
+    For least squares B = β·g + ku − q. The weak form's term is
+
+        γ [(n·An) (β·g + ku − q) + 10 h (b·n)⁺ (β·∇u + ku − q)] v / (β·n),
+
+    so the condition has no effect where the process never reaches the boundary.
+    """
+
+    @abstractmethod
+    def plane(self) -> Plane:
+        """Return the condition, or its tangent at the iterate."""
+
+    def squared_term(self) -> np.ndarray:
+        """Return the matrices of B."""
+        β, k, q = self.plane()
+        term = np.zeros((len(k), self.d, self.d + 2))
+        term[:, 0] = np.column_stack([k, β, -q])
+        return term
+
+    def tested_term(self, form: "WeakForm", reweigh: bool) -> np.ndarray:
+        """Return the coefficients of (u, ∇u, Dg, g, 1) in the weak form's term."""
+        n = self.normals
+        if reweigh:
+            state = self.jet()[0]
+            form.adjust(tangent := self.tangent(state), state)
+            # A singular equation may have no tangent here.
+            tangent[~np.isfinite(tangent).all(axis=1)] = 0
+            γ, (A, b, _) = form.upwinding(tangent, self.cell).γ, unpack(tangent, self.d)
+            self._noise = γ * np.einsum("pi,pij,pj->p", n, A, n)
+            self._drift = γ * 10 * self.depth * np.maximum((b * n).sum(axis=1), 0)
+        β, k, q = self.plane()
+        if reweigh:
+            least = _GRAZING * np.linalg.norm(β, axis=1)
+            self._outward = np.maximum((β * n).sum(axis=1), least)
+        noise, drift = self._noise / self._outward, self._drift / self._outward
+        both, none = noise + drift, np.zeros((len(k), self.d**2))
+        return np.column_stack(
+            [both * k, drift[:, None] * β, none, noise[:, None] * β, -both * q]
+        )
+
+
+class Neumann(Oblique):
+    """∂u/∂n = q."""
+
+    def refresh(self) -> None:
+        """Read the data again."""
+        super().refresh()
+        self._q = self.read(self.given.values, self.points)[:, 0]
+
+    def plane(self) -> Plane:
+        """Return the condition."""
+        return self.normals, np.zeros_like(self._q), self._q
+
+
+class Robin(Oblique):
+    """β·∇u + ku = q, with β = n unless it is given."""
+
+    def refresh(self) -> None:
+        """Read the data again."""
+        super().refresh()
+        values = self.read(self.given.values, self.points)
+        q, k = values.T[:2]
+        β = values[:, 2:] if values.shape[1] > 2 else self.normals
+        length = np.linalg.norm(β, axis=1)
+        outward = (β * self.normals).sum(axis=1)
+        for fault, bad in (
+            ("points into the domain", outward < -_GRAZING * length),
+            ("is tangential, or zero,", outward <= _GRAZING * length),
+        ):
+            self.refuse(
+                bad,
+                f"Robin's `direction` {fault} at {{}}, so the problem is not well "
+                "posed. Give a direction with a positive part along the outward normal.",
+            )
+        # Scaled so, a large k tends to a Dirichlet condition and not to infinity.
+        scale = length + abs(k) * self.h
+        self._plane = β / scale[:, None], k / scale, q / scale
+
+    def plane(self) -> Plane:
+        """Return the condition."""
+        return self._plane
+
+    def anchors(self) -> bool:
+        """Return whether the condition fixes the constant in u."""
+        return anywhere(self.comm, self._plane[1])

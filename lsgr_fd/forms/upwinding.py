@@ -1,0 +1,119 @@
+"""The weights γ, τ and S of the weak form.
+
+Lengths and speeds are measured against the domain's own shape, so that no linear change
+of coordinates changes the discrete solution.
+"""
+
+import os
+from typing import NamedTuple
+
+import numpy as np
+
+from ..problems.jet import unpack
+from ..support.parallel import largest
+from .form import Form
+from .weights import typical
+
+X = eval(os.environ.get("X", "{}"))
+
+
+class Weights(NamedTuple):
+    """γ, the vector τb and the matrix S at some points."""
+
+    γ: np.ndarray
+    upwind: np.ndarray
+    S: np.ndarray
+
+
+class Upwinding:
+    """Fits the weights to tangent planes.
+
+    Attributes
+    ----------
+    extent
+        The matrix of the domain's squared lengths; I for a unit cube.
+    speed
+        The largest |b| at the last `survey`, in extents.
+    diffusion
+        The typical 1/γ there.
+    """
+
+    def __init__(self, form: Form) -> None:
+        self._form, cells = form, form.cells
+        self.extent = 12 * form.moments[1]
+        self._inverse = np.linalg.inv(self.extent)
+        self._area = np.linalg.det(self.extent) ** (1 / cells.d)
+        centre = cells.vertices.mean(axis=0, keepdims=True)
+        self._to_cell = np.linalg.inv(cells.jacobians(centre)[:, 0])
+        self._simplex = len(cells.vertices) == cells.d + 1
+        # The distance between nodes, in extents.
+        self.spacing = cells.sizes / form.degree / np.sqrt(self._area)
+        self.speed, self.diffusion = 0.0, 0.0
+
+    def speed_of(self, b: np.ndarray) -> np.ndarray:
+        """Return |b| in extents."""
+        return np.sqrt(np.einsum("pi,pi->p", b @ self._inverse, b))
+
+    def noise(self, A: np.ndarray) -> np.ndarray:
+        """Return the least eigenvalue of A, in extents."""
+        root = np.linalg.cholesky(self._inverse)
+        A = root.T @ np.nan_to_num(A) @ root
+        if A.shape[1] != 2:
+            return np.linalg.eigvalsh(A)[:, 0]
+        mean = (A[:, 0, 0] + A[:, 1, 1]) / 2
+        return mean - np.hypot(A[:, 0, 0] - mean, A[:, 0, 1])
+
+    def survey(self, cell: np.ndarray) -> Weights:
+        """Return the weights at the form's own points, and note their scales."""
+        form = self._form
+        speeds = self.speed_of(form.coefficients()[1])
+        self.speed = max(largest(form.comm, speeds[np.isfinite(speeds)]), 0)
+        scale, *rest = self._parts(form.tangent.dat.data_ro, cell)
+        self.diffusion = typical(form, np.nan_to_num(scale, posinf=0))
+        return self._finish(scale, *rest)
+
+    def __call__(self, tangent: np.ndarray, cell: np.ndarray) -> Weights:
+        """Return the weights for these planes, at points in these cells."""
+        return self._finish(*self._parts(tangent, cell))
+
+    def _finish(self, scale: np.ndarray, upwind: np.ndarray, S: np.ndarray) -> Weights:
+        # A, b and c may all vanish at a point.
+        return Weights(1 / np.fmax(scale, 1e-8 * self.diffusion), upwind, S)
+
+    def _parts(self, tangent: np.ndarray, cell: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Return 1/γ, τb and S."""
+        form, h = self._form, self.spacing[cell]
+        A, b, c = unpack(tangent, form.cells.d)
+        scale = abs(np.einsum("pij,ij->p", A, self._inverse))
+        S, upwind = A, np.zeros_like(b)
+        if b.any():
+            along = np.einsum("pij,pj->pi", self._to_cell[cell], b)
+            # 2|b| over the distance between nodes along b.
+            if self._simplex:
+                rate = form.degree * (abs(along).sum(axis=1) + abs(along.sum(axis=1)))
+            else:
+                rate = 2 * form.degree * abs(along).max(axis=1)
+            rate = np.where(rate > 0, rate, np.inf)
+            dual = b @ self._inverse
+            square = np.einsum("pi,pi->p", dual, b)
+            noise = np.einsum("pi,pij,pj->p", dual, A, dual)
+            # min(1, Pe/3), with the cell Péclet number along b
+            drift = square**2 / rate / 3
+            share = np.divide(
+                drift, noise, out=np.ones_like(noise), where=noise > drift
+            )
+            upwind = (share / (rate + abs(c)))[:, None] * b
+            scale = scale + square / rate
+            S = A + X.get("bb", 1) * upwind[:, :, None] * b[:, None, :]
+        if self.speed and (not form.equation.affine_residual or X.get("lin")):
+            # Damp wiggles where noise does not, or the policy would cycle on them.
+            settling = np.maximum(
+                X.get("settle", 0.1) * self.speed * h - self.noise(A), 0
+            )
+            S = S + settling[:, None, None] * self.extent
+            scale = scale + X.get("gs", 0) * settling
+        return (
+            self._area * np.maximum(scale, X.get("c", 0.1) * abs(c) * h**2),
+            upwind,
+            S,
+        )
