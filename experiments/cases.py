@@ -35,7 +35,7 @@ import lsgr_fd as lsgr
 class Case:
     """`reference` maps arrays x, y, ... to u, with NaN where it is not to be compared.
 
-    It is compared at the nodes of degree 4, or at `points` alone.
+    It is compared at the nodes of u or of another degree, or at `points` alone.
     """
 
     problem: lsgr.Problem
@@ -44,11 +44,11 @@ class Case:
     wanted: float
     points: list | None = None
 
-    def error(self, solution):
+    def error(self, solution, degree=None):
         """Return the largest error, and the range of the reference."""
         mesh, comm = solution.mesh, solution.u.comm
         if self.points is None:
-            V = VectorFunctionSpace(mesh, "CG", 4)
+            V = VectorFunctionSpace(mesh, "CG", degree or solution.degree)
             x = Function(V).interpolate(SpatialCoordinate(mesh)).dat.data_ro
             u = Function(V.sub(0).collapse()).interpolate(solution.u).dat.data_ro
             x, u = np.concatenate(comm.allgather(x)), np.concatenate(comm.allgather(u))
@@ -64,7 +64,9 @@ class Case:
 def at(f):
     """Return a Function as a reference."""
     mesh = f.function_space().mesh()
-    return lambda *x: PointEvaluator(mesh, np.column_stack(x), tolerance=1e-6).evaluate(f)
+    return lambda *x: PointEvaluator(mesh, np.column_stack(x), tolerance=1e-6).evaluate(
+        f
+    )
 
 
 def exit_from_a_well():
@@ -72,12 +74,22 @@ def exit_from_a_well():
     slope = 20 * np.exp(10 * s**2) * np.sqrt(np.pi / 40) * erf(np.sqrt(10) * s)
     rise = np.append(0, np.cumsum(slope[1:] + slope[:-1]) * s[1] / 2)
     problem = lsgr.Linear(0.05, lambda x: -x, f=-1)
-    return Case(problem, IntervalMesh(128, -1, 1), lambda x: rise[-1] - np.interp(abs(x), s, rise), 1e-3)
+    return Case(
+        problem,
+        IntervalMesh(128, -1, 1),
+        lambda x: rise[-1] - np.interp(abs(x), s, rise),
+        1e-3,
+    )
 
 
 def thin_layer():
     problem = lsgr.Linear(1e-4, [-1, 0], f=-1, dirichlet={(1, 2): 0}, neumann=0)
-    return Case(problem, UnitSquareMesh(32, 32), lambda x, y: np.where(x < 0.85, x, np.nan), 3e-3)
+    return Case(
+        problem,
+        UnitSquareMesh(32, 32),
+        lambda x, y: np.where(x < 0.85, x, np.nan),
+        3e-3,
+    )
 
 
 def reflected_drift():
@@ -97,14 +109,25 @@ def reflected_drift():
 
 def axis_units():
     problem = lsgr.Linear(
-        [[1e6, 0], [0, 1]], f=lambda x: -2 * pi**2 * sin(pi * x[0] / 1000) * sin(pi * x[1])
+        [[1e6, 0], [0, 1]],
+        f=lambda x: -2 * pi**2 * sin(pi * x[0] / 1000) * sin(pi * x[1]),
     )
-    return Case(problem, RectangleMesh(32, 32, 1000, 1), lambda x, y: np.sin(np.pi * x / 1000) * np.sin(np.pi * y), 2e-4)
+    return Case(
+        problem,
+        RectangleMesh(32, 32, 1000, 1),
+        lambda x, y: np.sin(np.pi * x / 1000) * np.sin(np.pi * y),
+        2e-4,
+    )
 
 
 def small_discount():
     problem = lsgr.Linear(1, c=1e-3, f=lambda x: -1e-3 - cos(pi * x[0]), neumann=0)
-    return Case(problem, UnitSquareMesh(16, 16), lambda x, y: 1 + np.cos(np.pi * x) / (np.pi**2 + 1e-3), 1e-4)
+    return Case(
+        problem,
+        UnitSquareMesh(16, 16),
+        lambda x, y: 1 + np.cos(np.pi * x) / (np.pi**2 + 1e-3),
+        1e-4,
+    )
 
 
 def long_channel():
@@ -128,7 +151,9 @@ def hot_lid():
         rise = np.exp(k * (y - 1)) * np.expm1(-2 * k * y) / np.expm1(-2 * k)
         series = (4 / k * np.sin(k * x) * rise).sum(axis=0)
         # The lid's own value makes the range 1.
-        return np.where(y < 0.9, series, np.where((y == 1) & (abs(x - 0.5) < 0.1), 1, np.nan))
+        return np.where(
+            y < 0.9, series, np.where((y == 1) & (abs(x - 0.5) < 0.1), 1, np.nan)
+        )
 
     problem = lsgr.Linear(1, dirichlet={4: 1, (1, 2, 3): 0})
     return Case(problem, UnitSquareMesh(32, 32), reference, 1e-3)
@@ -151,28 +176,42 @@ def kolmogorov():
         lambda x: as_vector([x[1], 0]),
         c=1,
     )
-    return Case(problem, catalogue.square(32), lambda x, y: np.sin(2 * x + 1) * np.cos(2 * y), 1e-4)
+    return Case(
+        problem,
+        catalogue.square(32),
+        lambda x, y: np.sin(2 * x + 1) * np.cos(2 * y),
+        1e-4,
+    )
 
 
 def faceted_disk():
     mesh = UnitDiskMesh(2)
-    return Case(lsgr.Linear(1, f=-1), mesh, at(catalogue.galerkin(mesh, degree=None)), 1e-2)
+    return Case(lsgr.Linear(1, f=-1), mesh, at(catalogue.galerkin(mesh)), 1e-2)
 
 
 def faceted_ball():
     mesh = UnitBallMesh(2)
-    return Case(lsgr.Linear(1, f=-1), mesh, at(catalogue.galerkin(mesh, degree=None)), 1e-2)
+    return Case(lsgr.Linear(1, f=-1), mesh, at(catalogue.galerkin(mesh)), 1e-2)
 
 
 def distance_1d():
-    problem = lsgr.HJB(b=lambda x, a: a, f=-1, controls=lsgr.Finite([-1, 1]), sense="inf")
+    problem = lsgr.HJB(
+        b=lambda x, a: a, f=-1, controls=lsgr.Finite([-1, 1]), sense="inf"
+    )
     return Case(problem, IntervalMesh(101, -1, 1), lambda x: 1 - abs(x), 2e-3)
 
 
 def distance_square():
     controls = lsgr.Interval(0, 2 * pi, periodic=True)
-    problem = lsgr.HJB(b=lambda x, a: [cos(a), sin(a)], f=-1, controls=controls, sense="inf")
-    return Case(problem, catalogue.square(33), lambda x, y: 1 - np.maximum(abs(x), abs(y)), 1.5e-2)
+    problem = lsgr.HJB(
+        b=lambda x, a: [cos(a), sin(a)], f=-1, controls=controls, sense="inf"
+    )
+    return Case(
+        problem,
+        catalogue.square(33),
+        lambda x, y: 1 - np.maximum(abs(x), abs(y)),
+        1.5e-2,
+    )
 
 
 def firm():
@@ -195,7 +234,12 @@ def growth(A=0, n=64):
         controls=lsgr.Interval(0.01, 5),
         confined=True,
     )
-    return Case(problem, IntervalMesh(n, 0.5, 10), lambda x: (0.085 / 0.3) ** -0.3 * (x**0.7 / 0.7 + 20), 1e-4)
+    return Case(
+        problem,
+        IntervalMesh(n, 0.5, 10),
+        lambda x: (0.085 / 0.3) ** -0.3 * (x**0.7 / 0.7 + 20),
+        1e-4,
+    )
 
 
 def savings(n=64, m=18):
@@ -231,15 +275,25 @@ def merton(n=200):
         controls=lsgr.Box(lsgr.Interval(0, 2), lsgr.Interval(0, 1)),
         dirichlet={1: 0, 2: value(100)},
     )
-    return Case(problem, IntervalMesh(n, 100), lambda x: np.where(x > 5, value(x), np.nan), 2e-2)
+    return Case(
+        problem, IntervalMesh(n, 100), lambda x: np.where(x > 5, value(x), np.nan), 2e-2
+    )
 
 
 def exit_option():
     """The reference is from upwind differences on a fine grid."""
     problem = lsgr.Linear(
-        lambda x: (0.01 * x[0]) ** 2 / 2, -0.01, 0.05, lambda x: -sqrt(x[0]), neumann=0, lower_obstacle=10
+        lambda x: (0.01 * x[0]) ** 2 / 2,
+        -0.01,
+        0.05,
+        lambda x: -sqrt(x[0]),
+        neumann=0,
+        lower_obstacle=10,
     )
-    values, points = np.array([10, 10.1130, 11.8622, 17.7403]), [[0.24], [0.3], [0.5], [1]]
+    values, points = (
+        np.array([10, 10.1130, 11.8622, 17.7403]),
+        [[0.24], [0.3], [0.5], [1]],
+    )
     return Case(problem, IntervalMesh(200, 0.01, 1), lambda x: values, 5e-4, points)
 
 
@@ -261,7 +315,27 @@ def perpetual_put(n=256):
 
 
 LINEAR_AND_ROUGH = (
-    exit_from_a_well, thin_layer, reflected_drift, axis_units, small_discount, long_channel,
-    l_shape, hot_lid, flat_data, crease, kolmogorov, faceted_disk, faceted_ball,
+    exit_from_a_well,
+    thin_layer,
+    reflected_drift,
+    axis_units,
+    small_discount,
+    long_channel,
+    l_shape,
+    hot_lid,
+    flat_data,
+    crease,
+    kolmogorov,
+    faceted_disk,
+    faceted_ball,
 )
-CONTROL = (distance_1d, distance_square, firm, growth, savings, merton, exit_option, perpetual_put)
+CONTROL = (
+    distance_1d,
+    distance_square,
+    firm,
+    growth,
+    savings,
+    merton,
+    exit_option,
+    perpetual_put,
+)

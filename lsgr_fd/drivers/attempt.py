@@ -76,8 +76,7 @@ class Attempt:
         if not find_solution(newton, warm, self._coarse_level):
             solution = self._result()
             raise ConvergenceError(explain_failure(newton), solution, solution.history)
-        for condition in self.form.boundary.conditions:
-            condition.check()
+        self.form.boundary.check(solved=True)
         self.warm = True
         return self._result()
 

@@ -4,7 +4,7 @@ import math
 from functools import cached_property
 
 import numpy as np
-from firedrake import Function, MeshGeometry, SpatialCoordinate
+from firedrake import Constant, Function, MeshGeometry, SpatialCoordinate
 from pyadjoint import annotate_tape
 
 from ..diagnostics import warnings
@@ -16,7 +16,8 @@ from ..kernels.equation import Kernels
 from ..problems.base import Problem
 from ..problems.coefficients import Coefficient
 from ..problems.equation import Rate, equation_of
-from ..problems.snapshot import Snapshot, inputs
+from ..problems.inputs import inputs
+from ..problems.snapshot import Snapshot
 from ..results.solution import Solution, set_error
 from ..solvers import guesses
 from ..solvers.continuation import was_held_back
@@ -84,7 +85,7 @@ class Run:
         return names[0] if names else None
 
     @cached_property
-    def inputs(self) -> list:
+    def inputs(self) -> list[Constant | Function]:
         """The Constants and Functions that the problem reads."""
         return inputs(self._equation)
 

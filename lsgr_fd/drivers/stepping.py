@@ -46,11 +46,6 @@ class Stepper:
         # The sum of the steps' errors, which bounds theirs at the end; unknown at first.
         self._lost = math.inf
         self.run = Run(problem, mesh, settings, (self._slope, self._history))
-        self.inputs = [
-            item
-            for item in self.run.inputs
-            if item is not self._slope and item is not self._history
-        ]
 
     def start(self, t: float, initial: Coefficient | Solution) -> None:
         """Set u at the first time; a solution of that time resumes its run."""
@@ -146,7 +141,7 @@ class Shadow:
     ) -> None:
         self._problem, self._mesh = problem, stepper.run.mesh
         self._degree = stepper.run.settings.degree + 1
-        self._inputs = [clock, *stepper.inputs]
+        self._inputs = [clock, *stepper.run.inputs]
         self._time, self._values = (
             stepper.past[-1][0],
             (start := Snapshot(self._inputs)),
@@ -165,7 +160,7 @@ class Shadow:
         self._waiting.append(_Waiting(time, self._latest, weakref.ref(solution)))
         set_error(solution, lambda: self._advance(time))
         self._backlog += self._latest.size
-        if largest(self._mesh.comm, self._backlog) > _BACKLOG:
+        if largest(self._mesh.comm, float(self._backlog)) > _BACKLOG:
             self._advance(time)
 
     def _advance(self, time: float) -> Function:

@@ -45,6 +45,8 @@ def unpack(tangent: np.ndarray, d: int) -> tuple[np.ndarray, np.ndarray, np.ndar
 
 def diffusion(A: Expr) -> Expr:
     """Return |A|² / tr A, which is a for A = aI."""
+    if isinstance(ufl.tr(A), ufl.classes.Zero):
+        return ufl.zero()
     return ufl.conditional(ufl.gt(ufl.tr(A), 0), ufl.inner(A, A) / ufl.tr(A), 0)
 
 

@@ -7,19 +7,6 @@ from typing import Self
 import numpy as np
 from firedrake import Constant, Function
 from pyadjoint import stop_annotating
-from ufl.corealg.traversal import traverse_unique_terminals
-
-from .equation import Equation
-
-
-def inputs(equation: Equation) -> list[Constant | Function]:
-    found = {
-        t: None
-        for e in equation.expressions
-        for t in traverse_unique_terminals(e)
-        if isinstance(t, Constant | Function)
-    }
-    return list(found)
 
 
 class Snapshot:

@@ -81,6 +81,7 @@ class Newton:
 
     def _run(self) -> None:
         self.form.reweigh()
+        self.form.boundary.check(solved=False)
         self.test.reset()
         self._check_matrix()
         try:

@@ -87,6 +87,11 @@ class Boundary:
         """Return whether a condition fixes the constant in u."""
         return any(condition.anchors() for condition in self.conditions)
 
+    def check(self, solved: bool) -> None:
+        """Raise `ValueError` if a condition makes no sense at the iterate."""
+        for condition in self.conditions:
+            condition.check(solved)
+
     def guess(self) -> bool:
         """Set the iterate, if a condition suggests one; return whether it did."""
         return any(condition.guess() for condition in self.conditions)

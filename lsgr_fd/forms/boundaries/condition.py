@@ -95,8 +95,8 @@ class Condition(ABC):
         """Prepare the iterate for the values that are prescribed."""
         return
 
-    def check(self) -> None:
-        """Raise `ValueError` if the condition makes no sense at the solution."""
+    def check(self, solved: bool) -> None:
+        """Raise `ValueError` if it makes no sense at a first iterate, or the solution."""
         return
 
     def store(self, field: Function, values: np.ndarray) -> None:

@@ -28,17 +28,11 @@ class Confined(Condition):
         n, upwinding, state = self.normals, form.upwinding, self.jet()[0]
         width = np.sqrt(np.einsum("pi,ij,pj->p", n, upwinding.extent, n))
         speed = upwinding.speed * width
-        tangent, _, stuck = restrict(
+        tangent, _, self._stuck = restrict(
             self.tangent, state, n, form.equation.sense, 1e-8 * speed, self.comm
         )
-        self.refuse(
-            stuck,
-            "`confined` cannot hold at {}: the drift points out of the domain there, "
-            "for every control. Widen the control set, or reflect the state with "
-            "`neumann=0`.",
-        )
-        self._own_noise = np.einsum("pi,pij,pj->p", n, unpack(tangent, self.d)[0], n)
-        self._room = speed * width
+        noise = np.einsum("pi,pij,pj->p", n, unpack(tangent, self.d)[0], n)
+        self._noisy = noise > 0.1 * speed * width + 1e-9 * upwinding.diffusion
         form.adjust(tangent, state)
         if reweigh:
             noise = np.einsum("pi,pij,pj->p", n, unpack(tangent, self.d)[0], n)
@@ -49,10 +43,16 @@ class Confined(Condition):
         rest = tangent[:, 0] - np.einsum("pi,pi->p", slopes, state)
         return -self.weight[:, None] * np.column_stack([slopes, 0 * n, rest])
 
-    def check(self) -> None:
-        """Raise `ValueError` where noise, at the best control, outweighs all drift."""
+    def check(self, solved: bool) -> None:
+        """Raise `ValueError` where no control stays, or noise outweighs all drift."""
         self.refuse(
-            self._own_noise > 0.1 * self._room + 1e-9 * self.form.upwinding.diffusion,
+            self._stuck,
+            "`confined` cannot hold at {}: the drift points out of the domain there, "
+            "for every control. Widen the control set, or reflect the state with "
+            "`neumann=0`.",
+        )
+        self.refuse(
+            self._noisy & (solved or self.form.equation.affine_residual),
             "`confined` cannot hold at {}: noise carries the state across the boundary "
             "there, and the drift is too weak to stop it. Reflect the state with "
             "`neumann=0`, or give `dirichlet` data.",
@@ -71,31 +71,31 @@ def restrict(
 
     By duality that control is the best one of all at the gradient p − μn, for the least
     μ ≥ 0 at which it stays. This serves every kind of control set, and mixes two
-    controls of a finite one. Also return those states, and where no control stays.
+    controls of a finite one. Also return that change of p, and where no control stays.
     """
     d = n.shape[1]
 
-    def at(μ: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def at(μ: np.ndarray) -> np.ndarray:
+        """Return rows of b·n, μ and the plane at the true state."""
         shifted = state.copy()
         shifted[:, slices(d)[0]] -= sense * μ[:, None] * n
         tangent = evaluate(shifted)
         outward = np.einsum("pi,pi->p", unpack(tangent, d)[1], n)
         tangent[:, 0] += sense * μ * outward
-        return tangent, outward, shifted
+        return np.column_stack([outward, μ, tangent])
 
-    tangent, outward, _ = at(np.zeros(len(n)))
-    leaves = outward > slack
-    if not anywhere(comm, leaves):
-        return tangent, state, leaves
+    out = at(np.zeros(len(n)))
+    back, leaves = out.copy(), out[:, 0] > slack
     # Bisect the exponent, because the units are unknown.
     low, high = np.full((2, len(n)), [[-30.0], [30.0]])
-    for _ in range(26):
+    for _ in range(24 if anywhere(comm, leaves) else 0):
         middle = (low + high) / 2
-        short = at(10**middle)[1] > slack
+        found = at(10**middle * leaves)
+        short = found[:, 0] > slack
         low, high = np.where(short, [middle, high], [low, middle])
-    out, ahead, _ = at(10**low * (leaves & (low > -30)))
-    back, behind, shifted = at(10**high * leaves)
-    stuck = leaves & (behind > slack)
-    mixed = leaves & ~stuck & (behind < 0)
+        out[short], back[leaves & ~short] = found[short], found[leaves & ~short]
+    ahead, behind = out[:, 0], back[:, 0]
+    mixed = leaves & (behind < 0)
     share = np.divide(behind, behind - ahead, out=np.zeros(len(n)), where=mixed)
-    return back + share[:, None] * (out - back), shifted, stuck
+    tangent = (back + share[:, None] * (out - back))[:, 2:]
+    return tangent, -sense * back[:, 1:2] * n, leaves & (high == 30)
