@@ -1,9 +1,11 @@
 """Put a Netgen mesh's high-order nodes on its true boundary."""
 
+from typing import Any
+
 import firedrake as fd
 import numpy as np
 from firedrake import MeshGeometry
-from firedrake.mesh import make_mesh_from_mesh_topology
+from firedrake.petsc import PETSc
 
 from ..support.parallel import anywhere, gathered, largest
 from .cells import Cells, Facets, reference_nodes, scalar_element, tree
@@ -12,10 +14,9 @@ from .cells import Cells, Facets, reference_nodes, scalar_element, tree
 def curved(straight: MeshGeometry, degree: int) -> MeshGeometry:
     """Return a refined Netgen mesh with geometry of this degree.
 
-    Firedrake's `curve_field` fails on several ranks, where local refinement has mixed
-    ghost cells among the owned ones. So nodes are matched by their places instead.
+    Firedrake's `curve_field` needs Netgen's cells in the DMPlex's order, which they
+    are not if they have several materials. So nodes are matched by their places.
     """
-    straight = _with_agreed_vertices(straight)
     if degree == 1:
         return straight
     cells, netgen_mesh = Cells(straight), straight.netgen_mesh
@@ -28,7 +29,7 @@ def curved(straight: MeshGeometry, degree: int) -> MeshGeometry:
         netgen_mesh.CalcElementMapping(X, points)
     tolerance = 1e-12 * max(cells.length, abs(before).max(initial=0))
     moved = np.linalg.norm(after - before, axis=2) > tolerance
-    # The owner of an edge on the boundary may hold none of the faces beside it.
+    # Only rank 0 has Netgen's cells.
     before, after = (gathered(cells.comm, points[moved]) for points in (before, after))
     x = cells.node_points(V)
     distance, nearest = tree(before).query(x, distance_upper_bound=tolerance)
@@ -40,35 +41,16 @@ def curved(straight: MeshGeometry, degree: int) -> MeshGeometry:
     return with_close_arcs(mesh)
 
 
-def _with_agreed_vertices(mesh: MeshGeometry) -> MeshGeometry:
-    """Return the mesh with each vertex in the same place on all ranks.
+def snapped(plex: PETSc.DMPlex, coarse: MeshGeometry) -> Any:
+    """Move a refined DMPlex's vertices to the true boundary; return its Netgen mesh."""
+    from ngsPETSc import createNetgenMesh
 
-    Netgen moves a new vertex to the boundary only on ranks that hold a face at it.
-    Copies that disagree would break the next refinement.
-    """
-    if mesh.comm.size == 1:
-        return mesh
-    plex, (first, last) = mesh.topology_dm, mesh.topology_dm.getDepthStratum(0)
-    knows = np.zeros((last - first, 1))
-    for facet in mesh.exterior_facets.facets:
-        points = plex.getTransitiveClosure(facet)[0]
-        knows[points[(first <= points) & (points < last)] - first] = 1
-    layout, coordinates = plex.getCoordinateDM(), plex.getCoordinatesLocal()
-    x = coordinates.array.reshape(-1, mesh.geometric_dimension)
-
-    def summed(values: np.ndarray) -> np.ndarray:
-        local, shared = layout.createLocalVec(), layout.createGlobalVec()
-        local.array[:] = np.broadcast_to(values, x.shape).ravel()
-        layout.localToGlobal(local, shared, addv=True)
-        layout.globalToLocal(shared, local)
-        return local.array.reshape(x.shape).copy()
-
-    np.divide(summed(knows * x), count := summed(knows), out=x, where=count > 0)
+    netgen_mesh = createNetgenMesh(plex, coarse.netgen_mesh)
+    coordinates = plex.getCoordinatesLocal()
+    if coordinates.size:
+        coordinates.array[:] = netgen_mesh.Coordinates().ravel()
     plex.setCoordinatesLocal(coordinates)
-    mesh.netgen_mesh.Coordinates()[:] = x
-    agreed = make_mesh_from_mesh_topology(mesh.topology, mesh.name)
-    agreed.netgen_mesh, agreed.netgen_flags = mesh.netgen_mesh, mesh.netgen_flags
-    return agreed
+    return netgen_mesh
 
 
 def with_close_arcs(mesh: MeshGeometry) -> MeshGeometry:
@@ -96,5 +78,9 @@ def with_close_arcs(mesh: MeshGeometry) -> MeshGeometry:
     z = (1 - t) ** 2 * a * (1 + 2 * t + 3 * t * handle)
     z += t**2 * b * (3 - 2 * t - 3 * (1 - t) * handle)
     nodes = cells.space.cell_node_map().values[facets.cell[:, None], local[facets.side]]
-    mesh.coordinates.dat.data[nodes] = np.stack([z.real, z.imag], axis=-1)
+    # A side may be a chord of the circle, or another curve between the same ends.
+    present = mesh.coordinates.dat.data_ro[nodes] @ [1, 1j]
+    sagitta = radius - abs(a + b) / 2
+    arcs = (abs(abs(present) - radius) < 0.05 * sagitta).all(axis=1)
+    mesh.coordinates.dat.data[nodes[arcs]] = np.stack([z.real, z.imag], axis=-1)[arcs]
     return mesh

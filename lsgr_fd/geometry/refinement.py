@@ -1,20 +1,20 @@
 """Choose cells by their indicators, and refine them."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-
 import firedrake as fd
 import numpy as np
 from firedrake import Function, MeshGeometry
-from firedrake.mesh import make_mesh_from_mesh_topology
+from firedrake.mesh import plex_from_cell_list
+from firedrake.petsc import PETSc
 
-from ..support.compat import request_splits
-from ..support.parallel import anywhere, largest, total
-from .bisection import edges_to_split
-from .cells import Cells, reference_nodes
-from .curving import curved
+from ..support.parallel import anywhere, gathered, largest, total
+from .bisection import Bisection
+from .cells import Cells, reference_nodes, tabulate
+from .curving import curved, snapped
+from .hierarchy import record_parent, vertex_numbers
 from .markers import pass_on_names
-from .points import Points
+
+Labels = list[tuple[str, int, np.ndarray]]
+"""A DMPlex label's name, one of its values, and the vertices of what has that value."""
 
 
 def bulk_marking(indicators: Function, fraction: float) -> Function:
@@ -47,52 +47,120 @@ def check_refinable(mesh: MeshGeometry) -> None:
 
 
 def refine(mesh: MeshGeometry, marks: Function) -> MeshGeometry:
-    """Return the mesh with the marked cells split, and with the same shape."""
-    # Firedrake refines the coordinates that the mesh was created with. They are not the
-    # mesh's if it has been scaled, moved, or curved by other means than Netgen.
-    plain = make_mesh_from_mesh_topology(mesh.topology, mesh.name)
-    cells = Cells(mesh)
-    shift = cells.points(cells.vertices) - Cells(plain).points(cells.vertices)
-    moved = anywhere(mesh.comm, abs(shift) > 1e-12 * cells.length)
-    if not moved and hasattr(mesh, "netgen_mesh"):
-        plain.netgen_mesh, plain.netgen_flags = mesh.netgen_mesh, mesh.netgen_flags
-    if cells.d > 1:
-        request_splits(mesh, edges_to_split(mesh, marks))
-    with _keeping_the_period(mesh):
-        fine = plain.refine_marked_elements(marks)
-    pass_on_names(mesh, fine)
-    if hasattr(fine, "netgen_mesh"):
-        return curved(fine, cells.space.ufl_element().degree())
-    if not (moved or cells.curved):
-        return fine
-    V = fd.FunctionSpace(fine, cells.space.ufl_element())
-    coordinates = Function(V)
-    X = reference_nodes(V)
-    # Look just inside each cell, where a periodic mesh's coordinates do not jump.
-    X += (X.mean(axis=0) - X) * (1e-13 if V.finat_element.is_dg() else 0)
-    fine_cells = Cells(fine)
-    points = Points(fine, fine_cells.at_nodes(V, fine_cells.points(X)))
-    source = Function(fd.FunctionSpace(plain, cells.space.ufl_element()))
-    source.dat.data[:] = mesh.coordinates.dat.data_ro
-    coordinates.dat.data[:] = points.sample(source, "`mesh`").reshape(
-        coordinates.dat.data.shape
-    )
-    return fd.Mesh(coordinates, name=mesh.name)
+    """Return the mesh with the marked cells split, with the same shape and markers.
 
-
-@contextmanager
-def _keeping_the_period(mesh: MeshGeometry) -> Iterator[None]:
-    """Offset PETSc's halving of a periodic mesh's largest cell size.
-
-    Local refinement leaves some cells as large as they were.
+    Every rank splits the whole mesh, as arrays. The result is then distributed afresh,
+    so it is balanced, and does not depend on the partition.
     """
+    comm, cells = mesh.comm, Cells(mesh)
+    own = vertex_numbers(mesh)
+    marked = marks.dat.data_ro[marks.cell_node_map().values[:, 0]] > 0
+    coarse, x, marked = (
+        gathered(comm, a) for a in (own, cells.points(cells.vertices), marked)
+    )
+    bisection = Bisection(coarse, x, marked)
+    children, parents = bisection.split(coarse)
+    places = np.empty((coarse.max() + 1, cells.d))
+    places[coarse] = x
+    places = places[bisection.ends].mean(axis=1)
+    plex = _plex(mesh, children, places, bisection, _labels(cells, own))
+    netgen_mesh = snapped(plex, mesh) if _follows_netgen(cells) else None
+    fine = fd.Mesh(plex, name=mesh.name, comm=comm, tolerance=mesh.tolerance)
+
+    # The numbers that this rank's cells, and their vertices, had before distribution.
+    closure = fine.cell_closure[: fine.cell_set.size, [*range(cells.d + 1), -1]]
+    if comm.size > 1:
+        _, leaves, roots = fine.sfBC.getGraph()
+        closure = roots[:, 1][np.argsort(leaves)[closure]]
+    parents = parents[closure[:, -1]]
+    ends = bisection.ends[closure[:, :-1] - len(children)]
+    if netgen_mesh is not None:
+        fine.netgen_mesh, fine.netgen_flags = netgen_mesh, mesh.netgen_flags
+        fine = curved(fine, cells.space.ufl_element().degree())
+    elif cells.curved or cells.space.finat_element.is_dg():
+        shares = (ends[..., None] == coarse[parents, None, None]).mean(axis=2)
+        nodes = gathered(comm, cells.nodes)[parents]
+        fine = _with_coordinates(fine, cells, shares @ cells.vertices, nodes)
+    pass_on_names(mesh, fine)
+    record_parent(fine, mesh, parents, ends)
+    return fine
+
+
+def _follows_netgen(cells: Cells) -> bool:
+    """Return whether the mesh is Netgen's, and is still where Netgen put it."""
+    mesh = cells.mesh
+    if not hasattr(mesh, "netgen_mesh"):
+        return False
     plex = mesh.topology_dm
-    largest_cell, start, period = plex.getPeriodicity()
-    if period is None or not (np.asarray(period) > 0).any():
-        yield
-        return
-    plex.setPeriodicity(np.minimum(2 * largest_cell, 0.66 * period), start, period)
-    try:
-        yield
-    finally:
-        plex.setPeriodicity(largest_cell, start, period)
+    x = plex.getCoordinatesLocal().array_r.reshape(-1, cells.d)
+    vertices = mesh.cell_closure[: cells.count, : cells.d + 1]
+    shift = x[vertices - plex.getDepthStratum(0)[0]] - cells.points(cells.vertices)
+    return not anywhere(mesh.comm, abs(shift) > 1e-12 * cells.length)
+
+
+def _labels(cells: Cells, vertices: np.ndarray) -> Labels:
+    """Return the marked cells, facets, edges and vertices of all ranks."""
+    plex, closure = cells.mesh.topology_dm, cells.mesh.cell_closure[: cells.count]
+    dimensions = {"Cell": cells.d, "Face": cells.d - 1, "Edge": 1, "Vertex": 0}
+    topology, found = cells.reference.get_topology(), []
+    for kind, dimension in dimensions.items():
+        if not plex.hasLabel(name := f"{kind} Sets"):
+            continue
+        entities = np.array([v for _, v in sorted(topology[dimension].items())])
+        start = sum(len(topology[lower]) for lower in range(dimension))
+        points, first = np.unique(
+            closure[:, start : start + len(entities)], return_index=True
+        )
+        cell, entity = np.divmod(first, len(entities))
+        corners = np.sort(vertices[cell[:, None], entities[entity]], axis=1)
+        for value in plex.getLabelIdIS(name).indices:
+            if plex.getStratumSize(name, value):
+                mine = np.isin(points, plex.getStratumIS(name, value).indices)
+                found.append((name, int(value), corners[mine]))
+    return [item for part in cells.comm.allgather(found) for item in part]
+
+
+def _plex(
+    mesh: MeshGeometry,
+    cells: np.ndarray,
+    x: np.ndarray,
+    bisection: Bisection,
+    labels: Labels,
+) -> PETSc.DMPlex:
+    """Return the fine mesh's DMPlex, whole on rank 0."""
+    plex = plex_from_cell_list(x.shape[1], cells, x, mesh.comm, mesh.topology.name)
+    plex.createLabel("Face Sets")
+    lookup: dict[bytes, int] = {}
+    for name, value, simplices in labels:
+        plex.createLabel(name)
+        if mesh.comm.rank or not len(simplices):
+            continue
+        parts = bisection.split(simplices)[0].astype(cells.dtype)
+        if parts.shape[1] == cells.shape[1]:
+            lookup = lookup or {c.tobytes(): i for i, c in enumerate(np.sort(cells))}
+            points = [lookup[part.tobytes()] for part in np.sort(parts)]
+        elif parts.shape[1] == 1:
+            points = (parts[:, 0] + len(cells)).tolist()
+        else:
+            points = [plex.getFullJoin(v)[0] for v in (parts + len(cells)).tolist()]
+        for point in points:
+            plex.setLabelValue(name, point, value)
+    return plex
+
+
+def _with_coordinates(
+    fine: MeshGeometry, coarse: Cells, corners: np.ndarray, nodes: np.ndarray
+) -> MeshGeometry:
+    """Return the mesh on its parents' curved or periodic coordinates.
+
+    `corners` are its cells' vertices on the parent's reference cell, and `nodes` the
+    coefficients of the parent's coordinates.
+    """
+    V = fd.FunctionSpace(fine, coarse.space.ufl_element())
+    X = tabulate(fd.FunctionSpace(fine, "CG", 1), reference_nodes(V)) @ corners
+    table = tabulate(coarse.space, X.reshape(-1, coarse.d))
+    x = table.reshape(*X.shape[:2], nodes.shape[1]) @ nodes
+    coordinates = Function(V)
+    data = coordinates.dat.data
+    data[:] = Cells(fine).at_nodes(V, x).reshape(data.shape)
+    return fd.Mesh(coordinates, name=fine.name)

@@ -8,7 +8,6 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
-from firedrake import adapt
 from firedrake.petsc import PETSc
 from petsctools import get_petscvariables
 from pyop2 import compilation, op2
@@ -54,13 +53,6 @@ def spare_layout_vector(nodes: op2.DataSet) -> None:
         nodes.layout_vec = PETSc.Vec().createWithArray(
             np.empty(nodes.size * nodes.cdim), bsize=nodes.cdim, comm=nodes.comm
         )
-
-
-def request_splits(mesh: fd.MeshGeometry, edges: np.ndarray) -> None:
-    """Have the mesh's next `refine_marked_elements` split these DMPlex edges too."""
-    mesh.topology_dm.createLabel(adapt.ADAPT_LABEL)
-    points = PETSc.IS().createGeneral(edges.astype(PETSc.IntType), PETSc.COMM_SELF)
-    mesh.topology_dm.getLabel(adapt.ADAPT_LABEL).insertIS(points, adapt.DM_ADAPT_REFINE)
 
 
 class KeptMatrixSolver(fd.NonlinearVariationalSolver):

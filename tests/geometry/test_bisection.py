@@ -1,8 +1,13 @@
+"""Refinement gives PETSc's meshes, keeps shapes and markers, and knows its past."""
+
 import numpy as np
 import pytest
 from firedrake import *
+from netgen import occ
 
-from lsgr_fd.geometry.bisection import edges_to_split
+import lsgr_fd as lsgr
+from lsgr_fd.geometry.cells import Cells, Facets
+from lsgr_fd.geometry.hierarchy import ancestors, coarser_meshes, vertex_weights
 from lsgr_fd.geometry.refinement import refine
 
 
@@ -13,18 +18,93 @@ def random_marks(mesh, count):
     return marks
 
 
+def refined(mesh, times):
+    for _ in range(times):
+        mesh = refine(mesh, random_marks(mesh, mesh.num_cells() // 4 + 1))
+    return mesh
+
+
+def centres(mesh):
+    return np.unique(Cells(mesh).centres.round(9), axis=0)
+
+
 @pytest.mark.parametrize("sizes", [(9, 7), (4, 3, 3)])
-def test_the_edges_are_those_that_petsc_finds(sizes):
+def test_the_cells_are_those_that_petsc_makes(sizes):
     mesh = (UnitSquareMesh if len(sizes) == 2 else UnitCubeMesh)(*sizes)
     marks = random_marks(mesh, 12)
-    added = mesh.refine_marked_elements(marks).num_vertices() - mesh.num_vertices()
-    assert len(edges_to_split(mesh, marks)) == added
+    expected = centres(mesh.refine_marked_elements(marks))
+    assert centres(refine(mesh, marks)) == pytest.approx(expected)
 
 
-def test_marks_that_nearly_fill_petscs_queue_give_a_conforming_mesh():
-    mesh = UnitCubeMesh(8, 8, 8)
-    marks = random_marks(mesh, 170)  # 1020 edges, in a queue of 1024
-    fine = refine(mesh, marks)
-    counts = [np.ptp(fine.topology_dm.getDepthStratum(k)) for k in range(4)]
-    assert np.dot(counts, [1, -1, 1, -1]) == 1  # Euler's formula
-    assert counts[0] == mesh.num_vertices() + len(edges_to_split(mesh, marks))
+@pytest.mark.parametrize("sizes", [(3,), (2, 2), (2, 2, 2)])
+def test_refined_meshes_conform_and_keep_their_markers(sizes):
+    d = len(sizes)
+    mesh = (UnitIntervalMesh, UnitSquareMesh, UnitCubeMesh)[d - 1](*sizes)
+    left = Function(FunctionSpace(mesh, "DG", 0))
+    left.dat.data[:] = Cells(mesh).centres[:, 0] < 0.4
+    fine = refined(RelabeledMesh(mesh, [left], [7]), 4)
+    counts = [np.ptp(fine.topology_dm.getDepthStratum(k)) for k in range(d + 1)]
+    assert np.dot(counts, (-1) ** np.arange(d + 1)) == 1  # Euler's formula
+    cells = Cells(fine)
+    facets = Facets(cells)
+    x = facets.frames(cells.vertices[facets.corners])[0]
+    for marker, mask in facets.marked.items():
+        axis, side = divmod(marker - 1, 2)
+        assert (mask == (abs(x[:, :, axis] - side) < 1e-12).all(axis=1)).all()
+    assert sum(facets.marked.values()).tolist() == [1] * facets.count
+    volume = Cells(mesh).volumes @ left.dat.data_ro
+    assert cells.volumes[fine.cell_subset(7).indices].sum() == pytest.approx(volume)
+
+
+def test_a_polygon_in_a_circle_keeps_its_sides():
+    plane = occ.WorkPlane().MoveTo(1, 0)
+    for angle in np.arange(1, 12) * pi / 6:
+        plane.LineTo(np.cos(angle), np.sin(angle))
+    geometry = occ.OCCGeometry(plane.Close().Face(), dim=2)
+    mesh = Mesh(geometry.GenerateMesh(maxh=1), netgen_flags={"degree": 3})
+    marks = Function(FunctionSpace(mesh, "DG", 0))
+    assert Cells(refine(mesh, marks)).volumes.sum() == pytest.approx(3, abs=1e-12)
+    assert Cells(refined(mesh, 2)).volumes.sum() == pytest.approx(3, abs=1e-12)
+
+
+def test_refined_meshes_know_their_coarser_levels():
+    hierarchy = MeshHierarchy(UnitSquareMesh(2, 2), 1)
+    fine = refined(hierarchy[-1], 6)
+    levels = coarser_meshes(fine)
+    assert len(hierarchy) == 2 and levels[:2] == list(hierarchy) and 2 < len(levels) < 7
+    for coarse in levels[1:]:
+        x = vertex_weights(fine, coarse) @ coarse.coordinates.dat.data_ro
+        assert x == pytest.approx(fine.coordinates.dat.data_ro)
+    for coarse in levels:
+        volumes = np.bincount(ancestors(fine, coarse), Cells(fine).volumes)
+        assert volumes == pytest.approx(Cells(coarse).volumes)
+    fine.coordinates.dat.data[:] *= 2
+    assert coarser_meshes(fine) == []
+
+
+@pytest.mark.parametrize("quadrilateral", [False, True])
+def test_coarser_levels_follow_a_finest_one_that_was_moved(quadrilateral):
+    hierarchy = MeshHierarchy(UnitSquareMesh(2, 2, quadrilateral=quadrilateral), 2)
+    x = hierarchy[-1].coordinates.dat.data
+    x[:] = 3 * x + x**2 - 1
+    for given, level in zip(hierarchy[:2], coarser_meshes(hierarchy[-1]), strict=True):
+        x = given.coordinates.dat.data_ro
+        assert x.max() == 1
+        assert level.coordinates.dat.data_ro == pytest.approx(3 * x + x**2 - 1)
+
+
+def test_a_rescaled_hierarchy_solves_as_a_scaled_one_does():
+    def f(x):
+        return (1 + dot(x, x) / 9) * exp(dot(x, x) / 9) / 81
+
+    problem = lsgr.MongeAmpere(f=f, dirichlet=lambda x: exp(dot(x, x) / 18))
+    rescaled = MeshHierarchy(UnitSquareMesh(3, 3), 2)[-1]
+    rescaled.coordinates.dat.data[:] *= 3
+    found, expected = (
+        lsgr.solve(problem, mesh, solver_parameters=lsgr.configs.multigrid())
+        for mesh in (rescaled, MeshHierarchy(SquareMesh(3, 3, 3), 2)[-1])
+    )
+    assert found.u.dat.data_ro == pytest.approx(expected.u.dat.data_ro)
+    assert [step.linear_iterations for step in found.history] == [
+        step.linear_iterations for step in expected.history
+    ]
