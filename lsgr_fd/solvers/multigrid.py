@@ -12,9 +12,9 @@ from firedrake import FunctionSpace, MeshGeometry
 from firedrake.petsc import PETSc
 
 from ..forms.form import Form
-from ..geometry.cells import Cells, Space, reference_nodes, tabulate
+from ..geometry.cells import Space
 from ..geometry.hierarchy import coarser_meshes
-from ..geometry.points import locate, locate_nodes
+from ..geometry.prolongation import interpolation
 from ..support.parallel import gathered
 
 
@@ -66,17 +66,15 @@ def _prolongation(
 
     `fixed` says at which fine nodes u is prescribed. Also return that for `coarse`.
     """
-    nodes, weights = _interpolation(fine, coarse)
+    columns, weights = interpolation(fine, coarse)
     count, width = fine.node_set.size, weights.shape[1]
-    columns = coarse.dof_dset.lgmap.indices[nodes]
     fixed = fixed[:count, None]
     held = gathered(form.comm, np.unique(columns[fixed & (weights > 0.9)]))
-    held = np.isin(coarse.dof_dset.lgmap.indices, held)
     size = len(components)
     values = np.repeat(weights[:, None], size, axis=1)
     if components[0] == 0:
         # Keep prescribed values apart from free ones, as the finest matrix does.
-        values[:, 0][fixed != held[nodes]] = 0
+        values[:, 0][fixed != np.isin(columns, held)] = 0
     columns = size * columns[:, None] + np.arange(size)[:, None]
     matrix = scipy.sparse.csr_array(
         (values.ravel(), columns.ravel(), width * np.arange(size * count + 1)),
@@ -91,20 +89,4 @@ def _prolongation(
         csr=(*indices, matrix.data),
         comm=form.comm,
     )
-    return P, held
-
-
-def _interpolation(fine: Space, coarse: Space) -> tuple[np.ndarray, np.ndarray]:
-    """Return the coarse nodes that each fine node reads, and their weights."""
-    nodes = coarse.cell_node_map().values_with_halo
-    if fine.mesh() is coarse.mesh():
-        table = tabulate(coarse, reference_nodes(fine))
-        origin = np.zeros(fine.node_set.total_size, dtype=int)
-        owned = fine.cell_node_map().values
-        origin[owned.ravel()] = np.arange(owned.size)
-        cell, node = np.divmod(origin[: fine.node_set.size], len(table))
-        return nodes[cell], table[node]
-    found = locate_nodes(fine, coarse.mesh())
-    cell, X = found or locate(coarse.mesh(), Cells(fine.mesh()).node_points(fine))[:2]
-    weights = tabulate(coarse, X) * (cell >= 0)[:, None]
-    return nodes[cell], np.where(abs(weights) > 1e-10, weights, 0)
+    return P, np.isin(coarse.dof_dset.lgmap.indices, held)
