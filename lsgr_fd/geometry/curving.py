@@ -7,6 +7,7 @@ import numpy as np
 from firedrake import MeshGeometry
 from firedrake.petsc import PETSc
 
+from ..support.compat import ClosureOnly
 from ..support.parallel import anywhere, gathered, largest
 from .cells import Cells, Facets, reference_nodes, scalar_element, tree
 
@@ -45,7 +46,7 @@ def snapped(plex: PETSc.DMPlex, coarse: MeshGeometry) -> Any:
     """Move a refined DMPlex's vertices to the true boundary; return its Netgen mesh."""
     from ngsPETSc import createNetgenMesh
 
-    netgen_mesh = createNetgenMesh(plex, coarse.netgen_mesh)
+    netgen_mesh = createNetgenMesh(ClosureOnly(plex), coarse.netgen_mesh)
     coordinates = plex.getCoordinatesLocal()
     if coordinates.size:
         coordinates.array[:] = netgen_mesh.Coordinates().ravel()

@@ -1,6 +1,7 @@
 """A mesh's coarser levels: those it was refined from, and those of its hierarchy."""
 
 import zlib
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import firedrake as fd
@@ -58,15 +59,17 @@ def coarser_meshes(mesh: MeshGeometry) -> list[MeshGeometry]:
     Of an adaptive run's meshes, those that are barely coarser are left out.
     """
     levels = [mesh]
-    while (parent := _parent(mesh)) and not anywhere(
-        mesh.comm, parent.stamp != _stamp([mesh, parent.mesh])
-    ):
-        mesh = parent.mesh
-        if _COARSENING * _count(mesh) <= _count(levels[-1]):
-            levels.append(mesh)
-    if (below := _hierarchy_below(mesh)) and levels[-1] is not mesh:
-        levels.append(mesh)
+    for older in (line := [mesh, *_forebears(mesh)]):
+        if _COARSENING * _count(older) <= _count(levels[-1]):
+            levels.append(older)
+    if (below := _hierarchy_below(line[-1])) and levels[-1] is not line[-1]:
+        levels.append(line[-1])
     return [*below, *levels[:0:-1]]
+
+
+def is_refined_from(fine: MeshGeometry, coarse: MeshGeometry) -> bool:
+    """Return whether `refine` led from one to the other, unmoved since; collective."""
+    return any(mesh is coarse for mesh in _forebears(fine))
 
 
 def ancestors(fine: MeshGeometry, coarse: MeshGeometry) -> np.ndarray | None:
@@ -110,6 +113,14 @@ def vertex_weights(
 
 def _parent(mesh: MeshGeometry) -> _Parent | None:
     return vars(mesh).get("lsgr_parent")
+
+
+def _forebears(mesh: MeshGeometry) -> Iterator[MeshGeometry]:
+    """Yield the parent, its parent and so on, as far as none has been moved."""
+    while (parent := _parent(mesh)) and not anywhere(
+        mesh.comm, parent.stamp != _stamp([mesh, parent.mesh])
+    ):
+        yield (mesh := parent.mesh)
 
 
 def _count(mesh: MeshGeometry) -> int:

@@ -7,14 +7,14 @@ from typing import Self
 
 import numpy as np
 import ufl
-from firedrake import Function, MeshGeometry
+from firedrake import Function, FunctionSpace, MeshGeometry
 from ufl.core.expr import Expr
 
 from ..support.parallel import anywhere, gathered, place, worst
-from .cells import Cells, Space, reference_nodes, space_of_shape, tree
+from .cells import Cells, Space, reference_nodes, space_of_shape, tabulate, tree
 from .coverage import in_slivers
 from .fields import Basis, evaluate, is_nodal, mesh_of, nodal, split_derivative
-from .hierarchy import ancestors
+from .hierarchy import ancestors, is_refined_from
 
 # A point this far out, in reference coordinates, is in its cell.
 _ROUND_OFF = 1e-6
@@ -145,22 +145,46 @@ def locate_nodes(
 ) -> tuple[np.ndarray, np.ndarray] | None:
     """Return the coarse cell and reference point of V's own nodes, without a search.
 
-    That takes a hierarchy of affine cells; for other meshes, return None. Collective.
+    That takes nested simplices, or a mesh that `refine` made from the coarse one, with
+    each cell on its parent's rank. For other meshes, return None. Collective.
     """
-    parents = ancestors(V.mesh(), coarse)
-    if parents is None or not (cells := Cells(coarse)).affine:
+    mesh = V.mesh()
+    parents = ancestors(mesh, coarse)
+    if parents is None or not coarse.ufl_cell().is_simplex:
         return None
-    fine = Cells(V.mesh())
+    cells, fine, related = Cells(coarse), Cells(mesh), is_refined_from(mesh, coarse)
     if anywhere(fine.comm, (parents < 0) | (parents >= cells.count)):
         return None
-    origin = cells.points(cells.vertices[:1])[parents]
-    inverse = np.linalg.inv(cells.jacobians(cells.vertices)[:, 0])[parents]
-    X = (fine.points(reference_nodes(V)) - origin) @ inverse.swapaxes(1, 2)
-    # The meshes of a hierarchy may have been moved since.
-    if anywhere(fine.comm, (X < -1e-8).any() or (X.sum(axis=2) > 1 + 1e-8).any()):
+    if cells.curved and not related:
+        return None
+    nodes = reference_nodes(V)
+    x, corners = fine.points(nodes), cells.points(cells.vertices)
+    inverse = np.linalg.inv(corners[:, 1:] - corners[:, :1])[parents]
+    X = (x - corners[parents, :1]) @ inverse
+    if cells.curved:
+        _straighten(cells, parents, x, X)
+    # Meshes may have been moved since. A refined one bulges only to follow a curve.
+    slack = 0.5 if related else 1e-8
+    if anywhere(fine.comm, ~((X >= -slack).all(2) & (X.sum(axis=2) <= 1 + slack))):
         return None
     parents = np.broadcast_to(parents[:, None], X.shape[:2])
     return fine.at_nodes(V, parents).astype(int), fine.at_nodes(V, X)
+
+
+def _straighten(
+    cells: Cells, parents: np.ndarray, x: np.ndarray, X: np.ndarray
+) -> None:
+    """Correct X, by (child, node, axis), in the parents that are bent."""
+    linear = tabulate(FunctionSpace(cells.mesh, "CG", 1), reference_nodes(cells.space))
+    gap = abs(cells.nodes - linear @ cells.points(cells.vertices)).max(axis=(1, 2))
+    rows = np.flatnonzero((gap > 1e-10 * cells.sizes)[parents])
+    nodes = np.repeat(cells.nodes[parents[rows]], X.shape[1], axis=0)
+    y, Y = (a[rows].reshape(-1, cells.d) for a in (x, X))
+    for _ in range(4 if len(rows) else 0):
+        miss = y - (tabulate(cells.space, Y)[:, None] @ nodes)[:, 0]
+        slopes = tabulate(cells.space, Y, derivative=True) @ nodes
+        Y += (miss[:, None] @ np.linalg.inv(slopes))[:, 0]
+    X[rows] = Y.reshape(len(rows), *X.shape[1:])
 
 
 class Location:

@@ -1,5 +1,8 @@
 """Choose cells by their indicators, and refine them."""
 
+import math
+from itertools import combinations
+
 import firedrake as fd
 import numpy as np
 from firedrake import Function, MeshGeometry
@@ -46,11 +49,14 @@ def check_refinable(mesh: MeshGeometry) -> None:
         )
 
 
-def refine(mesh: MeshGeometry, marks: Function) -> MeshGeometry:
+def refine(
+    mesh: MeshGeometry, marks: Function, degree: int = 1, most_nodes: float = np.inf
+) -> MeshGeometry | None:
     """Return the mesh with the marked cells split, with the same shape and markers.
 
     Every rank splits the whole mesh, as arrays. The result is then distributed afresh,
-    so it is balanced, and does not depend on the partition.
+    so it is balanced, and does not depend on the partition. If its Lagrange space of
+    this degree would have more than `most_nodes`, return None and spare the work.
     """
     comm, cells = mesh.comm, Cells(mesh)
     own = vertex_numbers(mesh)
@@ -60,6 +66,8 @@ def refine(mesh: MeshGeometry, marks: Function) -> MeshGeometry:
     )
     bisection = Bisection(coarse, x, marked)
     children, parents = bisection.split(coarse)
+    if _has_more_nodes(children, degree, most_nodes):
+        return None
     places = np.empty((coarse.max() + 1, cells.d))
     places[coarse] = x
     places = places[bisection.ends].mean(axis=1)
@@ -84,6 +92,20 @@ def refine(mesh: MeshGeometry, marks: Function) -> MeshGeometry:
     pass_on_names(mesh, fine)
     record_parent(fine, mesh, parents, ends)
     return fine
+
+
+def _has_more_nodes(cells: np.ndarray, degree: int, most: float) -> bool:
+    """Return whether the Lagrange space on these simplices has more nodes than that."""
+    width = cells.shape[1]
+    if len(cells) * math.comb(degree + width - 1, degree) <= most:
+        return False
+    count, cells = 0, np.sort(cells)
+    for size in range(1, min(degree, width) + 1):
+        rows = cells[:, list(combinations(range(width), size))].reshape(-1, size)
+        rows = rows[np.lexsort(rows.T)]
+        distinct = 1 + np.count_nonzero(np.diff(rows, axis=0).any(axis=1))
+        count += distinct * math.comb(degree - 1, size - 1)
+    return count > most
 
 
 def _follows_netgen(cells: Cells) -> bool:

@@ -8,11 +8,12 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 import ufl
+import ufl.classes as cls
 from firedrake import Constant, Function
 from ufl.core.expr import Expr
-from ufl.corealg.traversal import unique_pre_traversal
+from ufl.corealg.traversal import unique_post_traversal, unique_pre_traversal
 
-from ..support.compat import StepFunction
+from ..support.compat import StepFunction, with_operands
 from .branching import refusing_branches
 
 Coefficient = Any
@@ -21,7 +22,7 @@ Coefficient = Any
 _USE_UFL = (
     "The arguments are symbolic. Use Firedrake's functions (sin, exp, sqrt, "
     "conditional, max_value, ...) in place of NumPy, math and Python's if, and "
-    "index the coordinate as x[0], x[1], ... A comparison is not a number: write "
+    "index the coordinate as x[0], x[1], ... For a mask, write "
     "conditional(x[0] > 0, 1, 0)."
 )
 
@@ -72,6 +73,8 @@ def as_expression(
     for node in nodes:
         if isinstance(node, Function | StepFunction):
             NAMES[node.table if isinstance(node, StepFunction) else node] = name
+    if any(map(_counts_a_condition, nodes)):
+        expression = _with_indicators(expression)
     if expression.ufl_free_indices or any(isinstance(e, ufl.Argument) for e in nodes):
         raise TypeError(
             f"`{name}` holds a free index, a test function or a trial function. "
@@ -80,6 +83,28 @@ def as_expression(
     if shape is None or expression.ufl_shape == shape:
         return expression
     return _reshape(name, expression, shape)
+
+
+def _counts_a_condition(e: Expr) -> bool:
+    """Return whether a comparison is used as a number, as in x[0] * (x[0] > 0)."""
+    logical = (cls.AndCondition, cls.OrCondition, cls.NotCondition)
+    values = e.ufl_operands[isinstance(e, cls.Conditional) :]
+    return not isinstance(e, logical) and any(
+        isinstance(value, cls.Condition) for value in values
+    )
+
+
+def _with_indicators(expression: Expr) -> Expr:
+    """Return the expression with each such comparison read as 1 or 0, as in NumPy."""
+    new: dict[Expr, Expr] = {}
+    for e in unique_post_traversal(expression):
+        operands = [new[operand] for operand in e.ufl_operands]
+        if _counts_a_condition(e):
+            for i in range(isinstance(e, cls.Conditional), len(operands)):
+                if isinstance(operands[i], cls.Condition):
+                    operands[i] = ufl.conditional(operands[i], 1, 0)
+        new[e] = with_operands(e, operands) if operands else e
+    return new[expression]
 
 
 def _call(name: str, formula: Callable[..., Any], arguments: dict[str, Expr]) -> Any:
@@ -98,7 +123,7 @@ def _call(name: str, formula: Callable[..., Any], arguments: dict[str, Expr]) ->
 def _convert(name: str, value: Coefficient, arguments: dict[str, Expr]) -> Expr:
     if is_formula(value):
         return _convert(name, _call(name, value, arguments), arguments)
-    if isinstance(value, ufl.classes.Condition):
+    if isinstance(value, cls.Condition):
         raise TypeError(
             f"`{name}` is a condition, not a value. Write conditional({name}, 1, 0)."
         )
@@ -127,7 +152,7 @@ def _convert(name: str, value: Coefficient, arguments: dict[str, Expr]) -> Expr:
 
 def _reshape(name: str, expression: Expr, shape: tuple[int, ...]) -> Expr:
     found = expression.ufl_shape
-    if isinstance(expression, ufl.classes.Zero) and not found:
+    if isinstance(expression, cls.Zero) and not found:
         return ufl.zero(*shape)
     if not found and len(shape) == 2:
         return expression * ufl.Identity(shape[0])

@@ -96,7 +96,8 @@ class HJB(_Operator):
         # At an optimum, the residual's derivative does not feel the control's.
         at = jet.frozen
         rule = self._given("controls").rule
-        return as_expression("rule", rule, None, x=at.x, u=at.u, p=at.p, H=at.H)
+        best = as_expression("rule", rule, None, x=at.x, u=at.u, p=at.p, H=at.H)
+        return jet.nudged(best)
 
     def _arguments(self, jet: Jet) -> dict[str, Expr]:
         return {"x": jet.x, "alpha": self._control(jet)}

@@ -68,6 +68,8 @@ class Jet:
         The symbol for (u, p, Dg), and the UFL variable to differentiate by.
     alpha, h
         The control, and the size of the cell.
+    nudge
+        What is added to a `Feedback` rule's control, to test it; zero in a solve.
     floor
         The least diffusion that γ divides by.
     rate_slope, history
@@ -90,6 +92,7 @@ class Jet:
         (self.d,) = x.ufl_shape
         self.normalise = normalise
         self.alpha = symbol(*control_shape)
+        self.nudge: Constant | None = None
         self.h, self.floor = symbol(), symbol()
         self.progress = Symbol(1.0)
         self.lookups: dict[Expr, Constant] = {}
@@ -118,6 +121,12 @@ class Jet:
     def rate(self) -> Expr:
         """Return ∂u/∂t in an implicit time step; zero in a steady problem."""
         return self.rate_slope * (self.u - self.history)
+
+    def nudged(self, control: Expr) -> Expr:
+        """Return a rule's control, plus `nudge`."""
+        if self.nudge is None:
+            self.nudge = symbol(*control.ufl_shape)
+        return control + self.nudge
 
     def at_gradient(self, expression: Expr) -> Expr:
         """Return a function of the coordinate, evaluated at p in its place."""

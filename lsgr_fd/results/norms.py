@@ -40,8 +40,9 @@ def errors(
     mesh = u.function_space().mesh()
     cells = Cells(mesh)
     value = as_expression("exact", exact, (), x=SpatialCoordinate(mesh))
-    slope = gradient(value, cells.d) if exact_g is None else exact_g
-    kernel = Pointwise([value, slope, gradient(slope, cells.d)], name="`exact`")
+    slope = gradient(value, cells.d)
+    field = slope if exact_g is None else exact_g
+    kernel = Pointwise([value, slope, field, gradient(field, cells.d)], name="`exact`")
     X, weights = cells.rule(2 * u.ufl_element().degree() + 4)
     squares = np.zeros(4)
     for part, *found in samples(cells, u, g, X):
@@ -52,9 +53,9 @@ def errors(
                 "`exact` or one of its first two derivatives is NaN or infinite at "
                 f"{place(worst(mesh.comm, bad, x)[1])}. Guard it with conditional."
             )
-        u0, u1, u2 = np.split(values, [1, 1 + cells.d], axis=1)
+        wanted = np.split(values, [1, 1 + cells.d, 1 + 2 * cells.d], axis=1)
         measure = cells.measure(X, weights, part).ravel()
-        for i, (a, b) in enumerate(zip(found, (u0, u1, u1, u2), strict=True)):
+        for i, (a, b) in enumerate(zip(found, wanted, strict=True)):
             squares[i] += measure @ ((a.reshape(b.shape) - b) ** 2).sum(axis=1)
     squares = np.array([total(mesh.comm, square) for square in squares])
     parts = {"L2_u": [0], "H1_u": [0, 1], "L2_g": [2], "H1_g": [2, 3], "Y": range(4)}

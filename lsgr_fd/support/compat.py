@@ -111,3 +111,20 @@ def compiled(code: str, flags: tuple[str, ...]) -> ctypes.CDLL:
 @cache
 def _sniffed() -> Callable[..., Any]:
     return compilation.sniff_compiler(get_petscvariables()["CC"], fd.COMM_SELF)
+
+
+class ClosureOnly:
+    """A DMPlex for ngsPETSc, which finds a cell's vertices among all its neighbours.
+
+    Giving it the cell's closure instead is ten times faster on tetrahedra.
+    """
+
+    def __init__(self, plex: PETSc.DMPlex) -> None:
+        self._plex = plex
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._plex, name)
+
+    def getAdjacency(self, point: int) -> list[int]:
+        """Return the point's closure."""
+        return self._plex.getTransitiveClosure(point)[0].tolist()

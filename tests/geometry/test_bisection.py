@@ -8,6 +8,7 @@ from netgen import occ
 import lsgr_fd as lsgr
 from lsgr_fd.geometry.cells import Cells, Facets
 from lsgr_fd.geometry.hierarchy import ancestors, coarser_meshes, vertex_weights
+from lsgr_fd.geometry.points import evaluate, locate_nodes
 from lsgr_fd.geometry.refinement import refine
 
 
@@ -108,3 +109,19 @@ def test_a_rescaled_hierarchy_solves_as_a_scaled_one_does():
     assert [step.linear_iterations for step in found.history] == [
         step.linear_iterations for step in expected.history
     ]
+
+
+@pytest.mark.parametrize("degree", [1, 2, 5])
+def test_the_limit_on_nodes_is_exact(degree):
+    mesh = UnitCubeMesh(2, 1, 1)
+    marks = random_marks(mesh, 2)
+    nodes = FunctionSpace(refine(mesh, marks), "CG", degree).dim()
+    assert refine(mesh, marks, degree, nodes) is not None
+    assert refine(mesh, marks, degree, nodes - 1) is None
+
+
+def test_nodes_are_found_in_their_curved_parents():
+    coarse = lsgr.disk_mesh(0.5)
+    V = FunctionSpace(refined(coarse, 2), "CG", 2)
+    x = evaluate(coarse.coordinates, *locate_nodes(V, coarse))
+    assert x == pytest.approx(Cells(V.mesh()).node_points(V), abs=1e-12)
