@@ -10,7 +10,7 @@ from ..forms.form import Form
 from ..geometry.points import Points
 from ..kernels.pointwise import Pointwise
 from ..problems.conditions import Requirement
-from ..problems.controls import Finite
+from ..problems.controls import ControlSet
 from ..problems.equation import Equation
 from ..problems.jet import unpack
 from ..support.exceptions import warn
@@ -73,6 +73,7 @@ class Checks:
             [part for item in equation.requirements for part in _summary(item)],
             [equation.jet.alpha],
         )
+        self._set = equation.controls and ControlSet(equation.controls)
         self._warned: set[str] = set()
         self._passed: tuple[np.ndarray, ...] = ()
 
@@ -80,7 +81,8 @@ class Checks:
         """Raise `ValueError` for data that cannot be right; warn of doubtful ones."""
         self._form, requirements = form, form.equation.requirements
         x, fields = form.points.x, self._kernel.fields(form.points)
-        inputs = (self._kernel.constants(), x, fields)
+        controls = self._set.numbers() if self._set else np.empty(0)
+        inputs = (self._kernel.constants(), controls, x, fields)
         same = self._passed and all(map(np.array_equal, inputs, self._passed))
         if not (requirements and anywhere(form.comm, not same)):
             return
@@ -92,14 +94,14 @@ class Checks:
 
     def _controls(self) -> Iterator[np.ndarray]:
         """Yield a control for each point, until each has met enough of them."""
-        form, controls = self._form, self._form.equation.controls
+        form, controls = self._form, self._set
         if not controls:
             yield np.zeros((len(form.h), 1))
             return
-        grid = controls._grid()
+        grid = controls.grid()
         # Neighbouring points take turns, so that each small patch sees all controls.
         passes = int(2e6 / total(form.comm, len(form.h))) + 1
-        if isinstance(controls, Finite):
+        if not controls.sides:
             passes = max(passes, 8)
         passes = min(passes, len(grid))
         for turn in range(passes):

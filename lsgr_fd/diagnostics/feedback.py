@@ -69,7 +69,7 @@ def beaten_rule(equation: Equation, points: Points, state: np.ndarray) -> str | 
         return None
     sense, other_sense = ("sup", "inf") if equation.sense > 0 else ("inf", "sup")
     return (
-        f'Feedback\'s `rule` does not attain the "{sense}": other controls do better at '
+        f'Feedback\'s `rule` does not attain the "{sense}": others do better at '
         f"{share:.0%} of the points, such as {place(worst(comm, beaten, x)[1])}. The "
         "solution is the value of this rule, not of the best control. Check the rule's "
         f'signs and factors, or give sense="{other_sense}".'

@@ -8,6 +8,7 @@ from ..forms.form import Form
 from ..geometry.cells import Cells
 from ..results.solution import Solution
 from ..support.parallel import place, worst
+from .feedback import beaten_rule
 from .theory import Theory, range_of
 
 # The largest error, as a part of the range of u, that passes without a warning.
@@ -15,8 +16,10 @@ ACCEPTABLE = 0.02
 
 
 def doubts_of_the_equation(form: Form) -> Iterator[str]:
-    """Yield a message if the equation is not elliptic at the iterate; collective."""
+    """Yield messages of a beaten rule, or a loss of ellipticity; collective."""
     equation = form.equation
+    if message := beaten_rule(equation, form.points, form.state.dat.data_ro):
+        yield message
     if equation.self_scaled or equation.linear_part:
         return
     least, where = Theory(form).least_eigenvalue()

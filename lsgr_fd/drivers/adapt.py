@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from firedrake import Function, MeshGeometry
 
-from ..geometry.cells import cell_values, count_unknowns
+from ..geometry.cells import cell_values
 from ..geometry.refinement import bulk_marking, check_refinable, refine
 from ..problems.base import Problem
 from ..problems.coefficients import Coefficient
@@ -105,14 +105,15 @@ def solve_adaptive(
             if len(solutions) >= _MOST_LEVELS or last.estimate**2 <= noise:
                 limit = "round-off. Ask for less"
                 break
-            mesh = refine(mesh, _marks(last, fraction, goals.get("max_error")))
-            if count_unknowns(mesh, degree) > max_dofs:
+            marks = _marks(last, fraction, goals.get("max_error"))
+            most_nodes = max_dofs / (1 + mesh.geometric_dimension)
+            if (mesh := refine(mesh, marks, degree, most_nodes)) is None:
                 limit = f"`max_dofs` = {max_dofs:,}. Raise that, or the degree"
                 break
             run.move_to(mesh)
             run.start_from(last)
     if missed:
-        warn(f"{missed}. Refinement stopped at {limit}.", mesh.comm)
+        warn(f"{missed}. Refinement stopped at {limit}.", run.mesh.comm)
     run.warn(last)
     return solutions
 

@@ -163,7 +163,9 @@ def _fitted(coarse: MeshGeometry, fine: MeshGeometry) -> MeshGeometry | None:
             [f(gathered(comm, f(a, axis=1)), axis=0) for f in (np.min, np.max)]
             for a in (x, y)
         ]
-        close = np.allclose(*boxes, rtol=0, atol=0.02 * np.ptp(boxes[1], axis=0))
+        close = np.allclose(
+            boxes[0], boxes[1], rtol=0, atol=0.02 * np.ptp(boxes[1], axis=0)
+        )
         return coarse if close else None
     if not anywhere(comm, _matches(x, y, parents) < 0):
         return coarse
@@ -171,7 +173,9 @@ def _fitted(coarse: MeshGeometry, fine: MeshGeometry) -> MeshGeometry | None:
     first, second = (
         Cells(make_mesh_from_mesh_topology(m.topology, m.name)) for m in (coarse, fine)
     )
-    rows = _matches(*(c.points(c.vertices) for c in (first, second)), parents)
+    rows = _matches(
+        first.points(first.vertices), second.points(first.vertices), parents
+    )
     if anywhere(comm, rows < 0):
         return None
     family = broken_family(coarse) if cells.space.finat_element.is_dg() else "CG"

@@ -103,7 +103,7 @@ def _has_more_nodes(cells: np.ndarray, degree: int, most: float) -> bool:
     for size in range(1, min(degree, width) + 1):
         rows = cells[:, list(combinations(range(width), size))].reshape(-1, size)
         rows = rows[np.lexsort(rows.T)]
-        distinct = 1 + np.count_nonzero(np.diff(rows, axis=0).any(axis=1))
+        distinct = 1 + int(np.diff(rows, axis=0).any(axis=1).sum())
         count += distinct * math.comb(degree - 1, size - 1)
     return count > most
 

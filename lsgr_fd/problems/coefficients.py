@@ -2,23 +2,29 @@
 
 import inspect
 import numbers
-from collections.abc import Callable
+import sys
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
 import ufl
 import ufl.classes as cls
-from firedrake import Constant, Function
+from firedrake import Constant, Function, SpatialCoordinate
 from ufl.core.expr import Expr
-from ufl.corealg.traversal import unique_post_traversal, unique_pre_traversal
+from ufl.corealg.traversal import (
+    traverse_unique_terminals,
+    unique_post_traversal,
+    unique_pre_traversal,
+)
 
 from ..support.compat import StepFunction, with_operands
-from .branching import refusing_branches
 
 Coefficient = Any
 """A number, nested list, array, UFL expression, or a callable that returns one."""
 
+_TRUSTED = ("ufl", "firedrake", "pyadjoint")
 _USE_UFL = (
     "The arguments are symbolic. Use Firedrake's functions (sin, exp, sqrt, "
     "conditional, max_value, ...) in place of NumPy, math and Python's if, and "
@@ -110,7 +116,7 @@ def _with_indicators(expression: Expr) -> Expr:
 def _call(name: str, formula: Callable[..., Any], arguments: dict[str, Expr]) -> Any:
     check_arguments(name, formula, tuple(arguments))
     try:
-        with refusing_branches(arguments.values()):
+        with _refusing_branches(arguments.values()):
             return formula(*arguments.values())
     except (TypeError, ValueError, AttributeError, IndexError, RuntimeError) as error:
         kind = TypeError if isinstance(error, TypeError) else ValueError
@@ -174,3 +180,50 @@ def gradient(expression: Expr, d: int) -> Expr:
     if ufl.domain.extract_domains(expression):
         return ufl.grad(expression)
     return ufl.zero(*expression.ufl_shape, d)
+
+
+@contextmanager
+def _refusing_branches(arguments: Iterable[Expr]) -> Iterator[None]:
+    """Raise `ValueError` if outside code takes the truth of what these symbols hold.
+
+    UFL refuses ``if x[0] > 0``. But ``if alpha == 0`` compares formulas and is false
+    everywhere, and ``if x[0]`` is true everywhere, so one branch would be lost unseen.
+    """
+    # Hashes stand for the symbols, whose comparison is what is being guarded.
+    symbols = {
+        (type(terminal), hash(terminal))
+        for argument in arguments
+        for terminal in traverse_unique_terminals(argument)
+        if isinstance(terminal, Constant | SpatialCoordinate)
+    }
+
+    def guarded(method: Callable[..., bool]) -> Callable[..., bool]:
+        def call(self: Expr, *others: Any) -> bool:
+            caller = sys._getframe(1).f_globals.get("__name__", "").partition(".")[0]
+            if (
+                caller not in _TRUSTED
+                and all(isinstance(other, numbers.Number) for other in others)
+                and any(
+                    (type(t), hash(t)) in symbols
+                    for t in traverse_unique_terminals(self)
+                )
+            ):
+                raise ValueError("Python cannot branch on a symbol; compare with eq")
+            return method(self, *others)
+
+        return call
+
+    slots = [
+        (Expr, "__bool__"),
+        (Expr, "__eq__"),
+        (Expr, "__ne__"),
+        (Constant, "__eq__"),
+    ]
+    originals = [(cls, name, vars(cls)[name]) for cls, name in slots]
+    try:
+        for cls, name, method in originals:
+            setattr(cls, name, guarded(method))
+        yield
+    finally:
+        for cls, name, method in originals:
+            setattr(cls, name, method)

@@ -6,13 +6,81 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
+import ufl
+from ufl.algorithms import expand_derivatives, replace
 from ufl.core.expr import Expr
+from ufl.corealg.traversal import traverse_unique_terminals
 
-from .coefficients import check_arguments, is_formula
-from .live import Live
+from .coefficients import check_arguments, is_formula, is_uniform
 
 # The search visits every sample at every point, so this is far beyond any patience.
 MOST_SAMPLES = 1_000_000
+_NUMBERS = ufl.classes.ConstantValue | ufl.classes.MultiIndex | ufl.classes.Label
+
+
+class _Live:
+    """An array of numbers and expressions of Constants. A call returns its values.
+
+    Attributes
+    ----------
+    inputs
+        The Constants and Real Functions that it reads.
+    """
+
+    def __init__(self, given: Any) -> None:
+        entries = np.array(_nested(given), dtype=object)
+        live = [isinstance(entry, _Entry) for entry in entries.flat]
+        self._places = np.flatnonzero(live)
+        self._entries = [entry.expression for entry in entries.flat[self._places]]
+        entries.flat[self._places] = 0
+        if any(entry is None for entry in entries.flat):
+            raise TypeError("None is not a number")
+        self._array = np.array(entries.tolist(), dtype=float)
+        terminals = [t for e in self._entries for t in traverse_unique_terminals(e)]
+        self.inputs = list(dict.fromkeys(filter(is_uniform, terminals)))
+        if not all(is_uniform(t) or isinstance(t, _NUMBERS) for t in terminals):
+            raise TypeError("the value varies in space")
+        self._read_at: list[bytes] | None = None
+
+    def __call__(self) -> np.ndarray:
+        """Return the values now; NaN where an expression has none."""
+        now = [c.dat.data_ro.tobytes() for c in self.inputs]
+        if self._entries and now != self._read_at:
+            values = {c: _as_numbers(c) for c in self.inputs}
+            self._array = self._array.copy()
+            self._array.flat[self._places] = [_value(e, values) for e in self._entries]
+            self._read_at = now
+        return self._array
+
+
+class _Entry:
+    """Keeps NumPy from taking a scalar expression for a sequence."""
+
+    def __init__(self, expression: Expr) -> None:
+        self.expression = expression
+
+
+def _nested(given: Any) -> Any:
+    """Return nested lists whose entries are numbers and scalar expressions."""
+    if isinstance(given, np.ndarray):
+        given = given.tolist()
+    if isinstance(given, Expr) and given.ufl_shape:
+        given = [given[i, ...] for i in range(given.ufl_shape[0])]
+    if isinstance(given, list | tuple):
+        return list(map(_nested, given))
+    return _Entry(given) if isinstance(given, Expr) else given
+
+
+def _as_numbers(c: Expr) -> Expr:
+    values = np.reshape(c.dat.data_ro, c.ufl_shape).tolist()
+    return ufl.as_tensor(values) if c.ufl_shape else ufl.as_ufl(values)
+
+
+def _value(expression: Expr, values: dict[Expr, Expr]) -> float:
+    try:
+        return float(replace(expand_derivatives(expression), values)(()))
+    except (ArithmeticError, TypeError, ValueError):
+        return np.nan
 
 
 class _Values:
@@ -26,7 +94,7 @@ class _Values:
     @values.setter
     def values(self, values: Iterable[Any]) -> None:
         try:
-            self._values = Live(list(values))
+            self._values = _Live(list(values))
         except (TypeError, ValueError) as error:
             raise type(error)(
                 f"Finite's `values` must be a list of numbers or Constants, or of "
@@ -54,9 +122,6 @@ class Finite(_Values):
 
     def __init__(self, values: Iterable[Any]) -> None:
         self.values = values
-
-    def _grid(self) -> np.ndarray:
-        return ControlSet(self).grid()
 
     def __repr__(self) -> str:
         return f"Finite({self.values.tolist()})"
@@ -137,16 +202,13 @@ class Interval(_Bounds):
         """The interval itself, as the only side of a box."""
         return (self,)
 
-    def _grid(self) -> np.ndarray:
-        return ControlSet(self).grid()
-
     def __repr__(self) -> str:
         return f"Interval({self.lo}, {self.hi}, periodic={self.periodic})"
 
 
-def _bound(value: Any) -> Live:
+def _bound(value: Any) -> _Live:
     try:
-        bound = Live(value)
+        bound = _Live(value)
         bound().item()
     except (TypeError, ValueError) as error:
         raise TypeError(
@@ -176,9 +238,6 @@ class Box:
             )
         self.intervals = intervals
         self._shape: tuple[int, ...] = (len(intervals),)
-
-    def _grid(self) -> np.ndarray:
-        return ControlSet(self).grid()
 
     def __repr__(self) -> str:
         return f"Box{self.intervals}"

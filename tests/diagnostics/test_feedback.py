@@ -45,3 +45,11 @@ def test_rules(data, rule, sense, slopes, curvature, wrong):
     state[:, 2] *= curvature
     message = beaten_rule(equation, Points(mesh, random.random((300, 1))), state)
     assert ("`rule`" in message) if wrong else message is None
+
+
+def test_a_solve_warns_of_a_rule_that_minimises_in_a_supremum():
+    data = {**DIFFUSING, "c": 0.1, "f": 0.2, "dirichlet": {1: 0, 2: 1}}
+    rule, mesh = lsgr.Feedback(vertex), UnitIntervalMesh(32)
+    with pytest.warns(lsgr.AccuracyWarning, match="`rule`"):
+        lsgr.solve(lsgr.HJB(**data, controls=rule), mesh)
+    lsgr.solve(lsgr.HJB(**data, controls=rule, sense="inf"), mesh)

@@ -41,12 +41,14 @@ def test_a_solver_follows_the_set(kind):
 
 def test_the_set_follows_the_time():
     t = Constant(0)
-    problem = lsgr.HJB(A=1, f=lambda x, a: -a, controls=lsgr.Interval(0, t), neumann=0)
-    times = np.linspace(0, 1, 21)
-    *_, (_, last) = lsgr.evolve(
-        problem, UnitIntervalMesh(4), initial=0, times=times, time=t
+    problem = lsgr.HJB(
+        A=1, f=lambda x, a: -a, controls=lsgr.Interval(0, t), neumann={1: 0, 2: 2}
     )
-    assert last.u.dat.data_ro == pytest.approx(0.5, abs=3e-3)
+    mesh, times = UnitIntervalMesh(4), np.linspace(0, 1, 21)
+    *_, (_, last) = lsgr.evolve(
+        problem, mesh, initial=lambda x: x[0] ** 2, times=times, time=t
+    )
+    assert max_error(last.u, lambda x: x[0] ** 2 + 2 * t + t**2 / 2) < 3e-3
 
 
 def test_values_that_make_no_set_are_refused_at_the_next_solve():
