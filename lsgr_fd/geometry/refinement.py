@@ -47,6 +47,14 @@ def check_refinable(mesh: MeshGeometry) -> None:
             "`mesh` has quadrilateral cells, which cannot be refined locally. Use "
             "triangles."
         )
+    # Refinement knows an edge by its two vertices. P2 has a node for each of both.
+    if mesh.coordinates.function_space().finat_element.is_dg():
+        nodes = fd.FunctionSpace(mesh, "CG", 2).dim()
+        if not _has_more_nodes(gathered(mesh.comm, vertex_numbers(mesh)), 2, nodes - 1):
+            raise ValueError(
+                "`mesh` is periodic with only two cells round a period, which cannot "
+                "be refined locally. Use three or more."
+            )
 
 
 def refine(

@@ -219,11 +219,11 @@ def _refusing_branches(arguments: Iterable[Expr]) -> Iterator[None]:
         (Expr, "__ne__"),
         (Constant, "__eq__"),
     ]
-    originals = [(cls, name, vars(cls)[name]) for cls, name in slots]
+    originals = [(owner, name, vars(owner)[name]) for owner, name in slots]
     try:
-        for cls, name, method in originals:
-            setattr(cls, name, guarded(method))
+        for owner, name, method in originals:
+            setattr(owner, name, guarded(method))
         yield
     finally:
-        for cls, name, method in originals:
-            setattr(cls, name, method)
+        for owner, name, method in originals:
+            setattr(owner, name, method)

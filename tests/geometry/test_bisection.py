@@ -9,7 +9,7 @@ import lsgr_fd as lsgr
 from lsgr_fd.geometry.cells import Cells, Facets
 from lsgr_fd.geometry.hierarchy import ancestors, coarser_meshes, vertex_weights
 from lsgr_fd.geometry.points import evaluate, locate_nodes
-from lsgr_fd.geometry.refinement import refine
+from lsgr_fd.geometry.refinement import check_refinable, refine
 
 
 def random_marks(mesh, count):
@@ -55,6 +55,12 @@ def test_refined_meshes_conform_and_keep_their_markers(sizes):
     assert sum(facets.marked.values()).tolist() == [1] * facets.count
     volume = Cells(mesh).volumes @ left.dat.data_ro
     assert cells.volumes[fine.cell_subset(7).indices].sum() == pytest.approx(volume)
+
+
+def test_a_period_needs_three_cells():
+    check_refinable(PeriodicUnitSquareMesh(3, 3))
+    with pytest.raises(ValueError, match="two cells"):
+        check_refinable(PeriodicUnitSquareMesh(3, 2))
 
 
 def test_a_polygon_in_a_circle_keeps_its_sides():

@@ -186,3 +186,16 @@ def test_files_and_plots():
     assert max_error(serial.u, lambda x: dot(x, x) + 0.2) < 0.01
     with pytest.raises(ValueError, match="not a solution"):
         lsgr.load(FOLDER / "table.csv")
+
+
+def test_refinement_balances_the_ranks_and_serves_multigrid():
+    mesh = unit_square(4)
+    for _ in range(5):
+        marks = Function(FunctionSpace(mesh, "DG", 0))
+        marks.dat.data[:] = Cells(mesh).centres.max(axis=1) < 0.3
+        mesh = refine(mesh, marks)
+    counts = mesh.comm.allgather(mesh.cell_set.size)
+    assert max(counts) < 1.2 * min(counts)
+    options = configs.multigrid()
+    solution = lsgr.solve(catalogue.smooth()[0], mesh, solver_parameters=options)
+    assert max(step.linear_iterations for step in solution.history) < 20
