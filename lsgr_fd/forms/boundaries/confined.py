@@ -38,7 +38,8 @@ class Confined(Condition):
             noise = np.einsum("pi,pij,pj->p", n, unpack(tangent, self.d)[0], n)
             layer = np.divide(noise, speed, out=0 * noise, where=speed > 0)
             γ = upwinding(tangent, self.cell).γ
-            self.weight = 10 * (self.depth + np.minimum(layer, width)) * γ
+            from ..upwinding import X
+            self.weight = X.get('w',5) * (self.depth + np.minimum(layer, width)) * γ
         slopes = tangent[:, 1:]
         rest = tangent[:, 0] - np.einsum("pi,pi->p", slopes, state)
         return -self.weight[:, None] * np.column_stack([slopes, 0 * n, rest])

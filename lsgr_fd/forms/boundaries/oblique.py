@@ -6,7 +6,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ...problems.jet import unpack
-from ...support.parallel import anywhere
+from ...support.parallel import anywhere, gathered
+from ...geometry.corners import vertex_numbers
+from functools import cached_property
 from .condition import Condition
 
 if TYPE_CHECKING:
@@ -33,6 +35,22 @@ class Oblique(Condition):
     def plane(self) -> Plane:
         """Return the condition, or its tangent at the iterate."""
 
+    @cached_property
+    def _emphasis(self) -> np.ndarray:
+        """A further factor beside a confined side.
+
+        The equation that holds along that side ends here. It has a large weight, and
+        without a condition of the same weight it would be ill posed.
+        """
+        confined = [c.mask for c in self.form.boundary.conditions if c.needs_weak_form]
+        if not confined:
+            return np.ones(len(self.x))
+        vertices = vertex_numbers(self.facets)
+        ends = gathered(self.comm, vertices[np.any(confined, axis=0)])
+        beside = np.isin(vertices[self.mask], ends).any(axis=1)
+        from ..upwinding import X
+        return np.repeat(np.where(beside, X.get("K", 20), 1), self._X.shape[1])
+
     def squared_term(self) -> np.ndarray:
         """Return the matrices of B."""
         β, k, q = self.plane()
@@ -50,6 +68,7 @@ class Oblique(Condition):
             tangent[~np.isfinite(tangent).all(axis=1)] = 0
             γ, (A, b, _) = form.upwinding(tangent, self.cell).γ, unpack(tangent, self.d)
             self._noise = γ * np.einsum("pi,pij,pj->p", n, A, n)
+            self._noise *= self._emphasis
             self._drift = γ * 10 * self.depth * np.maximum((b * n).sum(axis=1), 0)
         β, k, q = self.plane()
         if reweigh:
