@@ -1,6 +1,5 @@
 """The course of a solve: choose a form, solve, find the error and warn."""
 
-import math
 from functools import cached_property
 
 import numpy as np
@@ -12,6 +11,8 @@ from ..diagnostics.coefficients import Checks
 from ..diagnostics.theory import Theory, range_of
 from ..forms.boundaries.boundary import KINDS
 from ..forms.fields import Pair
+from ..forms.form import Form
+from ..geometry.cells import cell_values
 from ..kernels.equation import Kernels
 from ..problems.base import Problem
 from ..problems.coefficients import Coefficient
@@ -23,7 +24,7 @@ from ..solvers import guesses
 from ..solvers.continuation import was_held_back
 from ..solvers.error import Reference
 from ..support.exceptions import ConvergenceError, warn
-from ..support.parallel import anywhere
+from ..support.parallel import anywhere, largest
 from .arguments import check_mesh, check_problem
 from .attempt import Attempt
 from .settings import Settings
@@ -207,12 +208,12 @@ class Run:
         reference = Reference(self.kernels["weak"], pair)
         try:
             set_error(first, error := reference.error_of(pair))
-            found = _size(first)
-            share = found / range_of(first.u.dat.data_ro, form)
+            found = _sizes(abs(cell_values(error)).max(axis=(1, 2)), form)
+            share = found[0] / range_of(first.u.dat.data_ro, form)
             inside = self._theory.amplification() < _MARGIN
-            if share < (_NEAR if inside else 1e-9) or found < 2 * reference.unresolved(
-                error, first.u
-            ):
+            # No form can remove the part of the error that the space does not hold.
+            best = (found < 2 * _sizes(reference.highest_part(error), form)).all()
+            if best or share < (_NEAR if inside else 1e-9):
                 return first
             weak = self._attempt("weak")
             weak.warm = share < 0.1
@@ -224,8 +225,12 @@ class Run:
                 if was_held_back(weak.newton):
                     raise
                 return first
-            set_error(second, reference.error_of((second.u, second.g)))
-            if _size(second) * (3 if inside else 2) >= found:
+            set_error(second, error := reference.error_of((second.u, second.g)))
+            left = _sizes(abs(cell_values(error)).max(axis=(1, 2)), form)
+            if (
+                not ((3 if inside else 2) * left < found).any()
+                or left[0] > 2 * found[0]
+            ):
                 return first
             self.attempt = weak
             return second
@@ -260,6 +265,7 @@ class Run:
             warn(message, comm)
 
 
-def _size(solution: Solution) -> float:
-    error = solution.max_error
-    return error if error is not None and math.isfinite(error) else math.inf
+def _sizes(errors: np.ndarray, form: Form) -> np.ndarray:
+    """Return the largest and the mean of errors by cell; the mean sees past a jump."""
+    errors = np.nan_to_num(errors, nan=np.inf, posinf=np.inf)
+    return np.array([largest(form.comm, errors), form.mean(form.at_points(errors))])

@@ -102,7 +102,7 @@ class Upwinding:
             share = np.divide(
                 drift, noise, out=np.ones_like(noise), where=noise > drift
             )
-            upwind = (share / (rate + abs(c)))[:, None] * b
+            upwind = (X.get("tau", 1) * share / (rate + abs(c)))[:, None] * b
             scale = scale + square / rate
             S = A + X.get("bb", 1) * upwind[:, :, None] * b[:, None, :]
         if self.speed and (not form.equation.affine_residual or X.get("lin")):
@@ -113,7 +113,7 @@ class Upwinding:
             S = S + settling[:, None, None] * self.extent
             scale = scale + X.get("gs", 0) * settling
         return (
-            self._area * np.maximum(scale, X.get("c", 0.1) * abs(c) * h**2),
+            self._area * np.maximum(scale, X.get("c", 1) * abs(c) * h**2),
             upwind,
             S,
         )

@@ -88,9 +88,12 @@ class WeakForm(Form):
         if self.obstacles:
             self.obstacles.refresh()
 
-    def adjust(self, tangent: np.ndarray, state: np.ndarray) -> None:
+    def adjust(
+        self, tangent: np.ndarray, state: np.ndarray, diffuse: bool = True
+    ) -> None:
         """Add the easing's diffusion, and λ, to tangent planes at these states."""
-        self.easing.diffuse(tangent, state)
+        if diffuse:
+            self.easing.diffuse(tangent, state)
         if self.constant is not None:
             tangent[:, 0] -= self.constant + self.discount * self._mean
             tangent[:, 1] -= self.discount

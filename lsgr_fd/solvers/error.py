@@ -1,11 +1,11 @@
 """The error of u, from the weak form's solution of one degree more."""
 
 import numpy as np
-from firedrake import Function
+from firedrake import Function, FunctionSpace
 
-from ..forms.fields import Pair, interpolate
+from ..forms.fields import Pair
 from ..forms.weak import WeakForm
-from ..geometry.cells import count_unknowns
+from ..geometry.cells import cell_values, count_unknowns, reference_nodes, tabulate
 from ..kernels.equation import Kernels
 from ..support.parallel import largest
 from . import guesses
@@ -47,19 +47,32 @@ class Reference:
         better = form.unknowns.pair()[0]
         form.finish(better)
         error.dat.data[:] = better.dat.data_ro - error.dat.data_ro
-        if not self._solved:
-            error.dat.data[:] = np.nan
+        error.dat.data[:] *= self._tail(error, pair[0]) if self._solved else np.nan
         error.rename("u_error")
         return error
 
-    def unresolved(self, error: Function, u: Function) -> float:
-        """Return the largest part of an error that the space of u cannot hold."""
-        form, coarse = self.form, Function(u.function_space())
-        coarse.dat.data[:] = interpolate(error, u.function_space(), form.cells)[:, 0]
-        rest = (
-            error.dat.data_ro - interpolate(coarse, form.unknowns.V, form.cells)[:, 0]
+    def _tail(self, error: Function, u: Function) -> float:
+        """Return the factor that allows for the error which is left at this degree.
+
+        At a kink or a corner each further degree gains little. That shows in how the
+        highest-degree part of the error compares with that of u.
+        """
+        last, before = (largest(u.comm, self.highest_part(f)) for f in (error, u))
+        if not (last and before):
+            return 1.0
+        local = min(2 * last / largest(u.comm, abs(error.dat.data_ro)), 1)
+        return 1 + local * min(3 * last / before, 0.8)
+
+    def highest_part(self, f: Function) -> np.ndarray:
+        """Return the size of f less its interpolant of one degree less, by cell."""
+        V, values = f.function_space(), cell_values(f)[..., 0]
+        if (degree := V.ufl_element().degree()) == 1:
+            return np.ptp(values, axis=1) / 2
+        lower = FunctionSpace(self.form.mesh, "CG", degree - 1)
+        there_and_back = tabulate(lower, reference_nodes(V)) @ tabulate(
+            V, reference_nodes(lower)
         )
-        return largest(form.comm, abs(rest))
+        return abs(values - values @ there_and_back.T).max(axis=1)
 
     def release(self) -> None:
         """Free the matrix now."""

@@ -35,7 +35,7 @@ class Settling(StoppingTest):
         """Forget the last solve."""
         super().reset()
         self._changes: list[float] = []
-        self._damping, self._frozen = 1.0, False
+        self._damping, self._setbacks = 1.0, 0
 
     def remember(self, snes: PETSc.SNES) -> None:
         """Note the iterate from which the next step starts."""
@@ -83,15 +83,23 @@ class Settling(StoppingTest):
             )
         stuck = bool(self._changes) and change > 0.9 * self._changes[-1]
         self._changes.append(change)
+        self._setbacks += stuck
         if form.eased:
             u, du = state[:, 0], abs(moved[:, 0])
             spread = largest(form.comm, u) + largest(form.comm, -u)
-            settled = largest(form.comm, du) <= X.get("et", 0.1) * spread or step >= 6
+            settled = largest(form.comm, du) <= X.get("et", 0.3) * spread or step >= 6
         elif self._goal == "error":
             settled = change <= 0.3 * self._norm(state - self._first) or last
         else:
             tolerance = 0.1 if self._goal == "guess" else self._tolerance
             settled = change <= (self._increment or tolerance * η)
+            # Where the policy chatters, the iterates circle within their own error.
+            settled |= (
+                stuck
+                and self._setbacks >= X.get("sb", 2)
+                and change <= η
+                and not form.equation.affine_residual
+            )
         # Round-off has taken over.
         settled |= change <= (1e-7 if stuck else 1e-12) * size
         settled |= form.equation.affine and (self.factorised or self._goal == "error")
@@ -103,9 +111,8 @@ class Settling(StoppingTest):
         ):
             if self._is_content(norm) or last or stuck or form.eased:
                 return Reason.CONVERGED_SNORM_RELATIVE
-        if stuck and step > X.get("s0", 2) and not form.equation.affine_residual:
-            self._frozen = self._frozen or change < X.get("fr", 1) * η
-            self._damping = max(self._damping / 2, X.get("md", 1 / 64))
+        if stuck and step > 2 and not form.equation.affine_residual:
+            self._damping = max(self._damping / 2, X.get("md", 1 / 4))
         elif len(self._changes) > 1 and change < 0.5 * self._changes[-2]:
             self._damping = min(2 * self._damping, 1)
         return Reason.DIVERGED_MAX_IT if last else Reason.ITERATING
@@ -124,5 +131,5 @@ class Settling(StoppingTest):
         return self._stretch != 1
 
     def reweigh(self) -> bool:
-        """Fit the form's weights before a step, unless they have been frozen."""
-        return not (self._frozen or self._form.equation.affine) and self._form.reweigh()
+        """Fit the form's weights before a step."""
+        return not self._form.equation.affine and self._form.reweigh()

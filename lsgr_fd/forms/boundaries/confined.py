@@ -33,13 +33,14 @@ class Confined(Condition):
         )
         noise = np.einsum("pi,pij,pj->p", n, unpack(tangent, self.d)[0], n)
         self._noisy = noise > 0.1 * speed * width + 1e-9 * upwinding.diffusion
-        form.adjust(tangent, state)
         if reweigh:
-            noise = np.einsum("pi,pij,pj->p", n, unpack(tangent, self.d)[0], n)
+            form.adjust(inside := tangent.copy(), state)
+            noise = np.einsum("pi,pij,pj->p", n, unpack(inside, self.d)[0], n)
             layer = np.divide(noise, speed, out=0 * noise, where=speed > 0)
-            γ = upwinding(tangent, self.cell).γ
-            from ..upwinding import X
-            self.weight = X.get('w',5) * (self.depth + np.minimum(layer, width)) * γ
+            γ = upwinding(inside, self.cell).γ
+            self.weight = 10 * (self.depth + np.minimum(layer, width)) * γ
+        # Added diffusion would carry the state across, and leave no condition here.
+        form.adjust(tangent, state, diffuse=False)
         slopes = tangent[:, 1:]
         rest = tangent[:, 0] - np.einsum("pi,pi->p", slopes, state)
         return -self.weight[:, None] * np.column_stack([slopes, 0 * n, rest])

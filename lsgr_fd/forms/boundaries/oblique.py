@@ -1,14 +1,14 @@
 """Conditions on a derivative that points out of the domain: β·∇u + ku = q."""
 
 from abc import abstractmethod
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ...geometry.corners import vertex_numbers
 from ...problems.jet import unpack
 from ...support.parallel import anywhere, gathered
-from ...geometry.corners import vertex_numbers
-from functools import cached_property
 from .condition import Condition
 
 if TYPE_CHECKING:
@@ -48,8 +48,7 @@ class Oblique(Condition):
         vertices = vertex_numbers(self.facets)
         ends = gathered(self.comm, vertices[np.any(confined, axis=0)])
         beside = np.isin(vertices[self.mask], ends).any(axis=1)
-        from ..upwinding import X
-        return np.repeat(np.where(beside, X.get("K", 20), 1), self._X.shape[1])
+        return np.repeat(np.where(beside, 30, 1), self._X.shape[1])
 
     def squared_term(self) -> np.ndarray:
         """Return the matrices of B."""
