@@ -7,6 +7,7 @@ import numpy as np
 from firedrake import MeshGeometry
 
 from ..diagnostics.coefficients import Checks, check_operator
+from ..diagnostics.masses import mass_error
 from ..forms.form import Form
 from ..forms.least_squares import LeastSquares
 from ..forms.weak import WeakForm
@@ -98,4 +99,5 @@ class Attempt:
             method=form.name,
             contact=form.contact(),
             ergodic_constant=form.ergodic_constant,
+            mass_error=mass_error(form),
         )

@@ -1,25 +1,23 @@
-"""Move a mesh's nodes by an optimal transport map."""
+"""Move a mesh's nodes so that its cells hold equal shares of a monitor."""
 
 from collections.abc import Mapping
 from typing import Any
 
-import firedrake as fd
 import numpy as np
-from firedrake import Function, MeshGeometry
+from firedrake import MeshGeometry, SpatialCoordinate
 
-from ..forms.boundaries.image import Image
-from ..geometry.cells import (
-    Cells,
-    cell_values,
-    determinant,
-    reference_nodes,
-    scalar_element,
-    tabulate,
-)
-from ..problems.coefficients import Coefficient
+from ..diagnostics.moved import Verdict
+from ..forms.fields import interpolate
+from ..geometry.cells import Cells, Facets
+from ..geometry.markers import marked_facets
+from ..geometry.movement import Movement, have_same_cells, with_coordinates
+from ..kernels.density import Monitor
+from ..problems.coefficients import Coefficient, as_expression
+from ..problems.conditions import as_markers
 from ..problems.transport import OptimalTransport
-from ..support.exceptions import warn
-from ..support.parallel import anywhere, gathered
+from ..solvers.equidistribution import equidistribute
+from ..support.exceptions import ConvergenceError, warn
+from .arguments import check_mesh
 from .run import Run
 from .settings import DEFAULT_FUNCTIONAL, Method, Settings
 
@@ -33,6 +31,8 @@ def move_mesh(
     mesh: MeshGeometry,
     *,
     monitor: Coefficient,
+    fixed: Any = None,
+    reference: MeshGeometry | None = None,
     degree: int = 2,
     method: Method = "auto",
     solver_parameters: Mapping[str, Any] | None = None,
@@ -40,102 +40,91 @@ def move_mesh(
 ) -> MeshGeometry:
     """Return a mesh with the same cells and markers that equidistributes a monitor.
 
-    The nodes move by the map ∇u with monitor(∇u) det D²u = constant, so a cell's share
-    of ∫monitor becomes the share of the volume that it had. Boundary nodes slide along
-    their faces and edges, corners stay, and no cell is inverted. The other parameters
-    are those of `solve`.
+    A cell's share of ∫monitor becomes the share of the volume that it has in
+    `reference`. Boundary nodes slide along their faces and edges, corners stay, and no
+    cell is inverted.
+
+    On a convex domain without obtuse corners, the nodes move by the map ∇u with
+    monitor(∇u) det D²u = constant. The other parameters are those of `solve`, for that
+    equation. On any other domain, with `fixed` sides, or where that map would crush a
+    cell, the vertices minimise the error of the shares plus a little of the cells'
+    distortion.
 
     Parameters
     ----------
     mesh
-        A mesh of a convex domain. It is left as it is.
+        The mesh. It may have holes, or be periodic. It is left as it is.
     monitor
         A positive coefficient: cells become small where it is large.
+    fixed
+        The markers of sides whose nodes must stay, or "on_boundary" for all.
+    reference
+        A mesh with the same cells; `mesh` if omitted. In a loop, give the first mesh,
+        so that the moves do not compound.
 
     Warns
     -----
     AccuracyWarning
-        If the nodes could go only a part of the way without inverting a cell.
+        If a cell has nearly collapsed, or the shares are far from those wanted.
     """
     if monitor is None:
         raise TypeError("`monitor` is None. Give a positive coefficient.")
+    check_mesh(mesh)
     settings = Settings(
         degree, method, DEFAULT_FUNCTIONAL, solver_parameters, options_prefix
     )
-    run = Run(_Equidistribution(target=monitor), mesh, settings)
-    g = run.solve().g
-    (boundary,), cells = run.attempt.form.boundary.conditions, run.attempt.form.cells
-    assert isinstance(boundary, Image)
-    # Cells stay straight, except where they meet a curved boundary.
-    linear = fd.FunctionSpace(mesh, "CG", 1)
-    V = fd.VectorFunctionSpace(
-        mesh, "CG", int(np.max(cells.space.ufl_element().degree()))
-    )
-    table = tabulate(linear, reference_nodes(V))
-    old = cells.points(cells.vertices)
-    shift = tabulate(g.function_space(), cells.vertices) @ cell_values(g) - old
-    home, on_faces = cells.node_points(V), _nodes_of_faces(boundary, V)
-    for share in 0.85 ** np.arange(40):
-        x = cells.at_nodes(V, table @ (old + share * shift))
-        _project(x, home, on_faces, boundary)
-        coordinates = Function(V)
-        coordinates.dat.data[:] = x.reshape(coordinates.dat.data.shape)
-        moved = fd.Mesh(coordinates, name=mesh.name)
-        if not _has_inverted_cells(cells, Cells(moved)):
-            break
-    else:
-        share, moved = 0, fd.Mesh(mesh.coordinates.copy(deepcopy=True), name=mesh.name)
-    if share < 1:
-        warn(
-            f"The nodes moved {share:.0%} of the way, because more would invert a "
-            "cell: the mesh is too coarse for `monitor`. Refine the mesh, or smooth "
-            "the monitor.",
-            mesh.comm,
+    cells = Cells(mesh)
+    held = _held_facets(Facets(cells), fixed)
+    origin = cells if reference is None else _reference_cells(mesh, reference)
+    # Starting from the reference keeps a curved boundary from wearing away in a loop.
+    movement = Movement(origin, held)
+    if origin is not cells and not movement.admits(cells):
+        movement = Movement(cells, held)
+    start, vertices = movement.cells, movement.vertices
+    expression = as_expression("monitor", monitor, (), y=SpatialCoordinate(mesh))
+    density = Monitor(expression, start.mesh)
+
+    def judged(shift: np.ndarray) -> Verdict:
+        return Verdict(*movement.as_far_as_valid(shift), origin, density)
+
+    verdict = None
+    if start is origin and movement.suits_a_gradient:
+        try:
+            g = Run(_Equidistribution(target=monitor), start.mesh, settings).solve().g
+        except ConvergenceError as failure:
+            if solver_parameters or method != "auto":
+                raise
+            g = failure.solution.g
+        verdict = judged(
+            np.nan_to_num(interpolate(g, vertices.space, start)) - vertices.home
         )
-    return moved
+    if verdict is None or verdict.doubt:
+        direct = judged(equidistribute(movement, origin, density))
+        verdict = min(verdict or direct, direct, key=lambda v: (v.broken, v.spread))
+    if verdict.doubt:
+        warn(verdict.doubt, mesh.comm)
+    return verdict.mesh
 
 
-def _nodes_of_faces(boundary: Image, V: Any) -> list[np.ndarray]:
-    """Return, for each face of the boundary, the nodes on it that this rank owns."""
-    facets, cells = boundary.facets, boundary.cells
-    closure = scalar_element(V).entity_closure_dofs()[cells.d - 1]
-    local = np.array([closure[side] for side in sorted(closure)])[facets.side]
-    numbers = fd.FunctionSpace(
-        cells.mesh, "CG", V.ufl_element().degree()
-    ).dof_dset.lgmap.indices
-    # A rank may own a node without owning the facets that it lies on.
-    nodes = gathered(
-        cells.comm, numbers[V.cell_node_map().values[facets.cell[:, None], local]]
-    )
-    faces = gathered(cells.comm, boundary.surface.face_of)
-    return [
-        np.flatnonzero(np.isin(numbers[: V.node_set.size], nodes[faces == face]))
-        for face in range(len(boundary.surface.faces))
-    ]
+def _held_facets(facets: Facets, fixed: Any) -> np.ndarray:
+    if fixed is None or (isinstance(fixed, tuple | list | set) and not fixed):
+        return np.zeros(facets.count, dtype=bool)
+    if isinstance(fixed, bool | np.bool_):
+        return np.full(facets.count, fixed)
+    if (markers := as_markers("fixed", fixed)) is None:
+        return np.ones(facets.count, dtype=bool)
+    return marked_facets(facets, markers, "fixed")
 
 
-def _project(
-    x: np.ndarray, home: np.ndarray, on_faces: list[np.ndarray], boundary: Image
-) -> None:
-    """Put each boundary node on all of its faces, and each corner back."""
-    d = x.shape[1]
-    counts = np.bincount(np.concatenate(on_faces), minlength=len(x))
-    rows = np.flatnonzero(counts)
-    for _ in range(8):
-        matrix, gap = np.zeros((len(rows), d, d)), np.zeros((len(rows), d))
-        for face, nodes in zip(boundary.surface.faces, on_faces, strict=True):
-            if len(nodes):
-                distance, n = face(x[nodes])
-                matrix[rows.searchsorted(nodes)] += n[:, :, None] * n[:, None, :]
-                gap[rows.searchsorted(nodes)] += n * distance[:, None]
-        inverse = np.linalg.pinv(matrix, rcond=1e-10, hermitian=True)
-        x[rows] -= np.einsum("pij,pj->pi", inverse, gap)
-    x[counts >= d] = home[counts >= d]
-
-
-def _has_inverted_cells(old: Cells, new: Cells) -> bool:
-    X = old.vertices
-    if old.curved:
-        X = reference_nodes(fd.FunctionSpace(old.mesh, "CG", 6))
-    ratio = determinant(new.jacobians(X)) / determinant(old.jacobians(X))
-    return anywhere(old.comm, ~(ratio > 1e-8))
+def _reference_cells(mesh: MeshGeometry, reference: Any) -> Cells:
+    if not isinstance(reference, MeshGeometry):
+        raise TypeError(
+            f"`reference` must be a Firedrake mesh, not {type(reference).__name__}."
+        )
+    if not have_same_cells(mesh, reference):
+        raise ValueError(
+            "`reference` does not have the same cells as `mesh`. Give the mesh that "
+            "`mesh` was first moved from."
+        )
+    shared = reference.topology is mesh.topology
+    return Cells(reference if shared else with_coordinates(mesh, reference))

@@ -8,6 +8,7 @@ from pyadjoint import annotate_tape
 
 from ..diagnostics import warnings
 from ..diagnostics.coefficients import Checks
+from ..diagnostics.masses import doubts_of_the_mass, is_worth_a_second_try
 from ..diagnostics.theory import Theory, range_of
 from ..forms.boundaries.boundary import KINDS
 from ..forms.fields import Pair
@@ -118,6 +119,7 @@ class Run:
         form, equation = attempt.form, self._equation
         self._theory = theory = Theory(form)
         weak = len(theory.singular_corners[0]) > 0
+        weak |= bool(form.boundary.image and form.boundary.image.is_dark())
         if not (weak or equation.self_scaled):
             guesses.linearise_at_rest(form)
             # At u = 0 the best control may well be the one without noise.
@@ -172,16 +174,27 @@ class Run:
         self.safe = self.is_safe()
         if self._may_switch() and not self.safe:
             return self._better_of(solution)
+        if self._may_switch() and is_worth_a_second_try(
+            self.attempt.form, solution.mass_error
+        ):
+            return self._better_balanced(solution)
         return solution
 
     def _may_switch(self) -> bool:
-        form = self.attempt.form
-        # A transport map is g, which the error of u does not judge.
-        return (
-            self._method == "auto"
-            and form.minimises
-            and not form.boundary.leaves_a_constant
-        )
+        return self._method == "auto" and self.attempt.form.minimises
+
+    def _better_balanced(self, first: Solution) -> Solution:
+        """Return the weak form's transport map, if it misplaces far less mass."""
+        weak = self._attempt("weak")
+        try:
+            second = weak.solve()
+        except ConvergenceError:
+            return first
+        if 1.5 * (second.mass_error or 0) > (first.mass_error or 0):
+            return first
+        self.attempt = weak
+        self._defer_error(second)
+        return second
 
     def is_safe(self) -> bool:
         """Return whether η alone rules out an error that matters."""
@@ -198,7 +211,7 @@ class Run:
             solution = weak.solve()
         except (ConvergenceError, ValueError):
             raise failure from None
-        self.attempt, self.safe = weak, False
+        self.attempt, self.safe = weak, weak.form.boundary.leaves_a_constant
         self._defer_error(solution)
         return solution
 
@@ -256,7 +269,10 @@ class Run:
         """Warn of whatever puts the last solution in doubt."""
         form, comm = self.attempt.form, self.mesh.comm
         messages = [*warnings.doubts_of_the_equation(form)]
-        if not self.safe:
+        if form.boundary.image:
+            # A transport map is g, which the error of u does not judge.
+            messages += doubts_of_the_mass(form, solution.mass_error)
+        elif not self.safe:
             forced = self.settings.method != "auto"
             messages += warnings.doubts_of_the_error(form, solution, forced, in_time)
         elif comm.size > 1 and solution.dofs <= _EAGER_DOFS and form.equation.steady:

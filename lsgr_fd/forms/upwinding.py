@@ -105,7 +105,7 @@ class Upwinding:
             upwind = (X.get("tau", 1) * share / (rate + abs(c)))[:, None] * b
             scale = scale + square / rate
             S = A + X.get("bb", 1) * upwind[:, :, None] * b[:, None, :]
-        if self.speed and (not form.equation.affine_residual or X.get("lin")):
+        if self.speed and not (form.equation.affine_residual or form.boundary.image):
             # Damp wiggles where noise does not, or the policy would cycle on them.
             settling = np.maximum(
                 X.get("settle", 0.1) * self.speed * h - self.noise(A), 0

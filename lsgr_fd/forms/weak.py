@@ -120,6 +120,8 @@ class WeakForm(Form):
         γ, upwind, S = self.upwinding.survey(
             self.at_points(np.arange(self.cells.count))
         )
+        if self.boundary.image:
+            γ = self.boundary.image.conserving_weight()
         factor = self.h / self.degree * γ
         if self.obstacles:
             # On an obstacle N has one sign, and need not vanish.

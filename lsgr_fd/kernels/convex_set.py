@@ -123,9 +123,14 @@ class ConvexSet:
         """Return this rank's part of a rule on the set; its rim has zero weight."""
         comm, (origin, rays, volumes) = self._mesh.comm, self._rays
         mine = slice(comm.rank, None, comm.size)
-        r, weights = leggauss({1: 1000, 2: 48, 3: 16}[self._d])
-        r, weights = np.append((r + 1) / 2, [0, 1]), np.append(weights / 2, [0, 0])
-        points = origin + rays[mine, None] * r[:, None]
+        t, weights = leggauss({1: 1000, 2: 24, 3: 8}[self._d])
+        # Each ray has two panels, cut at a place of its own, so that the points do not
+        # fall into rings between which a picture's detail would be lost.
+        cut = 0.3 + 0.4 * (np.arange(len(rays))[mine, None] * (5**0.5 - 1) / 2 % 1)
+        t, none = (t + 1) / 2, np.zeros_like(cut)
+        r = np.hstack([cut * t, cut + (1 - cut) * t, none, none + 1])
+        weights = np.hstack([cut * weights, (1 - cut) * weights, none, none]) / 2
+        points = origin + rays[mine, None] * r[..., None]
         weights = volumes[mine, None] * weights * r ** (self._d - 1)
         return points.reshape(-1, self._d), weights.ravel()
 

@@ -10,6 +10,7 @@ from firedrake import Constant
 from ufl.core.expr import Expr
 
 from .coefficients import Coefficient, as_expression
+from .grid import Table
 
 Markers = tuple[int | str, ...] | None
 """Boundary ids or names. None stands for the facets that no other condition names."""
@@ -54,7 +55,8 @@ class ImageCondition(BoundaryCondition):
 
     The set-up fills `scales` with the mean of the source, the least and the largest
     value of the target, and the factor that balances the masses. With `slide`, each
-    face of the domain is mapped onto itself.
+    face of the domain is mapped onto itself. `frame` holds 1 if the equation is to read
+    the target from `blurred`, then that square grid's corner and inverse lengths.
     """
 
     level_set: Expr | None
@@ -63,6 +65,8 @@ class ImageCondition(BoundaryCondition):
     scales: Constant
     slide: bool
     target_name: str
+    blurred: Table
+    frame: Constant
     # Not empty once a warning about the target set has been given.
     warned: list[bool] = field(default_factory=list)
 

@@ -93,6 +93,12 @@ def from_grid(axes: Sequence[ArrayLike] | ArrayLike, values: ArrayLike) -> Formu
     return Formula(_Interpolant(tables, Table(np.flip(array, backward))))
 
 
+def on_unit_grid(values: Table, y: list[Expr]) -> Expr:
+    """Return the interpolant at y of a table that fills the unit cube evenly."""
+    count = round(values.data[0] ** (1 / len(y)))
+    return _Interpolant([Table(np.linspace(0, 1, count)) for _ in y], values)(y)
+
+
 class _Interpolant:
     def __init__(self, axes: list[Table], values: Table) -> None:
         self._axes, self._values = axes, values

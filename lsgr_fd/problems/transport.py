@@ -1,5 +1,6 @@
 """Optimal transport for the squared distance."""
 
+import numpy as np
 import ufl
 from firedrake import Constant
 from ufl.core.expr import Expr
@@ -7,8 +8,12 @@ from ufl.core.expr import Expr
 from .base import Problem
 from .coefficients import Coefficient, as_expression
 from .conditions import BoundaryCondition, ImageCondition, Requirement
+from .grid import Table, on_unit_grid
 from .jet import Jet
 from .monge_ampere import determinant_residual
+
+# The points along each axis of a blurred target, by dimension.
+_PIXELS = {1: 8192, 2: 512, 3: 64}
 
 
 class OptimalTransport(Problem):
@@ -72,6 +77,8 @@ class OptimalTransport(Problem):
                 Constant([1.0] * 4),
                 self._slide,
                 self._target_name,
+                Table(np.zeros(_PIXELS[jet.d] ** jet.d)),
+                Constant([0.0] * (1 + 2 * jet.d)),
             )
         return jet.image
 
@@ -87,10 +94,15 @@ class OptimalTransport(Problem):
         image = self._image(jet)
         mean, least, largest, balance = image.scales
         source = jet.progress * image.source + (1 - jet.progress) * mean
+        blurs, *frame = image.frame
+        y = [(jet.x[i] - frame[i]) * frame[jet.d + i] for i in range(jet.d)]
+        seen = ufl.conditional(
+            ufl.gt(blurs, 0), on_unit_grid(image.blurred, y), image.target
+        )
 
         def f(at: Jet) -> Expr:
             # Iterates stray outside the target set, where its density may be anything.
-            target = at.at_gradient(image.target)
+            target = at.at_gradient(seen)
             target = ufl.conditional(ufl.gt(target, least / 2), target, least / 2)
             return balance * source / ufl.min_value(target / largest, 2) ** jet.progress
 

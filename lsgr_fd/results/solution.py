@@ -47,6 +47,9 @@ class Solution:
         With obstacles, a DG0 Function: −1 on the lower one, 1 on the upper, else 0.
     ergodic_constant : float or None
         With ``ergodic=True``, the λ in "left side − right side = λ".
+    mass_error : float or None
+        For optimal transport, the share of the mass that g puts in the wrong place:
+        ½ Σ |arrived − wanted| over a grid of 8 × 8 parts of the target.
     """
 
     u: Function
@@ -59,6 +62,7 @@ class Solution:
     method: str = "least_squares"
     contact: Function | None = None
     ergodic_constant: float | None = None
+    mass_error: float | None = None
     # The estimate of u* − u, or the function that will find it; and its largest size.
     _error: Function | Callable[[], Function] | None = field(default=None, init=False)
     _max_error: float | None = field(default=None, init=False)
@@ -153,6 +157,8 @@ class Solution:
         parts = [f"degree {self.degree}", f"{self.dofs:,} unknowns", steps]
         parts += [self.method.replace("_", " ").replace("weak", "weak form")]
         parts += [f"error estimate {self.estimate:.2e}"]
+        if self.mass_error is not None:
+            return f"Solution({', '.join(parts)}, mass_error {self.mass_error:.2e})"
         # One rank may print alone, so printing must not start a collective solve.
         error = self.max_error if self.u.comm.size == 1 else self._max_error
         if error is not None:

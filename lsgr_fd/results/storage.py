@@ -3,7 +3,7 @@
 A checkpoint is a CheckpointFile whose group /lsgr_fd has the attributes ``format`` and
 ``record``. The record is JSON: the name of the mesh, the names of the Functions, the
 estimate, the history and the times. Format 2 adds the Functions ``u_error`` and
-``contact``, and the record's ``method`` and ``ergodic_constant``.
+``contact``, and the record's ``method``, ``ergodic_constant`` and ``mass_error``.
 """
 
 import json
@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 FORMAT = 2
 _GROUP = "/lsgr_fd"
 _FIELDS = ("u", "g", "indicators", "control", "u_error", "contact")
-_NUMBERS = ("estimate", "time", "method", "ergodic_constant")
+_NUMBERS = ("estimate", "time", "method", "ergodic_constant", "mass_error")
 
 
 def as_path(path: Any) -> Path:

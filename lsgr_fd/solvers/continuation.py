@@ -107,9 +107,12 @@ def _continue(newton: Newton) -> bool:
     """Solve a sequence of problems that leads from an easy one to the one asked for."""
     form = newton.form
     progress, safe = form.equation.jet.progress, form.z.copy(deepcopy=True)
-    reached, stride = 0.0, 1.0
+    # A sharp target takes even strides, and shorter ones seldom rescue it.
+    image = None if form.minimises else form.boundary.image
+    sharp = bool(image and image.is_sharp())
+    reached, stride = 0.0, 1 / 4 if sharp else 1.0
     try:
-        while stride >= _SMALLEST_STRIDE:
+        while stride >= (1 / 16 if sharp else _SMALLEST_STRIDE):
             goal = min(reached + stride, 1)
             progress.assign(goal)
             form.refresh()
@@ -117,7 +120,7 @@ def _continue(newton: Newton) -> bool:
                 if goal == 1:
                     return True
                 safe.assign(form.z)
-                reached, stride = goal, 2 * stride
+                reached, stride = goal, (1 if sharp else 2) * stride
             else:
                 form.z.assign(safe)
                 stride = (goal - reached) / 2

@@ -10,26 +10,23 @@ C = FᵀF for the map F from the reference mesh. The first two terms grow withou
 as a cell collapses, so none is ever inverted. The third settles rigid motions.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from firedrake import Function, FunctionSpace, TensorFunctionSpace, VectorFunctionSpace
+from firedrake import FunctionSpace
 from firedrake.petsc import PETSc
 
 from ..geometry.cells import (
     Cells,
     broken_family,
-    cell_values,
     determinant,
     reference_nodes,
     tabulate,
 )
+from ..geometry.movement import Movement, by_cell
 from ..geometry.sliding import Sliding
+from ..kernels.density import Monitor
 from ..support.parallel import anywhere, gathered, total
-
-Monitor = Callable[[np.ndarray], np.ndarray]
-"""Maps points by (cell, point, axis) to the monitor by (cell, point); collective."""
 
 _ANCHOR = 1e-3
 # The monitor's power, ε and the least gain of a step. A mild monitor on stiff cells
@@ -38,11 +35,11 @@ _STAGES = [(0.4, 0.1, 1e-2), (0.7, 0.03, 1e-2), (1, 0.005, 1e-4)]
 
 
 def equidistribute(
-    cells: Cells, reference: Cells, sliding: Sliding, monitor: Monitor
+    movement: Movement, reference: Cells, monitor: Monitor
 ) -> np.ndarray:
     """Return the shift of each vertex that this rank owns; collective."""
-    energy = _Energy(cells, reference, sliding, monitor)
-    snes = PETSc.SNES().create(cells.comm)
+    energy = _Energy(movement, reference, monitor)
+    snes = PETSc.SNES().create(reference.comm)
     z = energy.matrix.createVecRight()
     snes.setObjective(energy.objective)
     snes.setFunction(energy.gradient, z.duplicate())
@@ -55,7 +52,8 @@ def equidistribute(
     snes.setTolerances(max_it=200)
     for stage in _STAGES:
         energy.begin(*stage)
-        snes.solve(None, z)
+        if np.isfinite(energy.objective(snes, z)):
+            snes.solve(None, z)
         z.array[:] = energy.best.ravel()
     for part in (snes, energy.matrix):
         part.destroy()
@@ -65,15 +63,10 @@ def equidistribute(
 class _Energy:
     """The sum of squares, its gradient and its Gauss–Newton matrix, for SNES."""
 
-    def __init__(
-        self, cells: Cells, reference: Cells, sliding: Sliding, monitor: Monitor
-    ) -> None:
-        mesh, d, V = cells.mesh, cells.d, sliding.space
-        self._comm, self._sliding, self._monitor = cells.comm, sliding, monitor
-        self._shift = Function(VectorFunctionSpace(mesh, "CG", 1))
-        self._free = Function(TensorFunctionSpace(mesh, "CG", 1, shape=(d, d)))
-        vertices = reference_nodes(V)
-        self._home = cells.points(vertices)
+    def __init__(self, movement: Movement, reference: Cells, monitor: Monitor) -> None:
+        cells, sliding, V = movement.cells, movement.vertices, movement.nodes.space
+        mesh, d, vertices = cells.mesh, cells.d, reference_nodes(V)
+        self._comm, self._movement, self._monitor = cells.comm, movement, monitor
         X, self._weights = cells.rule(7 if d < 3 else 5)
         self._values = tabulate(V, X)
         # A simplex has one Jacobian.
@@ -88,13 +81,17 @@ class _Energy:
         old = reference.points(vertices)
         volumes = determinant(_jacobians(self._slopes, old)) * self._weights
         self._volumes = volumes.sum(axis=1)
-        corners = tabulate(V, vertices[one], derivative=True)
+        # The distortion is taken at enough points to show a fold.
+        order = max(2 * V.ufl_element().degree() - 2, 1)
+        probes = reference_nodes(FunctionSpace(mesh, "CG", order))
+        corners = tabulate(V, probes[one], derivative=True)
         inverse = np.linalg.inv(_jacobians(corners, old))
         self._corners = np.einsum("qjn,cqjk->cqnk", corners, inverse)
         extent = np.ptp(gathered(cells.comm, sliding.home), axis=0)
         self._anchor = _ANCHOR / (extent @ extent)
 
-        nodes = V.dof_dset.lgmap.indices[V.cell_node_map().values]
+        linear = sliding.space
+        nodes = linear.dof_dset.lgmap.indices[linear.cell_node_map().values]
         size = nodes.shape[1] * d
         rows = (nodes[..., None] * d + np.arange(d)).reshape(-1, size)
         self._rows = rows.astype(PETSc.IntType)
@@ -119,11 +116,12 @@ class _Energy:
         if not anywhere(self._comm, not np.array_equal(self._at, z.array_r)):
             return self._value
         self._at, self._value = z.array_r.copy(), np.inf
-        home = self._sliding.home
-        self._x = self._sliding.project(home + self._at.reshape(home.shape))
-        self._shift.dat.data[:] = (self._x - home).reshape(self._shift.dat.data.shape)
-        self._moves = cell_values(self._shift)
-        x = self._home + self._moves
+        movement = self._movement
+        home, nodes = movement.vertices.home, movement.nodes
+        self._x = movement.vertices.project(home + self._at.reshape(home.shape))
+        self._places = movement.places(self._x - home)
+        self._moves = by_cell(nodes.space, self._places - nodes.home)
+        x = movement.old + self._moves
         self._F = np.einsum("cni,cqnk->cqik", x, self._corners)
         if anywhere(self._comm, ~(determinant(self._F) > 0)):
             return np.inf
@@ -172,13 +170,13 @@ class _Energy:
                 np.broadcast_to(anchor * np.eye(size), (count, size, size)),
             ]
         )
-        free = self._sliding.freedom(self._x)
-        self._free.dat.data[:] = free.reshape(self._free.dat.data.shape)
-        free = cell_values(self._free).reshape(count, n, d, d)
-        T = np.einsum("cnij,nm->cnimj", free, np.eye(n)).reshape(count, size, size)
         stiffness = (jacobian**2).sum(axis=(1, 2))[:, None, None]
-        jacobian = jacobian @ T
-        blocks = jacobian.swapaxes(1, 2) @ jacobian + stiffness * (np.eye(size) - T)
+        vertices, table = self._movement.vertices, self._movement.table
+        T = _freedom(vertices, self._x, np.eye(table.shape[1]))
+        jacobian = jacobian @ (_freedom(self._movement.nodes, self._places, table) @ T)
+        # The directions in which a vertex may not move drop out of the step.
+        held = stiffness * (np.eye(T.shape[1]) - T)
+        blocks = jacobian.swapaxes(1, 2) @ jacobian + held
         self.matrix.setValuesCOO(blocks.ravel())
         out.zeroEntries()
         out.setValues(self._rows, np.einsum("cr,crn->cn", residual, jacobian), True)
@@ -188,12 +186,19 @@ class _Energy:
         """Keep the iterate, and stop once two steps gain almost nothing."""
         z = snes.getSolution()
         self._history.append(value := self.objective(None, z))
-        self.best = self._x - self._sliding.home
+        self.best = self._x - self._movement.vertices.home
         z.array[:] = self._at = self.best.ravel()
         reasons = PETSc.SNES.ConvergedReason
         if self._history[-3] - value <= self._tolerance * value or value < 1e-20:
             return reasons.CONVERGED_FNORM_RELATIVE
         return reasons.DIVERGED_MAX_IT if step >= snes.max_it else reasons.ITERATING
+
+
+def _freedom(sliding: Sliding, x: np.ndarray, table: np.ndarray) -> np.ndarray:
+    """Return the derivative of each cell's constrained nodes by its vertices."""
+    free = by_cell(sliding.space, sliding.freedom(x))
+    slopes = np.einsum("cnij,nm->cnimj", free, table)
+    return slopes.reshape(len(free), *np.multiply(table.shape, x.shape[1]))
 
 
 def _jacobians(slopes: np.ndarray, vertices: np.ndarray) -> np.ndarray:

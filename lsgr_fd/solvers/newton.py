@@ -8,6 +8,7 @@ from ..forms.form import Form
 from ..support.compat import KeptMatrixSolver
 from ..support.exceptions import Step
 from ..support.parallel import anywhere
+from .balancing import Balancing
 from .descent import Descent
 from .multigrid import attach_levels
 from .options import OWN, Choices
@@ -41,7 +42,8 @@ class Newton:
         self._options = options = self.choices.complete(form, factorise)
         self._has_levels = False
         self._assembled: np.ndarray | None = None
-        rule = Descent if form.minimises else Settling
+        weak = Balancing if form.boundary.image else Settling
+        rule = Descent if form.minimises else weak
         self.test = rule(form, options, self._goal, self.choices.automatic)
         self._solver = KeptMatrixSolver(
             fd.NonlinearVariationalProblem(

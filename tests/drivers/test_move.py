@@ -129,7 +129,9 @@ def test_a_mesh_that_would_tangle_moves_part_of_the_way():
 def test_bad_input():
     with pytest.raises(ValueError, match="`monitor` is negative"):
         lsgr.move_mesh(unit_square(4), monitor=-1)
-    with pytest.raises(ValueError, match="not convex"):
-        lsgr.move_mesh(catalogue.l_shape(4), monitor=peak)
-    with pytest.raises(ValueError, match="periodic"):
-        lsgr.move_mesh(PeriodicUnitSquareMesh(4, 4), monitor=peak)
+    with pytest.raises(ValueError, match="`monitor` is negative"):
+        lsgr.move_mesh(catalogue.l_shape(4), monitor=-1)
+    with pytest.raises(ValueError, match=r"`fixed` has the unknown.*\[1, 2, 3, 4\]"):
+        lsgr.move_mesh(unit_square(4), monitor=peak, fixed=5)
+    with pytest.raises(ValueError, match="`reference` does not have the same cells"):
+        lsgr.move_mesh(unit_square(4), monitor=peak, reference=unit_square(5))

@@ -37,6 +37,8 @@ class Boundary:
         One for each part of the boundary.
     leaves_a_constant
         Whether the problem fixes u only up to a constant, by its nature.
+    image
+        The condition of optimal transport, if this is such a problem.
     """
 
     def __init__(self, form: "Form") -> None:
@@ -46,6 +48,7 @@ class Boundary:
             for given, mask in _assign(form.equation.conditions, self.facets)
         ]
         self.leaves_a_constant = any(c.leaves_a_constant for c in self.conditions)
+        self.image = next((c for c in self.conditions if isinstance(c, Image)), None)
         self._values = Function(form.z.function_space().sub(0))
 
     def refresh(self) -> None:

@@ -1,24 +1,27 @@
 """The boundary condition of optimal transport, with its masses and first guess."""
 
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.linalg import fractional_matrix_power
 
-from ...geometry.cells import Facets
+from ...geometry.cells import Facets, cell_values, tabulate
 from ...geometry.points import Points
 from ...geometry.surface import Surface
 from ...kernels.convex_set import ConvexSet
+from ...kernels.density import bounds
 from ...problems.conditions import BoundaryCondition, ImageCondition
+from ...problems.jet import slices
 from ...support.exceptions import warn
-from ...support.parallel import largest, place, total, worst
+from ...support.lattice import Cloud
+from ...support.parallel import anywhere, total
+from .blur import EDGE, Blur, mass_factor
 from .oblique import Oblique, Plane
 
 if TYPE_CHECKING:
     from ..form import Form
-
-# A target density counts as vanishing below this part of its largest value.
-_FAINTEST = 1e-6
+    from ..weak import WeakForm
 
 
 class Image(Oblique):
@@ -41,6 +44,8 @@ class Image(Oblique):
         self._source = form.kernels.data([given.source], "source")
         self._target = form.kernels.data([given.target], given.target_name)
         self._set: ConvexSet | None = None
+        self._values = np.full(1, np.nan)
+        self._blur: Blur | None = None
         if self._image.level_set is None:
             self._use_own_domain()
         else:
@@ -57,34 +62,31 @@ class Image(Oblique):
         return nodes, np.zeros((nodes < V.node_set.size).sum())
 
     def _use_own_domain(self) -> None:
-        cells = self.cells
         self.surface = Surface(self.facets)
         self._faces = None
-        if not self.surface.convex and self._image.slide:
-            raise ValueError(
-                "`mesh` covers a domain that is not convex, which the transport map "
-                "cannot keep. Move a mesh of a convex domain."
-            )
         if self._image.slide or not self.surface.convex:
             self._faces = np.repeat(self.surface.face_of, self._X.shape[1])
-        # The target may be finer than the mesh, so use the best rule that is cheap.
-        count = cells.comm.allreduce(cells.count)
+        self._rule = self._fine_rule[1:]
+
+    @cached_property
+    def _fine_rule(self) -> tuple[np.ndarray, Points, np.ndarray]:
+        """The reference points, the points and the weights of a rule on the mesh."""
+        # A density may be finer than the mesh, so use the best rule that is cheap.
+        cells, count = self.cells, total(self.comm, self.cells.count)
         degree = next((q for q in (14, 10, 6) if count * (q / 2) ** cells.d < 5e5), 4)
         X, weights = cells.rule(degree)
-        X, weights = (
-            np.vstack([X, cells.vertices]),
-            np.append(weights, 0 * cells.vertices[:, 0]),
-        )
-        self._rule = (
-            Points(cells.mesh, cells.points(X).reshape(-1, cells.d)),
-            cells.measure(X, weights).ravel(),
-        )
+        X = np.vstack([X, cells.vertices])
+        weights = np.append(weights, 0 * cells.vertices[:, 0])
+        points = Points(cells.mesh, cells.points(X).reshape(-1, cells.d))
+        return X, points, cells.measure(X, weights).ravel()
 
     def refresh(self) -> None:
         """Survey the target, and balance its mass with the source's."""
         super().refresh()
+        self._weights: dict[str, np.ndarray] = {}
         comm, name = self.cells.comm, self._image.target_name
-        if self._set and self._set.refresh():
+        if moved := bool(self._set and self._set.refresh()):
+            assert self._set
             y, weights = self._set.quadrature()
             self._rule = Points(self.cells.mesh, y), weights
         if not (self._set or self.surface).convex and not self._image.warned:
@@ -97,17 +99,14 @@ class Image(Oblique):
             )
         points, weights = self._rule
         target = self._target(points)[:, 0]
-        top = largest(comm, np.where(np.isfinite(target), target, 0))
-        deficit, point = worst(
-            comm, np.where(np.isfinite(target), -target, np.inf), points.x
-        )
-        if deficit >= -_FAINTEST * top:
-            fault = "is negative" if deficit > _FAINTEST * top else "vanishes"
-            fault = "is NaN or infinite" if deficit == np.inf else fault
-            raise ValueError(
-                f"`{name}` {fault} at {place(point)}. It must be positive and finite "
-                "on the whole target set: add a small constant, or shrink the set."
-            )
+        least, top = bounds(name, target, points)
+        if anywhere(comm, not np.array_equal(target, self._values) or moved):
+            self._values, self._blur = target, None
+        if not self.form.minimises:
+            self._image.frame.dat.data[:] = 0
+            if self.blur.sharp:
+                self.blur.install()
+                target = self.blur(points.x)
         mass = total(comm, self.form.measure * self._source(self.form.points)[:, 0])
         if not mass > 0:
             raise ValueError(
@@ -116,15 +115,88 @@ class Image(Oblique):
         progress = float(self.form.equation.jet.progress)
         balance = total(comm, weights * (target / top) ** progress) / mass
         mean = mass / self.cells.length**self.cells.d
-        self._image.scales.assign(np.array([mean, -deficit, top, balance]))
+        self._image.scales.assign(np.array([mean, least, top, balance]))
+
+    @property
+    def blur(self) -> Blur:
+        """The target's local means."""
+        if self._blur is None:
+            cells, (points, weights) = self.cells, self._rule
+            count = total(self.comm, cells.count) * cells.reference.volume()
+            rule = points.x, weights
+            self._blur = Blur(self.comm, self._image, rule, self._values, count)
+        return self._blur
+
+    def is_sharp(self) -> bool:
+        """Return whether the target has edges that the mesh does not resolve."""
+        _, least, top, _ = self._image.scales.dat.data_ro
+        return bool(top > EDGE * least) and self.blur.sharp
+
+    def is_dark(self) -> bool:
+        """Return whether the target is sharp on a dark ground, beyond least squares."""
+        return self.is_sharp() and self.blur.dark
+
+    def masses(self) -> tuple[Cloud, Cloud]:
+        """Return the mass where the iterate puts it, and where it is wanted."""
+        (X, points, weights), g = self._fine_rule, self.form.unknowns.pair()[1]
+        y = (tabulate(g.function_space(), X) @ cell_values(g)).reshape(-1, self.d)
+        # A source may be singular at a vertex, which has no weight.
+        source = np.where(weights > 0, self._source(points)[:, 0], 0)
+        return (y, weights * source), (self._rule[0].x, self._rule[1] * self._values)
+
+    def conserving_weight(self) -> np.ndarray:
+        """Return the γ for which γN is target(g) det Dg − κ source, times a constant.
+
+        The weak form then balances mass locally, even where a cell spans a dark gap.
+        """
+        form = self.form
+        state, N = form.state.dat.data_ro, form.tangent.dat.data_ro[:, 0]
+        γ = self._density(state[:, slices(self.d)[0]]) * mass_factor(N, state, self.d)
+        self._unit = self.d * form.mean(γ)
+        return self._eased("cells", γ)
+
+    def weight(
+        self, form: "WeakForm", tangent: np.ndarray, state: np.ndarray
+    ) -> np.ndarray:
+        """Return the γ for which the boundary term is the mass that g leaves out."""
+        y = state[:, slices(self.d)[0]]
+        gap, steps = self._edge(y)[0] - y, (np.arange(16) + 0.5) / 16
+        density = np.mean([self._density(y + t * gap) for t in steps], axis=0)
+        return self._eased("rim", density * mass_factor(tangent[:, 0], state, self.d))
+
+    def _density(self, y: np.ndarray) -> np.ndarray:
+        return self.blur(y) ** float(self.form.equation.jet.progress)
+
+    def _eased(self, where: str, γ: np.ndarray) -> np.ndarray:
+        """Scale a weight, and go only halfway to it: at an edge it would oscillate."""
+        γ = np.maximum(γ / self._unit, 1e-4)
+        if self.is_sharp():
+            γ = self._weights[where] = np.sqrt(γ * self._weights.get(where, γ))
+        return γ
+
+    def _misfit(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self._set.misfit(y) if self._set else self.surface.misfit(y, self._faces)
+
+    def _edge(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the place on the target's boundary that y stands for, and `_misfit`.
+
+        On a dark ground g stops far inside the set, where the nearest side may be any.
+        What it leaves out then lies along the outward normal.
+        """
+        if self.form.minimises or self._faces is not None or not self.is_sharp():
+            return y, *self._misfit(y)
+        n, inside = self.normals, self._misfit(y)[0] < 0
+        # The misfit is convex, so its tangents lead back from far outside.
+        reach = inside * self.blur.diameter
+        for _ in range(5):
+            distance, slope = self._misfit(z := y + reach[:, None] * n)
+            rate = (slope * n).sum(axis=1)
+            reach = np.maximum(reach - inside * distance / np.maximum(rate, 1e-3), 0)
+        return z, distance, slope
 
     def plane(self) -> Plane:
         """Return the tangent of the distance at the iterate."""
-        y = self.jet()[1]
-        if self._set:
-            distance, slope = self._set.misfit(y)
-        else:
-            distance, slope = self.surface.misfit(y, self._faces)
+        y, distance, slope = self._edge(self.jet()[1])
         return slope, np.zeros(len(y)), np.einsum("pi,pi->p", slope, y) - distance
 
     def guess(self) -> bool:

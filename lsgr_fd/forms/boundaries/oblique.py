@@ -57,6 +57,12 @@ class Oblique(Condition):
         term[:, 0] = np.column_stack([k, β, -q])
         return term
 
+    def weight(
+        self, form: "WeakForm", tangent: np.ndarray, state: np.ndarray
+    ) -> np.ndarray:
+        """Return the weak form's γ at the points."""
+        return form.upwinding(tangent, self.cell).γ
+
     def tested_term(self, form: "WeakForm", reweigh: bool) -> np.ndarray:
         """Return the coefficients of (u, ∇u, Dg, g, 1) in the weak form's term."""
         n = self.normals
@@ -65,7 +71,7 @@ class Oblique(Condition):
             form.adjust(tangent := self.tangent(state), state)
             # A singular equation may have no tangent here.
             tangent[~np.isfinite(tangent).all(axis=1)] = 0
-            γ, (A, b, _) = form.upwinding(tangent, self.cell).γ, unpack(tangent, self.d)
+            γ, (A, b, _) = self.weight(form, tangent, state), unpack(tangent, self.d)
             self._noise = γ * np.einsum("pi,pij,pj->p", n, A, n)
             self._noise *= self._emphasis
             self._drift = γ * 10 * self.depth * np.maximum((b * n).sum(axis=1), 0)
