@@ -11,9 +11,7 @@ import isaacs
 import merton
 import paper_hjb
 import paper_monge_ampere
-import picture_to_disk
 import pytest
-import ring_mesh
 from helpers import ROOT, run
 
 
@@ -48,14 +46,6 @@ def test_exit_time(picture):
 
 def test_isaacs(picture):
     assert isaacs.main([16, 32], picture)["Y_order"][-1] == pytest.approx(2, abs=0.1)
-
-
-def test_ring_mesh(picture):
-    assert ring_mesh.main(40, picture)[1] < 0.15
-
-
-def test_picture_to_disk(picture):
-    assert picture_to_disk.main(32, picture) < 0.02
 
 
 def test_hard_problems():

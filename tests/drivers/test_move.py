@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 from firedrake import *
 from helpers import difference, unit_square
+from netgen import geom2d, occ
 
 import lsgr_fd as lsgr
 
@@ -16,13 +17,13 @@ def masses(mesh, density):
     return assemble(density * v * dx(mesh, degree=4)).dat.data_ro
 
 
-def moved(mesh, monitor=peak, spread=0.05):
+def moved(mesh, monitor=peak, spread=0.05, density=peak, **options):
     """Move the mesh, and check what must hold of every result."""
     before = mesh.coordinates.copy(deepcopy=True)
-    new = lsgr.move_mesh(mesh, monitor=monitor)
+    new = lsgr.move_mesh(mesh, monitor=monitor, **options)
     assert difference(mesh.coordinates, before) == 0
     assert not inverted(mesh, new)
-    ratio = masses(new, peak(SpatialCoordinate(new))) / masses(mesh, 1)
+    ratio = masses(new, density(SpatialCoordinate(new))) / masses(mesh, 1)
     assert ratio.std() < spread * ratio.mean()
     return new
 
@@ -117,13 +118,139 @@ def test_a_constant_monitor_moves_nothing():
     )
 
 
-def test_a_mesh_that_would_tangle_moves_part_of_the_way():
+def test_a_mesh_that_would_tangle_is_warned_of():
     def sharp(x):
         return 1 + 200 * exp(-300 * (x[0] + 0.4 * x[1] - 0.7) ** 2)
 
     mesh = unit_square(5)
     with pytest.warns(lsgr.AccuracyWarning, match="invert"):
         assert not inverted(mesh, lsgr.move_mesh(mesh, monitor=sharp))
+
+
+def bump(x):
+    return 1 + 10 * exp(-40 * ((x[0] - 0.4) ** 2 + (x[1] - 0.4) ** 2))
+
+
+def polygon(corners, h):
+    geometry = geom2d.SplineGeometry()
+    points = [geometry.AppendPoint(*corner) for corner in corners]
+    for i, point in enumerate(points):
+        geometry.Append(["line", points[i - 1], point], bc=i + 1)
+    return Mesh(geometry.GenerateMesh(maxh=h))
+
+
+def channel(**flags):
+    cylinder = occ.Circle((0.3, 0.3), 0.1).Face()
+    cylinder.edges.name, cylinder.edges.maxh = "cylinder", 0.03
+    shape = occ.Rectangle(1.5, 0.6).Face() - cylinder
+    netgen_mesh = occ.OCCGeometry(shape, dim=2).GenerateMesh(maxh=0.08)
+    return Mesh(netgen_mesh, netgen_flags=flags)
+
+
+def places(mesh):
+    return mesh.coordinates.dat.data_ro
+
+
+@pytest.mark.parametrize(
+    "make", [lambda: unit_square(20), lambda: UnitDiskMesh(3), channel]
+)
+def test_rounded_coordinates_change_nothing(make):
+    turn, results = np.array([[cos(0.5), sin(0.5)], [-sin(0.5), cos(0.5)]]), []
+    for decimals in (15, 5):
+        mesh = make()
+        mesh.coordinates.dat.data[:] = (places(mesh) @ turn).round(decimals)
+        results.append(places(lsgr.move_mesh(mesh, monitor=bump)))
+    assert abs(results[0] - results[1]).max() < 1e-3
+
+
+@pytest.mark.parametrize(
+    ("corners", "h", "centre"),
+    [
+        ([(0, 0), (1, 0), (1, 1), (0.5, 1.13), (0, 1)], 0.06, (0.3, 0.9)),
+        ([(0, 0), (1, 0), (1, 1), (0.5, 1.02), (0, 1)], 0.06, (0.3, 0.9)),
+        ([(0, 0), (1, 0), (1, 0.5), (0.5, 0.5), (0.5, 1), (0, 1)], 0.08, (0.4, 0.4)),
+        ([(0, 0), (1, 0), (1, 0.5), (0.5, 0.5), (0.5, 1), (0, 1)], 0.08, (0.7, 0.3)),
+    ],
+)
+def test_obtuse_corners_stay_and_pin_nothing(corners, h, centre):
+    def monitor(x):
+        return bump(x - Constant(np.subtract(centre, 0.4)))
+
+    new = moved(old := polygon(corners, h), monitor, 0.15, monitor)
+    held = (places(old)[:, None] == corners).all(axis=2).any(axis=1)
+    assert held.sum() == len(corners) and (places(new) == places(old))[held].all()
+    assert masses(new, 1).sum() == pytest.approx(masses(old, 1).sum(), abs=1e-12)
+
+
+@pytest.mark.parametrize("degree", [1, 2])
+def test_nodes_slide_round_a_hole(degree):
+    old = channel(degree=degree)
+    new = moved(old, bump, 0.1, bump)
+    marker = old.netgen_mesh.GetRegionNames(dim=1).index("cylinder") + 1
+    rim = boundary_points(new, marker)
+    assert np.linalg.norm(rim - 0.3, axis=1) == pytest.approx(0.1, abs=1e-6)
+    assert (rim.mean(axis=0) > 0.305).all()
+    again = lsgr.move_mesh(new, monitor=peak, fixed="cylinder")
+    assert (boundary_points(again, marker) == rim).all()
+
+
+def test_a_torus_and_a_function_on_it():
+    def monitor(x):
+        return 1 + 4 * exp(-6 * (sin(pi * (x[0] - 0.1)) ** 2 + sin(pi * x[1]) ** 2))
+
+    mesh = PeriodicUnitSquareMesh(24, 24)
+    new = moved(mesh, monitor, 0.03, monitor)
+    assert masses(new, 1).sum() == pytest.approx(1, abs=1e-12)
+    f = Function(FunctionSpace(new, "CG", 2))
+    f.interpolate(monitor(SpatialCoordinate(new)))
+    again = lsgr.move_mesh(new, monitor=f, reference=mesh)
+    assert abs(places(again) - places(new)).max() < 2e-3
+
+
+def test_a_periodic_interval_has_equal_masses():
+    new = lsgr.move_mesh(
+        PeriodicUnitIntervalMesh(32), monitor=lambda x: 2 + sin(2 * pi * x[0])
+    )
+    ends = np.sort(places(new)[new.coordinates.cell_node_map().values])
+    mass = np.diff(2 * ends - np.cos(2 * np.pi * ends) / (2 * np.pi))
+    assert mass == pytest.approx(2 / 32, rel=1e-3)
+
+
+def test_fixed_sides_stay():
+    new = moved(old := unit_square(20), bump, 0.1, bump, fixed=(1, 3))
+    assert (boundary_points(new, (1, 3)) == boundary_points(old, (1, 3))).all()
+    assert abs(boundary_points(new, 2) - boundary_points(old, 2)).max() > 0.02
+
+
+@pytest.mark.parametrize("fixed", [None, "on_boundary"])
+def test_moves_with_a_reference_do_not_compound(fixed):
+    first = lsgr.move_mesh(unit_square(20), monitor=bump, fixed=fixed)
+    other = lsgr.move_mesh(unit_square(20), monitor=peak, fixed=fixed)
+    again = lsgr.move_mesh(other, monitor=bump, fixed=fixed, reference=unit_square(20))
+    assert abs(places(again) - places(first)).max() < 1e-6
+
+
+def test_a_reference_of_another_domain_gives_only_the_volumes():
+    mesh = unit_square(8)
+    mesh.coordinates.dat.data[:] = 2 * places(mesh) ** 1.3
+    new = lsgr.move_mesh(mesh, monitor=1, reference=unit_square(8))
+    assert abs(places(new) - 2 * places(unit_square(8))).max() < 0.01
+
+
+def test_the_weak_form_moves_a_mesh_alike():
+    weak = moved(unit_square(16), method="weak")
+    assert abs(places(weak) - places(moved(unit_square(16)))).max() < 0.1 / 16
+
+
+def test_a_cell_that_has_nearly_collapsed_is_reported():
+    # The fixed side keeps a vertex next to its neighbour.
+    mesh = unit_square(4)
+    x = mesh.coordinates.dat.data
+    x[(x == (0.25, 0)).all(axis=1), 0] = 1e-5
+    with pytest.warns(
+        lsgr.AccuracyWarning, match=r"at \(.*e-06, 0\.0.*nearly collapsed"
+    ):
+        lsgr.move_mesh(mesh, monitor=1, fixed=3, reference=unit_square(4))
 
 
 def test_bad_input():

@@ -120,6 +120,62 @@ def test_high_contrast_and_a_vanishing_source_carry_the_moments(source, target):
     assert means[0] == pytest.approx(means[1], rel=0.01)
 
 
+def share_within(solution, centre, radius):
+    """Return the share of a uniform source that lands in a disk."""
+    gap = solution.g - Constant(centre)
+    inside = conditional(dot(gap, gap) < Constant(radius**2), 1, 0)
+    return assemble(inside * dx(degree=20))
+
+
+def bright_disk(centre, radius, ground):
+    return lambda y: (
+        ground
+        + conditional(
+            (y[0] - centre[0]) ** 2 + (y[1] - centre[1]) ** 2 < radius**2, 1, 0
+        )
+    )
+
+
+@pytest.mark.parametrize(
+    ("centre", "radius", "ground", "level_set"),
+    [
+        ((0.5, 0.5), 0.25, 0.01, None),
+        ((0.3, 0.6), 0.2, 0.001, None),
+        ((0.3, 0.2), 0.5, 0.01, disk),
+    ],
+)
+def test_a_bright_disk_gets_its_mass(centre, radius, ground, level_set):
+    problem = OptimalTransport(1, bright_disk(centre, radius, ground), level_set)
+    solution = lsgr.solve(problem, unit_square(24))
+    mass = np.pi * radius**2 + ground * (np.pi if level_set else 1)
+    due = (1 + ground) * np.pi * (0.6 * radius) ** 2 / mass
+    assert share_within(solution, centre, 0.6 * radius) == pytest.approx(due, rel=0.05)
+    assert solution.method == "weak" and solution.mass_error < 0.05
+
+
+def test_misplaced_mass_is_measured_warned_of_and_saved(tmp_path):
+    problem = OptimalTransport(1, bright_disk((0.5, 0.5), 0.25, 0.01))
+    with pytest.warns(lsgr.AccuracyWarning, match="of the mass lands in the wrong"):
+        solution = lsgr.solve(problem, unit_square(8), method="least_squares")
+    # No measure of the whole error is much below the error in one region.
+    due = 1.01 * np.pi * 0.2**2 / (0.01 + np.pi / 16)
+    assert solution.mass_error > 0.7 * abs(
+        share_within(solution, (0.5, 0.5), 0.2) - due
+    )
+    assert f"mass_error {solution.mass_error:.2e}" in repr(solution)
+    solution.save(tmp_path / "map.h5")
+    assert lsgr.load(tmp_path / "map.h5").mass_error == solution.mass_error
+
+
+def test_the_weak_form_converges_on_a_smooth_map():
+    problem = OptimalTransport(target=lambda y: (1 + 3 * y[0]) * (1 + 3 * y[1]))
+    coarse, fine = (
+        lsgr.solve(problem, unit_square(n), method="weak") for n in (16, 32)
+    )
+    errors = [max_error(solution.g, separable) for solution in (coarse, fine)]
+    assert errors[1] < min(errors[0] / 3, 2e-3) and fine.mass_error < 2e-3
+
+
 def test_continuation_gets_there_when_one_run_of_steps_does_not():
     mesh, problem = unit_square(16), OptimalTransport(target=spot)
     direct = lsgr.solve(problem, mesh)

@@ -45,6 +45,7 @@ class Image(Oblique):
         self._target = form.kernels.data([given.target], given.target_name)
         self._set: ConvexSet | None = None
         self._values = np.full(1, np.nan)
+        self._faces: np.ndarray | None = None
         self._blur: Blur | None = None
         if self._image.level_set is None:
             self._use_own_domain()
@@ -63,7 +64,6 @@ class Image(Oblique):
 
     def _use_own_domain(self) -> None:
         self.surface = Surface(self.facets)
-        self._faces = None
         if self._image.slide or not self.surface.convex:
             self._faces = np.repeat(self.surface.face_of, self._X.shape[1])
         self._rule = self._fine_rule[1:]
@@ -180,18 +180,22 @@ class Image(Oblique):
     def _edge(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the place on the target's boundary that y stands for, and `_misfit`.
 
-        On a dark ground g stops far inside the set, where the nearest side may be any.
-        What it leaves out then lies along the outward normal.
+        The weak form needs a side that faces the same way as the mesh's. The nearest
+        need not, at a corner or where g stops far inside a dark ground. So it takes the
+        side that lies along the outward normal.
         """
-        if self.form.minimises or self._faces is not None or not self.is_sharp():
+        if self.form.minimises or self._faces is not None:
             return y, *self._misfit(y)
-        n, inside = self.normals, self._misfit(y)[0] < 0
+        n = self.normals
+        z = y + 4 * self.blur.diameter * n
+        distance, slope = self._misfit(z)
         # The misfit is convex, so its tangents lead back from far outside.
-        reach = inside * self.blur.diameter
-        for _ in range(5):
-            distance, slope = self._misfit(z := y + reach[:, None] * n)
-            rate = (slope * n).sum(axis=1)
-            reach = np.maximum(reach - inside * distance / np.maximum(rate, 1e-3), 0)
+        for _ in range(6):
+            rate = np.maximum((slope * n).sum(axis=1), 1e-12)
+            z, distance = z - (distance / rate)[:, None] * n, np.zeros(len(z))
+            found, tangent = self._misfit(z)
+            facing = (tangent * n).sum(axis=1) > 0.05 * np.linalg.norm(tangent, axis=1)
+            distance[facing], slope[facing] = found[facing], tangent[facing]
         return z, distance, slope
 
     def plane(self) -> Plane:
