@@ -1,6 +1,7 @@
 """Reports on a problem, made on demand."""
 
 from firedrake import MeshGeometry, SpatialCoordinate
+from pyadjoint import no_annotations
 
 from ..diagnostics.cordes import CordesReport, of_coefficients, of_tangent
 from ..kernels.equation import Kernels
@@ -11,6 +12,7 @@ from .run import Run
 from .settings import Settings
 
 
+@no_annotations
 def cordes(problem: Problem, mesh: MeshGeometry) -> CordesReport:
     """Report on the Cordes condition, over the mesh and the whole control set.
 

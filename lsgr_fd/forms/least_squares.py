@@ -42,7 +42,7 @@ class LeastSquares(Form):
         self.weights.dat.data[:] = 1
         self.boundary_terms = self.surface.field(self.cells.d, self.cells.d + 2)
         # The share of the largest diffusion in each floor so far.
-        self._floors: list[np.ndarray | float] = [_FIRST_FLOOR]
+        self.floors: list[np.ndarray | float] = [_FIRST_FLOOR]
         for condition in self.boundary.conditions:
             condition.check_weight(self.functional.boundary_weight)
 
@@ -63,7 +63,7 @@ class LeastSquares(Form):
         super().refresh()
         if kernel := self.kernels.most_diffusion:
             start = no_controls(self.equation.controls, len(self.h))
-            self.evaluate.floor = self._floors[-1] * kernel(self.points, start)[:, 0]
+            self.evaluate.floor = self.floors[-1] * kernel(self.points, start)[:, 0]
 
     def _move_planes(self) -> None:
         if not (w := self.functional.boundary_weight):
@@ -91,25 +91,25 @@ class LeastSquares(Form):
     def start_afresh(self) -> None:
         """Raise γ's floor again."""
         super().start_afresh()
-        if len(self._floors) > 1:
-            del self._floors[1:]
+        if len(self.floors) > 1:
+            del self.floors[1:]
             self.refresh()
 
     def tighten(self) -> bool:
         """Lower γ's floor where it holds back the best control; return whether any."""
-        if not self.kernels.most_diffusion or len(self._floors) > _LOWERINGS:
+        if not self.kernels.most_diffusion or len(self.floors) > _LOWERINGS:
             return False
         excess = normalising_factor(self)
         if not anywhere(self.comm, excess > 1.5):
             return False
         factor = np.where(excess > 1, np.maximum(0.5 / excess, 0.03), 1)
-        self._floors.append(self._floors[-1] * factor)
+        self.floors.append(self.floors[-1] * factor)
         self.refresh()
         return True
 
     def untighten(self) -> bool:
         """Go back to the floor before; any floor gives the same equation."""
-        self._floors.pop()
+        self.floors.pop()
         self.refresh()
         return True
 

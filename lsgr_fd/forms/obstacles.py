@@ -27,11 +27,12 @@ class Obstacles:
 
     def __init__(self, form: Form) -> None:
         self._form, V = form, form.unknowns.V
-        self._nodes = Points(form.mesh, form.cells.node_points(V), V)
-        self.values = np.tile(np.inf * _SIGNS, (len(self._nodes.x), 1))
+        self.nodes = Points(form.mesh, form.cells.node_points(V), V)
+        self.values = np.tile(np.inf * _SIGNS, (len(self.nodes.x), 1))
         self.bounds = tuple(Function(form.z.function_space()) for _ in _NAMES)
 
-    def _read(self, points: Points) -> np.ndarray:
+    def read(self, points: Points) -> np.ndarray:
+        """Return the lower and the upper obstacle at the points."""
         form, values = self._form, np.tile(np.inf * _SIGNS, (len(points.x), 1))
         for name, obstacle in form.equation.obstacles.items():
             values[:, _NAMES.index(name)] = form.kernels.data([obstacle], name)(points)[
@@ -42,7 +43,7 @@ class Obstacles:
     def refresh(self) -> None:
         """Read the obstacles again, and check them against the boundary data."""
         form = self._form
-        self.values = values = self._read(self._nodes)
+        self.values = values = self.read(self.nodes)
         self._at_points: np.ndarray | None = None
         nodes, data = form.boundary.prescribed()
         finite = np.append(values[np.isfinite(values)], data)
@@ -70,7 +71,7 @@ class Obstacles:
 
     def _refuse(self, scores: np.ndarray, message: str) -> None:
         if anywhere(self._form.comm, scores):
-            point = worst(self._form.comm, scores, self._nodes.x)[1]
+            point = worst(self._form.comm, scores, self.nodes.x)[1]
             raise ValueError(message.format(place(point)))
 
     def enforce(self, on: bool) -> None:
@@ -96,7 +97,7 @@ class Obstacles:
     def excess(self) -> np.ndarray:
         """Return how far u is beyond the obstacles at the quadrature points."""
         if self._at_points is None:
-            self._at_points = self._read(self._form.points)
+            self._at_points = self.read(self._form.points)
         u = self._form.state.dat.data_ro[:, 0]
         return u - np.clip(u, *self._at_points.T)
 

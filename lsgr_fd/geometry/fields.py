@@ -79,16 +79,18 @@ def continuous(field: Expr) -> Function:
         weights = cells.measure(X, rule)[:, None] * tabulate(V, X).T
     values = Basis(X[None]).values(f, np.arange(cells.count), order)
     result = Function(space_of_shape(mesh, V.ufl_element(), field.ufl_shape))
-    mass = _summed(V, weights @ values) / _summed(V, weights.sum(axis=2)[..., None])
+    mass = summed(V, weights @ values) / summed(V, weights.sum(axis=2)[..., None])
     result.dat.data[:] = mass.reshape(result.dat.data.shape)
     return result
 
 
-def _summed(V: Space, values: np.ndarray) -> np.ndarray:
+def summed(V: Space, values: np.ndarray, nodes: np.ndarray | None = None) -> np.ndarray:
     """Return the sums at V's own nodes of values by (cell, node, component)."""
     dat = op2.Dat(V.node_set ** values.shape[2])
     sums = dat.data_wo_with_halos.reshape(-1, values.shape[2])
-    np.add.at(sums, V.cell_node_map().values, values)
+    nodes = V.cell_node_map().values if nodes is None else nodes
+    for i in range(values.shape[2]):
+        sums[:, i] = np.bincount(nodes.ravel(), values[..., i].ravel(), len(sums))
     dat.local_to_global_begin(op2.INC)
     dat.local_to_global_end(op2.INC)
     return dat.data_ro.reshape(-1, values.shape[2])
@@ -110,7 +112,27 @@ class Basis:
         It is collective. By Faà di Bruno's formula, a derivative by X is a sum over the
         partitions of its indices. The finest partition holds the wanted term.
         """
-        local = _coefficients(f, cells)
+        return self._combine(f, _coefficients(f, cells), cells, order)
+
+    def functions(self, f: Function, cells: np.ndarray, order: int = 0) -> np.ndarray:
+        """Return the same for f's scalar basis: (cell, point, basis, derivative)."""
+        size = scalar_element(f.function_space()).space_dimension()
+        units = np.broadcast_to(np.eye(size), (len(cells), size, size))
+        table = self._combine(f, units, cells, order)
+        return table.reshape(*table.shape[:2], size, self._X.shape[2] ** order)
+
+    def spread(
+        self, f: Function, cells: np.ndarray, order: int, loads: np.ndarray
+    ) -> np.ndarray:
+        """Return the transpose of `values` applied to loads, at f's own nodes."""
+        V, table = f.function_space(), self.functions(f, cells, order)
+        loads = loads.reshape(*table.shape[:2], V.value_size, table.shape[3])
+        local = np.einsum("cpnk,cpmk->cnm", table, loads)
+        return summed(V, local, V.cell_node_map().values_with_halo[cells])
+
+    def _combine(
+        self, f: Function, local: np.ndarray, cells: np.ndarray, order: int
+    ) -> np.ndarray:
         if not order:
             return self._table(f, 0) @ local
         mesh, d = mesh_of(f), self._X.shape[2]

@@ -54,6 +54,9 @@ class Points:
         self.normals, self.strict = normals, strict
         self._locations: dict[MeshGeometry, Location] = {}
         self._rule = rule
+        # For derivatives by the data: the fields that were sampled, and what to add.
+        self.sampled: dict[Expr, None] = {}
+        self.shifts: dict[Expr, np.ndarray] = {}
 
     def lenient(self) -> Self:
         """Return the same points, not `strict`."""
@@ -63,6 +66,21 @@ class Points:
 
     def sample(self, field: Expr, name: str) -> np.ndarray:
         """Return a Function or one of its derivatives, a row to a point; collective."""
+        self.sampled[field] = None
+        values = self._sample(field, name)
+        return values + self.shifts[field] if field in self.shifts else values
+
+    def spread(self, f: Function, order: int, loads: np.ndarray) -> np.ndarray:
+        """Return the transpose of `sample` for a `nodal` Function; collective."""
+        mesh = f.function_space().mesh()
+        if mesh is self.mesh and self.space is not None:
+            cells, basis, rows = self._own
+            ordered = np.zeros_like(loads)
+            ordered[rows] = loads
+            return basis.spread(f, cells, order, ordered)
+        return self._location(mesh, "a coefficient").spread(f, order, loads)
+
+    def _sample(self, field: Expr, name: str) -> np.ndarray:
         if isinstance(field, ufl.FacetNormal):
             if self.normals is None:
                 raise ValueError(
@@ -265,3 +283,14 @@ class Location:
         for (rows, closer), reply in zip(self._answers, replies, strict=True):
             result[rows] = reply[closer]
         return result
+
+    def spread(self, f: Function, order: int, loads: np.ndarray) -> np.ndarray:
+        """Return the transpose of `values` applied to loads; collective."""
+        loads, sent = loads.copy(), []
+        for rows, closer in reversed(self._answers):
+            sent.insert(0, np.zeros((len(closer), loads.shape[1])))
+            sent[0][closer], loads[rows] = loads[rows], 0
+        loads = np.concatenate([loads, *self._comm.alltoall(sent)])
+        cells, X = map(np.concatenate, zip(self._local, self._remote, strict=True))
+        held = cells >= 0
+        return Basis(X[held, None]).spread(f, cells[held], order, loads[held])

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from firedrake import COMM_WORLD, Function, MeshGeometry
 from mpi4py import MPI
+from pyadjoint import no_annotations
 
 from ..problems.coefficients import Coefficient
 from ..support.exceptions import Step
@@ -70,6 +71,7 @@ class Solution:
     _previous: tuple[float, Function] | None = field(default=None, init=False)
 
     @property
+    @no_annotations
     def u_error(self) -> Function | None:
         """An estimate of u* − u, of one degree more than u; collective.
 
@@ -110,6 +112,7 @@ class Solution:
         """The number of Krylov iterations in each step."""
         return [step.linear_iterations for step in self.history[1:]]
 
+    @no_annotations
     def errors(self, exact: Coefficient) -> dict[str, float]:
         """Return the norms of u − exact and of g − ∇exact.
 
@@ -128,6 +131,7 @@ class Solution:
             return norms.errors(self.u, self.g, exact.u, exact.g)
         return norms.errors(self.u, self.g, exact)
 
+    @no_annotations
     def save(self, path: str | PathLike[str]) -> None:
         """Write a checkpoint that `load` reads on any number of ranks.
 
@@ -135,6 +139,7 @@ class Solution:
         """
         storage.write(path, self)
 
+    @no_annotations
     def write_vtk(self, path: str | PathLike[str]) -> None:
         """Write u, g and the other Functions, at full order, for ParaView.
 
@@ -142,6 +147,7 @@ class Solution:
         """
         storage.write_vtk(path, self)
 
+    @no_annotations
     def plot(self) -> "Figure":
         """Return a matplotlib figure of u, its error, the mesh and the other fields.
 
@@ -176,6 +182,7 @@ def set_error(solution: Solution, error: Function | Callable[[], Function]) -> N
         solution._max_error = largest(error.comm, sizes)
 
 
+@no_annotations
 def load(path: str | PathLike[str], *, comm: MPI.Comm = COMM_WORLD) -> Solution:
     """Return the `Solution` that `Solution.save` wrote, on any number of ranks.
 

@@ -7,7 +7,7 @@ from firedrake.petsc import PETSc
 from ..forms.form import Form
 from ..support.compat import KeptMatrixSolver
 from ..support.exceptions import Step
-from ..support.parallel import anywhere
+from ..support.parallel import anywhere, total
 from .balancing import Balancing
 from .descent import Descent
 from .multigrid import attach_levels
@@ -40,7 +40,7 @@ class Newton:
     def _set_up(self, factorise: bool) -> None:
         form = self.form
         self._options = options = self.choices.complete(form, factorise)
-        self._has_levels = False
+        self._has_levels = self._has_matrix = False
         self._assembled: np.ndarray | None = None
         weak = Balancing if form.boundary.image else Settling
         rule = Descent if form.minimises else weak
@@ -75,6 +75,17 @@ class Newton:
             return self.snes.getConvergedReason() > 0
         finally:
             self._linear = False
+
+    def preconditioner(self) -> PETSc.PC | None:
+        """Return the last one, if it is a fixed operator that still suits the form."""
+        form, then = self.form, self._assembled
+        trusted = self.test.factorised or self.choices.automatic
+        if then is None or form.bounds or not trusted:
+            return None
+        moved = ~(abs(form.signature() - then) <= 0.1 * abs(then))
+        if total(form.comm, moved) > 0.05 * total(form.comm, len(moved)):
+            return None
+        return self.snes.getKSP().getPC() if self._has_matrix else None
 
     def release(self) -> None:
         """Free the matrix and the preconditioner now, not at some later collection."""
@@ -134,6 +145,7 @@ class Newton:
             self._solver.invalidate_jacobian()
 
     def _after_matrix(self, X: PETSc.Vec, J: PETSc.Mat) -> None:
+        self._has_matrix = True
         if not self._has_levels and "mg" in self._options.values():
             ksp = self.snes.getKSP()
             ksp.setOperators(*self.snes.getJacobian()[:2])

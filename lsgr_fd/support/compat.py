@@ -128,3 +128,42 @@ class ClosureOnly:
     def getAdjacency(self, point: int) -> list[int]:
         """Return the point's closure."""
         return self._plex.getTransitiveClosure(point)[0].tolist()
+
+
+class _ConstantDerivative(np.ndarray):
+    """Has a Constant's shape, and can be summed; `Constant.assign`'s block flattens it."""
+
+    @staticmethod
+    def _ad_to_list(values: np.ndarray) -> list[float]:
+        return np.ravel(values).tolist()
+
+
+def constant_derivative(values: np.ndarray) -> np.ndarray:
+    """Return a derivative by a Constant, as pyadjoint's tape holds it."""
+    return np.array(values).view(_ConstantDerivative)
+
+
+@cache
+def let_constants_be_controls() -> None:
+    """Give Constant the two methods that `minimize` calls, and Firedrake has dropped."""
+
+    def assign_numpy(c: fd.Constant, values: np.ndarray, start: int) -> tuple[Any, int]:
+        end = start + c.dat.cdim
+        c.dat.data[...] = np.reshape(values[start:end], c.dat.data_ro.shape)
+        return c, end
+
+    def convert_riesz(c: fd.Constant, value: Any, riesz_map: Any = None) -> fd.Constant:
+        values = value.values() if isinstance(value, fd.Constant) else value
+        return fd.Constant(np.reshape(values, c.ufl_shape))
+
+    fd.Constant._ad_assign_numpy = staticmethod(assign_numpy)
+    fd.Constant._ad_convert_riesz = convert_riesz
+
+
+def depend_on_coordinates(block: Any, mesh: fd.MeshGeometry) -> None:
+    """Add a mesh and its coordinates to a block, with no further block on the tape."""
+    block.add_dependency(mesh, no_duplicates=True)
+    coordinates = mesh.coordinates
+    floating, coordinates._ad_floating_active = coordinates._ad_floating_active, False
+    block.add_dependency(coordinates, no_duplicates=True)
+    coordinates._ad_floating_active = floating

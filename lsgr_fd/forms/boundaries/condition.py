@@ -54,6 +54,8 @@ class Condition(ABC):
         self.h = form.cells.sizes[self.cell]
         self.points = Points(form.mesh, self.x, normals=self.normals)
         self._evaluate: Evaluator | None = None
+        # Added to the iterate's values and gradients, to differentiate by them.
+        self.shift: np.ndarray | float = 0.0
 
     @abstractmethod
     def squared_term(self) -> np.ndarray:
@@ -78,6 +80,11 @@ class Condition(ABC):
         """Read the data again."""
         if self._evaluate:
             self._evaluate.refresh()
+
+    @property
+    def samplers(self) -> list[Points]:
+        """The sets of points at which the terms have read Functions."""
+        return [self.points] + ([self._evaluate.points] if self._evaluate else [])
 
     def prescribed(self) -> tuple[np.ndarray, np.ndarray] | None:
         """Return the nodes at which u is given, halos included, and its own values."""
@@ -116,7 +123,7 @@ class Condition(ABC):
         return np.ptp(heights, axis=1) / self.form.degree
 
     @cached_property
-    def _tables(self) -> tuple[np.ndarray, np.ndarray]:
+    def tables(self) -> tuple[np.ndarray, np.ndarray]:
         """Each point's nodes, and the values and gradients of their basis functions."""
         V, cells, count = self.form.unknowns.V, self.form.cells, self._X.shape[1]
         nodes = V.cell_node_map().values[self.cell]
@@ -130,8 +137,8 @@ class Condition(ABC):
 
     def jet(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the iterate's (u, p, Dg), and its g."""
-        (nodes, table), θ = self._tables, self.form.equation.theta
-        found = table @ self.form.unknowns.rows(halos=True)[nodes]
+        (nodes, table), θ = self.tables, self.form.equation.theta
+        found = table @ self.form.unknowns.rows(halos=True)[nodes] + self.shift
         g, Dg = found[:, 0, 1:], found[:, 1:, 1:].swapaxes(1, 2)
         p = θ * g + (1 - θ) * found[:, 1:, 0]
         return np.column_stack([found[:, 0, 0], p, Dg.reshape(-1, self.d**2)]), g

@@ -19,7 +19,8 @@ class Dirichlet(Condition):
     """u is r at the nodes. For least squares, B is the tangential part of g − ∇r."""
 
     @cached_property
-    def _nodes(self) -> tuple[np.ndarray, Points]:
+    def nodes(self) -> tuple[np.ndarray, Points]:
+        """The nodes on these facets, halos included, and this rank's own as points."""
         form, V = self.form, self.form.unknowns.V
         closure = scalar_element(V).entity_closure_dofs()[self.d - 1]
         local = np.array([closure[side] for side in sorted(closure)])[self._side]
@@ -36,7 +37,7 @@ class Dirichlet(Condition):
         (r,), functional = self.given.values, self.form.equation.functional
         sloped = bool(functional and functional.boundary_weight and self.d > 1)
         parts = [r, gradient(r, self.d)] if sloped else [r]
-        self._values = self.read(parts, self._nodes[1], slice(1))[:, 0]
+        self._values = self.read(parts, self.nodes[1], slice(1))[:, 0]
         self._term = np.zeros((len(self.x), self.d, self.d + 2))
         if sloped:
             M = np.eye(self.d) - self.normals[:, :, None] * self.normals[:, None, :]
@@ -46,7 +47,7 @@ class Dirichlet(Condition):
 
     def prescribed(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the nodes at which u is given, halos included, and its own values."""
-        return self._nodes[0], self._values
+        return self.nodes[0], self._values
 
     def anchors(self) -> bool:
         """Return whether the condition fixes the constant in u."""
