@@ -13,6 +13,10 @@ from .theory import Theory, range_of
 
 # The largest error, as a part of the range of u, that passes without a warning.
 ACCEPTABLE = 0.02
+UNSETTLED = (
+    "The policy did not settle: the iterates circle round a kink or a jump of u, so "
+    "`max_error` may be too small. Compare with another mesh, or add a little noise."
+)
 
 
 def doubts_of_the_equation(form: Form) -> Iterator[str]:

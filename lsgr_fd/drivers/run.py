@@ -269,6 +269,8 @@ class Run:
         """Warn of whatever puts the last solution in doubt."""
         form, comm = self.attempt.form, self.mesh.comm
         messages = [*warnings.doubts_of_the_equation(form)]
+        if self.attempt.newton.test.unsettled:
+            messages.append(warnings.UNSETTLED)
         if form.boundary.image:
             # A transport map is g, which the error of u does not judge.
             messages += doubts_of_the_mass(form, solution.mass_error)

@@ -134,6 +134,10 @@ class Form(ABC):
         """Move from a solved equation towards the one wanted, if it is not that yet."""
         return False
 
+    def resist_wiggles(self, more: bool) -> None:
+        """Make the next step smoother, or less so, without changing the solution."""
+        return
+
     def untighten(self) -> bool:
         """Undo `tighten`, if the solution before it can stand as an answer."""
         return False

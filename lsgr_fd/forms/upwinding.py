@@ -4,7 +4,6 @@ Lengths and speeds are measured against the domain's own shape, so that no linea
 of coordinates changes the discrete solution.
 """
 
-import os
 from typing import NamedTuple
 
 import numpy as np
@@ -13,8 +12,6 @@ from ..problems.jet import unpack
 from ..support.parallel import largest
 from .form import Form
 from .weights import typical
-
-X = eval(os.environ.get("X", "{}"))
 
 
 class Weights(NamedTuple):
@@ -30,8 +27,9 @@ class Upwinding:
 
     Attributes
     ----------
-    extent
-        The matrix of the domain's squared lengths; I for a unit cube.
+    extent, inverse, root
+        The matrix of the domain's squared lengths, which is I for a unit cube; its
+        inverse; and the Cholesky factor of that.
     speed
         The largest |b| at the last `survey`, in extents.
     diffusion
@@ -41,7 +39,8 @@ class Upwinding:
     def __init__(self, form: Form) -> None:
         self._form, cells = form, form.cells
         self.extent = 12 * form.moments[1]
-        self._inverse = np.linalg.inv(self.extent)
+        self.inverse = np.linalg.inv(self.extent)
+        self.root = np.linalg.cholesky(self.inverse)
         self._area = np.linalg.det(self.extent) ** (1 / cells.d)
         centre = cells.vertices.mean(axis=0, keepdims=True)
         self._to_cell = np.linalg.inv(cells.jacobians(centre)[:, 0])
@@ -52,12 +51,16 @@ class Upwinding:
 
     def speed_of(self, b: np.ndarray) -> np.ndarray:
         """Return |b| in extents."""
-        return np.sqrt(np.einsum("pi,pi->p", b @ self._inverse, b))
+        return np.sqrt(np.einsum("pi,pi->p", b @ self.inverse, b))
 
     def noise(self, A: np.ndarray) -> np.ndarray:
         """Return the least eigenvalue of A, in extents."""
-        root = np.linalg.cholesky(self._inverse)
-        A = root.T @ np.nan_to_num(A) @ root
+        A = np.nan_to_num(A).reshape(len(A), self.root.size) @ np.kron(
+            self.root, self.root
+        )
+        A = A.reshape(-1, *self.root.shape)
+        if A.shape[1] == 1:
+            return A[:, 0, 0]
         if A.shape[1] != 2:
             return np.linalg.eigvalsh(A)[:, 0]
         mean = (A[:, 0, 0] + A[:, 1, 1]) / 2
@@ -84,7 +87,7 @@ class Upwinding:
         """Return 1/γ, τb and S."""
         form, h = self._form, self.spacing[cell]
         A, b, c = unpack(tangent, form.cells.d)
-        scale = abs(np.einsum("pij,ij->p", A, self._inverse))
+        scale = abs(np.einsum("pij,ij->p", A, self.inverse))
         S, upwind = A, np.zeros_like(b)
         if b.any():
             along = np.einsum("pij,pj->pi", self._to_cell[cell], b)
@@ -94,7 +97,7 @@ class Upwinding:
             else:
                 rate = 2 * form.degree * abs(along).max(axis=1)
             rate = np.where(rate > 0, rate, np.inf)
-            dual = b @ self._inverse
+            dual = b @ self.inverse
             square = np.einsum("pi,pi->p", dual, b)
             noise = np.einsum("pi,pij,pj->p", dual, A, dual)
             # min(1, Pe/3), with the cell Péclet number along b
@@ -102,18 +105,15 @@ class Upwinding:
             share = np.divide(
                 drift, noise, out=np.ones_like(noise), where=noise > drift
             )
-            upwind = (X.get("tau", 1) * share / (rate + abs(c)))[:, None] * b
+            upwind = (share / (rate + abs(c)))[:, None] * b
             scale = scale + square / rate
-            S = A + X.get("bb", 1) * upwind[:, :, None] * b[:, None, :]
+            S = A + upwind[:, :, None] * b[:, None, :]
         if self.speed and not (form.equation.affine_residual or form.boundary.image):
             # Damp wiggles where noise does not, or the policy would cycle on them.
-            settling = np.maximum(
-                X.get("settle", 0.1) * self.speed * h - self.noise(A), 0
-            )
+            settling = np.maximum(0.1 * self.speed * h - self.noise(A), 0)
             S = S + settling[:, None, None] * self.extent
-            scale = scale + X.get("gs", 0) * settling
         return (
-            self._area * np.maximum(scale, X.get("c", 1) * abs(c) * h**2),
+            self._area * np.maximum(scale, abs(c) * h**2),
             upwind,
             S,
         )

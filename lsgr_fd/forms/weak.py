@@ -10,7 +10,7 @@ from ufl import as_matrix, as_vector, dot, grad
 from ufl.core.expr import Expr
 
 from ..kernels.equation import Kernels
-from .easing import Easing
+from .easing import DRAG, Easing
 from .form import Form, entries
 from .obstacles import Obstacles
 from .upwinding import Upwinding
@@ -62,6 +62,11 @@ class WeakForm(Form):
         return self.constant is None and not self.obstacles
 
     @cached_property
+    def along_boundary(self) -> Function:
+        """Takes (∇u, g, 1, the boundary term) to the factor of ∇v on confined sides."""
+        return self.surface.field(self.cells.d, 2 * self.cells.d + 2)
+
+    @cached_property
     def residual(self) -> ufl.Form:
         """The two equations, tested."""
         u, g, d = self.unknowns.u, self.unknowns.g, self.cells.d
@@ -74,7 +79,10 @@ class WeakForm(Form):
         scale = fd.Constant(1 / self.cells.length)
         inside = dot(flux, grad(v)) - γ * self.N * v + scale * dot(gap, as_vector(w))
         jet = as_vector([u, *grad(u), *entries(grad(g)), *g, 1])
-        outside = dot(self.boundary_terms, jet) * v
+        outside = (term := dot(self.boundary_terms, jet)) * v
+        if any(condition.needs_weak_form for condition in self.boundary.conditions):
+            parts = as_vector([*grad(u), *g, 1, term])
+            outside += dot(dot(self.along_boundary, parts), grad(v))
         return inside * self.volume.measure + outside * self.surface.measure
 
     def _indicators(self, v: Expr) -> ufl.Form:
@@ -103,6 +111,7 @@ class WeakForm(Form):
         if self.constant is not None:
             self._mean = self.mean(state[:, 0])
         self.adjust(tangent, state)
+        self.easing.resist(tangent)
         if self.obstacles and self.easing.reach:
             excess, rate = self.obstacles.excess(), self.easing.penalty(tangent)
             tangent[:, 0] -= rate * excess
@@ -166,6 +175,9 @@ class WeakForm(Form):
     def tighten(self) -> bool:
         """Take one stage of the easing, if any is left."""
         if not self.easing:
+            if self.easing.drag:
+                self._set_drag(0)
+                self.reweigh()
             return False
         self.easing.tighten()
         self._linearised_at = []
@@ -173,6 +185,17 @@ class WeakForm(Form):
             self.obstacles.enforce(True)
             self.obstacles.clip()
         return True
+
+    def resist_wiggles(self, more: bool) -> None:
+        """Set the drag of the next step, or let it fade."""
+        drag = self.easing.drag
+        if not self.eased:
+            self._set_drag(DRAG if more else drag / 3 * (drag > DRAG / 5))
+
+    def _set_drag(self, drag: float) -> None:
+        if drag != self.easing.drag:
+            self.easing.drag, self._linearised_at = drag, []
+            self.linearise()
 
     def contact(self) -> Function | None:
         """Return where the iterate touches the obstacles, if there are any."""

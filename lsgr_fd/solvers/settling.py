@@ -1,7 +1,6 @@
 """SNES's convergence test for a form without an objective."""
 
 import math
-import os
 from collections.abc import Mapping
 from typing import Any
 
@@ -13,29 +12,37 @@ from ..support.exceptions import Step
 from ..support.parallel import anywhere, largest
 from .stopping import Goal, Reason, StoppingTest
 
-X = eval(os.environ.get("X", "{}"))
+# The most steps on one easier equation.
+_STAGE = 4
+# After so many setbacks, an iteration that stays within its own error will not settle.
+_PATIENCE = 8
 
 
 class Settling(StoppingTest):
     """Stop when a step changes ∇u by a small part of η, the error of ∇u.
 
-    Steps are taken in full, as in policy iteration. One that fails to be shorter than
-    the one before is a sign of a cycle: the weights then stay, and steps are damped.
+    Steps are taken in full, as in policy iteration, but at most double in length. One
+    that is no shorter than the one before is a setback, and a sign of a cycle: the
+    next is halved, and the form resists wiggles in it.
     """
 
     def __init__(
         self, form: Form, options: Mapping[str, Any], goal: Goal, trusted: bool
     ) -> None:
         super().__init__(form, options, goal, trusted)
-        self.shapes_steps = options["snes_type"] != "ksponly"
-        self._tolerance = float(options["snes_decrease_tol"])
-        self._trusted = trusted or self.factorised
+        # A contact set cannot cycle in a linear equation, and its steps may well grow.
+        self.shapes_steps = not form.equation.affine_residual
+        self.shapes_steps &= options["snes_type"] in ("newtonls", "vinewtonrsls")
+        self._tolerance = (
+            0.1 if goal == "guess" else float(options["snes_decrease_tol"])
+        )
+        self._trusted = trusted or self.factorised or bool(form.bounds)
 
     def reset(self) -> None:
         """Forget the last solve."""
         super().reset()
-        self._changes: list[float] = []
-        self._damping, self._setbacks = 1.0, 0
+        self._change = self._length = math.inf
+        self._setbacks, self._setback = 0, False
 
     def remember(self, snes: PETSc.SNES) -> None:
         """Note the iterate from which the next step starts."""
@@ -59,68 +66,62 @@ class Settling(StoppingTest):
         η = math.nan if self._goal == "error" else math.sqrt(self._form.energy())
         linear = snes.getKSP().getIterationNumber() if step else 0
         self.history.append(Step(η, norms[2], linear))
-        if step == 0:
+        reason, last = Reason.ITERATING, step >= snes.getTolerances()[3]
+        if norms[2] == 0:
+            reason = Reason.CONVERGED_FNORM_ABS
+        elif step == 0:
             self._first = self._state()
-        reason = self._judge(snes, step, η, norms[2])
+        elif self._has_settled(snes, last):
+            reason = Reason.CONVERGED_SNORM_RELATIVE
+        elif last:
+            reason = Reason.DIVERGED_MAX_IT
         self.converged = reason > 0
         if reason == Reason.ITERATING:
             self.remember(snes)
         return reason
 
-    def _judge(self, snes: PETSc.SNES, step: int, η: float, norm: float) -> int:
-        form = self._form
-        if norm == 0:
-            return Reason.CONVERGED_FNORM_ABS
-        if step == 0:
-            return Reason.ITERATING
+    def _has_settled(self, snes: PETSc.SNES, last: bool) -> bool:
+        form, comm, (η, norm, _) = self._form, self._form.comm, self.history[-1]
+        if form.equation.affine and (self.factorised or self._goal == "error"):
+            return True
         state = self._state()
         moved = (state - self._before) / self._stretch
         change, size = self._norm(moved), self._norm(state)
-        last = step >= snes.getTolerances()[3]
-        if X.get("v"):
-            print(
-                f"  {self._goal} {step} change {change:.2e} η {η:.2e} size {size:.2e} F {norm:.2e} damp {self._stretch} eased {form.eased}"
-            )
-        stuck = bool(self._changes) and change > 0.9 * self._changes[-1]
-        self._changes.append(change)
-        self._setbacks += stuck
+        self._setback, self._change = change > 0.9 * self._change, change
+        self._setbacks += self._setback
+        if change <= (1e-7 if self._setback else 1e-12) * size:
+            # Round-off has taken over.
+            return True
+        spread = largest(comm, state[:, 0]) + largest(comm, -state[:, 0])
+        shift = largest(comm, abs(moved[:, 0]))
         if form.eased:
-            u, du = state[:, 0], abs(moved[:, 0])
-            spread = largest(form.comm, u) + largest(form.comm, -u)
-            settled = largest(form.comm, du) <= X.get("et", 0.3) * spread or step >= 6
-        elif self._goal == "error":
-            settled = change <= 0.3 * self._norm(state - self._first) or last
-        else:
-            tolerance = 0.1 if self._goal == "guess" else self._tolerance
-            settled = change <= (self._increment or tolerance * η)
-            # Where the policy chatters, the iterates circle within their own error.
-            settled |= (
-                stuck
-                and self._setbacks >= X.get("sb", 2)
-                and change <= η
-                and not form.equation.affine_residual
-            )
-        # Round-off has taken over.
-        settled |= change <= (1e-7 if stuck else 1e-12) * size
-        settled |= form.equation.affine and (self.factorised or self._goal == "error")
-        if settled and (
-            self._trusted
-            or form.bounds
-            or self.step_was_solved(snes)
-            or change <= 1e-12 * size
-        ):
-            if self._is_content(norm) or last or stuck or form.eased:
-                return Reason.CONVERGED_SNORM_RELATIVE
-        if stuck and step > 2 and not form.equation.affine_residual:
-            self._damping = max(self._damping / 2, X.get("md", 1 / 4))
-        elif len(self._changes) > 1 and change < 0.5 * self._changes[-2]:
-            self._damping = min(2 * self._damping, 1)
-        return Reason.DIVERGED_MAX_IT if last else Reason.ITERATING
+            falling = norm <= 0.5 * self.history[0].gradient_norm
+            return (falling and shift <= 0.3 * spread) or len(self.history) > _STAGE
+        if self._goal == "error":
+            return change <= 0.3 * self._norm(state - self._first) or last
+        if not (self._trusted or self.step_was_solved(snes)):
+            return False
+        if change <= (self._increment or self._tolerance * η):
+            return self._is_content(norm) or self._setback or last
+        if not (self.shapes_steps and self._setbacks >= 2 and change <= 0.3 * η):
+            return False
+        # Where the policy chatters, the iterates circle within their own error. But a
+        # misplaced kink inflates η, and shows as a large change of p at some point.
+        turn, slope = (largest(comm, abs(rows[:, 1:])) for rows in (moved, state))
+        if turn <= 0.03 * slope:
+            return True
+        self.unsettled = self._setbacks >= _PATIENCE and shift <= 0.1 * spread
+        return self.unsettled
 
     def shape_step(self, X: PETSc.Vec, step: PETSc.Vec) -> bool:
-        """Damp the step, and halve it until the equation is defined at its end."""
-        form, self._stretch = self._form, self._damping
-        for _ in range(0 if form.equation.affine_residual else 20):
+        """Shorten the step, and halve it until the equation is defined at its end."""
+        form, length = self._form, step.norm()
+        # A step that finds λ is mostly a large constant.
+        limit = math.inf if form.discount else 2 * self._length
+        self._stretch = limit / length if limit < length else 1.0
+        self._length = length * self._stretch or math.inf
+        self._stretch /= 1 + self._setback
+        for _ in range(20):
             with form.z.dat.vec_wo as z:
                 z.waxpy(-self._stretch, step, X)
             form.linearise()
@@ -132,4 +133,6 @@ class Settling(StoppingTest):
 
     def reweigh(self) -> bool:
         """Fit the form's weights before a step."""
+        if self.shapes_steps:
+            self._form.resist_wiggles(self._setback)
         return not self._form.equation.affine and self._form.reweigh()

@@ -26,6 +26,8 @@ class StoppingTest(ABC):
         The record of the iterates of the current solve.
     converged
         Whether this test, and not PETSc alone, accepted the last iterate.
+    unsettled
+        Whether it did so only because the iterates circle, and get no nearer.
     exact_steps
         Whether every step needs a new matrix.
     shapes_steps
@@ -52,7 +54,7 @@ class StoppingTest(ABC):
     def reset(self) -> None:
         """Forget the last solve."""
         self.history: list[Step] = []
-        self.converged = False
+        self.converged = self.unsettled = False
         self._stretch = 1.0
 
     def attach(self, snes: PETSc.SNES) -> None:

@@ -37,13 +37,38 @@ class Confined(Condition):
             form.adjust(inside := tangent.copy(), state)
             noise = np.einsum("pi,pij,pj->p", n, unpack(inside, self.d)[0], n)
             layer = np.divide(noise, speed, out=0 * noise, where=speed > 0)
-            γ = upwinding(inside, self.cell).γ
-            self.weight = 10 * (self.depth + np.minimum(layer, width)) * γ
+            self.weight = (
+                10
+                * (self.depth + np.minimum(layer, width))
+                * upwinding(inside, self.cell).γ
+            )
+            self._store_flux(form, tangent, state)
         # Added diffusion would carry the state across, and leave no condition here.
         form.adjust(tangent, state, diffuse=False)
         slopes = tangent[:, 1:]
         rest = tangent[:, 0] - np.einsum("pi,pi->p", slopes, state)
         return -self.weight[:, None] * np.column_stack([slopes, 0 * n, rest])
+
+    def _store_flux(
+        self, form: "WeakForm", tangent: np.ndarray, state: np.ndarray
+    ) -> None:
+        """Upwind and ease the equation along the boundary, as it is in the volume.
+
+        A's own part of S is left out, since at the ends of a side it would need data.
+        """
+        n, upwinding, easing = self.normals, form.upwinding, form.easing
+        E, (_, upwind, S) = upwinding.extent, upwinding(tangent, self.cell)
+        across = n @ E / np.einsum("pi,ij,pj->p", n, E, n)[:, None]
+        along = np.eye(self.d) - across[:, :, None] * n[:, None]
+        weight, A = self.weight[:, None, None], unpack(tangent, self.d)[0]
+        S = weight * along @ (S - A) @ along.swapaxes(1, 2)
+        E = weight * along @ E @ along.swapaxes(1, 2)
+        drag = (easing.drag * upwinding.speed * upwinding.spacing[self.cell])[
+            :, None, None
+        ]
+        old = drag * E @ state[:, slices(self.d)[0], None]
+        flux = [S + (easing.viscosity + drag) * E, -S, -old, -along @ upwind[..., None]]
+        self.store(form.along_boundary, np.concatenate(flux, axis=2))
 
     def check(self, solved: bool) -> None:
         """Raise `ValueError` where no control stays, or noise outweighs all drift."""
