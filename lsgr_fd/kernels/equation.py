@@ -87,7 +87,10 @@ class Evaluator:
         jet, x = self.equation.jet, self.points.x
         p, hessian = slices(jet.d)
         inputs = [self.h, self.floor]
-        if self._lookups:
+        if jet.image and jet.image.frame.dat.data_ro[0]:
+            # A blurred target is read from its grid, and locating points is slow.
+            inputs += [np.zeros((len(x), s.dat.cdim)) for s in jet.lookups.values()]
+        elif self._lookups:
             image = Points(self.points.mesh, state[:, p], strict=False)
             inputs += [image.sample_with_slope(f, "`target`") for f in self._lookups]
         inputs += self.controls

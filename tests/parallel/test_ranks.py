@@ -130,6 +130,18 @@ def test_moving_a_mesh_to_a_function_on_another():
     same(moment)
 
 
+def test_moving_a_periodic_mesh_with_a_fixed_side():
+    def monitor(x):
+        return 2 + x[1] * sin(2 * pi * x[0])
+
+    def volumes(comm):
+        mesh = PeriodicUnitSquareMesh(8, 8, direction="x", comm=comm)
+        moved = lsgr.move_mesh(mesh, monitor=monitor, fixed="on_boundary")
+        return comm.allreduce((Cells(moved).volumes ** 2).sum())
+
+    same(volumes)
+
+
 def test_time_stepping_and_the_cordes_report():
     problem = catalogue.smooth_hjb()[0]
 
