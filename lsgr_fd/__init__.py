@@ -10,6 +10,7 @@ _compat.check_installation()
 from . import configs
 from .diagnostics.cordes import CordesReport
 from .drivers.adapt import solve_adaptive
+from .drivers.density import stationary_density
 from .drivers.evolve import evolve
 from .drivers.move import move_mesh
 from .drivers.report import cordes
@@ -60,4 +61,5 @@ __all__ = [
     "move_mesh",
     "solve",
     "solve_adaptive",
+    "stationary_density",
 ]

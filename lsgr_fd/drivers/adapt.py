@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from firedrake import Function, MeshGeometry
 
+from ..adjoint.block import refuse_annotation
 from ..geometry.cells import cell_values
 from ..geometry.refinement import bulk_marking, check_refinable, refine
 from ..problems.base import Problem
@@ -72,6 +73,7 @@ def solve_adaptive(
     AccuracyWarning
         If it stops short of its goal, or the last solution is in doubt.
     """
+    refuse_annotation("solve_adaptive")
     check_mesh(mesh)
     check_refinable(mesh)
     goals = {

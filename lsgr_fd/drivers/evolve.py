@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from firedrake import Constant, Function, MeshGeometry
+from pyadjoint import annotate_tape, stop_annotating
 
 from ..problems.base import Problem
 from ..problems.coefficients import Coefficient
@@ -72,17 +73,24 @@ def evolve(
     check_mesh(mesh)
     clock = Constant(0.0) if time is None else time
     settings = Settings(degree, method, functional, solver_parameters, options_prefix)
-    clock.assign(steps[1])
-    stepper = Stepper(problem, mesh, settings, steps[1] - steps[0])
-    clock.assign(steps[0])
+
+    def set_clock(t: float) -> None:
+        # The user's own clock is on the tape, for a functional may read it too.
+        clock.assign(t, annotate=time is not None and annotate_tape())
+
+    with stop_annotating():
+        clock.assign(steps[1])
+        stepper = Stepper(problem, mesh, settings, steps[1] - steps[0])
+    set_clock(steps[0])
     stepper.start(steps[0], initial)
-    shadow = Shadow(problem, stepper, initial, clock)
+    with stop_annotating():
+        shadow = Shadow(problem, stepper, initial, clock)
 
     def run() -> Iterator[tuple[float, Solution]]:
         with Progress(mesh.comm) as progress:
             for number, t in enumerate(steps[1:], 1):
                 progress(f"step {number} of {len(steps) - 1}: t = {t:.4g}")
-                clock.assign(t)
+                set_clock(t)
                 solution = stepper.step(t)
                 shadow.follow(solution)
                 progress.clear()

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from firedrake import MeshGeometry, SpatialCoordinate
 
+from ..adjoint.block import refuse_annotation
 from ..diagnostics.moved import Verdict
 from ..forms.fields import interpolate
 from ..geometry.cells import Cells, Facets
@@ -67,6 +68,7 @@ def move_mesh(
     AccuracyWarning
         If a cell has nearly collapsed, or the shares are far from those wanted.
     """
+    refuse_annotation("move_mesh")
     if monitor is None:
         raise TypeError("`monitor` is None. Give a positive coefficient.")
     check_mesh(mesh)

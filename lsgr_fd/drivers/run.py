@@ -4,7 +4,6 @@ from functools import cached_property
 
 import numpy as np
 from firedrake import Constant, Function, MeshGeometry, SpatialCoordinate
-from pyadjoint import annotate_tape
 
 from ..diagnostics import warnings
 from ..diagnostics.coefficients import Checks
@@ -146,11 +145,6 @@ class Run:
 
     def step(self) -> Solution:
         """Return the current form's solution, without its error."""
-        if annotate_tape():
-            raise NotImplementedError(
-                "This solve cannot be put on pyadjoint's tape, so gradients through it "
-                "would be wrong. Call it inside `with stop_annotating():`."
-            )
         coordinates = self.mesh.coordinates.dat.data_ro
         if anywhere(self.mesh.comm, not np.array_equal(self._coordinates, coordinates)):
             self.move_to(self.mesh)

@@ -5,6 +5,7 @@ from typing import Any
 
 from firedrake import MeshGeometry
 from firedrake.petsc import PETSc
+from pyadjoint import annotate_tape, no_annotations, stop_annotating
 
 from ..problems.base import Problem
 from ..problems.coefficients import Coefficient
@@ -12,6 +13,7 @@ from ..problems.functional import Functional
 from ..results.solution import Solution
 from .run import Run
 from .settings import DEFAULT_FUNCTIONAL, Method, Settings
+from .taping import record, sharpen
 
 
 class Solver:
@@ -21,6 +23,7 @@ class Solver:
     last solution. The parameters are those of `solve`.
     """
 
+    @no_annotations
     def __init__(
         self,
         problem: Problem,
@@ -40,6 +43,7 @@ class Solver:
         self._run.start_from(initial_guess)
 
     @property
+    @no_annotations
     def snes(self) -> PETSc.SNES:
         """PETSc's nonlinear solver on the finest mesh, for the form last in use."""
         return self._run.attempt.newton.snes
@@ -52,8 +56,14 @@ class Solver:
         ConvergenceError
             If the iteration fails. It holds the last iterate and the history.
         """
-        solution = self._run.solve()
-        self._run.warn(solution)
+        taped = annotate_tape()
+        with stop_annotating():
+            solution = self._run.solve()
+            if taped:
+                sharpen(self._run.attempt, solution)
+            self._run.warn(solution)
+        if taped:
+            record(self._run, solution)
         return solution
 
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import firedrake as fd
 import numpy as np
 from firedrake import Constant, Function, MeshGeometry
+from pyadjoint import annotate_tape, no_annotations, stop_annotating
 
 from ..diagnostics.theory import Theory, range_of
 from ..diagnostics.warnings import ACCEPTABLE
@@ -22,6 +23,7 @@ from ..support.exceptions import ConvergenceError
 from ..support.parallel import largest
 from .run import Run
 from .settings import Settings
+from .taping import Past, record, record_start, sharpen
 
 # After a step this much longer than the last, extrapolation would amplify its error.
 _LARGEST_RATIO = 100
@@ -49,6 +51,14 @@ class Stepper:
 
     def start(self, t: float, initial: Coefficient | Solution) -> None:
         """Set u at the first time; a solution of that time resumes its run."""
+        with stop_annotating():
+            sources = self._start(t, initial)
+        if annotate_tape():
+            for source, (_, u) in zip(sources, self.past, strict=True):
+                record_start(self.run.attempt.form, source, u)
+
+    def _start(self, t: float, initial: Coefficient | Solution) -> list[Coefficient]:
+        """Fill `past`, and return what each of its entries was taken from."""
         self.run.start_from(initial, "initial")
         form = self.run.attempt.form
         self.past = [(t, form.unknowns.pair()[0])]
@@ -60,26 +70,38 @@ class Stepper:
             before, u = initial._previous
             if abs(initial.time - t) <= 1e-6 * (initial.time - before):
                 self.past.insert(0, (before, guesses.interpolant(u, form, "initial")))
+                return [u, initial]
+        return [initial]
 
     def step(self, t: float) -> Solution:
         """Return the solution at t, by BDF2 or, at first, Euler's method."""
+        taped = annotate_tape()
+        with stop_annotating():
+            solution, past = self._step(t, taped)
+        if taped:
+            record(self.run, solution, past, self.past[-1][1])
+        return solution
+
+    def _step(self, t: float, taped: bool) -> tuple[Solution, Past]:
         (before, older), (last, newer) = self.past[-2:][0], self.past[-1]
         step = t - last
         ratio = step / (last - before) if step < _LARGEST_RATIO * (last - before) else 0
         self._slope.assign((1 + 2 * ratio) / (1 + ratio) / step)
+        reach = ratio**2 / (1 + 2 * ratio)
         change = newer.dat.data_ro - older.dat.data_ro
-        self._history.dat.data[:] = (
-            newer.dat.data_ro + ratio**2 / (1 + 2 * ratio) * change
-        )
+        self._history.dat.data[:] = newer.dat.data_ro + reach * change
         solution = self.run.step()
+        if taped:
+            sharpen(self.run.attempt, solution)
         solution.time, solution._previous = t, self.past[-1]
         self.past = [*self.past[-3:], (t, solution.u.copy(deepcopy=True))]
         if len(self.past) > 2:
             self._lost = self._local_error() + (
                 self._lost if self._lost < math.inf else 0
             )
-        return solution
+        return solution, [(1 + reach, newer), (-reach, older)]
 
+    @no_annotations
     def warn(self, solution: Solution) -> None:
         """Warn of whatever puts the last solution in doubt."""
         form = self.run.attempt.form
@@ -153,6 +175,7 @@ class Shadow:
         self._stepper: Stepper | None = None
         self._failed = False
 
+    @no_annotations
     def follow(self, solution: Solution) -> None:
         """Note a step of the run, and let its solution find its error when asked."""
         assert solution.time is not None

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, overload
 import numpy as np
 from firedrake import MeshGeometry
 
+from ..adjoint.block import refuse_annotation
 from ..geometry.cells import Cells
 from ..problems.base import Problem
 from ..problems.coefficients import Coefficient, check_arguments
@@ -177,6 +178,7 @@ def convergence_study(
     exact
         The exact u. Without it, the table has the estimate alone.
     """
+    refuse_annotation("convergence_study")
     if isinstance(meshes, MeshGeometry) or not isinstance(meshes, Iterable):
         raise TypeError("`meshes` must be a list of meshes, coarse to fine.")
     if not (meshes := list(meshes)):

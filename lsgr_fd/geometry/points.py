@@ -75,7 +75,7 @@ class Points:
         mesh = f.function_space().mesh()
         if mesh is self.mesh and self.space is not None:
             cells, basis, rows = self._own
-            ordered = np.zeros_like(loads)
+            ordered = np.zeros((self.space.cell_node_map().values.size, loads.shape[1]))
             ordered[rows] = loads
             return basis.spread(f, cells, order, ordered)
         return self._location(mesh, "a coefficient").spread(f, order, loads)
@@ -286,7 +286,8 @@ class Location:
 
     def spread(self, f: Function, order: int, loads: np.ndarray) -> np.ndarray:
         """Return the transpose of `values` applied to loads; collective."""
-        loads, sent = loads.copy(), []
+        loads = loads.copy()
+        sent: list[np.ndarray] = []
         for rows, closer in reversed(self._answers):
             sent.insert(0, np.zeros((len(closer), loads.shape[1])))
             sent[0][closer], loads[rows] = loads[rows], 0

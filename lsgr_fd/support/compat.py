@@ -131,7 +131,7 @@ class ClosureOnly:
 
 
 class _ConstantDerivative(np.ndarray):
-    """Has a Constant's shape, and can be summed; `Constant.assign`'s block flattens it."""
+    """Has a Constant's shape; the block of `Constant.assign` wants it flat."""
 
     @staticmethod
     def _ad_to_list(values: np.ndarray) -> list[float]:
@@ -145,7 +145,7 @@ def constant_derivative(values: np.ndarray) -> np.ndarray:
 
 @cache
 def let_constants_be_controls() -> None:
-    """Give Constant the two methods that `minimize` calls, and Firedrake has dropped."""
+    """Give Constant the two methods that `minimize` calls and Firedrake lacks."""
 
     def assign_numpy(c: fd.Constant, values: np.ndarray, start: int) -> tuple[Any, int]:
         end = start + c.dat.cdim

@@ -1,0 +1,1 @@
+"""Transposed solves: derivatives of a solution by its data."""

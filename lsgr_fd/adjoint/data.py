@@ -1,0 +1,102 @@
+"""Derivatives of pointwise values by the Constants and Functions that they read."""
+
+from collections.abc import Callable
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from firedrake import Cofunction, Function
+from mpi4py import MPI
+from ufl.core.expr import Expr
+
+from ..geometry.cells import space_of_shape
+from ..geometry.fields import is_nodal, mesh_of, nodal, split_derivative
+from ..geometry.points import Points
+from ..support.compat import constant_derivative
+from ..support.parallel import anywhere, total
+from .differences import sizes, slope
+
+Values = Callable[[], np.ndarray]
+"""Reads the data again, and returns a row of values for each point; collective."""
+
+
+def by_uniform(comm: MPI.Comm, c: Expr, terms: list[tuple[Values, np.ndarray]]) -> Any:
+    """Return the derivative of the sum of values · seeds by a Constant or a Real.
+
+    It has the type that pyadjoint expects.
+    """
+    kept = np.array(c.dat.data_ro)
+    result = np.zeros(kept.size)
+    scales = sizes(MPI.COMM_SELF, kept.reshape(-1, 1))
+    for values, seeds in terms:
+        centre = values()
+        for i, unit in enumerate(np.eye(kept.size)):
+
+            def at(
+                step: np.ndarray, unit: np.ndarray = unit, f: Values = values
+            ) -> Any:
+                c.dat.data[...] = kept + (step * unit).reshape(kept.shape)
+                try:
+                    return f()
+                finally:
+                    c.dat.data[...] = kept
+
+            change = slope(comm, at, centre, scales[i : i + 1])
+            result[i] += total(comm, _contracted(comm, change, seeds))
+    if not isinstance(c, Function):
+        return constant_derivative(result.reshape(c.ufl_shape))
+    derivative = Cofunction(c.function_space().dual())
+    derivative.dat.data[...] = result.reshape(kept.shape)
+    return derivative
+
+
+def by_function(
+    f: Function, points: Points, values: Values, seeds: np.ndarray, out: Cofunction
+) -> None:
+    """Add the derivative of values · seeds by f, as it is sampled at the points."""
+    comm = points.mesh.comm
+    for field in [e for e in points.sampled if split_derivative(e)[0] is f]:
+        sample, centre = points.sample(field, "a coefficient"), values()
+        loads, scale = np.zeros_like(sample), sizes(comm, sample)
+        for i, unit in enumerate(np.eye(sample.shape[1])):
+
+            def at(step: np.ndarray, unit: np.ndarray = unit, e: Expr = field) -> Any:
+                points.shifts[e] = step[:, None] * unit
+                try:
+                    return values()
+                finally:
+                    points.shifts.clear()
+
+            loads[:, i] = _contracted(comm, slope(comm, at, centre, scale), seeds)
+        _spread(field, points, loads, out)
+
+
+def _contracted(comm: MPI.Comm, change: np.ndarray, seeds: np.ndarray) -> np.ndarray:
+    found = np.einsum("pi,pi->p", np.where(seeds != 0, change, 0), seeds)
+    if anywhere(comm, ~np.isfinite(found)):
+        raise ValueError(
+            "The problem has no derivative by a Control at its present value: a change "
+            "to either side makes the data invalid. Start from another value."
+        )
+    return found
+
+
+def _spread(field: Expr, points: Points, loads: np.ndarray, out: Cofunction) -> None:
+    """Add the transpose of `Points.sample`, applied to the loads."""
+    f, order = split_derivative(field)
+    if is_nodal(f):
+        out.dat.data[:] += points.spread(f, order, loads).reshape(out.dat.data.shape)
+        return
+    test = fd.TestFunction(f.function_space())
+    if mesh_of(f) is points.mesh and points.space is not None:
+        V = space_of_shape(points.mesh, points.space.ufl_element(), field.ufl_shape)
+        test = ufl.replace(field, {f: test})
+    else:
+        V, loads = (
+            (copy := nodal(f)).function_space(),
+            points.spread(copy, order, loads),
+        )
+    dual = Cofunction(V.dual())
+    dual.dat.data[:] = loads.reshape(dual.dat.data.shape)
+    out += fd.assemble(fd.interpolate(test, dual))

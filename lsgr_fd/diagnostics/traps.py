@@ -1,0 +1,49 @@
+"""Which cells the process can reach from which."""
+
+import numpy as np
+from firedrake import FunctionSpace
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+
+from ..forms.form import Form
+from ..geometry.cells import Facets, reference_nodes
+from ..support.parallel import anywhere, gathered, largest
+
+
+def traps(form: Form) -> np.ndarray:
+    """Return a point in each set of cells that the tangent's process never leaves.
+
+    It may cross a cell's side if, anywhere in the cell, noise or drift leads that way.
+    The discrete equations cannot tell: on a coarse mesh they leak. Collective.
+    """
+    cells, comm, Q = form.cells, form.comm, form.volume.space
+    A, b, _ = (part[Q.cell_node_map().values] for part in form.coefficients())
+    # In reference coordinates, the normals are the same for all cells.
+    inverse = np.linalg.inv(cells.jacobians(reference_nodes(Q)))
+    A, b = inverse @ A @ inverse.swapaxes(2, 3), (inverse @ b[..., None])[..., 0]
+    corners = Facets(cells).corners
+    n = np.array(
+        [
+            np.ravel(cells.reference.compute_reference_normal(cells.d - 1, side))
+            for side in range(len(corners))
+        ]
+    )
+    towards = cells.vertices[corners[:, 0]] - cells.vertices.mean(axis=0)
+    n = n * np.sign((n * towards).sum(axis=1))[:, None]
+    rates = np.maximum(np.einsum("si,cqij,sj->cqs", n, A, n), b @ n.T).max(axis=1)
+    crosses = rates > 1e-12 * largest(comm, rates)
+    if not anywhere(comm, ~crosses):
+        return gathered(comm, cells.centres[:1])[:1]
+    V = FunctionSpace(form.mesh, "CG", 1)
+    vertices = V.dof_dset.lgmap.indices[V.cell_node_map().values]
+    sides = gathered(comm, np.sort(vertices[:, corners]).reshape(-1, corners.shape[1]))
+    crosses, centres = gathered(comm, crosses).ravel(), gathered(comm, cells.centres)
+    order = np.lexsort(sides.T)
+    shared = np.flatnonzero((sides[order[1:]] == sides[order[:-1]]).all(axis=1))
+    pairs = np.array([order[shared], order[shared + 1]])
+    pairs = np.hstack([pairs, pairs[::-1]])
+    start, end = pairs[:, crosses[pairs[0]]] // len(corners)
+    graph = coo_array((np.ones(len(start)), (start, end)), shape=(len(centres),) * 2)
+    labels = connected_components(graph, connection="strong")[1]
+    closed = ~np.isin(labels, labels[start][labels[start] != labels[end]])
+    return centres[closed][np.unique(labels[closed], return_index=True)[1]]
