@@ -17,9 +17,8 @@ _SEAM = 0.97
 def range_of(values: np.ndarray, form: Form) -> float:
     """Return the range of u, or its size if it is constant."""
     top, bottom = (largest(form.comm, sign * values) for sign in (1, -1))
-    return (
-        top + bottom if top + bottom > 1e-6 * (size := max(top, bottom)) else size
-    ) or 1.0
+    size = max(top, bottom, form.least_size)
+    return (top + bottom if top + bottom > 1e-6 * size else size) or 1.0
 
 
 class Theory:

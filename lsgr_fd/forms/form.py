@@ -162,6 +162,11 @@ class Form(ABC):
         """λ at the iterate, if the problem asks for it."""
         return None
 
+    @property
+    def least_size(self) -> float:
+        """A size of u that the equation implies, even if u is zero."""
+        return 0.0
+
     def at_points(self, values: np.ndarray) -> np.ndarray:
         """Return each cell's value at its quadrature points."""
         return values[self._cell_of]

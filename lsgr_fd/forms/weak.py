@@ -208,6 +208,11 @@ class WeakForm(Form):
             return None
         return self.constant + self.discount * self._mean
 
+    @property
+    def least_size(self) -> float:
+        """The u that diffusion would make of a source of the size of λ."""
+        return abs(self.constant) * _DISCOUNT / self.discount if self.constant else 0.0
+
     def round_off(self) -> float:
         """Return the η² that rounding u, g and x to double precision would cause."""
         factor = self.weights.dat.data_ro[:, -1]

@@ -14,7 +14,7 @@ from .options import Choices
 
 # Two digits of the error are enough. The user's options have no say, so that they
 # cannot change which form answers.
-_CHOICES = Choices({"snes_max_it": 8, "ksp_rtol": 1e-4}, None)
+_CHOICES = Choices({"snes_max_it": 8, "ksp_rtol": 1e-4}, None, lean=True)
 
 
 class Reference:

@@ -124,6 +124,9 @@ class Newton:
         return not self._linear and self.test.shape_step(X, step)
 
     def _before_step(self, snes: PETSc.SNES, step: int) -> None:
+        if not (self.test.history or self._linear):
+            # `snes_type ksponly` asks no test before its step.
+            self.test(snes, 0, (0, 0, snes.getFunction()[0].norm()))
         if step == 0 or self._linear:
             return
         if self.test.reweigh():

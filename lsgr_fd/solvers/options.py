@@ -45,6 +45,13 @@ _GENERAL = _BASE | {
     "ksp_gmres_restart": 60,
 }
 _LU = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
+_MATRIX_FREE = {
+    "mat_type": "matfree",
+    "fieldsplit_0_pc_type": "python",
+    "fieldsplit_0_pc_python_type": "firedrake.AssembledPC",
+    **{f"fieldsplit_0_assembled_{k}": v for k, v in configs.hypre().items()},
+    "fieldsplit_1_pc_type": "jacobi",
+}
 # What stands in for a method that needs a symmetric matrix.
 _UNSYMMETRIC = {
     **dict.fromkeys(
@@ -54,16 +61,21 @@ _UNSYMMETRIC = {
     "chebyshev": "richardson",
 }
 # The stopping tests need a step that solves the linearised equation.
-_SNES_TYPES = ("newtonls", "newtontr", "ksponly", "vinewtonrsls")
+_SNES_TYPES = "newtonls newtontr newtontrdc vinewtonrsls vinewtonssls ksponly".split()
 _LINEAR_SOLVER = ("pc_type", "ksp_type", "mat_type", "pc_factor_mat_solver_type")
 
 
 @dataclass(frozen=True)
 class Choices:
-    """What the user set for one form, in a dictionary and then on the command line."""
+    """What the user set for one form, in a dictionary and then on the command line.
+
+    With `lean`, a large unsymmetric matrix is applied without being assembled, which
+    pays if it serves only a few iterations.
+    """
 
     chosen: Mapping[str, Any]
     prefix: str | None
+    lean: bool = False
 
     @property
     def automatic(self) -> bool:
@@ -97,6 +109,11 @@ class Choices:
             options = _DEFINITE | (configs.multigrid() if large else configs.direct())
         else:
             options = _general(form, chosen, large and form.iterable)
+            if large and form.iterable:
+                lean = self.lean and form.dofs > 4 * DIRECT_IS_FASTER[d]
+                options |= _MATRIX_FREE if lean else {"mat_type": "nest"}
+                # A first step far from the solution may be hard, and need not be exact.
+                options["ksp_converged_maxits"] = not form.equation.affine
         if large:
             options["ksp_max_it"] = 120 if form.dofs <= DIRECT_FITS[d] else 10_000
         if chosen.get("mat_type") == "baij":
@@ -223,13 +240,13 @@ def _prefixes(options: Mapping[str, Any], pc_type: str) -> list[str]:
 
 
 def _check_snes_type(name: str, form: Form) -> None:
-    known = ("vinewtonrsls",) if form.bounds else _SNES_TYPES
+    known = ["vinewtonrsls"] if form.bounds else _SNES_TYPES
     if name not in known:
         raise ValueError(
             f"`snes_type` {name} is not supported"
             + (" with obstacles" if form.bounds else "")
             + ": the stopping test needs steps that solve the linearised equation. "
-            f"Use {' or '.join(known)}."
+            f"Use one of: {', '.join(known)}."
         )
 
 

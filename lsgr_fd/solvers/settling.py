@@ -53,6 +53,9 @@ class Settling(StoppingTest):
         """Return u over the domain's size, and p."""
         form = self._form
         state = form.state.dat.data_ro[:, : 1 + form.cells.d].copy()
+        if form.discount:
+            # The mean stands for a change of λ.
+            state[:, 0] -= form.mean(state[:, 0])
         state[:, 0] /= form.cells.length
         return state
 
@@ -67,18 +70,25 @@ class Settling(StoppingTest):
         linear = snes.getKSP().getIterationNumber() if step else 0
         self.history.append(Step(η, norms[2], linear))
         reason, last = Reason.ITERATING, step >= snes.getTolerances()[3]
+        if step == 0:
+            self._first = self._state()
         if norms[2] == 0:
             reason = Reason.CONVERGED_FNORM_ABS
-        elif step == 0:
-            self._first = self._state()
-        elif self._has_settled(snes, last):
+        elif step and self._linear_solve_stalled(snes.getKSP()):
+            reason = Reason.DIVERGED_LINEAR_SOLVE
+        elif step and self._has_settled(snes, last):
             reason = Reason.CONVERGED_SNORM_RELATIVE
-        elif last:
+        elif step and last:
             reason = Reason.DIVERGED_MAX_IT
         self.converged = reason > 0
         if reason == Reason.ITERATING:
             self.remember(snes)
         return reason
+
+    def _linear_solve_stalled(self, ksp: PETSc.KSP) -> bool:
+        """Return whether it was cut off before it had gained two digits."""
+        cut_off = ksp.getIterationNumber() >= ksp.getTolerances()[3]
+        return cut_off and ksp.getResidualNorm() > 0.01 * self._residual.norm()
 
     def _has_settled(self, snes: PETSc.SNES, last: bool) -> bool:
         form, comm, (η, norm, _) = self._form, self._form.comm, self.history[-1]
@@ -87,6 +97,7 @@ class Settling(StoppingTest):
         state = self._state()
         moved = (state - self._before) / self._stretch
         change, size = self._norm(moved), self._norm(state)
+        size += form.least_size * form.cells.length ** (form.cells.d / 2 - 1)
         self._setback, self._change = change > 0.9 * self._change, change
         self._setbacks += self._setback
         if change <= (1e-7 if self._setback else 1e-12) * size:

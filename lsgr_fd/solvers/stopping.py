@@ -83,6 +83,7 @@ class StoppingTest(ABC):
         if reason == Reason.CONVERGED_ITS and not self.converged:
             # `snes_type ksponly` takes one step and asks no test.
             solved = self.step_was_solved(snes)
+            self._form.linearise()
             self(snes, 1, (0, 0, snes.getFunction()[0].norm()))
             return solved and self._form.equation.affine
         return reason > 0 and self.converged

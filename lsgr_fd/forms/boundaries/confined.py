@@ -37,11 +37,10 @@ class Confined(Condition):
             form.adjust(inside := tangent.copy(), state)
             noise = np.einsum("pi,pij,pj->p", n, unpack(inside, self.d)[0], n)
             layer = np.divide(noise, speed, out=0 * noise, where=speed > 0)
-            self.weight = (
-                10
-                * (self.depth + np.minimum(layer, width))
-                * upwinding(inside, self.cell).γ
-            )
+            # With no control to cut down and no noise across, nothing need be imposed.
+            depth = self.depth * (not form.equation.affine_residual)
+            γ = upwinding(inside, self.cell).γ
+            self.weight = 10 * (depth + np.minimum(layer, width)) * γ
             self._store_flux(form, tangent, state)
         # Added diffusion would carry the state across, and leave no condition here.
         form.adjust(tangent, state, diffuse=False)
