@@ -23,9 +23,9 @@ def refuse_annotation(name: str) -> None:
     """Raise `NotImplementedError` if pyadjoint is recording."""
     if annotate_tape():
         raise NotImplementedError(
-            f"`{name}` cannot be put on pyadjoint's tape, so gradients through it would "
-            "be wrong. Call it inside `with stop_annotating():`. Only `solve`, "
-            "`Solver.solve` and `evolve` can be differentiated."
+            f"`{name}` cannot be put on pyadjoint's tape, so gradients through it "
+            "would be wrong. Call it inside `with stop_annotating():`. Only "
+            "`solve`, `Solver.solve` and `evolve` can be differentiated."
         )
 
 
@@ -67,8 +67,8 @@ class DataBlock(Block):
         if any(variable.is_control_dependent for variable in self._geometry):
             raise NotImplementedError(
                 "The mesh's coordinates depend on a Control, and lsgr_fd has no "
-                "derivative by them. Map the domain to a fixed one, and let the Control "
-                "enter the coefficients."
+                "derivative by them. Map the domain to a fixed one, and let the "
+                "Control enter the coefficients."
             )
 
     def check_datum(self, datum: Expr) -> None:
@@ -85,8 +85,8 @@ class DataBlock(Block):
                     if datum in read and Symbol not in map(type, read):
                         raise NotImplementedError(
                             f"A Control decides the condition `{e}`, and there is no "
-                            "derivative by the place of a jump. Smooth it with tanh, or "
-                            "write a kink with max_value, min_value or abs."
+                            "derivative by the place of a jump. Smooth it with tanh, "
+                            "or write a kink with max_value, min_value or abs."
                         )
 
     def evaluate_adj(self, markings: bool = False) -> None:

@@ -8,6 +8,8 @@ from mpi4py import MPI
 from ..support.parallel import largest, total
 
 _STEP = 1e-5
+# The step back is shorter, so that round-off cannot look the same on both sides.
+_BACK = 0.618
 
 
 def sizes(comm: MPI.Comm, values: np.ndarray) -> np.ndarray:
@@ -21,31 +23,37 @@ def slope(
     at: Callable[[np.ndarray], np.ndarray],
     centre: np.ndarray,
     scale: np.ndarray,
+    rough: bool = False,
 ) -> np.ndarray:
     """Return the derivative at 0 of `at`, whose rows are those of `centre`; collective.
 
     `at` takes a step for each row, or one for all, of the shape of `scale`. A best
     control may switch within a step, and then that side's difference is left out.
+    `rough` is for a small correction, which needs few digits.
     """
-    step, first = _STEP * np.where(scale > 0, scale, 1), None
-    for _ in range(3):
+    # A value near zero tells nothing of its units, and round-off may hide its step.
+    top = largest(comm, scale)
+    steps = [_STEP * scale] if top > 0 else []
+    steps += [np.full_like(scale, _STEP)] * (top < 0.01)
+    steps += [np.full_like(scale, 1e3 * _STEP)] * (top <= 0 and not rough)
+    tried = []
+    for step in steps:
         with np.errstate(all="ignore"):
-            sides = [(_tried(at, s) - centre) / s[:, None] for s in (step, -step)]
+            sides = [
+                (_tried(at, s) - centre) / s[:, None] for s in (step, -_BACK * step)
+            ]
             ahead, behind = (np.nan_to_num(_norms(s), nan=np.inf) for s in sides)
-            found = (sides[0] + sides[1]) / 2
+            found = (_BACK * sides[0] + sides[1]) / (1 + _BACK)
             for side, rows in zip(
                 sides, (behind > 10 * ahead, ahead > 10 * behind), strict=True
             ):
                 found[rows] = side[rows]
-            noisy = _norms(sides[0] - sides[1]) > 1e-3 * (ahead + behind)
-        moved = total(comm, ahead + behind > 0)
-        if total(comm, noisy) < moved / 2:
+            size = np.nan_to_num(np.minimum(ahead, behind), posinf=0)
+            noisy = _norms(sides[0] - sides[1]) > (0.1 if rough else 3e-4) * size
+        if total(comm, size[noisy]) < total(comm, size) / 2:
             return found
-        # A value near zero tells nothing of its units, and round-off may hide the step.
-        first = found if first is None else first
-        step = np.maximum(1e3 * step, _STEP)
-    assert first is not None
-    return first
+        tried.append(found)
+    return tried[0]
 
 
 def _norms(rows: np.ndarray) -> np.ndarray:

@@ -98,7 +98,7 @@ class Gradient:
         return np.sum([site.transpose(seeds) for site, seeds in pairs], axis=0)
 
     def _terms(self) -> list[tuple[list[Points], Values, np.ndarray]]:
-        """Return the values that read data, with their points and J's slopes by them."""
+        """Return the values that read data, their points, and J's slopes by them."""
         form, system = self._form, self._system
         terms: list[tuple[list[Points], Values, np.ndarray]] = [
             (site.samplers(), partial(_loads, site), seeds)

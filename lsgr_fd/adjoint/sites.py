@@ -69,7 +69,7 @@ class Site(ABC):
 
     @abstractmethod
     def frozen_transpose(self, y: np.ndarray) -> np.ndarray:
-        """Return the derivative of loads · y by the jet, with planes and weights held."""
+        """Return the derivative of loads · y by the jet, with the planes held."""
 
     @abstractmethod
     def _directions(self) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
@@ -89,7 +89,7 @@ class Site(ABC):
             def at(step: np.ndarray, unit: np.ndarray = unit) -> np.ndarray:
                 return self.loads(step[:, None] * unit)
 
-            change = slope(self.form.comm, at, centre, scale)
+            change = slope(self.form.comm, at, centre, scale, rough=True)
             found.append((row, np.nan_to_num(change, posinf=0, neginf=0)))
         return found
 
@@ -192,7 +192,7 @@ class Volume(Site):
         return self._weights[:, 0] * y[:, 0] - (upwind * y[:, self.Du]).sum(axis=1)
 
     def frozen_transpose(self, y: np.ndarray) -> np.ndarray:
-        """Return the derivative of loads · y by the jet, with planes and weights held."""
+        """Return the derivative of loads · y by the jet, with the planes held."""
         d, slopes = self.d, self._tangent[:, 1:]
         if self.form.minimises:
             N = np.einsum("pi,pi->p", slopes, y @ self._to_state.T)
@@ -223,6 +223,17 @@ class Side(Site):
         self._terms = condition.stored(form.boundary_terms)
         rest = [self.g] if form.minimises else [self.Du, self.Dg, self.g]
         self._read = np.concatenate([[0], *rest])
+        self._along = self._along_boundary()
+
+    def _along_boundary(self) -> np.ndarray:
+        """Return the matrices that take (∇u, g, 1, the term) to the factor of ∇v."""
+        if isinstance(self.form, WeakForm) and self.condition.needs_weak_form:
+            return self.condition.stored(self.form.along_boundary)
+        return np.zeros((len(self.jet), self.d, 2 * self.d + 2))
+
+    def tested(self, y: np.ndarray) -> np.ndarray:
+        """Return the weak form's factor of the boundary term, for the jets of y."""
+        return y[:, 0] + (self._along[..., -1] * y[:, self.Du]).sum(axis=1)
 
     def jets(self, rows: np.ndarray) -> np.ndarray:
         """Return the jets of nodal values, which include the halo's."""
@@ -254,6 +265,12 @@ class Side(Site):
             if isinstance(form, WeakForm):
                 if (terms := condition.tested_term(form, True)) is not None:
                     result[:, 0] = np.einsum("pi,pi->p", terms, values)
+                    parts = [self.jet[:, self.Du], self.jet[:, self.g], values[:, -1]]
+                    result[:, self.Du] = np.einsum(
+                        "pij,pj->pi",
+                        self._along_boundary(),
+                        np.column_stack([*parts, result[:, 0]]),
+                    )
             elif functional := form.equation.functional:
                 T, weight = condition.squared_term(), functional.boundary_weight
                 B = np.einsum("p,pij,pj->pi", weight / condition.h, T, values)
@@ -263,13 +280,15 @@ class Side(Site):
         return result
 
     def frozen_transpose(self, y: np.ndarray) -> np.ndarray:
-        """Return the derivative of loads · y by the jet, with planes and weights held."""
+        """Return the derivative of loads · y by the jet, with the planes held."""
         T, result = self._terms[..., :-1], np.zeros_like(y)
         if self.form.minimises:
             B = np.einsum("pij,pj->pi", T, y[:, self._read])
             result[:, self._read] = np.einsum("pij,pi->pj", T, B)
         else:
-            result[:, self._read] = T * y[:, :1]
+            result[:, self._read] = T * self.tested(y)[:, None]
+            flux = np.einsum("pij,pi->pj", self._along[..., :-2], y[:, self.Du])
+            result[:, np.append(self.Du, self.g)] += flux
         return result
 
     def _directions(self) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:

@@ -22,9 +22,9 @@ _GEARING = 1e8
 
 
 class System:
-    """Solves at a form's iterate, with the contact set held. Every method is collective.
+    """Solves at a form's iterate, with the contact set held.
 
-    Vectors are rows of (u, g) at this rank's own nodes.
+    Vectors are rows of (u, g) at this rank's own nodes. Every method is collective.
 
     Attributes
     ----------
@@ -114,7 +114,7 @@ class System:
         return pc.apply
 
     def solve_frozen_transpose(self, loads: list[np.ndarray]) -> list[np.ndarray]:
-        """Return the solutions of the transposed frozen system, from one factorisation."""
+        """Return solutions of the transposed frozen system, by one factorisation."""
         inverse, out = self.inverse(True, afresh=True), self._vector(loads[0])
         found = []
         for rows in loads:

@@ -144,7 +144,7 @@ def _moments(V: Space, volume: Volume, walls: list[Side], y: np.ndarray) -> np.n
     for wall in walls:
         condition = wall.condition
         assert isinstance(condition, Confined)
-        masses = wall.measure * condition.weight * wall.jets(y)[:, 0]
+        masses = wall.measure * condition.weight * wall.tested(wall.jets(y))
         basis = condition.tables[1][:, 0] @ tabulate(V, nodes)
         np.add.at(moments, condition.cell, masses[:, None] * basis)
     return moments

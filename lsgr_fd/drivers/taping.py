@@ -103,6 +103,9 @@ class SolveBlock(DataBlock):
         elif isinstance(form, WeakForm):
             form.constant = self._constant
         self._attempt.refresh()
+        # A solve that failed since may have left the equation eased.
+        while isinstance(form, WeakForm) and form.tighten():
+            pass
 
     def prepare_recompute_component(self, inputs: Any, outputs: Any) -> list[Any]:
         """Solve for the tape's values."""

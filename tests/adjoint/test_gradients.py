@@ -1,0 +1,158 @@
+"""Gradients through solves, against differences and closed forms."""
+
+import numpy as np
+import pytest
+import taped
+from firedrake import *
+from firedrake.adjoint import *
+from taped import check, cost, field, recording
+
+import lsgr_fd as lsgr
+from lsgr_fd.solvers import options
+
+FORMS = pytest.mark.parametrize("method", ["least_squares", "weak"])
+
+
+@pytest.fixture
+def mesh():
+    return UnitSquareMesh(4, 4)
+
+
+@FORMS
+@pytest.mark.parametrize("case", [taped.linear, taped.monge_ampere, taped.hjb])
+def test_gradients_are_exact_on_a_coarse_mesh(case, method, mesh):
+    data, problem = case(mesh)
+    check(data, lambda: cost(lsgr.solve(problem, mesh, method=method)), taylor=True)
+
+
+@pytest.mark.parametrize("case", [taped.savings, taped.obstacle])
+def test_constraints(case):
+    mesh = RectangleMesh(4, 4, 2, 1.5, originY=0.5)
+    data, problem = case(mesh)
+    check(data, lambda: cost(lsgr.solve(problem, mesh)))
+
+
+def test_iterative_solvers(mesh, monkeypatch):
+    monkeypatch.setitem(options.DIRECT_IS_FASTER, 2, 100)
+    data, problem = taped.monge_ampere(mesh)
+    check(data, lambda: cost(lsgr.solve(problem, mesh, method="least_squares")))
+
+
+def test_the_ergodic_constant(mesh):
+    # The state is spread evenly, so λ is the mean of the cost.
+    price = Constant(2)
+    problem = lsgr.Linear(A=1, f=lambda x: -(price**2) * x[0], neumann=0, ergodic=True)
+    with recording():
+        average = lsgr.solve(problem, mesh).ergodic_constant
+        reduced = ReducedFunctional(average, Control(price))
+    assert float(reduced.derivative()) == pytest.approx(2)
+    assert reduced(Constant(3)) == pytest.approx(4.5)
+
+
+@FORMS
+def test_uneven_steps_in_time_and_a_resumed_run(method, mesh):
+    a, start, c, t = field(mesh), field(mesh, degree=2), Constant(0.7), Constant(0)
+    problem = lsgr.MongeAmpere(f=3 * a + c * t, dirichlet=lambda x: dot(x, x) + c)
+
+    def compute():
+        first, total = lambda x: dot(x, x) + c * start / 10, 0
+        for times in ([0, 0.5, 0.8, 1.5], [1.5, 2]):
+            steps = lsgr.evolve(
+                problem, mesh, initial=first, times=times, time=t, method=method
+            )
+            for _, first in steps:
+                total += cost(first)
+        return total
+
+    check([a, start, c], compute)
+
+
+def test_a_replay_is_a_new_solve_and_leaves_the_data(mesh):
+    (f, r), problem = taped.monge_ampere(mesh)
+    before, other = f.dat.data_ro.copy(), field(mesh, 6)
+    with recording():
+        solution = lsgr.solve(problem, mesh)
+        reduced = ReducedFunctional(J := cost(solution), Control(f))
+        pause_annotation()
+        replayed = reduced(other)
+        assert np.array_equal(f.dat.data_ro, before)
+        assert cost(solution) == J
+        f.assign(other)
+        assert replayed == pytest.approx(cost(lsgr.solve(problem, mesh)), rel=1e-5)
+
+
+def test_minimize_finds_constants_through_one_solver(mesh):
+    # u = x² for a = 3 and any c.
+    a, c = Constant(1), Constant(0)
+    x = SpatialCoordinate(mesh)[0]
+    solver = lsgr.Solver(
+        lsgr.Linear(A=a, c=c, f=6 - c * x**2, dirichlet=x**2), mesh, method="weak"
+    )
+    with recording():
+        control, J = Control(a), 0
+        for value in 0.0, 5.0:
+            c.assign(value)
+            J += assemble(1e4 * (solver.solve().u - x**2) ** 2 * dx)
+        reduced = ReducedFunctional(J, control)
+    best = minimize(reduced, bounds=(0.5, 10))
+    assert float(best) == pytest.approx(3, rel=1e-3)
+
+
+@pytest.mark.parametrize("small", [1e-14, 1e-10, 1e-8])
+def test_data_that_are_zero_tiny_or_changed_unrecorded(small, mesh):
+    f, tiny, scale = field(mesh, 0), Constant(small), Constant(1)
+    problem = lsgr.Linear(A=scale, f=1 + f + tiny)
+    with recording():
+        controls = [Control(f), Control(tiny)]
+        first = cost(lsgr.solve(problem, mesh, method="weak"))
+        with stop_annotating():
+            scale.assign(2)
+        J = first + cost(lsgr.solve(problem, mesh, method="weak"))
+        reduced = ReducedFunctional(J, controls)
+    # J is proportional to the square of the right side.
+    by_f, by_tiny = reduced.derivative()
+    assert [by_f.dat.data_ro.sum(), float(by_tiny)] == pytest.approx([2 * J] * 2, 1e-4)
+    assert reduced([f, tiny]) == pytest.approx(1.25 * first)
+
+
+def test_nothing_but_the_solve_is_recorded(mesh, tmp_path):
+    _, problem = taped.hjb(mesh)
+    with recording() as tape:
+        solution = lsgr.solve(problem, mesh)
+        assert solution.max_error > 0 and solution.errors(0)["L2_u"] > 0
+        solution.save(tmp_path / "solution.h5")
+        assert lsgr.load(tmp_path / "solution.h5").estimate == solution.estimate
+        assert len(tape.get_blocks()) == 1
+
+
+def test_other_drivers_are_refused_by_name(mesh):
+    problem = lsgr.Linear(A=1, f=1)
+    calls = {
+        "solve_adaptive": lambda: lsgr.solve_adaptive(problem, mesh),
+        "convergence_study": lambda: lsgr.convergence_study(problem, [mesh]),
+        "move_mesh": lambda: lsgr.move_mesh(mesh, monitor=1),
+        "stationary_density": lambda: lsgr.stationary_density(problem, None),
+    }
+    for name, call in calls.items():
+        with recording(), pytest.raises(NotImplementedError, match=name):
+            call()
+
+
+def test_what_has_no_derivative_is_refused(mesh):
+    a, place = field(mesh), Constant(0.4)
+    problem = lsgr.Linear(A=a, f=lambda x: conditional(x[0] < place, 1, 2))
+    with recording():
+        coordinates = Control(mesh.coordinates)
+        solution = lsgr.solve(problem, mesh, method="weak")
+        J, rough = cost(solution), solution.estimate**2
+        pause_annotation()
+        for functional, control, word in (
+            (J, Control(place), "jump"),
+            (rough, Control(a), "solution.estimate"),
+            (J, coordinates, "coordinates"),
+        ):
+            with pytest.raises(NotImplementedError, match=word):
+                ReducedFunctional(functional, control).derivative()
+        (reduced := ReducedFunctional(J, Control(a))).derivative()
+        with pytest.raises(NotImplementedError, match="Hessian"):
+            reduced.hessian(a)
