@@ -57,7 +57,7 @@ def moved(datum, way, step):
     return result
 
 
-def check(data, compute, taylor=False):
+def check(data, compute, taylor=False, h=1e-4):
     """Compare each datum's derivative with differences of the replayed tape."""
     with recording():
         controls = [Control(datum) for datum in data]
@@ -69,9 +69,9 @@ def check(data, compute, taylor=False):
             # A searched control has eight digits, which a shorter step would show.
             ahead, behind = (
                 reduced([*data[:i], moved(data[i], ways[i], step), *data[i + 1 :]])
-                for step in (1e-4, -1e-4)
+                for step in (h, -h)
             )
-            slope = (ahead - behind) / 2e-4
+            slope = (ahead - behind) / (2 * h)
             assert slope != 0
             assert ways[i]._ad_dot(found) == pytest.approx(slope, rel=2e-4, abs=0), i
         if taylor:
