@@ -7,7 +7,13 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
-from firedrake import Function, SpatialCoordinate, UnitSquareMesh, VectorFunctionSpace
+from firedrake import (
+    Function,
+    PointEvaluator,
+    SpatialCoordinate,
+    UnitSquareMesh,
+    VectorFunctionSpace,
+)
 from firedrake.petsc import PETSc
 
 import lsgr_fd as lsgr
@@ -86,3 +92,35 @@ def run(*command, timeout=600, env=None, **options):
     )
     assert result.returncode == 0, result.stdout[-5000:] + result.stderr[-5000:]
     return result
+
+
+def at(f, *point):
+    return PointEvaluator(f.function_space().mesh(), [point]).evaluate(f)[0]
+
+
+def check_case(case):
+    """Solve a `Case` on the defaults, and hold the answer to every promise."""
+    with doubts() as messages:
+        solution = lsgr.solve(case.problem, case.mesh)
+    error, size = case.error(solution)
+    assert error <= case.wanted * size
+    if case.points is None:
+        V = VectorFunctionSpace(case.mesh, "CG", 5)
+        x = Function(V).interpolate(SpatialCoordinate(case.mesh)).dat.data_ro
+        if not np.isnan(case.reference(*x.reshape(len(x), -1).T)).any():
+            error, size = case.error(solution, 5)
+            assert error < 1e-7 * size or 0.4 < solution.max_error / error < 5
+            assert error > 0.005 * size or messages == []
+    return solution
+
+
+def lonely_centre(comm):
+    """Return a mesh whose last rank owns only two inner cells."""
+    if comm.size == 1:
+        return unit_square(4, comm=comm)
+    order = np.argsort(np.isin(np.arange(32), [10, 11]), kind="stable")
+    sizes = [30 // (comm.size - 1)] * (comm.size - 1) + [2]
+    partition = (sizes, order.tolist()) if comm.rank == 0 else (None, None)
+    mesh = unit_square(4, comm=comm, distribution_parameters={"partition": partition})
+    assert comm.allgather(mesh.exterior_facets.set.size)[-1] == 0
+    return mesh

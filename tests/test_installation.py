@@ -62,3 +62,32 @@ print(lsgr.__file__, lsgr.solve(problem, firedrake.UnitSquareMesh(2, 2)).estimat
     assert (
         output.startswith(str(tmp_path / "site")) and float(output.split()[-1]) < 1e-10
     )
+
+
+def test_a_demo_runs_on_an_install_from_git(clone, tmp_path):
+    git = [
+        "git",
+        "-C",
+        clone,
+        "-c",
+        "user.name=test",
+        "-c",
+        "user.email=test@localhost",
+    ]
+    for words in (["init"], ["add", "."], ["commit", "--no-gpg-sign", "-m", "Test"]):
+        run(*git, *words)
+    options = ["--no-deps", "--no-index", "--no-build-isolation", "--target", "site"]
+    run(
+        sys.executable,
+        "-m",
+        "pip",
+        "install",
+        *options,
+        f"git+{clone.as_uri()}",
+        cwd=tmp_path,
+    )
+    shutil.copy(ROOT / "demos/savings.py", tmp_path)
+    script = "import savings; print(savings.lsgr.__file__)"
+    environment = {"PYTHONPATH": str(tmp_path / "site")}
+    result = run(sys.executable, "-", input=script, cwd=tmp_path, env=environment)
+    assert str(tmp_path / "site") in result.stdout and list(tmp_path.glob("*.png"))

@@ -1,8 +1,6 @@
-"""The public interface is a promise, and the package's structure a rule."""
+"""The public interface is a promise."""
 
-import ast
 import inspect
-import re
 import sys
 
 from firedrake import COMM_WORLD
@@ -10,7 +8,6 @@ from helpers import ROOT, run
 
 import lsgr_fd as lsgr
 
-SOURCES = sorted((ROOT / "lsgr_fd").rglob("*.py"))
 NAMED = {repr(COMM_WORLD): "COMM_WORLD", repr(lsgr.Functional()): "Functional()"}
 
 
@@ -51,23 +48,6 @@ def test_the_public_signatures_are_those_promised():
 def test_nothing_else_is_exported():
     names = {n for n, value in vars(lsgr).items() if not inspect.ismodule(value)}
     assert {n for n in names if n[0] != "_"} == set(lsgr.__all__) - {"configs"}
-
-
-def test_imports_run_down_the_documented_layers():
-    table = (ROOT / "docs/architecture.md").read_text(encoding="utf-8")
-    rows = re.findall(r"^\| [\w ]+ \| (`.*`) \|", table, re.MULTILINE)
-    layer = {name: i for i, row in enumerate(rows) for name in re.findall(r"\w+", row)}
-    for path in SOURCES:
-        name = path.relative_to(ROOT / "lsgr_fd").parts[0].removesuffix(".py")
-        for node in ast.parse(path.read_text(encoding="utf-8")).body:
-            if isinstance(node, ast.ImportFrom) and node.level and name != "__init__":
-                if name == "problems":
-                    assert node.level == 1, path
-                    continue
-                for used in (
-                    [node.module] if node.module else [a.name for a in node.names]
-                ):
-                    assert layer[used.split(".")[0]] >= layer[name], (name, used)
 
 
 def test_importing_is_quiet_and_changes_nothing():

@@ -8,10 +8,12 @@ estimate, the history and the times. Format 2 adds the Functions ``u_error`` and
 
 import json
 import os
+import re
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import firedrake as fd
 import h5py
@@ -22,9 +24,6 @@ from mpi4py import MPI
 from ..geometry.cells import broken_family, space_of_shape
 from ..support.exceptions import Step
 from ..support.parallel import on_first_rank
-
-if TYPE_CHECKING:
-    from .solution import Solution
 
 FORMAT = 2
 _GROUP = "/lsgr_fd"
@@ -69,7 +68,7 @@ def replacing(path: Any, comm: MPI.Comm) -> Iterator[Path]:
             scratch.unlink(missing_ok=True)
 
 
-def write(path: Any, solution: "Solution") -> None:
+def write(path: Any, solution: Any) -> None:
     """Write a checkpoint; collective."""
     mesh, previous = solution.mesh, solution._previous
     functions = {name: getattr(solution, name) for name in _FIELDS}
@@ -144,7 +143,7 @@ def _read_record(path: Path) -> dict[str, Any]:
         raise ValueError(_damaged(path)) from error
 
 
-def write_vtk(path: Any, solution: "Solution") -> None:
+def write_vtk(path: Any, solution: Any) -> None:
     """Write the fields for ParaView; collective."""
     path = as_path(path)
     if path.suffix != ".pvd":
@@ -166,4 +165,12 @@ def write_vtk(path: Any, solution: "Solution") -> None:
             V = space_of_shape(mesh, broken.ufl_element(), part.ufl_shape)
             fields.append(fd.Function(V, name=label).interpolate(part))
     on_first_rank(mesh.comm, lambda: path.parent.mkdir(parents=True, exist_ok=True))
-    fd.VTKFile(str(path), comm=mesh.comm).write(*fields, time=solution.time)
+    plain = path.with_stem(_plain(path.stem))
+    fd.VTKFile(str(plain), comm=mesh.comm).write(*fields, time=solution.time)
+    on_first_rank(mesh.comm, lambda: plain.replace(path))
+
+
+def _plain(name: str) -> str:
+    """Return a name for the data files, which VTKFile lists as unescaped ASCII."""
+    plain = re.sub(r'[^ -~]|[&<>"]', "_", name)
+    return name if plain == name else f"{plain}_{zlib.crc32(os.fsencode(name)):08x}"

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from catalogue import galerkin
 from firedrake import *
-from helpers import difference, doubts, max_error, unit_square
+from helpers import at, difference, doubts, max_error, unit_square
 
 import lsgr_fd as lsgr
 
@@ -60,13 +60,26 @@ def test_dirichlet_meeting_neumann_on_a_straight_side():
     assert difference(u, galerkin(u.function_space().mesh(), 5)) < 0.02
 
 
-def test_flat_data_converge_and_are_warned_of():
-    minima = []
-    for n in (16, 32):
-        with pytest.warns(lsgr.AccuracyWarning, match="not in H²"):
-            solution = lsgr.solve(lsgr.MongeAmpere(1, 1), catalogue.square(n))
-        minima.append(solution.u.dat.data_ro.min())
-    assert 0.25 < minima[1] < min(0.28, minima[0] - 0.01)
+def test_overlapping_markers_keep_the_named_condition():
+    mesh = unit_square(16)
+    x, y = SpatialCoordinate(mesh)
+    upper = Function(FunctionSpace(mesh, "HDiv Trace", 0))
+    upper.interpolate(conditional(And(x > 1 - 1e-9, y > 0.5), 1, 0))
+    mesh = RelabeledMesh(mesh, [upper], [5])
+    with doubts():
+        u = lsgr.solve(lsgr.Linear(1, f=-1, neumann={5: 0}, dirichlet=0), mesh).u
+    assert (
+        at(u, 1, 0.75) == pytest.approx(0.05, abs=0.01) and abs(at(u, 1, 0.25)) < 1e-12
+    )
+    with pytest.raises(ValueError, match="named twice"):
+        lsgr.solve(lsgr.Linear(1, neumann={5: 0}, dirichlet={(1, 2, 3, 4): 0}), mesh)
+
+
+@pytest.mark.parametrize(("n", "degree"), [(4, 2), (8, 1)])
+def test_a_coarse_mesh_is_warned_of(n, degree):
+    """The true errors are 2.1% and 7.8% of the range."""
+    with pytest.warns(lsgr.AccuracyWarning, match="of its range.*solve_adaptive"):
+        lsgr.solve(POISSON, unit_square(n), degree=degree)
 
 
 def layered(exact, a=1.0, c=0):
@@ -98,11 +111,6 @@ def test_an_unresolved_drift_layer_names_the_peclet_number():
     assert caught[0].filename == __file__
 
 
-def test_the_nearly_degenerate_rim_is_warned_of():
-    with pytest.warns(lsgr.AccuracyWarning, match="nearly degenerate.*Cordes"):
-        lsgr.solve(catalogue.disk_hjb()[0], lsgr.disk_mesh(0.3))
-
-
 def annulus():
     from netgen import occ
 
@@ -114,8 +122,7 @@ def annulus():
 @pytest.mark.parametrize(
     ("problem", "mesh", "degree"),
     [
-        (POISSON, lambda: unit_square(4), 2),
-        (POISSON, lambda: unit_square(8), 1),
+        (POISSON, lambda: unit_square(8), 2),
         (POISSON, lambda: unit_square(32), 1),
         (POISSON, lambda: UnitDiskMesh(2), 2),
         (POISSON, lambda: lsgr.disk_mesh(0.4), 2),

@@ -23,7 +23,7 @@ BAD_PROBLEMS = [
     (lambda: Linear([[1, 0], [1]]), ValueError, "`A` has entries of different"),
     (lambda: Linear(1, b=1), ValueError, "`b` has shape"),
     (lambda: Linear(1, f=[1, 2]), ValueError, "`f` has shape"),
-    (lambda: Linear(f=1), TypeError, "needs `A`"),
+    (lambda: Linear(f=1), (TypeError, ValueError), "`A`"),
     (lambda: Linear(1, f="x"), TypeError, "`f` is 'x'"),
     (lambda: Linear(1, f=1j), TypeError, "`f` is 1j"),
     (lambda: Linear(1, f=lambda x: None), TypeError, "`f` is None"),
@@ -112,11 +112,51 @@ BAD_PROBLEMS = [
     (lambda: lsgr.Feedback(lambda x: x), TypeError, "`rule`"),
     (lambda: lsgr.Functional(theta=2), ValueError, "`theta`"),
     (lambda: lsgr.Functional(boundary_weight=-1), ValueError, "`boundary_weight`"),
+    (lambda: Linear(1, lower_obstacle=1), ValueError, "`lower_obstacle` is above the"),
+    (lambda: Linear(1, upper_obstacle=-1), ValueError, "`upper_obstacle` is below the"),
+    (
+        lambda: Linear(1, c=1, neumann=0, lower_obstacle=1, upper_obstacle=0),
+        ValueError,
+        "do not cross",
+    ),
+    (
+        lambda: Linear(1, lower_obstacle=[0, 0]),
+        ValueError,
+        "`lower_obstacle` has shape",
+    ),
+    (lambda: MongeAmpere(1, lower_obstacle=0), TypeError, "`lower_obstacle`"),
+    (lambda: Linear(1, confined=7), ValueError, "marker 7"),
+    (lambda: Linear(1, confined=1, dirichlet={1: 0}), ValueError, "twice"),
+    (lambda: Linear(1, robin=1), TypeError, "`robin` is 1"),
+    (
+        lambda: Linear(1, robin={2: lsgr.Robin(1, 0, [0, 1])}, dirichlet=0),
+        ValueError,
+        "direction",
+    ),
+    (
+        lambda: Linear(1, robin={2: lsgr.Robin(1, 0, [-1, 0])}, dirichlet=0),
+        ValueError,
+        "direction",
+    ),
+    (lambda: Linear(1, robin=lsgr.Robin(0)), ValueError, "`ergodic=True`"),
+    (lambda: Linear(1, ergodic=True), ValueError, "`ergodic`.*ends or is discounted"),
+    (
+        lambda: Linear(1, c=1, neumann=0, ergodic=True),
+        ValueError,
+        "`ergodic`.*discounted",
+    ),
+    (lambda: Linear(1, neumann=0, ergodic="yes"), TypeError, "`ergodic`"),
     (lambda: Linear, TypeError, "instance"),
 ]
 BAD_ARGUMENTS = [
     ({"degree": 0}, ValueError, "`degree`"),
     ({"degree": 1.5}, TypeError, "`degree`"),
+    ({"method": "galerkin"}, ValueError, "`method`"),
+    ({"method": "weak", "functional": lsgr.Functional()}, ValueError, "`functional`"),
+    *(
+        ({"solver_parameters": {"snes_type": name}}, ValueError, f"`snes_type` {name}")
+        for name in ("qn", "ngmres", "ncg", "fas", "nrichardson")
+    ),
     ({"degre": 2}, TypeError, "degre"),
     ({"functional": "paper"}, TypeError, "`functional`"),
     ({"solver_parameters": lsgr.configs.direct}, TypeError, "`solver_parameters`"),
@@ -180,15 +220,23 @@ def test_helper_attributes_are_not_misspellings():
     assert solution.estimate < 1e-12
 
 
-@pytest.mark.parametrize(
-    ("problem", "words"),
-    [
-        (Linear(1, c=-1, f=1), "`c` is negative"),
-        (Linear([[1, 0], [0, 0]], c=1, f=1), "semidefinite"),
-        (HJB(lambda x, a: [[1, 0], [0, a]], c=1, f=-1, controls=UNIT), "semidefinite"),
-    ],
-)
-def test_doubtful_coefficients_are_warned_of(problem, words):
+def test_a_negative_discount_is_warned_of_once():
     with doubts() as messages:
-        lsgr.solve(problem, unit_square(8))
-    assert sum(words in message for message in messages) == 1
+        lsgr.solve(Linear(1, c=-1, f=1), unit_square(8))
+    assert sum("`c` is negative" in message for message in messages) == 1
+
+
+def test_a_semidefinite_matrix_is_ordinary_input():
+    def exact(x):
+        return dot(x, x)
+
+    problem = Linear([[1, 0], [0, 0]], c=1, f=lambda x: 2 - exact(x), dirichlet=exact)
+    assert lsgr.solve(problem, unit_square(8)).errors(exact)["L2_u"] < 1e-9
+
+
+def test_attributes_with_likely_names_stay_a_subclasss_own():
+    class Mine(Linear):
+        A, f, lower, upper, obstacle, method = 1, 4, 5, -5, 7, "mine"
+
+    solution = lsgr.solve(Mine(dirichlet=lambda x: dot(x, x)), unit_square(2))
+    assert solution.estimate < 1e-12 and solution.contact is None

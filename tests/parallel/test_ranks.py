@@ -4,10 +4,9 @@ import os
 from pathlib import Path
 
 import catalogue
-import numpy as np
 import pytest
 from firedrake import *
-from helpers import ROOT, max_error, unit_square
+from helpers import ROOT, lonely_centre, max_error, unit_square
 
 import lsgr_fd as lsgr
 from lsgr_fd import configs
@@ -43,18 +42,6 @@ def test_every_config(name, options):
         return solution.errors(exact) | {"η": solution.estimate, "dofs": solution.dofs}
 
     same(errors, rel=1e-4)
-
-
-def lonely_centre(comm):
-    """Return a mesh whose last rank owns only two inner cells."""
-    if comm.size == 1:
-        return unit_square(4, comm=comm)
-    order = np.argsort(np.isin(np.arange(32), [10, 11]), kind="stable")
-    sizes = [30 // (comm.size - 1)] * (comm.size - 1) + [2]
-    partition = (sizes, order.tolist()) if comm.rank == 0 else (None, None)
-    mesh = unit_square(4, comm=comm, distribution_parameters={"partition": partition})
-    assert comm.allgather(mesh.exterior_facets.set.size)[-1] == 0
-    return mesh
 
 
 PROBLEMS = {

@@ -53,6 +53,34 @@ def test_a_file_of_format_1_opens():
     assert loaded.iterations > 0 and loaded._previous[0] == 0.1
 
 
+def test_a_file_of_format_2_opens():
+    """The file holds the solution of u″ = −2 on (0, 1), held below 1/16."""
+    loaded = lsgr.load(ROOT / "tests/data/format2.h5")
+    assert (loaded.method, loaded.degree, loaded.dofs) == ("weak", 2, 66)
+    errors = loaded.errors(lambda x: 1 / 16 - max_value(abs(x[0] - 0.5) - 0.25, 0) ** 2)
+    assert errors["L2_u"] < 1e-12 and loaded.max_error < 1e-12
+    assert assemble(loaded.contact * dx) == pytest.approx(0.5)
+
+
+def test_the_error_and_the_contact_show_everywhere(tmp_path):
+    problem = lsgr.Linear(1, f=-2, upper_obstacle=0.1)
+    solution = lsgr.solve(problem, UnitIntervalMesh(16))
+    assert f"max_error {solution.max_error:.2e}" in str(solution)
+    assert lsgr.ConvergenceTable([solution])["max_error"][0] == solution.max_error > 0
+    titles = " ".join(axes.get_title() for axes in solution.plot().axes)
+    assert "contact" in titles and "error of" in titles
+    solution.write_vtk(tmp_path / "résultat.pvd")
+    data = next(tmp_path.rglob("*.vtu")).read_bytes()
+    assert b'Name="contact"' in data and b'Name="u_error"' in data
+    assert list(tmp_path.glob("*.pvd")) == [tmp_path / "résultat.pvd"]
+    solution.save(tmp_path / "résultat.h5")
+    loaded = lsgr.load(tmp_path / "résultat.h5")
+    assert loaded.max_error == solution.max_error
+    assert assemble(loaded.contact * dx) == pytest.approx(
+        assemble(solution.contact * dx)
+    )
+
+
 def test_an_interrupted_save_leaves_the_earlier_file(solution, path, monkeypatch):
     before = path.read_bytes()
 

@@ -1,6 +1,7 @@
 import catalogue
 import pytest
 from firedrake import *
+from firedrake.petsc import PETSc
 from helpers import command_line, max_error, unit_square
 
 import lsgr_fd as lsgr
@@ -17,6 +18,10 @@ CHOICES = {
     "split multigrid": configs.fieldsplit(configs.multigrid()),
     "paper": configs.paper(),
     "paper, split": configs.paper() | configs.fieldsplit(),
+    **{
+        name: {"snes_type": name}
+        for name in ("newtontr", "newtontrdc", "vinewtonrsls", "vinewtonssls")
+    },
     "gmres": {"ksp_type": "gmres"},
     "preonly": {"ksp_type": "preonly"},
     "baij": {"mat_type": "baij"},
@@ -109,8 +114,10 @@ def test_the_default_recovers_when_multigrid_stalls_but_a_choice_stands():
     A = as_matrix([[1, 0.9999], [0.9999, 1]])
     problem, exact = catalogue.linear(lambda x: A, catalogue.bump)
     mesh = hierarchy(8, 3)
-    solver = lsgr.Solver(problem, mesh, solver_parameters={"ksp_max_it": 10})
+    limit, database = {"ksp_max_it": 10}, PETSc.Options().getAll()
+    solver = lsgr.Solver(problem, mesh, solver_parameters=limit)
     assert solver.solve().errors(exact)["L2_u"] < 1e-4
+    assert limit == {"ksp_max_it": 10} and PETSc.Options().getAll() == database
     assert pc_type(solver) == "cholesky"
     assert solver.solve().errors(exact)["L2_u"] < 1e-4
     chosen = configs.multigrid() | {"ksp_max_it": 10}

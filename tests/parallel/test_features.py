@@ -1,0 +1,89 @@
+"""The weak form, and what builds on it, on several ranks and on one."""
+
+import os
+from pathlib import Path
+from xml.etree import ElementTree
+
+import pytest
+from firedrake import *
+from helpers import ROOT, lonely_centre, unit_square
+
+import lsgr_fd as lsgr
+
+FOLDER = Path(os.environ["LSGR_TEST_FOLDER"])
+PROBLEMS = {
+    "drift": lsgr.Linear(0.01, [1, 0.5], f=-1),
+    "obstacle": lsgr.Linear(1, f=-1, upper_obstacle=0.05),
+    "confined": lsgr.Linear(
+        0,
+        lambda x: as_vector([0.5 - x[0], 0.4 - x[1]]),
+        1,
+        lambda x: -(x[0] ** 2),
+        confined=True,
+    ),
+    "ergodic": lsgr.Linear(1, f=lambda x: -(x[0] ** 2), neumann=0, ergodic=True),
+    "Robin": lsgr.Linear(1, f=-1, robin={1: lsgr.Robin(2, 1)}, dirichlet=0),
+}
+pytestmark = pytest.mark.filterwarnings("ignore::lsgr_fd.AccuracyWarning")
+
+
+def figures(solution):
+    norm, constant = solution.errors(0)["L2_u"], solution.ergodic_constant
+    return solution.method, norm, solution.max_error, constant
+
+
+def same(compute):
+    expected = pytest.approx(compute(COMM_SELF), rel=1e-3, abs=1e-8)
+    assert compute(COMM_WORLD) == expected
+
+
+@pytest.mark.parametrize(
+    "mesh", [lonely_centre, lambda comm: unit_square(1, comm=comm)]
+)
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_a_rank_without_boundary_or_cells(name, mesh):
+    same(lambda comm: figures(lsgr.solve(PROBLEMS[name], mesh(comm))))
+
+
+@pytest.mark.parametrize("name", ["drift", "obstacle", "confined", "Robin"])
+def test_time_stepping(name):
+    def run(comm):
+        mesh, times = unit_square(6, comm=comm), [0, 0.05, 0.1, 0.2]
+        *_, (_, last) = lsgr.evolve(PROBLEMS[name], mesh, initial=0, times=times)
+        return figures(last)
+
+    same(run)
+
+
+def test_adaptivity_with_an_obstacle():
+    solutions = lsgr.solve_adaptive(
+        PROBLEMS["obstacle"], unit_square(4), max_error=2e-4
+    )
+    assert solutions[-1].max_error <= 2e-4 < solutions[0].max_error
+
+
+def test_one_rank_may_print_alone():
+    problem, mesh = lsgr.Linear(1, f=-1), unit_square(8)
+    *_, (_, last) = lsgr.evolve(problem, mesh, initial=0, times=[0, 0.01, 0.02])
+    for solution in (lsgr.solve(problem, mesh), last):
+        if COMM_WORLD.rank == 0:
+            assert "867 unknowns" in str(solution)
+        COMM_WORLD.barrier()
+
+
+@pytest.mark.parametrize("name", ["résultat", "R&D 结果"])
+def test_files_of_any_name(name):
+    solution = lsgr.solve(PROBLEMS["obstacle"], unit_square(6))
+    path = FOLDER / name / f"{name}.pvd"
+    solution.write_vtk(path)
+    index = path.parent / ElementTree.parse(path).find(".//DataSet").get("file")
+    pieces = ElementTree.parse(index).findall(".//Piece")
+    assert len(pieces) == COMM_WORLD.size
+    assert all((index.parent / piece.get("Source")).exists() for piece in pieces)
+    solution.save(path.with_suffix(".h5"))
+    loaded = lsgr.load(path.with_suffix(".h5"))
+    assert figures(loaded) == pytest.approx(figures(solution))
+    assert assemble(loaded.contact * dx) == pytest.approx(
+        assemble(solution.contact * dx)
+    )
+    assert lsgr.load(ROOT / "tests/data/format2.h5").method == "weak"

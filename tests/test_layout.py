@@ -1,0 +1,78 @@
+"""The package's structure is a rule."""
+
+import ast
+import graphlib
+from collections import Counter
+
+from helpers import ROOT
+
+PACKAGE = ROOT / "lsgr_fd"
+LAYERS = (
+    "support configs problems geometry kernels forms results diagnostics solvers "
+    "adjoint drivers"
+).split()
+TEXTS = {path: path.read_text(encoding="utf-8") for path in PACKAGE.rglob("*.py")}
+TREES = {
+    path.relative_to(PACKAGE).with_suffix("").parts: ast.parse(text)
+    for path, text in TEXTS.items()
+}
+
+
+def at_runtime(node):
+    """Walk a tree, leaving out what only a type checker reads."""
+    yield node
+    if not (isinstance(node, ast.If) and "TYPE_CHECKING" in ast.unparse(node.test)):
+        for child in ast.iter_child_nodes(node):
+            yield from at_runtime(child)
+
+
+def imports(module, walk):
+    for node in walk(TREES[module]):
+        if isinstance(node, ast.ImportFrom) and node.level:
+            base = (
+                *module[: -node.level],
+                *filter(None, (node.module or "").split(".")),
+            )
+            for alias in node.names:
+                yield (*base, alias.name) if (*base, alias.name) in TREES else base
+
+
+def test_imports_run_one_way():
+    upward = {
+        (module, used)
+        for module in TREES.keys() - {("__init__",)}
+        for used in imports(module, ast.walk)
+        if used and LAYERS.index(used[0]) > LAYERS.index(module[0])
+    }
+    # Users' type checkers need the type of ConvergenceError.solution.
+    assert upward <= {(("support", "exceptions"), ("results", "solution"))}
+
+
+def test_no_import_cycle():
+    graph = {module: set(imports(module, at_runtime)) for module in TREES}
+    assert set(graphlib.TopologicalSorter(graph).static_order()) >= set(TREES)
+
+
+def test_folders_and_modules_are_small():
+    counts = Counter(module[:-1] for module in TREES if module[-1] != "__init__")
+    assert counts[()] <= 4 and max(counts.values()) <= 16
+    assert [path for path, text in TEXTS.items() if text.count("\n") > 350] == []
+
+
+def test_only_problems_read_their_private_names():
+    nodes = list(ast.walk(TREES["problems", "base"]))
+    names = {n.attr for n in nodes if isinstance(n, ast.Attribute)}
+    names |= {n.name for n in nodes if isinstance(n, ast.FunctionDef)}
+    names = {name for name in names if name[0] == "_" != name[1]}
+    assert "_given" in names
+    for module, tree in TREES.items():
+        for node in ast.walk(tree) if module[0] != "problems" else ():
+            if isinstance(node, ast.Attribute) and node.attr in names:
+                assert ast.unparse(node.value) == "self", (module, node.attr)
+
+
+def test_tables_are_short():
+    tables = (ROOT / "experiments").rglob("*.csv")
+    ignored = (ROOT / ".gitignore").read_text().split()
+    kept = [t for t in tables if not any(t.match(p.lstrip("/")) for p in ignored)]
+    assert kept and [t for t in kept if t.read_text().count("\n") > 500] == []

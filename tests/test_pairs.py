@@ -1,0 +1,80 @@
+"""Features in pairs. Each problem has the solution |x|², which the space holds."""
+
+import pytest
+from firedrake import *
+from helpers import unit_square
+
+import lsgr_fd as lsgr
+
+
+def exact(x):
+    return dot(x, x)
+
+
+CLASSES = {
+    "Linear": lambda **k: lsgr.Linear(1, c=1, f=lambda x: 2 * len(x) - exact(x), **k),
+    "HJB": lambda **k: lsgr.HJB(
+        lambda x, a: a,
+        c=1,
+        f=lambda x, a: 4 * len(x) - exact(x),
+        controls=lsgr.Finite([1, 2]),
+        **k,
+    ),
+    "FullyNonlinear": lambda **k: lsgr.FullyNonlinear(
+        lambda x, u, p, H: tr(H) + atan(tr(H) - 2 * len(x)) - u - 2 * len(x) + exact(x),
+        **k,
+    ),
+}
+FEATURES = {
+    "dirichlet": {"dirichlet": exact},
+    "neumann": {"neumann": {2: 2}, "dirichlet": exact},
+    "robin": {"robin": {2: lsgr.Robin(1, lambda x: 2 + exact(x))}, "dirichlet": exact},
+    "obstacles": {"dirichlet": exact, "lower_obstacle": -1, "upper_obstacle": 9},
+}
+
+
+def check(solution):
+    assert solution.errors(exact)["L2_u"] < 1e-5 and solution.max_error < 1e-4
+
+
+@pytest.mark.parametrize("method", ["least_squares", "weak"])
+@pytest.mark.parametrize("feature", FEATURES)
+@pytest.mark.parametrize("name", CLASSES)
+def test_each_class_form_and_condition(name, feature, method):
+    problem, mesh = CLASSES[name](**FEATURES[feature]), unit_square(4)
+    if (feature, method) == ("obstacles", "least_squares"):
+        with pytest.raises(ValueError, match="obstacle` needs the weak form"):
+            lsgr.solve(problem, mesh, method=method)
+        return
+    check(lsgr.solve(problem, mesh, method=method))
+    *_, (_, last) = lsgr.evolve(
+        problem, mesh, initial=exact, times=[0, 1, 2], method=method
+    )
+    check(last)
+
+
+@pytest.mark.parametrize("feature", FEATURES)
+def test_each_condition_adapts_and_is_saved(feature, tmp_path):
+    problem = CLASSES["Linear"](**FEATURES[feature])
+    last = lsgr.solve_adaptive(problem, unit_square(4), method="weak", max_dofs=400)[-1]
+    last.save(tmp_path / "last.h5")
+    check(lsgr.load(tmp_path / "last.h5"))
+
+
+@pytest.mark.parametrize("feature", ["robin", "obstacles"])
+def test_in_three_dimensions(feature):
+    check(
+        lsgr.solve(
+            CLASSES["Linear"](**FEATURES[feature]), UnitCubeMesh(2, 2, 2), method="weak"
+        )
+    )
+
+
+def test_robin_and_the_long_run_average_on_curved_cells():
+    mesh = lsgr.disk_mesh(0.3)
+    robin = lsgr.solve(CLASSES["Linear"](robin=lsgr.Robin(1, 3)), mesh, method="weak")
+    assert robin.errors(exact)["L2_u"] < 2e-3
+    average = lsgr.solve(
+        lsgr.Linear(1, f=lambda x: -exact(x), neumann=0, ergodic=True), mesh
+    )
+    assert average.ergodic_constant == pytest.approx(0.5, abs=1e-3)
