@@ -167,6 +167,7 @@ def write_vtk(path: Any, solution: Any) -> None:
     on_first_rank(mesh.comm, lambda: path.parent.mkdir(parents=True, exist_ok=True))
     plain = path.with_stem(_plain(path.stem))
     fd.VTKFile(str(plain), comm=mesh.comm).write(*fields, time=solution.time)
+    mesh.comm.barrier()
     on_first_rank(mesh.comm, lambda: plain.replace(path))
 
 

@@ -39,7 +39,8 @@ def test_an_american_put():
     assert at(last.contact, 4.01) == -1 and at(last.contact, 8.01) == 0
 
 
-def test_a_heston_put():
+@pytest.mark.parametrize("sides", [{}, {"confined": (1, 3)}])
+def test_a_heston_put(sides):
     """The price is that of Heston's Fourier integral."""
     mesh = RectangleMesh(40, 20, 400, 1)
     mesh.coordinates.dat.data[:, 1] **= 2
@@ -50,9 +51,10 @@ def test_a_heston_put():
         lambda x: [0.03 * x[0], 2 * (0.04 - x[1])],
         0.03,
         neumann=0,
+        **sides,
     )
     last = final(problem, mesh, lambda x: max_value(100 - x[0], 0), 1, 20)
-    assert at(last.u, 100, 0.04) == pytest.approx(5.973964, rel=5e-3)
+    assert at(last.u, 100, 0.04) == pytest.approx(5.973964, rel=2e-3)
 
 
 @pytest.mark.parametrize(("steps", "warned"), [(1, True), (3, True), (30, False)])

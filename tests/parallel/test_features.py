@@ -29,7 +29,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::lsgr_fd.AccuracyWarning")
 
 def figures(solution):
     norm, constant = solution.errors(0)["L2_u"], solution.ergodic_constant
-    return solution.method, norm, solution.max_error, constant
+    return int(solution.method == "weak"), norm, solution.max_error, constant or 0
 
 
 def same(compute):
