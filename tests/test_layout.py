@@ -74,5 +74,9 @@ def test_only_problems_read_their_private_names():
 def test_tables_are_short():
     tables = (ROOT / "experiments").rglob("*.csv")
     ignored = (ROOT / ".gitignore").read_text().split()
-    kept = [t for t in tables if not any(t.match(p.lstrip("/")) for p in ignored)]
+    kept = [
+        t
+        for t in tables
+        if not any(t.match(p.removeprefix("/")) for p in ignored if p != "/*.csv")
+    ]
     assert kept and [t for t in kept if t.read_text().count("\n") > 500] == []

@@ -61,7 +61,7 @@ _UNSYMMETRIC = {
     "chebyshev": "richardson",
 }
 # The stopping tests need a step that solves the linearised equation.
-_SNES_TYPES = "newtonls newtontr newtontrdc vinewtonrsls vinewtonssls ksponly".split()
+_SNES_TYPES = "newtonls newtontr vinewtonrsls vinewtonssls ksponly".split()
 _LINEAR_SOLVER = ("pc_type", "ksp_type", "mat_type", "pc_factor_mat_solver_type")
 
 

@@ -155,7 +155,7 @@ BAD_ARGUMENTS = [
     ({"method": "weak", "functional": lsgr.Functional()}, ValueError, "`functional`"),
     *(
         ({"solver_parameters": {"snes_type": name}}, ValueError, f"`snes_type` {name}")
-        for name in ("qn", "ngmres", "ncg", "fas", "nrichardson")
+        for name in ("qn", "ngmres", "ncg", "fas", "newtontrdc")
     ),
     ({"degre": 2}, TypeError, "degre"),
     ({"functional": "paper"}, TypeError, "`functional`"),

@@ -20,7 +20,7 @@ CHOICES = {
     "paper, split": configs.paper() | configs.fieldsplit(),
     **{
         name: {"snes_type": name}
-        for name in ("newtontr", "newtontrdc", "vinewtonrsls", "vinewtonssls")
+        for name in ("newtontr", "vinewtonrsls", "vinewtonssls")
     },
     "gmres": {"ksp_type": "gmres"},
     "preonly": {"ksp_type": "preonly"},
