@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 import numpy as np
-from firedrake import COMM_WORLD, Function, PointEvaluator, VectorFunctionSpace
+from firedrake import COMM_WORLD, Function, VectorFunctionSpace
 from firedrake.petsc import PETSc
 
 RESULTS = Path(__file__).parent / "results"
@@ -47,8 +47,3 @@ def triangles(mesh):
     corners = Function(VectorFunctionSpace(mesh, "DG", 1, variant="equispaced"))
     mine = corners.interpolate(mesh.coordinates).dat.data_ro.reshape(-1, 3, 2)
     return np.vstack(mesh.comm.allgather(mine))
-
-
-def values_at(f, points):
-    """Return a Function's values at points that every rank knows."""
-    return PointEvaluator(f.function_space().mesh(), points).evaluate(f)

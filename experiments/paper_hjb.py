@@ -13,7 +13,7 @@ SETTINGS = {
         "functional": lsgr.Functional.paper(),
         "solver_parameters": lsgr.configs.paper(),
     },
-    "default": {},
+    "default": {"method": "least_squares"},
 }
 
 

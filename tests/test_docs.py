@@ -34,7 +34,7 @@ def test_links_and_scripts_exist(page):
     paths = [page.parent / link for link in re.findall(r"\]\((?!http)([^)#]+)", text)]
     paths += [
         ROOT / name
-        for name in re.findall(r"\b(?:experiments|tests)/[a-z_/]+\.py", text)
+        for name in re.findall(r"\b(?:demos|experiments|tests)/[a-z_/]+\.py", text)
     ]
     assert [path for path in paths if not path.exists()] == []
 

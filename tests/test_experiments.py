@@ -3,12 +3,8 @@
 import csv
 import sys
 
-import butterfly
+import compare_forms
 import draw
-import exit_time
-import hard_problems
-import isaacs
-import merton
 import paper_hjb
 import paper_monge_ampere
 import pytest
@@ -28,29 +24,11 @@ def test_quickstart(picture):
     assert "unused" not in result.stdout + result.stderr
 
 
-def test_merton(picture):
-    assert max(merton.main(64, picture)) < 0.01
-
-
-def test_butterfly(picture):
-    error, prices = butterfly.main([40, 80, 160], picture)
-    assert error < 1e-3
-    assert abs(prices[2] - prices[1]) < abs(prices[1] - prices[0]) / 2
-    assert prices[2] < butterfly.black_scholes(100, 0.25)
-
-
-def test_exit_time(picture):
-    expected, simulated, spread = exit_time.main(16, 20_000, picture)
-    assert abs(expected - simulated) < 3 * spread < 0.02 * expected
-
-
-def test_isaacs(picture):
-    assert isaacs.main([16, 32], picture)["Y_order"][-1] == pytest.approx(2, abs=0.1)
-
-
-def test_hard_problems():
-    figures = hard_problems.main([16])
-    assert figures["smooth", 16] < 2e-6 and figures["square to square", 16] < 5e-4
+def test_the_comparison_of_the_forms():
+    well, put = compare_forms.main(["exit_from_a_well", "perpetual_put"]).values()
+    assert well["auto"] == "weak" and well["weak"] < well["least_squares"] / 100
+    assert put["least_squares"] == "refused" and not put["warned"]
+    assert 0.4 < well["ratio"] < 5
 
 
 def test_the_papers_figures(tmp_path):

@@ -1,0 +1,14 @@
+"""Sphinx's settings. The source is the whole checkout, so links also work unbuilt."""
+
+project = "lsgr_fd"
+extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+root_doc = "docs/index"
+include_patterns = ["README.md", "docs/*.md", "docs/*.rst"]
+myst_heading_anchors = 3
+default_role = "code"
+autodoc_member_order = "bysource"
+autodoc_typehints = "none"
+autodoc_preserve_defaults = True
+napoleon_use_ivar = True
+html_title = project
+html_theme_options = {"page_width": "1100px"}
