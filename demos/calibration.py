@@ -27,7 +27,7 @@ solution = lsgr.solve(lsgr.Linear(A=exp(log_a), f=-1), mesh, method="weak")
 misfit = solution.g - grad(observed)
 J = assemble((1e4 * dot(misfit, misfit) + 1e-3 * grad(log_a) ** 2) * dx)
 pause_annotation()
-best = minimize(ReducedFunctional(J, Control(log_a)), options={"maxiter": 25})
+best = minimize(ReducedFunctional(J, Control(log_a)), options={"ftol": 1e-4})
 
 error = sqrt(assemble((exp(best) / truth - 1) ** 2 * dx(degree=6)))
 assert error < 0.02
