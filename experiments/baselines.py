@@ -17,6 +17,7 @@ from firedrake import (
     SpatialCoordinate,
     TestFunction,
     TestFunctions,
+    TrialFunction,
     TrialFunctions,
     VectorFunctionSpace,
     avg,
@@ -130,3 +131,38 @@ def savings_by_upwinding(n, m):
     mass = np.append(1, rest).reshape(earned.shape)
     areas = np.outer(np.r_[0.5, np.ones(n - 1), 0.5], np.r_[0.5, np.ones(m - 1), 0.5])
     return (wealth, income), value, mass / mass.sum() / (h * k * areas)
+
+
+def poisson(f, dirichlet, mesh, degree):
+    """Solve Δu = f by CG and geometric multigrid, on the finest mesh of a hierarchy."""
+    x, V = SpatialCoordinate(mesh), FunctionSpace(mesh, "CG", degree)
+    u, v = Function(V), TestFunction(V)
+    F = (inner(grad(u), grad(v)) + f(x) * v) * dx(degree=2 * degree + 2)
+    options = {
+        "snes_type": "ksponly",
+        "ksp_type": "cg",
+        "pc_type": "mg",
+        "ksp_rtol": 1e-10,
+    }
+    solve(
+        F == 0,
+        u,
+        DirichletBC(V, dirichlet(x), "on_boundary"),
+        solver_parameters=options,
+    )
+    return u
+
+
+def heat_loop(initial, mesh, times):
+    """Step ∂u/∂t = Δu by the implicit Euler method in P2, on Firedrake's defaults."""
+    V = FunctionSpace(mesh, "CG", 2)
+    old, new = Function(V).interpolate(initial(SpatialCoordinate(mesh))), Function(V)
+    u, v, step = TrialFunction(V), TestFunction(V), Constant(times[1] - times[0])
+    a = (u * v + step * inner(grad(u), grad(v))) * dx
+    bc = DirichletBC(V, 0, "on_boundary")
+    problem = LinearVariationalProblem(a, old * v * dx, new, bc)
+    solver = LinearVariationalSolver(problem)
+    for _ in times[1:]:
+        solver.solve()
+        old.assign(new)
+    return new

@@ -18,6 +18,7 @@ from pathlib import Path
 
 HERE = Path(__file__).parent
 BASELINES = ("paper_algorithm", "interior_penalty")
+NESTED = ("lsgr_fd", "poisson")
 CACHES = ("PYOP2_CACHE_DIR", "FIREDRAKE_TSFC_KERNEL_CACHE_DIR", "XDG_CACHE_HOME")
 
 
@@ -33,13 +34,13 @@ def measure(method, problem, d, n, degree=2, levels=None, warm=True):
 
     def run(n):
         coarse, least = n, n >> levels if levels else 8 if d == 2 else 4
-        while method == "lsgr_fd" and coarse % 2 == 0 and coarse > least:
+        while method in NESTED and levels != 0 and coarse % 2 == 0 and coarse > least:
             coarse //= 2
         mesh = (fd.UnitSquareMesh if d == 2 else fd.UnitCubeMesh)(*d * [coarse])
-        if method != "lsgr_fd":
-            return getattr(baselines, method)(equation.f, exact, mesh, degree), None
         if coarse < n:
             mesh = fd.MeshHierarchy(mesh, (n // coarse).bit_length() - 1)[-1]
+        if method != "lsgr_fd":
+            return getattr(baselines, method)(equation.f, exact, mesh, degree), None
         solution = lsgr.solve(equation, mesh, degree=degree)
         return solution.u, solution
 
@@ -51,11 +52,11 @@ def measure(method, problem, d, n, degree=2, levels=None, warm=True):
     seconds = time.perf_counter() - start
     memory = fd.COMM_WORLD.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
     figures = {"seconds": seconds, "peak_GB": memory * 1024 / 1e9, "L2": None}
-    if warm:
+    if warm and method != "poisson":
         error = u - exact(fd.SpatialCoordinate(u.function_space().mesh()))
         figures["L2"] = fd.assemble(error**2 * fd.dx(degree=2 * degree + 4)) ** 0.5
     figures["unknowns"] = u.function_space().dim() * (
-        1 if method == BASELINES[1] else d + 1
+        1 if method in ("interior_penalty", "poisson") else d + 1
     )
     figures["cg"] = max(solution.linear_iterations) if solution else None
     if fd.COMM_WORLD.rank == 0:
@@ -104,21 +105,23 @@ def ratio(key, first, second):
 
 
 def headline(run, n):
-    ours, two, paper, penalty = run(
-        "headline", case(n), case(n, ranks=2), *(case(n, name) for name in BASELINES)
+    ours, two, plain, poisson = run(
+        "headline", case(n), case(n, ranks=2), case(n, levels=0), case(n, "poisson")
     )
+    paper, penalty = run("headline", *(case(n, name) for name in BASELINES), repeats=1)
     yield "time, the paper's algorithm / ours", ratio("seconds", paper, ours)
     yield "L2 error, ours / the paper's algorithm", ratio("L2", ours, paper)
     yield "time, interior penalty / ours", ratio("seconds", penalty, ours)
+    yield "the same without a hierarchy", ratio("seconds", penalty, plain)
+    yield "time, ours / Poisson by multigrid", ratio("seconds", ours, poisson)
     yield "peak memory, ours / the paper's algorithm", ratio("peak_GB", ours, paper)
     yield "speed-up on two ranks", ratio("seconds", ours, two)
 
 
 def scaling(run, n):
     flat = run("scaling", case(3 * n // 8), case(5 * n // 4), repeats=1)
-    sizes = case(7 * n // 128, d=3), case(n // 8, d=3), case(n // 8, d=3, levels=1)
-    small, deep, shallow = run("scaling", *sizes, repeats=1)
-    pairs = {"2D": flat, "3D": (small, deep), "3D, refined once": (small, shallow)}
+    sizes = case(7 * n // 128, d=3), case(n // 8, d=3)
+    pairs = {"2D": flat, "3D": run("scaling", *sizes, repeats=1)}
     for name, (small, large) in pairs.items():
         growth = ratio("unknowns", large, small)
         label = f"{name}, {growth:.0f} times the unknowns"
@@ -144,42 +147,8 @@ def cold(run, n):
         yield label, ratio("seconds", row, paper)
 
 
-def degrees(run, n):
-    for degree, finest in ((2, n // 2), (3, n // 4), (4, n // 8), (5, n // 16)):
-        for size in (finest // 4, finest // 2, finest):
-            cases = (case(size, m, degree=degree) for m in ("lsgr_fd", *BASELINES))
-            run("degrees", *cases, repeats=1)
-    return ()
-
-
-def draw(rows, path):
-    import matplotlib.pyplot as plt
-
-    figure, panels = plt.subplots(
-        1, 4, figsize=(12, 3.7), sharex=True, sharey=True, layout="constrained"
-    )
-    for degree, axes in enumerate(panels, 2):
-        for method, marker in zip(("lsgr_fd", *BASELINES), "os^", strict=True):
-            mine = [
-                r
-                for r in rows
-                if (r["part"], r["method"], r["degree"]) == ("degrees", method, degree)
-            ]
-            label = method if method == "lsgr_fd" else method.replace("_", " ")
-            axes.loglog(
-                [r["seconds"] for r in mine],
-                [r["L2"] for r in mine],
-                marker=marker,
-                label=label,
-            )
-        axes.set(xlabel="seconds", title=f"degree {degree}")
-    panels[0].set_ylabel("$L^2$ error")
-    panels[0].legend(loc="lower left")
-    figure.savefig(path, dpi=110)
-
-
 def main():
-    parts = {f.__name__: f for f in (headline, scaling, control, cold, degrees)}
+    parts = {f.__name__: f for f in (headline, scaling, control, cold)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
     parser.add_argument("--n", type=int, default=256, help="sets all the sizes")
@@ -198,8 +167,6 @@ def main():
         writer = csv.DictWriter(file, run.rows[0], lineterminator="\n")
         writer.writeheader()
         writer.writerows(run.rows)
-    if "degrees" in options.parts:
-        draw(run.rows, options.output / "benchmark.png")
 
 
 if __name__ == "__main__":

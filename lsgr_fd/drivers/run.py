@@ -97,6 +97,13 @@ class Run:
         self._guess: Pair | None = None
         self.attempt = self._first_choice()
 
+    def release(self) -> None:
+        """Free the matrices now; Python's collector does not see how large they are."""
+        for attempt in self._attempts.values():
+            if newton := vars(attempt).pop("newton", None):
+                newton.release()
+            vars(attempt.form).clear()
+
     def _attempt(self, name: str) -> Attempt:
         """Return a form's attempt, with the coefficients' current values."""
         if name in self._attempts:

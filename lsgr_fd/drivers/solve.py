@@ -116,7 +116,7 @@ def solve(
     AccuracyWarning
         If ``max_error`` exceeds 2% of the range of u, or the equation is in doubt.
     """
-    return Solver(
+    solver = Solver(
         problem,
         mesh,
         degree=degree,
@@ -125,4 +125,10 @@ def solve(
         solver_parameters=solver_parameters,
         initial_guess=initial_guess,
         options_prefix=options_prefix,
-    ).solve()
+    )
+    try:
+        return solver.solve()
+    finally:
+        # A tape solves again with the same solver.
+        if not annotate_tape():
+            solver._run.release()

@@ -107,7 +107,7 @@ class Stepper:
         form = self.run.attempt.form
         size = range_of(solution.u.dat.data_ro, form)
         in_time = self._lost / size
-        in_space = Theory(form).error_bound() / 10
+        in_space = Theory(form).error_bound() / 20
         self.run.safe = max(in_time, in_space) < ACCEPTABLE / 4
         self.run.warn(solution, in_time > 3 * min(in_space, ACCEPTABLE))
 

@@ -77,8 +77,8 @@ class Form(ABC):
         rule = cells.measure(reference_nodes(Q), cells.rule(volume)[1])
         self.measure = cells.at_nodes(Q, rule)
 
-        u, g, θ = self.unknowns.u, self.unknowns.g, Constant(self.equation.theta)
-        jet = as_vector([u, *(θ * g + (1 - θ) * grad(u)), *entries(grad(g))])
+        self._theta = Constant(self.equation.theta)
+        jet = self.jet_of(self.z)
         self.state = self.volume.field(len(jet))
         self.tangent = self.volume.field(1 + len(jet))
         value, *slopes = self.tangent
@@ -88,6 +88,12 @@ class Form(ABC):
         self.boundary = Boundary(self)
         self._linearised_at: list[np.ndarray] = []
         self._squares: np.ndarray | None = None
+
+    def jet_of(self, z: Expr) -> Expr:
+        """Return (u, p, Dg) of the iterate, or of a test or trial function."""
+        Dz, θ, axes = grad(z), self._theta, range(self.cells.d)
+        p = [θ * z[1 + i] + (1 - θ) * Dz[0, i] for i in axes]
+        return as_vector([z[0], *p, *(Dz[1 + i, j] for i in axes for j in axes)])
 
     @property
     def dofs(self) -> int:

@@ -1,13 +1,12 @@
 """The least-squares functional, its gradient and its Gauss–Newton matrix."""
 
-import math
 from functools import cached_property
 
 import firedrake as fd
 import numpy as np
 import ufl
 from firedrake import MeshGeometry
-from ufl import as_vector, dot, grad, inner, skew
+from ufl import as_vector, dot, grad
 from ufl.core.expr import Expr
 
 from ..kernels.equation import Kernels
@@ -49,14 +48,40 @@ class LeastSquares(Form):
     @cached_property
     def residual(self) -> ufl.Form:
         """The form of E′/2."""
-        return fd.derivative(self._indicators(0.5), self.z)
+        return self._product(self._terms, self._tested)
 
-    def _indicators(self, v: Expr | float) -> ufl.Form:
-        u, g, (μ, γ) = self.unknowns.u, self.unknowns.g, self.weights
-        curl_g = math.sqrt(2) * skew(grad(g))
-        B = dot(self.boundary_terms, as_vector([u, *g, 1]))
-        inside = sum(inner(R, R) for R in (μ * (grad(u) - g), curl_g, γ * self.N))
-        return inside * v * self.volume.measure + dot(B, B) * v * self.surface.measure
+    @cached_property
+    def jacobian(self) -> ufl.Form:
+        """The Gauss–Newton matrix, written out: UFL takes long to derive it."""
+        trial = fd.TrialFunction(self.z.function_space())
+        return self._product(self._linear_terms(trial), self._tested)
+
+    def _indicators(self, v: Expr) -> ufl.Form:
+        return self._product(self._terms, self._terms, v)
+
+    def _linear_terms(self, z: Expr) -> list[Expr]:
+        """Return the parts of ∇u − g, curl g, N and B that are linear in z."""
+        u, g, d = z[0], as_vector(list(z)[1:]), self.cells.d
+        Dz, (μ, γ) = grad(z), self.weights
+        curl = [Dz[1 + i, j] - Dz[1 + j, i] for i in range(d) for j in range(i)]
+        N = dot(as_vector(list(self.tangent)[1:]), self.jet_of(z))
+        inside = [*(μ * (Dz[0, i] - g[i]) for i in range(d)), *curl, γ * N]
+        return [as_vector(inside), dot(self.boundary_terms, as_vector([u, *g, 0]))]
+
+    @cached_property
+    def _tested(self) -> list[Expr]:
+        return self._linear_terms(fd.TestFunction(self.z.function_space()))
+
+    @cached_property
+    def _terms(self) -> list[Expr]:
+        inside, outside = self._linear_terms(self.z)
+        last = self.weights[1] * self.N
+        constants = self.boundary_terms[:, self.cells.d + 1]
+        return [as_vector([*list(inside)[:-1], last]), outside + constants]
+
+    def _product(self, a: list[Expr], b: list[Expr], v: Expr | int = 1) -> ufl.Form:
+        inside, outside = (dot(p, q) * v for p, q in zip(a, b, strict=True))
+        return inside * self.volume.measure + outside * self.surface.measure
 
     def refresh(self) -> None:
         """Read the coefficients and the boundary data again."""

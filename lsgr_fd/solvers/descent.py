@@ -34,6 +34,11 @@ class Descent(StoppingTest):
         # Small problems can afford to agree to many digits from any start.
         self._foresight = 1 if goal == "guess" else 1e-7 if self.factorised else 1e-2
         self._foresight *= trusted or self.factorised
+        exact = (
+            options["snes_linesearch_type"] == "none" and trusted and self.factorised
+        )
+        self._one_step = exact and form.equation.affine and not self._increment
+        self._one_step &= "snes_linesearch_damping" not in options
 
     def reset(self) -> None:
         """Forget the last solve."""
@@ -46,7 +51,8 @@ class Descent(StoppingTest):
 
     def attach(self, snes: PETSc.SNES) -> None:
         """Set the objective, which Firedrake clears at the start of each solve."""
-        snes.setObjective(self._objective)
+        if not self._one_step:
+            snes.setObjective(self._objective)
 
     def _objective(self, snes: PETSc.SNES, X: PETSc.Vec) -> float:
         with self._form.z.dat.vec_wo as z:
@@ -101,6 +107,9 @@ class Descent(StoppingTest):
     def _judge(self, snes: PETSc.SNES, step: int, E: float, norm: float) -> int:
         if not math.isfinite(E):
             return Reason.DIVERGED_OBJECTIVE_DOMAIN
+        if self._one_step and norm:
+            done = step > 1 or (step and self._is_content(norm))
+            return Reason.CONVERGED_FNORM_RELATIVE if done else Reason.ITERATING
         if norm == 0 or E <= self._form.round_off():
             return Reason.CONVERGED_FNORM_ABS
         if step == 0:

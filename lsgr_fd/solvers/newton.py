@@ -5,7 +5,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from ..forms.form import Form
-from ..support.compat import KeptMatrixSolver
+from ..support.compat import KeptMatrixSolver, UntapedProblem
 from ..support.exceptions import Step
 from ..support.parallel import anywhere, total
 from .balancing import Balancing
@@ -46,9 +46,7 @@ class Newton:
         rule = Descent if form.minimises else weak
         self.test = rule(form, options, self._goal, self.choices.automatic)
         self._solver = KeptMatrixSolver(
-            fd.NonlinearVariationalProblem(
-                form.residual, form.z, form.boundary.bcs, form.jacobian
-            ),
+            UntapedProblem(form.residual, form.z, form.boundary.bcs, form.jacobian),
             solver_parameters={k: v for k, v in options.items() if k not in OWN},
             options_prefix=self.choices.prefix,
             pre_function_callback=self._before_residual,
@@ -89,7 +87,11 @@ class Newton:
 
     def release(self) -> None:
         """Free the matrix and the preconditioner now, not at some later collection."""
+        self.snes.getJacobian()[0].destroy()
         self.snes.destroy()
+        # Cycles of references would keep the arrays until a full collection.
+        vars(self.test).clear()
+        vars(self._solver).clear()
         del self._solver, self._assembled
 
     def _run(self) -> None:

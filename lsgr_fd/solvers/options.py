@@ -106,7 +106,9 @@ class Choices:
         chosen, d = dict(self.chosen), form.cells.d
         large = self.automatic and form.dofs > DIRECT_IS_FASTER[d] and not factorise
         if form.minimises:
-            options = _DEFINITE | (configs.multigrid() if large else configs.direct())
+            options: dict[str, Any] = _DEFINITE | (
+                configs.multigrid() if large else configs.direct()
+            )
         else:
             options = _general(form, chosen, large and form.iterable)
             if large and form.iterable:
@@ -120,6 +122,9 @@ class Choices:
             options["pc_type"] = "lu"
         if chosen.get("mat_type") in ("matfree", "nest"):
             options["pc_type"] = "jacobi"
+        if form.equation.affine and self.automatic and not large:
+            # One exact step needs no search, and no iteration to confirm it.
+            options |= {"snes_linesearch_type": "none", "ksp_type": "preonly"}
         options |= chosen
         _check_snes_type(options["snes_type"], form)
         if options["ksp_type"] == "cg":

@@ -55,6 +55,13 @@ def spare_layout_vector(nodes: op2.DataSet) -> None:
         )
 
 
+class UntapedProblem(fd.NonlinearVariationalProblem):
+    """Skips the adjoint form, which Firedrake derives at once in case of a tape."""
+
+    def __init__(self, *arguments: Any) -> None:
+        fd.NonlinearVariationalProblem.__init__.__wrapped__(self, *arguments)
+
+
 class KeptMatrixSolver(fd.NonlinearVariationalSolver):
     """Assembles its matrix once, and again only after `invalidate_jacobian`.
 

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 
 class Confined(Condition):
-    """The term −10 (h + n·An / speed) γ N v, with the controls cut down to b·n ≤ 0."""
+    """The term −3 (h + n·An / speed) γ N v, with the controls cut down to b·n ≤ 0."""
 
     needs_weak_form = True
 
@@ -40,7 +40,7 @@ class Confined(Condition):
             # With no control to cut down and no noise across, nothing need be imposed.
             depth = self.depth * (not form.equation.affine_residual)
             γ = upwinding(inside, self.cell).γ
-            self.weight = 10 * (depth + np.minimum(layer, width)) * γ
+            self.weight = 3 * (depth + np.minimum(layer, width)) * γ
             self._store_flux(form, tangent, state)
         # Added diffusion would carry the state across, and leave no condition here.
         form.adjust(tangent, state, diffuse=False)

@@ -48,7 +48,7 @@ class Oblique(Condition):
         vertices = vertex_numbers(self.facets)
         ends = gathered(self.comm, vertices[np.any(confined, axis=0)])
         beside = np.isin(vertices[self.mask], ends).any(axis=1)
-        return np.repeat(np.where(beside, 30, 1), self._X.shape[1])
+        return np.repeat(np.where(beside, 12, 1), self._X.shape[1])
 
     def squared_term(self) -> np.ndarray:
         """Return the matrices of B."""
