@@ -131,7 +131,7 @@ def savings():
             return case.error(lsgr.solve(case.problem, case.mesh))[0]
 
     def by_differences(n):
-        grid, u, _ = baselines.savings_by_upwinding(4 * n + 1, 4 * n // 3 * 2 + 1)
+        grid, u, _ = baselines.savings_by_upwinding(4 * n, 4 * n // 3)
         return abs(RegularGridInterpolator(grid, u)(reference.points) - values).max()
 
     for name, method in (("ours", by_elements), ("upwinding", by_differences)):
