@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
+import pytest
 from firedrake import (
     Function,
     PointEvaluator,
@@ -21,6 +22,8 @@ from lsgr_fd.geometry.points import Points
 from lsgr_fd.kernels.pointwise import Pointwise
 
 ROOT = Path(__file__).parents[1]
+# For a mesh that is too coarse on purpose, or that u outruns between its nodes.
+UNRESOLVED = pytest.mark.filterwarnings("ignore:The error in u is about")
 
 
 def unit_square(n, **options):

@@ -88,7 +88,7 @@ def test_a_plot_shows_the_solution_and_the_control(mesh):
     figure = lsgr.solve(problem, mesh()).plot()
     figure.canvas.draw()
     panels = [axes for axes in figure.axes if axes.get_title()]
-    assert len(panels) == 5
+    assert len(panels) == 6
     if panels[0].lines:
         x, u = panels[0].lines[0].get_data()
         assert u == pytest.approx(x**2)

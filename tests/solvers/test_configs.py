@@ -2,7 +2,7 @@ import catalogue
 import pytest
 from firedrake import *
 from firedrake.petsc import PETSc
-from helpers import command_line, max_error, unit_square
+from helpers import UNRESOLVED, command_line, max_error, unit_square
 
 import lsgr_fd as lsgr
 from lsgr_fd import configs
@@ -96,7 +96,16 @@ def test_multigrid_at_degree_three():
     assert solution.errors(EXACT)["Y"] < 3e-5
 
 
-@pytest.mark.parametrize("name", ["smooth", "steep", "corner", "blow_up", "degenerate"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "smooth",
+        "steep",
+        "corner",
+        pytest.param("blow_up", marks=UNRESOLVED),
+        "degenerate",
+    ],
+)
 def test_nested_iteration_is_as_accurate_in_fewer_steps(name):
     problem, exact = getattr(catalogue, name)()
     nested, plain = (lsgr.solve(problem, m) for m in (hierarchy(4, 3), unit_square(32)))
@@ -115,13 +124,15 @@ def test_the_default_recovers_when_multigrid_stalls_but_a_choice_stands():
     problem, exact = catalogue.linear(lambda x: A, catalogue.bump)
     mesh = hierarchy(8, 3)
     limit, database = {"ksp_max_it": 10}, PETSc.Options().getAll()
-    solver = lsgr.Solver(problem, mesh, solver_parameters=limit)
+    solver = lsgr.Solver(problem, mesh, method="least_squares", solver_parameters=limit)
     assert solver.solve().errors(exact)["L2_u"] < 1e-4
     assert limit == {"ksp_max_it": 10} and PETSc.Options().getAll() == database
     assert pc_type(solver) == "cholesky"
     assert solver.solve().errors(exact)["L2_u"] < 1e-4
     chosen = configs.multigrid() | {"ksp_max_it": 10}
-    solver = lsgr.Solver(problem, mesh, solver_parameters=chosen)
+    solver = lsgr.Solver(
+        problem, mesh, method="least_squares", solver_parameters=chosen
+    )
     with pytest.raises(lsgr.ConvergenceError, match="linear solve failed"):
         solver.solve()
     assert pc_type(solver) == "mg"
