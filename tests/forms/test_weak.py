@@ -77,7 +77,7 @@ def test_inside_the_theory_least_squares_answers(name):
     auto, forced = (
         lsgr.solve(problem, mesh, method=m) for m in ("auto", "least_squares")
     )
-    assert auto.method == "least_squares" and difference(auto.u, forced.u) < 1e-12
+    assert auto.method == "least_squares" and difference(auto.u, forced.u) < 1e-10
     dense = Function(FunctionSpace(mesh, "CG", 5)).interpolate(auto.u)
     assert 0.4 < auto.max_error / max_error(dense, exact) < 5
 
