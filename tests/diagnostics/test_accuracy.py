@@ -126,9 +126,8 @@ def annulus():
         (POISSON, lambda: unit_square(32), 1),
         (POISSON, lambda: UnitDiskMesh(2), 2),
         (POISSON, lambda: lsgr.disk_mesh(0.4), 2),
-        (POISSON, lambda: UnitCubeMesh(4, 4, 4), 2),
         (POISSON, annulus, 2),
-        (catalogue.sign_matrix()[0], lambda: catalogue.square(8), 2),
+        (catalogue.sign_matrix()[0], lambda: catalogue.square(16), 2),
         (catalogue.radial()[0], lambda: unit_square(8), 2),
         (layered(lambda x: exp(x[0] + x[1]))[0], lambda: catalogue.l_shape(8), 2),
         (

@@ -8,4 +8,6 @@ from helpers import check_case
 
 @pytest.mark.parametrize("case", cases.CONTROL + textbook.MODELS)
 def test_the_defaults_are_right_and_know_their_error(case):
-    assert check_case(case()).iterations <= 30
+    solution = check_case(case())
+    # The limit is for weak or no noise, which leaves out Merton's problem.
+    assert solution.iterations <= 30 or case is cases.merton
