@@ -29,7 +29,7 @@ class Theory:
 
     @cached_property
     def _corners(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Each corner's exponent β in u ~ distanceᵝ, whether it is mixed, and its place."""
+        """For each corner: the β in u ~ distanceᵝ, whether it is mixed, its place."""
         form = self._form
         if form.cells.d == 1 or form.boundary.leaves_a_constant:
             return np.zeros(0), np.zeros(0, dtype=bool), np.zeros((0, form.cells.d))
@@ -72,7 +72,7 @@ class Theory:
         return anywhere(form.comm, singular | (self.peclet() > 1))
 
     def amplification(self) -> float:
-        """Return by how much the error can exceed what it would be in Poisson's equation.
+        """Return by how much the error can exceed that in Poisson's equation.
 
         That is 1/ε of the Cordes condition, times the effects of drift and of a weak
         hold on the constant in u. It is infinite where the theory fails. What a step in

@@ -145,7 +145,7 @@ class Run:
     def start_from(
         self, guess: Coefficient | Solution, name: str = "initial_guess"
     ) -> None:
-        """Let the next solve start from a coefficient or a solution, if one is given."""
+        """Let the next solve start from a coefficient or a solution, if any."""
         if guess is not None:
             guesses.assign_guess(self.attempt.form, guess, name)
             self.attempt.warm = True
@@ -217,7 +217,7 @@ class Run:
         return solution
 
     def _better_of(self, first: Solution) -> Solution:
-        """Find the error of least squares' solution, and try the weak form if it may win."""
+        """Find least squares' error, and try the weak form if it may win."""
         form, pair = self.attempt.form, (first.u, first.g)
         reference = Reference(self.kernels["weak"], pair)
         try:

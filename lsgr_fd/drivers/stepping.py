@@ -45,7 +45,7 @@ class Stepper:
     ) -> None:
         self._slope = Constant(1 / step)
         self._history = Function(fd.FunctionSpace(mesh, "CG", settings.degree))
-        # The sum of the steps' errors, which bounds theirs at the end; unknown at first.
+        # The sum of the steps' errors, which bounds the last; unknown at first.
         self._lost = math.inf
         self.run = Run(problem, mesh, settings, (self._slope, self._history))
 

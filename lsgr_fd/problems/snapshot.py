@@ -29,7 +29,7 @@ class Snapshot:
 
     @contextmanager
     def restored(self, other: Self | None = None, share: float = 0) -> Iterator[None]:
-        """Give the inputs these values for a while, moved a share of the way to others."""
+        """Give the inputs these values for a while, or a mean with other ones."""
         now = [np.array(part.data_ro) for part in self._parts]
         values = self._values
         if other and share:

@@ -31,8 +31,9 @@ class Descent(StoppingTest):
         self._before = form.z.copy(deepcopy=True) if self._increment else None
         # Stop without a further step if the preconditioner, known to be close to the
         # inverse, foresees that it would remove less than this part of the tolerance.
-        # Small problems can afford to agree to many digits from any start.
-        self._foresight = 1 if goal == "guess" else 1e-7 if self.factorised else 1e-2
+        # Single small solves can afford to agree to many digits from any start.
+        cheap = self.factorised and form.equation.steady
+        self._foresight = 1 if goal == "guess" else 1e-7 if cheap else 1e-2
         self._foresight *= trusted or self.factorised
         exact = (
             options["snes_linesearch_type"] == "none" and trusted and self.factorised

@@ -87,11 +87,8 @@ class Newton:
 
     def release(self) -> None:
         """Free the matrix and the preconditioner now, not at some later collection."""
-        self.snes.getJacobian()[0].destroy()
-        self.snes.destroy()
-        # Cycles of references would keep the arrays until a full collection.
+        self._solver.release()
         vars(self.test).clear()
-        vars(self._solver).clear()
         del self._solver, self._assembled
 
     def _run(self) -> None:

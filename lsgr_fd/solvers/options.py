@@ -1,4 +1,4 @@
-"""The default PETSc options of each kind of matrix, and how a user's merge with them."""
+"""The default PETSc options of each kind of matrix, merged with a user's."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -83,7 +83,7 @@ class Choices:
         return not any(key in self.chosen for key in _LINEAR_SOLVER)
 
     def limited_by(self, other: "Choices") -> "Choices":
-        """Return these choices with the other's limit on the steps, if they have none."""
+        """Return these choices with the other's limit on steps, if they have none."""
         limit = {k: v for k, v in other.chosen.items() if k == "snes_max_it"}
         return Choices(limit | dict(self.chosen), self.prefix)
 
@@ -185,8 +185,8 @@ def read_choices(
             found[key] = _UNSYMMETRIC[value]
             if second and PETSc.Options(second).hasName(key):
                 raise ValueError(
-                    f"`-{second}{key} {value}` needs a symmetric matrix, which the weak "
-                    f"form's is not. Use {found[key]}."
+                    f"`-{second}{key} {value}` needs a symmetric matrix, which the "
+                    f"weak form's is not. Use {found[key]}."
                 )
     if found.get("ksp_norm_type") == "natural":
         del found["ksp_norm_type"]

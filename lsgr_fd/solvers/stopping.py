@@ -12,7 +12,7 @@ from ..support.exceptions import Step
 Reason = PETSc.SNES.ConvergedReason
 
 Goal = Literal["answer", "guess", "error"]
-"""What a solve is for: an answer, a guess on a finer mesh, or another answer's error."""
+"""What a solve is for: an answer, a guess on a finer mesh, or an error."""
 
 
 class StoppingTest(ABC):

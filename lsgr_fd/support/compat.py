@@ -72,6 +72,14 @@ class KeptMatrixSolver(fd.NonlinearVariationalSolver):
         problem._constant_jacobian = True
         super().__init__(problem, **options)
 
+    def release(self) -> None:
+        """Free everything now; cycles would keep it until a full collection."""
+        self.snes.getJacobian()[0].destroy()
+        self.snes.destroy()
+        context = self._ctx
+        for part in (context._assembler_jac, context._problem, context, self):
+            part.__dict__.clear()
+
     def invalidate_jacobian(self) -> None:
         """Have the matrix assembled at the next step."""
         self._ctx._jacobian_assembled = False

@@ -108,7 +108,7 @@ class Boundary:
         self._form.unknowns.assign(rows[:, 0], rows[:, 1:])
 
     def signature(self, terms: Function) -> np.ndarray:
-        """Return a number for each point that changes with its terms in the unknowns."""
+        """Return a number for each point that changes with its terms in z."""
         parts = [np.zeros(0)]
         for condition in self.conditions:
             slopes = condition.stored(terms)[..., :-1]

@@ -103,7 +103,7 @@ class Condition(ABC):
         return
 
     def check(self, solved: bool) -> None:
-        """Raise `ValueError` if it makes no sense at a first iterate, or the solution."""
+        """Raise `ValueError` if it makes no sense at a guess, or the solution."""
         return
 
     def store(self, field: Function, values: np.ndarray) -> None:
@@ -175,8 +175,8 @@ class Condition(ABC):
             bad = ~np.isfinite(values).all(axis=1)
         self.refuse(
             bad,
-            f"{'The gradient of ' if slope else ''}`{kind}` is NaN or infinite at {{}}. "
-            "Give data that are finite on the whole boundary.",
+            f"{'The gradient of ' if slope else ''}`{kind}` is NaN or infinite at "
+            "{}. Give data that are finite on the whole boundary.",
             x,
         )
         return values

@@ -117,7 +117,7 @@ class Robin(Oblique):
             self.refuse(
                 bad,
                 f"Robin's `direction` {fault} at {{}}, so the problem is not well "
-                "posed. Give a direction with a positive part along the outward normal.",
+                "posed. Give a direction that points out of the domain.",
             )
         # Scaled so, a large k tends to a Dirichlet condition and not to infinity.
         scale = length + abs(k) * self.h
