@@ -24,9 +24,9 @@ problem = lsgr.Linear(
     dirichlet=payoff,
     lower_obstacle=payoff,
 )
-mesh = IntervalMesh(600, 3 * K)
+mesh = IntervalMesh(300, 3 * K)
 S = np.arange(50.25, 150, 0.5)
-at, times, boundary = PointEvaluator(mesh, S), np.linspace(0, 1, 41) ** 2, [K]
+at, times, boundary = PointEvaluator(mesh, S), np.linspace(0, 1, 26) ** 2, [K]
 for _, solution in lsgr.evolve(problem, mesh, initial=payoff, times=times):
     boundary.append(S[(at.evaluate(solution.contact) < 0) & (S < K)].max())
 
