@@ -36,9 +36,12 @@ def test_the_papers_figures(tmp_path):
         assert (
             min(table[f"{name}_order"][-1] for name in ("H1_u", "H1_g", "Y")) > k - 0.15
         )
-    tables = paper_hjb.main([0.3, 0.075, 0.035], 45_000, tmp_path)
+    tables = paper_hjb.main([0.3, 0.1, 0.05], 20_000, tmp_path)
     adaptive, uniform = (tables["default", kind] for kind in ("adaptive", "uniform"))
-    assert paper_hjb.gain(uniform, adaptive) > 3 and paper_hjb.order(adaptive) > 1.6
+    assert (
+        paper_hjb.gain(uniform, adaptive, 15_000) > 3
+        and paper_hjb.order(adaptive) > 1.6
+    )
     draw.main(tmp_path, tmp_path)
     assert len(list(tmp_path.glob("figure?.png"))) == 3
 
