@@ -32,6 +32,10 @@ def was_held_back(newton: Newton) -> bool:
     reason, choices = newton.snes.getConvergedReason(), newton.choices
     if reason == Reason.DIVERGED_LINEAR_SOLVE:
         return not choices.automatic
+    if any(key.startswith(("snes_type", "snes_linesearch")) for key in choices.chosen):
+        return True
+    if choices.chosen.get("ksp_type") == "preonly" and not newton.test.factorised:
+        return True
     return reason == Reason.DIVERGED_MAX_IT and "snes_max_it" in choices.chosen
 
 

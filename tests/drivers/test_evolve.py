@@ -94,13 +94,16 @@ def test_a_run_resumes_from_a_saved_solution(tmp_path):
 
 
 def test_a_run_sets_up_once_and_keeps_its_earlier_solutions(monkeypatch):
+    times = np.linspace(0, 0.8, 9)
     steps = lsgr.evolve(
-        PROBLEMS["linear"], unit_square(8), initial=exact, times=[0, 0.1, 0.2], time=t
+        PROBLEMS["linear"], unit_square(8), initial=exact, times=times, time=t
     )
     first = next(steps)[1]
     kept = first.u.copy(deepcopy=True)
     monkeypatch.delattr(NonlinearVariationalSolver, "__init__")
-    assert difference(next(steps)[1].u, kept) > 0.01
+    # The last step also sets up the estimate of the error.
+    for _ in times[2:-1]:
+        assert difference(next(steps)[1].u, kept) > 0.01
     assert difference(first.u, kept) == 0
 
 

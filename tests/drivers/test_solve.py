@@ -102,11 +102,11 @@ def test_a_failure_keeps_its_history_and_last_iterate():
     assert error.solution.estimate == pytest.approx(last.estimate)
 
 
-def test_a_failure_on_an_obstacle_problem_says_that_it_is_not_covered():
+def test_a_failure_on_an_obstacle_problem_names_the_keyword():
     def F(x, u, p, H):
         return max_value(tr(H), 1 - 9 * ((x[0] - 0.5) ** 2 + (x[1] - 0.5) ** 2) - u)
 
-    failure(lsgr.FullyNonlinear(F), "no second derivatives.*obstacles", snes_max_it=2)
+    failure(lsgr.FullyNonlinear(F), "no hold on D²u.*`lower_obstacle`", snes_max_it=2)
 
 
 def test_a_failed_linear_solve_is_no_convergence():
