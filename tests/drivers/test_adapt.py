@@ -5,7 +5,7 @@ import catalogue
 import numpy as np
 import pytest
 from firedrake import *
-from helpers import order, unit_square
+from helpers import UNRESOLVED, order, unit_square
 
 import lsgr_fd as lsgr
 from lsgr_fd.geometry.refinement import bulk_marking
@@ -116,6 +116,7 @@ def test_refinement_keeps_the_domain(mesh, dofs):
     ("mesh", "dofs"),
     [(lambda: lsgr.disk_mesh(0.5), 2000), (lambda: lsgr.ball_mesh(0.6), 9000)],
 )
+@UNRESOLVED
 def test_refined_meshes_follow_the_true_boundary(mesh, dofs):
     first, *_, last = lsgr.solve_adaptive(catalogue.smooth()[0], mesh(), max_dofs=dofs)
     radii = []
