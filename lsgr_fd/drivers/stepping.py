@@ -90,6 +90,10 @@ class Stepper:
         reach = ratio**2 / (1 + 2 * ratio)
         change = newer.dat.data_ro - older.dat.data_ro
         self._history.dat.data[:] = newer.dat.data_ro + reach * change
+        if not (form := self.run.attempt.form).equation.affine_residual:
+            # At the last u itself, ∂u/∂t is far off, and so is the best control.
+            guess = newer.dat.data_ro + min(ratio, 2) * change
+            form.unknowns.assign(guess, form.unknowns.rows()[:, 1:])
         solution = self.run.step()
         if taped:
             sharpen(self.run.attempt, solution)
