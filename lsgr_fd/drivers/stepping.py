@@ -111,8 +111,10 @@ class Stepper:
         form = self.run.attempt.form
         size = range_of(solution.u.dat.data_ro, form)
         in_time = self._lost / size
-        in_space = Theory(form).error_bound() / 20
-        self.run.safe = max(in_time, in_space) < ACCEPTABLE / 4
+        # u converges faster than η, by a factor of the cell size at least.
+        spacing = largest(form.comm, form.cells.sizes) / form.degree / form.cells.length
+        in_space = Theory(form).error_bound() * min(3 * spacing, 0.1)
+        self.run.safe = 2 * in_time + in_space < ACCEPTABLE
         self.run.warn(solution, in_time > 3 * min(in_space, ACCEPTABLE))
 
     def _local_error(self) -> float:
