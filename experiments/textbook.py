@@ -214,7 +214,7 @@ def staying_inside():
 
 
 def linear_quadratic(F, G, controls, mesh, noise=0.0, wanted=1e-5, **boundary):
-    """Minimise ∫ e^(−t/2) (|x|² + |a|²) for dx = (Fx + Ga) dt, with noise in the last."""
+    """Minimise ∫ e^(−t/2) (|x|² + |a|²) for dx = (Fx + Ga) dt; the last has noise."""
     F, G, d = np.array(F, dtype=float), np.array(G, dtype=float), len(F)
     P = solve_continuous_are(F - np.eye(d) / 4, G, np.eye(d), np.eye(G.shape[1]))
     offset = 4 * noise * P[-1, -1]

@@ -51,5 +51,5 @@ def test_the_benchmarks_methods_agree(tmp_path):
     options = ["--parts", "headline", "--n", 16, "--repeats", 1, "--output", tmp_path]
     run(sys.executable, script, *options)
     with open(tmp_path / "benchmark.csv") as file:
-        errors = [float(row["L2"]) for row in csv.DictReader(file)]
-    assert len(errors) == 4 and max(errors) < 3 * min(errors) < 3e-5
+        errors = [float(row["L2"]) for row in csv.DictReader(file) if row["L2"]]
+    assert len(errors) == 5 and max(errors) < 3 * min(errors) < 3e-5
