@@ -219,7 +219,7 @@ class Run:
     def _better_of(self, first: Solution) -> Solution:
         """Find least squares' error, and try the weak form if it may win."""
         form, pair = self.attempt.form, (first.u, first.g)
-        reference = Reference(self.kernels["weak"], pair)
+        reference = Reference(self._error_kernels, pair)
         try:
             set_error(first, error := reference.error_of(pair))
             found = _sizes(abs(cell_values(error)).max(axis=(1, 2)), form)
@@ -239,6 +239,9 @@ class Run:
                 if was_held_back(weak.newton):
                     raise
                 return first
+            if reference.form.kernels is not weak.form.kernels:
+                reference.release()
+                reference = Reference(weak.form.kernels, pair)
             set_error(second, error := reference.error_of((second.u, second.g)))
             left = _sizes(abs(cell_values(error)).max(axis=(1, 2)), form)
             if (
@@ -251,9 +254,16 @@ class Run:
         finally:
             reference.release()
 
+    @property
+    def _error_kernels(self) -> Kernels:
+        """The kernels of the equation that judges the last answer."""
+        # With γ inside the supremum, the controls' own units bias no choice.
+        own = self.attempt.form.kernels
+        return own if own.most_diffusion else self.kernels["weak"]
+
     def _defer_error(self, solution: Solution) -> None:
         """Let the solution find its error when asked, for today's coefficients."""
-        kernels, snapshot = self.kernels["weak"], Snapshot(self.inputs)
+        kernels, snapshot = self._error_kernels, Snapshot(self.inputs)
         pair = solution.u.copy(deepcopy=True), solution.g.copy(deepcopy=True)
         constant = solution.ergodic_constant
 

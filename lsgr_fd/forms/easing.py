@@ -91,8 +91,11 @@ class Easing:
         """Add the drag to the slopes of the form's planes, but not to their values."""
         form, upwinding = self._form, self._upwinding
         if self.drag and upwinding.speed:
-            least = self.drag * upwinding.speed * form.at_points(upwinding.spacing)
-            lack = least - upwinding.noise(unpack(tangent, form.cells.d)[0])
+            A, b, _ = unpack(tangent, form.cells.d)
+            # Where the state hardly moves, the full drag would stop the iteration.
+            speed = np.minimum(10 * upwinding.speed_of(b), upwinding.speed)
+            least = self.drag * speed * form.at_points(upwinding.spacing)
+            lack = least - upwinding.noise(A)
             A = np.maximum(lack, 0)[:, None] * upwinding.extent.ravel()
             tangent[:, 1:][:, slices(form.cells.d)[1]] += A
 

@@ -20,7 +20,7 @@ _CHOICES = Choices({"snes_max_it": 8, "ksp_rtol": 1e-4}, None, lean=True)
 class Reference:
     """A better solution near a given one, whose distance from it estimates the error.
 
-    `kernels` are those of the weak form. Every method is collective.
+    Every method is collective.
     """
 
     def __init__(self, kernels: Kernels, pair: Pair) -> None:

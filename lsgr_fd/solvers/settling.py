@@ -22,7 +22,7 @@ class Settling(StoppingTest):
     """Stop when a step changes ∇u by a small part of η, the error of ∇u.
 
     Steps are taken in full, as in policy iteration, but at most double in length. One
-    that is no shorter than the one before is a setback, and a sign of a cycle: the
+    that is no shorter than the two before is a setback, and a sign of a cycle: the
     next is halved, and the form resists wiggles in it.
     """
 
@@ -41,7 +41,7 @@ class Settling(StoppingTest):
     def reset(self) -> None:
         """Forget the last solve."""
         super().reset()
-        self._change = self._length = math.inf
+        self._changes, self._length = (math.inf, math.inf), math.inf
         self._setbacks, self._setback = 0, False
 
     def remember(self, snes: PETSc.SNES) -> None:
@@ -98,7 +98,8 @@ class Settling(StoppingTest):
         moved = (state - self._before) / self._stretch
         change, size = self._norm(moved), self._norm(state)
         size += form.least_size * form.cells.length ** (form.cells.d / 2 - 1)
-        self._setback, self._change = change > 0.9 * self._change, change
+        self._setback = change > 0.9 * max(self._changes)
+        self._changes = self._changes[1], change
         self._setbacks += self._setback
         if change <= (1e-7 if self._setback else 1e-12) * size:
             # Round-off has taken over.
