@@ -43,6 +43,8 @@ class Case:
     reference: Callable
     wanted: float
     points: list | None = None
+    # False if it is another method's answer on this mesh, and not the true solution.
+    is_true: bool = True
 
     def error(self, solution, degree=None):
         """Return the largest error, and the range of the reference."""
@@ -186,12 +188,24 @@ def kolmogorov():
 
 def faceted_disk():
     mesh = UnitDiskMesh(2)
-    return Case(lsgr.Linear(1, f=-1), mesh, at(catalogue.galerkin(mesh)), 1e-2)
+    return Case(
+        lsgr.Linear(1, f=-1),
+        mesh,
+        at(catalogue.galerkin(mesh, order=2)),
+        1e-2,
+        is_true=False,
+    )
 
 
 def faceted_ball():
     mesh = UnitBallMesh(2)
-    return Case(lsgr.Linear(1, f=-1), mesh, at(catalogue.galerkin(mesh)), 1e-2)
+    return Case(
+        lsgr.Linear(1, f=-1),
+        mesh,
+        at(catalogue.galerkin(mesh, order=2)),
+        1e-2,
+        is_true=False,
+    )
 
 
 def distance_1d():

@@ -244,9 +244,9 @@ def square(n, half_width=1, **options):
     return RectangleMesh(n, n, a, a, originX=-a, originY=-a, **options)
 
 
-def galerkin(mesh, fixed="on_boundary", degree=2):
-    """Solve Δu = −1 by Galerkin's method in P4, and interpolate to a degree, if any."""
-    V = FunctionSpace(mesh, "CG", 4)
+def galerkin(mesh, fixed="on_boundary", degree=2, order=4):
+    """Solve Δu = −1 by Galerkin's method at an order; interpolate to a degree, if any."""
+    V = FunctionSpace(mesh, "CG", order)
     u, v = Function(V), TestFunction(V)
     solve((dot(grad(u), grad(v)) - v) * dx == 0, u, DirichletBC(V, 0, fixed))
     return Function(FunctionSpace(mesh, "CG", degree)).interpolate(u) if degree else u

@@ -44,7 +44,9 @@ def measure(case, method):
 def is_whole(case):
     """Return whether the reference is known all over the domain."""
     x = np.concatenate(case.mesh.comm.allgather(case.mesh.coordinates.dat.data_ro))
-    return not (case.points or np.isnan(case.reference(*x.reshape(len(x), -1).T)).any())
+    return case.is_true and not (
+        case.points or np.isnan(case.reference(*x.reshape(len(x), -1).T)).any()
+    )
 
 
 def compare(case):

@@ -134,14 +134,13 @@ def borrowing_limit():
         controls=lsgr.Interval(0.1, 3),
         confined=True,
     )
-    reference = upwind(
-        np.linspace(0, 5, 3000),
-        np.linspace(0.1, 3, 581),
-        drift,
-        lambda x, a: np.log(a),
-        0.05,
+    # With the time T left until then, Euler's equation gives consumption e^(0.03 T).
+    T = np.linspace(0, 25, 100_001)
+    wealth = np.exp(0.03 * T) * -np.expm1(-0.05 * T) / 0.05 + np.expm1(-0.02 * T) / 0.02
+    value = 0.03 * (T / 0.05 + np.expm1(-0.05 * T) / 0.05**2)
+    return Case(
+        problem, IntervalMesh(64, 5), lambda x: np.interp(x, wealth, value), 2e-3
     )
-    return Case(problem, IntervalMesh(64, 5), reference, 2e-3)
 
 
 def fishery(n=64):

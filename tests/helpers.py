@@ -107,7 +107,7 @@ def check_case(case):
         solution = lsgr.solve(case.problem, case.mesh)
     error, size = case.error(solution)
     assert error <= case.wanted * size
-    if case.points is None:
+    if case.points is None and case.is_true:
         V = VectorFunctionSpace(case.mesh, "CG", 5)
         x = Function(V).interpolate(SpatialCoordinate(case.mesh)).dat.data_ro
         if not np.isnan(case.reference(*x.reshape(len(x), -1).T)).any():

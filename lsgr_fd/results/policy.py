@@ -30,6 +30,8 @@ def optimal_control(form: Form) -> fd.Function | None:
     for part, u, Du, g, Dg in samples(cells, *form.unknowns.pair(), X):
         entries = [u[..., None], θ * g + (1 - θ) * Du, Dg.reshape(*u.shape, cells.d**2)]
         state[part] = np.concatenate(entries, axis=2)
+    for condition in form.boundary.conditions if degree else ():
+        condition.restrict_policy(X, state)
     points = Points(mesh, cells.points(X).reshape(-1, cells.d))
     search = Evaluator(
         equation, form.kernels.policy, points, np.repeat(cells.sizes, len(X))

@@ -102,6 +102,10 @@ class Condition(ABC):
         """Prepare the iterate for the values that are prescribed."""
         return
 
+    def restrict_policy(self, X: np.ndarray, state: np.ndarray) -> None:
+        """Change the states, by (cell, vertex X), whose best control is reported."""
+        return
+
     def check(self, solved: bool) -> None:
         """Raise `ValueError` if it makes no sense at a guess, or the solution."""
         return

@@ -4,10 +4,14 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import numpy as np
+from firedrake import FunctionSpace
 from mpi4py import MPI
 
+from ...geometry.corners import vertex_numbers
+from ...geometry.points import Points
+from ...kernels.equation import Evaluator
 from ...problems.jet import slices, unpack
-from ...support.parallel import anywhere
+from ...support.parallel import anywhere, gathered
 from .condition import Condition
 
 if TYPE_CHECKING:
@@ -68,6 +72,29 @@ class Confined(Condition):
         old = drag * E @ state[:, slices(self.d)[0], None]
         flux = [S + (easing.viscosity + drag) * E, -S, -old, -along @ upwind[..., None]]
         self.store(form.along_boundary, np.concatenate(flux, axis=2))
+
+    def restrict_policy(self, X: np.ndarray, state: np.ndarray) -> None:
+        """Shift p at the vertices on this boundary, so that the best control stays."""
+        form, cells, facets = self.form, self.form.cells, self.facets
+        normals = facets.frames(cells.vertices[facets.corners])[1][self.mask]
+        numbers = gathered(self.comm, vertex_numbers(facets)[self.mask].ravel())
+        numbers, which = np.unique(numbers, return_inverse=True)
+        sums = np.zeros((len(numbers), self.d))
+        np.add.at(sums, which, gathered(self.comm, normals.reshape(-1, self.d)))
+        P1 = FunctionSpace(form.mesh, "CG", 1)
+        vertex = abs(X[:, None] - cells.vertices).sum(axis=2).argmin(axis=1)
+        own = P1.dof_dset.lgmap.indices[P1.cell_node_map().values[:, vertex]]
+        cell, node = on = np.nonzero(np.isin(own, numbers))
+        n = sums[numbers.searchsorted(own[on])]
+        points = Points(form.mesh, cells.points(X)[on])
+        evaluate = Evaluator(
+            form.equation, form.kernels.tangent, points, cells.sizes[cell]
+        )
+        evaluate.refresh()
+        _, shift, stuck = restrict(
+            evaluate, state[on], n, form.equation.sense, 0, self.comm
+        )
+        state[cell, node, slices(self.d)[0]] += shift * ~stuck[:, None]
 
     def check(self, solved: bool) -> None:
         """Raise `ValueError` where no control stays, or noise outweighs all drift."""
