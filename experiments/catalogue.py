@@ -245,7 +245,7 @@ def square(n, half_width=1, **options):
 
 
 def galerkin(mesh, fixed="on_boundary", degree=2, order=4):
-    """Solve Δu = −1 by Galerkin's method at an order; interpolate to a degree, if any."""
+    """Solve Δu = −1 by Galerkin's method of an order, and interpolate to a degree."""
     V = FunctionSpace(mesh, "CG", order)
     u, v = Function(V), TestFunction(V)
     solve((dot(grad(u), grad(v)) - v) * dx == 0, u, DirichletBC(V, 0, fixed))

@@ -25,5 +25,7 @@ def inputs(equation: Equation) -> list[Constant | Function]:
         for terminal in traverse_unique_terminals(expression)
         if isinstance(terminal, Constant | Function) and type(terminal) is not Symbol
     }
-    found -= {jet.rate_slope, jet.history, jet.image and jet.image.scales}
+    found -= {jet.rate_slope, jet.history}
+    if jet.image:
+        found -= {jet.image.scales, jet.image.frame}
     return sorted(found, key=lambda c: (isinstance(c, Function), c.count()))

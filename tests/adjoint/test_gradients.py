@@ -29,7 +29,7 @@ def test_gradients_are_exact_on_a_coarse_mesh(case, method, mesh):
 def test_constraints(case):
     mesh = RectangleMesh(4, 4, 2, 1.5, originY=0.5)
     data, problem = case(mesh)
-    check(data, lambda: cost(lsgr.solve(problem, mesh)), h=1e-3)
+    check(data, lambda: cost(lsgr.solve(problem, mesh)))
 
 
 def test_iterative_solvers(mesh, monkeypatch):

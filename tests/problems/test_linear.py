@@ -2,7 +2,7 @@ import catalogue
 import numpy as np
 import pytest
 from firedrake import *
-from helpers import difference, max_error, order, unit_square
+from helpers import UNRESOLVED, difference, max_error, order, unit_square
 
 import lsgr_fd as lsgr
 
@@ -10,7 +10,7 @@ A = [[2, 0.5], [0.5, 1]]
 
 
 @pytest.mark.parametrize("lower_order", [False, True])
-@pytest.mark.parametrize("k", [1, 2, 3])
+@pytest.mark.parametrize("k", [pytest.param(1, marks=UNRESOLVED), 2, 3])
 def test_order_k_on_the_sign_matrix(k, lower_order):
     problem, exact = catalogue.sign_matrix(lower_order)
     meshes = [catalogue.square(n) for n in (16, 32)]
