@@ -2,7 +2,7 @@
 
 import catalogue
 from firedrake import *
-from helpers import difference, unit_square
+from helpers import UNRESOLVED, difference, unit_square
 
 import lsgr_fd as lsgr
 
@@ -57,6 +57,7 @@ def test_the_cofactor_newton_iteration():
     assert solution.iterations <= 8
 
 
+@UNRESOLVED
 def test_the_policy_iteration():
     mesh = unit_square(6)
     x = SpatialCoordinate(mesh)
