@@ -16,6 +16,7 @@ from firedrake import (
     UnitSquareMesh,
     VectorFunctionSpace,
     as_vector,
+    assemble,
 )
 from firedrake.petsc import PETSc
 
@@ -135,3 +136,37 @@ def lonely_centre(comm):
     mesh = unit_square(4, comm=comm, distribution_parameters={"partition": partition})
     assert comm.allgather(mesh.exterior_facets.set.size)[-1] == 0
     return mesh
+
+
+def random_form(mesh, method):
+    """Return a form with each kind of boundary term, and random data at its points."""
+    sides = {"confined": [2]} if method == "weak" else {}
+    drift = as_vector([-1] * mesh.geometric_dimension)
+    problem = lsgr.Linear(1, drift, 1, dirichlet={1: 0}, neumann=0, **sides)
+    choice = {"method": method}
+    if method == "least_squares":
+        choice = {"functional": lsgr.Functional(theta=0.25)}
+    form = lsgr.Solver(problem, mesh, **choice)._run.attempt.form
+    random = np.random.default_rng(mesh.comm.rank)
+    form.z.dat.data[:] = random.normal(size=form.z.dat.data.shape)
+    form.linearise()
+    fields = [form.tangent, form.weights, *form.integrals[1].fields]
+    for field in fields:
+        field.dat.data[:] = random.normal(size=field.dat.data.shape)
+    return form
+
+
+def check_assembly(form):
+    """Compare the element loops' vector and matrices with those of the UFL forms."""
+    assembler, bcs = form.assembler(form.unknowns.V), form.boundary.bcs
+    wanted = assemble(form.jacobian, bcs=bcs, mat_type="aij").petscmat
+    x, y = wanted.createVecs()
+    x.setRandom()
+    for kind in ["aij", "baij"] + ["sbaij"] * form.minimises:
+        A = assembler.allocate(kind)
+        for _ in range(2):
+            assembler.matrix(A)
+            assert (A * x - wanted * x).norm() < 1e-12 * (wanted * x).norm()
+    assembler.vector(form.unknowns.rows(halos=True), y)
+    with assemble(form.residual, bcs=bcs).dat.vec_ro as residual:
+        assert (y - residual).norm() < 1e-12 * residual.norm()

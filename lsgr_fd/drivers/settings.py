@@ -1,6 +1,7 @@
 """The arguments that the drivers share, checked once."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, Literal
 
 from ..problems.functional import Functional
@@ -14,7 +15,7 @@ DEFAULT_FUNCTIONAL = Functional()
 
 
 class Settings:
-    """How to solve; the parameters are those of `solve`.
+    """How to solve; the parameters are those of `solve`, and that of `Choices`.
 
     Attributes
     ----------
@@ -29,6 +30,7 @@ class Settings:
         functional: Functional = DEFAULT_FUNCTIONAL,
         solver_parameters: Mapping[str, Any] | None = None,
         options_prefix: str | None = "lsgr_",
+        shown: bool = False,
     ) -> None:
         self.degree = check_count("degree", degree)
         if method not in ("auto", "least_squares", "weak"):
@@ -48,5 +50,6 @@ class Settings:
                 )
             method = "least_squares"
         self.method, self.functional = method, functional
-        both = read_choices(solver_parameters, options_prefix, method == "weak")
+        found = read_choices(solver_parameters, options_prefix, method == "weak")
+        both = (replace(choices, shown=shown) for choices in found)
         self.choices = dict(zip(("least_squares", "weak"), both, strict=True))

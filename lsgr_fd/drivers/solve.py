@@ -23,6 +23,8 @@ class Solver:
     last solution. The parameters are those of `solve`.
     """
 
+    _shows_snes = True
+
     @no_annotations
     def __init__(
         self,
@@ -37,7 +39,12 @@ class Solver:
         options_prefix: str | None = "lsgr_",
     ) -> None:
         settings = Settings(
-            degree, method, functional, solver_parameters, options_prefix
+            degree,
+            method,
+            functional,
+            solver_parameters,
+            options_prefix,
+            self._shows_snes,
         )
         self._run = Run(problem, mesh, settings)
         self._run.start_from(initial_guess)
@@ -65,6 +72,12 @@ class Solver:
         if taped:
             record(self._run, solution)
         return solution
+
+
+class _Unseen(Solver):
+    """A solver that the user never holds."""
+
+    _shows_snes = False
 
 
 def solve(
@@ -116,7 +129,7 @@ def solve(
     AccuracyWarning
         If ``max_error`` exceeds 2% of the range of u, or the equation is in doubt.
     """
-    solver = Solver(
+    solver = _Unseen(
         problem,
         mesh,
         degree=degree,

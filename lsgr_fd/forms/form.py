@@ -8,19 +8,21 @@ from typing import ClassVar
 import firedrake as fd
 import numpy as np
 import ufl
-from firedrake import Constant, Function, MeshGeometry
-from ufl import as_vector, dot, grad
+from firedrake import Function, MeshGeometry
 from ufl.core.expr import Expr
 
-from ..geometry.cells import Cells, cell_values, reference_nodes, tabulate
+from ..geometry.cells import Cells, Space, cell_values, reference_nodes, tabulate
 from ..geometry.points import Points
+from ..kernels.element import Jet, values_loop
 from ..kernels.equation import Evaluator, Kernels
 from ..kernels.pointwise import Pointwise
 from ..problems.jet import slices, symbol, unpack
 from ..support.parallel import anywhere, total
+from .assembly import Assembler
 from .boundaries.boundary import Boundary
 from .fields import Quadrature, Unknowns
-from .state import StateMap
+from .integrals import Integral, Region, Term
+from .state import linear_parts, parts_of, state_of
 
 
 class Form(ABC):
@@ -76,7 +78,7 @@ class Form(ABC):
         rule = cells.measure(reference_nodes(Q), cells.rule(volume)[1])
         self.measure = cells.at_nodes(Q, rule)
 
-        self._theta = Constant(self.equation.theta)
+        self._numbers = np.array([self.equation.theta, 1 / cells.length])
         self.state = self.volume.field(1 + 2 * cells.d + cells.d**2)
         self.tangent = self.volume.field(2 + cells.d + cells.d**2)
         self.evaluate = Evaluator(self.equation, kernels.tangent, self.points, self.h)
@@ -95,32 +97,59 @@ class Form(ABC):
         return True
 
     @cached_property
+    def integrals(self) -> list[Integral]:
+        """The equations: one integral over the cells, and any on the boundary."""
+        fields = self.state, self.tangent, self.weights
+        integrals = [Integral(self._region, self._inside, fields, self._numbers)]
+        if outside := self._outside():
+            integrals.append(Integral(self.boundary.region(), *outside, self._numbers))
+        return integrals
+
+    @cached_property
+    def _region(self) -> Region:
+        return Region(self.cells, self.volume, self.measure)
+
+    def assembler(self, V: Space, fixed: np.ndarray | None = None) -> Assembler:
+        """Return the equations' assembler in a Lagrange space on this mesh."""
+        return Assembler(
+            self.integrals, V, self.boundary.held() if fixed is None else fixed
+        )
+
+    @cached_property
     def residual(self) -> ufl.Form:
         """The form that vanishes at the discrete solution."""
-        gap, Dg = _parts(list(self.state), self.cells.d)
-        return self._tested(gap, Dg, self.tangent[0], self.z, 1)
+        return self._in_ufl(self.z, 1)
 
     @cached_property
     def jacobian(self) -> ufl.Form:
         """The derivative of `residual` by `z`, with the planes and the weights held."""
-        z = fd.TrialFunction(self.z.function_space())
-        return self._tested(*self._linear_parts(z), z, 0)
+        return self._in_ufl(fd.TrialFunction(self.z.function_space()), 0)
 
-    def _linear_parts(self, z: Expr) -> tuple[Expr, Expr, Expr]:
-        """Return ∇u − g, Dg and the linear part of N, of a test or trial function."""
-        Dz, θ, axes = grad(z), self._theta, range(self.cells.d)
-        p = [θ * z[1 + i] + (1 - θ) * Dz[0, i] for i in axes]
-        Dg = ufl.as_matrix([[Dz[1 + i, j] for j in axes] for i in axes])
-        jet = as_vector([z[0], *p, *entries(Dg)])
-        gap = as_vector([Dz[0, i] - z[1 + i] for i in axes])
-        return gap, Dg, dot(as_vector(list(self.tangent)[1:]), jet)
+    def _in_ufl(self, z: Expr, load: int) -> ufl.Form:
+        v = fd.TestFunction(self.z.function_space())
+        return sum(integral.form(z, v, load) for integral in self.integrals)
+
+    @classmethod
+    def _inside(cls, z: Jet, v: Jet, load: int, *data: Expr) -> Expr:
+        """Return the `Term` of the cells."""
+        state, tangent, _, numbers = data
+        if load:
+            parts = *parts_of([*state], len(v) - 1), tangent[0]
+        else:
+            parts = linear_parts(z, tangent, numbers)
+        return cls._tested(*parts, v, *data[1:])
+
+    @staticmethod
+    @abstractmethod
+    def _tested(gap: Expr, Dg: Expr, N: Expr, v: Jet, *data: Expr) -> Expr:
+        """Return the integrand in the cells, which is linear in ∇u − g, Dg and N.
+
+        The data are `tangent`, `weights` and the numbers (θ, 1/L).
+        """
 
     @abstractmethod
-    def _tested(self, gap: Expr, Dg: Expr, N: Expr, z: Expr, load: int) -> ufl.Form:
-        """Return the equations, given ∇u − g, Dg and N inside and z on the boundary.
-
-        They are linear in these and in `load`, the factor of the boundary data.
-        """
+    def _outside(self) -> tuple[Term, Sequence[Function]] | None:
+        """Return the boundary's term and its fields, if there is one."""
 
     @abstractmethod
     def reweigh(self, slack: float = 0) -> bool:
@@ -217,10 +246,11 @@ class Form(ABC):
         self.boundary.refresh()
         self._linearised_at = []
 
-    @cached_property
-    def _state_map(self) -> StateMap:
-        V, Q = self.unknowns.V, self.volume.space
-        return StateMap(self.cells, V, Q, self.equation.theta)
+    def _find_state(self) -> None:
+        rows, region = self.unknowns.rows(halos=True), self._region
+        arrays = rows, self.state.dat.data, self._numbers
+        loop = region.bind(values_loop, state_of, self.unknowns.V, arrays, ((2,),))
+        loop(0, len(region))
 
     def linearise(self) -> None:
         """Move the tangent planes, and with them the controls, to the iterate."""
@@ -229,9 +259,7 @@ class Form(ABC):
             map(np.array_equal, values, self._linearised_at)
         )
         if anywhere(self.comm, not same):
-            # A diverging iterate overflows, which the stopping test reports.
-            with np.errstate(all="ignore"):
-                self._state_map(self.unknowns.rows(halos=True), self.state.dat.data)
+            self._find_state()
             self.evaluate(self.state.dat.data_ro, out=self.tangent.dat.data)
             self._move_planes()
             self._linearised_at = [part.copy() for part in values]
@@ -249,7 +277,7 @@ class Form(ABC):
         state, tangent = self.state.dat.data, self.tangent.dat.data
         jet, slopes = state[:, : -self.cells.d], tangent[:, 1:]
         tangent[:, 0] -= np.einsum("pi,pi->p", slopes, jet)
-        self._state_map(self.unknowns.rows(halos=True), state)
+        self._find_state()
         tangent[:, 0] += np.einsum("pi,pi->p", slopes, jet)
         self._linearised_at, self._squares = [], None
 
@@ -312,17 +340,5 @@ def _density_kernel(kind: type[Form], d: int, width: int) -> Pointwise:
     """Return the kernel of a point's part of η²; as a form it would compile slowly."""
     symbols = symbol(1 + 2 * d + d * d), symbol(1), symbol(width), symbol()
     (*state,), (N,), weights, measure = symbols
-    density = kind._density(*_parts(state, d), N, weights)
+    density = kind._density(*parts_of(state, d), N, weights)
     return Pointwise([measure * density], symbols)
-
-
-def _parts(state: list[Expr], d: int) -> tuple[Expr, Expr]:
-    """Return ∇u − g and Dg, from the entries of a state."""
-    Dg = state[slices(d)[1]]
-    rows = [Dg[d * i : d * (i + 1)] for i in range(d)]
-    return as_vector(state[-d:]), ufl.as_matrix(rows)
-
-
-def entries(matrix: Expr) -> list[Expr]:
-    """Return a matrix's entries, row by row."""
-    return [matrix[at] for at in np.ndindex(matrix.ufl_shape)]

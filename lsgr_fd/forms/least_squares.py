@@ -1,19 +1,19 @@
 """The least-squares functional, its gradient and its Gauss–Newton matrix."""
 
-from functools import cached_property
 from operator import mul
 
-import firedrake as fd
 import numpy as np
-import ufl
-from firedrake import MeshGeometry
+from firedrake import Function, MeshGeometry
 from ufl import as_vector, dot
 from ufl.core.expr import Expr
 
+from ..kernels.element import Jet
 from ..kernels.equation import Kernels
 from ..kernels.search import no_controls
 from ..support.parallel import anywhere
 from .form import Form
+from .integrals import Term
+from .state import linear_parts
 from .weights import gradient_weight, normalising_factor
 
 # Far from the solution, γ would favour controls with almost no diffusion by orders of
@@ -46,22 +46,16 @@ class LeastSquares(Form):
         for condition in self.boundary.conditions:
             condition.check_weight(self.functional.boundary_weight)
 
-    def _tested(self, gap: Expr, Dg: Expr, N: Expr, z: Expr, load: int) -> ufl.Form:
-        """Return the form of E′/2, or the Gauss–Newton matrix."""
-        terms = _terms(gap, Dg, N, self.weights), self._boundary_part(z, load)
+    @staticmethod
+    def _tested(gap: Expr, Dg: Expr, N: Expr, v: Jet, *data: Expr) -> Expr:
+        """Return the integrand of E′/2, or of the Gauss–Newton matrix."""
+        tangent, weights, numbers = data
+        tests = _terms(*linear_parts(v, tangent, numbers), weights)
         # Unlike `dot`, a sum of products leaves a loop that the compiler vectorises.
-        inside, outside = (
-            sum(map(mul, p, q)) for p, q in zip(terms, self._tests, strict=True)
-        )
-        return inside * self.volume.measure + outside * self.surface.measure
+        return sum(map(mul, _terms(gap, Dg, N, weights), tests))
 
-    @cached_property
-    def _tests(self) -> tuple[list[Expr], Expr]:
-        v = fd.TestFunction(self.z.function_space())
-        return _terms(*self._linear_parts(v), self.weights), self._boundary_part(v, 0)
-
-    def _boundary_part(self, z: Expr, load: int) -> Expr:
-        return dot(self.boundary_terms, as_vector([*z, load]))
+    def _outside(self) -> tuple[Term, list[Function]]:
+        return _squared, [self.boundary_terms]
 
     @staticmethod
     def _density(gap: Expr, Dg: Expr, N: Expr, weights: Expr) -> Expr:
@@ -141,6 +135,15 @@ class LeastSquares(Form):
         μ, γ = self.weights.dat.data_ro.T
         volume = γ * self._slopes_mixed() + self.cells.length * μ + 1
         return np.append(volume, self.boundary.signature(self.boundary_terms))
+
+
+def _squared(z: Jet, v: Jet, load: int, terms: Expr, numbers: Expr) -> Expr:
+    """Return B of z, times the linear part of B of v."""
+    B, tests = (
+        dot(terms, as_vector([*(row[0] for row in jet), last]))
+        for jet, last in ((z, load), (v, 0))
+    )
+    return sum(map(mul, B, tests))
 
 
 def _terms(gap: Expr, Dg: Expr, N: Expr, weights: Expr) -> list[Expr]:

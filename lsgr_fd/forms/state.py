@@ -1,41 +1,31 @@
-"""The iterate and its derivatives at the quadrature points."""
+"""The state (u, p, Dg, ∇u − g) at a point, and the parts of it that the forms test."""
 
-import numpy as np
+from operator import mul
 
-from ..geometry.cells import Cells, Space, inverse, reference_nodes, tabulate
+import ufl
+from ufl.core.expr import Expr
 
-# The points in one block, whose arrays then stay in the processor's cache.
-_BLOCK = 4096
+from ..kernels.element import Jet
+from ..problems.jet import slices
 
 
-class StateMap:
-    """Takes the nodal values of (u, g) to (u, p, Dg, ∇u − g) at the nodes of Q.
+def state_of(z: Jet, numbers: Expr) -> list[Expr]:
+    """Return the entries of (u, p, Dg, ∇u − g), where p = θ g + (1 − θ) ∇u."""
+    (u, *slopes), θ = z[0], numbers[0]
+    pairs = [(row[0], slope) for row, slope in zip(z[1:], slopes, strict=True)]
+    p = [θ * g + (1 - θ) * slope for g, slope in pairs]
+    Dg = [entry for row in z[1:] for entry in row[1:]]
+    return [u, *p, *Dg, *(slope - g for g, slope in pairs)]
 
-    Here p = θ g + (1 − θ) ∇u. Interpolation would be no faster, and would compile a
-    kernel for every form.
-    """
 
-    def __init__(self, cells: Cells, V: Space, Q: Space, theta: float) -> None:
-        X, self._theta = reference_nodes(Q), theta
-        self._values = tabulate(V, X)
-        self._slopes = tabulate(V, X, derivative=True).swapaxes(0, 1).copy()
-        # The cells come last in every array, so that NumPy's inner loops are long.
-        self._inverse = inverse(cells.jacobians(X)).transpose(2, 3, 1, 0).copy()
-        self._nodes = V.cell_node_map().values.T
-        self._points = Q.cell_node_map().values
+def parts_of(state: list[Expr], d: int) -> tuple[Expr, Expr]:
+    """Return ∇u − g and Dg, from the entries of a state."""
+    Dg = state[slices(d)[1]]
+    rows = [Dg[d * i : d * (i + 1)] for i in range(d)]
+    return ufl.as_vector(state[-d:]), ufl.as_matrix(rows)
 
-    def __call__(self, rows: np.ndarray, out: np.ndarray) -> None:
-        """Fill `out`, given u and g at each node, with the halos."""
-        (count, points), d, θ = self._points.shape, len(self._slopes), self._theta
-        size = 1 + _BLOCK // points
-        for start in range(0, count, size):
-            part = slice(start, start + size)
-            local = rows.take(self._nodes[:, part], axis=0).transpose(2, 0, 1).copy()
-            z, slopes = self._values @ local, self._slopes[:, None] @ local
-            K = self._inverse[..., part]
-            Dz = slopes[0, :, None] * K[0]
-            for j in range(1, d):
-                Dz += slopes[j, :, None] * K[j]
-            p = θ * z[1:] + (1 - θ) * Dz[0] if θ else Dz[0]
-            Dg = Dz[1:].reshape(d * d, points, -1)
-            out[self._points[part]] = np.concatenate([z[:1], p, Dg, Dz[0] - z[1:]]).T
+
+def linear_parts(z: Jet, tangent: Expr, numbers: Expr) -> tuple[Expr, Expr, Expr]:
+    """Return ∇u − g, Dg and the linear part of N, of a test or trial function."""
+    state = state_of(z, numbers)
+    return *parts_of(state, len(z) - 1), sum(map(mul, [*tangent][1:], state))

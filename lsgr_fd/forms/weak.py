@@ -2,16 +2,16 @@
 
 from functools import cached_property
 
-import firedrake as fd
 import numpy as np
-import ufl
 from firedrake import Function, MeshGeometry
-from ufl import as_matrix, as_vector, dot, grad
+from ufl import as_matrix, as_vector, dot
 from ufl.core.expr import Expr
 
+from ..kernels.element import Jet
 from ..kernels.equation import Kernels
 from .easing import DRAG, Easing
-from .form import Form, entries
+from .form import Form
+from .integrals import Term
 from .obstacles import Obstacles
 from .switching import switched_noise
 from .upwinding import Upwinding
@@ -67,24 +67,21 @@ class WeakForm(Form):
         """Takes (∇u, g, 1, the boundary term) to the factor of ∇v on confined sides."""
         return self.surface.field(self.cells.d, 2 * self.cells.d + 2)
 
-    def _tested(self, gap: Expr, Dg: Expr, N: Expr, z: Expr, load: int) -> ufl.Form:
-        """Return the two equations, tested."""
-        u, g, d = z[0], as_vector(list(z)[1:]), self.cells.d
-        v, *w = fd.TestFunction(self.z.function_space())
-        γ, *rest, _ = self.weights
+    @staticmethod
+    def _tested(gap: Expr, Dg: Expr, N: Expr, v: Jet, *data: Expr) -> Expr:
+        """Return the integrand of the two equations."""
+        # The scale gives both equations the same units in a Krylov method's norm.
+        _, (γ, *rest, _), (_, scale) = data
+        d, w = len(gap), as_vector([row[0] for row in v[1:]])
         S = as_matrix([rest[d * i : d * (i + 1)] for i in range(1, d + 1)])
         flux = N * as_vector(rest[:d]) + dot(S, gap)
-        # The scale gives both equations the same units in a Krylov method's norm.
-        scale = fd.Constant(1 / self.cells.length)
-        inside = dot(flux, grad(v)) - γ * N * v - scale * dot(gap, as_vector(w))
-        if not any(condition.is_tested for condition in self.boundary.conditions):
-            return inside * self.volume.measure
-        jet = as_vector([u, *grad(u), *entries(grad(g)), *g, load])
-        outside = (term := dot(self.boundary_terms, jet)) * v
-        if any(condition.needs_weak_form for condition in self.boundary.conditions):
-            parts = as_vector([*grad(u), *g, load, term])
-            outside += dot(dot(self.along_boundary, parts), grad(v))
-        return inside * self.volume.measure + outside * self.surface.measure
+        return dot(flux, as_vector(v[0][1:])) - γ * N * v[0][0] - scale * dot(gap, w)
+
+    def _outside(self) -> tuple[Term, list[Function]] | None:
+        conditions, fields = self.boundary.conditions, [self.boundary_terms]
+        if any(condition.needs_weak_form for condition in conditions):
+            fields.append(self.along_boundary)
+        return (_imposed, fields) if any(c.is_tested for c in conditions) else None
 
     @staticmethod
     def _density(gap: Expr, Dg: Expr, N: Expr, weights: Expr) -> Expr:
@@ -229,3 +226,12 @@ class WeakForm(Form):
         return np.concatenate(
             [weights[:, 0] * self._slopes_mixed(), tests, upwind, boundary]
         )
+
+
+def _imposed(z: Jet, v: Jet, load: int, terms: Expr, *data: Expr) -> Expr:
+    """Return the integrand on the boundary; the data may hold `along_boundary`."""
+    (u, *slopes), g = z[0], [row[0] for row in z[1:]]
+    Dg = [entry for row in z[1:] for entry in row[1:]]
+    term = dot(terms, as_vector([u, *slopes, *Dg, *g, load]))
+    parts, gradient = as_vector([*slopes, *g, load, term]), as_vector(v[0][1:])
+    return term * v[0][0] + sum(dot(dot(T, parts), gradient) for T in data[:-1])

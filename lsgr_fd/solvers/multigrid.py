@@ -7,13 +7,10 @@ cannot, for A's type, the first product is the same form in the space of lower d
 
 from itertools import pairwise
 
-import firedrake as fd
 import numpy as np
 import scipy.sparse
-from firedrake import FunctionSpace, MeshGeometry, VectorFunctionSpace
-from firedrake.assemble import get_assembler
+from firedrake import FunctionSpace, MeshGeometry
 from firedrake.petsc import PETSc
-from ufl import replace
 
 from ..forms.form import Form
 from ..geometry.cells import Cells, Space, reference_nodes, tabulate
@@ -56,10 +53,7 @@ def _attach(pc: PETSc.PC, form: Form, components: range) -> "Products | None":
     if asked := PETSc.Options(pc.getOptionsPrefix()).getInt("pc_mg_levels", 0):
         spaces = spaces[:asked]
     pc.setMGLevels(len(spaces))
-    fixed = [np.zeros(spaces[0].node_set.total_size, dtype=bool)]
-    if not form.boundary.leaves_a_constant:
-        for bc in form.boundary.bcs:
-            fixed[0][bc.nodes] = True
+    fixed = [form.boundary.held() & (not form.boundary.leaves_a_constant)]
     for depth, (fine, coarse) in enumerate(pairwise(spaces)):
         P, held = _prolongation(form, fine, coarse, components, fixed[-1])
         pc.setMGInterpolation(len(spaces) - 1 - depth, P)
@@ -76,19 +70,15 @@ class Products:
     """
 
     def __init__(self, pc: PETSc.PC, form: Form, V: Space, fixed: np.ndarray) -> None:
-        size = 1 + form.cells.d
-        W = VectorFunctionSpace(form.mesh, V.ufl_element(), dim=size)
-        lower = {v: fd.Argument(W, v.number()) for v in form.jacobian.arguments()}
-        self._assembler = get_assembler(replace(form.jacobian, lower), mat_type="aij")
-        self._first = self._assembler.allocate()
-        self._rows = size * np.flatnonzero(fixed[: V.node_set.size])
+        self._assembler = form.assembler(V, fixed)
+        self._first = self._assembler.allocate("aij")
         self._pc = pc
         self._others: dict[int, PETSc.Mat] = {}
 
     def update(self) -> None:
         """Form them for the tangent as it is."""
-        pc, A = self._pc, self._assembler.assemble(self._first).petscmat
-        A.zeroRowsColumnsLocal(self._rows.astype(PETSc.IntType))
+        pc, A = self._pc, self._first
+        self._assembler.matrix(A)
         for level in reversed(range(pc.getMGLevels() - 1)):
             pc.getMGSmoother(level).setOperators(A)
             if level:
@@ -97,7 +87,7 @@ class Products:
 
     def release(self) -> None:
         """Free them now."""
-        for matrix in (self._first.petscmat, *self._others.values()):
+        for matrix in (self._first, *self._others.values()):
             matrix.destroy()
 
 

@@ -11,6 +11,7 @@ from ..support.parallel import anywhere, total
 from .balancing import Balancing
 from .descent import Descent
 from .multigrid import Products, attach_levels
+from .nodal import NodalSolver, serves
 from .options import OWN, Choices
 from .settling import Settling
 from .stopping import Goal, Reason
@@ -47,22 +48,19 @@ class Newton:
         rule = Descent if form.minimises else weak
         self.test = rule(form, options, self._goal, self.choices.automatic)
         self._relaxes = self.choices.automatic and "ksp_rtol" not in self.choices.chosen
-        # Given a DirichletBC on one component, Firedrake inserts entries one by one.
-        self._eliminates = (
-            len(form.z.function_space()) == 1
-            and options["mat_type"] in ("aij", "baij")
-            and "pmat_type" not in options
-            and "python" not in options.values()
-        )
-        bcs = [] if self._eliminates else form.boundary.bcs
-        self._solver = KeptMatrixSolver(
-            UntapedProblem(form.residual, form.z, bcs, form.jacobian),
-            solver_parameters={k: v for k, v in options.items() if k not in OWN},
-            options_prefix=self.choices.prefix,
-            pre_function_callback=self._before_residual,
-            post_function_callback=self._after_residual,
-            post_jacobian_callback=self._after_matrix,
-        )
+        known = {k: v for k, v in options.items() if k not in OWN}
+        self._solver: NodalSolver | KeptMatrixSolver
+        if serves(form, options):
+            callbacks = self._before_residual, self._after_matrix
+            self._solver = NodalSolver(form, known, self.choices.prefix, *callbacks)
+        else:
+            self._solver = KeptMatrixSolver(
+                UntapedProblem(form.residual, form.z, form.boundary.bcs, form.jacobian),
+                solver_parameters=known,
+                options_prefix=self.choices.prefix,
+                pre_function_callback=self._before_residual,
+                post_jacobian_callback=self._after_matrix,
+            )
         self.snes = self._solver.snes
         self.snes.setConvergenceTest(self._converged)
         self.snes.setUpdate(self._before_step)
@@ -130,14 +128,6 @@ class Newton:
             self.test.attach(self.snes)
             self.form.linearise()
 
-    def _after_residual(self, X: PETSc.Vec, F: PETSc.Vec) -> None:
-        if self._eliminates:
-            F.array[self._fixed_rows()] = 0
-
-    def _fixed_rows(self) -> np.ndarray:
-        nodes = self.form.boundary.prescribed()[0]
-        return ((1 + self.form.cells.d) * nodes).astype(PETSc.IntType)
-
     def _converged(self, snes: PETSc.SNES, step: int, norms: tuple[float, ...]) -> int:
         if self._linear:
             return Reason.CONVERGED_ITS if step or not norms[2] else Reason.ITERATING
@@ -176,8 +166,6 @@ class Newton:
 
     def _after_matrix(self, X: PETSc.Vec, J: PETSc.Mat) -> None:
         self._has_matrix = True
-        if self._eliminates:
-            J.zeroRowsColumnsLocal(self._fixed_rows())
         if not self._has_levels and "mg" in self._options.values():
             ksp = self.snes.getKSP()
             ksp.setOperators(*self.snes.getJacobian()[:2])

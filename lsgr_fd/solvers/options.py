@@ -1,7 +1,7 @@
 """The default PETSc options of each kind of matrix, merged with a user's."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import petsctools
@@ -10,6 +10,7 @@ from firedrake.petsc import PETSc
 from .. import configs
 from ..forms.form import Form
 from .multigrid import level_spaces
+from .nodal import serves
 
 # By dimension: the unknowns up to which factorising is faster than multigrid, and up
 # to which it is affordable when multigrid stalls.
@@ -80,12 +81,14 @@ class Choices:
     """What the user set for one form, in a dictionary and then on the command line.
 
     With `lean`, a large unsymmetric matrix is applied without being assembled, which
-    pays if it serves only a few iterations.
+    pays if it serves only a few iterations. If the user is `shown` the SNES, a matrix
+    to be factorised is of the type aij, which all of PETSc can read.
     """
 
     chosen: Mapping[str, Any]
     prefix: str | None
     lean: bool = False
+    shown: bool = False
 
     @property
     def automatic(self) -> bool:
@@ -95,7 +98,7 @@ class Choices:
     def limited_by(self, other: "Choices") -> "Choices":
         """Return these choices with the other's limit on steps, if they have none."""
         limit = {k: v for k, v in other.chosen.items() if k == "snes_max_it"}
-        return Choices(limit | dict(self.chosen), self.prefix)
+        return replace(self, chosen=limit | dict(self.chosen))
 
     def splits(self, definite: bool, dofs: int, d: int) -> bool:
         """Return whether the solver may need u and g as separate fields."""
@@ -135,10 +138,17 @@ class Choices:
             options["pc_type"] = "lu"
         if chosen.get("mat_type") in ("matfree", "nest"):
             options["pc_type"] = "jacobi"
+        if self.automatic and not large and form.minimises:
+            # CG would solve a second time, only to confirm Cholesky's answer.
+            options["ksp_type"] = "preonly"
         if form.equation.affine and self.automatic and not large:
             # One exact step needs no search, and no iteration to confirm it.
             options |= {"snes_linesearch_type": "none", "ksp_type": "preonly"}
         options |= chosen
+        if self.automatic and not (large or self.shown or form.bounds):
+            if serves(form, options) and options["snes_type"] == "newtonls":
+                # Blocks are faster to fill, and to hand to MUMPS.
+                options["mat_type"] = "sbaij" if form.minimises else "baij"
         _check_snes_type(options["snes_type"], form)
         if form.bounds and (
             options["pc_type"] == "fieldsplit" or options["mat_type"] != "aij"

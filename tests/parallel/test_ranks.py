@@ -6,7 +6,15 @@ from pathlib import Path
 import catalogue
 import pytest
 from firedrake import *
-from helpers import ROOT, lonely_centre, max_error, unit_square
+from helpers import (
+    ROOT,
+    bent,
+    check_assembly,
+    lonely_centre,
+    max_error,
+    random_form,
+    unit_square,
+)
 
 import lsgr_fd as lsgr
 from lsgr_fd import configs
@@ -44,6 +52,11 @@ def test_every_config(name, options):
         return solution.errors(exact) | {"η": solution.estimate, "dofs": solution.dofs}
 
     same(errors, rel=1e-4)
+
+
+@pytest.mark.parametrize("method", ["least_squares", "weak"])
+def test_assembly_is_firedrakes(method):
+    check_assembly(random_form(bent(unit_square(5), 2), method))
 
 
 def test_a_coarser_mesh_keeps_the_sides():

@@ -10,6 +10,7 @@ from ...geometry.cells import Facets
 from ...geometry.markers import marked_facets
 from ...problems.conditions import BoundaryCondition
 from ...support.parallel import anywhere, place, worst
+from ..integrals import Region
 from .condition import Condition
 from .confined import Confined
 from .dirichlet import Dirichlet
@@ -69,6 +70,21 @@ class Boundary:
     def prescribed(self) -> tuple[np.ndarray, np.ndarray]:
         """Return this rank's own nodes at which u is given, and its values there."""
         return self._own, self._values.dat.data_ro[self._own]
+
+    def held(self) -> np.ndarray:
+        """Return whether u is given at each node, with the halos; after `refresh`."""
+        held = np.zeros(self._form.unknowns.V.node_set.total_size, dtype=bool)
+        for nodes in self._nodes:
+            held[nodes] = True
+        return held
+
+    def region(self) -> Region:
+        """Return the facets, for integrals over them."""
+        form, facets = self._form, self.facets
+        measure = np.zeros(form.surface.space.node_set.size)
+        for condition in self.conditions:
+            measure[condition.rows] = condition.measure
+        return Region(form.cells, form.surface, measure, (facets.cell, facets.side))
 
     @cached_property
     def bcs(self) -> list[DirichletBC]:

@@ -30,6 +30,8 @@ class Condition(ABC):
     ----------
     x, measure, normals, cell, h
         The points, their weights, the outward normals, the cells and their sizes.
+    rows
+        The points' rows in a field on the whole boundary.
     """
 
     # Whether only the weak form can impose it.
@@ -54,7 +56,7 @@ class Condition(ABC):
         self.normals = areas / size[:, None]
         self.measure = size * np.tile(facets.shares(form.surface.degree), len(cell))
         nodes = space.cell_node_map().values.reshape(-1, *self._X.shape[:2])
-        self._rows = nodes[cell, self._side].ravel()
+        self.rows = nodes[cell, self._side].ravel()
         self.cell = np.repeat(cell, self._X.shape[1])
         self.h = form.cells.sizes[self.cell]
         self.points = Points(form.mesh, self.x, normals=self.normals)
@@ -150,11 +152,11 @@ class Condition(ABC):
 
     def store(self, field: Function, values: np.ndarray) -> None:
         """Write values at the points into a field on the whole boundary."""
-        field.dat.data[self._rows] = values.reshape(-1, *field.dat.data_ro.shape[1:])
+        field.dat.data[self.rows] = values.reshape(-1, *field.dat.data_ro.shape[1:])
 
     def stored(self, field: Function) -> np.ndarray:
         """Return what `store` wrote, by point."""
-        return field.dat.data_ro[self._rows].reshape(-1, *field.ufl_shape)
+        return field.dat.data_ro[self.rows].reshape(-1, *field.ufl_shape)
 
     @cached_property
     def depth(self) -> np.ndarray:
