@@ -45,7 +45,9 @@ def solve_adaptive(
 ) -> list[Solution]:
     """Solve on meshes that are refined where the indicators η_K are largest.
 
-    Each solve starts from the one before. The other parameters are those of `solve`.
+    Each solve starts from the one before. On all but the last mesh, Newton's method may
+    stop once η is within half a percent of its least value there. The other parameters
+    are those of `solve`.
 
     Parameters
     ----------
@@ -92,28 +94,32 @@ def solve_adaptive(
         Settings(degree, method, functional, solver_parameters, options_prefix),
     )
     run.start_from(initial_guess)
-    solutions = []
+    solutions: list[Solution] = []
+    draft, most_nodes = False, max_dofs / (1 + mesh.geometric_dimension)
     with Progress(mesh.comm) as progress:
         while True:
-            solutions.append(last := run.solve())
+            last, fine = run.solve(draft), None
             progress(
-                f"mesh {len(solutions)}: {last.dofs:,} unknowns, "
+                f"mesh {len(solutions) + 1}: {last.dofs:,} unknowns, "
                 f"estimate {last.estimate:.2e}"
             )
-            missed = _missed(last, goals)
-            if goals and not missed:
-                break
-            noise = 100 * run.attempt.form.round_off()
-            if len(solutions) >= _MOST_LEVELS or last.estimate**2 <= noise:
+            if (missed := _missed(last, goals)) or not goals:
                 limit = "round-off. Ask for less"
+                noise = 100 * run.attempt.form.round_off()
+                if len(solutions) + 1 < _MOST_LEVELS and last.estimate**2 > noise:
+                    limit = f"`max_dofs` = {max_dofs:,}. Raise that, or the degree"
+                    marks = _marks(last, fraction, goals.get("max_error"))
+                    fine = refine(run.mesh, marks, degree, most_nodes)
+            if fine is None and run.attempt.newton.test.unfinished:
+                draft = False
+                continue
+            solutions.append(last)
+            if fine is None:
                 break
-            marks = _marks(last, fraction, goals.get("max_error"))
-            most_nodes = max_dofs / (1 + mesh.geometric_dimension)
-            if (mesh := refine(mesh, marks, degree, most_nodes)) is None:
-                limit = f"`max_dofs` = {max_dofs:,}. Raise that, or the degree"
-                break
+            # Where the error of u is needed, finishing would have to find it again.
+            draft = run.safe and "max_error" not in goals
             run.release()
-            run.move_to(mesh)
+            run.move_to(fine)
             run.start_from(last)
     if missed:
         warn(f"{missed}. Refinement stopped at {limit}.", run.mesh.comm)

@@ -68,10 +68,15 @@ class Attempt:
         self._checks(self.form)
         self.form.refresh()
 
-    def solve(self) -> Solution:
-        """Return the solution for the values last read, or raise `ConvergenceError`."""
+    def solve(self, draft: bool = False) -> Solution:
+        """Return the solution for the values last read, or raise `ConvergenceError`.
+
+        A `draft` may be left unfinished; then the next solve carries on with it.
+        """
         newton = self.newton
-        newton.history.clear()
+        newton.test.draft = draft
+        if not newton.test.unfinished:
+            newton.history.clear()
         warm, self.warm = self.warm, False
         if not find_solution(newton, warm, self._coarse_level):
             solution = self._result()

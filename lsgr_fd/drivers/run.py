@@ -149,10 +149,10 @@ class Run:
             guesses.assign_guess(self.attempt.form, guess, name)
             self.attempt.warm = True
 
-    def step(self) -> Solution:
+    def step(self, draft: bool = False) -> Solution:
         """Return the current form's solution, without its error."""
         self._refresh()
-        return self.attempt.solve()
+        return self.attempt.solve(draft)
 
     def _refresh(self) -> None:
         coordinates = self.mesh.coordinates.dat.data_ro
@@ -161,8 +161,8 @@ class Run:
             self.move_to(self.mesh)
         self.attempt.refresh()
 
-    def solve(self) -> Solution:
-        """Return the solution for the coefficients' current values."""
+    def solve(self, draft: bool = False) -> Solution:
+        """Return the solution for the coefficients' current values, or a `draft`."""
         again, self._again = self._again, True
         if again and self._method == "auto":
             last, self.attempt = self.attempt, self._first_choice()
@@ -172,7 +172,7 @@ class Run:
         if self._method == "auto" and self.attempt.form.boundary.balance:
             return self._transport()
         try:
-            solution = self.step()
+            solution = self.step(draft)
         except ConvergenceError as failure:
             if not self._may_switch() or was_held_back(self.attempt.newton):
                 raise

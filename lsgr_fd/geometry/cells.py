@@ -21,10 +21,14 @@ from ..support.parallel import anywhere, gathered, total
 Space = Any
 """A Firedrake function space."""
 
+# Firedrake drops an element with its last mesh, and the tables below would go with it.
+_ELEMENTS: dict[Any, Any] = {}
+
 
 def scalar_element(V: Space) -> Any:
     """Return the FInAT element of one component of the space."""
-    return getattr(V.finat_element, "base_element", V.finat_element)
+    element = getattr(V.finat_element, "base_element", V.finat_element)
+    return _ELEMENTS.setdefault(V.ufl_element(), element)
 
 
 def quadrature_space(mesh: MeshGeometry, degree: int, boundary: bool = False) -> Space:

@@ -16,6 +16,8 @@ from .stopping import Goal, Reason, StoppingTest
 # little it then removes.
 _PROMISE = 0.25
 _STALLS = 3
+# A draft may leave this many times the tolerance on the decrease of E.
+_DRAFT = 10
 
 
 class Descent(StoppingTest):
@@ -153,7 +155,9 @@ class Descent(StoppingTest):
         snes.getKSP().getPC().apply(gradient, self._work)
         share = abs(self._work.dot(gradient)) / E
         self.share_left = min(math.sqrt(share), 1) or 1
-        return share < self._foresight * self._decrease
+        enough = self._foresight * self._decrease
+        self.unfinished = self.draft and enough <= share < _DRAFT * self._decrease
+        return share < enough or self.unfinished
 
     def _increment_norm(self) -> float:
         return fd.norm(self._before - self._form.z, "H1")

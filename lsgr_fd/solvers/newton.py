@@ -141,9 +141,7 @@ class Newton:
             # `snes_type ksponly` asks no test before its step.
             self.test(snes, 0, (0, 0, snes.getFunction()[0].norm()))
         if self._relaxes:
-            # The error that a step may leave is a part of η, not of the step itself.
-            rtol = self._options["ksp_rtol"] / self.test.share_left
-            snes.getKSP().setTolerances(rtol=min(rtol, 0.1))
+            snes.getKSP().setTolerances(rtol=self._relaxed(self._options["ksp_rtol"]))
         if step == 0 or self._linear:
             return
         if self.test.reweigh():
@@ -153,11 +151,15 @@ class Newton:
             self.test.remember(snes)
         self._check_matrix()
 
+    def _relaxed(self, tolerance: float) -> float:
+        """The error that a step may leave is a part of η, not of the step itself."""
+        return min(tolerance / self.test.share_left, 0.1)
+
     def _check_matrix(self) -> None:
         now, then = self.form.signature(), self._assembled
         exact = self.test.exact_steps or self.form.equation.affine
         # Equal steps in time differ by round-off.
-        drift = 1e-11 if exact else _DRIFT[self._goal]
+        drift = 1e-11 if exact else self._relaxed(_DRIFT[self._goal])
         if then is None or anywhere(
             self.form.comm, ~(abs(now - then) <= drift * abs(then))
         ):

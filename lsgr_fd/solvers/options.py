@@ -141,6 +141,9 @@ class Choices:
         if self.automatic and not large and form.minimises:
             # CG would solve a second time, only to confirm Cholesky's answer.
             options["ksp_type"] = "preonly"
+            if d == 2 and not factorise:
+                # Nested dissection takes longer to find than to use at this size.
+                options["mat_mumps_icntl_7"] = 0
         if form.equation.affine and self.automatic and not large:
             # One exact step needs no search, and no iteration to confirm it.
             options |= {"snes_linesearch_type": "none", "ksp_type": "preonly"}

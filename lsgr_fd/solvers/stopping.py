@@ -28,6 +28,11 @@ class StoppingTest(ABC):
         Whether this test, and not PETSc alone, accepted the last iterate.
     unsettled
         Whether it did so only because the iterates circle, and get no nearer.
+    draft
+        Whether to stop once η is within half a percent of its least value, if the test
+        can foresee that.
+    unfinished
+        Whether it accepted the last iterate only as a draft.
     share_left
         The expected size of the next step over η, or 1 if that is not known.
     exact_steps
@@ -36,7 +41,7 @@ class StoppingTest(ABC):
         Whether `shape_step` is to be called before each line search.
     """
 
-    shapes_steps = False
+    shapes_steps = draft = False
 
     def __init__(
         self, form: Form, options: Mapping[str, Any], goal: Goal, trusted: bool
@@ -56,7 +61,7 @@ class StoppingTest(ABC):
     def reset(self) -> None:
         """Forget the last solve."""
         self.history: list[Step] = []
-        self.converged = self.unsettled = False
+        self.converged = self.unsettled = self.unfinished = False
         self.share_left = 1.0
         self._stretch = 1.0
 
