@@ -32,13 +32,16 @@ def measure(method, problem, d, n, degree=2, levels=None, warm=True):
 
     equation, exact = getattr(catalogue, problem)()
 
-    def run(n):
+    def build(n):
         coarse, least = n, n >> levels if levels else 8 if d == 2 else 4
         while method in NESTED and levels != 0 and coarse % 2 == 0 and coarse > least:
             coarse //= 2
         mesh = (fd.UnitSquareMesh if d == 2 else fd.UnitCubeMesh)(*d * [coarse])
         if coarse < n:
             mesh = fd.MeshHierarchy(mesh, (n // coarse).bit_length() - 1)[-1]
+        return mesh
+
+    def run(mesh):
         if method != "lsgr_fd":
             return getattr(baselines, method)(equation.f, exact, mesh, degree), None
         solution = lsgr.solve(equation, mesh, degree=degree)
@@ -46,13 +49,16 @@ def measure(method, problem, d, n, degree=2, levels=None, warm=True):
 
     if warm:
         # Large enough for multigrid, which has kernels of its own.
-        run(min(n, 64 if d == 2 else 8))
+        run(build(min(n, 64 if d == 2 else 8)))
     fd.COMM_WORLD.barrier()
     start = time.perf_counter()
-    u, solution = run(n)
+    mesh = build(n)
+    meshing = time.perf_counter() - start
+    u, solution = run(mesh)
     seconds = time.perf_counter() - start
     memory = fd.COMM_WORLD.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
-    figures = {"seconds": seconds, "peak_GB": memory * 1024 / 1e9, "L2": None}
+    figures = {"seconds": seconds, "without_mesh": seconds - meshing}
+    figures |= {"peak_GB": memory * 1024 / 1e9, "L2": None}
     if warm and method != "poisson":
         error = u - exact(fd.SpatialCoordinate(u.function_space().mesh()))
         figures["L2"] = fd.assemble(error**2 * fd.dx(degree=2 * degree + 4)) ** 0.5
@@ -106,9 +112,8 @@ def ratio(key, first, second):
 
 
 def headline(run, n):
-    ours, two, plain, poisson = run(
-        "headline", case(n), case(n, ranks=2), case(n, levels=0), case(n, "poisson")
-    )
+    nested = (case(n, method, ranks=ranks) for method in NESTED for ranks in (1, 2))
+    ours, two, poisson, poisson_two, plain = run("headline", *nested, case(n, levels=0))
     paper, penalty = run("headline", *(case(n, name) for name in BASELINES), repeats=1)
     yield "time, the paper's algorithm / ours", ratio("seconds", paper, ours)
     yield "L2 error, ours / the paper's algorithm", ratio("L2", ours, paper)
@@ -117,6 +122,8 @@ def headline(run, n):
     yield "time, ours / Poisson by multigrid", ratio("seconds", ours, poisson)
     yield "peak memory, ours / the paper's algorithm", ratio("peak_GB", ours, paper)
     yield "speed-up on two ranks", ratio("seconds", ours, two)
+    yield "the same without building the mesh", ratio("without_mesh", ours, two)
+    yield "the same for Poisson, with the mesh", ratio("seconds", poisson, poisson_two)
 
 
 def scaling(run, n):

@@ -32,7 +32,7 @@ from lsgr_fd.geometry.refinement import bulk_marking, refine
 PROBLEM, EXACT = catalogue.smooth()
 
 
-def seconds(*actions, repeats=3):
+def seconds(*actions, repeats=9):
     """Return the least time of each action, after one run that compiles."""
     times = np.empty((repeats + 1, len(actions)))
     for turn, i in np.ndindex(times.shape):
@@ -116,7 +116,7 @@ def stepped():
             lambda mesh=mesh: baselines.heat_loop(initial, mesh(), times),
             lambda: evolve(lsgr.Linear(1)),
             lambda: evolve(control),
-            repeats=1,
+            repeats=3,
         )
         yield f"100 steps, {name}: linear / a heat loop", linear / plain
         yield f"100 steps, {name}: HJB / a heat loop", hjb / plain
@@ -133,17 +133,22 @@ def adaptive():
         def run(problem=problem, mesh=mesh):
             return lsgr.solve_adaptive(problem, mesh())
 
-        *_, before, last = run()
-        fine = last.u.function_space().mesh()
-        marks = bulk_marking(before.indicators, 0.5)
-        whole, solve, refinement = seconds(
-            run,
-            partial(lsgr.solve, problem, fine, initial_guess=before),
-            partial(refine, before.u.function_space().mesh(), marks),
-            repeats=1,
+        before = run()[-2]
+        marks, fine = bulk_marking(before.indicators, 0.5), []
+
+        def split(marks=marks, fine=fine):
+            fine.append(refine(marks.function_space().mesh(), marks))
+
+        def solve(guess, problem=problem, fine=fine):
+            # As in the run, the mesh is new: Firedrake has no spaces on it yet.
+            lsgr.solve(problem, fine.pop(), initial_guess=guess)
+
+        whole, refinement, last, _, unaided = seconds(
+            run, split, partial(solve, before), split, partial(solve, None), repeats=3
         )
-        yield f"adaptive, {name}: the whole run / its last solve", whole / solve
-        yield f"adaptive, {name}: the last refinement / that solve", refinement / solve
+        yield f"adaptive, {name}: the whole run / its last solve", whole / last
+        yield f"adaptive, {name}: the same, from no guess", whole / unaided
+        yield f"adaptive, {name}: the last refinement / its solve", refinement / last
 
 
 def savings():

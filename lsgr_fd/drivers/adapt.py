@@ -95,14 +95,15 @@ def solve_adaptive(
     )
     run.start_from(initial_guess)
     solutions: list[Solution] = []
-    draft, most_nodes = False, max_dofs / (1 + mesh.geometric_dimension)
+    most_nodes = max_dofs / (1 + mesh.geometric_dimension)
     with Progress(mesh.comm) as progress:
+        last = run.solve()
         while True:
-            last, fine = run.solve(draft), None
             progress(
                 f"mesh {len(solutions) + 1}: {last.dofs:,} unknowns, "
                 f"estimate {last.estimate:.2e}"
             )
+            fine = None
             if (missed := _missed(last, goals)) or not goals:
                 limit = "round-off. Ask for less"
                 noise = 100 * run.attempt.form.round_off()
@@ -110,22 +111,21 @@ def solve_adaptive(
                     limit = f"`max_dofs` = {max_dofs:,}. Raise that, or the degree"
                     marks = _marks(last, fraction, goals.get("max_error"))
                     fine = refine(run.mesh, marks, degree, most_nodes)
-            if fine is None and run.attempt.newton.test.unfinished:
-                draft = False
-                continue
-            solutions.append(last)
-            if fine is None:
+            if fine is not None:
+                solutions.append(last)
+                # Finishing a draft would have to find its error a second time.
+                draft = "max_error" not in goals and run.allows_drafts()
+                run.release()
+                run.move_to(fine)
+                run.start_from(last)
+                last = run.solve(draft)
+            elif last is (last := run.finish(last)):
                 break
-            # Where the error of u is needed, finishing would have to find it again.
-            draft = run.safe and "max_error" not in goals
-            run.release()
-            run.move_to(fine)
-            run.start_from(last)
     if missed:
         warn(f"{missed}. Refinement stopped at {limit}.", run.mesh.comm)
     run.warn(last)
     run.release()
-    return solutions
+    return [*solutions, last]
 
 
 def _missed(solution: Solution, goals: dict[str, float]) -> str:

@@ -74,7 +74,7 @@ class Attempt:
         A `draft` may be left unfinished; then the next solve carries on with it.
         """
         newton = self.newton
-        newton.test.draft = draft
+        newton.test.draft = draft and not self.form.equation.affine
         if not newton.test.unfinished:
             newton.history.clear()
         warm, self.warm = self.warm, False

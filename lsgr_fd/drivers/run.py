@@ -162,8 +162,11 @@ class Run:
         self.attempt.refresh()
 
     def solve(self, draft: bool = False) -> Solution:
-        """Return the solution for the coefficients' current values, or a `draft`."""
-        again, self._again = self._again, True
+        """Return the solution for the coefficients' current values.
+
+        A `draft` is good enough to refine the mesh by; `finish` makes it an answer.
+        """
+        again, self._again, self._in_doubt = self._again, True, False
         if again and self._method == "auto":
             last, self.attempt = self.attempt, self._first_choice()
             if last is not self.attempt and last.warm and not self.attempt.warm:
@@ -179,9 +182,22 @@ class Run:
             return self._instead_of(failure)
         self._defer_error(solution)
         self.safe = self.is_safe()
-        if self._may_switch() and not self.safe:
-            return self._better_of(solution)
-        return solution
+        self._in_doubt = self._may_switch() and not self.safe
+        return solution if draft and self.allows_drafts() else self.finish(solution)
+
+    def allows_drafts(self) -> bool:
+        """Return whether least squares' η is known to follow the error."""
+        form = self.attempt.form
+        return form.minimises and (
+            self.safe or self._hypotheses().amplification() < _MARGIN
+        )
+
+    def finish(self, solution: Solution) -> Solution:
+        """Return the last solution, or a better one if it was a draft."""
+        if self.attempt.newton.test.unfinished:
+            return self.solve()
+        in_doubt, self._in_doubt = self._in_doubt, False
+        return self._better_of(solution) if in_doubt else solution
 
     def _may_switch(self) -> bool:
         return self._method == "auto" and self.attempt.form.minimises
@@ -214,11 +230,11 @@ class Run:
 
     def is_safe(self) -> bool:
         """Return whether η alone rules out an error that matters."""
-        form = self.attempt.form
-        theory = (
-            self._theory if self._method == "auto" and form.minimises else Theory(form)
-        )
-        return form.boundary.leaves_a_constant or theory.error_bound() < _SAFE_BOUND
+        free = self.attempt.form.boundary.leaves_a_constant
+        return free or self._hypotheses().error_bound() < _SAFE_BOUND
+
+    def _hypotheses(self) -> Theory:
+        return self._theory if self._may_switch() else Theory(self.attempt.form)
 
     def _instead_of(self, failure: ConvergenceError) -> Solution:
         """Return the weak form's solution, where least squares found none."""

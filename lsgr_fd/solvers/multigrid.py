@@ -17,6 +17,7 @@ from ..geometry.cells import Cells, Space, reference_nodes, tabulate
 from ..geometry.hierarchy import coarser_meshes, vertex_weights
 from ..geometry.points import locate, locate_nodes
 from ..support.parallel import gathered
+from ..support.sparse import as_petsc
 
 
 def level_spaces(mesh: MeshGeometry, degree: int) -> list[Space]:
@@ -101,27 +102,23 @@ def _prolongation(
     columns, weights = _interpolation(fine, coarse)
     count, width = fine.node_set.size, weights.shape[1]
     fixed = fixed[:count, None]
-    held = gathered(form.comm, np.unique(columns[fixed & (weights > 0.9)]))
+    held = np.zeros(coarse.dim(), dtype=bool)
+    held[gathered(form.comm, columns[fixed & (weights > 0.9)])] = True
     size = len(components)
     values = np.repeat(weights[:, None], size, axis=1)
     if components[0] == 0:
         # Keep prescribed values apart from free ones, as the finest matrix does.
-        values[:, 0][fixed != np.isin(columns, held)] = 0
-    columns = size * columns[:, None] + np.arange(size)[:, None]
+        values[:, 0][fixed != held[columns]] = 0
+    columns = size * columns[:, None] + np.arange(size, dtype=columns.dtype)[:, None]
+    starts = np.arange(0, values.size + 1, width, dtype=columns.dtype)
     matrix = scipy.sparse.csr_array(
-        (values.ravel(), columns.ravel(), width * np.arange(size * count + 1)),
+        (values.ravel(), columns.ravel(), starts),
         shape=(size * count, size * coarse.dim()),
     )
-    matrix.sum_duplicates()
     matrix.eliminate_zeros()
-    indices = (a.astype(PETSc.IntType) for a in (matrix.indptr, matrix.indices))
-    P = PETSc.Mat().createAIJ(
-        ((size * count, None), (size * coarse.node_set.size, None)),
-        bsize=size,
-        csr=(*indices, matrix.data),
-        comm=form.comm,
-    )
-    return P, np.isin(coarse.dof_dset.lgmap.indices, held)
+    matrix.sum_duplicates()
+    P = as_petsc(matrix, size * coarse.node_set.size, size, form.comm)
+    return P, held[coarse.dof_dset.lgmap.indices]
 
 
 def _interpolation(fine: Space, coarse: Space) -> tuple[np.ndarray, np.ndarray]:

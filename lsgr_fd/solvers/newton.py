@@ -141,7 +141,8 @@ class Newton:
             # `snes_type ksponly` asks no test before its step.
             self.test(snes, 0, (0, 0, snes.getFunction()[0].norm()))
         if self._relaxes:
-            snes.getKSP().setTolerances(rtol=self._relaxed(self._options["ksp_rtol"]))
+            rtol = self._options["ksp_rtol"] * (100 if self.test.draft else 1)
+            snes.getKSP().setTolerances(rtol=self._relaxed(rtol))
         if step == 0 or self._linear:
             return
         if self.test.reweigh():

@@ -41,7 +41,7 @@ class StoppingTest(ABC):
         Whether `shape_step` is to be called before each line search.
     """
 
-    shapes_steps = draft = False
+    shapes_steps = draft = unfinished = False
 
     def __init__(
         self, form: Form, options: Mapping[str, Any], goal: Goal, trusted: bool
@@ -61,8 +61,9 @@ class StoppingTest(ABC):
     def reset(self) -> None:
         """Forget the last solve."""
         self.history: list[Step] = []
+        if not self.unfinished:
+            self.share_left = 1.0
         self.converged = self.unsettled = self.unfinished = False
-        self.share_left = 1.0
         self._stretch = 1.0
 
     def attach(self, snes: PETSc.SNES) -> None:
