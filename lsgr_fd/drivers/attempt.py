@@ -73,8 +73,8 @@ class Attempt:
 
         A `draft` may be left unfinished; then the next solve carries on with it.
         """
-        newton = self.newton
-        newton.test.draft = draft and not self.form.equation.affine
+        newton, form = self.newton, self.form
+        newton.test.draft = draft and form.minimises and not form.equation.affine
         if not newton.test.unfinished:
             newton.history.clear()
         warm, self.warm = self.warm, False

@@ -187,9 +187,10 @@ class Run:
 
     def allows_drafts(self) -> bool:
         """Return whether least squares' η is known to follow the error."""
-        form = self.attempt.form
-        return form.minimises and (
-            self.safe or self._hypotheses().amplification() < _MARGIN
+        theory = self._hypotheses()
+        return self.attempt.form.minimises and (
+            self.safe
+            or (theory.amplification() < _MARGIN and not theory.has_blunt_corners)
         )
 
     def finish(self, solution: Solution) -> Solution:

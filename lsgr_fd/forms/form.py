@@ -28,8 +28,8 @@ from .state import linear_parts, parts_of, state_of
 class Form(ABC):
     """The discrete equations of a problem on one mesh, as a function of `z`.
 
-    A problem enters through its tangent planes at the quadrature points, so Firedrake
-    compiles a form once for every problem. `residual` reads the state and N from there
+    A problem enters through its tangent planes at the quadrature points, so one
+    compiled form serves every problem. `residual` reads the state and N from there
     too, so `linearise` or `slide` must come before it. Every method is collective, and
     arrays have a row for each quadrature point.
 

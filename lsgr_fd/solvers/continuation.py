@@ -53,12 +53,13 @@ def _iterate(newton: Newton) -> bool:
     converged = newton.iterate()
     while converged and form.tighten():
         steps, z = len(newton.history), form.z.copy(deepcopy=True)
-        reason = newton.snes.getConvergedReason()
+        reason, unfinished = newton.snes.getConvergedReason(), newton.test.unfinished
         form.linearise()
         converged = newton.iterate()
         if not converged and form.untighten():
             del newton.history[steps:]
             newton.snes.setConvergedReason(reason)
+            newton.test.unfinished = unfinished
             form.z.assign(z)
             form.linearise()
             form.reweigh()

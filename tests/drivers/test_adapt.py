@@ -8,6 +8,7 @@ from firedrake import *
 from helpers import UNRESOLVED, order, unit_square
 
 import lsgr_fd as lsgr
+from lsgr_fd.drivers.run import Run
 from lsgr_fd.geometry.refinement import bulk_marking
 
 
@@ -41,6 +42,30 @@ def test_it_stops_at_the_tolerance_and_starts_from_the_last_solution():
     )
     assert last.estimate <= 0.05 < before.estimate
     assert last.iterations < first.iterations
+
+
+def test_only_the_last_mesh_is_solved_to_the_end():
+    problem, exact = catalogue.corner()
+    _, *drafts, last = lsgr.solve_adaptive(problem, unit_square(4), max_dofs=1500)
+    assert len(drafts[-1].linear_iterations) == 1 < len(last.linear_iterations)
+    for solution, part in ((drafts[-1], 5e-3), (last, 5e-5)):
+        alone = lsgr.solve(problem, solution.u.function_space().mesh())
+        assert solution.estimate == pytest.approx(alone.estimate, rel=part)
+        error = alone.errors(exact)["Y"]
+        assert solution.errors(exact)["Y"] == pytest.approx(error, rel=10 * part)
+    # The history runs from the guess, through the draft.
+    assert last.history[0].estimate > 1.1 * last.estimate
+
+
+@pytest.mark.filterwarnings("ignore::lsgr_fd.AccuracyWarning")
+def test_the_forms_are_compared_on_the_first_and_the_last_mesh(monkeypatch):
+    compare, sizes = Run._better_of, []
+    monkeypatch.setattr(
+        Run, "_better_of", lambda run, s: sizes.append(s.dofs) or compare(run, s)
+    )
+    solutions = lsgr.solve_adaptive(catalogue.corner()[0], unit_square(4), max_dofs=500)
+    assert len(solutions) > 2
+    assert sizes == [solutions[0].dofs, solutions[-1].dofs]
 
 
 def test_it_warns_when_it_stops_short():
