@@ -61,6 +61,8 @@ class Assembler:
             # Through a parallel matrix, PETSc would set the pattern block by block.
             A.setPreallocationNNZ((0, np.diff(others[0])))
             A.getDiagonalBlock().setPreallocationCSR(own[:2])
+            # PETSc leaves this off on a rank with no rows, and then the ranks deadlock.
+            A.setOption(A.Option.NEW_NONZERO_ALLOCATION_ERR, True)
         if kind == "sbaij":
             A.setOption(A.Option.IGNORE_LOWER_TRIANGULAR, True)
         self._empty = A
