@@ -41,7 +41,7 @@ class Descent(StoppingTest):
             options["snes_linesearch_type"] == "none" and trusted and self.factorised
         )
         self._one_step = exact and form.equation.affine and not self._increment
-        self._one_step &= "snes_linesearch_damping" not in options
+        self._one_step &= self._whole_steps
 
     def reset(self) -> None:
         """Forget the last solve."""

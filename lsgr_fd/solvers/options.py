@@ -138,13 +138,19 @@ class Choices:
             options["pc_type"] = "lu"
         if chosen.get("mat_type") in ("matfree", "nest"):
             options["pc_type"] = "jacobi"
-        if self.automatic and not large and form.minimises:
+        direct = self.automatic and not large
+        if chosen.get("snes_type") == "newtontr":
+            # PETSc's first radius is 0.2, whatever the units of u. This is its largest.
+            options["snes_tr_delta0"] = 1e10
+            # The radius grows only if a Krylov method meets it.
+            direct = False
+        if direct and form.minimises:
             # CG would solve a second time, only to confirm Cholesky's answer.
             options["ksp_type"] = "preonly"
             if d == 2 and not factorise:
                 # Nested dissection takes longer to find than to use at this size.
                 options["mat_mumps_icntl_7"] = 0
-        if form.equation.affine and self.automatic and not large:
+        if direct and form.equation.affine:
             # One exact step needs no search, and no iteration to confirm it.
             options |= {"snes_linesearch_type": "none", "ksp_type": "preonly"}
         options |= chosen

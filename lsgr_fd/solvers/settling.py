@@ -92,7 +92,8 @@ class Settling(StoppingTest):
 
     def _has_settled(self, snes: PETSc.SNES, last: bool) -> bool:
         form, comm, (η, norm, _) = self._form, self._form.comm, self.history[-1]
-        if form.equation.affine and (self.factorised or self._goal == "error"):
+        exact = self.factorised or self._goal == "error"
+        if form.equation.affine and exact and self._whole_steps:
             return True
         state = self._state()
         moved = (state - self._before) / self._stretch
@@ -112,6 +113,9 @@ class Settling(StoppingTest):
         if self._goal == "error":
             return change <= 0.3 * self._norm(state - self._first) or last
         if not (self._trusted or self.step_was_solved(snes)):
+            return False
+        if not self._whole_steps and norm > 0.5 * self.history[0].gradient_norm:
+            # Short steps are then no sign of the end.
             return False
         if change <= (self._increment or self._tolerance * η):
             return self._is_content(norm) or self._setback or last

@@ -50,6 +50,9 @@ class StoppingTest(ABC):
         self._rtol, self._atol = (float(options.get(f"snes_{n}tol", 0)) for n in "ra")
         self._increment = float(options.get("snes_increment_tol", 0))
         self.factorised = options["pc_type"] in ("cholesky", "lu")
+        # A trust region or damping cuts even an exact step short.
+        self._whole_steps = options["snes_type"] != "newtontr"
+        self._whole_steps &= float(options.get("snes_linesearch_damping", 1)) == 1
         self.exact_steps = bool(self._increment)
         self._residual, self._work, self._diagonal = (
             form.z.dof_dset.layout_vec.duplicate() for _ in range(3)

@@ -59,6 +59,27 @@ def test_every_solver_gives_the_same_answer(name, reference):
     assert error < 0.05 * max_error(reference.u, EXACT)
 
 
+@pytest.mark.parametrize("method", ["least_squares", "weak"])
+@pytest.mark.parametrize(
+    ("size", "options"),
+    [
+        (1e4, {"snes_type": "newtontr"}),
+        (1, {"snes_type": "newtontr", "snes_tr_delta0": 0.2}),
+        (1, {"snes_linesearch_damping": 0.9}),
+    ],
+)
+def test_a_step_cut_short_does_not_end_a_linear_solve(method, size, options):
+    def exact(x):
+        return size * exp(x[0]) * sin(x[1])
+
+    problem, mesh = lsgr.Linear(1, dirichlet=exact), unit_square(6)
+    whole, short = (
+        lsgr.solve(problem, mesh, method=method, solver_parameters=chosen)
+        for chosen in ({}, options)
+    )
+    assert max_error(short.u, exact) < 1.1 * max_error(whole.u, exact) < 1e-3 * size
+
+
 def test_configs_are_new_and_flat():
     for config in (getattr(configs, name) for name in configs.__all__):
         config().clear()
