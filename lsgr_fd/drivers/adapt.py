@@ -118,6 +118,8 @@ def solve_adaptive(
                 run.release()
                 run.move_to(fine)
                 run.start_from(last)
+                # If the next mesh grows as this one did, this one is the last.
+                draft &= run.attempt.form.dofs**2 / last.dofs <= max_dofs
                 last = run.solve(draft)
             elif last is (last := run.finish(last)):
                 break
