@@ -22,8 +22,11 @@ NESTED = ("lsgr_fd", "poisson")
 CACHES = ("PYOP2_CACHE_DIR", "FIREDRAKE_TSFC_KERNEL_CACHE_DIR", "XDG_CACHE_HOME")
 
 
-def measure(method, problem, d, n, degree=2, levels=None, warm=True):
-    """Run one case in this process, with at most `levels` refinements; print it."""
+def measure(method, problem, d, n, degree=2, levels=None, warm=True, apart=False):
+    """Run one case in this process, with at most `levels` refinements; print it.
+
+    With `apart`, each rank solves the whole problem on its own.
+    """
     import baselines
     import catalogue
     import firedrake as fd
@@ -31,12 +34,15 @@ def measure(method, problem, d, n, degree=2, levels=None, warm=True):
     import lsgr_fd as lsgr
 
     equation, exact = getattr(catalogue, problem)()
+    comm = fd.COMM_SELF if apart else fd.COMM_WORLD
 
     def build(n):
         coarse, least = n, n >> levels if levels else 8 if d == 2 else 4
         while method in NESTED and levels != 0 and coarse % 2 == 0 and coarse > least:
             coarse //= 2
-        mesh = (fd.UnitSquareMesh if d == 2 else fd.UnitCubeMesh)(*d * [coarse])
+        mesh = (fd.UnitSquareMesh if d == 2 else fd.UnitCubeMesh)(
+            *d * [coarse], comm=comm
+        )
         if coarse < n:
             mesh = fd.MeshHierarchy(mesh, (n // coarse).bit_length() - 1)[-1]
         return mesh
@@ -55,6 +61,7 @@ def measure(method, problem, d, n, degree=2, levels=None, warm=True):
     mesh = build(n)
     meshing = time.perf_counter() - start
     u, solution = run(mesh)
+    fd.COMM_WORLD.barrier()
     seconds = time.perf_counter() - start
     memory = fd.COMM_WORLD.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
     figures = {"seconds": seconds, "without_mesh": seconds - meshing}
@@ -84,7 +91,7 @@ def launch(part, ranks, **arguments):
 
 def case(n, method="lsgr_fd", **changes):
     usual = {"problem": "smooth", "d": 2, "degree": 2, "ranks": 1, "levels": None}
-    return {"method": method, "n": n} | usual | changes
+    return {"method": method, "n": n} | usual | {"apart": False} | changes
 
 
 class Cases:
@@ -113,7 +120,8 @@ def ratio(key, first, second):
 
 def headline(run, n):
     nested = (case(n, method, ranks=ranks) for method in NESTED for ranks in (1, 2))
-    ours, two, poisson, poisson_two, plain = run("headline", *nested, case(n, levels=0))
+    others = case(n, levels=0), case(n, ranks=2, apart=True)
+    ours, two, poisson, poisson_two, plain, apart = run("headline", *nested, *others)
     paper, penalty = run("headline", *(case(n, name) for name in BASELINES), repeats=1)
     yield "time, the paper's algorithm / ours", ratio("seconds", paper, ours)
     yield "L2 error, ours / the paper's algorithm", ratio("L2", ours, paper)
@@ -124,6 +132,7 @@ def headline(run, n):
     yield "speed-up on two ranks", ratio("seconds", ours, two)
     yield "the same without building the mesh", ratio("without_mesh", ours, two)
     yield "the same for Poisson, with the mesh", ratio("seconds", poisson, poisson_two)
+    yield "the same for two separate solves at once", 2 * ratio("seconds", ours, apart)
 
 
 def scaling(run, n):

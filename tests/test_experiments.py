@@ -52,4 +52,4 @@ def test_the_benchmarks_methods_agree(tmp_path):
     run(sys.executable, script, *options)
     with open(tmp_path / "benchmark.csv") as file:
         errors = [float(row["L2"]) for row in csv.DictReader(file) if row["L2"]]
-    assert len(errors) == 5 and max(errors) < 3 * min(errors) < 3e-5
+    assert len(errors) == 6 and max(errors) < 3 * min(errors) < 3e-5
