@@ -77,7 +77,8 @@ def _nested_guess(newton: Newton, level: Level) -> bool:
     spaces += [(mesh, form.degree) for mesh in given]
     for left, space in zip(range(len(spaces), 0, -1), spaces, strict=True):
         # While one step is enough for a level, it is enough for two levels at once.
-        if easy and left % 2 and left <= len(given):
+        # In 3D a level is too cheap, beside the next, to risk a harder step there.
+        if easy and left % 2 and left <= len(given) and form.cells.d < 3:
             continue
         try:
             coarse = level(*space)
