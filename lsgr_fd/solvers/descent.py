@@ -154,7 +154,8 @@ class Descent(StoppingTest):
         gradient = snes.getFunction()[0]
         snes.getKSP().getPC().apply(gradient, self._work)
         share = abs(self._work.dot(gradient)) / E
-        self.share_left = min(math.sqrt(share), 1) or 1
+        before, self.share_left = self.share_left, min(math.sqrt(share), 1) or 1
+        self.contraction = min(self.share_left / before, 1)
         enough = self._foresight * self._decrease
         self.unfinished = self.draft and enough <= share < _DRAFT * self._decrease
         return share < enough or self.unfinished

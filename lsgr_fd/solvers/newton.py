@@ -142,7 +142,8 @@ class Newton:
             self.test(snes, 0, (0, 0, snes.getFunction()[0].norm()))
         if self._relaxes:
             rtol = self._options["ksp_rtol"] * (100 if self.test.draft else 1)
-            snes.getKSP().setTolerances(rtol=self._relaxed(rtol))
+            # The error that a step may leave is a part of η, not of the step itself.
+            snes.getKSP().setTolerances(rtol=min(rtol / self.test.share_left, 0.1))
         if step == 0 or self._linear:
             return
         if self.test.reweigh():
@@ -152,15 +153,14 @@ class Newton:
             self.test.remember(snes)
         self._check_matrix()
 
-    def _relaxed(self, tolerance: float) -> float:
-        """The error that a step may leave is a part of η, not of the step itself."""
-        return min(tolerance / self.test.share_left, 0.1)
-
     def _check_matrix(self) -> None:
         now, then = self.form.signature(), self._assembled
         exact = self.test.exact_steps or self.form.equation.affine
-        # Equal steps in time differ by round-off.
-        drift = 1e-11 if exact else self._relaxed(_DRIFT[self._goal])
+        # An older matrix will do while the steps shrink fast.
+        drift = min(_DRIFT[self._goal] / self.test.contraction, 0.1)
+        if exact:
+            # Equal steps in time differ by round-off.
+            drift = 1e-11
         if then is None or anywhere(
             self.form.comm, ~(abs(now - then) <= drift * abs(then))
         ):

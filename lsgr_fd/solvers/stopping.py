@@ -35,6 +35,8 @@ class StoppingTest(ABC):
         Whether it accepted the last iterate only as a draft.
     share_left
         The expected size of the next step over η, or 1 if that is not known.
+    contraction
+        The factor by which `share_left` last fell, or 1.
     exact_steps
         Whether every step needs a new matrix.
     shapes_steps
@@ -65,7 +67,7 @@ class StoppingTest(ABC):
         """Forget the last solve."""
         self.history: list[Step] = []
         if not self.unfinished:
-            self.share_left = 1.0
+            self.share_left = self.contraction = 1.0
         self.converged = self.unsettled = self.unfinished = False
         self._stretch = 1.0
 
