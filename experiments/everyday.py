@@ -61,17 +61,13 @@ def accurate():
         x = SpatialCoordinate(u.function_space().mesh())
         return assemble((u - EXACT(x)) ** 2 * dx(degree=14)) ** 0.5
 
-    def best(method):
-        for degree in (4, 5):
-            n = next(
-                n for n in itertools.count(6, 2) if error(method(n, degree)) < 1e-10
-            )
-            yield seconds(lambda n=n, k=degree: method(n, k))[0]
+    def coarsest(method, degree):
+        n = next(n for n in itertools.count(6, 2) if error(method(n, degree)) < 1e-10)
+        return partial(method, n, degree)
 
-    yield (
-        "L2 error 1e-10: interior penalty / ours",
-        min(best(penalty)) / min(best(ours)),
-    )
+    runs = [coarsest(method, k) for method in (ours, penalty) for k in (4, 5)]
+    a, b = seconds(*runs).reshape(2, 2).min(axis=1)
+    yield "L2 error 1e-10: interior penalty / ours", b / a
 
 
 def repeated():
