@@ -103,31 +103,41 @@ def solve_adaptive(
                 f"mesh {len(solutions) + 1}: {last.dofs:,} unknowns, "
                 f"estimate {last.estimate:.2e}"
             )
-            fine = None
-            if (missed := _missed(last, goals)) or not goals:
-                limit = "round-off. Ask for less"
-                noise = 100 * run.attempt.form.round_off()
-                if len(solutions) + 1 < _MOST_LEVELS and last.estimate**2 > noise:
-                    limit = f"`max_dofs` = {max_dofs:,}. Raise that, or the degree"
-                    marks = _marks(last, fraction, goals.get("max_error"))
-                    fine = refine(run.mesh, marks, degree, most_nodes)
-            if fine is not None:
-                solutions.append(last)
-                # Finishing a draft would have to find its error a second time.
-                draft = "max_error" not in goals and run.allows_drafts()
-                run.release()
-                run.move_to(fine)
-                run.start_from(last)
-                # If the next mesh grows as this one did, this one is the last.
-                draft &= run.attempt.form.dofs**2 / last.dofs <= max_dofs
-                last = run.solve(draft)
-            elif last is (last := run.finish(last)):
-                break
+            missed, fine = _missed(last, goals), None
+            goes_on = (missed or not goals) and _above_round_off(run, last, solutions)
+            if goes_on:
+                marks = _marks(last, fraction, goals.get("max_error"))
+                fine = refine(run.mesh, marks, degree, most_nodes)
+            if fine is None:
+                finished = run.finish(last)
+                if finished is last:
+                    break
+                # The goals are judged again, by the finished solution.
+                last = finished
+                continue
+            solutions.append(last)
+            # Finishing a draft would have to find its error a second time.
+            draft = "max_error" not in goals and run.allows_drafts()
+            run.release()
+            run.move_to(fine)
+            run.start_from(last)
+            # If the next mesh grows as this one did, this one is the last.
+            draft &= run.attempt.form.dofs**2 / last.dofs <= max_dofs
+            last = run.solve(draft)
     if missed:
+        limit = "round-off. Ask for less"
+        if goes_on:
+            limit = f"`max_dofs` = {max_dofs:,}. Raise that, or the degree"
         warn(f"{missed}. Refinement stopped at {limit}.", run.mesh.comm)
     run.warn(last)
     run.release()
     return [*solutions, last]
+
+
+def _above_round_off(run: Run, last: Solution, earlier: list[Solution]) -> bool:
+    """Return whether both η and the smallest cells leave room to refine."""
+    noise = 100 * run.attempt.form.round_off()
+    return len(earlier) + 1 < _MOST_LEVELS and last.estimate**2 > noise
 
 
 def _missed(solution: Solution, goals: dict[str, float]) -> str:
