@@ -11,7 +11,7 @@ from firedrake import Function
 from ufl.core.expr import Expr
 
 from ..geometry.cells import Cells, Space, inverse, reference_nodes, tabulate
-from ..kernels.element import Jet, Loop
+from ..kernels.element import Jet, Loop, Shapes
 from .fields import Quadrature
 
 Term = Callable[..., Expr]
@@ -83,7 +83,7 @@ class Region:
         term: Callable[..., object],
         V: Space,
         arrays: Sequence[np.ndarray],
-        shapes: tuple[tuple[int, ...], ...],
+        shapes: Shapes,
     ) -> Callable[[int, int], None]:
         """Return a loop over a range of the entities.
 

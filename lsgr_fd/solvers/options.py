@@ -154,7 +154,7 @@ class Choices:
             # One exact step needs no search, and no iteration to confirm it.
             options |= {"snes_linesearch_type": "none", "ksp_type": "preonly"}
         options |= chosen
-        if self.automatic and not (large or self.shown or form.bounds):
+        if direct and not (self.shown or form.bounds):
             if serves(form, options) and options["snes_type"] == "newtonls":
                 # Blocks are faster to fill, and to hand to MUMPS.
                 options["mat_type"] = "sbaij" if form.minimises else "baij"
