@@ -1,6 +1,8 @@
 """The price of a butterfly spread when the volatility is known only within bounds.
 
 With the time τ left, ∂u/∂τ = sup or inf over σ of ½σ²S² u_SS + rS u_S − ru.
+
+For your own model, change the strikes in `calls`, and the two bounds on σ.
 """
 
 import matplotlib.pyplot as plt
@@ -26,7 +28,7 @@ def price(low, high, sense):
     # The steps start small, because the payoff has kinks.
     times = T * np.linspace(0, 1, 41) ** 2
     *_, (_, today) = lsgr.evolve(problem, mesh, initial=payoff, times=times)
-    return PointEvaluator(mesh, S).evaluate(today.u)
+    return today.evaluate(S)
 
 
 known, spread = 0, 0.2 * T**0.5

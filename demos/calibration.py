@@ -3,6 +3,8 @@
 A particle with the diffusivity a leaves the square after the mean time u, where
 a Δu = −1 and u = 0 on the boundary. Given u, minimise the misfit over log a, with a
 small penalty on its gradient. pyadjoint differentiates through the solve.
+
+For your own model, change `observed`, and the coefficient that reads `log_a`.
 """
 
 import matplotlib.pyplot as plt

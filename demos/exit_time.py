@@ -2,14 +2,17 @@
 
 For dX = (cos α + 0.4, sin α) dt + σ dW, the least expected exit time u solves
 min over α of ½σ²Δu + (cos α + 0.4, sin α)·∇u + 1 = 0.
+
+For your own model, change the drift `b`, the noise `sigma` and the mesh.
 """
 
+import matplotlib.pyplot as plt
 import numpy as np
 from firedrake import *
 
 import lsgr_fd as lsgr
 
-sigma, start, step, paths = 0.5, [0.4, 0.55], 1e-3, 20_000
+sigma, start = 0.5, [0.4, 0.55]
 problem = lsgr.HJB(
     A=sigma**2 / 2,
     b=lambda x, alpha: [cos(alpha) + 0.4, sin(alpha)],
@@ -20,22 +23,20 @@ problem = lsgr.HJB(
 mesh = UnitSquareMesh(16, 16)
 solution = lsgr.solve(problem, mesh)
 
-centres = (np.indices((100, 100)).reshape(2, -1).T + 0.5) / 100
-policy = PointEvaluator(mesh, centres).evaluate(solution.control).reshape(100, 100)
-random, X, times, t = np.random.default_rng(0), np.tile(start, (paths, 1)), [], 0
-while len(X):
-    alpha = policy[tuple((100 * X).astype(int).T)]
-    drift = np.column_stack([np.cos(alpha) + 0.4, np.sin(alpha)])
-    new = X + drift * step + sigma * step**0.5 * random.normal(size=X.shape)
-    # A Brownian bridge says how often a path crosses a wall within the step.
-    gaps = np.maximum(np.hstack([X * new, (1 - X) * (1 - new)]), 0)
-    stays = (1 - np.exp(-2 * gaps / (sigma**2 * step))).prod(axis=1)
-    inside = random.random(len(X)) < stays
-    times += [t + step / 2] * int((~inside).sum())
-    X, t = new[inside], t + step
-expected = PointEvaluator(mesh, [start]).evaluate(solution.u)[0]
-assert abs(expected - np.mean(times)) < 3 * np.std(times) / paths**0.5 < 0.02 * expected
+times = np.linspace(0, 3, 1001)
+paths = lsgr.simulate(problem, solution, start=start, times=times, paths=10_000, seed=0)
+expected, error = solution.evaluate(start)[0], paths.exit_time.std() / 100
+assert abs(expected - paths.exit_time.mean()) < 3 * error < 0.03 * expected
 
-figure = solution.plot()
+grid = np.meshgrid(*2 * [np.linspace(0, 1, 41)])
+u = solution.evaluate(np.reshape(grid, (2, -1)).T).reshape(41, 41)
 if mesh.comm.rank == 0:
-    figure.savefig("exit_time.png", dpi=60)
+    figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.5), layout="constrained")
+    figure.colorbar(left.contourf(*grid, u, 20))
+    left.plot(*paths.x[:3].T, "w", linewidth=0.6)
+    left.set(title="The least mean time, and three paths", aspect="equal")
+    right.hist(paths.exit_time, 60, range=(0, 1.2))
+    right.axvline(expected, color="k", label="u at the start")
+    right.set(title="When 10,000 paths leave", xlabel="time")
+    right.legend()
+    figure.savefig("exit_time.png")

@@ -2,11 +2,14 @@
 
 The time u to the right-hand side solves min over α of (cos α, sin α)·∇u + 1 = 0. The
 other sides and the square block in the middle are walls, so the state is confined.
+
+For your own model, change the `free` cells, and put your vehicle's speed in `b`.
 """
 
 import matplotlib.pyplot as plt
 import numpy as np
 from firedrake import *
+from firedrake.pyplot import tricontourf
 
 import lsgr_fd as lsgr
 
@@ -27,19 +30,16 @@ problem = lsgr.HJB(
 solution = lsgr.solve(problem, mesh)
 
 # The best path is straight to the block's corner, and then straight to the side.
-time = PointEvaluator(mesh, [(-0.9, 0.05)]).evaluate(solution.u)[0]
-assert abs(time / (np.hypot(0.65, 0.2) + 1.25) - 1) < 0.01
+starts = [(-0.9, height) for height in (0.05, -0.6, -0.1, 0.6)]
+paths = lsgr.simulate(problem, solution, start=starts, times=np.linspace(0, 2.5, 251))
+for time in solution.evaluate(starts)[0], paths.exit_time[0]:
+    assert abs(time / (np.hypot(0.65, 0.2) + 1.25) - 1) < 0.01
 
-ticks = np.linspace(-1, 1, 100)
-grid = np.stack(np.meshgrid(ticks, ticks), axis=-1).reshape(-1, 2)
-at = PointEvaluator(mesh, grid, missing_points_behaviour="ignore", tolerance=1e-6)
-u, alpha = (at.evaluate(f).reshape(100, 100) for f in (solution.u, solution.control))
 figure, axes = plt.subplots(figsize=(4.6, 3.7), layout="constrained")
-figure.colorbar(axes.contourf(ticks, ticks, u, 20), label="time to the right side")
-starts = [(-0.9, height) for height in (-0.6, -0.1, 0.05, 0.6)]
-axes.streamplot(
-    ticks, ticks, np.cos(alpha), np.sin(alpha), 5, 1, "w", start_points=starts
+figure.colorbar(
+    tricontourf(solution.u, levels=20, axes=axes), label="time to the right side"
 )
+axes.plot(*paths.x.T, "w")
 axes.set(aspect="equal")
 if mesh.comm.rank == 0:
     figure.savefig("least_time.png")

@@ -3,6 +3,8 @@
 An even beam passes a thin lens of height w and index n, and lights a screen at the
 distance L. The ray through x lands at ∇u = x + (n − 1) L ∇w. The screen shows the
 picture I if I(∇u) det D²u is constant, which is optimal transport to the density I.
+
+For your own model, make `picture` any array of brightnesses over `pixels`.
 """
 
 import matplotlib.pyplot as plt
@@ -24,13 +26,13 @@ solution = lsgr.solve(problem, mesh)
 
 # Trace rays, and count them in 10 × 10 squares of the screen.
 rays = np.random.default_rng(0).random((200_000, 2))
-ends = PointEvaluator(mesh, rays).evaluate(solution.g)
+ends = solution.evaluate(rays, "g")
 counts = np.histogram2d(*ends.clip(0, 1).T, 10, [(0, 1)] * 2)[0]
 due = np.histogram2d(x.ravel(), y.ravel(), 10, weights=1.0 * picture.ravel())[0]
 assert abs(counts / counts.sum() - due / due.sum()).sum() / 2 < 0.05
 
 start = rays[:5000]
-u = PointEvaluator(mesh, start).evaluate(solution.u)
+u = solution.evaluate(start)
 if mesh.comm.rank == 0:
     print(solution)
     figure, axes = plt.subplots(1, 3, figsize=(9, 3.3), layout="constrained")

@@ -1,6 +1,8 @@
 """Merton's problem: what share π of one's wealth x to risk, and what rate κ to consume.
 
 ρu = max over π, κ of ½(σπx)² u″ + (r + π(μ − r) − κ) x u′ + (κx)ᵖ/p.
+
+For your own model, change the market in `A` and `b`, and the bounds in `controls`.
 """
 
 import matplotlib.pyplot as plt
@@ -29,8 +31,7 @@ problem = lsgr.HJB(
 solution = lsgr.solve(problem, IntervalMesh(64, 0.5, 5))
 
 x = np.linspace(0.5, 5, 19)
-at = PointEvaluator(solution.mesh, x)
-found = [at.evaluate(solution.u), *at.evaluate(solution.control).T]
+found = [solution.evaluate(x), *solution.evaluate(x, "control").T]
 exact = {"value": value(x), "risky share": share + 0 * x, "consumption": rate + 0 * x}
 figure, panels = plt.subplots(1, 3, figsize=(9, 2.8), layout="constrained")
 for axes, ours, (name, theirs) in zip(panels, found, exact.items(), strict=True):

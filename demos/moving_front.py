@@ -2,7 +2,9 @@
 
 At each time t the nodes move so that ∫ m over a cell is in proportion to the volume
 that the cell had at first. The monitor m = 1 + 6 sech²(s / 0.04) is large on the front
-s = x − t − y (0.5 − y) = 0.
+s = x − t − y (0.5 − y) = 0. The channel is meshed by Netgen, which this demo needs.
+
+For your own model, change `shape` to your domain, and `monitor` to your feature.
 """
 
 import matplotlib.pyplot as plt

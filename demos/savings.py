@@ -6,6 +6,8 @@ Its value u solves
     0.05 u = max over a of −1/a + (y + 0.03x − a) u_x + 0.3 (1 − y) u_y + 0.15²/2 u_yy.
 
 It may not borrow, so wealth is confined. Income is reflected at 0.5 and 1.5.
+
+For your own model, change the utility in `f`, and the income's noise and drift.
 """
 
 import matplotlib.pyplot as plt
@@ -38,7 +40,7 @@ below = [conditional(x < Constant(end), density, 0) * dx(degree=4) for end in ed
 shares = np.diff([assemble(mass) for mass in below])
 wealth, incomes = np.linspace(0.01, 4, 200), (0.6, 1, 1.4)
 points = [(w, income) for income in incomes for w in wealth]
-spent = PointEvaluator(mesh, points).evaluate(solution.control).reshape(3, -1)
+spent = solution.evaluate(points, "control").reshape(3, -1)
 if mesh.comm.rank == 0:
     print(solution, f"Mean wealth: {mean:.3f}", sep="\n")
     figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.5), layout="constrained")

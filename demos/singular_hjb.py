@@ -2,6 +2,8 @@
 
 On the unit disk, sup over α of (Aᵅ:D²u − fᵅ) = 0, where Aᵅ is a matrix turned by α.
 fᵅ is made so that u = r^(5/3) (1 − r)^(5/2) sin(2φ/3)^(5/2) for φ < 3π/2, and 0 beyond.
+
+For your own model, change `A`, `f` and `controls`, and leave `exact` out.
 """
 
 from firedrake import *

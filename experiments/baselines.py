@@ -1,7 +1,7 @@
 """What users would write without lsgr_fd.
 
 The two methods for det D²u = f use Firedrake and MUMPS, start from Δu = 2√f and return
-u. The savings problem uses SciPy.
+u. The differences use SciPy.
 """
 
 import numpy as np
@@ -131,6 +131,27 @@ def savings_by_upwinding(n, m):
     mass = np.append(1, rest).reshape(earned.shape)
     areas = np.outer(np.r_[0.5, np.ones(n - 1), 0.5], np.r_[0.5, np.ones(m - 1), 0.5])
     return (wealth, income), value, mass / mass.sum() / (h * k * areas)
+
+
+def flat_data_at_the_centre():
+    """u(0) for det D²u = 1 on (−1, 1)² with u = 1 on the boundary.
+
+    It is Newton's method on centred differences, extrapolated from three grids.
+    """
+    values = []
+    for n in (20, 40, 80):
+        h, shape = 2 / n, (n - 1, n - 1)
+        second = sparse.diags([1.0, -2, 1], [-1, 0, 1], shape) / h**2
+        first = sparse.diags([-1.0, 1], [-1, 1], shape) / (2 * h)
+        trace, gap = (sparse.kronsum(second, sign * second) for sign in (1, -1))
+        mixed, u = 2 * sparse.kron(first, first), np.zeros((n - 1) ** 2)
+        for _ in range(15):
+            root = np.sqrt((gap @ u) ** 2 + (mixed @ u) ** 2 + 4)
+            slopes = (sparse.diags(D @ u / root) @ D for D in (gap, mixed))
+            u -= spsolve((trace - sum(slopes)).tocsc(), trace @ u - root)
+        values.append(1 + u[len(u) // 2])
+    steps = np.diff(values)
+    return values[-1] - steps[1] ** 2 / (steps[1] - steps[0])
 
 
 def poisson(f, dirichlet, mesh, degree):

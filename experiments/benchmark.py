@@ -28,12 +28,12 @@ def measure(method, problem, d, n, degree=2, levels=None, warm=True, apart=False
     With `apart`, each rank solves the whole problem on its own.
     """
     import baselines
-    import catalogue
+    import exact_solutions
     import firedrake as fd
 
     import lsgr_fd as lsgr
 
-    equation, exact = getattr(catalogue, problem)()
+    equation, exact = getattr(exact_solutions, problem)()
     comm = fd.COMM_SELF if apart else fd.COMM_WORLD
 
     def build(n):

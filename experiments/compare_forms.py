@@ -1,32 +1,42 @@
-"""Both forms, the choice of "auto" and `max_error`, against the true error of u.
+"""The three schemes, the choice of "auto" and `max_error`, against the true error of u.
 
-Prints a Markdown table. Errors are the largest error of u over its range.
+Prints a Markdown table by problem, and one by kind. Errors are the largest error of u
+over its range.
 """
 
 import warnings
 
-import cases
-import catalogue
-import mixtures
+import beyond_theory
+import control_and_stopping
+import drift_and_rough_data
+import exact_solutions
+import kinks
 import numpy as np
-import textbook
 from common import arguments, say
 from firedrake import UnitSquareMesh
 
 import lsgr_fd as lsgr
 
 
-def from_catalogue(name):
-    mesh = catalogue.square(16) if name == "sign_matrix" else UnitSquareMesh(16, 16)
-    return mixtures.manufactured(getattr(catalogue, name)(), mesh, 0.02)
+def with_exact_solution(name):
+    mesh = (
+        exact_solutions.square(16) if name == "sign_matrix" else UnitSquareMesh(16, 16)
+    )
+    return drift_and_rough_data.manufactured(
+        getattr(exact_solutions, name)(), mesh, 0.02
+    )
 
 
-CATALOGUE = "sign_matrix radial smooth steep corner blow_up degenerate drift_layer"
+METHODS = "least_squares", "weak", "monotone"
+EXACT = "sign_matrix radial smooth steep corner blow_up degenerate drift_layer"
 GROUPS = {
-    "catalogue": {n: lambda n=n: from_catalogue(n) for n in CATALOGUE.split()},
-    "cases": {f.__name__: f for f in cases.LINEAR_AND_ROUGH + cases.CONTROL},
-    "mixtures": {f.__name__: f for f in mixtures.MIXTURES},
-    "textbook": {f.__name__: f for f in textbook.MODELS},
+    "exact_solutions": {n: lambda n=n: with_exact_solution(n) for n in EXACT.split()},
+    "beyond_theory": {
+        f.__name__: f for f in beyond_theory.LINEAR_AND_ROUGH + beyond_theory.CONTROL
+    },
+    "drift_and_rough_data": {f.__name__: f for f in drift_and_rough_data.MIXTURES},
+    "control_and_stopping": {f.__name__: f for f in control_and_stopping.MODELS},
+    "kinks": {f.__name__: f for f in kinks.KINKS},
 }
 
 
@@ -52,7 +62,7 @@ def is_whole(case):
 def compare(case):
     solution, error, share, warned = measure(case, "auto")
     row = {}
-    for method in ("least_squares", "weak"):
+    for method in METHODS:
         try:
             row[method] = (
                 share if method == solution.method else measure(case, method)[2]
@@ -63,26 +73,49 @@ def compare(case):
             row[method] = "refused"
     # A partial reference, or an error at round-off, says nothing of the ratio.
     ratio = solution.max_error / error if share > 1e-9 and is_whole(case) else "–"
-    return row | {"auto": solution.method, "ratio": ratio, "warned": warned}
+    return row | {
+        "auto": solution.method,
+        "error": share,
+        "ratio": ratio,
+        "warned": warned,
+    }
+
+
+def summarise(rows):
+    heads = "kind", "problems", "least squares", "weak", "monotone", "median error"
+    say("\n|", " | ".join([*heads, "`max_error` / error", "warn"]), "|")
+    say("|---" * 8 + "|")
+    for kind, group in GROUPS.items():
+        if not (own := [rows[name] for name in group if name in rows]):
+            continue
+        taken = [sum(row["auto"] == method for row in own) for method in METHODS]
+        ratios = [row["ratio"] for row in own if row["ratio"] != "–"] or [np.nan]
+        cells = (
+            f"`{kind}`",
+            len(own),
+            *taken,
+            f"{np.median([row['error'] for row in own]):.1e}",
+            f"{min(ratios):.2f} to {max(ratios):.2f}",
+            sum(row["warned"] for row in own),
+        )
+        say("|", " | ".join(map(str, cells)), "|")
 
 
 def main(problems):
     makers = {name: f for group in GROUPS.values() for name, f in group.items()}
-    say("| problem | least squares | weak | auto takes | `max_error` / error | warns |")
-    say("|---" * 6 + "|")
+    heads = "problem", "least squares", "weak", "monotone", "auto takes"
+    say("|", " | ".join([*heads, "`max_error` / error", "warns"]), "|")
+    say("|---" * 7 + "|")
     rows = {}
     for name in (n for word in problems for n in GROUPS.get(word, [word])):
         rows[name] = row = compare(makers[name]())
-        first, second, ratio = (
+        *errors, ratio = (
             row[key] if isinstance(row[key], str) else format(row[key], style)
-            for key, style in (
-                ("least_squares", ".1e"),
-                ("weak", ".1e"),
-                ("ratio", ".2f"),
-            )
+            for key, style in [*((m, ".1e") for m in METHODS), ("ratio", ".2f")]
         )
         auto, warned = row["auto"].replace("_", " "), "yes" * row["warned"]
-        say(f"| `{name}` | {first} | {second} | {auto} | {ratio} | {warned} |")
+        say(f"| `{name}` | {' | '.join(errors)} | {auto} | {ratio} | {warned} |")
+    summarise(rows)
     return rows
 
 

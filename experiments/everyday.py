@@ -1,4 +1,4 @@
-"""Time small, repeated and time-stepped solves against plain Firedrake and SciPy.
+"""Time small, repeated and adaptive solves against plain Firedrake.
 
 The cases of each ratio take turns in one process, with a warm kernel cache, and the
 fastest run counts. Times include building the mesh.
@@ -6,30 +6,24 @@ fastest run counts. Times include building the mesh.
 
 import itertools
 import time
-import warnings
 from functools import partial
 
 import baselines
-import cases
-import catalogue
+import exact_solutions
 import numpy as np
 from common import arguments, say
 from firedrake import (
     SpatialCoordinate,
     UnitCubeMesh,
-    UnitIntervalMesh,
     UnitSquareMesh,
     assemble,
     dx,
-    pi,
-    sin,
 )
-from scipy.interpolate import RegularGridInterpolator
 
 import lsgr_fd as lsgr
 from lsgr_fd.geometry.refinement import bulk_marking, refine
 
-PROBLEM, EXACT = catalogue.smooth()
+PROBLEM, EXACT = exact_solutions.smooth()
 
 
 def seconds(*actions, repeats=9):
@@ -91,38 +85,11 @@ def repeated():
     yield "MB of growth over 40 solves", megabytes() - before
 
 
-def stepped():
-    times = np.linspace(0, 0.1, 101)
-    control = lsgr.HJB(lambda x, a: a, controls=lsgr.Finite([0.5, 1]))
-    meshes = {
-        "400 cells": lambda: UnitIntervalMesh(400),
-        "n = 32": lambda: UnitSquareMesh(32, 32),
-    }
-
-    def initial(x):
-        return np.prod([sin(pi * x[i]) for i in range(len(x))])
-
-    for name, mesh in meshes.items():
-
-        def evolve(problem, mesh=mesh):
-            for _ in lsgr.evolve(problem, mesh(), initial=initial, times=times):
-                pass
-
-        plain, linear, hjb = seconds(
-            lambda mesh=mesh: baselines.heat_loop(initial, mesh(), times),
-            lambda: evolve(lsgr.Linear(1)),
-            lambda: evolve(control),
-            repeats=3,
-        )
-        yield f"100 steps, {name}: linear / a heat loop", linear / plain
-        yield f"100 steps, {name}: HJB / a heat loop", hjb / plain
-
-
 def adaptive():
     runs = {
-        "L-shape": (lsgr.Linear(1, f=-1), lambda: catalogue.l_shape(8)),
-        "Monge–Ampère": (catalogue.corner()[0], lambda: UnitSquareMesh(8, 8)),
-        "3D": (catalogue.corner()[0], lambda: UnitCubeMesh(3, 3, 3)),
+        "L-shape": (lsgr.Linear(1, f=-1), lambda: exact_solutions.l_shape(8)),
+        "Monge–Ampère": (exact_solutions.corner()[0], lambda: UnitSquareMesh(8, 8)),
+        "3D": (exact_solutions.corner()[0], lambda: UnitCubeMesh(3, 3, 3)),
     }
     for name, (problem, mesh) in runs.items():
 
@@ -147,34 +114,6 @@ def adaptive():
         yield f"adaptive, {name}: the last refinement / its solve", refinement / last
 
 
-def savings():
-    """The error is that at five points, over the range of u."""
-    reference = cases.savings(4, 2)
-    values = reference.reference(0, 0)
-
-    def by_elements(n):
-        case = cases.savings(n, max(n // 3, 2))
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", lsgr.AccuracyWarning)
-            return case.error(lsgr.solve(case.problem, case.mesh))[0]
-
-    def by_differences(n):
-        grid, u, _ = baselines.savings_by_upwinding(4 * n, 4 * n // 3)
-        return abs(RegularGridInterpolator(grid, u)(reference.points) - values).max()
-
-    for name, method in (("ours", by_elements), ("upwinding", by_differences)):
-        goals = [1e-2, 1e-3]
-        for n in (6, 12, 24, 48, 96):
-            error = method(n) / np.ptp(values)
-            while goals and error < goals[0]:
-                spent = seconds(lambda n=n, f=method: f(n), repeats=1)[0]
-                yield f"savings, {name}: seconds to {goals.pop(0)}", spent
-            if not goals:
-                break
-        else:
-            yield f"savings, {name}: error on the finest grid, in 1e-3", error / 1e-3
-
-
 def main(parts):
     for part in parts:
         for name, value in globals()[part]():
@@ -182,5 +121,5 @@ def main(parts):
 
 
 if __name__ == "__main__":
-    parts = (small, accurate, repeated, stepped, adaptive, savings)
+    parts = (small, accurate, repeated, adaptive)
     main(**arguments(__doc__, parts=[part.__name__ for part in parts]))

@@ -9,7 +9,7 @@ from typing import Any
 
 from petsctools import flatten_parameters
 
-__all__ = ["direct", "fieldsplit", "hypre", "multigrid", "paper"]
+__all__ = ["by_regime", "direct", "fieldsplit", "hypre", "multigrid", "paper"]
 
 
 def direct() -> dict[str, Any]:
@@ -56,11 +56,7 @@ def fieldsplit(block: Mapping[str, Any] | None = None) -> dict[str, Any]:
         The options of both blocks; `hypre` if omitted. Afterwards, u's have the
         prefix ``fieldsplit_0_`` and g's ``fieldsplit_1_``.
     """
-    if not isinstance(block, Mapping | None):
-        raise TypeError(
-            f"`block` must be a dictionary of options, such as hypre(), not {block!r}."
-        )
-    block = {"ksp_type": "preonly", **(hypre() if block is None else block)}
+    block = _block(block, hypre())
     return flatten_parameters(
         {
             "pc_type": "fieldsplit",
@@ -69,6 +65,33 @@ def fieldsplit(block: Mapping[str, Any] | None = None) -> dict[str, Any]:
             "fieldsplit_1": block,
         }
     )
+
+
+def by_regime(block: Mapping[str, Any] | None = None) -> dict[str, Any]:
+    """Return the options that precondition each of `Regimes` apart, in turn.
+
+    That saves memory where there are many, each coupled to all. The iterations grow
+    with the rates. The keys are those of both schemes that serve regimes.
+
+    Parameters
+    ----------
+    block
+        The options of every regime's block; a factorisation if omitted.
+    """
+    options = {
+        "pc_type": "fieldsplit",
+        "pc_fieldsplit_type": "multiplicative",
+        "fieldsplit": _block(block, {"pc_type": "lu"}),
+    }
+    return flatten_parameters({"monotone": options, "weak": options})
+
+
+def _block(given: Any, default: Mapping[str, Any]) -> dict[str, Any]:
+    if not isinstance(given, Mapping | None):
+        raise TypeError(
+            f"`block` must be a dictionary of options, such as hypre(), not {given!r}."
+        )
+    return {"ksp_type": "preonly", **(default if given is None else given)}
 
 
 def paper() -> dict[str, Any]:

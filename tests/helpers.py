@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import ufl
 from firedrake import (
     Function,
     Mesh,
@@ -21,8 +22,11 @@ from firedrake import (
 from firedrake.petsc import PETSc
 
 import lsgr_fd as lsgr
+from lsgr_fd.elements.forms import FrozenForms
 from lsgr_fd.geometry.points import Points
 from lsgr_fd.kernels.pointwise import Pointwise
+from lsgr_fd.schemes.stage import Stage
+from lsgr_fd.solvers import bare_matrix, defaults, options
 
 ROOT = Path(__file__).parents[1]
 # For a mesh that is too coarse on purpose, or that u outruns between its nodes.
@@ -114,13 +118,13 @@ def check_case(case):
     """Solve a `Case` on the defaults, and hold the answer to every promise."""
     with doubts() as messages:
         solution = lsgr.solve(case.problem, case.mesh)
-    error, size = case.error(solution)
+    error, size = case.error(solution, mean=case.mean)
     assert error <= case.wanted * size
     if case.points is None and case.is_true:
-        V = VectorFunctionSpace(case.mesh, "CG", 5)
+        V = VectorFunctionSpace(case.mesh, "CG", 6)
         x = Function(V).interpolate(SpatialCoordinate(case.mesh)).dat.data_ro
         if not np.isnan(case.reference(*x.reshape(len(x), -1).T)).any():
-            error, size = case.error(solution, 5)
+            error, size = case.error(solution, 6)
             assert error < 1e-7 * size or 0.4 < solution.max_error / error < 5
             assert error > 0.005 * size or messages == []
     return solution
@@ -138,35 +142,69 @@ def lonely_centre(comm):
     return mesh
 
 
-def random_form(mesh, method):
-    """Return a form with each kind of boundary term, and random data at its points."""
+def random_equations(mesh, method):
+    """Return a discretisation with each kind of side, and random data for it."""
     sides = {"confined": [2]} if method == "weak" else {}
     drift = as_vector([-1] * mesh.geometric_dimension)
     problem = lsgr.Linear(1, drift, 1, dirichlet={1: 0}, neumann=0, **sides)
     choice = {"method": method}
     if method == "least_squares":
         choice = {"functional": lsgr.Functional(theta=0.25)}
-    form = lsgr.Solver(problem, mesh, **choice)._run.attempt.form
+    form = lsgr.Solver(problem, mesh, **choice)._run.scheme.form
     random = np.random.default_rng(mesh.comm.rank)
-    form.z.dat.data[:] = random.normal(size=form.z.dat.data.shape)
-    form.linearise()
-    fields = [form.tangent, form.weights, *form.integrals[1].fields]
-    for field in fields:
-        field.dat.data[:] = random.normal(size=field.dat.data.shape)
-    return form
+    at = form.linearise(random.normal(size=form.elements.zero().shape), Stage())
+    cells, *others = at.integrals
+    for field in (*cells.fields[1:], *(f for side in others for f in side.fields)):
+        field[:] = random.normal(size=field.shape)
+    return form, at
 
 
-def check_assembly(form):
+def check_assembly(form, at):
     """Compare the element loops' vector and matrices with those of the UFL forms."""
-    assembler, bcs = form.assembler(form.unknowns.V), form.boundary.bcs
-    wanted = assemble(form.jacobian, bcs=bcs, mat_type="aij").petscmat
+    assembler, structure = form.assembler(), form.structure
+    forms = FrozenForms(at, structure.V, structure.held, split=False)
+    forms.start_from(at.z)
+    forms.show(at)
+    wanted = assemble(forms.jacobian, bcs=forms.bcs, mat_type="aij").petscmat
     x, y = wanted.createVecs()
     x.setRandom()
-    for kind in ["aij", "baij"] + ["sbaij"] * form.minimises:
+    for kind in ["aij", "baij"] + ["sbaij"] * structure.definite:
         A = assembler.allocate(kind)
         for _ in range(2):
-            assembler.matrix(A)
+            assembler.matrix(at, A)
             assert (A * x - wanted * x).norm() < 1e-12 * (wanted * x).norm()
-    assembler.vector(form.unknowns.rows(halos=True), y)
-    with assemble(form.residual, bcs=bcs).dat.vec_ro as residual:
+    assembler.product(at, x.array_r.reshape(at.z.shape).copy(), y)
+    assert (y - wanted * x).norm() < 1e-12 * y.norm()
+    assembler.vector(at, y)
+    with assemble(forms.residual, bcs=forms.bcs).dat.vec_ro as residual:
         assert (y - residual).norm() < 1e-12 * residual.norm()
+
+
+def as_if_large(monkeypatch, blocks):
+    """Let small plane meshes take the solvers of large ones."""
+    monkeypatch.setitem(defaults.DIRECT_IS_FASTER, 2, 100)
+    monkeypatch.setattr(bare_matrix, "_SMALL_CHAIN", 100)
+    monkeypatch.setattr(bare_matrix, "_KLU_IS_FASTER", 100)
+    if blocks == "multigrid":
+        monkeypatch.setitem(options._BLOCK_IS_FACTORISED, 2, 100)
+
+
+def check_large_defaults(kind, method, pc_type):
+    """Compare the default's answer with that of a factorisation."""
+    problem = {
+        "obstacle": lsgr.Linear(1, f=-1, upper_obstacle=lambda x: 0.04 + x[0] / 100),
+        "ergodic": lsgr.Linear(
+            0.2, lambda x: -x, f=lambda x: x[0] ** 2, neumann=0, ergodic=True
+        ),
+        "rough": lsgr.Linear(
+            lambda x: [[2 + ufl.sign(x[0] - 0.5), 0.5], [0.5, 1]], [3, 1], f=-1
+        ),
+    }[kind]
+    shared = {"mesh": unit_square(10), "method": method, "warn": False}
+    solver = lsgr.Solver(problem, **shared)
+    found = solver.solve()
+    wanted = lsgr.solve(problem, **shared, solver_parameters={"pc_type": "lu"})
+    assert solver.snes.getKSP().getPC().getType() == pc_type
+    assert max(found.linear_iterations) <= 20
+    gap = found.u.dat.data_ro - wanted.u.dat.data_ro
+    assert abs(gap).max() < 1e-5 * abs(wanted.u.dat.data_ro).max()

@@ -127,3 +127,14 @@ def savings(mesh):
 def obstacle(mesh):
     floor, f = field(mesh, -0.03), Constant(1)
     return [floor, f], lsgr.Linear(A=1, f=f, lower_obstacle=floor)
+
+
+def order_of_the_remainder(functional, control, direction):
+    """Return the order in Taylor's test of what `functional()` records."""
+    with set_working_tape():
+        continue_annotation()
+        try:
+            reduced = ReducedFunctional(functional(), Control(control))
+        finally:
+            pause_annotation()
+        return taylor_test(reduced, control, direction)

@@ -1,6 +1,7 @@
 """Every script in experiments/ and paper_figures/ runs, at a small size."""
 
 import csv
+import re
 import sys
 
 import compare_forms
@@ -20,7 +21,11 @@ def picture(tmp_path):
 def test_quickstart(picture):
     script = ROOT / "experiments/quickstart.py"
     result = run(sys.executable, script, "--output", picture, "-lsgr_snes_monitor")
-    assert "error in Y 7.9" in result.stdout and "SNES Function norm" in result.stdout
+    found = re.search(r"error in Y (\S+), estimate (\S+)", result.stdout)
+    # The error is against a closed form. It is O(h²) for h = 0.1, and η follows it.
+    error, estimate = map(float, found.groups())
+    assert error < 0.1**2 * 2 and 0.5 < estimate / error < 2
+    assert "SNES Function norm" in result.stdout
     assert "unused" not in result.stdout + result.stderr
 
 

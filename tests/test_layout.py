@@ -8,8 +8,8 @@ from helpers import ROOT
 
 PACKAGE = ROOT / "lsgr_fd"
 LAYERS = (
-    "support configs problems geometry kernels forms results diagnostics solvers "
-    "adjoint drivers"
+    "support configs problems geometry kernels elements chains results diagnostics "
+    "solvers schemes transport adjoint process drivers"
 ).split()
 TEXTS = {path: path.read_text(encoding="utf-8") for path in PACKAGE.rglob("*.py")}
 TREES = {
@@ -18,16 +18,9 @@ TREES = {
 }
 
 
-def at_runtime(node):
-    """Walk a tree, leaving out what only a type checker reads."""
-    yield node
-    if not (isinstance(node, ast.If) and "TYPE_CHECKING" in ast.unparse(node.test)):
-        for child in ast.iter_child_nodes(node):
-            yield from at_runtime(child)
-
-
-def imports(module, walk):
-    for node in walk(TREES[module]):
+def imports(module):
+    """Yield what a module imports of the package, for type checkers too."""
+    for node in ast.walk(TREES[module]):
         if isinstance(node, ast.ImportFrom) and node.level:
             base = (
                 *module[: -node.level],
@@ -41,15 +34,14 @@ def test_imports_run_one_way():
     upward = {
         (module, used)
         for module in TREES.keys() - {("__init__",)}
-        for used in imports(module, ast.walk)
+        for used in imports(module)
         if used and LAYERS.index(used[0]) > LAYERS.index(module[0])
     }
-    # Users' type checkers need the type of ConvergenceError.solution.
-    assert upward <= {(("support", "exceptions"), ("results", "solution"))}
+    assert upward == set()
 
 
 def test_no_import_cycle():
-    graph = {module: set(imports(module, at_runtime)) for module in TREES}
+    graph = {module: set(imports(module)) for module in TREES}
     assert set(graphlib.TopologicalSorter(graph).static_order()) >= set(TREES)
 
 
@@ -59,6 +51,19 @@ def test_folders_and_modules_are_small():
     assert [path for path, text in TEXTS.items() if text.count("\n") > 350] == []
 
 
+def test_classes_are_small():
+    classes = [
+        n
+        for tree in TREES.values()
+        for n in ast.walk(tree)
+        if isinstance(n, ast.ClassDef)
+    ]
+    sizes = {
+        c.name: sum(isinstance(n, ast.FunctionDef) for n in c.body) for c in classes
+    }
+    assert {name: size for name, size in sizes.items() if size > 22} == {}
+
+
 def test_only_problems_read_their_private_names():
     nodes = list(ast.walk(TREES["problems", "base"]))
     names = {n.attr for n in nodes if isinstance(n, ast.Attribute)}
@@ -66,7 +71,7 @@ def test_only_problems_read_their_private_names():
     names = {name for name in names if name[0] == "_" != name[1]}
     assert "_given" in names
     for module, tree in TREES.items():
-        for node in ast.walk(tree) if module[0] != "problems" else ():
+        for node in ast.walk(tree) if "problem" not in str(module) else ():
             if isinstance(node, ast.Attribute) and node.attr in names:
                 assert ast.unparse(node.value) == "self", (module, node.attr)
 

@@ -1,5 +1,8 @@
-"""Features in pairs. Most problems have the solution |x|², which the space holds."""
+"""Features in pairs: a sample of experiments/feature_pairs.py, and pairs it lacks."""
 
+import itertools
+
+import feature_pairs as pairs
 import numpy as np
 import pytest
 from firedrake import *
@@ -8,78 +11,41 @@ from scipy.optimize import minimize_scalar
 
 import lsgr_fd as lsgr
 
-
-def exact(x):
-    return dot(x, x)
+SAMPLE = dict(pairs.sample(0))
 
 
-CLASSES = {
-    "Linear": lambda **k: lsgr.Linear(1, c=1, f=lambda x: 2 * len(x) - exact(x), **k),
-    "HJB": lambda **k: lsgr.HJB(
-        lambda x, a: a,
-        c=1,
-        f=lambda x, a: 4 * len(x) - exact(x),
-        controls=lsgr.Finite([1, 2]),
-        **k,
-    ),
-    "FullyNonlinear": lambda **k: lsgr.FullyNonlinear(
-        lambda x, u, p, H: tr(H) + atan(tr(H) - 2 * len(x)) - u - 2 * len(x) + exact(x),
-        **k,
-    ),
-}
-FEATURES = {
-    "dirichlet": {"dirichlet": exact},
-    "neumann": {"neumann": {2: 2}, "dirichlet": exact},
-    "robin": {"robin": {2: lsgr.Robin(1, lambda x: 2 + exact(x))}, "dirichlet": exact},
-    "obstacles": {"dirichlet": exact, "lower_obstacle": -1, "upper_obstacle": 9},
-}
+@pytest.mark.parametrize("seed", [0, 1])
+def test_every_pair_is_tried_or_refused(seed):
+    met = [*pairs.served_cases(seed)]
+    for rows in itertools.combinations(pairs.CHOICES, 2):
+        for pair in map(frozenset, itertools.product(*(row[1:] for row in rows))):
+            assert any(pair <= case for case in met) != (pair in pairs.REFUSED)
 
 
-def check(solution):
-    assert solution.errors(exact)["L2_u"] < 1e-5 and solution.max_error < 1e-4
+@pytest.mark.parametrize("number", SAMPLE, ids=lambda n: pairs.name_of(SAMPLE[n]))
+def test_features_together_give_the_right_answer(number):
+    assert "error" in pairs.check(SAMPLE[number], number)
 
 
-@pytest.mark.parametrize("method", ["least_squares", "weak"])
-@pytest.mark.parametrize("feature", FEATURES)
-@pytest.mark.parametrize("name", CLASSES)
-def test_each_class_form_and_condition(name, feature, method):
-    problem, mesh = CLASSES[name](**FEATURES[feature]), unit_square(4)
-    if (feature, method) == ("obstacles", "least_squares"):
-        with pytest.raises(ValueError, match="obstacle` needs the weak form"):
-            lsgr.solve(problem, mesh, method=method)
-        return
-    check(lsgr.solve(problem, mesh, method=method))
-    *_, (_, last) = lsgr.evolve(
-        problem, mesh, initial=exact, times=[0, 1, 2], method=method
-    )
-    check(last)
+def test_paths_do_not_push_beyond_the_region_that_pays():
+    features = frozenset({"Push", "oblique", "periodic", "evolve", "process"})
+    assert "error" in pairs.check(features, 74)
 
 
-@pytest.mark.parametrize("feature", FEATURES)
-def test_each_condition_adapts_and_is_saved(feature, tmp_path):
-    problem = CLASSES["Linear"](**FEATURES[feature])
-    last = lsgr.solve_adaptive(problem, unit_square(4), method="weak", max_dofs=400)[-1]
-    last.save(tmp_path / "last.h5")
-    check(lsgr.load(tmp_path / "last.h5"))
+@pytest.mark.parametrize("features", pairs.REFUSED, ids=pairs.name_of)
+def test_the_others_are_refused_by_name(features):
+    assert pairs.check_refusal(features) == "refused"
 
 
-@pytest.mark.parametrize("feature", ["robin", "obstacles"])
-def test_in_three_dimensions(feature):
-    check(
-        lsgr.solve(
-            CLASSES["Linear"](**FEATURES[feature]), UnitCubeMesh(2, 2, 2), method="weak"
-        )
-    )
-
-
-def test_robin_and_the_long_run_average_on_curved_cells():
-    mesh = lsgr.disk_mesh(0.3)
-    robin = lsgr.solve(CLASSES["Linear"](robin=lsgr.Robin(1, 3)), mesh, method="weak")
-    assert robin.errors(exact)["L2_u"] < 2e-3
-    average = lsgr.solve(
-        lsgr.Linear(1, f=lambda x: -exact(x), neumann=0, ergodic=True), mesh
-    )
-    assert average.ergodic_constant == pytest.approx(0.5, abs=1e-3)
+@pytest.mark.parametrize(
+    "feature", ["rates", "jumps to a point", "Push", "upper_obstacle"]
+)
+def test_a_feature_that_was_ignored_would_be_seen(feature, monkeypatch):
+    monkeypatch.setattr(pairs.Manufactured, "_moves", lambda self, j: {})
+    regimes = lsgr.Regimes
+    monkeypatch.setattr(lsgr, "Regimes", lambda problems, rates: regimes(problems))
+    with pytest.raises(AssertionError, match="error"):
+        pairs.check(frozenset({feature}))
 
 
 @pytest.mark.parametrize(
@@ -93,24 +59,19 @@ def test_obstacles_refuse_a_solver_that_would_crash(options):
 
 
 def test_no_noise_in_three_dimensions():
-    problem = lsgr.Linear(b=lambda x: -x, c=1, f=lambda x: -3 * exact(x), confined=True)
-    check(lsgr.solve(problem, UnitCubeMesh(2, 2, 2)))
+    problem = lsgr.Linear(
+        b=lambda x: -x, c=1, f=lambda x: -3 * dot(x, x), confined=True
+    )
+    solution = lsgr.solve(problem, UnitCubeMesh(2, 2, 2))
+    assert (
+        solution.errors(lambda x: dot(x, x))["L2_u"] < 1e-5
+        and solution.max_error < 1e-4
+    )
 
 
 def test_the_cordes_condition_fails_without_noise():
     report = lsgr.cordes(lsgr.Linear(b=[1, 0], c=1), unit_square(4))
     assert not report.holds and report.epsilon == pytest.approx(-1, abs=1e-3)
-
-
-def test_the_long_run_average_is_refused_in_time():
-    problem = lsgr.Linear(1, neumann=0, ergodic=True)
-    with pytest.raises(ValueError, match="`ergodic`.*`evolve`"):
-        lsgr.evolve(problem, unit_square(4), initial=0, times=[0, 1])
-
-
-def test_monge_ampere_is_refused_on_a_periodic_mesh():
-    with pytest.raises(ValueError, match="`mesh` is periodic"):
-        lsgr.solve(lsgr.MongeAmpere(1), PeriodicUnitSquareMesh(3, 3, direction="x"))
 
 
 def test_drift_into_a_reflecting_side_costs_the_weak_form_no_order():

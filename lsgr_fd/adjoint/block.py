@@ -12,10 +12,9 @@ from ufl.core.expr import Expr
 from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
 
 from ..geometry.fields import mesh_of
-from ..problems.coefficients import is_uniform
-from ..problems.jet import Symbol
-from ..problems.snapshot import Snapshot
-from ..support.compat import depend_on_coordinates, let_constants_be_controls
+from ..problems.coefficients import Symbol, is_uniform
+from ..problems.data.snapshot import Snapshot
+from ..support.compat.names import depend_on_coordinates, let_constants_be_controls
 from ..support.parallel import anywhere
 
 
@@ -25,14 +24,15 @@ def refuse_annotation(name: str) -> None:
         raise NotImplementedError(
             f"`{name}` cannot be put on pyadjoint's tape, so gradients through it "
             "would be wrong. Call it inside `with stop_annotating():`. Only "
-            "`solve`, `Solver.solve` and `evolve` can be differentiated."
+            "`solve`, `Solver.solve`, `evolve` and the densities can be differentiated."
         )
 
 
 class DataBlock(Block):
     """A block that reads a user's Constants and Functions, on a mesh that stays.
 
-    Its first dependencies are the `data`, which the `expressions` hold.
+    Its first dependencies are the `data`, which the `expressions` hold. The `frozen`
+    Constants, each with a coefficient's name, were turned into numbers in these.
     """
 
     def __init__(
@@ -40,10 +40,12 @@ class DataBlock(Block):
         mesh: MeshGeometry,
         data: Sequence[Constant | Function],
         expressions: Sequence[Expr],
+        frozen: Sequence[tuple[Constant | Function, str]],
     ) -> None:
         super().__init__()
         let_constants_be_controls()
         self.data, self._expressions = list(data), expressions
+        self._comm = mesh.comm
         for datum in data:
             _note_changes(datum, mesh)
             self.add_dependency(datum)
@@ -52,24 +54,35 @@ class DataBlock(Block):
         ):
             depend_on_coordinates(self, m)
         self._geometry = self.get_dependencies()[len(data) :]
+        self._frozen = []
+        for constant, name in frozen:
+            self.add_dependency(constant)
+            self._frozen.append((constant.block_variable, name))
 
     @contextmanager
     def values_of(self, inputs: Sequence[Any]) -> Iterator[None]:
         """Give the data the tape's values for a while."""
-        self._refuse_geometry()
-        with Snapshot(self.data).restored():
+        self._refuse_unfollowed()
+        with Snapshot(self._comm, self.data).restored():
             for datum, value in zip(self.data, inputs, strict=False):
                 for part, given in zip(datum.dat, _parts(value), strict=True):
                     part.data[...] = np.reshape(given, part.data_ro.shape)
             yield
 
-    def _refuse_geometry(self) -> None:
+    def _refuse_unfollowed(self) -> None:
         if any(variable.is_control_dependent for variable in self._geometry):
             raise NotImplementedError(
                 "The mesh's coordinates depend on a Control, and lsgr_fd has no "
                 "derivative by them. Map the domain to a fixed one, and let the "
                 "Control enter the coefficients."
             )
+        for variable, name in self._frozen:
+            if variable.is_control_dependent:
+                raise NotImplementedError(
+                    f"`{name}` reads a Control's value in Python, as float(k) or "
+                    "math.exp(k) does, which has no derivative. Use the Constant "
+                    "itself, with Firedrake's functions."
+                )
 
     def check_datum(self, datum: Expr) -> None:
         """Raise `NotImplementedError` if the derivative by it cannot be found."""
@@ -92,7 +105,7 @@ class DataBlock(Block):
     def evaluate_adj(self, markings: bool = False) -> None:
         """Add the derivatives to the dependencies."""
         if any(output.adj_value is not None for output in self.get_outputs()):
-            self._refuse_geometry()
+            self._refuse_unfollowed()
         super().evaluate_adj(markings)
 
     def evaluate_adj_component(

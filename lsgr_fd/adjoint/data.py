@@ -1,19 +1,23 @@
 """Derivatives of pointwise values by the Constants and Functions that they read."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import firedrake as fd
 import numpy as np
 import ufl
 from firedrake import Cofunction, Function
 from mpi4py import MPI
+from ufl.algorithms import expand_derivatives
+from ufl.algorithms.analysis import extract_type
 from ufl.core.expr import Expr
 
 from ..geometry.cells import space_of_shape
 from ..geometry.fields import is_nodal, mesh_of, nodal, split_derivative
 from ..geometry.points import Points
-from ..support.compat import constant_derivative
+from ..problems.coefficients import INTERPOLATED, is_uniform
+from ..problems.data.reads import data_in
+from ..support.compat.names import constant_derivative
 from ..support.parallel import anywhere, total
 from .differences import sizes, slope
 
@@ -21,7 +25,48 @@ Values = Callable[[], np.ndarray]
 """Reads the data again, and returns a row of values for each point; collective."""
 
 
-def by_uniform(comm: MPI.Comm, c: Expr, terms: list[tuple[Values, np.ndarray]]) -> Any:
+class Term(NamedTuple):
+    """Values that read the data at these points, and a functional's slopes by them."""
+
+    samplers: list[Points]
+    values: Values
+    seeds: np.ndarray
+
+
+def derivative_by(comm: MPI.Comm, datum: Expr, terms: list[Term]) -> Any:
+    """Return the derivative of Σ values · seeds by a Constant or a Function."""
+    if is_uniform(datum):
+        return _by_uniform(comm, datum, terms)
+    result = Cofunction(datum.function_space().dual())
+    for samplers, values, seeds in terms:
+        for points in samplers:
+            _by_function(datum, points, values, seeds, result)
+    read = (
+        split_derivative(e)[0] for t in terms for p in t.samplers for e in p.sampled
+    )
+    for f in [f for f in dict.fromkeys(read) if _interpolates(f, datum)]:
+        result += _pulled_back(derivative_by(comm, f, terms), f, datum)
+    return result
+
+
+def _interpolates(f: Expr, datum: Function) -> bool:
+    inside = isinstance(f, Function) and f in INTERPOLATED
+    return inside and any(e is datum for e in data_in([f]))
+
+
+def _pulled_back(loads: Cofunction, f: Function, datum: Function) -> Cofunction:
+    """Return the derivative by a datum, given that by an interpolant f of it."""
+    expression, result = INTERPOLATED[f], Cofunction(datum.function_space().dual())
+    for inner in sorted(extract_type(expression, Function), key=Function.count):
+        if inner is datum or _interpolates(inner, datum):
+            test = fd.TestFunction(inner.function_space())
+            change = expand_derivatives(ufl.derivative(expression, inner, test))
+            found = fd.assemble(fd.interpolate(change, loads))
+            result += found if inner is datum else _pulled_back(found, inner, datum)
+    return result
+
+
+def _by_uniform(comm: MPI.Comm, c: Expr, terms: list[Term]) -> Any:
     """Return the derivative of the sum of values · seeds by a Constant or a Real.
 
     It has the type that pyadjoint expects.
@@ -29,7 +74,7 @@ def by_uniform(comm: MPI.Comm, c: Expr, terms: list[tuple[Values, np.ndarray]]) 
     kept = np.array(c.dat.data_ro)
     result = np.zeros(kept.size)
     scales = sizes(MPI.COMM_SELF, kept.reshape(-1, 1))
-    for values, seeds in terms:
+    for _, values, seeds in terms:
         centre = values()
         for i, unit in enumerate(np.eye(kept.size)):
 
@@ -51,7 +96,7 @@ def by_uniform(comm: MPI.Comm, c: Expr, terms: list[tuple[Values, np.ndarray]]) 
     return derivative
 
 
-def by_function(
+def _by_function(
     f: Function, points: Points, values: Values, seeds: np.ndarray, out: Cofunction
 ) -> None:
     """Add the derivative of values · seeds by f, as it is sampled at the points."""

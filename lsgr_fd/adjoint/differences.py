@@ -7,15 +7,24 @@ from mpi4py import MPI
 
 from ..support.parallel import largest, total
 
-_STEP = 1e-5
+# Central differences of this relative step have about eight digits. A shorter one would
+# magnify the noise in a control that a search has found.
+_STEP = 1e-4
 # The step back is shorter, so that round-off cannot look the same on both sides.
 _BACK = 0.618
+# A value counts as at least this part of the largest. Values below it in all are small:
+# they tell nothing of their units, and a step of `_STEP` itself, or `_LONG`, is tried.
+_SMALL, _LONG = 0.01, 1e-2
+# A side whose slope is this many times the other's has crossed a jump.
+_JUMP = 10
+# Two sides that differ by more than this part are noise; the second is for `rough`.
+_NOISY, _ROUGHLY = 3e-4, 0.1
 
 
 def sizes(comm: MPI.Comm, values: np.ndarray) -> np.ndarray:
     """Return a scale for each row of values, against which a step is small."""
     size = np.nan_to_num(abs(values), posinf=0).max(axis=1)
-    return size + 0.01 * max(largest(comm, size), 0)
+    return size + _SMALL * max(largest(comm, size), 0)
 
 
 def slope(
@@ -34,8 +43,8 @@ def slope(
     # A value near zero tells nothing of its units, and round-off may hide its step.
     top = largest(comm, scale)
     steps = [_STEP * scale] if top > 0 else []
-    steps += [np.full_like(scale, _STEP)] * (top < 0.01)
-    steps += [np.full_like(scale, 1e3 * _STEP)] * (top <= 0 and not rough)
+    steps += [np.full_like(scale, _STEP)] * (top < _SMALL)
+    steps += [np.full_like(scale, _LONG)] * (top <= 0 and not rough)
     tried = []
     for step in steps:
         with np.errstate(all="ignore"):
@@ -45,11 +54,11 @@ def slope(
             ahead, behind = (np.nan_to_num(_norms(s), nan=np.inf) for s in sides)
             found = (_BACK * sides[0] + sides[1]) / (1 + _BACK)
             for side, rows in zip(
-                sides, (behind > 10 * ahead, ahead > 10 * behind), strict=True
+                sides, (behind > _JUMP * ahead, ahead > _JUMP * behind), strict=True
             ):
                 found[rows] = side[rows]
             size = np.nan_to_num(np.minimum(ahead, behind), posinf=0)
-            noisy = _norms(sides[0] - sides[1]) > (0.1 if rough else 3e-4) * size
+            noisy = _norms(sides[0] - sides[1]) > (_ROUGHLY if rough else _NOISY) * size
         if total(comm, size[noisy]) < total(comm, size) / 2:
             return found
         tried.append(found)

@@ -6,32 +6,30 @@ import numpy as np
 import ufl
 from ufl.core.expr import Expr
 
-from ..forms.form import Form
-from ..geometry.points import Points
+from ..elements.elements import Elements
+from ..elements.planes import Planes
 from ..kernels.pointwise import Pointwise
 from ..problems.conditions import Requirement
-from ..problems.controls import ControlSet
+from ..problems.control_set import ControlSet
 from ..problems.equation import Equation
 from ..problems.jet import unpack
-from ..support.exceptions import warn
 from ..support.matrices import lowest_eigenvalue
-from ..support.parallel import anywhere, largest, place, refuse, total, worst
+from ..support.parallel import anywhere, largest, place, total, worst
 
 _ROUND_OFF = 1e-12
 # Stands for a matrix whose eigenvalues are all negative; other signs are within ±1.
 _NEGATIVE = 9
-
-
-def require_finite(
-    name: str,
-    values: np.ndarray,
-    points: Points,
-    remedy: str = "Give finite values on the whole domain.",
-) -> None:
-    """Raise `ValueError` on every rank if a value is NaN or infinite."""
-    bad = ~np.isfinite(values if values.ndim == 1 else values.sum(axis=1))
-    message = f"`{name}` is NaN or infinite at {{}}. {remedy}"
-    refuse(points.mesh.comm, bad, points.x, message)
+# A matrix is negative if its trace is below this part of −|A|, which allows round-off.
+_ALL_NEGATIVE = 0.999
+# Equal steps in time differ by round-off, beyond this many digits.
+_SAME_DIGITS = 11
+# The controls are checked until so many values have been seen; a finite set's in at
+# least so many passes.
+_ENOUGH_VALUES, _LEAST_PASSES = 2e6, 8
+# An operator may decrease in H by this part of |A| through round-off in its slopes.
+_INDEFINITE = 1e-6
+# A c that differs from the form's own tiny discount by this part of it is the user's.
+_OWN_DISCOUNT = 1e-3
 
 
 def ellipticity(A: np.ndarray) -> np.ndarray:
@@ -58,7 +56,7 @@ def _summary(requirement: Requirement) -> list[Expr]:
     least = ufl.min_value(ufl.tr(A), ufl.det(A))
     if A.ufl_shape[0] == 3:
         least = ufl.min_value(least, ufl.tr(ufl.cofac(A)))
-    negative = ufl.lt(ufl.tr(A) + 0.999 * ufl.sqrt(ufl.inner(A, A)), 0)
+    negative = ufl.lt(ufl.tr(A) + _ALL_NEGATIVE * ufl.sqrt(ufl.inner(A, A)), 0)
     return [size, ufl.conditional(negative, -_NEGATIVE, least)]
 
 
@@ -71,47 +69,58 @@ class Checks:
             [equation.jet.alpha],
         )
         self._set = equation.controls and ControlSet(equation.controls)
-        self._warned: set[str] = set()
+        self._equation = equation
         self._passed: tuple[np.ndarray, ...] = ()
 
-    def __call__(self, form: Form) -> None:
-        """Raise `ValueError` for data that cannot be right; warn of doubtful ones."""
-        self._form, requirements = form, form.equation.requirements
-        x, fields = form.points.x, self._kernel.fields(form.points)
+    def __call__(self, elements: Elements) -> None:
+        """Raise `ValueError` for data that cannot be right; collective."""
+        requirements = self._equation.requirements
+        x, fields = elements.points.x, self._kernel.fields(elements.points)
         controls = self._set.numbers() if self._set else np.empty(0)
-        # Equal steps in time differ by round-off.
         digits, exponents = np.frexp(self._kernel.constants())
-        inputs = (digits.round(11), exponents, controls, x, fields)
+        inputs = (digits.round(_SAME_DIGITS), exponents, controls, x, fields)
         same = self._passed and all(map(np.array_equal, inputs, self._passed))
-        if not (requirements and anywhere(form.comm, not same)):
+        if not (requirements and anywhere(elements.comm, not same)):
             return
-        for alpha in self._controls():
+        for alpha in self._controls(elements):
             values = self._kernel.run(x, fields, alpha)
             for i, requirement in enumerate(requirements):
-                self._judge(requirement, values[:, 2 * i], values[:, 2 * i + 1], alpha)
+                self._judge(
+                    elements, requirement, values[:, 2 * i], values[:, 2 * i + 1], alpha
+                )
         self._passed = inputs
 
-    def _controls(self) -> Iterator[np.ndarray]:
+    def _controls(self, elements: Elements) -> Iterator[np.ndarray]:
         """Yield a control for each point, until each has met enough of them."""
-        form, controls = self._form, self._set
+        controls, count = self._set, len(elements.h)
         if not controls:
-            yield np.zeros((len(form.h), 1))
+            yield np.zeros((count, 1))
             return
         grid = controls.grid()
+        if self._equation.endless is not None:
+            # Far out a coefficient may overflow, and the search passes such controls
+            # by.
+            grid = grid[[len(grid) // 2]]
         # Neighbouring points take turns, so that each small patch sees all controls.
-        passes = int(2e6 / total(form.comm, len(form.h))) + 1
+        passes = int(_ENOUGH_VALUES / total(elements.comm, count)) + 1
         if not controls.sides:
-            passes = max(passes, 8)
+            passes = max(passes, _LEAST_PASSES)
         passes = min(passes, len(grid))
         for turn in range(passes):
             start = turn * len(grid) // passes
-            yield grid[(start + np.arange(len(form.h))) % len(grid)]
+            yield grid[(start + np.arange(count)) % len(grid)]
 
     def _judge(
-        self, item: Requirement, size: np.ndarray, sign: np.ndarray, alpha: np.ndarray
+        self,
+        elements: Elements,
+        item: Requirement,
+        size: np.ndarray,
+        sign: np.ndarray,
+        alpha: np.ndarray,
     ) -> None:
-        comm, x, name = self._form.comm, self._form.points.x, item.name
-        controlled = self._form.equation.controls is not None
+        comm, x, name = elements.comm, elements.points.x, item.name
+        # A control that is mapped from another set has no value to name.
+        controlled = self._equation.control is self._equation.jet.alpha
 
         def find(scores: np.ndarray) -> str:
             row = worst(comm, scores, np.hstack([x, alpha]))[1]
@@ -124,7 +133,7 @@ class Checks:
                 f"`{name}` is NaN or infinite at {find(bad)}. Give finite values on "
                 "the whole domain" + (" and control set." if controlled else ".")
             )
-        if item.role == "density" and top > 0 and self._form.cells.is_periodic():
+        if item.role == "density" and top > 0 and elements.cells.is_periodic():
             raise ValueError(
                 f"`mesh` is periodic, and no convex periodic u has det D²u = `{name}` "
                 "> 0. For u = |x|²/2 plus a periodic part, state the equation of that "
@@ -132,61 +141,57 @@ class Checks:
             )
         deficit = -min(comm.allgather(sign.min(initial=np.inf)))
         allowed = _ROUND_OFF * (1 if item.role == "diffusion" else top)
-        if item.role == "any" or deficit <= allowed:
+        if (item.role == "any" and not item.message) or deficit <= allowed:
             return
         where = find(-sign)
+        if item.message:
+            raise ValueError(item.message.replace("{}", where))
         if item.role == "density":
             raise ValueError(
                 f"`{name}` is negative at {where}, so no convex solution exists. Give "
                 f"{name} ≥ 0; clip noisy data with max_value({name}, 0)."
             )
-        if item.role == "reaction":
-            self._warn(
-                name,
-                f"`c` is negative at {where}. The equation is A:D²u + b·∇u − cu = f, "
-                "and with c < 0 it may have many solutions or none. Check c's sign.",
-            )
-        elif deficit == _NEGATIVE:
+        if deficit == _NEGATIVE:
             raise ValueError(
                 f"`A` is negative at {where}. The equation is A:D²u + b·∇u − cu = f: "
                 "for −Δu = f, give A = 1 and −f."
             )
-        else:
-            raise ValueError(
-                f"`A` is indefinite at {where}, so the equation is not elliptic. Give "
-                "an A whose symmetric part is positive semidefinite."
-            )
-
-    def _warn(self, name: str, message: str) -> None:
-        if name not in self._warned:
-            warn(message, self._form.comm)
-            self._warned.add(name)
+        raise ValueError(
+            f"`A` is indefinite at {where}, so the equation is not elliptic. Give "
+            "an A whose symmetric part is positive semidefinite."
+        )
 
 
-def check_operator(form: Form, state: np.ndarray) -> None:
-    """Raise `ValueError` if a nonlinear operator is not elliptic at these states."""
-    name = form.equation.operator_name
-    tangent = form.evaluate(state)
-    least = ellipticity(unpack(tangent, form.cells.d)[0])
-    deficit, point = worst(form.comm, -least, form.points.x)
-    if deficit > 1e-6:
+def check_operator(equation: Equation, elements: Elements, tangent: np.ndarray) -> None:
+    """Raise `ValueError` if a nonlinear operator is not elliptic in these planes."""
+    name, least = equation.operator_name, ellipticity(unpack(tangent, elements.d)[0])
+    deficit, point = worst(elements.comm, -least, elements.points.x)
+    if deficit > _INDEFINITE:
         raise ValueError(
             f"`{name}` is negative or indefinite at {place(point)}. Give an A that is "
             "positive definite."
-            if form.equation.control is not None
+            if equation.control is not None
             else f"`{name}` decreases in H at {place(point)}, so the equation is not "
             "elliptic. Change its sign: write tr(H) + f for −Δu = f."
         )
 
 
-def check_anchor(form: Form) -> None:
-    """Raise `ValueError` unless just one thing fixes the constant in u."""
-    equation, boundary = form.equation, form.boundary
-    if boundary.leaves_a_constant or (boundary.anchors() and not equation.ergodic):
+def check_anchor(planes: Planes, anchors: bool, discount: float) -> None:
+    """Raise `ValueError` unless just one thing fixes the constant in u.
+
+    `anchors` says that the boundary does, and `discount` is what a scheme added to c.
+    """
+    equation = planes.equation
+    if equation.up_to_a_constant or (anchors and not equation.ergodic):
         return
-    discounted = anywhere(form.comm, form.coefficients()[2] != form.discount)
+    own = abs(planes.coefficients[2] - discount) <= _OWN_DISCOUNT * discount
+    check_anchors(equation, anchors, anywhere(planes.elements.comm, ~own))
+
+
+def check_anchors(equation: Equation, anchors: bool, discounted: bool) -> None:
+    """Do so, for an equation that is ergodic or that the boundary does not anchor."""
     if equation.ergodic:
-        if discounted or boundary.anchors() or equation.obstacles:
+        if discounted or anchors or equation.obstacles:
             raise ValueError(
                 "`ergodic` asks for the average over a run without end, but this one "
                 "ends or is discounted. Give `neumann` or `confined` on the whole "

@@ -9,11 +9,20 @@ import ufl
 from firedrake import Constant, MeshGeometry
 from scipy.optimize import minimize_scalar
 
-from ..forms.form import Form
+from ..elements.planes import Planes
 from ..geometry.cells import Cells
 from ..geometry.points import Points
 from ..kernels.equation import Evaluator, Kernels
 from ..support.parallel import largest, place, worst
+
+# Stands for the ratio where the condition fails for every ε; the search needs it
+# finite.
+_FAILS = 1e100
+# The part of the way from a vertex to the centre at which a cell's data are its own.
+_JUST_INSIDE = 1e-6
+# The powers of ten that 1/λ is tried at, in the units of b and c; the accuracy to which
+# the best is then found; and the ε that is zero but for round-off.
+_EXPONENTS, _DIGITS, _ROUND_OFF = np.arange(-4.0, 9), 1e-5, 1e-12
 
 Ratios = Callable[[float], np.ndarray]
 """Maps 1/λ, which is 0 for the principal part alone, to the ratio at each point."""
@@ -58,22 +67,23 @@ def of_coefficients(kernels: Kernels, mesh: MeshGeometry) -> CordesReport:
     cells, equation = Cells(mesh), kernels.equation
     # Extremes often lie on the boundary, so look just inside the vertices too.
     centre = cells.vertices.mean(axis=0)
-    X = np.vstack([cells.rule(3)[0], cells.vertices + 1e-6 * (centre - cells.vertices)])
+    X = np.vstack(
+        [cells.rule(3)[0], cells.vertices + _JUST_INSIDE * (centre - cells.vertices)]
+    )
     points = Points(mesh, cells.points(X).reshape(-1, cells.d))
-    assert equation.linear_part
-    A, b, c = equation.linear_part
+    assert equation.operator
+    A, b, c, _ = equation.operator
     t, look = Constant(0.0), Constant(1.0)
     # UFL refuses to divide by a literal zero, even in a branch that is not taken.
     trace = ufl.tr(A) + Constant(0.0)
     ratio = _ratio(trace, ufl.inner(A, A), ufl.dot(b, b), c, t)
-    ratio = ufl.conditional(ufl.gt(trace + c * t, 0), ratio, 1e100)
+    ratio = ufl.conditional(ufl.gt(trace + c * t, 0), ratio, _FAILS)
     lower = ufl.conditional(
         ufl.gt(trace, 0), ufl.max_value(abs(c) / trace, ufl.dot(b, b) / trace**2), 0
     )
     objective = ufl.conditional(ufl.gt(look, 0), lower, ratio)
     kernel = kernels.maximum(objective, [objective])
     evaluate = Evaluator(equation, kernel, points, np.zeros(len(points.x)))
-    evaluate.refresh()
     state = np.zeros((len(points.x), len(equation.jet.state)))
 
     def ratios(value: float) -> np.ndarray:
@@ -85,19 +95,20 @@ def of_coefficients(kernels: Kernels, mesh: MeshGeometry) -> CordesReport:
     return _best(ratios, scale, points)
 
 
-def of_tangent(form: Form) -> CordesReport:
-    """Report on the linearisation at a discretisation's iterate."""
-    A, b, c = form.coefficients()
+def of_planes(planes: Planes) -> CordesReport:
+    """Report on the linearisation that these planes are."""
+    A, b, c = planes.coefficients
     trace, square = np.einsum("pii->p", A), np.einsum("pij,pij->p", A, A)
     b2 = np.einsum("pi,pi->p", b, b)
 
     def ratios(t: float) -> np.ndarray:
         with np.errstate(all="ignore"):
-            return np.where(trace + c * t > 0, _ratio(trace, square, b2, c, t), 1e100)
+            return np.where(trace + c * t > 0, _ratio(trace, square, b2, c, t), _FAILS)
 
     with np.errstate(all="ignore"):
         lower = np.where(trace > 0, np.maximum(abs(c) / trace, b2 / trace**2), 0)
-    return _best(ratios, largest(form.comm, np.nan_to_num(lower)), form.points)
+    elements = planes.elements
+    return _best(ratios, largest(elements.comm, np.nan_to_num(lower)), elements.points)
 
 
 def _best(ratios: Ratios, scale: float, points: Points) -> CordesReport:
@@ -105,17 +116,20 @@ def _best(ratios: Ratios, scale: float, points: Points) -> CordesReport:
     comm, d = points.mesh.comm, points.x.shape[1]
 
     def at(exponent: float) -> float:
-        return largest(comm, np.nan_to_num(ratios(10**exponent / scale), nan=1e100))
+        return largest(comm, np.nan_to_num(ratios(10**exponent / scale), nan=_FAILS))
 
     t, offset = 0.0, d - 1
     if scale > 0:
-        grid = np.arange(-4.0, 9)
+        grid = _EXPONENTS
         start = grid[np.argmin([at(exponent) for exponent in grid])]
         found = minimize_scalar(
-            at, bounds=(start - 1, start + 1), method="bounded", options={"xatol": 1e-5}
+            at,
+            bounds=(start - 1, start + 1),
+            method="bounded",
+            options={"xatol": _DIGITS},
         )
         t, offset = 10**found.x / scale, d
-    ratio, point = worst(comm, np.nan_to_num(ratios(t), nan=1e100), points.x)
+    ratio, point = worst(comm, np.nan_to_num(ratios(t), nan=_FAILS), points.x)
     epsilon = min(1 / ratio - offset, 1.0)
     weight = float(1 / t) if t else None
-    return CordesReport(epsilon > 1e-12, epsilon, weight, tuple(point.tolist()))
+    return CordesReport(epsilon > _ROUND_OFF, epsilon, weight, tuple(point.tolist()))

@@ -14,9 +14,13 @@ from ..problems.equation import Equation
 from ..problems.jet import slices
 from ..support.parallel import gathered, place, total, worst
 
+# A sample of so many points finds a wrong rule, at a cost that no solve notices.
 _MOST_POINTS = 2000
 # A smoothed or guarded rule is beaten by a little, or at a few points.
 _LEAST_GAIN, _LEAST_SHARE = 1e-2, 0.05
+# A control is moved by this part of itself: far above round-off, and within its bounds.
+_NUDGE, _ROUND_OFF = 0.05, 1e-12
+# The factors of p and of H at which the rule is asked for other controls.
 _NEAR = ((0.5, 1), (2, 1), (1, 0.5), (1, 2), (0.8, 1), (1.25, 1))
 _OPPOSITE = ((-1, 1), (1, -1), (-1, -1))
 
@@ -62,8 +66,8 @@ def beaten_rule(equation: Equation, points: Points, state: np.ndarray) -> str | 
             beaten |= better & (known | (factors in _NEAR))
         typical = np.median(abs(taken), axis=0)
         for axis in np.eye(width):
-            step = 0.05 * axis * np.where(alpha != 0, abs(alpha), typical)
-            beaten |= np.minimum(gain(step), gain(-step)) > 1e-12 * size
+            step = _NUDGE * axis * np.where(alpha != 0, abs(alpha), typical)
+            beaten |= np.minimum(gain(step), gain(-step)) > _ROUND_OFF * size
     share = total(comm, beaten) / total(comm, len(x))
     if share <= _LEAST_SHARE:
         return None

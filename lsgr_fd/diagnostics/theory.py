@@ -1,129 +1,170 @@
 """Whether the theory of least squares covers a problem, and what it then promises."""
 
 import math
+from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+from firedrake import Function
 
-from ..forms.form import Form
-from ..geometry.corners import find_ridges
-from ..support.parallel import anywhere, gathered, largest, worst
+from ..elements.planes import Planes
+from ..elements.rim import Rim
+from ..support.parallel import anywhere, largest, worst
 from .coefficients import ellipticity
 
-# Flatter corners than this, as a part of π, are the seams of a curved boundary.
-_SEAM = 0.97
+# Where the theory's bound on the error is below this part of the range of u, the error
+# itself is some ten times smaller, and is found only on demand.
+SAFE_BOUND = 0.05
+# The theory holds with a margin up to this `Theory.amplification`.
+MARGIN = 30
+# An A whose least eigenvalue is below this part of |A| is singular, but for round-off.
+_SINGULAR = 1e-12
+# An iterate's errors can make A this indefinite where the equation is not.
+INDEFINITE = 1e-3
+# An even sample of so many points misses only what is too small to matter.
+_SAMPLE = 100_000
+# A process that one side alone stops stays this many times longer than between two.
+_ONE_SIDED = 4
+# A discount c holds the constant in u as well as Dirichlet data do once cL² is this
+# many times the diffusion, and not at all below the second number.
+_FULL_DISCOUNT, _NO_DISCOUNT = 10, 1e-9
+# exp overflows soon after, and any such factor means that the theory says nothing.
+_LARGEST_EXPONENT = 100
+# A solve amplifies round-off by about the square of the nodes along an axis; this many
+# times that is safe. A range above the second part of the size is real on any mesh.
+_ROUND_OFF, _FLAT = 1e3 * np.finfo(float).eps, 1e-6
 
 
-def range_of(values: np.ndarray, form: Form) -> float:
-    """Return the range of u, or its size if it is constant."""
-    top, bottom = (largest(form.comm, sign * values) for sign in (1, -1))
-    size = max(top, bottom, form.least_size)
-    return (top + bottom if top + bottom > 1e-6 * size else size) or 1.0
+def spread_of(u: Function) -> float:
+    """Return the largest less the least nodal value; collective."""
+    return sum(largest(u.comm, sign * u.dat.data_ro) for sign in (1, -1))
 
 
+def range_of(u: Function, least_size: float = 0, widest: float = 0) -> float:
+    """Return the range of u, or its size if it is constant; collective.
+
+    u counts as constant if its range is round-off against its size, which is at least
+    `least_size`, or has all but decayed from the `widest` that it once was.
+    """
+    V = u.function_space()
+    top, bottom = (largest(u.comm, sign * u.dat.data_ro) for sign in (1, -1))
+    size = max(top, bottom, least_size)
+    noise = min(_ROUND_OFF * V.dim() ** (2 / V.mesh().geometric_dimension), _FLAT)
+    flat = top + bottom <= max(noise * size, _FLAT * min(size, widest))
+    return (size if flat else top + bottom) or 1.0
+
+
+@dataclass(frozen=True, eq=False)
 class Theory:
-    """The hypotheses of the theory, at a form's tangent. Every member is collective."""
+    """The hypotheses of the theory, at some planes. Every member is collective.
 
-    def __init__(self, form: Form) -> None:
-        self._form = form
+    `feeds` says that a boundary condition makes u grow with u.
+    """
 
-    @cached_property
-    def _corners(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For each corner: the β in u ~ distanceᵝ, whether it is mixed, its place."""
-        form = self._form
-        if form.cells.d == 1 or form.boundary.leaves_a_constant:
-            return np.zeros(0), np.zeros(0, dtype=bool), np.zeros((0, form.cells.d))
-        ridges = find_ridges(form.boundary.facets)
-        kinds = gathered(form.comm, form.boundary.fixed)[ridges.facets]
-        mixed = kinds[:, 0] != kinds[:, 1]
-        return np.pi / ridges.angle / (1 + mixed), mixed, ridges.ends.mean(axis=1)
-
-    @property
-    def singular_corners(self) -> tuple[np.ndarray, np.ndarray]:
-        """The places where u is not in H², and whether two kinds of data meet there."""
-        exponent, mixed, places = self._corners
-        return places[exponent < _SEAM], mixed[exponent < _SEAM]
-
-    @property
-    def has_blunt_corners(self) -> bool:
-        """Whether u is barely in H² at some corner, as on a polygon for a curve."""
-        exponent = self._corners[0]
-        flat = 1 / _SEAM if self._form.cells.curved else 1 + 1e-6
-        return bool(((flat < exponent) & (exponent < 1.6)).any())
+    planes: Planes
+    rim: Rim
+    feeds: bool
 
     def peclet(self) -> np.ndarray:
         """Return |b| h / 2a at each point, with the h and the a along b."""
-        form, (A, b, _) = self._form, self._form.coefficients()
+        elements, (A, b, _) = self.planes.elements, self.planes.coefficients
         if not b.any():
             return np.zeros(len(b))
-        noise = np.einsum("pi,pij,pj->p", b, A, b)
-        drift = np.einsum("pi,pi->p", b, b) ** 1.5 * form.h / (2 * form.degree)
+        speed = np.linalg.norm(b, axis=1)
+        way = b / np.where(speed > 0, speed, 1)[:, None]
+        noise = np.einsum("pi,pij,pj->p", way, A, way)
+        drift = (
+            speed * self._within_reach(elements.h / elements.degree, speed, noise) / 2
+        )
         return np.divide(
             drift, noise, out=np.where(drift > 0, np.inf, 0), where=noise > 0
         )
 
+    def _within_reach(self, length: Any, speed: np.ndarray, noise: np.ndarray) -> Any:
+        """Return a length, or less if the state gets less far in a run in time."""
+        if (T := self.planes.equation.jet.horizon) == math.inf:
+            return length
+        return np.minimum(length, speed * T + np.sqrt(abs(noise) * T))
+
     def lacks_noise(self) -> bool:
         """Return whether A is singular, or the mesh does not resolve the drift."""
-        form = self._form
-        singular = ellipticity(form.coefficients()[0]) < 1e-12
-        if not form.equation.linear_part:
+        comm = self.planes.elements.comm
+        singular = ellipticity(self.planes.coefficients[0]) < _SINGULAR
+        if not self.planes.equation.operator:
             # A nonlinear operator may be degenerate here and there, by chance.
-            return not anywhere(form.comm, ~singular)
-        return anywhere(form.comm, singular | (self.peclet() > 1))
+            return not anywhere(comm, ~singular)
+        return anywhere(comm, singular | (self.peclet() > 1))
 
+    @cached_property
+    def grows(self) -> bool:
+        """Whether c or Robin's k is negative anywhere."""
+        return self.feeds or anywhere(
+            self.planes.elements.comm, self.planes.coefficients[2] < 0
+        )
+
+    @property
+    def is_proper(self) -> bool:
+        """Whether A, c and Robin's k have the signs that make a solution unique."""
+        finite = not anywhere(
+            self.planes.elements.comm, ~np.isfinite(self.planes.tangent)
+        )
+        return finite and not self.grows and self.least_eigenvalue()[0] > -INDEFINITE
+
+    @cached_property
     def amplification(self) -> float:
-        """Return by how much the error can exceed that in Poisson's equation.
+        """By how much the error can exceed that in Poisson's equation.
 
         That is 1/ε of the Cordes condition, times the effects of drift and of a weak
         hold on the constant in u. It is infinite where the theory fails. What a step in
         time adds to c does not count, since errors add up over the steps.
         """
-        form, comm, d = self._form, self._form.comm, self._form.cells.d
-        # An even sample misses only what is too small to matter.
-        A, b, c = (
-            part[:: 1 + len(form.h) // 100_000 * 2] for part in form.coefficients()
-        )
+        elements, equation = self.planes.elements, self.planes.equation
+        comm, stride = elements.comm, 1 + len(elements.h) // _SAMPLE * 2
+        A, b, c = (part[::stride] for part in self.planes.coefficients)
         trace, square = np.einsum("pii->p", A), np.einsum("pij,pij->p", A, A)
-        if len(self.singular_corners[0]) or anywhere(comm, ~(trace > 0)):
+        if (
+            self.feeds
+            or len(self.rim.singular_corners[0])
+            or anywhere(comm, ~(trace > 0))
+        ):
             return math.inf
-        if not form.equation.steady:
-            c = np.zeros_like(c)
-        epsilon = -largest(comm, d - 1 - trace**2 / square)
+        epsilon = -largest(comm, elements.d - 1 - trace**2 / square)
         scale = self.diameter * trace / square
-        reaction = -largest(comm, -c * scale * self.diameter)
-        if epsilon <= 0 or reaction < -1:
+        # The end of a run in time forgets the past as a discount does.
+        discount = c if equation.steady else 1 / equation.jet.horizon
+        reaction = -largest(comm, -discount * scale * self.diameter)
+        fixed = self.rim.of_kind("dirichlet")
+        anchored = anywhere(comm, fixed) or equation.up_to_a_constant
+        reflects = anywhere(comm, ~fixed)
+        if epsilon <= 0 or reaction < (0 if reflects else -1):
             return math.inf
-        peclet = largest(comm, np.sqrt(np.einsum("pi,pi->p", b, b)) * scale)
-        anchored = (
-            anywhere(comm, form.boundary.fixed) or form.boundary.leaves_a_constant
+        speed, noise = np.linalg.norm(b, axis=1), square / trace
+        peclet = largest(
+            comm, speed * self._within_reach(self.diameter, speed, noise) / noise
         )
         # A well holds the process for exp(Pe), unless discounting forgets it sooner.
-        stay = math.exp(min(peclet / 4, 100)) if anchored else math.inf
-        if anywhere(comm, ~form.boundary.fixed):
-            stay *= 4 * math.exp(min(3 * peclet / 4, 100))
-        if not (anchored or form.equation.steady):
-            stay = 4 * math.exp(min(peclet, 100))
-        if reaction > 1e-9:
-            stay = min(stay, max(1, 10 / reaction) * (1 + peclet / 4))
+        if not anchored and equation.steady:
+            stay = math.inf
+        elif reflects or not anchored:
+            stay = _ONE_SIDED * math.exp(min(peclet, _LARGEST_EXPONENT))
+        else:
+            stay = math.exp(min(peclet / _ONE_SIDED, _LARGEST_EXPONENT))
+        if reaction > _NO_DISCOUNT:
+            stay = min(
+                stay, max(1, _FULL_DISCOUNT / reaction) * (1 + peclet / _ONE_SIDED)
+            )
         return stay / epsilon
 
-    @cached_property
+    @property
     def diameter(self) -> float:
         """The domain's longest extent; 1 for a unit cube."""
-        return math.sqrt(12 * np.linalg.eigvalsh(self._form.moments[1])[-1])
-
-    def error_bound(self) -> float:
-        """Return η in the units of u, over its range, where that bounds the error."""
-        form, cells = self._form, self._form.cells
-        if not (form.minimises and form.equation.jet.normalise):
-            return math.inf
-        size = range_of(form.unknowns.rows()[:, 0], form)
-        spread = math.sqrt(form.energy() / cells.length**cells.d) * self.diameter**2
-        return spread / size * self.amplification() if spread else 0
+        return math.sqrt(np.linalg.eigvalsh(self.planes.elements.extent)[-1])
 
     def least_eigenvalue(self) -> tuple[float, np.ndarray]:
-        """Return the least λ_min(A) / |A|, and its place."""
-        form = self._form
-        least = ellipticity(form.coefficients()[0])
-        deficit, point = worst(form.comm, -least, form.points.x)
+        """Return the least λ_min(A) / |A| in the domain's own units, and its place."""
+        elements = self.planes.elements
+        root = np.linalg.cholesky(np.linalg.inv(elements.extent))
+        least = ellipticity(root.T @ self.planes.coefficients[0] @ root)
+        deficit, point = worst(elements.comm, -least, elements.points.x)
         return -deficit, point

@@ -1,15 +1,15 @@
 """Decide whether an answer needs a warning, and word it."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from ..forms.form import Form
 from ..geometry.cells import Cells
+from ..geometry.fields import columns
 from ..results.solution import Solution
 from ..support.parallel import place, worst
 from .feedback import beaten_rule
-from .theory import Theory, range_of
+from .theory import INDEFINITE, Theory
 
 # The largest error, as a part of the range of u, that passes without a warning.
 ACCEPTABLE = 0.02
@@ -17,18 +17,27 @@ UNSETTLED = (
     "The policy did not settle: the iterates circle round a kink or a jump of u, so "
     "`max_error` may be too small. Compare with another mesh, or add a little noise."
 )
+LEFT_THE_GUESS = (
+    "The iteration from `initial_guess` failed, and this solution was found without "
+    "it. The equation may have several, so this may not be the one that you meant. "
+    "Give a closer guess, or leave it out."
+)
+# A corner is to blame for an error within so many cells of it.
+_BESIDE = 3
+# From this cell Péclet number a layer is unresolved; the second stands for no noise.
+_LAYER, _NO_NOISE = 0.5, 1e9
 
 
-def doubts_of_the_equation(form: Form) -> Iterator[str]:
+def doubts_of_the_equation(theory: Theory) -> Iterator[str]:
     """Yield messages of a beaten rule, or a loss of ellipticity; collective."""
-    equation = form.equation
-    state = form.state.dat.data_ro[:, : -form.cells.d]
-    if message := beaten_rule(equation, form.points, state):
+    equation, elements = theory.planes.equation, theory.planes.elements
+    state = theory.planes.state[:, : -elements.d]
+    if message := beaten_rule(equation, elements.points, state):
         yield message
-    if equation.self_scaled or equation.linear_part:
+    if equation.self_scaled or equation.operator:
         return
-    least, where = Theory(form).least_eigenvalue()
-    if least < -1e-3:
+    least, where = theory.least_eigenvalue()
+    if least < -INDEFINITE:
         yield (
             f"The equation is not elliptic at the computed solution near "
             f"{place(where)}, so this may be the wrong branch. Give an `initial_guess` "
@@ -36,13 +45,36 @@ def doubts_of_the_equation(form: Form) -> Iterator[str]:
         )
 
 
-def doubts_of_the_error(
-    form: Form, solution: Solution, forced: bool, in_time: bool = False
-) -> Iterator[str]:
-    """Yield a message if `max_error` is too large; collective.
+def no_maximum_principle(theory: Theory) -> str:
+    """Return the warning for a linearisation whose growth wins; collective."""
+    planes = theory.planes
+    growth, where = worst(
+        planes.elements.comm, -planes.coefficients[2], planes.elements.points.x
+    )
+    if not growth > 0:
+        cause = "Robin's `k` is negative. In β·∇u + ku = value, check k's sign"
+    elif planes.equation.operator:
+        cause = (
+            f"`c` is negative at {place(where)}. The equation is A:D²u + b·∇u − cu = "
+            "f: check c's sign"
+        )
+    else:
+        cause = (
+            f"The equation grows with u at {place(where)}. Check that this is the "
+            "solution that you meant, from another `initial_guess`"
+        )
+    return (
+        "The linearised equation has no maximum principle, or nearly none, so the "
+        f"problem may have many solutions or none. {cause}."
+    )
 
-    `forced` says that the user chose the form, and `in_time` that the steps in time are
-    the main cause.
+
+def doubts_of_the_error(
+    solution: Solution, size: float, explain: Callable[[np.ndarray], tuple[str, str]]
+) -> Iterator[str]:
+    """Yield a message if `max_error` is too large against this size; collective.
+
+    `explain` gives the cause and the remedy of an error at a point.
     """
     error, largest = solution.u_error, solution.max_error
     assert error is not None and largest is not None
@@ -52,38 +84,38 @@ def doubts_of_the_error(
             "solution of a higher degree near this one. Do not trust the answer: try "
             "a finer mesh, and check that the problem has a solution."
         )
-        return
-    share = largest / range_of(solution.u.dat.data_ro, form)
-    if share <= ACCEPTABLE:
-        return
-    x = Cells(form.mesh).node_points(error.function_space())
-    where = worst(form.comm, abs(error.dat.data_ro), x)[1]
-    remedy = "Use solve_adaptive(..., max_error=...), a finer mesh or a higher degree"
-    if not form.equation.steady:
-        remedy = "Use more `times`" if in_time else "Use a finer mesh, or more `times`"
-    if forced and form.minimises and not in_time:
-        remedy += '. Outside the theory of least squares, leave `method` at "auto"'
-    cause = "the steps in time are too long" if in_time else _cause(form, where)
-    yield (
-        f"The error in u is about {largest:.2g}, which is {100 * share:.3g}% of its "
-        f"range. It is largest near {place(where)}: {cause}. {remedy}."
-    )
+    elif largest > ACCEPTABLE * size:
+        x = Cells(solution.mesh).node_points(error.function_space())
+        where = worst(error.comm, abs(columns(error)).max(axis=1), x)[1]
+        cause, remedy = explain(where)
+        yield (
+            f"The error in u is about {largest:.2g}, which is "
+            f"{100 * largest / size:.3g}% of its range. It is largest near "
+            f"{place(where)}: {cause}. {remedy}."
+        )
 
 
-def _cause(form: Form, where: np.ndarray) -> str:
-    theory, comm = Theory(form), form.comm
-    distance = np.linalg.norm(form.points.x - where, axis=1)
-    peclet, h = worst(comm, -distance, np.column_stack([theory.peclet(), form.h]))[1]
-    corners, mixed = theory.singular_corners
+def cause(theory: Theory, where: np.ndarray, pollutes: bool) -> str | None:
+    """Return a known cause of an error at a point; collective.
+
+    If a corner `pollutes`, its error may show anywhere.
+    """
+    elements = theory.planes.elements
+    distance = np.linalg.norm(elements.points.x - where, axis=1)
+    rows = np.column_stack([theory.peclet(), elements.h])
+    peclet, h = worst(elements.comm, -distance, rows)[1]
+    corners, mixed = theory.rim.singular_corners
     gaps = np.linalg.norm(corners - where, axis=1)
-    if len(corners) and (form.minimises or gaps.min() < 3 * h):
+    if len(corners) and (pollutes or gaps.min() < _BESIDE * h):
         return (
             "Dirichlet and Neumann data meet at more than a right angle"
             if mixed[gaps.argmin()]
             else "the domain has a re-entrant corner"
         ) + ", so the solution is not in H²"
-    if peclet > 0.5:
+    if peclet > _LAYER:
         return "the mesh does not resolve a layer or a kink there" + (
-            f", where the cell Péclet number is {peclet:.3g}" if peclet < 1e9 else ""
+            f", where the cell Péclet number is {peclet:.3g}"
+            if peclet < _NO_NOISE
+            else ""
         )
-    return "the mesh does not resolve the solution there, or the data jump"
+    return None

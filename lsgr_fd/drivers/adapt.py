@@ -8,13 +8,14 @@ import numpy as np
 from firedrake import Function, MeshGeometry
 
 from ..adjoint.block import refuse_annotation
-from ..geometry.cells import cell_values
+from ..geometry.cells import cell_values, count_unknowns
 from ..geometry.refinement import bulk_marking, check_refinable, refine
 from ..problems.base import Problem
 from ..problems.coefficients import Coefficient
 from ..problems.functional import Functional
 from ..results.solution import Solution
-from ..support.exceptions import warn
+from ..schemes.scheme import Result
+from ..support import exceptions
 from ..support.numbers import check_positive
 from ..support.parallel import largest
 from ..support.progress import Progress
@@ -22,10 +23,16 @@ from .arguments import check_mesh
 from .run import Run
 from .settings import DEFAULT_FUNCTIONAL, Method, Settings
 
+# The unknowns that take seconds, and those that a small machine can hold.
 _DEFAULT_DOFS = 100_000
 _DOFS_FOR_A_GOAL = 1_000_000
 # Each level halves the smallest cell, which must stay far above round-off.
 _MOST_LEVELS = 200
+# Refinement follows noise once η² is within this factor of its round-off.
+_ABOVE_ROUND_OFF = 100
+# A cell is marked if the error varies in it by this part of the most that it does in
+# any, and by this part of the goal. Lower marks more cells on fewer meshes.
+_OF_THE_WORST, _OF_THE_GOAL = 1 / 4, 1 / 2
 
 
 def solve_adaptive(
@@ -42,6 +49,8 @@ def solve_adaptive(
     solver_parameters: Mapping[str, Any] | None = None,
     initial_guess: Coefficient | Solution = None,
     options_prefix: str | None = "lsgr_",
+    warn: bool = True,
+    appctx: Mapping[str, Any] | None = None,
 ) -> list[Solution]:
     """Solve on meshes that are refined where the indicators η_K are largest.
 
@@ -91,53 +100,60 @@ def solve_adaptive(
     run = Run(
         problem,
         mesh,
-        Settings(degree, method, functional, solver_parameters, options_prefix),
+        Settings(
+            degree,
+            method,
+            functional,
+            solver_parameters,
+            options_prefix,
+            warn=warn,
+            appctx=appctx,
+        ),
     )
     run.start_from(initial_guess)
     solutions: list[Solution] = []
-    most_nodes = max_dofs / (1 + mesh.geometric_dimension)
+    most_nodes = max_dofs / (1 + mesh.geometric_dimension) / len(run.model.members)
     with Progress(mesh.comm) as progress:
-        last = run.solve()
+        result = run.solve()
         while True:
+            last = result.solution
             progress(
                 f"mesh {len(solutions) + 1}: {last.dofs:,} unknowns, "
                 f"estimate {last.estimate:.2e}"
             )
             missed, fine = _missed(last, goals), None
-            goes_on = (missed or not goals) and _above_round_off(run, last, solutions)
+            goes_on = (missed or not goals) and _above_round_off(result, solutions)
             if goes_on:
                 marks = _marks(last, fraction, goals.get("max_error"))
                 fine = refine(run.mesh, marks, degree, most_nodes)
             if fine is None:
-                finished = run.finish(last)
-                if finished is last:
-                    break
                 # The goals are judged again, by the finished solution.
-                last = finished
+                if (result := run.finish()).solution is last:
+                    break
                 continue
             solutions.append(last)
             # Finishing a draft would have to find its error a second time.
-            draft = "max_error" not in goals and run.allows_drafts()
-            run.release()
-            run.move_to(fine)
-            run.start_from(last)
+            draft = "max_error" not in goals and result.allows_drafts
             # If the next mesh grows as this one did, this one is the last.
-            draft &= run.attempt.form.dofs**2 / last.dofs <= max_dofs
-            last = run.solve(draft)
+            draft &= count_unknowns(fine, degree) ** 2 / last.dofs <= max_dofs
+            run.move_to(fine)
+            del result
+            run.start_from(last, "mesh")
+            result = run.solve(draft)
     if missed:
         limit = "round-off. Ask for less"
         if goes_on:
             limit = f"`max_dofs` = {max_dofs:,}. Raise that, or the degree"
-        warn(f"{missed}. Refinement stopped at {limit}.", run.mesh.comm)
-    run.warn(last)
+        exceptions.warn(f"{missed}. Refinement stopped at {limit}.", run.mesh.comm)
+    run.warn()
     run.release()
     return [*solutions, last]
 
 
-def _above_round_off(run: Run, last: Solution, earlier: list[Solution]) -> bool:
+def _above_round_off(result: Result, earlier: list[Solution]) -> bool:
     """Return whether both η and the smallest cells leave room to refine."""
-    noise = 100 * run.attempt.form.round_off()
-    return len(earlier) + 1 < _MOST_LEVELS and last.estimate**2 > noise
+    noise = _ABOVE_ROUND_OFF * result.round_off
+    return len(earlier) + 1 < _MOST_LEVELS and result.solution.estimate**2 > noise
 
 
 def _missed(solution: Solution, goals: dict[str, float]) -> str:
@@ -157,7 +173,9 @@ def _marks(solution: Solution, fraction: float, max_error: float | None) -> Func
     marks = bulk_marking(solution.indicators, fraction)
     if max_error and math.isfinite(solution.max_error or 0):
         # An error in H¹ weighs small cells too lightly for one in the maximum norm.
-        local = np.ptp(cell_values(solution.u_error)[..., 0], axis=1)
-        high = local > max(largest(marks.comm, local) / 4, max_error / 2)
+        local = np.ptp(cell_values(solution.u_error), axis=1).max(axis=1)
+        high = local > max(
+            _OF_THE_WORST * largest(marks.comm, local), _OF_THE_GOAL * max_error
+        )
         marks.dat.data[marks.cell_node_map().values[high, 0]] = 1
     return marks

@@ -20,7 +20,7 @@ def check_problem(problem: Any) -> None:
     if not isinstance(problem, Problem):
         raise TypeError(
             f"`problem` must be a Linear, MongeAmpere, HJB, FullyNonlinear, "
-            f"OptimalTransport or other Problem, not {type(problem).__name__}."
+            f"Regimes, OptimalTransport or other Problem, not {type(problem).__name__}."
         )
 
 
@@ -51,3 +51,9 @@ def check_mesh(mesh: Any) -> None:
         "`mesh` has a cell with no volume at {}. Merge vertices that coincide, or "
         "check the change that was made to its coordinates.",
     )
+
+
+def check_warn(warn: Any) -> None:
+    """Raise `TypeError` unless this is a truth value."""
+    if warn not in (True, False):
+        raise TypeError(f"`warn` must be True or False, not {warn!r}.")

@@ -7,17 +7,18 @@ import numpy as np
 from firedrake import MeshGeometry, SpatialCoordinate
 
 from ..adjoint.block import refuse_annotation
-from ..diagnostics.moved import Verdict
-from ..forms.fields import interpolate
+from ..elements.rim import named_facets
 from ..geometry.cells import Cells, Facets
-from ..geometry.markers import marked_facets
-from ..geometry.movement import Movement, have_same_cells, with_coordinates
-from ..kernels.density import Monitor
+from ..geometry.fields import interpolate
 from ..problems.coefficients import Coefficient, as_expression
 from ..problems.conditions import as_markers
-from ..problems.transport import OptimalTransport
-from ..solvers.equidistribution import equidistribute
-from ..support.exceptions import ConvergenceError, warn
+from ..results.failure import ConvergenceError
+from ..support.exceptions import warn
+from ..transport.moving.equidistribution import equidistribute
+from ..transport.moving.monitor import Monitor
+from ..transport.moving.moved import Verdict
+from ..transport.moving.movement import Movement, have_same_cells, with_coordinates
+from ..transport.problem import OptimalTransport
 from .arguments import check_mesh
 from .run import Run
 from .settings import DEFAULT_FUNCTIONAL, Method, Settings
@@ -93,7 +94,11 @@ def move_mesh(
     verdict = None
     if start is origin and movement.suits_a_gradient:
         try:
-            g = Run(_Equidistribution(target=monitor), start.mesh, settings).solve().g
+            g = (
+                Run(_Equidistribution(target=monitor), start.mesh, settings)
+                .solve()
+                .solution.g
+            )
         except ConvergenceError as failure:
             if solver_parameters or method != "auto":
                 raise
@@ -122,9 +127,11 @@ def _held_facets(facets: Facets, fixed: Any) -> np.ndarray:
         return np.zeros(facets.count, dtype=bool)
     if isinstance(fixed, bool | np.bool_):
         return np.full(facets.count, fixed)
-    if (markers := as_markers("fixed", fixed)) is None:
+    if (
+        markers := as_markers("fixed", fixed, SpatialCoordinate(facets.cells.mesh))
+    ) is None:
         return np.ones(facets.count, dtype=bool)
-    return marked_facets(facets, markers, "fixed")
+    return named_facets(facets, markers, "fixed")
 
 
 def _reference_cells(mesh: MeshGeometry, reference: Any) -> Cells:

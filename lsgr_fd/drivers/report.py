@@ -3,10 +3,12 @@
 from firedrake import MeshGeometry, SpatialCoordinate
 from pyadjoint import no_annotations
 
-from ..diagnostics.cordes import CordesReport, of_coefficients, of_tangent
+from ..diagnostics.cordes import CordesReport, of_coefficients, of_planes
+from ..geometry.fields import with_halos
 from ..kernels.equation import Kernels
 from ..problems.base import Problem
 from ..problems.equation import equation_of
+from ..schemes.stage import Stage
 from .arguments import check_mesh, check_problem
 from .run import Run
 from .settings import Settings
@@ -30,9 +32,15 @@ def cordes(problem: Problem, mesh: MeshGeometry) -> CordesReport:
     """
     check_problem(problem)
     check_mesh(mesh)
-    equation = equation_of(problem, SpatialCoordinate(mesh), None)
-    if equation.linear_part:
+    equation = equation_of(problem, SpatialCoordinate(mesh))
+    if name := equation.coupled_by:
+        raise ValueError(
+            f"The Cordes condition is about one equation at each point, so it says "
+            f"nothing of `{name}`. Give one problem without them."
+        )
+    if equation.operator and not equation.is_recursive:
         return of_coefficients(Kernels(equation), mesh)
     run = Run(problem, mesh, Settings())
-    run.solve()
-    return of_tangent(run.attempt.form)
+    solution, form = run.solve().solution, run.schemes["weak"].form
+    z = form.elements.at_nodes((solution.u, solution.g), "u")
+    return of_planes(form.planes(with_halos(form.elements.V, z), Stage()))

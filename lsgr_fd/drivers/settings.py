@@ -1,26 +1,30 @@
 """The arguments that the drivers share, checked once."""
 
+import copy
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 from ..problems.functional import Functional
-from ..solvers.options import read_choices
+from ..solvers.choices import read_choices
 from ..support.numbers import check_count
+from .arguments import check_warn
 
-Method = Literal["auto", "least_squares", "weak"]
+Method = Literal["auto", "least_squares", "weak", "monotone"]
 
 DEFAULT_FUNCTIONAL = Functional()
 """Stands for an omitted `functional`, which leaves the choice of the form open."""
+# A reference is far better than what it judges, so its steps may stop sooner.
+_ROUGH = {"snes_decrease_tol": 0.1, "ksp_rtol": 1e-3}
 
 
 class Settings:
-    """How to solve; the parameters are those of `solve`, and that of `Choices`.
+    """How to solve; the parameters are those of `solve`, and those of `Choices`.
 
     Attributes
     ----------
     choices
-        Maps the name of each form to the user's PETSc options for it.
+        Maps the name of each scheme to the user's PETSc options for it.
     """
 
     def __init__(
@@ -30,12 +34,17 @@ class Settings:
         functional: Functional = DEFAULT_FUNCTIONAL,
         solver_parameters: Mapping[str, Any] | None = None,
         options_prefix: str | None = "lsgr_",
+        *,
+        warn: bool = True,
+        appctx: Mapping[str, Any] | None = None,
         shown: bool = False,
+        lean: bool = False,
     ) -> None:
         self.degree = check_count("degree", degree)
-        if method not in ("auto", "least_squares", "weak"):
+        if method not in get_args(Method):
             raise ValueError(
-                f'`method` must be "auto", "least_squares" or "weak", not {method!r}.'
+                '`method` must be "auto", "least_squares", "weak" or "monotone", not '
+                f"{method!r}."
             )
         if not isinstance(functional, Functional):
             raise TypeError(
@@ -43,13 +52,52 @@ class Settings:
                 f"{functional!r}."
             )
         if functional is not DEFAULT_FUNCTIONAL:
-            if method == "weak":
+            if method in ("weak", "monotone"):
                 raise ValueError(
-                    '`functional` belongs to least squares, but `method` is "weak". '
+                    f"`functional` belongs to least squares, but `method` is "
+                    f'"{method}". '
                     "Leave one of them out."
                 )
             method = "least_squares"
-        self.method, self.functional = method, functional
-        found = read_choices(solver_parameters, options_prefix, method == "weak")
-        both = (replace(choices, shown=shown) for choices in found)
-        self.choices = dict(zip(("least_squares", "weak"), both, strict=True))
+        check_warn(warn)
+        if not isinstance(appctx, Mapping | None):
+            raise TypeError(f"`appctx` must be a dictionary, not {appctx!r}.")
+        self.method, self.functional, self.warn = method, functional, warn
+        self.lean = lean
+        self.choices = {
+            name: replace(choices, shown=shown, lean=lean, appctx=appctx or {})
+            for name, choices in read_choices(
+                solver_parameters, options_prefix, method
+            ).items()
+        }
+
+    def for_reference(self, degree: int, method: Method) -> "Settings":
+        """Return those of a run that judges one with these; no solver reaches it."""
+        order = {"monotone_order": self.choices["monotone"].chosen.get("order", 2)}
+        return Settings(
+            degree,
+            method,
+            solver_parameters=order if method == "monotone" else _ROUGH,
+            options_prefix=None,
+            lean=True,
+        )
+
+    def on_the_tape(self, coupled_by: str | None) -> "Settings":
+        """Return those of a solve that pyadjoint records, given what couples it."""
+        if not coupled_by or self.method in ("monotone", "least_squares"):
+            return self
+        if self.method == "weak":
+            raise NotImplementedError(
+                f"With `{coupled_by}`, only the monotone scheme can be put on "
+                "pyadjoint's "
+                'tape. Use method="auto", or solve inside `with stop_annotating():`.'
+            )
+        other = copy.copy(self)
+        other.method = "monotone"
+        return other
+
+    @property
+    def advice(self) -> str:
+        """What to add to the remedy of a large error."""
+        forced = '. Outside the theory of least squares, leave `method` at "auto"'
+        return forced if self.method == "least_squares" else ""

@@ -20,7 +20,8 @@ class Solver:
     """Solves one problem again and again without a new set-up.
 
     Each solve reads the problem's Constants and Functions anew, and starts from the
-    last solution. The parameters are those of `solve`.
+    last solution. If an attribute of the problem has changed, or a Constant that its
+    Python reads, it is set up again. The parameters are those of `solve`.
     """
 
     _shows_snes = True
@@ -37,6 +38,8 @@ class Solver:
         solver_parameters: Mapping[str, Any] | None = None,
         initial_guess: Coefficient | Solution = None,
         options_prefix: str | None = "lsgr_",
+        warn: bool = True,
+        appctx: Mapping[str, Any] | None = None,
     ) -> None:
         settings = Settings(
             degree,
@@ -44,7 +47,9 @@ class Solver:
             functional,
             solver_parameters,
             options_prefix,
-            self._shows_snes,
+            warn=warn,
+            appctx=appctx,
+            shown=self._shows_snes,
         )
         self._run = Run(problem, mesh, settings)
         self._run.start_from(initial_guess)
@@ -52,8 +57,8 @@ class Solver:
     @property
     @no_annotations
     def snes(self) -> PETSc.SNES:
-        """PETSc's nonlinear solver on the finest mesh, for the form last in use."""
-        return self._run.attempt.newton.snes
+        """PETSc's nonlinear solver on the finest mesh, for the scheme last in use."""
+        return self._run.scheme.snes
 
     def solve(self) -> Solution:
         """Return the solution for the coefficients' current values.
@@ -63,15 +68,17 @@ class Solver:
         ConvergenceError
             If the iteration fails. It holds the last iterate and the history.
         """
-        taped = annotate_tape()
+        taped, run = annotate_tape(), self._run
         with stop_annotating():
-            solution = self._run.solve()
             if taped:
-                sharpen(self._run.attempt, solution)
-            self._run.warn(solution)
+                run.prepare_for_the_tape()
+            result = run.solve()
+            if taped:
+                result = run.accept(sharpen(result))
+            run.warn()
         if taped:
-            record(self._run, solution)
-        return solution
+            record(run)
+        return result.solution
 
 
 class _Unseen(Solver):
@@ -90,6 +97,8 @@ def solve(
     solver_parameters: Mapping[str, Any] | None = None,
     initial_guess: Coefficient | Solution = None,
     options_prefix: str | None = "lsgr_",
+    warn: bool = True,
+    appctx: Mapping[str, Any] | None = None,
 ) -> Solution:
     """Solve N(x, u, ∇u, D²u) = 0 for u and its gradient g together.
 
@@ -105,17 +114,24 @@ def solve(
         The polynomial degree k of u and g. The error in Y falls like hᵏ.
     method
         "least_squares", which has a proof for convex domains and the Cordes condition;
-        "weak", which also serves drift, corners and constraints; or "auto", which
-        keeps least squares unless the weak form's error is clearly smaller.
+        "weak", which also serves drift, corners and constraints; "monotone", a Markov
+        chain that finds the viscosity solution where u has kinks; or "auto", which
+        keeps least squares inside its theory, and else takes the best of them.
     functional
         The choices in least squares' E. Passing one asks for least squares.
     solver_parameters
         PETSc options, flat or nested; see `configs`. They override the defaults. Under
-        "auto" the weak form reads those that start with ``weak_``.
+        "auto" the other two schemes read those that start with ``weak_`` and
+        ``monotone_``.
     initial_guess
         A coefficient, or an earlier `Solution` on any mesh of the domain.
     options_prefix
         The prefix of the command line's options, which override all others.
+    warn
+        If False, ``max_error`` is found only when it is read, or where "auto" needs it
+        to choose, and there is no warning about its size.
+    appctx
+        A dictionary for Python preconditioners, as in Firedrake's ``solve``.
 
     Raises
     ------
@@ -138,6 +154,8 @@ def solve(
         solver_parameters=solver_parameters,
         initial_guess=initial_guess,
         options_prefix=options_prefix,
+        warn=warn,
+        appctx=appctx,
     )
     try:
         return solver.solve()

@@ -44,8 +44,8 @@ class ConvergenceTable:
     ``table[name]`` is a column and ``table[i]`` a row. The columns are ``dofs``, ``h``
     (the mean cell size, (|Ω| / cells)^(1/d)), ``iterations``, ``estimate``,
     ``max_error`` and, with an exact solution, the keys of `Solution.errors` and
-    ``effectivity`` = η / Y; for the weak form it is η / H1_u. Each error and estimate
-    has a column such as ``Y_order``, its order in h since the row before.
+    ``effectivity`` = η / Y; for the other schemes it is η / H1_u. Each error and
+    estimate has a column such as ``Y_order``, its order in h since the row before.
 
     Parameters
     ----------
@@ -76,7 +76,7 @@ class ConvergenceTable:
                 row[name] = value
                 row[f"{name}_order"] = _order(name, row, self._rows)
             if measures:
-                true = row["H1_u" if solution.method == "weak" else "Y"]
+                true = row["H1_u" if solution.method in ("weak", "monotone") else "Y"]
                 row["effectivity"] = row["estimate"] / true if true else math.nan
             self._rows.append(row)
         # One rank may print alone, so printing must not start a collective solve.
@@ -164,6 +164,8 @@ def convergence_study(
     solver_parameters: Mapping[str, Any] | None = None,
     initial_guess: Coefficient | Solution = None,
     options_prefix: str | None = "lsgr_",
+    warn: bool = True,
+    appctx: Mapping[str, Any] | None = None,
 ) -> ConvergenceTable:
     """Solve on each mesh, and tabulate the errors, the estimate and their orders.
 
@@ -187,16 +189,24 @@ def convergence_study(
     for mesh in meshes:
         check_mesh(mesh)
     check_arguments("exact", exact, ("x",))
-    settings = Settings(degree, method, functional, solver_parameters, options_prefix)
+    settings = Settings(
+        degree,
+        method,
+        functional,
+        solver_parameters,
+        options_prefix,
+        warn=warn,
+        appctx=appctx,
+    )
     solutions = []
     with Progress(meshes[0].comm) as progress:
         for number, mesh in enumerate(meshes, 1):
             progress(f"mesh {number} of {len(meshes)}")
             run = Run(problem, mesh, settings)
             run.start_from(initial_guess)
-            solutions.append(run.solve())
+            solutions.append(run.solve().solution)
             if number == len(meshes):
                 progress.clear()
-                run.warn(solutions[-1])
+                run.warn()
             run.release()
     return ConvergenceTable(solutions, exact)

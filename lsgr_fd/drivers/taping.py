@@ -1,151 +1,222 @@
 """Solves and time steps as blocks on pyadjoint's tape."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
+from itertools import product
 from typing import Any
 
 import numpy as np
-from firedrake import Cofunction, Constant, Function
+from firedrake import Cofunction, Function, grad
 from pyadjoint import AdjFloat, get_working_tape, stop_annotating
-from ufl.corealg.traversal import traverse_unique_terminals
 
 from ..adjoint.block import DataBlock
-from ..adjoint.data import by_function, by_uniform
-from ..adjoint.gradient import Gradient
-from ..adjoint.system import System
-from ..forms.form import Form
-from ..forms.least_squares import LeastSquares
-from ..forms.weak import WeakForm
-from ..geometry.points import Points
-from ..problems.coefficients import Coefficient, as_expression, is_uniform
-from ..results.solution import Solution
-from .attempt import Attempt
+from ..adjoint.data import Term, derivative_by
+from ..adjoint.gradient import Adjoint
+from ..adjoint.of_chain import ChainAdjoint, sharpened_chain
+from ..adjoint.sharpening import sharpened
+from ..elements.fitting import Fit
+from ..geometry.cells import Space
+from ..geometry.fields import columns, continuous, function_of
+from ..problems.coefficients import is_uniform
+from ..problems.data.reads import data_in
+from ..problems.data.snapshot import Snapshot
+from ..problems.jet import show
+from ..results.regimes import parts_of, split_anew
+from ..results.solution import Solution, has_error, set_error
+from ..schemes.galerkin import Answer
+from ..schemes.monotone.scheme import Valued
+from ..schemes.scheme import Result
 from .run import Run
 
 Past = Sequence[tuple[float, Function]]
 """The factors and the earlier values of u whose sum is a time step's history."""
 
 # The members of a solution that are on the tape only so that their use is refused.
-_ROUGH = ("control", "contact", "indicators", "estimate", "mass_error")
+_ROUGH = (
+    "control",
+    "contact",
+    "action",
+    "impulse",
+    "indicators",
+    "estimate",
+    "mass_error",
+)
 
 
-def sharpen(attempt: Attempt, solution: Solution) -> None:
-    """Make the attempt's last solution a smooth function of the data; collective."""
-    form, newton = attempt.form, attempt.newton
-    if form.boundary.balance and not form.minimises:
+def sharpen(result: Result) -> Result:
+    """Return a result whose solution is a smooth function of the data; collective."""
+    if result.solution.mass_error is not None and result.scheme.name != "least_squares":
         raise NotImplementedError(
             "The weak form of OptimalTransport cannot be put on pyadjoint's tape. Use "
             'method="least_squares", or solve inside `with stop_annotating():`.'
         )
-    if form.equation.affine and newton.test.factorised:
-        return
-    System(form, newton).sharpen()
-    u, g = form.unknowns.pair()
-    form.finish(u)
-    solution.u.dat.data[:], solution.g.dat.data[:] = u.dat.data_ro, g.dat.data_ro
-    solution.ergodic_constant = form.ergodic_constant
+    assert isinstance(result, Answer | Valued)
+    sharp = sharpened(result) if isinstance(result, Answer) else sharpened_chain(result)
+    if has_error(result.solution):
+        set_error(sharp.solution, result.solution.u_error)
+    return sharp
 
 
-def record(
-    run: Run, solution: Solution, past: Past = (), copy: Function | None = None
-) -> None:
+def _part(solution: Solution, j: int | None) -> Solution:
+    return solution if j is None else parts_of(solution)[j]
+
+
+def record(run: Run, past: Past = (), copy: Function | None = None) -> None:
     """Put the run's last solve on the tape; `copy` is a time step's own copy of u."""
-    block = SolveBlock(run, solution, past)
+    block, solution = SolveBlock(run, past), run.result.solution
     get_working_tape().add_block(block)
-    for name in block.names:
-        if isinstance(value := getattr(solution, name), float):
-            setattr(solution, name, value := AdjFloat(value))
+    for j, name in block.members:
+        if isinstance(value := getattr(_part(solution, j), name), float):
+            setattr(_part(solution, j), name, value := AdjFloat(value))
         block.add_output(value.create_block_variable())
     if copy is not None:
-        block.names.append("u")
+        block.members.append((None, "u"))
         block.add_output(copy.create_block_variable())
+    split_anew(solution)
 
 
 class SolveBlock(DataBlock):
-    """One solve, which is replayed by the solver and the form that recorded it.
+    """One solve, which is replayed by the scheme that recorded it.
 
     Attributes
     ----------
-    names
-        The member of the solution that each output is.
+    members
+        The member that each output is, of a regime's solution or else of the whole.
     """
 
-    def __init__(self, run: Run, solution: Solution, past: Past) -> None:
-        self._attempt, form = run.attempt, run.attempt.form
-        written = run.kernels["weak"].equation
-        super().__init__(form.mesh, run.inputs, written.expressions)
+    def __init__(self, run: Run, past: Past) -> None:
+        self._scheme: Any = run.scheme
+        self._adjoint: Any = ChainAdjoint if isinstance(run.result, Valued) else Adjoint
+        self._equation = equation = run.model.equation
+        super().__init__(
+            run.mesh, run.model.inputs, equation.expressions, equation.frozen
+        )
         self._past = dict(enumerate((f for f, _ in past), len(self.get_dependencies())))
         for _, u in past:
             self.add_dependency(u)
-        self._slope = float(form.equation.jet.rate_slope)
+        solution, jet = run.result.solution, equation.jet
+        # What stands for this step's ∂u/∂t, beside the earlier values of u.
+        self._rates = rates = [m.jet.step for m in equation.members if m.jet.euler]
+        self._eulers = eulers = [rate.euler for rate in rates if rate.euler]
+        parts = (
+            [jet.rate_slope, eulers[0].pace, *(e.expected for e in eulers)]
+            if rates
+            else []
+        )
+        self._step = Snapshot(run.mesh.comm, parts)
         names = ("u", "g", "ergodic_constant", *_ROUGH)
-        self.names = [name for name in names if getattr(solution, name) is not None]
-        self._remember(form)
+        members = [
+            *product([None], names),
+            *product(range(len(equation.regimes)), _ROUGH),
+        ]
+        self.members = [
+            (j, name)
+            for j, name in members
+            if getattr(_part(solution, j), name) is not None
+        ]
+        self._remember(run.result)
 
     def __str__(self) -> str:
-        return f"lsgr_fd solve ({self._attempt.form.name})"
+        return f"lsgr_fd solve ({self._scheme.name})"
 
-    def _remember(self, form: Form) -> None:
-        self._rows = form.unknowns.rows()
-        self._floors = list(form.floors) if isinstance(form, LeastSquares) else []
-        self._constant = form.constant if isinstance(form, WeakForm) else None
+    def _remember(self, result: Result) -> None:
+        assert result.guess
+        self._solution = result.guess
+        # A schedule of checkpoints may drop the earlier steps before the adjoint runs.
+        self._history = [
+            np.hstack([*map(columns, fields)]) for fields in self._pasts() if fields
+        ]
 
-    def _recall(self, inputs: Sequence[Any]) -> None:
-        """Set the form to the last solution of this block, and read the data."""
-        form, jet = self._attempt.form, self._attempt.form.equation.jet
-        if self._past:
-            jet.rate_slope.assign(self._slope)
-            jet.history.dat.data[:] = sum(
-                factor * inputs[i].dat.data_ro for i, factor in self._past.items()
-            )
-        form.unknowns.assign(self._rows[:, 0], self._rows[:, 1:])
-        if isinstance(form, LeastSquares):
-            form.floors = list(self._floors)
-        elif isinstance(form, WeakForm):
-            form.constant = self._constant
-        self._attempt.refresh()
-        # A solve that failed since may have left the equation eased.
-        while isinstance(form, WeakForm) and form.tighten():
-            pass
+    def _pasts(self) -> tuple[list[Function], list[Function]]:
+        """Return each regime's history, and its last u."""
+        return [rate.history for rate in self._rates], [e.last for e in self._eulers]
+
+    def _read(self, history: Any) -> None:
+        """Let the scheme read the data, with this step's history and last u."""
+        self._step.restore()
+        show(self._rates, history)
+        self._scheme.read()
 
     def prepare_recompute_component(self, inputs: Any, outputs: Any) -> list[Any]:
         """Solve for the tape's values."""
-        attempt = self._attempt
         with self.values_of(inputs):
-            self._recall(inputs)
-            attempt.warm = True
-            sharpen(attempt, solution := attempt.solve())
-        self._remember(attempt.form)
-        found = [getattr(solution, name) for name in self.names]
+            past = [columns(inputs[i]) for i in self._past]
+            self._read([sum(map(np.multiply, self._past.values(), past)), *past[:1]])
+            self._remember(result := sharpen(self._scheme.solve(self._solution)))
+        found = [getattr(_part(result.solution, j), name) for j, name in self.members]
         return [AdjFloat(v) if isinstance(v, float) else v for v in found]
 
     def prepare_evaluate_adj(
         self, inputs: Any, adj_inputs: Any, dependencies: Any
     ) -> dict[int, Any]:
         """Return the derivatives by the dependencies that are asked for."""
-        form, wanted = self._attempt.form, [i for i, _ in dependencies]
+        wanted, comm = [i for i, _ in dependencies], self._scheme.elements.comm
         data = {i: self.data[i] for i in wanted if i < len(self.data)}
         for datum in data.values():
             self.check_datum(datum)
-            if form.boundary.leaves_a_constant and not is_uniform(datum):
-                raise NotImplementedError(
-                    f"OptimalTransport has derivatives by Constants and Reals, but not "
-                    f"by the Function `{datum}`. Write it with a few Constants."
-                )
         loads, by_constant = self._loads(adj_inputs)
         with self.values_of(inputs):
-            self._recall(inputs)
-            gradient = Gradient(self._attempt.newton, loads, by_constant)
-            found = {i: gradient.by(datum) for i, datum in data.items()}
+            self._read(self._history)
+            terms = self._adjoint(
+                self._scheme, self._solution, loads, by_constant
+            ).terms()
+            found = {i: derivative_by(comm, datum, terms) for i, datum in data.items()}
             if steps := [i for i in wanted if i in self._past]:
-                history = gradient.by(form.equation.jet.history)
+                history, last = (
+                    np.column_stack(
+                        [derivative_by(comm, f, terms).dat.data_ro for f in fields]
+                    )
+                    for fields in self._pasts()
+                )
                 for i in steps:
-                    found[i] = Cofunction(history.function_space())
-                    found[i].dat.data[:] = self._past[i] * history.dat.data_ro
+                    found[i] = Cofunction(inputs[i].function_space().dual())
+                    values = self._past[i] * history + (i == min(self._past)) * last
+                    found[i].dat.data[:] = values.reshape(found[i].dat.data.shape)
         return found
 
+    def check_datum(self, datum: Any) -> None:
+        """Raise `NotImplementedError` if the derivative by it cannot be found."""
+        super().check_datum(datum)
+        directions = [v for c in self._equation.conditions for v in c.values[2:]]
+        if self._adjoint is ChainAdjoint and any(
+            e is datum for e in data_in(directions)
+        ):
+            raise NotImplementedError(
+                "The monotone scheme has no derivative by Robin's `direction`. Use "
+                'method="weak".'
+            )
+        moves = self._equation.coupling.moves
+        given = (
+            v
+            for c in self._equation.conditions
+            if c.kind == "dirichlet"
+            for v in c.values
+        )
+        if (
+            any(m.to is not None for m in moves)
+            and not is_uniform(datum)
+            and any(e is datum for e in data_in(given))
+        ):
+            raise NotImplementedError(
+                "With jumps or impulses there is no derivative by a Function in "
+                "`dirichlet`, since they read it beyond the mesh. Write it with "
+                "Constants."
+            )
+        edges = [t.level_set for t in self._equation.targets if not t.points]
+        if any(e is datum for e in data_in(edges)):
+            raise NotImplementedError(
+                "There is no derivative by the `level_set` of `Inside`. Let the "
+                "Control enter the coefficients, or the target's values."
+            )
+        if self._equation.up_to_a_constant and not is_uniform(datum):
+            raise NotImplementedError(
+                f"OptimalTransport has derivatives by Constants and Reals, but not "
+                f"by the Function `{datum}`. Write it with a few Constants."
+            )
+
     def _loads(self, adj_inputs: Sequence[Any]) -> tuple[np.ndarray, float]:
-        loads, by_constant = np.zeros_like(self._rows), 0.0
-        for name, value in zip(self.names, adj_inputs, strict=True):
+        loads, by_constant = np.zeros_like(self._solution.z), 0.0
+        for (_, name), value in zip(self.members, adj_inputs, strict=True):
             if value is None:
                 continue
             if name in _ROUGH:
@@ -156,58 +227,79 @@ class SolveBlock(DataBlock):
             if name == "ergodic_constant":
                 by_constant = float(value)
             else:
-                part = loads[:, 0] if name == "u" else loads[:, 1:]
+                part = np.split(loads, [len(self._equation.members)], axis=1)[
+                    name == "g"
+                ]
                 part += value.dat.data_ro.reshape(part.shape)
         return loads, by_constant
 
 
-def record_start(form: Form, initial: Coefficient | Solution, u: Function) -> None:
-    """Put on the tape that u, in the form's space, is the interpolant of `initial`."""
-    block = StartBlock(form, initial.u if isinstance(initial, Solution) else initial)
-    get_working_tape().add_block(block)
-    block.add_output(u.create_block_variable())
+def outputs_of(fit: Fit, V: Space, u: Function | None) -> list[Function]:
+    """Return `fitted`; and for a change of some u, also `plain` and its gradient."""
+    if u is None:
+        return [function_of(V, fit.fitted, "u")]
+    g = continuous(grad(plain := function_of(V, fit.plain, "u")))
+    g.rename("g")
+    return [function_of(V, fit.fitted, "u"), plain, g]
 
 
-class StartBlock(DataBlock):
-    """The initial value of a run in time, at the nodes."""
+def record_fit(
+    fit: Callable[[], Fit], u: Function | None, outputs: Sequence[Function]
+) -> None:
+    """Put a `Fit` of u on the tape. The outputs are `outputs_of` it."""
+    get_working_tape().add_block(block := FitBlock(fit, u, outputs[0]))
+    for output in outputs:
+        block.add_output(output.create_block_variable())
 
-    def __init__(self, form: Form, initial: Coefficient) -> None:
+
+class FitBlock(DataBlock):
+    """The initial value of a run in time, or its value after an event."""
+
+    def __init__(
+        self, fit: Callable[[], Fit], u: Function | None, like: Function
+    ) -> None:
+        self._fit, self._u, self._V = fit, u, like.function_space()
         with stop_annotating():
-            value = as_expression("initial", initial, (), x=form.equation.jet.x)
-        data = [
-            terminal
-            for terminal in traverse_unique_terminals(value)
-            if isinstance(terminal, Constant | Function)
-        ]
-        super().__init__(form.mesh, data, [value])
-        self._V, self._kernels, self._value = form.unknowns.V, form.kernels, value
-        self._points = Points(form.mesh, form.cells.node_points(self._V), self._V)
+            reading = fit().samples[0].reading
+        expressions = [reading.value, *reading.landings]
+        data = data_in([*expressions, *([] if u is None else [u])])
+        super().__init__(self._V.mesh(), data, expressions, reading.frozen)
 
     def __str__(self) -> str:
-        return "lsgr_fd initial value"
-
-    def _values(self) -> np.ndarray:
-        return self._kernels.data([self._value], "initial")(self._points)
+        return "lsgr_fd initial value" if self._u is None else "lsgr_fd event"
 
     def prepare_recompute_component(self, inputs: Any, outputs: Any) -> list[Function]:
-        """Interpolate the tape's values."""
+        """Fit the tape's values."""
         with self.values_of(inputs):
-            u = Function(self._V)
-            u.dat.data[:] = self._values()[:, 0]
-        return [u]
+            return outputs_of(self._fit(), self._V, self._u)
 
     def prepare_evaluate_adj(
         self, inputs: Any, adj_inputs: Any, dependencies: Any
     ) -> dict[int, Any]:
         """Return the derivatives by the dependencies that are asked for."""
-        seeds, found = adj_inputs[0].dat.data_ro[:, None], {}
+        if any(value is not None for value in adj_inputs[2:]):
+            raise NotImplementedError(
+                "The functional reads `solution.g` at the time of an event, where it "
+                "has no derivative. Write it in terms of `solution.u`."
+            )
+        found, zero = {}, np.zeros(self._V.node_set.size)
+        fitted, plain, *_ = (
+            zero if v is None else v.dat.data_ro for v in (*adj_inputs, None)
+        )
         with self.values_of(inputs):
-            self._values()
-            for i in (i for i, _ in dependencies if i < len(self.data)):
-                self.check_datum(datum := self.data[i])
-                if is_uniform(datum):
-                    found[i] = by_uniform(self._V.comm, datum, [(self._values, seeds)])
-                else:
-                    found[i] = Cofunction(datum.function_space().dual())
-                    by_function(datum, self._points, self._values, seeds, found[i])
+            seeds = (fit := self._fit()).transposed(fitted)
+            seeds[0] = seeds[0] + plain
+            terms = [
+                Term(
+                    [*dict.fromkeys([at.points, *at.landed])],
+                    partial(at, self._u),
+                    part[:, None],
+                )
+                for at, part in zip(fit.samples, seeds, strict=True)
+            ]
+            # A Constant may move the landings, so the Functions go first.
+            wanted = [i for i, _ in dependencies if i < len(self.data)]
+            for i in sorted(wanted, key=lambda i: is_uniform(self.data[i])):
+                self.check_datum(self.data[i])
+                found[i] = derivative_by(self._V.comm, self.data[i], terms)
         return found

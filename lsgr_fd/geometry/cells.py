@@ -15,14 +15,23 @@ from firedrake import (
     VectorFunctionSpace,
 )
 from scipy.spatial import KDTree
+from ufl import H1
 
-from ..support.parallel import anywhere, gathered, total
+from ..support.parallel import gathered, largest, total
 
 Space = Any
 """A Firedrake function space."""
 
 # Firedrake drops an element with its last mesh, and the tables below would go with it.
 _ELEMENTS: dict[Any, Any] = {}
+# Two places of one vertex are a period apart if by more than this part of the domain.
+_APART = 1e-6
+# So many tables are kept, of fewer than so many points each; larger ones seldom recur.
+_KEPT_TABLES, _KEPT_POINTS = 256, 1000
+# A basis function this near 0 or 1 is that, but for round-off.
+_WHOLE = 1e-14
+# So many cells are worked on at once. More take memory, and fewer take Python's time.
+_CHUNK = 20_000
 
 
 def scalar_element(V: Space) -> Any:
@@ -45,6 +54,12 @@ def space_of_shape(mesh: MeshGeometry, element: Any, shape: tuple[int, ...]) -> 
     if shape:
         return VectorFunctionSpace(mesh, element, dim=shape[0])
     return FunctionSpace(mesh, element)
+
+
+def lagrange(mesh: MeshGeometry, degree: int, shape: tuple[int, ...] = ()) -> Space:
+    """Return the continuous space of scalars, vectors or tensors."""
+    V = FunctionSpace(mesh, "CG", degree)
+    return space_of_shape(mesh, V.ufl_element(), shape) if shape else V
 
 
 def broken_family(mesh: MeshGeometry) -> str:
@@ -71,12 +86,12 @@ def _nodes(element: Any) -> np.ndarray:
 def tabulate(V: Space, X: np.ndarray, derivative: bool = False) -> np.ndarray:
     """Return the basis at reference points: (point, basis), with an axis between."""
     # Every mesh asks for the same few tables.
-    find = _table if len(X) < 1000 else _table.__wrapped__
+    find = _table if len(X) < _KEPT_POINTS else _table.__wrapped__
     points = np.asarray(X, dtype=float).tobytes()
     return find(scalar_element(V), points, X.shape[1], derivative).copy()
 
 
-@lru_cache(256)
+@lru_cache(_KEPT_TABLES)
 def _table(element: Any, points: bytes, d: int, derivative: bool) -> np.ndarray:
     X = np.frombuffer(points).reshape(-1, d)
     tables = element.fiat_equivalent.tabulate(int(derivative), X)
@@ -85,7 +100,7 @@ def _table(element: Any, points: bytes, d: int, derivative: bool) -> np.ndarray:
         return np.stack([tables[axis].T for axis in axes], axis=1)
     # Exact zeros and ones put a vertex exactly where data may be singular.
     table = tables[(0,) * d].T
-    return np.where(abs(table - table.round()) < 1e-14, table.round(), table)
+    return np.where(abs(table - table.round()) < _WHOLE, table.round(), table)
 
 
 @cache
@@ -176,7 +191,7 @@ class Cells:
         slopes = np.einsum("qjn,cnm->cqmj", tabulate(V, X, True), local, optimize=True)
         return tabulate(V, X) @ local, slopes @ np.linalg.inv(self.jacobians(X, cells))
 
-    def chunks(self, size: int = 20_000) -> Iterator[slice]:
+    def chunks(self, size: int = _CHUNK) -> Iterator[slice]:
         """Yield ranges of cells that bound the memory; as many on every rank."""
         parts = max(self.comm.allgather(self.count)) // size + 1
         edges = np.linspace(0, self.count, parts + 1).astype(int)
@@ -202,15 +217,27 @@ class Cells:
         """The image of the reference cell's centre in each cell."""
         return self.points(self.vertices.mean(axis=0, keepdims=True))[:, 0]
 
-    def is_periodic(self) -> bool:
-        """Return whether cells disagree on where a shared vertex is; collective."""
+    @cached_property
+    def periods(self) -> np.ndarray:
+        """By axis, how far cells disagree on where a shared vertex is; collective."""
         nodes = FunctionSpace(self.mesh, "CG", 1).cell_node_map().values
-        x, shared = (
-            self.points(self.vertices),
-            np.empty((nodes.max(initial=0) + 1, self.d)),
-        )
+        x = self.points(self.vertices)
+        shared = np.empty((nodes.max(initial=0) + 1, self.d))
         shared[nodes] = x
-        return anywhere(self.comm, abs(shared[nodes] - x) > 1e-6 * self.length)
+        gaps = np.array([largest(self.comm, gap) for gap in abs(shared[nodes] - x).T])
+        return gaps * (gaps > _APART * self.length)
+
+    def is_periodic(self) -> bool:
+        """Return whether there is a period; collective."""
+        return bool(self.periods.any())
+
+    def wrapped(self, x: np.ndarray) -> np.ndarray:
+        """Return points, moved by whole periods into the mesh; collective."""
+        if self.space.ufl_element() in H1 or not self.is_periodic():
+            return x
+        low = np.array([-largest(self.comm, -axis) for axis in self.nodes.T])
+        turns = np.floor((x - low) / np.where(self.periods, self.periods, np.inf))
+        return x - turns * self.periods
 
     def at_nodes(self, V: Space, values: np.ndarray) -> np.ndarray:
         """Return values given by (cell, node, ...) in the order of V's own nodes."""

@@ -16,6 +16,13 @@ from .markers import pass_on_names
 _WIDENING = 4
 # The boundary has a corner where it turns by more than this.
 _TURN = 0.3
+# A vertex is dropped within these parts of a width: of a corner, if it is on the
+# boundary, and else of the boundary. Less leaves slivers, and more leaves holes.
+_FROM_A_CORNER, _FROM_THE_RIM = 0.4, 0.75
+# A triangle is flat if its area is below this part of its longer leg's square.
+_FLAT = 0.02
+# The coarse mesh must keep the area and the perimeter to this part.
+_KEPT = 0.02
 
 
 def coarsened(mesh: MeshGeometry) -> MeshGeometry | None:
@@ -92,7 +99,10 @@ def _chosen(cells: Cells, y: np.ndarray, rim: _Rim) -> tuple[np.ndarray, np.ndar
     corner, outer = np.isin(numbers, rim.corners), np.isin(numbers, rim.numbers)
     corners, parts = gathered(comm, y[corner]), []
     # A vertex too near the boundary would keep its edges out of the triangulation.
-    for group, others, gap in ((outer, corners, 0.4), (~outer, rim.middles, 0.75)):
+    for group, others, gap in (
+        (outer, corners, _FROM_A_CORNER),
+        (~outer, rim.middles, _FROM_THE_RIM),
+    ):
         rows = np.flatnonzero(group)
         rows = rows[_nearest_to_grid(y[rows], width[rows])]
         if len(others):
@@ -122,7 +132,7 @@ def _triangulate(
     areas = abs(determinant(legs)) / 2
     # Delaunay's triangles fill the convex hull, and flat ones line a straight side.
     spare = on_rim[triangles].all(axis=1)
-    flat = areas[spare] < 0.02 * (legs[spare] ** 2).sum(axis=2).max(axis=1)
+    flat = areas[spare] < _FLAT * (legs[spare] ** 2).sum(axis=2).max(axis=1)
     spare[spare] = flat | (rim.height(y[triangles[spare]].mean(axis=1)) > 0)
     used, numbers = np.unique(triangles[~spare], return_inverse=True)
     triangles, y = numbers.reshape(-1, 3), y[used]
@@ -132,7 +142,7 @@ def _triangulate(
     simple = (
         on_rim[used[sides]].all() and np.bincount(sides.ravel()).max(initial=0) == 2
     )
-    return (triangles, sides, y) if simple and np.allclose(shares, 1, 0.02) else None
+    return (triangles, sides, y) if simple and np.allclose(shares, 1, _KEPT) else None
 
 
 def _length(ends: np.ndarray) -> float:

@@ -9,6 +9,9 @@ from ..support.parallel import gathered
 from .cells import Facets
 from .hierarchy import vertex_numbers
 
+# An angle below this is the round-off of zero.
+_NO_ANGLE = 1e-6
+
 
 @dataclass
 class Ridges:
@@ -65,7 +68,7 @@ def find_ridges(facets: Facets) -> Ridges:
     a, b = twins(keys)
     angle = np.arctan2(-_dot(inward[b], normal[a]), _dot(inward[b], inward[a]))
     # An angle of zero is the tip of a slit.
-    angle = np.where(angle > 1e-6, angle, angle + 2 * np.pi)
+    angle = np.where(angle > _NO_ANGLE, angle, angle + 2 * np.pi)
     return Ridges(np.stack([a, b], axis=1) // d, ends[a], angle, keys[a])
 
 

@@ -14,6 +14,8 @@ from .cells import Cells, Facets, tree
 _CORNER = np.radians(73)
 # Mesh files round their coordinates by up to this part of the domain's size.
 _ROUNDING = 3e-5
+# Two facets' corners are one vertex if they are within this part of that rounding.
+_SAME_VERTEX = 1e-5
 
 
 def in_slivers(mesh: MeshGeometry, x: np.ndarray) -> np.ndarray:
@@ -34,7 +36,7 @@ def in_slivers(mesh: MeshGeometry, x: np.ndarray) -> np.ndarray:
     rounding = _ROUNDING * np.linalg.norm(np.ptp(corners, axis=(0, 1)))
     h = 2 * np.linalg.norm(corners - centres[:, None], axis=2).max(axis=1)
     pairs = tree(corners.reshape(-1, cells.d)).query_pairs(
-        1e-5 * rounding, output_type="ndarray"
+        _SAME_VERTEX * rounding, output_type="ndarray"
     )
     a, b = pairs.T // X.shape[1]
     angles = np.arccos(np.clip((normals[a] * normals[b]).sum(axis=1), -1, 1))

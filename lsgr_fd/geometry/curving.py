@@ -7,9 +7,15 @@ import numpy as np
 from firedrake import MeshGeometry
 from firedrake.petsc import PETSc
 
-from ..support.compat import ClosureOnly
+from ..support.compat.names import ClosureOnly
 from ..support.parallel import anywhere, gathered, largest
 from .cells import Cells, Facets, reference_nodes, scalar_element, tree
+
+# Netgen's points and ours are one if within this part of the domain.
+_ROUND_OFF = 1e-12
+# A vertex is on the circle if within this part of its radius, and a side is an arc if
+# its nodes are within the second part of its bulge.
+_ON_THE_CIRCLE, _ON_THE_ARC = 1e-9, 0.05
 
 
 def curved(straight: MeshGeometry, degree: int) -> MeshGeometry:
@@ -28,7 +34,7 @@ def curved(straight: MeshGeometry, degree: int) -> MeshGeometry:
     for order, points in ((1, before), (degree, after)) if len(elements) else ():
         netgen_mesh.Curve(order)
         netgen_mesh.CalcElementMapping(X, points)
-    tolerance = 1e-12 * max(cells.length, abs(before).max(initial=0))
+    tolerance = _ROUND_OFF * max(cells.length, abs(before).max(initial=0))
     moved = np.linalg.norm(after - before, axis=2) > tolerance
     # Only rank 0 has Netgen's cells.
     before, after = (gathered(cells.comm, points[moved]) for points in (before, after))
@@ -66,7 +72,7 @@ def with_close_arcs(mesh: MeshGeometry) -> MeshGeometry:
     facets = Facets(cells)
     ends = facets.frames(cells.vertices[facets.corners])[0] @ [1, 1j]
     radius = largest(cells.comm, abs(ends))
-    if anywhere(cells.comm, abs(abs(ends) - radius) > 1e-9 * radius):
+    if anywhere(cells.comm, abs(abs(ends) - radius) > _ON_THE_CIRCLE * radius):
         return mesh
     local = np.array([element.entity_dofs()[1][side] for side in range(3)])
     start = cells.vertices[facets.corners[:, :1]]
@@ -82,6 +88,6 @@ def with_close_arcs(mesh: MeshGeometry) -> MeshGeometry:
     # A side may be a chord of the circle, or another curve between the same ends.
     present = mesh.coordinates.dat.data_ro[nodes] @ [1, 1j]
     sagitta = radius - abs(a + b) / 2
-    arcs = (abs(abs(present) - radius) < 0.05 * sagitta).all(axis=1)
+    arcs = (abs(abs(present) - radius) < _ON_THE_ARC * sagitta).all(axis=1)
     mesh.coordinates.dat.data[nodes[arcs]] = np.stack([z.real, z.imag], axis=-1)[arcs]
     return mesh

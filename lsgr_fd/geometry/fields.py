@@ -1,21 +1,25 @@
 """A Function and its derivatives at reference points, exactly and without a form."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import product
 from typing import Any
 
 import numpy as np
 import ufl
 from firedrake import Function, FunctionSpace, MeshGeometry
+from pyadjoint import annotate_tape
 from pyop2 import op2
 from ufl.algorithms import estimate_total_polynomial_degree
 from ufl.core.expr import Expr
 from ufl.domain import extract_unique_domain
 
+from ..problems.coefficients import brought_up_to_date
 from .cells import (
     Cells,
     Space,
     broken_family,
+    cell_values,
+    lagrange,
     reference_nodes,
     scalar_element,
     space_of_shape,
@@ -23,6 +27,8 @@ from .cells import (
 )
 
 _NODAL = {"Lagrange", "Discontinuous Lagrange", "Q", "DQ"}
+# So many points are read at once. More take memory, and fewer take Python's time.
+_CHUNK = 50_000
 
 
 def split_derivative(field: Expr) -> tuple[Expr, int]:
@@ -64,7 +70,7 @@ def nodal(f: Expr) -> Function:
 def continuous(field: Expr) -> Function:
     """Return a Function or its derivative, with the jumps averaged; collective."""
     f, order = split_derivative(field)
-    mesh = mesh_of(f)
+    mesh = mesh_of(brought_up_to_date(f))
     if mesh.extruded or (not order and f.ufl_element() in ufl.H1):
         return nodal(field)
     f, cells = nodal(f), Cells(mesh)
@@ -200,8 +206,8 @@ def evaluate(
         read.dat.global_to_local_begin(op2.READ)
         read.dat.global_to_local_end(op2.READ)
     rows = np.flatnonzero(cells >= 0)
-    for start in range(0, len(rows), 50_000):
-        part = rows[start : start + 50_000]
+    for start in range(0, len(rows), _CHUNK):
+        part = rows[start : start + _CHUNK]
         result[part] = Basis(X[part, None]).values(f, cells[part], order)[:, 0]
     return result
 
@@ -234,3 +240,57 @@ def _partitions(items: list[int]) -> Iterator[list[list[int]]]:
         yield [items[:1], *blocks]
         for i, block in enumerate(blocks):
             yield [*blocks[:i], items[:1] + block, *blocks[i + 1 :]]
+
+
+def by_cell(V: Space, values: np.ndarray) -> np.ndarray:
+    """Return values at V's own nodes by (cell, node, ...); collective."""
+    return with_halos(V, values)[V.cell_node_map().values]
+
+
+def with_halos(V: Space, values: np.ndarray) -> np.ndarray:
+    """Return values at V's own nodes, followed by those of the halo; collective."""
+    if V.comm.size == 1:
+        return np.ascontiguousarray(values)
+    dat = op2.Dat(V.node_set ** int(np.prod(values.shape[1:])))
+    dat.data[:] = values.reshape(dat.data.shape)
+    return dat.data_ro_with_halos.reshape(-1, *values.shape[1:])
+
+
+def interpolate(f: Function, V: Space, cells: Cells) -> np.ndarray:
+    """Return a Lagrange Function at V's own nodes, on the same mesh, with no kernel."""
+    return cells.at_nodes(
+        V, tabulate(f.function_space(), reference_nodes(V)) @ cell_values(f)
+    )
+
+
+def function_of(V: Space, values: np.ndarray, name: str | None = None) -> Function:
+    """Return the Function with these values at V's own nodes."""
+    f = Function(V, name=name)
+    f.dat.data[:] = values.reshape(f.dat.data.shape)
+    return f
+
+
+def columns(f: Function) -> np.ndarray:
+    """Return the values at the own nodes, with a column for each component."""
+    return f.dat.data_ro.reshape(-1, f.function_space().value_size)
+
+
+def component(f: Function, j: int) -> Function:
+    """Return a copy of f[j], for a continuous f. It goes on pyadjoint's tape."""
+    V = lagrange(mesh_of(f), f.ufl_element().degree(), f.ufl_shape[1:])
+    if annotate_tape():
+        return Function(V, name=f.name()).interpolate(f[j, ...])
+    return function_of(
+        V, f.dat.data_ro.reshape(-1, f.ufl_shape[0], V.value_size)[:, j], f.name()
+    )
+
+
+def stacked(parts: Sequence[Function]) -> Function:
+    """Return the Function that has these `component`s. It goes on pyadjoint's tape."""
+    first = parts[0]
+    V = lagrange(
+        mesh_of(first), first.ufl_element().degree(), (len(parts), *first.ufl_shape)
+    )
+    if annotate_tape():
+        return Function(V, name=first.name()).interpolate(ufl.as_tensor([*parts]))
+    return function_of(V, np.hstack([*map(columns, parts)]), first.name())

@@ -16,6 +16,11 @@ from .cells import Cells, broken_family, determinant, reference_nodes, tabulate
 
 # A level of an adaptive run is worth a visit if it has this many times fewer cells.
 _COARSENING = 4
+# Unrelated levels are of one domain if their boxes agree to this part.
+_SAME_BOX = 0.02
+# Two vertices are one if within this part of their cell. Far from the origin a cell
+# counts as at least the second part of its distance, for round-off.
+_SAME_VERTEX, _LEAST_CELL = 1e-8, 1e-6
 
 
 @dataclass(frozen=True)
@@ -164,7 +169,7 @@ def _fitted(coarse: MeshGeometry, fine: MeshGeometry) -> MeshGeometry | None:
             for a in (x, y)
         ]
         close = np.allclose(
-            boxes[0], boxes[1], rtol=0, atol=0.02 * np.ptp(boxes[1], axis=0)
+            boxes[0], boxes[1], rtol=0, atol=_SAME_BOX * np.ptp(boxes[1], axis=0)
         )
         return coarse if close else None
     if not anywhere(comm, _matches(x, y, parents) < 0):
@@ -197,9 +202,9 @@ def _matches(x: np.ndarray, y: np.ndarray, parents: np.ndarray) -> np.ndarray:
     """
     # Coordinates are compared through one generic mixture of them.
     mix = np.cos(1 + np.arange(x.shape[2]))
-    size = np.ptp(a := x @ mix, axis=1) + 1e-6 * abs(a).max(axis=1)
+    size = np.ptp(a := x @ mix, axis=1) + _LEAST_CELL * abs(a).max(axis=1)
     gap = abs(a[parents, :, None] - (y @ mix)[:, None])
-    child, vertex, own = np.nonzero(gap <= 1e-8 * size[parents, None, None])
+    child, vertex, own = np.nonzero(gap <= _SAME_VERTEX * size[parents, None, None])
     rows = np.full(x.shape[:2], -1)
     rows[parents[child], vertex] = child * y.shape[1] + own
     return rows

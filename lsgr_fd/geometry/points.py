@@ -2,7 +2,8 @@
 
 import copy
 import warnings
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
 from typing import Self
 
 import numpy as np
@@ -10,7 +11,8 @@ import ufl
 from firedrake import Function, FunctionSpace, MeshGeometry
 from ufl.core.expr import Expr
 
-from ..support.compat import share_locator
+from ..problems.coefficients import brought_up_to_date
+from ..support.compat.names import share_locator
 from ..support.parallel import anywhere, gathered, place, worst
 from .cells import Cells, Space, reference_nodes, space_of_shape, tabulate, tree
 from .coverage import in_slivers
@@ -19,6 +21,13 @@ from .hierarchy import ancestors, is_refined_from
 
 # A point this far out, in reference coordinates, is in its cell.
 _ROUND_OFF = 1e-6
+# A child's node may lie this far out of its parent, in reference coordinates: the first
+# if it follows a curve, and else the second.
+_BULGE, _NESTED = 0.5, 1e-8
+# Within this part of a cell, a point is surely in it, and a node is on a straight side.
+_EXACT = 1e-10
+# Further than any node, and still with a finite square.
+_FAR = 1e150
 
 
 class Points:
@@ -65,6 +74,11 @@ class Points:
         other.strict = False
         return other
 
+    @property
+    def outside(self) -> np.ndarray | None:
+        """One that is outside the mesh, on any rank, if there is one; collective."""
+        return self.lenient()._location(self.mesh, "").outside
+
     def sample(self, field: Expr, name: str) -> np.ndarray:
         """Return a Function or one of its derivatives, a row to a point; collective."""
         self.sampled[field] = None
@@ -92,7 +106,7 @@ class Points:
         if isinstance(field, ufl.classes.GeometricQuantity):
             field = type(field)(self.mesh)
         f, order = split_derivative(field)
-        mesh = mesh_of(f)
+        mesh = mesh_of(brought_up_to_date(f))
         if mesh is self.mesh and self.space is not None and not is_nodal(f):
             V = space_of_shape(mesh, self.space.ufl_element(), field.ufl_shape)
             return Function(V).interpolate(field).dat.data_ro.reshape(-1, V.value_size)
@@ -185,7 +199,7 @@ def locate_nodes(
     if cells.curved:
         _straighten(cells, parents, x, X)
     # Meshes may have been moved since. A refined one bulges only to follow a curve.
-    slack = 0.5 if related else 1e-8
+    slack = _BULGE if related else _NESTED
     last = 1 - X.reshape(-1, cells.d) @ np.ones(cells.d)
     if anywhere(fine.comm, not min(X.min(initial=0), last.min(initial=0)) >= -slack):
         return None
@@ -199,7 +213,7 @@ def _straighten(
     """Correct X, by (child, node, axis), in the parents that are bent."""
     linear = tabulate(FunctionSpace(cells.mesh, "CG", 1), reference_nodes(cells.space))
     gap = abs(cells.nodes - linear @ cells.points(cells.vertices)).max(axis=(1, 2))
-    rows = np.flatnonzero((gap > 1e-10 * cells.sizes)[parents])
+    rows = np.flatnonzero((gap > _EXACT * cells.sizes)[parents])
     nodes = np.repeat(cells.nodes[parents[rows]], X.shape[1], axis=0)
     y, Y = (a[rows].reshape(-1, cells.d) for a in (x, X))
     for _ in range(4 if len(rows) else 0):
@@ -245,7 +259,7 @@ class Location:
     def _find(self, x: np.ndarray) -> np.ndarray:
         nodes = self._nodes.reshape(-1, x.shape[1])
         *self._local, best = locate(self._mesh, x)
-        away = np.flatnonzero(best > 1e-10)
+        away = np.flatnonzero(best > _EXACT)
         low, high = nodes.min(0, initial=np.inf), nodes.max(0, initial=-np.inf)
         margin = np.max(high - low, initial=0) / 4
         sent = [
@@ -269,7 +283,7 @@ class Location:
 
     def _nearest_nodes(self, x: np.ndarray) -> np.ndarray:
         # A node at infinity stands in on a rank that has none.
-        nodes = np.vstack([self._nodes.reshape(-1, x.shape[1]), [1e150] * x.shape[1]])
+        nodes = np.vstack([self._nodes.reshape(-1, x.shape[1]), [_FAR] * x.shape[1]])
         counts = self._comm.allgather(len(x))
         nearest = nodes[tree(nodes).query(gathered(self._comm, x))[1]]
         offers = np.array(
@@ -280,10 +294,27 @@ class Location:
 
     def values(self, f: Function, order: int = 0) -> np.ndarray:
         """Return a `nodal` Function, or its nth gradient, at the points; collective."""
-        result = evaluate(f, self._local[0], self._local[1], order)
+        return self._read(partial(evaluate, f, order=order))
+
+    def basis(self, V: Space) -> tuple[np.ndarray, np.ndarray]:
+        """Return the global nodes of each point's cell, and V's basis; collective."""
+        numbers = V.dof_dset.lgmap.indices[V.cell_node_map().values_with_halo]
+
+        def rows(cells: np.ndarray, X: np.ndarray) -> np.ndarray:
+            found, held = np.zeros((len(X), 2 * numbers.shape[1])), cells >= 0
+            if held.any():
+                found[held] = np.hstack([numbers[cells[held]], tabulate(V, X[held])])
+            return found
+
+        nodes, values = np.split(self._read(rows), 2, axis=1)
+        return nodes.astype(int), values
+
+    def _read(self, find: Callable[..., np.ndarray]) -> np.ndarray:
+        """Return find(cells, X) for each point, from the rank that holds it."""
+        result = find(*self._local)
         if self._comm.size == 1:
             return result
-        replies = self._reply(evaluate(f, self._remote[0], self._remote[1], order))
+        replies = self._reply(find(*self._remote))
         for (rows, closer), reply in zip(self._answers, replies, strict=True):
             result[rows] = reply[closer]
         return result

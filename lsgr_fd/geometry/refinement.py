@@ -19,6 +19,13 @@ from .markers import pass_on_names
 Labels = list[tuple[str, int, np.ndarray]]
 """A DMPlex label's name, one of its values, and the vertices of what has that value."""
 
+# So many halvings place the threshold of marking to round-off.
+_HALVINGS = 60
+# Sums and coordinates are right to this part.
+_ROUND_OFF = 1e-12
+# Indicators this near tie, as those of mirrored cells do after an iterative solve.
+_TIE = 1e-6
+
 
 def bulk_marking(indicators: Function, fraction: float) -> Function:
     """Mark the fewest cells of all ranks that hold this fraction of Ση_K².
@@ -27,16 +34,16 @@ def bulk_marking(indicators: Function, fraction: float) -> Function:
     depends on neither the numbering nor the partition.
     """
     comm, squares = indicators.comm, indicators.dat.data_ro**2
-    goal = fraction * total(comm, squares) * (1 - 1e-12)
+    goal = fraction * total(comm, squares) * (1 - _ROUND_OFF)
     low, high = 0.0, 2 * largest(comm, squares)
-    for _ in range(60):
+    for _ in range(_HALVINGS):
         middle = (low + high) / 2
         if total(comm, squares[squares >= middle]) >= goal:
             low = middle
         else:
             high = middle
     marks = Function(indicators.function_space())
-    marks.dat.data[:] = squares >= low * (1 - 1e-6)
+    marks.dat.data[:] = squares >= low * (1 - _TIE)
     return marks
 
 
@@ -125,7 +132,7 @@ def _follows_netgen(cells: Cells) -> bool:
     x = plex.getCoordinatesLocal().array_r.reshape(-1, cells.d)
     vertices = mesh.cell_closure[: cells.count, : cells.d + 1]
     shift = x[vertices - plex.getDepthStratum(0)[0]] - cells.points(cells.vertices)
-    return not anywhere(mesh.comm, abs(shift) > 1e-12 * cells.length)
+    return not anywhere(mesh.comm, abs(shift) > _ROUND_OFF * cells.length)
 
 
 def _labels(cells: Cells, vertices: np.ndarray) -> Labels:

@@ -1,21 +1,29 @@
 """An equation's pointwise kernels, which serve every mesh of its dimension."""
 
-from collections.abc import Sequence
+import copy
+from collections.abc import Mapping, Sequence
 from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 import ufl
-from firedrake import Constant
+from firedrake import Constant, Function
 from ufl.algorithms.analysis import extract_type
 from ufl.core.expr import Expr
 
 from ..geometry.fields import continuous
 from ..geometry.points import Points
-from ..problems.controls import ControlSet
+from ..problems.control_set import ControlSet
 from ..problems.equation import Equation
 from ..problems.jet import diffusion, slices
-from .pointwise import Pointwise
+from .outline import Outline
+from .pointwise import Pointwise, Shared, shared
 from .search import Search, no_controls
+
+# The largest diffusion only sets a floor, so a few samples of the controls will do.
+_FEW_CONTROLS = 11
+# How far from a kink its derivative is taken: a part of the state, or beside zero.
+_BESIDE, _BESIDE_ZERO = 1e-6, 1e-40
 
 
 class Kernels:
@@ -32,6 +40,10 @@ class Kernels:
         if not controls:
             return Pointwise(expressions, symbols)
         return Search(objective, controls, expressions, [*symbols, jet.alpha])
+
+    def reading(self, linked: Function | None) -> "Kernels":
+        """Return the kernels with a Function for what any links read."""
+        return self if linked is None else Kernels(self.equation.reading(linked))
 
     def data(self, expressions: Sequence[Expr], name: str) -> Pointwise:
         """Return the kernel of expressions in x alone, such as boundary data."""
@@ -58,7 +70,7 @@ class Kernels:
         equation = self.equation
         if equation.affine_residual or equation.self_scaled:
             return False
-        part = equation.linear_part
+        part = equation.operator
         return not part or equation.jet.alpha in extract_type(part[0], Constant)
 
     @cached_property
@@ -66,43 +78,105 @@ class Kernels:
         """The kernel of the largest diffusion, if γ depends on the control."""
         equation = self.equation
         controls, alpha = equation.controls, equation.jet.alpha
-        if not (controls and equation.linear_part and equation.self_scaled):
+        if not (controls and equation.operator and equation.self_scaled):
             return None
-        size = diffusion(equation.linear_part[0])
+        size = diffusion(equation.operator[0])
         if alpha not in extract_type(size, Constant):
             return None
-        return Search(size, ControlSet(controls, few=11), [size], [alpha])
+        return Search(size, ControlSet(controls, few=_FEW_CONTROLS), [size], [alpha])
+
+
+def are_the_same(first: Equation, second: Equation) -> bool:
+    """Return whether two equations are the same mathematics, with the same data."""
+
+    def described(equation: Equation) -> tuple:
+        jet, controls = equation.jet, equation.controls
+        symbols = {jet.state: "s", jet.alpha: "a", jet.nudge: "n", jet.linked: "l"}
+        symbols |= {move.size: "z" for move in equation.coupling.moves}
+        outline = Outline(equation.expressions, symbols)
+        return (
+            (outline.key, outline.numbers, [*map(id, outline.leaves + outline.tables)]),
+            [constant.dat.data_ro.tobytes() for constant in outline.constants],
+            [(condition.kind, condition.markers) for condition in equation.conditions],
+            (
+                equation.sense,
+                [*equation.obstacles],
+                [t.points for t in equation.targets],
+            ),
+            controls and ControlSet(controls).table().tobytes(),
+            [part.tobytes() for link in equation.coupling.links for part in link.law],
+        )
+
+    return [*map(described, first.members)] == [*map(described, second.members)]
 
 
 class Evaluator:
-    """One of an equation's kernels at fixed points, as a function of the state."""
+    """One of an equation's kernels at fixed points, as a function of the state.
+
+    It reads the Functions among the coefficients when it is made. Every method is
+    collective.
+
+    Attributes
+    ----------
+    controls
+        The last best control at each point, from which the next search starts.
+    """
 
     def __init__(
         self, equation: Equation, kernel: Pointwise, points: Points, h: np.ndarray
     ) -> None:
         self.equation, self.kernel, self.points, self.h = equation, kernel, points, h
-        controls = equation.controls
-        self.controls = [no_controls(controls, len(h))] if controls else []
-        self.fields = np.empty(0)
-        self.floor = np.zeros(len(h))
+        self.x = points.x
+        self.controls = no_controls(equation.controls, len(h))
+        self._read()
 
-    def refresh(self) -> None:
-        """Read the Functions among the coefficients again; collective."""
+    def _read(self) -> None:
         self.fields = self.kernel.fields(self.points)
         self._lookups = [continuous(field) for field in self.equation.jet.lookups]
 
-    def __call__(self, state: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
-        """Return the kernel's values; collective."""
-        jet, x = self.equation.jet, self.points.x
+    def reread(self) -> Self:
+        """Return one for the Functions' present values, with the same `controls`."""
+        other = copy.copy(self)
+        other._read()
+        return other
+
+    def at(self, rows: np.ndarray) -> Self:
+        """Return one for some of the points, which cannot be `reread`."""
+        other = copy.copy(self)
+        for name in ("x", "fields", "h", "controls"):
+            setattr(other, name, getattr(self, name)[rows])
+        return other
+
+    def cold(self) -> Self:
+        """Return one whose searches neither use nor change these `controls`."""
+        other = copy.copy(self)
+        other.controls = np.full_like(self.controls, np.nan)
+        return other
+
+    def bound(self, values: Mapping[Any, Any], looks_up: bool) -> Self:
+        """Return one with a `Pointwise.bound` kernel, which may need no lookups."""
+        other = copy.copy(self)
+        other.kernel = self.kernel.bound(values)
+        other._lookups = self._lookups if looks_up else []
+        return other
+
+    def __call__(
+        self,
+        state: np.ndarray,
+        floor: np.ndarray | None = None,
+        out: np.ndarray | None = None,
+    ) -> np.ndarray:
+        """Return the kernel's values; `floor` is that of `Jet`."""
+        jet, x = self.equation.jet, self.x
         p, hessian = slices(jet.d)
-        inputs = [self.h, self.floor]
-        if jet.image and jet.image.frame.dat.data_ro[0]:
-            # A blurred target is read from its grid, and locating points is slow.
-            inputs += [np.zeros((len(x), s.dat.cdim)) for s in jet.lookups.values()]
-        elif self._lookups:
+        inputs = [self.h, shared(0) if floor is None else floor]
+        if self._lookups:
             image = Points(self.points.mesh, state[:, p], strict=False)
             inputs += [image.sample_with_slope(f, "`target`") for f in self._lookups]
-        inputs += self.controls
+        else:
+            inputs += [shared(s.dat.data_ro) for s in jet.lookups.values()]
+        if self.equation.controls:
+            inputs.append(self.controls)
         out = self.kernel.run(x, self.fields, state, *inputs, out=out)
         if np.isfinite(out.sum()):
             return out
@@ -112,9 +186,14 @@ class Evaluator:
         for part in (slice(0, 1), p, hessian):
             size = abs(beside[:, part]).max(axis=1, keepdims=True)
             pattern = np.cos(np.arange(state.shape[1]))[part]
-            beside[:, part] += np.where(size > 0, 1e-6 * size, 1e-40) * pattern
+            beside[:, part] += (
+                np.where(size > 0, _BESIDE * size, _BESIDE_ZERO) * pattern
+            )
         retry = self.kernel.run(
-            x[bad], self.fields[bad], beside, *(values[bad] for values in inputs)
+            x[bad],
+            self.fields[bad],
+            beside,
+            *(a if isinstance(a, Shared) else a[bad] for a in inputs),
         )
         out[bad] = np.where(np.isfinite(out[bad]), out[bad], retry)
         return out

@@ -16,8 +16,8 @@ from ufl.core.expr import Expr
 from ufl.domain import find_geometric_dimension
 
 from ..problems.coefficients import is_uniform
-from ..problems.grid import Table
-from ..support.compat import StepFunction, with_operands
+from ..problems.data.grid import Table
+from ..support.compat.names import StepFunction, with_operands
 from .printer import Program, is_small_integer, size
 
 _COMMUTATIVE = (cls.Sum, cls.Product)

@@ -1,11 +1,12 @@
 """Evaluate UFL expressions at many points, in one compiled loop."""
 
+import copy
 import ctypes
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import ufl
@@ -15,15 +16,24 @@ from ufl.core.expr import Expr
 from ..geometry.fields import split_derivative
 from ..geometry.points import Points
 from ..problems.coefficients import NAMES
-from ..support.compat import compiled
+from ..support.compat.names import compiled
 from ..support.parallel import anywhere, place, worst
 from .outline import Outline
 from .printer import Program, size
 from .reach import overshoots
 
 # PyOP2 compiles with -ffast-math, under which NaN cannot be relied on.
-_FLAGS = ("-O2", "-fno-fast-math", "-fno-math-errno", "-fno-trapping-math", "-w")
+FLAGS: tuple[str, ...] = (
+    "-O2",
+    "-fno-fast-math",
+    "-fno-math-errno",
+    "-fno-trapping-math",
+    "-w",
+)
+FLAGS += ("-fopenmp-simd",)
 _UNNAMED = "a coefficient"
+# Python's frames while an expression is printed; far more would overflow the C stack.
+_DEEPEST = 20_000
 _HEADER = """
 #include <math.h>
 #include <stdint.h>
@@ -45,6 +55,15 @@ static inline double interval(const double *table, double y)
 """
 
 
+class Shared(np.ndarray):
+    """The value of a symbol that is the same at all points."""
+
+
+def shared(values: Any) -> Shared:
+    """Return numbers as a `Shared` row."""
+    return np.array(values, dtype=float, ndmin=1).view(Shared)
+
+
 class _Code:
     """The C code of an outline. It holds none of the outline's data."""
 
@@ -55,7 +74,7 @@ class _Code:
 
     @cached_property
     def function(self) -> Callable[..., None]:
-        function = compiled(self.source, _FLAGS).run
+        function = compiled(self.source, FLAGS).run
         function.argtypes, function.restype = [ctypes.c_long, ctypes.c_char_p], None
         return function
 
@@ -89,6 +108,7 @@ class Pointwise:
         self._numbers = np.array([*outline.numbers])
         self._constants, self._tables = outline.constants, outline.tables
         self._addresses = np.array([table.address for table in self._tables], np.intp)
+        self._bound: dict[int, np.ndarray] = {}
         self._fields = []
         for index, order in self._code.fields:
             field = outline.leaves[index]
@@ -97,6 +117,14 @@ class Pointwise:
             self._fields.append(field)
         columns = bool(self._tables) + sum(map(size, self._fields))
         self._widths = [self.width, 0, columns, *map(size, self._symbols)]
+
+    def bound(self, values: Mapping[Any, Any]) -> Self:
+        """Return the kernel with arrays for some Constants, and tables for others."""
+        other, given = copy.copy(self), {id(key): v for key, v in values.items()}
+        other._bound = given
+        tables = [given.get(id(table), table) for table in self._tables]
+        other._addresses = np.array([table.address for table in tables], np.intp)
+        return other
 
     def _arrays(self, symbols: Sequence[Constant]) -> dict[Constant, str]:
         return {symbol: f"s{i}" for i, symbol in enumerate(symbols)}
@@ -115,7 +143,9 @@ class Pointwise:
 
     def _uniforms(self) -> list[np.ndarray]:
         """Return the arrays ``k``, ``t`` and so on, which all points share."""
-        values = [constant.dat.data_ro.ravel() for constant in self._constants]
+        values = [
+            np.ravel(self._bound.get(id(c), c.dat.data_ro)) for c in self._constants
+        ]
         k = np.concatenate([self._numbers, *values]) if values else self._numbers
         return [k, self._addresses]
 
@@ -196,6 +226,11 @@ double w[{len(program.fixed) + 1}];
         """Return one row of components for each point; collective."""
         return self.run(points.x, self.fields(points), *values)
 
+    def of(self, *values: np.ndarray) -> np.ndarray:
+        """Evaluate expressions that read their symbols alone; not collective."""
+        none = np.empty((len(values[0]), 0))
+        return self.run(none, none, *values)
+
     def run(
         self,
         x: np.ndarray,
@@ -203,18 +238,23 @@ double w[{len(program.fixed) + 1}];
         *values: np.ndarray,
         out: np.ndarray | None = None,
     ) -> np.ndarray:
-        """Evaluate with `fields` sampled before; not collective."""
+        """Evaluate with `fields` sampled before; not collective.
+
+        A `Shared` row stands for all points.
+        """
         count, uniforms = len(x), self._uniforms()
         if out is None:
             out = np.empty((count, self.width))
         if not count:
             return out
-        arrays = [np.ascontiguousarray(a, float) for a in (out, x, fields, *values)]
+        given = out, x, fields, *values
+        arrays = [np.ascontiguousarray(a, float) for a in given]
         table: list[int] = []
-        for array, width in zip(arrays, self._widths, strict=True):
-            if array.size < count * width:
-                raise ValueError(f"{array.shape} is not {count} rows of {width}.")
-            table += array.ctypes.data, array.size // count
+        for array, source, width in zip(arrays, given, self._widths, strict=True):
+            rows = 1 if isinstance(source, Shared) else count
+            if array.size < rows * width:
+                raise ValueError(f"{array.shape} is not {rows} rows of {width}.")
+            table += array.ctypes.data, array.size // count * (rows == count)
         table += [array.ctypes.data for array in uniforms]
         self._code.function(count, np.array(table, np.intp).tobytes())
         if arrays[0] is not out:
@@ -226,7 +266,7 @@ double w[{len(program.fixed) + 1}];
 def _deep_recursion() -> Iterator[None]:
     """Allow for generated expressions, such as a fourth derivative, which are deep."""
     limit = sys.getrecursionlimit()
-    sys.setrecursionlimit(max(limit, 20_000))
+    sys.setrecursionlimit(max(limit, _DEEPEST))
     try:
         yield
     finally:

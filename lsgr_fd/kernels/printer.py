@@ -7,14 +7,14 @@ forms that it does compile are the same for every problem.
 
 import math
 from collections.abc import Mapping, Sequence
-from itertools import combinations
+from itertools import combinations, permutations
 
 import numpy as np
 import ufl.classes as cls
 from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
 
-from ..support.compat import StepFunction, operator_name
+from ..support.compat.names import StepFunction, operator_name
 
 _FUNCTIONS = {
     **{name: name for name in "sqrt exp cos sin tan cosh sinh tanh erf".split()},
@@ -49,7 +49,8 @@ class Program:
     The code reads the point from ``x``, `fields` from ``d``, the `tables` from ``t``,
     and each terminal in `places` from its array and offset. With tables, ``d[0]`` is
     what a point outside them adds. Statements that depend on the array ``a``, the
-    control, are kept apart, so that a search repeats only those.
+    control, are kept apart, so that a search repeats only those. What reads only it
+    and the numbers ``k`` can be marked ``KEPT``, since all points can share that.
     """
 
     def __init__(
@@ -60,34 +61,63 @@ class Program:
         self._varying: dict[str, tuple[str, tuple[Value, ...]]] = {}
         self._places, self._tables = places, list(tables)
         self._names: dict[str, str] = {}
+        self._everywhere: set[str] = set()
+        self._sums: dict[Value, tuple[Value, ...]] = {}
         # Each entry holds its expression, so that the id in its key is not reused.
         self._values: dict[tuple, tuple[Value, Expr]] = {}
 
-    def block(self, expressions: Sequence[Expr], array: str) -> str:
-        """Return the statements, beyond `fixed`, that store the expressions."""
+    def block(self, expressions: Sequence[Expr], array: str, keep: int = 0) -> str:
+        """Return the statements, beyond `fixed`, that store the expressions.
+
+        At most `keep` of them are marked: those that the others read.
+        """
         results = []
         for expression in expressions:
             root = expand_derivatives(expression)
             results += [self._value(root, at, {}) for at in np.ndindex(root.ufl_shape)]
-        needed = set(results)
+        needed, read = set(results), set(results)
         for name, (_, operands) in reversed(self._varying.items()):
             if name in needed:
                 needed.update(operands)
-        lines = [line for name, (line, _) in self._varying.items() if name in needed]
+                read.update(() if name in self._everywhere else operands)
+        lines = []
+        for name, (code, _) in self._varying.items():
+            if keep and name in read and name in self._everywhere:
+                code = f"KEPT({(keep := keep - 1)}, {code})"
+            lines += [f"const double {name} = {code};"] * (name in needed)
         lines += [f"{array}[{i}] = {_text(value)};" for i, value in enumerate(results)]
         return "\n".join(lines)
 
     def _assign(self, template: str, *operands: Value) -> str:
         code = template.format(*map(_text, operands))
         if code not in self._names:
-            if any(isinstance(value, str) and value[0] in "av" for value in operands):
+            if any(map(_varies, operands)):
                 name = f"v{len(self._varying)}"
-                self._varying[name] = (f"const double {name} = {code};", operands)
+                self._varying[name] = code, operands
             else:
                 name = f"w[{len(self.fixed)}]"
                 self.fixed.append(f"{name} = {code};")
             self._names[code] = name
+            if "d[" not in template and all(map(self._is_shared, operands)):
+                self._everywhere.add(name)
         return self._names[code]
+
+    def _is_shared(self, value: Value) -> bool:
+        """Return whether a value is the same at all points, for one control."""
+        fixed = not isinstance(value, str) or value[:2] in ("a[", "k[")
+        return fixed or value in self._everywhere
+
+    def _turned(self, function: str, angle: Value) -> Value | None:
+        """Return the cosine or sine of a control plus a local angle, by their own."""
+        for own, local in permutations(self._sums.get(angle, ())):
+            if _varies(own) and self._is_shared(own) and not _varies(local):
+                cos, sin, p, q = (
+                    self._apply(f, x) for x in (own, local) for f in ("cos", "sin")
+                )
+                if function == "cos":
+                    return self._assign("{} * {} - {} * {}", cos, p, sin, q)
+                return self._assign("{} * {} + {} * {}", sin, p, cos, q)
+        return None
 
     def _value(self, e: Expr, at: tuple[int, ...], indices: dict[int, int]) -> Value:
         free = () if isinstance(e, cls.Condition) else e.ufl_free_indices
@@ -165,7 +195,13 @@ class Program:
                 return a * b
             case "sum" | "product", a, b:
                 sign = "+" if operator == "sum" else "*"
-                return self._assign(f"{{}} {sign} {{}}", *sorted((a, b), key=str))
+                name = self._assign(f"{{}} {sign} {{}}", *sorted((a, b), key=str))
+                if operator == "sum" and not self._is_shared(name):
+                    self._sums[name] = a, b
+                return name
+            case "cos" | "sin", angle if angle in self._sums:
+                if turned := self._turned(operator, angle):
+                    return turned
             case "division", a, b:
                 return self._assign("{} / {}", a, b)
             case "power", a, float(b) if b and is_small_integer(b):
@@ -175,6 +211,12 @@ class Program:
                 return self._assign("pow({}, {})", a, b)
             case "conditional", condition, a, b:
                 return a if a == b else self._assign("{} ? {} : {}", condition, a, b)
+            case "bessel_j" | "bessel_y", float(order), _ if not order.is_integer():
+                raise TypeError(
+                    f"A coefficient uses a Bessel function of the order {order:.4g}, "
+                    "and only whole orders can be evaluated. Tabulate it with "
+                    "scipy.special, and give that by from_grid."
+                )
         if operator in _TEMPLATES:
             return self._assign(_TEMPLATES[operator], *values)
         if operator in _FUNCTIONS:
@@ -194,6 +236,10 @@ def is_small_integer(exponent: float) -> bool:
 def size(expression: Expr) -> int:
     """Return the number of scalar components."""
     return math.prod(expression.ufl_shape)
+
+
+def _varies(value: Value) -> bool:
+    return isinstance(value, str) and value[0] in "av"
 
 
 def _is_tensor(e: Expr) -> bool:

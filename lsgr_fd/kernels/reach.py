@@ -6,7 +6,7 @@ import ufl
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import traverse_unique_terminals
 
-from ..problems.grid import Table, is_rim
+from ..problems.data.grid import Table, is_rim
 
 
 def overshoots(

@@ -8,9 +8,14 @@ import numpy as np
 from firedrake import Constant
 from ufl.core.expr import Expr
 
-from ..problems.controls import ControlSet, Searchable
+from ..problems.control_set import ControlSet
+from ..problems.controls import Searchable
+from ..support.progress import phase
 from .pointwise import Pointwise
 from .printer import Program
+
+KEPT = 16
+"""The most terms, such as cos α, whose values at the samples all points share."""
 
 
 class Search(Pointwise):
@@ -34,6 +39,11 @@ class Search(Pointwise):
         """Return the current numbers and Constants, with those of the control set."""
         return np.concatenate([super().constants(), self._controls.numbers()])
 
+    @phase("control_search")
+    def run(self, *arrays: Any, **options: Any) -> np.ndarray:
+        """Search and evaluate, as `Pointwise.run` does."""
+        return super().run(*arrays, **options)
+
     def _arrays(self, symbols: Sequence[Constant]) -> dict[Constant, str]:
         return super()._arrays(symbols[:-1]) | {symbols[-1]: "a"}
 
@@ -45,28 +55,37 @@ class Search(Pointwise):
 
     def _uniforms(self) -> list[np.ndarray]:
         table = self._controls.table()
-        return [*super()._uniforms(), table, np.empty(2 * int(table[0]))]
+        return [*super()._uniforms(), table, np.empty((2 + KEPT) * int(table[0]))]
+
+    def _value(self, program: Program, objective: Expr) -> tuple[str, str]:
+        """Return helper functions, and the statements that set ``value[0]``."""
+        return "", program.block([objective], "value", KEPT)
 
     def _source(self, program: Program, expressions: list[Expr]) -> tuple[str, str]:
         names = ["w", "x", "d", "k", *list(self._symbols.values())[:-1]]
         unpack = "".join(f"const double *restrict {n} = at->{n};\n" for n in names)
-        helpers = f"""
+        before, value = self._value(program, expressions[0])
+        helpers = f"""{before}
 #define SIDES {self._controls.width}
 {"#define CONTINUOUS" if self._controls.sides else ""}
 struct point {{ const double *set, *const *t, *{", *".join(names)}; }};
 typedef const struct point *restrict Point;
-static inline double objective(Point at, const double *restrict a)
+enum use {{ IGNORE, WRITE, READ }};
+#define SLOT(i) kept[i * stride]
+#define KEPT(i, e) (use == READ ? SLOT(i) : use == WRITE ? SLOT(i) = (e) : (e))
+static inline __attribute__((always_inline))
+double evaluate(Point at, const double *a, double *kept, long stride, enum use use)
 {{
 {unpack}const double *const *t = at->t;
 double value[1];
-{program.block(expressions[:1], "value")}
+{value}
 return value[0] == value[0] ? value[0] : -INFINITY;
 }}
 {files(__package__).joinpath("search.h").read_text(encoding="utf-8")}
 """
         body = f"""
 const struct point at = {{(double *)shared[2], t, {", ".join(names)}}};
-search(&at, a, (double *)shared[3]);
+search(&at, a, (double *)shared[3], n == 0);
 """
         return helpers, body + program.block(expressions[1:], "out")
 

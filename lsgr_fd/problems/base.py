@@ -1,19 +1,30 @@
 """The base class of all problems."""
 
 import inspect
-from typing import ClassVar, Literal
+from typing import Any, ClassVar, Literal
 
 from ufl.core.expr import Expr
 
-from .coefficients import Coefficient, accepts, as_expression
+from .coefficients import Coefficient, accepts, as_expression, is_formula
 from .conditions import BoundaryCondition, Requirement, read_conditions
 from .controls import Searchable
-from .jet import Jet
+from .coupling.actions import Impulse, Push
+from .coupling.jumps import Jumps
+from .jet import Jet, Operator
+from .places import Target
 from .spelling import closest, names_read_by
 
+_LIBRARY = __name__.partition(".")[0] + "."
 _CONDITIONS = ("dirichlet", "neumann", "robin", "confined")
 _OBSTACLES = ("lower_obstacle", "upper_obstacle")
 _OPTIONS = (*_CONDITIONS, *_OBSTACLES, "ergodic")
+# Under these names a subclass may keep things of its own, so only these types are read.
+_MOVES = {"jumps": (Jumps,), "actions": (Impulse, Push)}
+
+
+def _listed(value: object, kinds: tuple[type, ...]) -> list[Any] | None:
+    items = [*value] if isinstance(value, list | tuple) else [value]
+    return items if all(isinstance(item, kinds) for item in items) else None
 
 
 class Problem:
@@ -27,8 +38,8 @@ class Problem:
     ----------
     **coefficients
         Values for the names in `keywords`, and any of ``dirichlet``, ``neumann``,
-        ``robin``, ``lower_obstacle``, ``upper_obstacle`` and ``ergodic``, as in
-        `Linear`.
+        ``robin``, ``lower_obstacle``, ``upper_obstacle``, ``ergodic``, ``jumps`` and
+        ``actions``, as in `Linear`.
 
     Attributes
     ----------
@@ -42,16 +53,20 @@ class Problem:
     _options: ClassVar[tuple[str, ...]] = tuple(k for k in _OPTIONS if k != "confined")
     # `Equation` says what these mean.
     _affine = False
-    _continuable = False
     _has_units_of_H = False
-    _theta: float | None = None
     _operator_name: str | None = "residual"
+    # Whether the answer is the map g. Then p is g, and u is free up to a constant.
+    _is_a_map = False
 
     def __init__(self, **coefficients: Coefficient) -> None:
         known = self._known()
         for name, value in coefficients.items():
-            if name not in known:
-                guess = closest(name, known)
+            if name in _MOVES.keys() - known and "ergodic" in self._options:
+                if value is not None and _listed(value, _MOVES[name]) is None:
+                    kinds = " or ".join(kind.__name__ for kind in _MOVES[name])
+                    raise TypeError(f"`{name}` is {value!r}. Give a list of {kinds}.")
+            elif name not in known:
+                guess = closest(name, (*known, *_MOVES.keys() - {name}))
                 raise TypeError(
                     f"{type(self).__name__} has no keyword `{name}`. "
                     + (f"Did you mean `{guess}`? " if guess else "")
@@ -98,6 +113,13 @@ class Problem:
         taken = name in self.keywords and name not in _CONDITIONS[:2]
         return self._given(name) if name in self._options and not taken else None
 
+    def _moves(self, name: str) -> list[Any]:
+        """Return the `jumps` or the `actions`."""
+        given = (
+            None if name in self.keywords else inspect.getattr_static(self, name, None)
+        )
+        return _listed(given, _MOVES[name]) or []
+
     def _given(self, name: str, arguments: int = 1) -> Coefficient:
         """Return what the user gave under this name, or None."""
         raw = inspect.getattr_static(self, name, None)
@@ -125,12 +147,14 @@ class Problem:
         mine = [
             cls
             for cls in type(self).__mro__[:-1]
-            if not cls.__module__.startswith(__package__)
+            if not cls.__module__.startswith(_LIBRARY)
         ]
         names = {name for owner in (self, *mine) for name in vars(owner)}
         names -= {*self._known(), *dir(Problem), *names_read_by(mine)}
         absent = [name for name in self._known() if self._given(name) is None]
-        for name in sorted(name for name in names if not name.startswith("_")):
+        for name in sorted(
+            name for name in names - {*_MOVES} if not name.startswith("_")
+        ):
             if name in _OPTIONS:
                 raise TypeError(f"{type(self).__name__} takes no `{name}`. Remove it.")
             # On a library class, nothing could read an attribute of any other name.
@@ -152,6 +176,15 @@ class Problem:
     def _sense(self) -> float:
         return 1.0
 
+    def _reads_the_solution(self, name: str, plain: int, more: int) -> bool:
+        """Return whether a coefficient needs `more` than its `plain` arguments."""
+        value = self._given(name, plain + more)
+        return (
+            is_formula(value)
+            and not accepts(self._given(name, plain), plain)
+            and accepts(value, plain + more)
+        )
+
     def _control(self, jet: Jet) -> Expr | None:
         """Return the control in terms of the jet, if the problem has one."""
         return None
@@ -168,11 +201,11 @@ class Problem:
     def _requirements(self, jet: Jet) -> list[Requirement]:
         return []
 
-    def _linear_part(self, jet: Jet) -> tuple[Expr, Expr, Expr] | None:
-        """Return A, b and c, if they do not depend on the solution."""
+    def _operator(self, jet: Jet, control: Expr | None) -> Operator | None:
+        """Return A, b, c and f, if they and not `_residual` state the equation."""
         return None
 
-    def _conditions(self, jet: Jet) -> list[BoundaryCondition]:
+    def _conditions(self, jet: Jet) -> list[BoundaryCondition | Target]:
         given = {kind: self._option(kind) for kind in _CONDITIONS}
         given = {k: v for k, v in given.items() if v is not None and v is not False}
         return [

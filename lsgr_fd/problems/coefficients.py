@@ -2,16 +2,16 @@
 
 import inspect
 import numbers
-import sys
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
 import ufl
 import ufl.classes as cls
-from firedrake import Constant, Function, SpatialCoordinate
+from firedrake import Constant, Function
+from pyadjoint import stop_annotating
+from ufl.algorithms.analysis import extract_type
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import (
     traverse_unique_terminals,
@@ -19,21 +19,32 @@ from ufl.corealg.traversal import (
     unique_pre_traversal,
 )
 
-from ..support.compat import StepFunction, with_operands
+from ..support.compat.names import StepFunction, with_operands
+from ..support.compat.patches import watching_python
 
 Coefficient = Any
 """A number, nested list, array, UFL expression, or a callable that returns one."""
 
-_TRUSTED = ("ufl", "firedrake", "pyadjoint")
 _USE_UFL = (
     "The arguments are symbolic. Use Firedrake's functions (sin, exp, sqrt, "
-    "conditional, max_value, ...) in place of NumPy, math and Python's if, and "
+    "conditional, max_value, And, Or, ...) in place of NumPy, math, if, & and |, and "
     "index the coordinate as x[0], x[1], ... For a mask, write "
     "conditional(x[0] > 0, 1, 0)."
 )
 
 NAMES: WeakKeyDictionary[Any, str] = WeakKeyDictionary()
 """The coefficient that last read each Function or table, to name in an error."""
+
+INTERPOLATED: WeakKeyDictionary[Function, Expr] = WeakKeyDictionary()
+"""The expression of each Function that stands for a symbolic ``interpolate``."""
+
+
+class Symbol(Constant):
+    """A Constant of the library's own."""
+
+    def __repr__(self) -> str:
+        # UFL sorts operands by this, and printing an array is slow.
+        return f"Symbol({self.count():012d})"
 
 
 def is_uniform(e: Expr) -> bool:
@@ -74,7 +85,7 @@ def as_expression(
     name: str, value: Coefficient, shape: tuple[int, ...] | None, **arguments: Expr
 ) -> Expr:
     """Return the coefficient as a UFL expression of the given shape, or of any."""
-    expression = _convert(name, value, arguments)
+    expression = _with_interpolants(name, _convert(name, value, arguments))
     nodes = list(unique_pre_traversal(expression))
     for node in nodes:
         if isinstance(node, Function | StepFunction):
@@ -89,6 +100,45 @@ def as_expression(
     if shape is None or expression.ufl_shape == shape:
         return expression
     return _reshape(name, expression, shape)
+
+
+def _with_interpolants(name: str, expression: Expr) -> Expr:
+    """Return the expression with a Function for each symbolic ``interpolate``."""
+    nodes = [*unique_post_traversal(expression)]
+    if not any(isinstance(e, ufl.Interpolate) for e in nodes):
+        return expression
+    new: dict[int, Expr] = {}
+    for e in nodes:
+        operands = [
+            new.get(id(operand)) or _with_interpolants(name, operand)
+            for operand in e.ufl_operands
+        ]
+        if not isinstance(e, ufl.Interpolate):
+            new[id(e)] = with_operands(e, operands) if operands else e
+            continue
+        if any(
+            isinstance(t, Symbol | ufl.Argument)
+            for t in traverse_unique_terminals(operands[0])
+        ):
+            raise TypeError(
+                f"`{name}` interpolates the control, the solution or a test function. "
+                "Interpolate only what depends on x, Constants and Functions."
+            )
+        INTERPOLATED[f := Function(e.ufl_function_space())] = operands[0]
+        new[id(e)] = f
+    return new[id(expression)]
+
+
+def brought_up_to_date(f: Expr) -> Expr:
+    """Interpolate f's expression again, if it is in `INTERPOLATED`; collective."""
+    if isinstance(f, Function) and f in INTERPOLATED:
+        for inner in sorted(
+            extract_type(INTERPOLATED[f], Function), key=Function.count
+        ):
+            brought_up_to_date(inner)
+        with stop_annotating():
+            f.interpolate(INTERPOLATED[f])
+    return f
 
 
 def _counts_a_condition(e: Expr) -> bool:
@@ -113,10 +163,11 @@ def _with_indicators(expression: Expr) -> Expr:
     return new[expression]
 
 
-def _call(name: str, formula: Callable[..., Any], arguments: dict[str, Expr]) -> Any:
+def called(name: str, formula: Callable[..., Any], arguments: dict[str, Expr]) -> Any:
+    """Return what a user's formula gives, or say why it failed."""
     check_arguments(name, formula, tuple(arguments))
     try:
-        with _refusing_branches(arguments.values()):
+        with watching_python(name, arguments.values()):
             return formula(*arguments.values())
     except (TypeError, ValueError, AttributeError, IndexError, RuntimeError) as error:
         kind = TypeError if isinstance(error, TypeError) else ValueError
@@ -128,7 +179,7 @@ def _call(name: str, formula: Callable[..., Any], arguments: dict[str, Expr]) ->
 
 def _convert(name: str, value: Coefficient, arguments: dict[str, Expr]) -> Expr:
     if is_formula(value):
-        return _convert(name, _call(name, value, arguments), arguments)
+        return _convert(name, called(name, value, arguments), arguments)
     if isinstance(value, cls.Condition):
         raise TypeError(
             f"`{name}` is a condition, not a value. Write conditional({name}, 1, 0)."
@@ -182,48 +233,12 @@ def gradient(expression: Expr, d: int) -> Expr:
     return ufl.zero(*expression.ufl_shape, d)
 
 
-@contextmanager
-def _refusing_branches(arguments: Iterable[Expr]) -> Iterator[None]:
-    """Raise `ValueError` if outside code takes the truth of what these symbols hold.
-
-    UFL refuses ``if x[0] > 0``. But ``if alpha == 0`` compares formulas and is false
-    everywhere, and ``if x[0]`` is true everywhere, so one branch would be lost unseen.
-    """
-    # Hashes stand for the symbols, whose comparison is what is being guarded.
-    symbols = {
-        (type(terminal), hash(terminal))
-        for argument in arguments
-        for terminal in traverse_unique_terminals(argument)
-        if isinstance(terminal, Constant | SpatialCoordinate)
-    }
-
-    def guarded(method: Callable[..., bool]) -> Callable[..., bool]:
-        def call(self: Expr, *others: Any) -> bool:
-            caller = sys._getframe(1).f_globals.get("__name__", "").partition(".")[0]
-            if (
-                caller not in _TRUSTED
-                and all(isinstance(other, numbers.Number) for other in others)
-                and any(
-                    (type(t), hash(t)) in symbols
-                    for t in traverse_unique_terminals(self)
-                )
-            ):
-                raise ValueError("Python cannot branch on a symbol; compare with eq")
-            return method(self, *others)
-
-        return call
-
-    slots = [
-        (Expr, "__bool__"),
-        (Expr, "__eq__"),
-        (Expr, "__ne__"),
-        (Constant, "__eq__"),
-    ]
-    originals = [(owner, name, vars(owner)[name]) for owner, name in slots]
-    try:
-        for owner, name, method in originals:
-            setattr(owner, name, guarded(method))
-        yield
-    finally:
-        for owner, name, method in originals:
-            setattr(owner, name, method)
+def may_jump(expression: Expr) -> bool:
+    """Return whether an expression branches on x, or reads a broken Function."""
+    places = (ufl.SpatialCoordinate, Function)
+    for condition in extract_type(expression, cls.Condition):
+        terminals = traverse_unique_terminals(condition)
+        if any(isinstance(t, places) and not is_uniform(t) for t in terminals):
+            return True
+    fields = (f for f in extract_type(expression, Function) if not is_uniform(f))
+    return any(f.ufl_element() not in ufl.H1 for f in fields)

@@ -2,18 +2,17 @@
 
 import numbers
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
-from firedrake import Constant
 from ufl.core.expr import Expr
 
 from .coefficients import Coefficient, as_expression
-from .grid import Table
+from .places import At, Inside, Part, Target, Where, part_of, target_of
 
-Markers = tuple[int | str, ...] | None
-"""Boundary ids or names. None stands for the facets that no other condition names."""
+Markers = tuple[int | str | Part, ...] | None
+"""Boundary ids, names or parts. None stands for the facets that no other one names."""
 
 
 class Robin:
@@ -41,7 +40,7 @@ class Robin:
 class BoundaryCondition:
     """One condition on a part of the boundary.
 
-    `kind` is the keyword that gave it, and names its class in `forms.boundaries`.
+    `kind` is the keyword that gave it, and names its class in `schemes.sides`.
     """
 
     kind: str
@@ -50,46 +49,37 @@ class BoundaryCondition:
 
 
 @dataclass(frozen=True, eq=False)
-class ImageCondition(BoundaryCondition):
-    """∇u maps the domain onto {level_set ≤ 0}, or onto itself if that is None.
-
-    The set-up fills `scales` with the mean of the source, the least and the largest
-    value of the target, and the factor that balances the masses. With `slide`, each
-    face of the domain is mapped onto itself. `frame` holds 1 if the equation is to read
-    the target from `blurred`, then that square grid's corner and inverse lengths.
-    """
-
-    level_set: Expr | None
-    source: Expr
-    target: Expr
-    scales: Constant
-    slide: bool
-    target_name: str
-    blurred: Table
-    frame: Constant
-    # Not empty once a warning about the target set has been given.
-    warned: list[bool] = field(default_factory=list)
-
-
-@dataclass(frozen=True, eq=False)
 class Requirement:
-    """A coefficient that must be finite, and the role that sets its sign."""
+    """A coefficient that must be finite, and the role that sets its sign.
+
+    With a `message`, it must not be negative; ``{}`` there stands for the place.
+    """
 
     name: str
     value: Expr
-    role: Literal["any", "diffusion", "reaction", "density"] = "any"
+    role: Literal["any", "diffusion", "density"] = "any"
+    message: str = ""
 
 
-def read_conditions(kind: str, data: Any, x: Expr) -> Iterator[BoundaryCondition]:
+def read_conditions(
+    kind: str, data: Any, x: Expr
+) -> Iterator[BoundaryCondition | Target]:
     """Yield the conditions that a user gave under one keyword."""
     if kind == "confined":
         if not isinstance(data, bool | np.bool_):
-            yield BoundaryCondition(kind, as_markers(kind, data), ())
+            yield BoundaryCondition(kind, as_markers(kind, data, x), ())
         elif data:
             yield BoundaryCondition(kind, None, ())
         return
     for key, value in data.items() if isinstance(data, Mapping) else [(None, data)]:
-        label = kind if key is None else f"{kind}[{key!r}]"
+        if kind == "dirichlet" and isinstance(key, Inside | At):
+            yield target_of(key, value, x)
+            continue
+        label = (
+            kind
+            if key is None
+            else f"{kind}[{'Where' if isinstance(key, Where) else repr(key)}]"
+        )
         parts: list[tuple[str, Coefficient, tuple[int, ...]]] = [(label, value, ())]
         if kind == "robin":
             if not isinstance(value, Robin):
@@ -101,19 +91,29 @@ def read_conditions(kind: str, data: Any, x: Expr) -> Iterator[BoundaryCondition
             if value.direction is not None:
                 parts += [(f"{label}.direction", value.direction, x.ufl_shape)]
         values = tuple(as_expression(*part, x=x) for part in parts)
-        yield BoundaryCondition(kind, as_markers(kind, key), values)
+        yield BoundaryCondition(kind, as_markers(kind, key, x), values)
 
 
-def as_markers(name: str, key: Any) -> Markers:
+def as_markers(name: str, key: Any, x: Expr) -> Markers:
     """Return one marker, or several, as a tuple."""
     if key is None or (isinstance(key, str) and key == "on_boundary"):
         return None
     many = isinstance(key, tuple | list | set | frozenset | range | np.ndarray)
     markers = tuple(key) if many else (key,)
-    if not markers or not all(isinstance(m, numbers.Integral | str) for m in markers):
+    if any(isinstance(m, Inside | At) for m in markers):
+        raise ValueError(
+            f"`{name}` has an `Inside` or an `At`, each of which can only be a key of "
+            "`dirichlet` by itself. For a part of the boundary, use `Where`."
+        )
+    if not markers or not all(
+        isinstance(m, numbers.Integral | str | Where) for m in markers
+    ):
         raise ValueError(
             f"`{name}` has the unknown boundary marker {key!r}. A marker is one of "
-            "the mesh's integer boundary ids, a Netgen boundary's name, or a tuple of "
-            "these."
+            "the mesh's integer boundary ids, a Netgen boundary's name, a `Where`, or "
+            "a tuple of these."
         )
-    return tuple(m if isinstance(m, str) else int(m) for m in markers)
+    return tuple(
+        part_of(m, x) if isinstance(m, Where) else m if isinstance(m, str) else int(m)
+        for m in markers
+    )

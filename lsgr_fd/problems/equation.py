@@ -1,53 +1,82 @@
 """The one view of a problem that the rest of the library reads."""
 
-from dataclasses import dataclass
-from typing import Literal
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from operator import attrgetter
+from types import MappingProxyType
+from typing import Any, Literal
 
+import ufl
+from firedrake import Constant, Function
+from ufl.algorithms.analysis import extract_type
 from ufl.core.expr import Expr
 
+from ..support.compat.patches import constants_read_by_python
 from .base import Problem
 from .conditions import BoundaryCondition, Requirement
 from .controls import Searchable
-from .functional import Functional
-from .jet import Jet, normalising_factor
-
-Rate = tuple[Expr, Expr]
-"""(a, v), where ∂u/∂t = a (u − v) in an implicit time step."""
+from .coupling.links import Coupling, coupling_of
+from .coupling.regimes import Regimes
+from .data.reads import data_among
+from .jet import Jet, Operator, Rate, symbol
+from .places import Part, Target
+from .ranges import Ranges
 
 
 @dataclass(frozen=True, eq=False)
 class Equation:
-    """A problem written in the symbols of a `Jet`, for one kind of form.
+    """A problem as it stood at one moment, written in the symbols of a `Jet`.
+
+    Only the values of its Constants and Functions can change afterwards.
 
     Attributes
     ----------
-    functional
-        The choices in E, or None for the weak form.
     residual, written_residual
-        N as the form takes it, and without a factor γ inside the supremum.
+        N as a scheme takes it, and without a factor γ inside the supremum.
     self_scaled
         Whether `residual` has the units of H.
     theta
         θ in p = θg + (1 − θ)∇u.
     controls, sense, control
-        The set to search, 1 for a supremum or −1, and the control as an expression.
-    linear_part
-        A, b and c, if they do not depend on the solution.
+        The set that `jet.alpha` is searched in, 1 for a supremum or −1, and the user's
+        control as an expression.
+    endless
+        An expression that is 1 where that control stands for an infinite one, if any
+        may.
+    has_endless_noise
+        Whether A reads such a control, so that no factor γ can scale all of them.
+    operator
+        A, b, c and f for `jet.alpha`, unless a rule gives the control. If the user's f
+        reads u, then c and f are those of its tangent at the frozen state.
+    feedback
+        The same for a `Feedback` rule's control, which reads the frozen state.
+    targets
+        The places within the domain at which u is given.
+    coupling
+        Its moves to other places and regimes. The `residual` has the links' terms, and
+        the `operator` has their weights in c, but not what they read.
+    regimes
+        For `Regimes`, the equation of each. This one is then the first's, but with the
+        conditions, obstacles, targets and moves of all, so that it can be asked which
+        features there are.
     obstacles
         Maps "lower_obstacle" and "upper_obstacle" to their values, if given.
     affine_residual
         Whether N is affine in (u, p, H).
-    continuable
-        Whether the residual reads `Jet.progress`.
+    up_to_a_constant
+        Whether the problem, by its nature, leaves a constant in u free.
     start
         The first guess: the linearisation at u = 0, or Δu = d t where H = t I solves
         the equation at each point.
     operator_name
         The argument to blame if the residual decreases in H; None if it cannot.
+    frozen
+        The Constants that the user's Python turned into numbers, each with the name of
+        the coefficient that did so, and the data of each `Where`, `At` and law of
+        sizes. The equation does not follow them.
     """
 
     jet: Jet
-    functional: Functional | None
     residual: Expr
     written_residual: Expr
     self_scaled: bool
@@ -55,49 +84,154 @@ class Equation:
     controls: Searchable | None
     sense: float
     control: Expr | None
-    linear_part: tuple[Expr, Expr, Expr] | None
-    requirements: list[Requirement]
-    conditions: list[BoundaryCondition]
-    obstacles: dict[str, Expr]
+    endless: Expr | None
+    has_endless_noise: bool
+    operator: Operator | None
+    feedback: Operator | None
+    requirements: tuple[Requirement, ...]
+    conditions: tuple[BoundaryCondition, ...]
+    targets: tuple[Target, ...]
+    obstacles: Mapping[str, Expr]
     ergodic: bool
     steady: bool
     affine_residual: bool
-    continuable: bool
+    up_to_a_constant: bool
     start: Literal["tangent", "isotropic"]
     operator_name: str | None
+    frozen: tuple[tuple[Constant | Function, str], ...]
+    coupling: Coupling
+    regimes: tuple["Equation", ...] = ()
+
+    @property
+    def members(self) -> tuple["Equation", ...]:
+        """The equation of each regime; without regimes, this one."""
+        return self.regimes or (self,)
+
+    @property
+    def coupled_by(self) -> str | None:
+        """The name of what makes the equation read u at another place, if any does."""
+        links, actions, _ = self.coupling
+        names = {"Regimes": self.regimes, "jumps": links, "actions": actions}
+        return next((name for name, given in names.items() if given), None)
+
+    @property
+    def has_controlled_links(self) -> bool:
+        """Whether what the links read has a say in the best control."""
+        weights = (link.weight for link in self.coupling.links)
+        return any(self.jet.alpha in extract_type(w, Constant) for w in weights)
+
+    def reading(self, linked: Function) -> "Equation":
+        """Return the equation with a Function for the values that its links read."""
+        N = ufl.replace(self.residual, {self.jet.linked: linked})
+        return replace(self, residual=N, written_residual=N)
 
     @property
     def affine(self) -> bool:
         """Whether one step of Newton's method solves the problem."""
-        return self.affine_residual and not (self.obstacles or self.ergodic)
+        return self.affine_residual and not (
+            self.obstacles or self.ergodic or self.coupling.actions
+        )
+
+    @property
+    def has_mean_zero(self) -> bool:
+        """Whether the answer is the u of mean zero."""
+        return self.ergodic or self.up_to_a_constant
 
     @property
     def expressions(self) -> list[Expr]:
         """Every expression that may hold a user's Constants and Functions."""
+        if self.regimes:
+            return [e for member in self.regimes for e in member.expressions]
         data = [value for condition in self.conditions for value in condition.values]
-        return [self.residual, *data, *self.obstacles.values()]
+        data += [e for target in self.targets for e in target[:2] if e is not None]
+        data += self.coupling.expressions
+        return [
+            self.written_residual,
+            *data,
+            *self.obstacles.values(),
+            *_tests(self.conditions),
+        ]
+
+    @property
+    def is_recursive(self) -> bool:
+        """Whether the `operator` reads u."""
+        c = self.operator.c if self.operator else ufl.zero()
+        return self.jet.state in extract_type(c, Constant)
+
+
+def _tests(conditions: Iterable[BoundaryCondition]) -> list[Expr]:
+    return [m.test for c in conditions for m in c.markers or () if isinstance(m, Part)]
+
+
+def regimes_of(problem: Problem) -> int:
+    """Return the number of a problem's regimes; 0 unless it is `Regimes`."""
+    return len(problem.problems) if isinstance(problem, Regimes) else 0
 
 
 def equation_of(
-    problem: Problem, x: Expr, functional: Functional | None, rate: Rate | None = None
+    problem: Problem, x: Expr, rates: Sequence[Rate] = (), normalise: bool = True
 ) -> Equation:
-    """Return the problem's equation at the coordinate x."""
+    """Return the problem's equation at the coordinate x; in time, given each `Rate`."""
+    if not isinstance(problem, Regimes):
+        return _member(problem, x, rates[0] if rates else None, normalise, Coupling())
+    problem._validate()
+    with constants_read_by_python() as frozen:
+        couplings = [*problem._couplings(x)]
+    members = tuple(
+        _member(member, x, rates[j] if rates else None, normalise, couplings[j])
+        for j, member in enumerate(problem.problems)
+    )
+
+    def of_all(name: str) -> tuple[Any, ...]:
+        return tuple(item for member in members for item in attrgetter(name)(member))
+
+    return replace(
+        members[0],
+        regimes=members,
+        conditions=of_all("conditions"),
+        targets=of_all("targets"),
+        obstacles={k: v for member in members for k, v in member.obstacles.items()},
+        coupling=Coupling(of_all("coupling.links"), of_all("coupling.actions")),
+        affine_residual=all(member.affine_residual for member in members),
+        frozen=(*frozen.values(), *of_all("frozen")),
+    )
+
+
+def _member(
+    problem: Problem, x: Expr, rate: Rate | None, normalise: bool, of_regime: Coupling
+) -> Equation:
     problem._validate()
     controls = problem._controls()
-    normalise = functional is None or functional.normalise
-    jet = Jet(x, controls._shape if controls else (), normalise)
-    if rate:
-        jet.rate_slope, jet.history = rate
-    N = written = problem._residual(jet)
-    linear_part = problem._linear_part(jet)
-    self_scaled = normalise and problem._has_units_of_H
-    if functional and normalise and linear_part:
-        # γ stands inside the supremum, so that each control may have its own units.
-        A, b, c = linear_part
-        N = normalising_factor(A, b, c + jet.rate_slope, jet.h, jet.floor) * N
-        self_scaled = True
-    theta = functional.theta if functional else 0
-    obstacles, ergodic = problem._obstacles(jet), bool(problem._option("ergodic"))
+    jet = Jet(x, controls._shape if controls else (), normalise, rate)
+    with constants_read_by_python() as frozen:
+        ranges = Ranges(controls, x, jet.alpha) if controls else None
+        control = ranges.control if ranges else problem._control(jet)
+        operator = problem._operator(jet, control)
+        N = operator.residual(jet) if operator else problem._residual(jet)
+        requirements = problem._requirements(jet)
+        jumps, actions = problem._moves("jumps"), problem._moves("actions")
+        coupling = coupling_of(jumps, actions, jet, ranges, problem._sense(), of_regime)
+        given, obstacles = problem._conditions(jet), problem._obstacles(jet)
+    conditions = [c for c in given if isinstance(c, BoundaryCondition)]
+    targets = [c for c in given if isinstance(c, Target)]
+    as_numbers = {
+        "Where": _tests(conditions),
+        "At": [target.given for target in targets],
+        "sizes": [jump.sizes for jump in jumps],
+        "weights": [jump.weights for jump in jumps],
+    }
+    for name, values in as_numbers.items():
+        frozen |= {id(datum): (datum, name) for datum in data_among(values)}
+    if operator and (ranges or control is None):
+        requirements = [*(ranges.widths if ranges else ()), *operator.requirements(jet)]
+    if coupling.links:
+        jet.linked, leaving = symbol(len(coupling.links)), sum(coupling.weights)
+        N += ufl.dot(coupling.weights, jet.linked) - leaving * jet.u
+        operator = operator and operator._replace(c=operator.c + leaving)
+    feedback = None
+    if control is not None and not controls:
+        operator, feedback = None, operator
+    ergodic = bool(problem._option("ergodic"))
     if ergodic and rate:
         raise ValueError(
             "`ergodic` asks for the average over a run without end, but `evolve` has a "
@@ -105,22 +239,29 @@ def equation_of(
         )
     return Equation(
         jet=jet,
-        functional=functional,
         residual=N,
-        written_residual=written,
-        self_scaled=self_scaled,
-        theta=theta if problem._theta is None else problem._theta,
-        controls=controls,
+        written_residual=N,
+        self_scaled=normalise and problem._has_units_of_H,
+        theta=1 if problem._is_a_map else 0,
+        controls=ranges.searched if ranges else None,
+        endless=ranges and ranges.endless,
+        has_endless_noise=bool(
+            ranges and operator and ranges.is_unbounded_in(operator.A)
+        ),
         sense=problem._sense(),
-        control=problem._control(jet),
-        linear_part=linear_part,
-        requirements=problem._requirements(jet),
-        conditions=problem._conditions(jet),
-        obstacles=obstacles,
+        control=control,
+        operator=operator,
+        feedback=feedback,
+        requirements=(*requirements, *coupling.requirements),
+        coupling=coupling,
+        conditions=tuple(conditions),
+        targets=tuple(targets),
+        obstacles=MappingProxyType(obstacles),
         ergodic=ergodic,
         steady=rate is None,
         affine_residual=problem._affine,
-        continuable=problem._continuable,
+        up_to_a_constant=problem._is_a_map,
         start=problem._start(jet),
         operator_name=problem._operator_name,
+        frozen=tuple(frozen.values()),
     )

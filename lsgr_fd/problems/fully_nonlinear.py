@@ -1,6 +1,6 @@
 """Equations given by one nonlinear operator."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from ufl.core.expr import Expr
@@ -8,6 +8,8 @@ from ufl.core.expr import Expr
 from .base import Problem
 from .coefficients import Coefficient
 from .conditions import Robin
+from .coupling.actions import Impulse, Push
+from .coupling.jumps import Jumps
 from .jet import Jet
 
 
@@ -19,13 +21,17 @@ class FullyNonlinear(Problem):
     F
         A callable ``F(x, u, p, H)`` that returns a scalar UFL expression and
         increases with the Hessian H. It may have kinks.
-    dirichlet, neumann, robin, lower_obstacle, upper_obstacle, ergodic
+    dirichlet, neumann, robin, lower_obstacle, upper_obstacle, ergodic, jumps, actions
         As in `Linear`.
+    confined
+        True, or markers: a state constraint. On this boundary the equation holds with
+        the nearest normal derivative for which the drift ∂F/∂p does not point out.
     **coefficients
         Any further `keywords` of a subclass.
     """
 
     keywords = ("F",)
+    _options = (*Problem._options, "confined")
     _operator_name = "F"
 
     def __init__(
@@ -35,9 +41,12 @@ class FullyNonlinear(Problem):
         neumann: Coefficient = None,
         *,
         robin: Robin | Mapping[Any, Robin] | None = None,
+        confined: Any = None,
         lower_obstacle: Coefficient = None,
         upper_obstacle: Coefficient = None,
         ergodic: bool | None = None,
+        jumps: Jumps | Sequence[Jumps] | None = None,
+        actions: Sequence[Impulse | Push] | None = None,
         **coefficients: Coefficient,
     ) -> None:
         super().__init__(
@@ -45,9 +54,12 @@ class FullyNonlinear(Problem):
             dirichlet=dirichlet,
             neumann=neumann,
             robin=robin,
+            confined=confined,
             lower_obstacle=lower_obstacle,
             upper_obstacle=upper_obstacle,
             ergodic=ergodic,
+            jumps=jumps,
+            actions=actions,
             **coefficients,
         )
 

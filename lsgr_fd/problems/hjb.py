@@ -1,13 +1,15 @@
 """Hamilton–Jacobi–Bellman equations."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from ufl.core.expr import Expr
 
 from .coefficients import Coefficient, as_expression
-from .conditions import Requirement, Robin
-from .controls import Feedback, Searchable
+from .conditions import Robin
+from .controls import Feedback, Searchable, check_sense
+from .coupling.actions import Impulse, Push
+from .coupling.jumps import Jumps
 from .jet import Jet
 from .linear import _Operator
 
@@ -18,14 +20,15 @@ class HJB(_Operator):
     Parameters
     ----------
     A, b, c, f
-        As in `Linear`, but a callable takes ``(x, alpha)``.
+        As in `Linear`, but a callable takes ``(x, alpha)``. For recursive utility, f
+        may take ``(x, alpha, u)``.
     controls
         The set that α ranges over: `Finite`, `Interval`, `Box` or `Feedback`.
     dirichlet
         u on the boundary, as in `Linear`. A callable takes ``x`` alone.
     sense
         ``"sup"``, which is the default, or ``"inf"``.
-    neumann, robin, lower_obstacle, upper_obstacle, ergodic
+    neumann, robin, lower_obstacle, upper_obstacle, ergodic, jumps, actions
         As in `Linear`.
     confined
         True, or markers: a state constraint. On this boundary the equation holds with
@@ -52,6 +55,8 @@ class HJB(_Operator):
         lower_obstacle: Coefficient = None,
         upper_obstacle: Coefficient = None,
         ergodic: bool | None = None,
+        jumps: Jumps | Sequence[Jumps] | None = None,
+        actions: Sequence[Impulse | Push] | None = None,
         **coefficients: Coefficient,
     ) -> None:
         super().__init__(
@@ -68,6 +73,8 @@ class HJB(_Operator):
             lower_obstacle=lower_obstacle,
             upper_obstacle=upper_obstacle,
             ergodic=ergodic,
+            jumps=jumps,
+            actions=actions,
             **coefficients,
         )
         self.sense = self._given("sense") or "sup"
@@ -80,8 +87,7 @@ class HJB(_Operator):
                 f"`controls` is {controls!r}. Give Finite([...]), Interval(lo, hi), "
                 "Box(...) or Feedback(rule)."
             )
-        if (sense := self._given("sense")) not in (None, "sup", "inf"):
-            raise ValueError(f'`sense` must be "sup" or "inf", not {sense!r}.')
+        check_sense(self._given("sense"))
 
     def _controls(self) -> Searchable | None:
         controls = self._given("controls")
@@ -91,22 +97,11 @@ class HJB(_Operator):
         return -1.0 if self._given("sense") == "inf" else 1.0
 
     def _control(self, jet: Jet) -> Expr:
-        if self._controls():
-            return jet.alpha
         # At an optimum, the residual's derivative does not feel the control's.
         at = jet.frozen
         rule = self._given("controls").rule
         best = as_expression("rule", rule, None, x=at.x, u=at.u, p=at.p, H=at.H)
         return jet.nudged(best)
-
-    def _arguments(self, jet: Jet) -> dict[str, Expr]:
-        return {"x": jet.x, "alpha": self._control(jet)}
-
-    def _requirements(self, jet: Jet) -> list[Requirement]:
-        return super()._requirements(jet) if self._controls() else []
-
-    def _linear_part(self, jet: Jet) -> tuple[Expr, Expr, Expr] | None:
-        return super()._linear_part(jet) if self._controls() else None
 
     @property
     def _operator_name(self) -> str | None:  # type: ignore[override]

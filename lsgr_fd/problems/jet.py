@@ -1,7 +1,9 @@
 """The symbols in which a problem writes its pointwise residual."""
 
 import copy
-from typing import Self
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import ufl
@@ -10,20 +12,12 @@ from ufl.algorithms import expand_derivatives, replace
 from ufl.algorithms.analysis import extract_type
 from ufl.core.expr import Expr
 
-from .coefficients import is_uniform
-from .conditions import ImageCondition
-from .grid import clamped
+from .coefficients import Symbol, is_uniform
+from .conditions import Requirement
+from .data.grid import clamped
 
 # Diffusion sets the scale of an equation up to this cell Péclet number.
 LARGEST_PECLET = 100.0
-
-
-class Symbol(Constant):
-    """A Constant of the library's own."""
-
-    def __repr__(self) -> str:
-        # UFL sorts operands by this, and printing an array is slow.
-        return f"Symbol({self.count():012d})"
 
 
 def symbol(*shape: int) -> Constant:
@@ -44,17 +38,73 @@ def unpack(tangent: np.ndarray, d: int) -> tuple[np.ndarray, np.ndarray, np.ndar
 
 
 def diffusion(A: Expr) -> Expr:
-    """Return |A|² / tr A, which is a for A = aI."""
-    if isinstance(ufl.tr(A), ufl.classes.Zero):
+    """Return |A|² / tr A, which is a for A = aI; or |A| where A is indefinite."""
+    if isinstance(A, ufl.classes.Zero):
         return ufl.zero()
-    return ufl.conditional(ufl.gt(ufl.tr(A), 0), ufl.inner(A, A) / ufl.tr(A), 0)
+    trace, square = ufl.tr(A), ufl.inner(A, A)
+    if isinstance(trace, ufl.classes.Zero):
+        return ufl.sqrt(square)
+    return ufl.conditional(ufl.gt(trace**2, square), square / trace, ufl.sqrt(square))
 
 
-def normalising_factor(A: Expr, b: Expr, c: Expr, h: Expr, floor: Expr) -> Expr:
-    """Return γ = tr A / |A|², kept finite by b and c where the diffusion vanishes."""
+def equation_scale(A: Expr, b: Expr, c: Expr, h: Expr) -> Expr:
+    """Return 1/γ: the diffusion, or where that vanishes a trace of b and c."""
     rest = ufl.sqrt(ufl.dot(b, b)) * h + abs(c) * h**2
-    scale = ufl.max_value(ufl.max_value(diffusion(A), floor), rest / LARGEST_PECLET)
-    return ufl.conditional(ufl.gt(scale, 0), 1 / scale, 1)
+    return ufl.max_value(diffusion(A), rest / LARGEST_PECLET)
+
+
+def blend(θ: Any, g: Any, Du: Any) -> Any:
+    """Return p = θg + (1 − θ)∇u, of arrays or of expressions."""
+    return θ * g + (1 - θ) * Du
+
+
+class Euler(NamedTuple):
+    """∂u/∂t = pace (u − last), for a scheme that must be monotone in time as well.
+
+    `expected` is what the `Rate` would add to that if u bent as it did in the step
+    before; NaN where that is not known.
+    """
+
+    pace: Constant
+    last: Function
+    expected: Function
+
+
+class Rate(NamedTuple):
+    """∂u/∂t = slope (u − history), in a step of a run that lasts `horizon`."""
+
+    slope: Expr
+    history: Expr
+    horizon: float = math.inf
+    euler: Euler | None = None
+
+
+def show(rates: Sequence[Rate], values: Sequence[np.ndarray]) -> None:
+    """Write `history`, `last` and `expected`, or the first few, by (node, regime)."""
+    for j, rate in enumerate(rates):
+        assert rate.euler
+        for field, table in zip((rate.history, *rate.euler[1:]), values, strict=False):
+            field.dat.data[:] = table[:, j]
+
+
+class Operator(NamedTuple):
+    """The coefficients of A:H + b·p − cu − f."""
+
+    A: Expr
+    b: Expr
+    c: Expr
+    f: Expr
+
+    def residual(self, jet: "Jet") -> Expr:
+        """Return A:H + b·p − cu − f − ∂u/∂t."""
+        A, b, c, f = self
+        return ufl.inner(A, jet.H) + ufl.dot(b, jet.p) - c * jet.u - f - jet.rate
+
+    def requirements(self, jet: "Jet") -> list[Requirement]:
+        """Return what must hold of each coefficient that is known before a solve."""
+        rest = (Requirement(name, getattr(self, name)) for name in "bcf")
+        every = Requirement("A", self.A, "diffusion"), *rest
+        return [r for r in every if jet.state not in extract_type(r.value, Constant)]
 
 
 class Jet:
@@ -72,32 +122,34 @@ class Jet:
         What is added to a `Feedback` rule's control, to test it; zero in a solve.
     floor
         The least diffusion that γ divides by.
-    rate_slope, history
-        In an implicit time step, ∂u/∂t = rate_slope (u − history).
+    step, rate_slope, history, horizon, euler
+        In an implicit time step, the `Rate` and its members.
     normalise
         Whether the residual is to have the units of H.
-    progress
-        The continuation parameter: 0 is an easy problem, 1 the one asked for.
+    linked
+        The symbol for the values that the equation's links read, if it has any.
     lookups
         Maps Functions, and derivatives of them, to the symbols that hold a row for each
         component: its value and its gradient at the point p.
-    image
-        The condition on the image of p, once a problem has stated one.
     """
 
     def __init__(
-        self, x: Expr, control_shape: tuple[int, ...] = (), normalise: bool = True
+        self,
+        x: Expr,
+        control_shape: tuple[int, ...] = (),
+        normalise: bool = True,
+        rate: Rate | None = None,
     ) -> None:
         self.x = x
         (self.d,) = x.ufl_shape
         self.normalise = normalise
         self.alpha = symbol(*control_shape)
         self.nudge: Constant | None = None
+        self.linked: Constant | None = None
         self.h, self.floor = symbol(), symbol()
-        self.progress = Symbol(1.0)
         self.lookups: dict[Expr, Constant] = {}
-        self.image: ImageCondition | None = None
-        self.rate_slope = self.history = ufl.zero()
+        self.step = rate or Rate(ufl.zero(), ufl.zero())
+        self.rate_slope, self.history, self.horizon, self.euler = self.step
         self.state = symbol(1 + self.d + self.d**2)
         self.variable = ufl.variable(self.state)
         self._unpack(self.variable)

@@ -1,15 +1,18 @@
 """Linear equations in nondivergence form."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
 import ufl
+from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
 
 from .base import Problem
 from .coefficients import Coefficient
-from .conditions import Requirement, Robin
-from .jet import Jet
+from .conditions import Robin
+from .coupling.actions import Impulse, Push
+from .coupling.jumps import Jumps
+from .jet import Jet, Operator
 
 
 class _Operator(Problem):
@@ -18,39 +21,25 @@ class _Operator(Problem):
     _options = (*Problem._options, "confined")
     _operator_name = None
 
-    def _arguments(self, jet: Jet) -> dict[str, Expr]:
-        return {"x": jet.x}
-
     def _validate(self) -> None:
         super()._validate()
         if self._given("b") is None and self._given("c") is None:
             self._require("A", "the matrix of the second derivatives")
 
-    def _coefficients(self, jet: Jet) -> list[Expr]:
-        shapes = {"A": (jet.d, jet.d), "b": (jet.d,), "c": (), "f": ()}
-        arguments = self._arguments(jet)
-        A, *rest = (self._expression(*item, **arguments) for item in shapes.items())
-        return [ufl.sym(A), *rest]
-
-    def _residual(self, jet: Jet) -> Expr:
-        A, b, c, f = self._coefficients(jet)
-        return ufl.inner(A, jet.H) + ufl.dot(b, jet.p) - c * jet.u - f - jet.rate
+    def _operator(self, jet: Jet, control: Expr | None) -> Operator:
+        shapes = {"A": (jet.d, jet.d), "b": (jet.d,), "c": ()}
+        arguments = {"x": jet.x} | ({} if control is None else {"alpha": control})
+        A, b, c = (self._expression(*item, **arguments) for item in shapes.items())
+        if control is None or not self._reads_the_solution("f", 2, 1):
+            return Operator(ufl.sym(A), b, c, self._expression("f", (), **arguments))
+        # f's tangent in u has the value and the slope that Newton's method needs.
+        u = ufl.variable(jet.frozen.u)
+        f = self._expression("f", (), **arguments, u=u)
+        slope = expand_derivatives(ufl.diff(f, u))
+        return Operator(ufl.sym(A), b, c + slope, f - slope * u)
 
     def _start(self, jet: Jet) -> Literal["tangent", "isotropic"]:
         return "tangent"
-
-    def _requirements(self, jet: Jet) -> list[Requirement]:
-        A, b, c, f = self._coefficients(jet)
-        return [
-            Requirement("A", A, "diffusion"),
-            Requirement("b", b),
-            Requirement("c", c + jet.rate_slope, "reaction"),
-            Requirement("f", f),
-        ]
-
-    def _linear_part(self, jet: Jet) -> tuple[Expr, Expr, Expr] | None:
-        A, b, c, _ = self._coefficients(jet)
-        return A, b, c
 
 
 class Linear(_Operator):
@@ -66,7 +55,8 @@ class Linear(_Operator):
     dirichlet, neumann
         u, and its outward normal derivative: ``{marker: coefficient}``, or one
         coefficient for the facets that no other condition names. With no boundary
-        condition at all, u = 0 on the boundary.
+        condition at all, u = 0 on the boundary. A marker may be a `Where`, and a key
+        of `dirichlet` also an `Inside` or an `At`.
     robin
         A `Robin` condition, or ``{marker: Robin}``.
     confined
@@ -76,6 +66,10 @@ class Linear(_Operator):
         u stays between them, and the equation holds where it touches neither.
     ergodic
         Whether to solve A:D²u + b·∇u − f = λ for u, of mean 0, and the constant λ.
+    jumps
+        `Jumps`, or a list of them, whose terms are added to the left side.
+    actions
+        A list of `Impulse` and `Push`.
     **coefficients
         Any further `keywords` of a subclass.
     """
@@ -97,6 +91,8 @@ class Linear(_Operator):
         lower_obstacle: Coefficient = None,
         upper_obstacle: Coefficient = None,
         ergodic: bool | None = None,
+        jumps: Jumps | Sequence[Jumps] | None = None,
+        actions: Sequence[Impulse | Push] | None = None,
         **coefficients: Coefficient,
     ) -> None:
         super().__init__(
@@ -111,5 +107,7 @@ class Linear(_Operator):
             lower_obstacle=lower_obstacle,
             upper_obstacle=upper_obstacle,
             ergodic=ergodic,
+            jumps=jumps,
+            actions=actions,
             **coefficients,
         )

@@ -11,6 +11,10 @@ from .coefficients import Coefficient
 from .conditions import Requirement
 from .jet import Jet
 
+# Below this part of s², the cubic's slope is that of a double root, and a step would
+# divide round-off by it.
+_FLAT = 1e-6
+
 
 class MongeAmpere(Problem):
     """The equation det D²u = f, for a convex u.
@@ -18,7 +22,8 @@ class MongeAmpere(Problem):
     Parameters
     ----------
     f
-        A scalar coefficient with f ≥ 0; zero if omitted.
+        A scalar coefficient with f ≥ 0; zero if omitted. A callable may also take
+        ``(x, u, p)``, with the value and the gradient of the solution.
     dirichlet
         u on the boundary: one coefficient, or ``{marker: coefficient}``.
     **coefficients
@@ -39,13 +44,20 @@ class MongeAmpere(Problem):
         super().__init__(f=f, dirichlet=dirichlet, **coefficients)
 
     def _residual(self, jet: Jet) -> Expr:
-        f = self.coefficient("f", jet.x)
-        return determinant_residual(jet, f + jet.rate, f + jet.frozen.rate)
+        f, frozen_f = (self._right_side(at) + at.rate for at in (jet, jet.frozen))
+        return determinant_residual(jet, f, frozen_f)
+
+    def _right_side(self, jet: Jet) -> Expr:
+        if self._reads_the_solution("f", 1, 2):
+            return self._expression("f", (), x=jet.x, u=jet.u, p=jet.p)
+        return self.coefficient("f", jet.x)
 
     def _start(self, jet: Jet) -> Literal["tangent", "isotropic"]:
         return "tangent" if jet.normalise else "isotropic"
 
     def _requirements(self, jet: Jet) -> list[Requirement]:
+        if self._reads_the_solution("f", 1, 2):
+            return []
         # In a time step, only f + ∂u/∂t has a sign.
         steady = isinstance(jet.rate, ufl.classes.Zero)
         f = self.coefficient("f", jet.x)
@@ -71,7 +83,7 @@ def determinant_residual(jet: Jet, f: Expr, frozen_f: Expr) -> Expr:
     s = _largest_root(inner(S0, S0) / 6, (max_value(frozen_f, 0) - det(S0)) / 2)
     cubic = s**3 - inner(S, S) / 2 * s + det(S) - max_value(f, 0)
     slope = 3 * s**2 - inner(S0, S0) / 2
-    return tr(jet.H) - 3 * conditional(gt(slope, 1e-6 * s**2), s - cubic / slope, s)
+    return tr(jet.H) - 3 * conditional(gt(slope, _FLAT * s**2), s - cubic / slope, s)
 
 
 def _largest_root(m: Expr, q: Expr) -> Expr:

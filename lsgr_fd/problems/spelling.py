@@ -4,11 +4,15 @@ import difflib
 from collections.abc import Iterable, Iterator
 from types import CodeType
 
+# Names this alike are taken for one. Lower finds more slips, and refuses more of a
+# subclass's own names.
+_ALIKE = 0.78
+
 
 def closest(name: str, known: Iterable[str]) -> str | None:
     """Return the known name that this one is probably meant to be."""
     lowered = {candidate.lower(): candidate for candidate in known}
-    matches = difflib.get_close_matches(name.lower(), lowered, n=1, cutoff=0.78)
+    matches = difflib.get_close_matches(name.lower(), lowered, n=1, cutoff=_ALIKE)
     return lowered[matches[0]] if matches else None
 
 

@@ -12,6 +12,16 @@ from ..support.parallel import gathered
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_ERROR = "error of $u$"
+# A picture has about so many points. More show a polynomial's curve, and draw slowly.
+_POINTS = 50_000
+# A reference point this near a side of its cell is on it.
+_ON_A_SIDE = 1e-9
+# The section is at this height, just off the middle so that it lies in no facet.
+_HEIGHT = 0.499999
+# The indicators' colours span this factor; the rest would be round-off.
+_SPAN = 1e6
+
 
 def new_figure(**options: Any) -> "Figure":
     """Return a pyplot figure, or say how to get matplotlib."""
@@ -30,7 +40,7 @@ class _Canvas:
     def __init__(self, cells: Cells, degree: int) -> None:
         self._cells = cells
         count = cells.comm.allreduce(cells.count)
-        parts = max(1, min(2 * degree, int((50_000 / count) ** 0.5)))
+        parts = max(1, min(2 * degree, int((_POINTS / count) ** 0.5)))
         ticks = np.linspace(0, 1, parts + 1)
         self._which: Any = slice(None)
         if cells.d == 1:
@@ -39,11 +49,11 @@ class _Canvas:
         else:
             X = np.array([(s, t) for s in ticks for t in ticks])
             if len(cells.vertices) == 3:
-                X = X[X.sum(axis=1) < 1 + 1e-9]
+                X = X[X.sum(axis=1) < 1 + _ON_A_SIDE]
             self.triangles = Delaunay(X).simplices
-            edge = (X.min(axis=1) < 1e-9) | (X.max(axis=1) > 1 - 1e-9)
+            edge = (X.min(axis=1) < _ON_A_SIDE) | (X.max(axis=1) > 1 - _ON_A_SIDE)
             if len(cells.vertices) == 3:
-                edge |= X.sum(axis=1) > 1 - 1e-9
+                edge |= X.sum(axis=1) > 1 - _ON_A_SIDE
             towards = X[edge] - X.mean(axis=0)
             ring = np.flatnonzero(edge)[np.argsort(np.arctan2(*towards.T))]
             self._outline = np.append(ring, ring[0])
@@ -57,7 +67,7 @@ class _Canvas:
         ends = gathered(
             cells.comm, z.ravel()[[z.argmin(), z.argmax()] if z.size else []]
         )
-        z = z - (0.500001 * ends.min() + 0.499999 * ends.max())
+        z = z - (ends.min() + _HEIGHT * np.ptp(ends))
         self._which = np.flatnonzero((z.min(axis=1) < 0) & (z.max(axis=1) >= 0))
         z = z[self._which]
         order, below = np.argsort(z, axis=1), (z < 0).sum(axis=1)
@@ -127,44 +137,62 @@ class _Canvas:
         axes.margins(0.01)
 
 
-def plot(
-    u: Function,
-    error: Function | None,
-    indicators: Function,
-    control: Function | None,
-    contact: Function | None,
-) -> "Figure":
-    """Return the figure that `Solution.plot` describes; collective."""
-    cells = Cells(u.function_space().mesh())
-    canvas = _Canvas(cells, max(u.ufl_element().degree(), 2 * cells.curved) + 1)
+def _panels(
+    canvas: _Canvas, solution: Any
+) -> dict[str, tuple[np.ndarray, dict[str, Any]]]:
+    """Return the values and the style of each of a solution's pictures, by title."""
     panels: dict[str, tuple[np.ndarray, dict[str, Any]]] = {
-        "solution $u$": (canvas.values(u)[..., 0], {})
+        "solution $u$": (canvas.values(solution.u)[..., 0], {})
     }
-    if error is not None:
-        e = np.nan_to_num(canvas.values(error)[..., 0])
+    if solution.u_error is not None:
+        e = np.nan_to_num(canvas.values(solution.u_error)[..., 0])
         top = abs(e).max(initial=0) or 1
-        title = f"error of $u$, at most about {abs(e).max(initial=0):.1e}"
-        panels[title] = (e, {"cmap": "RdBu_r", "vmin": -top, "vmax": top})
-    if contact is not None:
+        panels[_ERROR] = (e, {"cmap": "RdBu_r", "vmin": -top, "vmax": top})
+    if solution.contact is not None:
         limits = {"cmap": "PuOr", "vmin": -1, "vmax": 1}
-        panels["contact"] = (canvas.values(contact)[..., 0], limits)
-    η = canvas.values(indicators)[..., 0]
+        panels["contact"] = (canvas.values(solution.contact)[..., 0], limits)
+    if solution.action is not None:
+        panels["action"] = (canvas.values(solution.action)[..., 0], {"vmin": -1})
+    η = canvas.values(solution.indicators)[..., 0]
     style = {"cmap": "magma"}
     if np.nanmax(η, initial=0) > 0:
-        η, style = np.maximum(η, 1e-6 * np.nanmax(η)), style | {"norm": "log"}
+        η, style = np.maximum(η, np.nanmax(η) / _SPAN), style | {"norm": "log"}
     panels[r"indicators $\eta_K$"] = (η, style)
-    if control is not None:
+    if (control := solution.control) is not None:
         values = canvas.values(control)
         for i in range(values.shape[2]):
             index = f"_{{{i}}}" if control.ufl_shape else ""
             panels[rf"control $\alpha{index}$"] = (values[..., i], {"cmap": "cividis"})
+    return panels
+
+
+def plot(regimes: list[Any]) -> "Figure":
+    """Return the figure that `Solution.plot` describes; collective.
+
+    In 1D the regimes share their panels.
+    """
+    cells = Cells(regimes[0].mesh)
+    canvas = _Canvas(cells, max(regimes[0].degree, 2 * cells.curved) + 1)
+    panels: dict[str, list[tuple[int, np.ndarray, dict[str, Any]]]] = {}
+    for j, solution in enumerate(regimes):
+        label = f"regime {j}: " if len(regimes) > 1 < cells.d else ""
+        for title, drawing in _panels(canvas, solution).items():
+            panels.setdefault(label + title, []).append((j, *drawing))
     count = len(panels) + 1
-    columns = 2 if count == 4 else 3
+    columns = 2 if count == 4 else max(3, round(count**0.5))
     rows = -(-count // columns)
     figure = new_figure(figsize=(4.2 * columns, 3.6 * rows))
-    for number, (title, (values, options)) in enumerate(panels.items(), 1):
+    for number, (title, drawings) in enumerate(panels.items(), 1):
+        if title.endswith(_ERROR):
+            top = max(abs(e).max(initial=0) for _, e, _ in drawings)
+            title += f", at most about {top:.1e}"
         axes = figure.add_subplot(rows, columns, number, title=title)
-        canvas.draw(axes, values, **options)
+        for j, values, options in drawings:
+            canvas.draw(axes, values, **options)
+            if len(regimes) > 1 == cells.d:
+                axes.lines[-1].set(color=f"C{j}", label=f"regime {j}")
+    if len(regimes) > 1 == cells.d:
+        figure.axes[0].legend()
     canvas.draw_mesh(figure.add_subplot(rows, columns, count, title="mesh"))
     if cells.d == 3:
         figure.suptitle("section at the middle value of $z$")

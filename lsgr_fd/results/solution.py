@@ -3,17 +3,17 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from os import PathLike
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from firedrake import COMM_WORLD, Function, MeshGeometry
-from mpi4py import MPI
+from firedrake import Function, MeshGeometry
+from numpy.typing import ArrayLike
 from pyadjoint import no_annotations
 
 from ..problems.coefficients import Coefficient
 from ..support.exceptions import Step
 from ..support.parallel import largest
-from . import norms, plotting, storage
+from . import evaluation, norms, plotting, storage
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -31,7 +31,7 @@ class Solution:
         The solution and its recovered gradient, both continuous.
     estimate : float
         η. For least squares it is √E, and estimates the error in Y = H¹ × H¹. For the
-        weak form it estimates the error of u in H¹.
+        other schemes it estimates the error of u in H¹.
     indicators : Function
         The cells' parts η_K in DG0, with Ση_K² = η².
     control : Function or None
@@ -43,10 +43,17 @@ class Solution:
     time : float or None
         The time, for a solution from `evolve`.
     method : str
-        The form that gave this answer: "least_squares" or "weak". A transport map from
-        lattices is "entropic"; its η is the distance in L² of g from their map.
+        The scheme that gave this answer: "least_squares", "weak" or "monotone". A
+        transport map from lattices is "entropic"; its η is the distance in L² of g from
+        their map.
     contact : Function or None
         With obstacles, a DG0 Function: −1 on the lower one, 1 on the upper, else 0.
+    action : Function or None
+        With actions or switches, a DG0 Function: the index of the action that is taken,
+        or the regime that is changed to, and −1 where there is none. In a regime that
+        has both, the regimes are counted on from its number of actions.
+    impulse : Function or None
+        With an `Impulse`, the size of the best one, whether or not it is taken.
     ergodic_constant : float or None
         With ``ergodic=True``, the λ in "left side − right side = λ".
     mass_error : float or None
@@ -64,6 +71,8 @@ class Solution:
     time: float | None = None
     method: str = "least_squares"
     contact: Function | None = None
+    action: Function | None = None
+    impulse: Function | None = None
     ergodic_constant: float | None = None
     mass_error: float | None = None
     # The estimate of u* − u, or the function that will find it; and its largest size.
@@ -71,6 +80,10 @@ class Solution:
     _max_error: float | None = field(default=None, init=False)
     # The time and the u before this one, from which `evolve` resumes at second order.
     _previous: tuple[float, Function] | None = field(default=None, init=False)
+    # The problem as it was solved, if that was in this process.
+    _origin: Any = field(default=None, init=False)
+    # What the problem's links read, if the best control depends on that.
+    _linked: Function | None = field(default=None, init=False)
 
     @property
     @no_annotations
@@ -115,6 +128,33 @@ class Solution:
         return [step.linear_iterations for step in self.history[1:]]
 
     @no_annotations
+    def evaluate(self, points: ArrayLike, what: str = "u") -> np.ndarray:
+        """Return a field at any points of the domain; collective.
+
+        Parameters
+        ----------
+        points
+            A row of coordinates for each point; in 1D, plain numbers will do. Each rank
+            gets the values at those that it gives. A periodic axis has no ends.
+        what
+            "u"; its gradient "g"; its "hessian", which is sym Dg; or the "control" that
+            is best for these at each point. A loaded solution does not know its
+            problem, and interpolates `control` instead. Also "contact", "action" and
+            "impulse".
+
+        Returns
+        -------
+        ndarray
+            A number, a vector or a matrix for each point.
+
+        Raises
+        ------
+        ValueError
+            If a point is outside the mesh.
+        """
+        return evaluation.evaluate(self, points, what)
+
+    @no_annotations
     def errors(self, exact: Coefficient) -> dict[str, float]:
         """Return the norms of u − exact and of g − ∇exact.
 
@@ -156,9 +196,7 @@ class Solution:
         Call it on every rank; each gets the whole figure. In 3D it shows the cells
         that the middle plane of constant z cuts.
         """
-        return plotting.plot(
-            self.u, self.u_error, self.indicators, self.control, self.contact
-        )
+        return plotting.plot([self])
 
     def __repr__(self) -> str:
         steps = f"{self.iterations} iteration{'' if self.iterations == 1 else 's'}"
@@ -184,21 +222,6 @@ def set_error(solution: Solution, error: Function | Callable[[], Function]) -> N
         solution._max_error = largest(error.comm, sizes)
 
 
-@no_annotations
-def load(path: str | PathLike[str], *, comm: MPI.Comm = COMM_WORLD) -> Solution:
-    """Return the `Solution` that `Solution.save` wrote, on any number of ranks.
-
-    Parameters
-    ----------
-    path
-        The checkpoint file.
-    comm
-        The communicator of the solution's mesh.
-    """
-    members, previous = storage.read(path, comm)
-    error = members.pop("u_error", None)
-    solution = Solution(**members)
-    if error is not None:
-        set_error(solution, error)
-    solution._previous = previous
-    return solution
+def has_error(solution: Solution) -> bool:
+    """Return whether a solution's `u_error` has been found."""
+    return isinstance(solution._error, Function)

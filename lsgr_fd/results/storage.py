@@ -5,13 +5,21 @@ A checkpoint is a CheckpointFile whose group /lsgr_fd has the attributes ``forma
 estimate, the history and the times. Format 2 adds the Functions ``u_error`` and
 ``contact``, and the record's ``method``, ``ergodic_constant`` and ``mass_error``. A
 record may also hold ``boundary_names``, a list of pairs of an id and its name.
+
+Format 3 adds the Functions ``action`` and ``impulse``, and the record's ``regimes``,
+with the estimate of each. Then u, g, ``u_error`` and ``previous`` have a component for
+each regime, and the regime j's own Functions have names that end in ``_j``. After an
+event, ``previous_time`` is ``time``, and ``previous`` is the u to step on from.
 """
 
+import errno
 import json
 import os
 import re
+import tempfile
+import uuid
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -27,10 +35,17 @@ from ..geometry.markers import boundary_names, give_names
 from ..support.exceptions import Step
 from ..support.parallel import on_first_rank
 
-FORMAT = 2
+FORMAT = 3
 _GROUP = "/lsgr_fd"
-_FIELDS = ("u", "g", "indicators", "control", "u_error", "contact")
+_FIELDS = ("u", "g", "indicators", "control", "u_error", "contact", "action", "impulse")
+# Those that each regime has of its own.
+_OWN = ("indicators", "control", "contact", "action", "impulse")
 _NUMBERS = ("estimate", "time", "method", "ergodic_constant", "mass_error")
+# A checkpoint's bytes beside its values: HDF5's own, and those for each of the mesh's
+# vertices, edges, faces and cells. A test holds that they are enough.
+_OVERHEAD, _PER_POINT = 600_000, 300
+# Room is tested by writing so many bytes at a time.
+_CHUNK = 1 << 20
 
 
 def as_path(path: Any) -> Path:
@@ -41,16 +56,33 @@ def as_path(path: Any) -> Path:
 
 
 @contextmanager
-def replacing(path: Any, comm: MPI.Comm) -> Iterator[Path]:
-    """Yield a scratch path that takes the place of `path` once it is complete."""
+def replacing(path: Any, comm: MPI.Comm, size: int = 1) -> Iterator[Path]:
+    """Yield a scratch path that takes the place of `path` once it is complete.
+
+    The disk must have room for `size` bytes.
+    """
     target = as_path(path).resolve()
 
     def prepare() -> Path:
         if target.is_dir():
             raise IsADirectoryError(f"`path` is the folder {target}. Name a file.")
         target.parent.mkdir(parents=True, exist_ok=True)
-        scratch = target.with_name(f".{target.name}.{os.getpid()}.partial")
-        scratch.touch()
+        scratch = target.with_name(f".lsgr_fd.{uuid.uuid4().hex}.partial")
+        # HDF5 does not survive a failed write, so find out beforehand.
+        try:
+            with open(scratch, "wb") as file:
+                for start in range(0, size, _CHUNK):
+                    file.write(bytes(min(_CHUNK, size - start)))
+        except OSError as error:
+            scratch.unlink(missing_ok=True)
+            if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+                raise
+            message = (
+                f"The disk is full, or a quota is: `path` {target} needs up to "
+                f"{size:,} bytes. Any earlier file is intact. Free some space, or save "
+                "elsewhere."
+            )
+            raise OSError(error.errno, message) from error
         return scratch
 
     def commit() -> None:
@@ -70,12 +102,47 @@ def replacing(path: Any, comm: MPI.Comm) -> Iterator[Path]:
             scratch.unlink(missing_ok=True)
 
 
+@contextmanager
+def _literal(path: Path, comm: MPI.Comm) -> Iterator[str]:
+    """Yield a name of the file that PETSc, which expands ${...}, leaves as it is."""
+    if "${" not in str(path):
+        yield str(path)
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        (alias := Path(folder, "alias.h5")).symlink_to(path.absolute())
+        yield comm.bcast(str(alias))
+        comm.barrier()
+
+
+def _room_for(functions: Iterable[fd.Function], mesh: fd.MeshGeometry) -> int:
+    """Return a generous estimate of a checkpoint's bytes; collective."""
+    values = sum(f.function_space().dim() for f in (*functions, mesh.coordinates))
+    points = mesh.comm.allreduce(mesh.topology_dm.getChart()[1])
+    return _OVERHEAD + 8 * values + _PER_POINT * points
+
+
+def _fingerprint(f: fd.Function) -> tuple[int, int]:
+    """Return what depends on each of a Function's values, but not on their order."""
+    bits = np.ascontiguousarray(f.dat.data_ro).view(np.uint64)
+    return f.function_space().dim(), f.comm.allreduce(int(bits.sum())) % 2**64
+
+
+def _regimes(solution: Any) -> list[Any]:
+    return [*solution] if solution.u.ufl_shape else []
+
+
+def _functions(solution: Any) -> dict[str, fd.Function]:
+    """Return those that a solution has, by their names in a file."""
+    found = {name: getattr(solution, name) for name in _FIELDS}
+    for j, part in enumerate(_regimes(solution)):
+        found |= {f"{name}_{j}": getattr(part, name) for name in _OWN}
+    return {name: f for name, f in found.items() if f is not None}
+
+
 def write(path: Any, solution: Any) -> None:
     """Write a checkpoint; collective."""
     mesh, previous = solution.mesh, solution._previous
-    functions = {name: getattr(solution, name) for name in _FIELDS}
-    functions["previous"] = previous and previous[1]
-    functions = {name: f for name, f in functions.items() if f is not None}
+    functions = _functions(solution) | ({"previous": previous[1]} if previous else {})
     record = {
         "mesh": mesh.name,
         "boundary_names": list(boundary_names(mesh).items()),
@@ -83,24 +150,47 @@ def write(path: Any, solution: Any) -> None:
         "history": solution.history,
         **{name: getattr(solution, name) for name in _NUMBERS},
         "previous_time": previous and previous[0],
+        "regimes": [part.estimate for part in _regimes(solution)],
     }
-    with replacing(path, mesh.comm) as scratch:
-        with fd.CheckpointFile(str(scratch), "w", comm=mesh.comm) as file:
+    with replacing(
+        path, comm := mesh.comm, _room_for(functions.values(), mesh)
+    ) as scratch:
+        with (
+            _literal(scratch, comm) as literal,
+            fd.CheckpointFile(literal, "w", comm=comm) as file,
+        ):
             file.save_mesh(mesh)
             for name, function in functions.items():
                 file.save_function(function, name=name)
             file.require_group(_GROUP)
             file.set_attr(_GROUP, "format", FORMAT)
             file.set_attr(_GROUP, "record", json.dumps(record))
+        try:
+            found = _read_functions(scratch, comm)[1]
+            whole = all(
+                _fingerprint(found[n]) == _fingerprint(f) for n, f in functions.items()
+            )
+        except ValueError:
+            whole = False
+        if not whole:
+            raise OSError(
+                f"What was written for `path` {path} cannot be read back, so any "
+                "earlier file was kept. Check that the disk is not full, or save "
+                "elsewhere."
+            )
 
 
-def read(path: Any, comm: MPI.Comm) -> tuple[dict[str, Any], Any]:
-    """Return the members of the saved solution, and its previous time step."""
-    path = as_path(path)
+def _read_functions(
+    path: Path, comm: MPI.Comm
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return a checkpoint's record, and its Functions by name."""
     # One rank looks first: a collective open of a damaged file may hang.
     record = on_first_rank(comm, lambda: _read_record(path))
     try:
-        with fd.CheckpointFile(str(path), "r", comm=comm) as file:
+        with (
+            _literal(path, comm) as literal,
+            fd.CheckpointFile(literal, "r", comm=comm) as file,
+        ):
             mesh = file.load_mesh(record["mesh"])
             members = {
                 name: file.load_function(mesh, name) for name in record["functions"]
@@ -108,10 +198,25 @@ def read(path: Any, comm: MPI.Comm) -> tuple[dict[str, Any], Any]:
     except (KeyError, OSError, RuntimeError, PETSc.Error) as error:
         raise ValueError(_damaged(path)) from error
     give_names(mesh, dict(record.get("boundary_names", ())))
+    return record, members
+
+
+def read(path: Any, comm: MPI.Comm) -> tuple[dict[str, Any], list[dict[str, Any]], Any]:
+    """Return a saved solution's members, its regimes' own, and its previous step."""
+    record, members = _read_functions(as_path(path), comm)
     previous = members.pop("previous", None)
+    regimes = [
+        {"estimate": estimate}
+        | {name: members.pop(f"{name}_{j}", None) for name in _OWN}
+        for j, estimate in enumerate(record.get("regimes", ()))
+    ]
     members |= {name: record[name] for name in _NUMBERS if name in record}
     members["history"] = [Step(*step) for step in record["history"]]
-    return members, None if previous is None else (record["previous_time"], previous)
+    return (
+        members,
+        regimes,
+        None if previous is None else (record["previous_time"], previous),
+    )
 
 
 def _damaged(path: Path) -> str:
@@ -157,9 +262,11 @@ def write_vtk(path: Any, solution: Any) -> None:
     degree = max(solution.degree, mesh.coordinates.ufl_element().degree())
     broken = fd.FunctionSpace(mesh, broken_family(mesh), degree, variant="equispaced")
     fields = []
-    for name in _FIELDS:
-        if (f := getattr(solution, name)) is None:
-            continue
+    named = _functions(solution)
+    for j, part in enumerate(_regimes(solution)):
+        named = {k: f for k, f in named.items() if k not in _FIELDS}
+        named |= {f"{k}_{j}": f for k, f in _functions(part).items()}
+    for name, f in named.items():
         # VTK knows only scalars, and vectors and matrices of up to three rows.
         parts = {name: f}
         if f.ufl_shape not in [(n,) * rank for n in (1, 2, 3) for rank in range(3)]:

@@ -1,1 +1,1 @@
-"""A form handed to PETSc's SNES: options, first guesses and stopping."""
+"""A discretisation handed to PETSc's SNES. Nothing here knows a scheme."""

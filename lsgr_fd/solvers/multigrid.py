@@ -9,20 +9,27 @@ from itertools import pairwise
 
 import numpy as np
 import scipy.sparse
-from firedrake import FunctionSpace, MeshGeometry
+from firedrake import FunctionSpace
 from firedrake.petsc import PETSc
 
-from ..forms.form import Form
+from ..elements.assembly import Assembler
+from ..elements.integrals import Integrated
 from ..geometry.cells import Cells, Space, reference_nodes, tabulate
 from ..geometry.hierarchy import coarser_meshes, vertex_weights
 from ..geometry.points import locate, locate_nodes
 from ..support.parallel import gathered
 from ..support.sparse import as_petsc
+from .discrete import Structure
+
+# A fine node with this weight of a coarse one stands in the same place.
+_SAME_PLACE = 0.9
+# Smaller weights are the round-off of locating a point.
+_NO_WEIGHT = 1e-10
 
 
-def level_spaces(mesh: MeshGeometry, degree: int) -> list[Space]:
+def level_spaces(structure: Structure) -> list[Space]:
     """Return the scalar space of each level, fine to coarse."""
-    degrees = [degree]
+    mesh, degrees = structure.mesh, [structure.degree]
     while degrees[-1] > 1:
         degrees.append((degrees[-1] + 1) // 2)
     spaces = [FunctionSpace(mesh, "CG", k) for k in degrees]
@@ -31,69 +38,65 @@ def level_spaces(mesh: MeshGeometry, degree: int) -> list[Space]:
     return spaces if len(spaces) > 1 else 2 * spaces
 
 
-def attach_levels(pc: PETSc.PC, form: Form) -> "Products | None":
-    """Set up the levels of a multigrid, or of those among a field split's blocks.
+class Levels:
+    """The levels of a multigrid, or of those among a field split's blocks."""
 
-    If PETSc cannot form the coarse matrices, return what does.
-    """
-    components = range(1 + form.cells.d)
-    if pc.getType() != "fieldsplit":
-        return _attach(pc, form, components)
-    pc.setUp()
-    blocks = pc.getFieldSplitSubKSP()
-    if len(blocks) == 2:
-        _attach(blocks[0].getPC(), form, components[:1])
-        _attach(blocks[1].getPC(), form, components[1:])
-    return None
+    def __init__(self, pc: PETSc.PC, structure: Structure) -> None:
+        self._pc, self._structure = pc, structure
+        self._assembler: Assembler | None = None
+        # The coarse matrices that PETSc cannot form, by level.
+        self._matrices: dict[int, PETSc.Mat] = {}
+        components = range(structure.components)
+        if pc.getType() == "mg":
+            spaces, held = self._attach(pc, components)
+            kind = pc.getOperators()[1].getType()
+            if kind not in ("seqaij", "mpiaij") and len(spaces) > 1:
+                self._assembler = Assembler(spaces[1], held[1])
+                self._matrices[len(spaces) - 2] = self._assembler.allocate("aij")
+        elif pc.getType() == "fieldsplit":
+            pc.setUp()
+            blocks = [block.getPC() for block in pc.getFieldSplitSubKSP()]
+            parts = (components[:1], components[1:]) if len(blocks) == 2 else ()
+            for block, part in zip(blocks, parts, strict=False):
+                if block.getType() == "mg":
+                    self._attach(block, part)
 
+    def _attach(
+        self, pc: PETSc.PC, components: range
+    ) -> tuple[list[Space], list[np.ndarray]]:
+        """Set the prolongations; return each level's space, and where u is given."""
+        structure, spaces = self._structure, level_spaces(self._structure)
+        if asked := PETSc.Options(pc.getOptionsPrefix()).getInt("pc_mg_levels", 0):
+            spaces = spaces[:asked]
+        pc.setMGLevels(len(spaces))
+        # A single pinned node would hold a whole coarse cell.
+        held = [structure.held & (not structure.floating)]
+        for depth, (fine, coarse) in enumerate(pairwise(spaces)):
+            P, below = _prolongation(fine, coarse, components, held[-1])
+            pc.setMGInterpolation(len(spaces) - 1 - depth, P)
+            held.append(below)
+        return spaces, held
 
-def _attach(pc: PETSc.PC, form: Form, components: range) -> "Products | None":
-    if pc.getType() != "mg":
-        return None
-    spaces = level_spaces(form.mesh, form.degree)
-    if asked := PETSc.Options(pc.getOptionsPrefix()).getInt("pc_mg_levels", 0):
-        spaces = spaces[:asked]
-    pc.setMGLevels(len(spaces))
-    fixed = [form.boundary.held() & (not form.boundary.leaves_a_constant)]
-    for depth, (fine, coarse) in enumerate(pairwise(spaces)):
-        P, held = _prolongation(form, fine, coarse, components, fixed[-1])
-        pc.setMGInterpolation(len(spaces) - 1 - depth, P)
-        fixed.append(held)
-    if pc.getOperators()[1].getType() in ("seqaij", "mpiaij") or len(spaces) == 1:
-        return None
-    return Products(pc, form, spaces[1], fixed[1])
-
-
-class Products:
-    """A multigrid's coarse matrices, of which the first is assembled in the space V.
-
-    `fixed` says at which of V's nodes u is prescribed.
-    """
-
-    def __init__(self, pc: PETSc.PC, form: Form, V: Space, fixed: np.ndarray) -> None:
-        self._assembler = form.assembler(V, fixed)
-        self._first = self._assembler.allocate("aij")
-        self._pc = pc
-        self._others: dict[int, PETSc.Mat] = {}
-
-    def update(self) -> None:
-        """Form them for the tangent as it is."""
-        pc, A = self._pc, self._first
-        self._assembler.matrix(A)
-        for level in reversed(range(pc.getMGLevels() - 1)):
+    def update(self, at: Integrated) -> None:
+        """Form the coarse matrices that PETSc cannot, for a new fine one."""
+        if not self._assembler:
+            return
+        pc, matrices = self._pc, self._matrices
+        self._assembler.matrix(at, A := matrices[first := pc.getMGLevels() - 2])
+        for level in range(first, -1, -1):
             pc.getMGSmoother(level).setOperators(A)
             if level:
-                P, old = pc.getMGInterpolation(level), self._others.get(level)
-                A = self._others[level] = A.ptap(P, old)
+                P = pc.getMGInterpolation(level)
+                A = matrices[level - 1] = A.ptap(P, matrices.get(level - 1))
 
     def release(self) -> None:
         """Free them now."""
-        for matrix in (self._first, *self._others.values()):
+        for matrix in self._matrices.values():
             matrix.destroy()
 
 
 def _prolongation(
-    form: Form, fine: Space, coarse: Space, components: range, fixed: np.ndarray
+    fine: Space, coarse: Space, components: range, fixed: np.ndarray
 ) -> tuple[PETSc.Mat, np.ndarray]:
     """Return the matrix from `coarse` to `fine` for these components of (u, g).
 
@@ -103,7 +106,7 @@ def _prolongation(
     count, width = fine.node_set.size, weights.shape[1]
     fixed = fixed[:count, None]
     held = np.zeros(coarse.dim(), dtype=bool)
-    held[gathered(form.comm, columns[fixed & (weights > 0.9)])] = True
+    held[gathered(fine.mesh().comm, columns[fixed & (weights > _SAME_PLACE)])] = True
     size = len(components)
     values = np.repeat(weights[:, None], size, axis=1)
     if components[0] == 0:
@@ -117,7 +120,7 @@ def _prolongation(
     )
     matrix.eliminate_zeros()
     matrix.sum_duplicates()
-    P = as_petsc(matrix, size * coarse.node_set.size, size, form.comm)
+    P = as_petsc(matrix, size * coarse.node_set.size, size, fine.mesh().comm)
     return P, held[coarse.dof_dset.lgmap.indices]
 
 
@@ -142,4 +145,4 @@ def _interpolation(fine: Space, coarse: Space) -> tuple[np.ndarray, np.ndarray]:
     found = locate_nodes(fine, coarse.mesh())
     cell, X = found or locate(coarse.mesh(), Cells(fine.mesh()).node_points(fine))[:2]
     weights = tabulate(coarse, X) * (cell >= 0)[:, None]
-    return nodes[cell], np.where(abs(weights) > 1e-10, weights, 0)
+    return nodes[cell], np.where(abs(weights) > _NO_WEIGHT, weights, 0)

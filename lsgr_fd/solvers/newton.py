@@ -1,178 +1,273 @@
-"""Hand a form to PETSc's SNES."""
+"""Hand a discretisation to PETSc's SNES."""
 
-import firedrake as fd
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, Generic
+
 import numpy as np
 from firedrake.petsc import PETSc
 
-from ..forms.form import Form
-from ..support.compat import KeptMatrixSolver, UntapedProblem
-from ..support.exceptions import Step
+from ..support.exceptions import Step, unwrapped
 from ..support.parallel import anywhere, total
-from .balancing import Balancing
-from .descent import Descent
-from .multigrid import Products, attach_levels
-from .nodal import NodalSolver, serves
-from .options import OWN, Choices
-from .settling import Settling
-from .stopping import Goal, Reason
+from ..support.progress import phase
+from .backends import Backend, backend_for
+from .choices import Choices
+from .discrete import Discretisation, Linearisation
+from .options import complete, may_factorise
+from .rules import Goal, Iteration, L, Reason, Rules, Tuning, Verdict
 
-# The matrix and its preconditioner are kept while no coefficient moves by more.
+# The matrix and its preconditioner are kept while no coefficient moves by more. That
+# trades assemblies against steps. Two digits of an error are enough.
 _DRIFT = {"answer": 2e-3, "guess": 2e-3, "error": 5e-2}
+# An older matrix will do while the steps shrink fast, but none that is further off.
+_MOST_DRIFT = 0.1
+# Where steps must be exact: equal steps in time differ by round-off.
+_NO_DRIFT = 1e-11
+# A preconditioner still serves a Krylov method if `_MOST_DRIFT` fails at so few points.
+_FEW = 0.05
+# A linear solve gains at least one digit, however little of the step is left to take.
+_LOOSEST = 0.1
+_STALLS = Reason.DIVERGED_LINE_SEARCH, Reason.DIVERGED_LOCAL_MIN
 
 
-class Newton:
-    """Newton's method for a form's residual, with its frozen Jacobian.
+@dataclass(frozen=True, eq=False)
+class Outcome(Generic[L]):
+    """How a run of SNES ended.
 
     Attributes
     ----------
-    history
-        The steps of all calls of `iterate`, until the caller clears it.
-    test
-        Stops the iteration and shapes its steps: `Descent` if the form has an
-        objective, and `Settling` if not.
+    at
+        The equations at the last iterate.
+    converged
+        Whether the stopping rule, and not PETSc alone, accepted that.
+    rough_steps
+        Whether a failed run's steps did not solve their linear systems.
     """
 
-    def __init__(self, form: Form, choices: Choices, goal: Goal = "answer") -> None:
-        self.form, self.choices, self._goal = form, choices, goal
-        self._linear = False
-        self.history: list[Step] = []
-        self._set_up(factorise=False)
+    at: L
+    converged: bool
+    verdict: Verdict
+    history: list[Step]
+    rough_steps: bool = False
+    share_left: float = 1.0
+    contraction: float = 1.0
 
-    def _set_up(self, factorise: bool) -> None:
-        form = self.form
-        self._options = options = self.choices.complete(form, factorise)
-        self._has_levels = self._has_matrix = False
-        self._products: Products | None = None
+    def after(self, history: list[Step]) -> "Outcome[L]":
+        """Return it as the sequel of earlier steps."""
+        return replace(self, history=history + self.history[bool(history) :])
+
+
+class Newton:
+    """Newton's method for one discretisation, whatever its data; collective.
+
+    It keeps SNES, the matrix and the preconditioner from one run to the next.
+    """
+
+    def __init__(
+        self, discretisation: Discretisation, choices: Choices, goal: Goal = "answer"
+    ) -> None:
+        self.structure, self.choices, self.goal = (
+            discretisation.structure,
+            choices,
+            goal,
+        )
+        self._assembler = discretisation.assembler()
+        self._backend: Backend | None = None
         self._assembled: np.ndarray | None = None
-        weak = Balancing if form.boundary.balance else Settling
-        rule = Descent if form.minimises else weak
-        self.test = rule(form, options, self._goal, self.choices.automatic)
-        self._relaxes = self.choices.automatic and "ksp_rtol" not in self.choices.chosen
-        known = {k: v for k, v in options.items() if k not in OWN}
-        self._solver: NodalSolver | KeptMatrixSolver
-        if serves(form, options):
-            callbacks = self._before_residual, self._after_matrix
-            self._solver = NodalSolver(form, known, self.choices.prefix, *callbacks)
-        else:
-            self._solver = KeptMatrixSolver(
-                UntapedProblem(form.residual, form.z, form.boundary.bcs, form.jacobian),
-                solver_parameters=known,
-                options_prefix=self.choices.prefix,
-                pre_function_callback=self._before_residual,
-                post_jacobian_callback=self._after_matrix,
+        self._spoilt = False
+        self._choose(factorise=False)
+
+    def _choose(self, factorise: bool) -> None:
+        self._options = complete(self.choices, self.structure, factorise)
+        self.tuning = Tuning.of(self._options, self.choices.automatic)
+
+    @property
+    def snes(self) -> PETSc.SNES | None:
+        """PETSc's solver, once there has been a run or a `set_up`."""
+        return self._backend and self._backend.snes
+
+    @phase("set_up")
+    def set_up(self, like: Linearisation) -> Backend:
+        """Make a new SNES for equations of this kind."""
+        self.release()
+        with self.choices.inserted(self._options):
+            self._backend = backend_for(
+                self.structure, self._assembler, self._options, self.choices, like
             )
-        self.snes = self._solver.snes
-        self.snes.setConvergenceTest(self._converged)
-        self.snes.setUpdate(self._before_step)
-        if self.test.shapes_steps:
-            self.snes.setLineSearchPreCheck(self._shape_step)
-
-    def iterate(self) -> bool:
-        """Iterate from where the form is linearised; return whether it converged."""
-        self._run()
-        converged = self.test.verdict(self.snes)
-        self.history += self.test.history[bool(self.history) :]
-        return converged
-
-    def solve_linear(self) -> bool:
-        """Solve the linear equation of the tangent as it is; return whether it did."""
-        self._linear = True
-        try:
-            self._run()
-            return self.snes.getConvergedReason() > 0
-        finally:
-            self._linear = False
-
-    def preconditioner(self) -> PETSc.PC | None:
-        """Return the last one, if it is a fixed operator that still suits the form."""
-        form, then = self.form, self._assembled
-        trusted = self.test.factorised or self.choices.automatic
-        if then is None or form.bounds or not trusted:
-            return None
-        moved = ~(abs(form.signature() - then) <= 0.1 * abs(then))
-        if total(form.comm, moved) > 0.05 * total(form.comm, len(moved)):
-            return None
-        return self.snes.getKSP().getPC() if self._has_matrix else None
+        return self._backend
 
     def release(self) -> None:
         """Free the matrix and the preconditioner now, not at some later collection."""
-        self._solver.release()
-        if self._products:
-            self._products.release()
-        vars(self.test).clear()
-        del self._solver, self._assembled, self._products
+        if self._backend:
+            self._backend.release()
+        self._backend, self._assembled, self._spoilt = None, None, False
 
-    def _run(self) -> None:
-        self.form.reweigh()
-        self.form.boundary.check(solved=False)
-        self.test.reset()
-        self._check_matrix()
-        self.form.boundary.prescribe()
-        try:
-            self._solver.solve(bounds=self.form.bounds)
-        except fd.ConvergenceError:
-            pass
-        stalled = self.snes.getConvergedReason() == Reason.DIVERGED_LINEAR_SOLVE
-        if stalled and self.choices.may_factorise(self.form, self._options):
-            # A new solver leaves the first one's options as they were.
-            self.history += self.test.history[bool(self.history) :]
-            self._set_up(factorise=True)
-            if not self._linear:
-                self.form.linearise()
-            self._run()
+    def run(
+        self, start: L, rules: Callable[[Tuning], Rules], draft: Outcome | None = None
+    ) -> Outcome[L]:
+        """Iterate from `start`, or carry on with an unfinished `draft`."""
+        outcome = self._run(start, rules(self.tuning), draft)
+        stalled = outcome.verdict.reason == Reason.DIVERGED_LINEAR_SOLVE
+        if stalled and may_factorise(self.choices, self.structure, self._options):
+            self._choose(factorise=True)
+            again = outcome.at.reweighed()
+            return self._run(again, rules(self.tuning), None).after(outcome.history)
+        return outcome
 
-    def _before_residual(self, X: PETSc.Vec) -> None:
-        if self._linear:
-            self.form.slide()
-        else:
-            self.test.attach(self.snes)
-            self.form.linearise()
+    def _run(self, start: L, rules: Rules, draft: Outcome | None) -> Outcome[L]:
+        backend = self._backend
+        if backend is None or self._spoilt:
+            backend = self.set_up(start)
+        # An exception or a failed factorisation leaves PETSc's objects unusable.
+        self._spoilt = True
+        iteration = Iteration(backend.snes, backend.layout, self.tuning, start)
+        if draft:
+            iteration.share_left = draft.share_left
+            iteration.contraction = draft.contraction
+        course = _Course(iteration, rules, self._prepare, self.goal)
+        self._check_matrix(iteration)
+        with self.choices.inserted(self._options), unwrapped():
+            iteration.move(backend.solve(start, course))
+            outcome = course.outcome(self.structure.affine)
+        self._spoilt = outcome.verdict.reason == Reason.DIVERGED_LINEAR_SOLVE
+        return outcome
 
-    def _converged(self, snes: PETSc.SNES, step: int, norms: tuple[float, ...]) -> int:
-        if self._linear:
-            return Reason.CONVERGED_ITS if step or not norms[2] else Reason.ITERATING
-        return self.test(snes, step, norms)
+    def was_held_back(self, outcome: Outcome) -> bool:
+        """Return whether a run failed on the user's choice of solver or limit."""
+        reason, chosen = outcome.verdict.reason, self.choices.chosen
+        if reason == Reason.DIVERGED_LINEAR_SOLVE:
+            return not self.choices.automatic
+        if any(key.startswith(("snes_type", "snes_linesearch")) for key in chosen):
+            return True
+        if chosen.get("ksp_type") == "preonly" and not self.tuning.factorised:
+            return True
+        return reason == Reason.DIVERGED_MAX_IT and "snes_max_it" in chosen
 
-    def _shape_step(self, X: PETSc.Vec, step: PETSc.Vec) -> bool:
-        return not self._linear and self.test.shape_step(X, step)
-
-    def _before_step(self, snes: PETSc.SNES, step: int) -> None:
-        if not (self.test.history or self._linear):
-            # `snes_type ksponly` asks no test before its step.
-            self.test(snes, 0, (0, 0, snes.getFunction()[0].norm()))
-        if self._relaxes:
-            rtol = self._options["ksp_rtol"] * (100 if self.test.draft else 1)
+    def _prepare(self, iteration: Iteration, rules: Rules) -> None:
+        """Set the tolerance and the matrix of the next step."""
+        if self.choices.automatic and "ksp_rtol" not in self.choices.chosen:
             # The error that a step may leave is a part of η, not of the step itself.
-            snes.getKSP().setTolerances(rtol=min(rtol / self.test.share_left, 0.1))
-        if step == 0 or self._linear:
-            return
-        if self.test.reweigh():
-            with self.form.z.dat.vec_ro as z:
-                z.copy(snes.getSolution())
-            snes.computeFunction(snes.getSolution(), snes.getFunction()[0])
-            self.test.remember(snes)
-        self._check_matrix()
+            rtol = self._options["ksp_rtol"] * rules.slack / iteration.share_left
+            iteration.snes.getKSP().setTolerances(rtol=min(rtol, _LOOSEST))
+        if iteration.step:
+            self._check_matrix(iteration)
 
-    def _check_matrix(self) -> None:
-        now, then = self.form.signature(), self._assembled
-        exact = self.test.exact_steps or self.form.equation.affine
-        # An older matrix will do while the steps shrink fast.
-        drift = min(_DRIFT[self._goal] / self.test.contraction, 0.1)
-        if exact:
-            # Equal steps in time differ by round-off.
-            drift = 1e-11
-        if then is None or anywhere(
-            self.form.comm, ~(abs(now - then) <= drift * abs(then))
-        ):
+    def _check_matrix(self, iteration: Iteration) -> None:
+        assert self._backend
+        now, then = iteration.at.signature(), self._assembled
+        drift = min(_DRIFT[self.goal] / iteration.contraction, _MOST_DRIFT)
+        if self.tuning.increment or self.structure.affine:
+            drift = _NO_DRIFT
+        comm = self.structure.mesh.comm
+        if then is None or now.shape != then.shape:
+            kept = False
+        else:
+            kept = bool((abs(now - then) <= drift * abs(then)).all())
+        if anywhere(comm, not kept):
             self._assembled = now
-            self._solver.invalidate_jacobian()
+            self._backend.invalidate_jacobian()
 
-    def _after_matrix(self, X: PETSc.Vec, J: PETSc.Mat) -> None:
-        self._has_matrix = True
-        if not self._has_levels and "mg" in self._options.values():
-            ksp = self.snes.getKSP()
-            ksp.setOperators(*self.snes.getJacobian()[:2])
-            self._products = attach_levels(ksp.getPC(), self.form)
-            self._has_levels = True
-        if self._products:
-            self._products.update()
+    def preconditioner(self, at: Linearisation, transposed: bool) -> Callable | None:
+        """Return the last one as a map of rows, if it is fixed and still suits `at`."""
+        backend, then, comm = self._backend, self._assembled, self.structure.mesh.comm
+        transposed &= not self.structure.definite
+        usable = self.tuning.factorised if transposed else self.tuning.trusted
+        if not (backend and backend.has_matrix and usable) or self._spoilt:
+            return None
+        if then is None or self.structure.bounded:
+            return None
+        moved = ~(abs(at.signature() - then) <= _MOST_DRIFT * abs(then))
+        if total(comm, moved) > _FEW * total(comm, len(moved)):
+            return None
+        pc, layout = backend.snes.getKSP().getPC(), backend.layout
+        x, y = (backend.snes.getFunction()[0].duplicate() for _ in range(2))
+
+        def apply(rows: np.ndarray) -> np.ndarray:
+            (pc.applyTranspose if transposed else pc.apply)(layout.fill(x, rows), y)
+            return layout.rows(y)
+
+        return apply
+
+
+class _Course:
+    """SNES's callbacks in one run, which put the rules to the iteration."""
+
+    def __init__(
+        self,
+        iteration: Iteration,
+        rules: Rules,
+        prepare: Callable[[Iteration, Rules], None],
+        goal: Goal,
+    ) -> None:
+        self.iteration, self._rules, self._prepare = iteration, rules, prepare
+        self.minimises, self.stretches = rules.minimises, rules.stretch is not None
+        self._recorded = rules.recorded and goal != "error"
+        self._verdict = Verdict()
+
+    def objective(self, X: PETSc.Vec) -> float:
+        E = self.iteration.move(X).energy
+        # PETSc takes NaN for a fatal error, where a shorter step would do.
+        return E / 2 if math.isfinite(E) else float(np.finfo(float).max)
+
+    def test(self, step: int, norm: float) -> int:
+        iteration = self.iteration
+        η = math.sqrt(iteration.at.energy) if self._recorded else math.nan
+        linear = iteration.snes.getKSP().getIterationNumber() if step else 0
+        iteration.history.append(Step(η, norm, linear))
+        iteration.measures.append(self._rules.measure(iteration))
+        self._verdict = verdict = self._rules.stop(iteration)
+        if verdict.share_left:
+            iteration.contraction = min(verdict.share_left / iteration.share_left, 1)
+            iteration.share_left = verdict.share_left
+        if verdict.reason == Reason.ITERATING:
+            iteration.depart()
+        return verdict.reason
+
+    def before_step(self) -> None:
+        iteration, snes = self.iteration, self.iteration.snes
+        if not iteration.history:
+            # `snes_type ksponly` asks no test before its step.
+            self.test(0, snes.getFunction()[0].norm())
+            iteration.depart()
+        if (
+            iteration.step
+            and (at := self._rules.reweigh(iteration)) is not iteration.at
+        ):
+            iteration.at = at
+            X = iteration.layout.fill(snes.getSolution(), at.z)
+            snes.computeFunction(X, snes.getFunction()[0])
+            iteration.depart()
+        self._prepare(iteration, self._rules)
+
+    def stretch(self, X: PETSc.Vec, step: PETSc.Vec) -> bool:
+        rule = self._rules.stretch
+        self.iteration.stretch = factor = rule(self.iteration, X, step) if rule else 1.0
+        step.scale(factor)
+        return factor != 1
+
+    def outcome(self, affine: bool) -> Outcome[Any]:
+        iteration, snes = self.iteration, self.iteration.snes
+        reason = snes.getConvergedReason()
+        converged = reason > 0 and self._verdict.reason > 0
+        if reason in _STALLS and self._rules.is_stationary(iteration):
+            # At a minimum there is no descent to find.
+            snes.setConvergedReason(reason := Reason.CONVERGED_FNORM_RELATIVE)
+            converged = True
+        elif reason == Reason.CONVERGED_ITS and not converged:
+            # `snes_type ksponly` takes one step and asks no test.
+            converged = iteration.step_was_solved() and affine
+            self.test(1, snes.getFunction()[0].norm())
+            converged |= not self._rules.recorded
+        # Under bounds a step solves only a part of the system.
+        suspect = not (converged or iteration.tuning.automatic or iteration.at.bounds)
+        suspect &= iteration.step > 0 and reason != Reason.DIVERGED_LINEAR_SOLVE
+        return Outcome(
+            iteration.at,
+            converged,
+            self._verdict._replace(reason=reason),
+            iteration.history,
+            suspect and not iteration.step_was_solved(),
+            iteration.share_left,
+            iteration.contraction,
+        )

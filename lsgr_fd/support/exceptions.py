@@ -2,13 +2,12 @@
 
 import sys
 import warnings
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import NamedTuple
 
-import firedrake
+from firedrake.petsc import PETSc
 from mpi4py import MPI
-
-if TYPE_CHECKING:
-    from ..results.solution import Solution
 
 
 class Step(NamedTuple):
@@ -30,29 +29,12 @@ class Step(NamedTuple):
     linear_iterations: int
 
 
-class ConvergenceError(firedrake.ConvergenceError):
-    """The iteration did not find a solution of the discrete equations.
-
-    Attributes
-    ----------
-    solution : Solution
-        The last iterate.
-    history : list of Step
-        Every iterate's record, from the first guess on.
-    """
-
-    def __init__(self, message: str, solution: "Solution", history: list[Step]) -> None:
-        super().__init__(message)
-        self.solution = solution
-        self.history = history
-
-
 class AccuracyWarning(UserWarning):
     """An answer was returned that the theory or the error estimate does not back."""
 
 
-def warn(message: str, comm: MPI.Comm) -> None:
-    """Issue an `AccuracyWarning` at the line that called the library.
+def warn(message: str, comm: MPI.Comm, kind: type[Warning] = AccuracyWarning) -> None:
+    """Issue a warning at the line that called the library.
 
     Call this on every rank: a filter that turns warnings into errors must raise on
     all of them.
@@ -62,11 +44,25 @@ def warn(message: str, comm: MPI.Comm) -> None:
     while frame.f_back and frame.f_globals.get("__name__", "").startswith(library):
         frame, level = frame.f_back, level + 1
     if comm.rank == 0:
-        warnings.warn(message, AccuracyWarning, stacklevel=level)
+        warnings.warn(message, kind, stacklevel=level)
         return
     # Other ranks raise and record like the first, but do not print.
     printer, warnings.formatwarning = warnings.formatwarning, lambda *_, **__: ""
     try:
-        warnings.warn(message, AccuracyWarning, stacklevel=level)
+        warnings.warn(message, kind, stacklevel=level)
     finally:
         warnings.formatwarning = printer
+
+
+@contextmanager
+def unwrapped() -> Iterator[None]:
+    """Raise a callback's own exception, such as Ctrl-C, in place of PETSc's error."""
+    try:
+        yield
+    except PETSc.Error as error:
+        cause: BaseException | None = error
+        while isinstance(cause, PETSc.Error):
+            cause = cause.__cause__
+        if cause is None:
+            raise
+        raise cause from None

@@ -4,6 +4,8 @@ import math
 import numbers
 from typing import Any
 
+import numpy as np
+
 
 def check_count(name: str, value: Any) -> int:
     """Return the value if it is a positive integer, and raise an error if not."""
@@ -21,3 +23,23 @@ def check_positive(name: str, value: Any) -> float:
     if not 0 < float(value) < math.inf:
         raise ValueError(f"`{name}` must be positive and finite, not {value}.")
     return float(value)
+
+
+def check_points(name: str, given: Any, d: int) -> np.ndarray:
+    """Return one point or several as rows, or raise an error that names them."""
+    try:
+        x = np.array(given, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise TypeError(
+            f"{name} must be an array of numbers, with a row for each point."
+        ) from error
+    if not (
+        x.ndim == 2 and x.shape[1] == d or x.ndim < 2 and (d == 1 or x.size in (0, d))
+    ):
+        raise ValueError(
+            f"{name} has the shape {x.shape}, but the mesh is in {d}D. Give a row of "
+            f"{d} coordinate{'s' * (d > 1)} for each point."
+        )
+    if not np.isfinite(x).all():
+        raise ValueError(f"{name} holds NaN or infinity. Give finite coordinates.")
+    return x.reshape(-1, d)

@@ -22,10 +22,20 @@ def largest(comm: MPI.Comm, values: np.ndarray | float) -> float:
     return own if comm.size == 1 else float(np.max(comm.allgather(own)))
 
 
+def range_of(comm: MPI.Comm, values: np.ndarray | float) -> float:
+    """Return the largest less the least of the values on all ranks."""
+    return largest(comm, values) + largest(comm, -values)
+
+
 def anywhere(comm: MPI.Comm, flags: ArrayLike) -> bool:
     """Return whether any rank has a true flag."""
     own = bool(np.asarray(flags).any())
     return own if comm.size == 1 else comm.allreduce(own, op=MPI.LOR)
+
+
+def first_of(comm: MPI.Comm, value: T | None) -> T | None:
+    """Return the first value on any rank that is not None."""
+    return next((found for found in comm.allgather(value) if found is not None), None)
 
 
 def worst(
@@ -70,3 +80,15 @@ def refuse(comm: MPI.Comm, scores: np.ndarray, x: np.ndarray, message: str) -> N
     """
     if anywhere(comm, scores):
         raise ValueError(message.replace("{}", place(worst(comm, scores, x)[1])))
+
+
+def require_finite(
+    comm: MPI.Comm,
+    name: str,
+    values: np.ndarray,
+    x: np.ndarray,
+    remedy: str = "Give finite values on the whole domain.",
+) -> None:
+    """Raise `ValueError` on every rank if a value is NaN or infinite."""
+    bad = ~np.isfinite(values if values.ndim == 1 else values.sum(axis=1))
+    refuse(comm, bad, x, f"`{name}` is NaN or infinite at {{}}. {remedy}")

@@ -1,12 +1,18 @@
-"""One line of progress on a terminal, and nothing in a pipe."""
+"""Where the time goes: a line of progress on a terminal, and PETSc's log events."""
 
 import os
 import sys
 import time
+from collections.abc import Callable
 from pathlib import Path
-from typing import Self
+from typing import Any, Self, TypeVar
 
+from firedrake.petsc import PETSc
 from mpi4py import MPI
+
+F = TypeVar("F", bound=Callable[..., Any])
+# The seconds for which a line stays, so that it can be read.
+_PAUSE = 0.1
 
 
 def _is_terminal() -> bool:
@@ -36,7 +42,7 @@ class Progress:
     def __call__(self, text: str) -> None:
         """Show the text, unless the last one is very recent."""
         now = time.monotonic()
-        if self._active and (self._shown is None or now - self._shown > 0.1):
+        if self._active and (self._shown is None or now - self._shown > _PAUSE):
             # The cursor ends at the left, so a user's own output overwrites the line.
             print(f"\r\033[K{text}\r", end="", file=sys.stderr, flush=True)
             self._shown = now
@@ -51,3 +57,8 @@ class Progress:
 
     def __exit__(self, *exception: object) -> None:
         self.clear()
+
+
+def phase(name: str) -> Callable[[F], F]:
+    """Return a decorator that counts a function's time in ``-log_view``'s lsgr_name."""
+    return PETSc.Log.EventDecorator(f"lsgr_{name}")

@@ -1,17 +1,20 @@
 """Hand SciPy's sparse matrices to PETSc."""
 
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
 import scipy.sparse
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
-Rows = tuple[np.ndarray, np.ndarray, np.ndarray]
+Compressed = tuple[np.ndarray, np.ndarray, np.ndarray]
 """A sparse matrix: where each row starts, the columns, and the values."""
 
 
 def split_columns(
     matrix: scipy.sparse.csr_array, count: int, comm: MPI.Comm
-) -> tuple[Rows, Rows]:
+) -> tuple[Compressed, Compressed]:
     """Return the `count` columns that this rank owns, from 0, and the rest; collective.
 
     The matrix has this rank's rows, and all columns in order.
@@ -36,3 +39,74 @@ def as_petsc(
     sizes = (matrix.shape[0], None), (count, None)
     parts = split_columns(matrix, count, comm)
     return PETSc.Mat().createAIJWithArrays(sizes, parts, block, comm)
+
+
+def interleaved(
+    blocks: Sequence[scipy.sparse.csr_array],
+    more: Sequence[Sequence[scipy.sparse.csr_array]],
+    size: int = 1,
+) -> scipy.sparse.csr_array:
+    """Return the rows of several systems with their unknowns side by side.
+
+    Each has `size` unknowns at a node, and a block on its own. `more` are its further
+    rows, for the first of those at each node, on all the unknowns.
+    """
+    count = len(blocks)
+    if count == 1 and not more[0]:
+        return blocks[0]
+    parts = []
+    for j, (block, others) in enumerate(zip(blocks, more, strict=True)):
+        own = block.tocoo()
+        places = ((i // size * count + j) * size + i % size for i in (own.row, own.col))
+        parts.append((own.data, *places))
+        for other in (other.tocoo() for other in others):
+            parts.append((other.data, (other.row * count + j) * size, other.col))
+    values, rows, columns = map(np.concatenate, zip(*parts, strict=True))
+    return scipy.sparse.coo_array(
+        (values, (rows, columns)), count * np.array(blocks[0].shape)
+    ).tocsr()
+
+
+class Rows:
+    """Fills PETSc's vectors and matrices from a `residual` and a `matrix` of SciPy's.
+
+    This rank has `count` rows. A matrix holds only the entries that are there.
+    """
+
+    def __init__(self, count: int, comm: MPI.Comm) -> None:
+        self._size, self._comm = (count, comm.allreduce(count)), comm
+
+    def allocate(self, kind: str = "aij") -> PETSc.Mat:
+        """Return an empty matrix."""
+        A = PETSc.Mat().createAIJ((self._size, self._size), nnz=1, comm=self._comm)
+        A.assemble()
+        return A
+
+    def of(self, rows: scipy.sparse.csr_array) -> PETSc.Mat:
+        """Return a new matrix with these rows."""
+        _fill(A := self.allocate(), rows)
+        return A
+
+    def vector(self, at: Any, out: PETSc.Vec) -> None:
+        """Fill `out` with a residual."""
+        out.array[:] = at.residual.ravel()
+
+    def matrix(self, at: Any, A: PETSc.Mat, whole: bool = True) -> None:
+        """Fill a matrix from `allocate`; if not `whole`, with a part to factorise."""
+        _fill(A, at.matrix(whole))
+
+
+def _fill(A: PETSc.Mat, rows: scipy.sparse.csr_array) -> None:
+    rows.sort_indices()
+    starts, columns = (a.astype(PETSc.IntType) for a in (rows.indptr, rows.indices))
+    A.setPreallocationCSR((starts, columns, rows.data))
+
+
+def factorised(rows: scipy.sparse.csr_array, comm: MPI.Comm) -> PETSc.KSP:
+    """Return a direct solver for a matrix, given this rank's rows; collective."""
+    ksp = PETSc.KSP().create(comm)
+    ksp.setOperators(Rows(rows.shape[0], comm).of(rows))
+    ksp.setType("preonly")
+    ksp.getPC().setType("lu")
+    ksp.getPC().setFactorSolverType("mumps")
+    return ksp

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import taped
+from checkpoint_schedules import Revolve
 from firedrake import *
 from firedrake.adjoint import *
 from taped import check, cost, field, recording
@@ -23,6 +24,11 @@ def mesh():
 def test_gradients_are_exact_on_a_coarse_mesh(case, method, mesh):
     data, problem = case(mesh)
     check(data, lambda: cost(lsgr.solve(problem, mesh, method=method)), taylor=True)
+
+
+def test_the_chains_gradient_along_a_side_where_u_is_constant():
+    data, problem = taped.obstacle(mesh := RectangleMesh(4, 4, 2, 1.5, originY=0.5))
+    check(data, lambda: cost(lsgr.solve(problem, mesh, method="monotone")))
 
 
 @pytest.mark.parametrize("case", [taped.savings, taped.obstacle])
@@ -149,7 +155,6 @@ def test_other_drivers_are_refused_by_name(mesh):
         "solve_adaptive": lambda: lsgr.solve_adaptive(problem, mesh),
         "convergence_study": lambda: lsgr.convergence_study(problem, [mesh]),
         "move_mesh": lambda: lsgr.move_mesh(mesh, monitor=1),
-        "stationary_density": lambda: lsgr.stationary_density(problem, None),
     }
     for name, call in calls.items():
         with recording(), pytest.raises(NotImplementedError, match=name):
@@ -174,3 +179,40 @@ def test_what_has_no_derivative_is_refused(mesh):
         (reduced := ReducedFunctional(J, Control(a))).derivative()
         with pytest.raises(NotImplementedError, match="Hessian"):
             reduced.hessian(a)
+
+
+def test_a_run_has_its_gradient_under_a_schedule_of_checkpoints(mesh):
+    V, steps = FunctionSpace(mesh, "CG", 1), 5
+
+    def slope(schedule):
+        with set_working_tape() as tape:
+            continue_annotation()
+            if schedule:
+                tape.enable_checkpointing(schedule)
+            m = Function(V, val=np.ones(V.dim()))
+            problem = lsgr.FullyNonlinear(lambda x, u, p, H: tr(H) - 90 * u**3 + 9 * m)
+            times = np.linspace(0, 0.1, steps + 1)
+            run = lsgr.evolve(problem, mesh, initial=0, times=times, warn=False)
+            for i in tape.timestepper(iter(range(steps))):
+                u = next(run)[1].u
+                if i == steps - 1:
+                    value = ReducedFunctional(assemble(u**2 * dx), Control(m))
+            pause_annotation()
+            value(Function(V).assign(2))
+            return value.derivative().dat.data_ro
+
+    assert slope(Revolve(steps, 2)) == pytest.approx(slope(None), rel=1e-5)
+
+
+def test_a_control_inside_a_symbolic_interpolate(mesh):
+    m = Function(V := FunctionSpace(mesh, "CG", 1)).assign(1.3)
+    problem = lsgr.Linear(1, f=-1, dirichlet=interpolate(m**2, V))
+    check([m], lambda: cost(lsgr.solve(problem, mesh)))
+
+
+def test_round_data_sit_on_no_corner_of_the_weights(mesh):
+    k = Constant(0.5)
+    problem = lsgr.Linear(k, c=0.5, f=lambda x: cos(6 * x[0]))
+    check(
+        [k], lambda: cost(lsgr.solve(problem, mesh, degree=1, method="least_squares"))
+    )

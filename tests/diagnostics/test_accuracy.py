@@ -1,9 +1,9 @@
 """An answer is right to 2%, or comes with a warning."""
 
-import catalogue
+import exact_solutions
 import numpy as np
 import pytest
-from catalogue import galerkin
+from exact_solutions import galerkin
 from firedrake import *
 from helpers import at, difference, doubts, max_error, unit_square
 
@@ -13,7 +13,7 @@ POISSON = lsgr.Linear(1, f=-1)
 
 
 def with_a_hole(n):
-    return catalogue.grid_mesh(n, lambda x, y: np.maximum(abs(x), abs(y)) > 0.25)
+    return exact_solutions.grid_mesh(n, lambda x, y: np.maximum(abs(x), abs(y)) > 0.25)
 
 
 def half_fixed(n):
@@ -25,7 +25,7 @@ def half_fixed(n):
     return RelabeledMesh(mesh, [left], [5])
 
 
-@pytest.mark.parametrize("domain", [catalogue.l_shape, with_a_hole])
+@pytest.mark.parametrize("domain", [exact_solutions.l_shape, with_a_hole])
 def test_re_entrant_corners_converge_and_are_warned_of(domain):
     errors = []
     for n in (16, 64):
@@ -38,7 +38,7 @@ def test_re_entrant_corners_converge_and_are_warned_of(domain):
 
 
 def test_adaptivity_makes_the_l_shape_right():
-    u = lsgr.solve_adaptive(POISSON, catalogue.l_shape(8), max_dofs=15_000)[-1].u
+    u = lsgr.solve_adaptive(POISSON, exact_solutions.l_shape(8), max_dofs=15_000)[-1].u
     assert difference(u, galerkin(u.function_space().mesh())) < 0.005
 
 
@@ -83,17 +83,17 @@ def test_a_coarse_mesh_is_warned_of(n, degree):
 
 
 def layered(exact, a=1.0, c=0):
-    return catalogue.linear(lambda x: a * Identity(2), exact, c=c)
+    return exact_solutions.linear(lambda x: a * Identity(2), exact, c=c)
 
 
 @pytest.mark.parametrize(
     ("case", "sizes"),
     [
-        (catalogue.drift_layer(1e-4), [16]),
-        (catalogue.drift_layer(0.03), [4, 8, 16, 32, 48]),
+        (exact_solutions.drift_layer(1e-4), [16]),
+        (exact_solutions.drift_layer(0.03), [4, 8, 16, 32, 48]),
         (layered(lambda x: exp(-100 * x[0]), 1e-4, c=1), [8, 16, 32]),
         (layered(lambda x: tanh(100 * x[0] + 30 * x[1] - 50)), [8, 16, 32, 48]),
-        (layered(lambda x: sqrt(catalogue.distance_to_centre(x))), [8, 32]),
+        (layered(lambda x: sqrt(exact_solutions.distance_to_centre(x))), [8, 32]),
         (layered(lambda x: atan2(x[1], x[0] - 0.51)), [8, 32]),
     ],
 )
@@ -107,7 +107,7 @@ def test_layers_and_singular_data_are_right_or_warned_of(case, sizes):
 
 def test_an_unresolved_drift_layer_names_the_peclet_number():
     with pytest.warns(lsgr.AccuracyWarning, match="layer.*Péclet") as caught:
-        lsgr.solve(catalogue.drift_layer(1e-4)[0], unit_square(16))
+        lsgr.solve(exact_solutions.drift_layer(1e-4)[0], unit_square(16))
     assert caught[0].filename == __file__
 
 
@@ -127,13 +127,13 @@ def annulus():
         (POISSON, lambda: UnitDiskMesh(2), 2),
         (POISSON, lambda: lsgr.disk_mesh(0.4), 2),
         (POISSON, annulus, 2),
-        (catalogue.sign_matrix()[0], lambda: catalogue.square(16), 2),
-        (catalogue.radial()[0], lambda: unit_square(8), 2),
-        (layered(lambda x: exp(x[0] + x[1]))[0], lambda: catalogue.l_shape(8), 2),
+        (exact_solutions.sign_matrix()[0], lambda: exact_solutions.square(16), 2),
+        (exact_solutions.radial()[0], lambda: unit_square(8), 2),
+        (layered(lambda x: exp(x[0] + x[1]))[0], lambda: exact_solutions.l_shape(8), 2),
         (
-            catalogue.linear(lambda x: 1e-3 * Identity(2), catalogue.bump, lambda x: x)[
-                0
-            ],
+            exact_solutions.linear(
+                lambda x: 1e-3 * Identity(2), exact_solutions.bump, lambda x: x
+            )[0],
             lambda: unit_square(16),
             2,
         ),

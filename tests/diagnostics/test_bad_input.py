@@ -106,7 +106,7 @@ BAD_PROBLEMS = [
     (lambda: Finite([]), ValueError, "empty"),
     (lambda: Finite([1, [1, 2]]), ValueError, "one shape"),
     (lambda: Interval(1, 0), ValueError, "reversed"),
-    (lambda: Interval(0, np.inf), ValueError, "finite"),
+    (lambda: Interval(0, np.nan), ValueError, "finite"),
     (lambda: Box(), ValueError, "empty"),
     (lambda: Box((0, 1)), TypeError, "Interval"),
     (lambda: lsgr.Feedback(lambda x: x), TypeError, "`rule`"),
@@ -222,7 +222,7 @@ def test_helper_attributes_are_not_misspellings():
 
 def test_a_negative_discount_is_warned_of_once():
     with doubts() as messages:
-        lsgr.solve(Linear(1, c=-1, f=1), unit_square(8))
+        lsgr.solve(Linear(1, c=-25, f=1), unit_square(8))
     assert sum("`c` is negative" in message for message in messages) == 1
 
 

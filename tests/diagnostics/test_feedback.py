@@ -40,7 +40,7 @@ def clipped(x, u, p, H):
 def test_rules(data, rule, sense, slopes, curvature, wrong):
     mesh, random = UnitIntervalMesh(1), np.random.default_rng(0)
     problem = lsgr.HJB(**data, c=0.1, controls=lsgr.Feedback(rule), sense=sense)
-    equation = equation_of(problem, SpatialCoordinate(mesh), lsgr.Functional())
+    equation = equation_of(problem, SpatialCoordinate(mesh))
     state = random.uniform([0, slopes[0], 0.5], [1, slopes[1], 2], (300, 3))
     state[:, 2] *= curvature
     message = beaten_rule(equation, Points(mesh, random.random((300, 1))), state)

@@ -1,14 +1,14 @@
 import io
 import sys
 
-import catalogue
+import exact_solutions
 import numpy as np
 import pytest
 from firedrake import *
 from helpers import UNRESOLVED, order, unit_square
 
 import lsgr_fd as lsgr
-from lsgr_fd.drivers.run import Run
+from lsgr_fd.drivers import choice
 from lsgr_fd.geometry.refinement import bulk_marking
 
 
@@ -19,7 +19,7 @@ def rate(table, column):
 
 
 def test_adaptivity_restores_order_two_on_radial():
-    problem, exact = catalogue.radial()
+    problem, exact = exact_solutions.radial()
     assert order(problem, exact, map(unit_square, (8, 16))) == pytest.approx(
         0.6, abs=0.05
     )
@@ -31,21 +31,21 @@ def test_adaptivity_restores_order_two_on_radial():
 
 
 def test_the_drift_layer():
-    problem, exact = catalogue.drift_layer()
+    problem, exact = exact_solutions.drift_layer()
     last = lsgr.solve_adaptive(problem, unit_square(8), max_dofs=30_000)[-1]
     assert last.errors(exact)["L2_u"] < 1e-3
 
 
 def test_it_stops_at_the_tolerance_and_starts_from_the_last_solution():
     first, *_, before, last = lsgr.solve_adaptive(
-        catalogue.steep()[0], unit_square(4), tolerance=0.05
+        exact_solutions.steep()[0], unit_square(4), tolerance=0.05
     )
     assert last.estimate <= 0.05 < before.estimate
     assert last.iterations < first.iterations
 
 
 def test_only_the_last_mesh_is_solved_to_the_end():
-    problem, exact = catalogue.corner()
+    problem, exact = exact_solutions.corner()
     _, *drafts, last = lsgr.solve_adaptive(problem, unit_square(4), max_dofs=1500)
     assert len(drafts[-1].linear_iterations) == 1 < len(last.linear_iterations)
     for solution, part in ((drafts[-1], 5e-3), (last, 5e-5)):
@@ -59,11 +59,13 @@ def test_only_the_last_mesh_is_solved_to_the_end():
 
 @pytest.mark.filterwarnings("ignore::lsgr_fd.AccuracyWarning")
 def test_the_forms_are_compared_on_the_first_and_the_last_mesh(monkeypatch):
-    compare, sizes = Run._better_of, []
+    compare, sizes = choice._better_of, []
     monkeypatch.setattr(
-        Run, "_better_of", lambda run, s: sizes.append(s.dofs) or compare(run, s)
+        choice, "_better_of", lambda *a: sizes.append(a[1].solution.dofs) or compare(*a)
     )
-    solutions = lsgr.solve_adaptive(catalogue.corner()[0], unit_square(4), max_dofs=500)
+    solutions = lsgr.solve_adaptive(
+        exact_solutions.corner()[0], unit_square(4), max_dofs=500
+    )
     assert len(solutions) > 2
     assert sizes == [solutions[0].dofs, solutions[-1].dofs]
 
@@ -71,7 +73,7 @@ def test_the_forms_are_compared_on_the_first_and_the_last_mesh(monkeypatch):
 def test_it_warns_when_it_stops_short():
     with pytest.warns(lsgr.AccuracyWarning, match="short of the tolerance.*max_dofs"):
         lsgr.solve_adaptive(
-            catalogue.radial()[0], unit_square(4), tolerance=1e-9, max_dofs=500
+            exact_solutions.radial()[0], unit_square(4), tolerance=1e-9, max_dofs=500
         )
 
 
@@ -94,7 +96,7 @@ def test_coefficients_on_the_first_mesh():
     mesh = unit_square(4)
     x = SpatialCoordinate(mesh)
     a = Function(FunctionSpace(mesh, "DG", 0)).interpolate(1 + x[0])
-    exact = catalogue.bump(x)
+    exact = exact_solutions.bump(x)
     problem = lsgr.Linear(a, f=a * div(grad(exact)), dirichlet=exact)
     last = lsgr.solve_adaptive(problem, mesh, tolerance=0.05)[-1]
     assert last.errors(exact)["Y"] < 0.07
@@ -129,7 +131,7 @@ def test_refinement_keeps_the_domain(mesh, dofs):
             + x[len(x) - 1]
         )
 
-    problem, _ = catalogue.linear(lambda x: Identity(len(x)), exact)
+    problem, _ = exact_solutions.linear(lambda x: Identity(len(x)), exact)
     first, *_, last = lsgr.solve_adaptive(problem, mesh(), max_dofs=dofs)
     assert assemble(1 * dx(last.mesh)) == pytest.approx(
         assemble(1 * dx(first.mesh)), rel=1e-9
@@ -143,7 +145,9 @@ def test_refinement_keeps_the_domain(mesh, dofs):
 )
 @UNRESOLVED
 def test_refined_meshes_follow_the_true_boundary(mesh, dofs):
-    first, *_, last = lsgr.solve_adaptive(catalogue.smooth()[0], mesh(), max_dofs=dofs)
+    first, *_, last = lsgr.solve_adaptive(
+        exact_solutions.smooth()[0], mesh(), max_dofs=dofs
+    )
     radii = []
     for coordinates in (first.mesh.coordinates, last.mesh.coordinates):
         rim = DirichletBC(coordinates.function_space(), 0, "on_boundary").nodes
@@ -157,7 +161,7 @@ def test_progress_shows_only_on_a_terminal(terminal, monkeypatch):
     stream = io.StringIO()
     stream.isatty = lambda: terminal
     monkeypatch.setattr(sys, "stderr", stream)
-    lsgr.solve_adaptive(catalogue.radial()[0], unit_square(4), max_dofs=400)
+    lsgr.solve_adaptive(exact_solutions.radial()[0], unit_square(4), max_dofs=400)
     assert ("unknowns" in stream.getvalue()) == terminal
 
 

@@ -4,6 +4,8 @@ from firedrake import *
 from helpers import difference, unit_square
 
 import lsgr_fd as lsgr
+from lsgr_fd.elements.elements import Elements
+from lsgr_fd.solvers.backends import Backend
 
 t = Constant(0)
 
@@ -100,7 +102,8 @@ def test_a_run_sets_up_once_and_keeps_its_earlier_solutions(monkeypatch):
     )
     first = next(steps)[1]
     kept = first.u.copy(deepcopy=True)
-    monkeypatch.delattr(NonlinearVariationalSolver, "__init__")
+    for kind in (Elements, Backend):
+        monkeypatch.setattr(kind, "__init__", None)
     # The last step also sets up the estimate of the error.
     for _ in times[2:-1]:
         assert difference(next(steps)[1].u, kept) > 0.01
@@ -129,3 +132,48 @@ def test_bad_arguments_are_refused_before_the_first_step(arguments, kind, match)
 def test_transport_has_no_time_derivative():
     with pytest.raises(TypeError, match="OptimalTransport"):
         lsgr.evolve(lsgr.OptimalTransport(), unit_square(2), initial=0, times=[0, 1])
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_error_follows_a_long_run_at_every_step(seed):
+    """The reference passes over most of these steps."""
+    random, t, mesh = np.random.default_rng(seed), Constant(0), UnitIntervalMesh(12)
+    noise, drift, pace = random.uniform([0.05, -1, 1], [1, 1, 8])
+    wave = 0.5 if seed % 2 else 3
+
+    def exact(x):
+        return sin(wave * x[0] + pace * t) + x[0] * t
+
+    def f(x):
+        phase = wave * x[0] + pace * t
+        moved = (drift * wave - pace) * cos(phase) + drift * t - x[0]
+        return moved - noise * wave**2 * sin(phase)
+
+    problem = lsgr.Linear(noise, drift, f=f, dirichlet=exact)
+    times, x = np.linspace(0, 1, 81) ** random.uniform(1, 2), np.linspace(0, 1, 200)
+    ratios = []
+    for s, solution in lsgr.evolve(problem, mesh, initial=exact, times=times, time=t):
+        error = solution.evaluate(x) - np.sin(wave * x + pace * s) - x * s
+        ratios.append(solution.max_error / abs(error).max())
+    assert 0.6 < min(ratios) and max(ratios) < 2
+
+
+def test_a_pulse_between_two_of_many_times_is_seen():
+    t = Constant(0)
+    problem = lsgr.Linear(0.1, f=-1 - 500 * exp(-(((t - 0.705) / 0.001) ** 2)))
+    times, mesh = np.linspace(0, 1, 101), UnitIntervalMesh(12)
+    with pytest.warns(lsgr.AccuracyWarning, match="more `times`"):
+        [*lsgr.evolve(problem, mesh, initial=0, times=times, time=t)]
+
+
+def test_the_error_of_a_wave_grows_for_many_periods():
+    *_, (t, last) = lsgr.evolve(
+        lsgr.Linear(1e-4, 1),
+        PeriodicUnitIntervalMesh(24),
+        initial=lambda x: sin(2 * pi * x[0]),
+        times=np.linspace(0, 4, 601),
+        warn=False,
+    )
+    x = np.linspace(0, 1, 200)
+    exact = np.exp(-4e-4 * pi**2 * t) * np.sin(2 * pi * (x + t))
+    assert last.max_error == pytest.approx(abs(last.evaluate(x) - exact).max(), rel=0.2)

@@ -1,4 +1,4 @@
-import catalogue
+import exact_solutions
 import numpy as np
 import pytest
 from firedrake import *
@@ -287,7 +287,7 @@ def test_bad_input():
     with pytest.raises(ValueError, match="`monitor` is negative"):
         lsgr.move_mesh(unit_square(4), monitor=-1)
     with pytest.raises(ValueError, match="`monitor` is negative"):
-        lsgr.move_mesh(catalogue.l_shape(4), monitor=-1)
+        lsgr.move_mesh(exact_solutions.l_shape(4), monitor=-1)
     with pytest.raises(ValueError, match="`monitor` vanishes"):
         lsgr.move_mesh(unit_square(4), monitor=lambda x: x[0])
     with pytest.raises(ValueError, match=r"`fixed` has the unknown.*\[1, 2, 3, 4\]"):

@@ -1,13 +1,14 @@
-import catalogue
+import exact_solutions
 import numpy as np
-import pyop2.global_kernel
 import pytest
 from firedrake import *
 from helpers import difference, max_error, unit_square
 
 import lsgr_fd as lsgr
+from lsgr_fd.elements.elements import Elements
+from lsgr_fd.kernels.printer import Program
 
-PROBLEM, EXACT = catalogue.smooth()
+PROBLEM, EXACT = exact_solutions.smooth()
 
 
 def test_the_members_of_a_solution():
@@ -49,8 +50,12 @@ def test_a_second_solve_compiles_nothing_and_keeps_the_first(monkeypatch):
     kept, matrix = first.u.copy(deepcopy=True), solver.snes.getJacobian()[0].handle
     scale.assign(3)
     with monkeypatch.context() as patch:
-        patch.delattr(pyop2.global_kernel, "load")
+        # Every kernel is printed by this, and every scheme is set up on these.
+        for kind in (Program, Elements):
+            patch.setattr(kind, "__init__", None)
         second = solver.solve()
+        with pytest.raises(TypeError):
+            lsgr.solve(problem, mesh)
     assert solver.snes.getJacobian()[0].handle == matrix
     assert difference(first.u, kept) == 0
     assert second.u.dat.data_ro == pytest.approx(3 * kept.dat.data_ro, rel=1e-7)
@@ -80,7 +85,7 @@ def test_a_linear_problem_keeps_its_matrix():
 
 
 def test_initial_guesses_save_steps():
-    problem, exact = catalogue.steep()
+    problem, exact = exact_solutions.steep()
     plain = lsgr.solve(problem, unit_square(16))
     for guess in (exact, plain, plain.u, lsgr.solve(problem, unit_square(11))):
         solution = lsgr.solve(problem, plain.mesh, initial_guess=guess)
@@ -96,7 +101,7 @@ def failure(problem, match, **parameters):
 
 
 def test_a_failure_keeps_its_history_and_last_iterate():
-    error = failure(catalogue.steep()[0], "snes_max_it.*Cordes", snes_max_it=2)
+    error = failure(exact_solutions.steep()[0], "snes_max_it.*Cordes", snes_max_it=2)
     first, _, last = error.history
     assert last.estimate < first.estimate
     assert error.solution.estimate == pytest.approx(last.estimate)
@@ -115,7 +120,7 @@ def test_a_failed_linear_solve_is_no_convergence():
 
 def test_steps_that_solve_nothing_are_no_convergence():
     failure(
-        catalogue.smooth_linear()[0],
+        exact_solutions.smooth_linear()[0],
         "do not solve",
         pc_type="jacobi",
         ksp_type="preonly",
@@ -129,7 +134,7 @@ def test_steps_cut_to_nothing_are_no_convergence():
 
 
 def test_one_step_is_not_enough_for_a_nonlinear_problem():
-    failure(catalogue.steep()[0], "limit", snes_type="ksponly")
+    failure(exact_solutions.steep()[0], "limit", snes_type="ksponly")
 
 
 def test_an_equation_without_a_solution_is_not_solved_in_silence():

@@ -1,6 +1,6 @@
 import csv
 
-import catalogue
+import exact_solutions
 import numpy as np
 import pytest
 from firedrake import *
@@ -13,13 +13,15 @@ import lsgr_fd as lsgr
     ("name", "epsilon"), [("sign_matrix", 3 / 5), ("radial", 4 / 5)]
 )
 def test_cordes_without_lower_order_terms(name, epsilon):
-    report = lsgr.cordes(getattr(catalogue, name)()[0], catalogue.square(4))
+    report = lsgr.cordes(getattr(exact_solutions, name)()[0], exact_solutions.square(4))
     assert (report.holds, report.weight) == (True, None)
     assert report.epsilon == pytest.approx(epsilon)
 
 
 def test_cordes_finds_the_best_weight():
-    report = lsgr.cordes(catalogue.sign_matrix(True)[0], catalogue.square(4))
+    report = lsgr.cordes(
+        exact_solutions.sign_matrix(True)[0], exact_solutions.square(4)
+    )
     t = np.linspace(0.01, 10, 100_000)
     epsilons = (4 + t) ** 2 / (10 + t / 4 + t**2) - 2
     assert report.epsilon == pytest.approx(epsilons.max())
@@ -27,7 +29,7 @@ def test_cordes_finds_the_best_weight():
 
 
 def test_the_papers_hjb_test_fails_near_the_rim():
-    report = lsgr.cordes(catalogue.disk_hjb()[0], lsgr.disk_mesh(0.3))
+    report = lsgr.cordes(exact_solutions.disk_hjb()[0], lsgr.disk_mesh(0.3))
     assert not report.holds and "fails" in str(report)
     assert report.epsilon == pytest.approx(-0.055, abs=1e-3)
     assert np.hypot(*report.point) > 0.97
@@ -50,7 +52,7 @@ def test_cordes_of_a_nonlinear_problem_is_that_of_its_linearisation():
 
 
 def test_a_study_prints_plots_and_saves(tmp_path):
-    problem, exact = catalogue.smooth()
+    problem, exact = exact_solutions.smooth()
     table = lsgr.convergence_study(
         problem, MeshHierarchy(unit_square(4), 2), exact=exact
     )
@@ -64,7 +66,9 @@ def test_a_study_prints_plots_and_saves(tmp_path):
 
 
 def test_a_study_without_an_exact_solution():
-    table = lsgr.convergence_study(catalogue.smooth()[0], map(unit_square, (8, 16)))
+    table = lsgr.convergence_study(
+        exact_solutions.smooth()[0], map(unit_square, (8, 16))
+    )
     assert table["estimate_order"][-1] == pytest.approx(2, abs=0.1)
     assert "Y" not in table[0]
 

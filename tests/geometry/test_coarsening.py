@@ -1,6 +1,6 @@
 """The coarser mesh that gives the first guess where there is no hierarchy."""
 
-import catalogue
+import exact_solutions
 import numpy as np
 import pytest
 from firedrake import (
@@ -36,8 +36,10 @@ MESHES = {
     "graded": graded,
     "rounded": rounded,
     "disk": lambda: UnitDiskMesh(4),
-    "L": lambda: catalogue.l_shape(48),
-    "hole": lambda: catalogue.grid_mesh(48, lambda x, y: np.fmax(abs(x), abs(y)) > 0.3),
+    "L": lambda: exact_solutions.l_shape(48),
+    "hole": lambda: exact_solutions.grid_mesh(
+        48, lambda x, y: np.fmax(abs(x), abs(y)) > 0.3
+    ),
 }
 
 
@@ -70,12 +72,14 @@ def test_it_keeps_the_grading():
 
 def test_there_is_none_where_it_would_change_the_domain():
     assert coarsened(PeriodicUnitSquareMesh(32, 32)) is None
-    comb = catalogue.grid_mesh(48, lambda x, y: (y < 0) | (np.floor(24 * x) % 2 == 0))
+    comb = exact_solutions.grid_mesh(
+        48, lambda x, y: (y < 0) | (np.floor(24 * x) % 2 == 0)
+    )
     assert coarsened(comb) is None
 
 
 def test_a_plain_mesh_needs_few_steps_and_gives_the_same_answer():
-    problem, exact = catalogue.smooth()
+    problem, exact = exact_solutions.smooth()
     mesh = UnitSquareMesh(56, 56)
     ours = lsgr.solve(problem, mesh)
     slow = lsgr.solve(problem, mesh, initial_guess=lambda x: x[0] ** 2 + x[1] ** 2)

@@ -8,8 +8,8 @@ from helpers import max_error
 import lsgr_fd as lsgr
 from lsgr_fd.geometry.points import Points
 from lsgr_fd.kernels.search import Search, no_controls
+from lsgr_fd.problems.data.inputs import inputs
 from lsgr_fd.problems.equation import equation_of
-from lsgr_fd.problems.inputs import inputs
 from lsgr_fd.problems.jet import symbol
 
 SETS = {
@@ -81,5 +81,5 @@ def test_an_equations_inputs_are_the_users_alone():
     w = Function(FunctionSpace(mesh, "CG", 1))
     control = lsgr.HJB(A=a, f=w, controls=lsgr.Interval(0, top), dirichlet=edge)
     transport = lsgr.OptimalTransport(source=a, target=1 + w.dx(0) ** 2)
-    assert inputs(equation_of(control, x, lsgr.Functional())) == [a, top, edge, w]
-    assert inputs(equation_of(transport, x, lsgr.Functional())) == [a, w]
+    assert inputs(equation_of(control, x)) == [a, top, edge, w]
+    assert inputs(equation_of(transport, x)) == [a, w]

@@ -100,3 +100,55 @@ def test_files_of_any_name(name):
         assemble(solution.contact * dx)
     )
     assert lsgr.load(ROOT / "tests/data/format2.h5").method == "weak"
+
+
+STEERED = lsgr.HJB(
+    A=lambda x, a: 0.02 * a**2 * x[0] * (1 - x[0]),
+    b=lambda x, a: [a, conditional(x[0] > 0.5, 0.5, 0.2) - x[1]],
+    c=1,
+    f=lambda x, a: sin(4 * x[0] + x[1]),
+    controls=lsgr.Interval(-1, 1),
+    confined=(1, 2),
+    neumann=0,
+)
+
+
+@pytest.mark.parametrize(
+    "mesh", [lonely_centre, lambda comm: unit_square(1, comm=comm)]
+)
+@pytest.mark.parametrize(
+    "problem", [STEERED, PROBLEMS["obstacle"], PROBLEMS["ergodic"]]
+)
+def test_the_chain(problem, mesh):
+    same(lambda comm: figures(lsgr.solve(problem, mesh(comm), method="monotone")))
+
+
+def test_the_chain_in_time_off_a_grid():
+    def compute(comm):
+        steps = lsgr.evolve(
+            lsgr.FullyNonlinear(lambda x, u, p, H: abs(p[0]) - abs(p[1]), neumann=0),
+            UnitDiskMesh(2, comm=comm),
+            initial=lambda x: abs(x[0] - 0.1) + x[1] ** 2,
+            times=[0, 0.05, 0.1],
+        )
+        return figures([*steps][-1][1])
+
+    same(compute)
+
+
+def test_what_one_rank_keeps_changes_no_collective_call():
+    def compute(comm):
+        problem, mesh, kept = lsgr.Linear(1, f=-1), unit_square(4, comm=comm), []
+        for _, solution in lsgr.evolve(
+            problem, mesh, initial=0, times=[0, 0.1, 0.2, 0.3]
+        ):
+            kept += [solution] * (comm.rank == 0)
+        return figures(solution)
+
+    same(compute)
+
+
+def test_round_off_is_one_number_when_the_ranks_differ_in_size():
+    solver = lsgr.Solver(lsgr.Linear(1, f=1), lonely_centre(COMM_WORLD), degree=4)
+    solver.solve()
+    assert len(set(COMM_WORLD.allgather(solver._run.result.round_off))) == 1

@@ -3,7 +3,7 @@
 import os
 from pathlib import Path
 
-import catalogue
+import exact_solutions
 import pytest
 from firedrake import *
 from helpers import (
@@ -12,7 +12,7 @@ from helpers import (
     check_assembly,
     lonely_centre,
     max_error,
-    random_form,
+    random_equations,
     unit_square,
 )
 
@@ -44,7 +44,7 @@ def same(compute, rel=1e-6):
 )
 @pytest.mark.parametrize("name", ["smooth", "smooth_hjb"])
 def test_every_config(name, options):
-    problem, exact = getattr(catalogue, name)()
+    problem, exact = getattr(exact_solutions, name)()
 
     def errors(comm):
         mesh = MeshHierarchy(unit_square(4, comm=comm), 1)[-1]
@@ -56,7 +56,7 @@ def test_every_config(name, options):
 
 @pytest.mark.parametrize("method", ["least_squares", "weak"])
 def test_assembly_is_firedrakes(method):
-    check_assembly(random_form(bent(unit_square(5), 2), method))
+    check_assembly(*random_equations(bent(unit_square(5), 2), method))
 
 
 def test_a_coarser_mesh_keeps_the_sides():
@@ -69,11 +69,11 @@ def test_a_coarser_mesh_keeps_the_sides():
 
 
 PROBLEMS = {
-    "Monge–Ampère": catalogue.smooth()[0],
+    "Monge–Ampère": exact_solutions.smooth()[0],
     "Neumann": lsgr.Linear(
         1, f=1, dirichlet={1: 0, 3: 0}, neumann=lambda x: x[0] * x[1]
     ),
-    "HJB": catalogue.smooth_hjb()[0],
+    "HJB": exact_solutions.smooth_hjb()[0],
     "transport": lsgr.OptimalTransport(target=lambda y: 2 + y[0]),
     "to a disk": lsgr.OptimalTransport(level_set=lambda y: dot(y, y) - 1),
 }
@@ -101,7 +101,7 @@ def test_adaptivity_marks_over_all_ranks():
 
 
 def test_adaptivity_on_the_disk_and_the_cube():
-    problem, exact = catalogue.smooth()
+    problem, exact = exact_solutions.smooth()
     for mesh, dofs in ((lsgr.disk_mesh(0.4), 3000), (UnitCubeMesh(2, 2, 2), 5000)):
         first, *_, last = lsgr.solve_adaptive(problem, mesh, max_dofs=dofs)
         assert last.errors(exact)["Y"] < first.errors(exact)["Y"] / 2.5
@@ -125,7 +125,9 @@ def test_refined_netgen_meshes_have_the_serial_geometry(shape, degree):
 def test_corners_and_warnings():
     def estimate(comm):
         with pytest.warns(lsgr.AccuracyWarning, match="re-entrant"):
-            return lsgr.solve(lsgr.Linear(1, f=1), catalogue.l_shape(8, comm)).estimate
+            return lsgr.solve(
+                lsgr.Linear(1, f=1), exact_solutions.l_shape(8, comm)
+            ).estimate
 
     same(estimate)
 
@@ -154,7 +156,7 @@ def test_moving_a_periodic_mesh_with_a_fixed_side():
 
 
 def test_time_stepping_and_the_cordes_report():
-    problem = catalogue.smooth_hjb()[0]
+    problem = exact_solutions.smooth_hjb()[0]
 
     def run(comm):
         mesh = unit_square(8, comm=comm)
@@ -196,7 +198,9 @@ def test_a_collapsed_cell_is_refused_on_all_ranks():
 def test_a_failure_is_raised_on_all_ranks():
     with pytest.raises(lsgr.ConvergenceError):
         lsgr.solve(
-            catalogue.steep()[0], unit_square(8), solver_parameters={"snes_max_it": 1}
+            exact_solutions.steep()[0],
+            unit_square(8),
+            solver_parameters={"snes_max_it": 1},
         )
 
 
@@ -234,5 +238,5 @@ def test_refinement_balances_the_ranks_and_serves_multigrid():
     counts = mesh.comm.allgather(mesh.cell_set.size)
     assert max(counts) < 1.2 * min(counts)
     options = configs.multigrid()
-    solution = lsgr.solve(catalogue.smooth()[0], mesh, solver_parameters=options)
+    solution = lsgr.solve(exact_solutions.smooth()[0], mesh, solver_parameters=options)
     assert max(step.linear_iterations for step in solution.history) < 20

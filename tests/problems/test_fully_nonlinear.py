@@ -1,4 +1,4 @@
-import catalogue
+import exact_solutions
 import pytest
 from firedrake import *
 from helpers import difference, order, unit_square
@@ -8,24 +8,26 @@ import lsgr_fd as lsgr
 
 @pytest.mark.parametrize(("n", "error"), [(8, 8.25e-6), (16, 1.05e-6), (32, 1.35e-7)])
 def test_pucci(n, error):
-    problem, exact = catalogue.pucci()
+    problem, exact = exact_solutions.pucci()
     assert lsgr.solve(problem, unit_square(n)).errors(exact)["L2_u"] < error
 
 
 def test_a_kink_at_the_first_guess():
     """With zero data, H = 0 and the root in Pucci's operator has no derivative."""
-    F = catalogue.pucci()[0].F
+    F = exact_solutions.pucci()[0].F
 
     def shifted(x, u, p, H):
-        return F(x, u, p, H) - F(x, u, p, catalogue.hessian(catalogue.bump(x)))
+        return F(x, u, p, H) - F(
+            x, u, p, exact_solutions.hessian(exact_solutions.bump(x))
+        )
 
     meshes = map(unit_square, (8, 16))
-    assert order(lsgr.FullyNonlinear(shifted), catalogue.bump, meshes) > 1.9
+    assert order(lsgr.FullyNonlinear(shifted), exact_solutions.bump, meshes) > 1.9
 
 
 @pytest.mark.parametrize("link", [lambda t: t, ln])
 def test_monge_ampere_written_as_an_operator(link):
-    problem, exact = catalogue.smooth()
+    problem, exact = exact_solutions.smooth()
     general = lsgr.FullyNonlinear(
         lambda x, u, p, H: link(det(H)) - link(problem.f(x)), exact
     )
@@ -41,7 +43,7 @@ def test_scherks_minimal_surface():
         def F(self, x, u, p, H):
             return (1 + dot(p, p)) * tr(H) - dot(p, H * p)
 
-    meshes = map(catalogue.square, (16, 32))
+    meshes = map(exact_solutions.square, (16, 32))
     assert order(Minimal(dirichlet=exact), exact, meshes) > 1.9
 
 

@@ -1,4 +1,4 @@
-import catalogue
+import exact_solutions
 import numpy as np
 import pytest
 from firedrake import *
@@ -12,7 +12,7 @@ def manufactured(A, loss, controls, sense="sup"):
 
     def f(x, alpha):
         sign = 1 if sense == "sup" else -1
-        H = catalogue.hessian(catalogue.bump(x))
+        H = exact_solutions.hessian(exact_solutions.bump(x))
         return inner(A(x, alpha), H) + sign * loss(x, alpha)
 
     return lsgr.HJB(A=A, f=f, controls=controls, sense=sense)
@@ -21,14 +21,14 @@ def manufactured(A, loss, controls, sense="sup"):
 def solved(problem):
     """Check order two, and return the finer solution."""
     meshes = map(unit_square, (16, 32))
-    table = lsgr.convergence_study(problem, meshes, exact=catalogue.bump)
+    table = lsgr.convergence_study(problem, meshes, exact=exact_solutions.bump)
     assert table["Y_order"][-1] == pytest.approx(2, abs=0.1)
     assert max(table["iterations"]) <= 8
     return table.solutions[-1]
 
 
 def turning(x, alpha):
-    return catalogue.rotated([[2, 0], [0, 1]], alpha)
+    return exact_solutions.rotated([[2, 0], [0, 1]], alpha)
 
 
 def at_random_points(f):
@@ -37,7 +37,7 @@ def at_random_points(f):
 
 
 def test_a_continuous_control_that_is_optimal_twice_in_its_period():
-    problem, errors = catalogue.smooth_hjb()[0], []
+    problem, errors = exact_solutions.smooth_hjb()[0], []
     for solution in (lsgr.solve(problem, unit_square(16)), solved(problem)):
         x, alpha = at_random_points(solution.control)
         errors.append(abs(np.sin(alpha - np.pi * x.sum(axis=1) / 2)).mean())
@@ -118,7 +118,7 @@ def test_a_feedback_rule_in_the_diffusion():
         return as_matrix([[alpha, 0], [0, 1]])
 
     def f(x, alpha):
-        H = catalogue.hessian(catalogue.bump(x))
+        H = exact_solutions.hessian(exact_solutions.bump(x))
         return max_value(3 * H[0, 0], H[0, 0]) + H[1, 1]
 
     solved(lsgr.HJB(A=A, f=f, controls=lsgr.Feedback(rule)))
@@ -128,7 +128,7 @@ def test_matrices_as_controls():
     matrices = [[[2, 0], [0, 1]], [[1, 0.5], [0.5, 2]]]
 
     def f(x, alpha):
-        H = catalogue.hessian(catalogue.bump(x))
+        H = exact_solutions.hessian(exact_solutions.bump(x))
         return max_value(*(inner(as_matrix(m), H) for m in matrices))
 
     control = solved(

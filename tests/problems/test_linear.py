@@ -1,4 +1,4 @@
-import catalogue
+import exact_solutions
 import numpy as np
 import pytest
 from firedrake import *
@@ -12,8 +12,8 @@ A = [[2, 0.5], [0.5, 1]]
 @pytest.mark.parametrize("lower_order", [False, True])
 @pytest.mark.parametrize("k", [pytest.param(1, marks=UNRESOLVED), 2, 3])
 def test_order_k_on_the_sign_matrix(k, lower_order):
-    problem, exact = catalogue.sign_matrix(lower_order)
-    meshes = [catalogue.square(n) for n in (16, 32)]
+    problem, exact = exact_solutions.sign_matrix(lower_order)
+    meshes = [exact_solutions.square(n) for n in (16, 32)]
     table = lsgr.convergence_study(problem, meshes, exact=exact, degree=k)
     assert table["Y_order"][-1] == pytest.approx(k, abs=0.1)
     assert all(0.5 < value < 2 for value in table["effectivity"])
@@ -35,7 +35,7 @@ def test_a_polynomial_of_degree_k_is_reproduced(mesh, k):
     def exact(x):
         return (1 + sum((i + 1) * x[i] for i in range(len(x)))) ** k / 4**k + x[0]
 
-    problem, _ = catalogue.linear(
+    problem, _ = exact_solutions.linear(
         lambda x: (1 + x[0]) * Identity(len(x)) + outer(x, x), exact, lambda x: x, c=1
     )
     solution = lsgr.solve(problem, mesh(), degree=k)
@@ -44,8 +44,8 @@ def test_a_polynomial_of_degree_k_is_reproduced(mesh, k):
 
 
 def test_order_two_on_quadrilaterals():
-    meshes = [catalogue.square(n, quadrilateral=True) for n in (8, 16)]
-    assert order(*catalogue.sign_matrix(), meshes) == pytest.approx(2, abs=0.1)
+    meshes = [exact_solutions.square(n, quadrilateral=True) for n in (8, 16)]
+    assert order(*exact_solutions.sign_matrix(), meshes) == pytest.approx(2, abs=0.1)
 
 
 def test_every_kind_of_coefficient_gives_the_same_solution():
@@ -101,7 +101,7 @@ def test_a_coefficient_from_measured_data():
     def A(x):
         return as_matrix([[a, 0], [0, 1]])
 
-    problem, exact = catalogue.linear(A, catalogue.bump)
+    problem, exact = exact_solutions.linear(A, exact_solutions.bump)
     meshes = [unit_square(8), unit_square(16)]
     assert order(problem, exact, meshes) == pytest.approx(2, abs=0.1)
 

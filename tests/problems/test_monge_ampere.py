@@ -1,4 +1,4 @@
-import catalogue
+import exact_solutions
 import pytest
 from firedrake import *
 from helpers import UNRESOLVED, max_error, order, unit_square
@@ -7,7 +7,7 @@ import lsgr_fd as lsgr
 
 
 def test_order_two_on_smooth_within_six_steps():
-    problem, exact = catalogue.smooth()
+    problem, exact = exact_solutions.smooth()
     table = lsgr.convergence_study(problem, map(unit_square, (8, 16)), exact=exact)
     assert table["Y_order"][-1] == pytest.approx(2, abs=0.1)
     assert max(table["iterations"]) <= 6
@@ -30,7 +30,7 @@ def test_order_two_on_smooth_within_six_steps():
     ],
 )
 def test_hard_problems_on_the_defaults(name, n, error, steps):
-    problem, exact = getattr(catalogue, name)()
+    problem, exact = getattr(exact_solutions, name)()
     solution = lsgr.solve(problem, unit_square(n))
     assert max_error(solution.u, exact) < error
     assert solution.iterations <= steps
@@ -38,19 +38,19 @@ def test_hard_problems_on_the_defaults(name, n, error, steps):
 
 @pytest.mark.parametrize(("n", "error"), [(4, 2.05e-3), (8, 2.15e-4)])
 def test_the_cube(n, error):
-    problem, exact = catalogue.smooth()
+    problem, exact = exact_solutions.smooth()
     solution = lsgr.solve(problem, UnitCubeMesh(n, n, n))
     assert max_error(solution.u, exact) < error
     assert solution.iterations <= 6
 
 
 def test_the_ball():
-    assert order(*catalogue.smooth(), map(lsgr.ball_mesh, (0.4, 0.2))) > 1.8
+    assert order(*exact_solutions.smooth(), map(lsgr.ball_mesh, (0.4, 0.2))) > 1.8
 
 
 def test_an_interval():
     meshes = map(UnitIntervalMesh, (8, 16))
-    assert order(*catalogue.smooth(), meshes) == pytest.approx(2, abs=0.1)
+    assert order(*exact_solutions.smooth(), meshes) == pytest.approx(2, abs=0.1)
 
 
 @pytest.mark.parametrize("ratio", [1e2, 1e4])
@@ -59,7 +59,7 @@ def test_an_anisotropic_hessian_across_the_mesh(ratio):
         s, t = cos(0.5) * x[0] + sin(0.5) * x[1], cos(0.5) * x[1] - sin(0.5) * x[0]
         return ratio * exp(s) + exp(t)
 
-    problem = lsgr.MongeAmpere(lambda x: det(catalogue.hessian(exact(x))), exact)
+    problem = lsgr.MongeAmpere(lambda x: det(exact_solutions.hessian(exact(x))), exact)
     assert order(problem, exact, map(unit_square, (16, 32))) > 1.8
 
 
@@ -85,6 +85,6 @@ def test_zero_f_gives_the_convex_envelope():
 
 
 def test_a_concave_guess_still_gives_the_convex_solution():
-    problem, exact = catalogue.smooth()
+    problem, exact = exact_solutions.smooth()
     solution = lsgr.solve(problem, unit_square(8), initial_guess=lambda x: -dot(x, x))
     assert max_error(solution.u, exact) < 1e-4

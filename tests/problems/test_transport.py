@@ -1,4 +1,4 @@
-import catalogue
+import exact_solutions
 import numpy as np
 import pytest
 from firedrake import *
@@ -20,8 +20,10 @@ def unit_box(y):
     "options", [None, lsgr.configs.multigrid(), lsgr.configs.fieldsplit()]
 )
 def test_square_to_square(options):
-    problem, exact = catalogue.square_to_square()
-    solution = lsgr.solve(problem, catalogue.square(32, 0.5), solver_parameters=options)
+    problem, exact = exact_solutions.square_to_square()
+    solution = lsgr.solve(
+        problem, exact_solutions.square(32, 0.5), solver_parameters=options
+    )
     assert max_error(solution.g, lambda x: grad(exact(x))) < 1e-4
     assert abs(assemble(solution.u * dx)) < 1e-12
 
@@ -100,7 +102,7 @@ def spot(x):
 
 
 def hollow(x):
-    return max_value(catalogue.distance_to_centre(x) - 0.25, 0)
+    return max_value(exact_solutions.distance_to_centre(x) - 0.25, 0)
 
 
 @pytest.mark.parametrize(
@@ -242,14 +244,18 @@ def test_continuation_gets_there_when_one_run_of_steps_does_not():
 
 def test_the_ring_takes_at_most_25_steps():
     assert (
-        lsgr.solve(OptimalTransport(target=catalogue.ring), unit_square(40)).iterations
+        lsgr.solve(
+            OptimalTransport(target=exact_solutions.ring), unit_square(40)
+        ).iterations
         <= 25
     )
 
 
 def test_adaptivity():
-    problem, exact = catalogue.square_to_square()
-    last = lsgr.solve_adaptive(problem, catalogue.square(16, 0.5), tolerance=0.01)[-1]
+    problem, exact = exact_solutions.square_to_square()
+    last = lsgr.solve_adaptive(
+        problem, exact_solutions.square(16, 0.5), tolerance=0.01
+    )[-1]
     assert max_error(last.g, lambda x: grad(exact(x))) < 2e-4
 
 
@@ -278,7 +284,7 @@ def test_bad_data(data, match):
         (lambda y: sqrt(dot(y, y)) - 1 - 0.2 * cos(4 * atan2(y[1], y[0])), unit_square),
         (lambda y: abs(sqrt(dot(y, y)) - 1) - 0.5, unit_square),
         (lambda y: (abs(y[0]) - 2) ** 2 + y[1] ** 2 - 1, unit_square),
-        (None, catalogue.l_shape),
+        (None, exact_solutions.l_shape),
     ],
 )
 def test_a_target_that_is_not_convex_is_warned_of(level_set, mesh):

@@ -1,6 +1,6 @@
 """A change of units, a rotation and a translation change nothing."""
 
-import catalogue
+import exact_solutions
 import numpy as np
 import pytest
 import ufl
@@ -12,7 +12,7 @@ import lsgr_fd as lsgr
 
 def transformed(name, n, equation, length, size, angle, shift):
     """Solve for U(X) = size u(x), where X = length (Q x + shift)."""
-    problem, exact = getattr(catalogue, name)()
+    problem, exact = getattr(exact_solutions, name)()
     Q = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
     mesh = unit_square(n)
     mesh.coordinates.dat.data[:] = length * (mesh.coordinates.dat.data_ro @ Q.T + shift)
@@ -44,7 +44,8 @@ def transformed(name, n, equation, length, size, angle, shift):
             new = lsgr.HJB(controls=problem.controls, **terms)
         else:
             new = lsgr.Linear(b=lambda X: k * L * Q * pulled(problem.b)(X), **terms)
-    solution = lsgr.solve(new, mesh)
+    # The chain's stencils follow the axes, so a rotation changes them.
+    solution = lsgr.solve(new, mesh, method="weak" if name == "drift_layer" else "auto")
     return solution.errors(data)["L2_u"] / size / length, solution.iterations
 
 

@@ -1,4 +1,6 @@
-import catalogue
+import resource
+
+import exact_solutions
 import h5py
 import numpy as np
 import pytest
@@ -8,11 +10,12 @@ from helpers import ROOT, unit_square
 from vtk.util.numpy_support import vtk_to_numpy
 
 import lsgr_fd as lsgr
+from lsgr_fd.results import storage
 
 
 @pytest.fixture(scope="module")
 def solution():
-    return lsgr.solve(catalogue.smooth_hjb()[0], lsgr.disk_mesh(0.2))
+    return lsgr.solve(exact_solutions.smooth_hjb()[0], lsgr.disk_mesh(0.2))
 
 
 @pytest.fixture
@@ -28,12 +31,14 @@ def test_a_round_trip_keeps_everything(solution, path):
         assert np.sort(new.dat.data_ro, axis=0) == pytest.approx(
             np.sort(old.dat.data_ro, axis=0)
         )
-    assert loaded.errors(catalogue.bump) == pytest.approx(
-        solution.errors(catalogue.bump)
+    assert loaded.errors(exact_solutions.bump) == pytest.approx(
+        solution.errors(exact_solutions.bump)
     )
     assert (loaded.history, loaded.estimate) == (solution.history, solution.estimate)
     assert loaded.mesh.coordinates.ufl_element().degree() == 2
-    again = lsgr.solve(catalogue.smooth_hjb()[0], solution.mesh, initial_guess=loaded)
+    again = lsgr.solve(
+        exact_solutions.smooth_hjb()[0], solution.mesh, initial_guess=loaded
+    )
     assert again.iterations == 1
     loaded.save(path)
     assert lsgr.load(path).dofs == solution.dofs
@@ -137,3 +142,30 @@ def test_vtk_keeps_the_high_order(tmp_path):
         x**3, abs=1e-10
     )
     assert vtk_to_numpy(grid.GetPointData().GetArray("control_0_1")) == pytest.approx(5)
+
+
+def test_a_path_that_petsc_would_expand_is_taken_as_it_is(solution, tmp_path):
+    solution.save(path := tmp_path / "run_${HOME}.h5")
+    assert [*tmp_path.iterdir()] == [path]
+    assert lsgr.load(path).estimate == solution.estimate
+
+
+def test_a_full_disk_says_so_and_keeps_the_earlier_file(solution, path):
+    before, limits = path.read_bytes(), resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (len(before) // 2, limits[1]))
+    try:
+        with pytest.raises(OSError, match="disk is full"):
+            solution.save(path)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert path.read_bytes() == before and [*path.parent.iterdir()] == [path]
+
+
+@pytest.mark.parametrize(
+    "mesh", [lambda: unit_square(40), lambda: UnitCubeMesh(6, 6, 6)]
+)
+def test_the_room_that_is_asked_for_is_enough(mesh, tmp_path):
+    solution = lsgr.solve(lsgr.Linear(1, f=-1), mesh(), warn=False)
+    solution.save(path := tmp_path / "solution.h5")
+    fields = solution.u, solution.g, solution.indicators, solution.u_error
+    assert 1.2 < storage._room_for(fields, solution.mesh) / path.stat().st_size < 4

@@ -1,14 +1,19 @@
-import catalogue
+import re
+import sys
+
+import exact_solutions
+import petsctools
 import pytest
 from firedrake import *
 from firedrake.petsc import PETSc
-from helpers import UNRESOLVED, command_line, max_error, unit_square
+from helpers import UNRESOLVED, command_line, max_error, run, unit_square
+from preconditioners import SOLVERS, by_lsgr, mesh_of, python
 
 import lsgr_fd as lsgr
 from lsgr_fd import configs
-from lsgr_fd.solvers import options
+from lsgr_fd.solvers import refusals
 
-PROBLEM, EXACT = catalogue.smooth()
+PROBLEM, EXACT = exact_solutions.smooth()
 CHOICES = {
     "direct": configs.direct(),
     "hypre": configs.hypre(),
@@ -22,6 +27,7 @@ CHOICES = {
         name: {"snes_type": name}
         for name in ("newtontr", "vinewtonrsls", "vinewtonssls")
     },
+    "differences": {"snes_mf_operator": None},
     "gmres": {"ksp_type": "gmres"},
     "preonly": {"ksp_type": "preonly"},
     "baij": {"mat_type": "baij"},
@@ -102,7 +108,7 @@ def test_a_dictionary_beats_the_defaults_and_the_command_line_beats_both():
 
 @pytest.mark.parametrize("name", ["smooth", "smooth_hjb", "smooth_linear", "pucci"])
 def test_multigrid_iterations_do_not_grow(name):
-    problem, _ = getattr(catalogue, name)()
+    problem, _ = getattr(exact_solutions, name)()
     coarse, fine = (
         lsgr.solve(problem, hierarchy(8, levels), solver_parameters=configs.multigrid())
         for levels in (1, 3)
@@ -130,7 +136,7 @@ def test_multigrid_at_degree_three():
     ],
 )
 def test_nested_iteration_is_as_accurate_in_fewer_steps(name):
-    problem, exact = getattr(catalogue, name)()
+    problem, exact = getattr(exact_solutions, name)()
     nested, plain = (lsgr.solve(problem, m) for m in (hierarchy(4, 3), unit_square(32)))
     assert nested.errors(exact)["L2_u"] < 1.1 * plain.errors(exact)["L2_u"]
     assert nested.iterations <= (2 if name == "smooth" else plain.iterations)
@@ -144,7 +150,7 @@ def test_the_default_follows_the_size():
 
 def test_the_default_recovers_when_multigrid_stalls_but_a_choice_stands():
     A = as_matrix([[1, 0.9999], [0.9999, 1]])
-    problem, exact = catalogue.linear(lambda x: A, catalogue.bump)
+    problem, exact = exact_solutions.linear(lambda x: A, exact_solutions.bump)
     mesh = hierarchy(8, 3)
     limit, database = {"ksp_max_it": 10}, PETSc.Options().getAll()
     solver = lsgr.Solver(problem, mesh, method="least_squares", solver_parameters=limit)
@@ -162,6 +168,70 @@ def test_the_default_recovers_when_multigrid_stalls_but_a_choice_stands():
 
 
 def test_a_missing_package_is_named(monkeypatch):
-    monkeypatch.setattr(options, "_has_package", lambda name: name != "hypre")
+    monkeypatch.setattr(refusals, "has_package", lambda name: name != "hypre")
     with pytest.raises(RuntimeError, match="needs hypre"):
         lsgr.solve(PROBLEM, unit_square(2), solver_parameters=configs.hypre())
+
+
+@pytest.mark.parametrize("name", ["mg, ASMStarPC", "mg, PatchPC", "PMGPC"])
+def test_preconditioners_that_rebuild_the_form(name):
+    options = SOLVERS[name]
+    assert by_lsgr(options, mesh_of(1)) <= 12
+    with pytest.raises(ValueError, match="`.*pc_python_type`.*least squares"):
+        lsgr.solve(PROBLEM, hierarchy(2, 1), method="weak", solver_parameters=options)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"snes_mf": None},
+        {"pc_type": "chloesky"},
+        {"pc_type": "mg", "mg_levels": python("ASMStarPC")},
+    ],
+)
+def test_an_option_that_cannot_work_is_refused_by_name(options):
+    with pytest.raises(
+        ValueError, match="`(snes_mf|pc_type|mg_levels_pc_python_type)`"
+    ):
+        lsgr.solve(PROBLEM, unit_square(3), solver_parameters=options)
+
+
+class Scaled:
+    seen = []
+
+    def setUp(self, pc):
+        self.seen.append(petsctools.Options(pc.getOptionsPrefix())["scale"])
+        self.seen.append(PCBase.get_appctx(pc)["note"])
+        self.diagonal = pc.getOperators()[1].getDiagonal()
+
+    def apply(self, pc, x, y):
+        y.pointwiseDivide(x, self.diagonal)
+
+
+def test_python_objects_reach_a_python_preconditioner():
+    scale = Constant(2)
+    chosen = {"pc_type": "python", "pc_python_type": Scaled, "scale": scale}
+    problem = lsgr.Linear(1, f=-1)
+    lsgr.solve(
+        problem, unit_square(6), solver_parameters=chosen, appctx={"note": "hello"}
+    )
+    assert Scaled.seen[0] is scale and Scaled.seen[1] == "hello"
+
+
+def test_options_without_an_effect_are_told_the_key_that_has_one():
+    problem = lsgr.Linear(b=1, c=1, f=lambda x: x[0], dirichlet={2: 0}, neumann=0)
+    with pytest.warns(UserWarning, match="`pc_type` had no effect.*`weak_pc_type`"):
+        lsgr.solve(problem, UnitIntervalMesh(8), solver_parameters={"pc_type": "sor"})
+
+
+def test_the_command_line_reports_a_typo_and_our_phases():
+    script = """
+import firedrake, lsgr_fd as lsgr
+problem = lsgr.HJB(1, f=lambda x, a: a**2 - 1, controls=lsgr.Interval(-1, 1))
+lsgr.solve(problem, firedrake.UnitIntervalMesh(4)).max_error
+"""
+    words = "-lsgr_pc_typ lu -lsgr_snes_max_it 9 -options_left -log_view".split()
+    output = run(sys.executable, "-", *words, input=script).stdout
+    assert re.findall(r"Option left: name:(\S+)", output) == ["-lsgr_pc_typ"]
+    for phase in ("set_up", "control_search", "assembly", "error"):
+        assert f"\nlsgr_{phase} " in output

@@ -7,7 +7,7 @@ import pytest
 from firedrake import *
 from helpers import ROOT, unit_square
 
-from lsgr_fd.support import compat
+from lsgr_fd.support.compat import installation, names
 
 
 @pytest.fixture
@@ -37,11 +37,8 @@ def test_the_order_of_sness_callbacks(problem):
 
 def test_the_matrix_is_kept_until_it_is_invalidated(problem):
     assemblies = []
-    solver = compat.KeptMatrixSolver(
-        problem,
-        pre_jacobian_callback=assemblies.append,
-        solver_parameters={"snes_rtol": 0.1},
-    )
+    solver = names.KeptMatrixSolver(problem, pre_jacobian_callback=assemblies.append)
+    solver.snes.setTolerances(rtol=0.1)
     solver.solve()
     assert solver.snes.getIterationNumber() > len(assemblies) == 1
     solver.invalidate_jacobian()
@@ -51,7 +48,7 @@ def test_the_matrix_is_kept_until_it_is_invalidated(problem):
 
 def test_the_spared_layout_vector_is_the_one_in_use():
     V = VectorFunctionSpace(unit_square(2), "DG", 0, dim=5)
-    compat.spare_layout_vector(V.dof_dset)
+    names.spare_layout_vector(V.dof_dset)
     spared = vars(V.dof_dset)["layout_vec"]
     with Function(V).assign(1).dat.vec_ro as vector:
         assert (vector.sum(), vector.block_size) == (40, 5)
@@ -59,7 +56,7 @@ def test_the_spared_layout_vector_is_the_one_in_use():
 
 
 def test_operator_names():
-    assert compat.operator_name(max_value(Constant(1), Constant(2))) == "max_value"
+    assert names.operator_name(max_value(Constant(1), Constant(2))) == "max_value"
 
 
 def test_firedrakes_refinement_forgets_moved_coordinates():
@@ -71,16 +68,24 @@ def test_firedrakes_refinement_forgets_moved_coordinates():
 
 def test_unsupported_builds_are_refused(monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(compat.metadata, "version", lambda name: "2025.10.4")
+        patch.setattr(installation.metadata, "version", lambda name: "2025.10.4")
         with pytest.raises(ImportError, match="2026.10 or later"):
-            compat.check_installation()
-    monkeypatch.setattr(compat.PETSc, "ScalarType", np.complex128)
+            installation.check_installation()
+    monkeypatch.setattr(installation.PETSc, "ScalarType", np.complex128)
     with pytest.raises(ImportError, match="real"):
-        compat.check_installation()
+        installation.check_installation()
+
+
+def test_a_missing_private_name_is_named(monkeypatch):
+    monkeypatch.delattr("pyop2.compilation.make_so")
+    with pytest.raises(ImportError, match="lsgr_fd needs pyop2.compilation.make_so"):
+        installation.check_installation()
 
 
 def test_other_modules_use_only_their_own_private_names():
-    sources = [p for p in (ROOT / "lsgr_fd").rglob("*.py") if p.name != "compat.py"]
+    sources = [p for p in (ROOT / "lsgr_fd").rglob("*.py") if "compat" not in p.parts]
     text = "".join(path.read_text(encoding="utf-8") for path in sources)
     defined = set(re.findall(r"(?:def |self\.|^ +)(_[a-z]\w*)", text, re.MULTILINE))
-    assert set(re.findall(r"\.(_[a-z]\w*)", text)) - defined == {"_getframe"}
+    # Python documents these two.
+    documented = {"_getframe", "_replace"}
+    assert set(re.findall(r"\.(_[a-z]\w*)", text)) - defined <= documented

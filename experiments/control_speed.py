@@ -1,0 +1,333 @@
+"""Time control problems and options against what their users run.
+
+Each figure is a ratio of the least times in one process, on the defaults, with a warm
+kernel cache and with the mesh built anew. QuantLib's row is left out if it is missing.
+"""
+
+import itertools
+import json
+import subprocess
+import sys
+import time
+import warnings
+from functools import partial
+
+import baselines
+import beyond_theory
+import exact_solutions
+import numpy as np
+import random_control
+import regime_models
+import upwinding
+from common import arguments, say
+from everyday import seconds
+from firedrake import (
+    SpatialCoordinate,
+    UnitIntervalMesh,
+    UnitSquareMesh,
+    assemble,
+    dx,
+    max_value,
+    pi,
+    sin,
+)
+from scipy.interpolate import RegularGridInterpolator
+from scipy.optimize import brentq
+
+import lsgr_fd as lsgr
+
+
+def current():
+    """The least time to the sides of a square, at unit speed in a current."""
+
+    def data(m, x, a):
+        return [0, 0], [m.cos(a) + 0.5 * m.sin(pi * x[1]), m.sin(a)], 0, 1
+
+    control = upwinding.Control([(0, 1)] * 2, data, (0, 2 * pi), [[0.0, 0.0]] * 2)
+    problem = random_control.stated(control)
+
+    def ours(n):
+        lsgr.solve(problem, UnitSquareMesh(n, n), method="monotone")
+
+    small, plain = seconds(
+        lambda: ours(128), lambda: upwinding.solve(control, [256] * 2), repeats=2
+    )
+    yield "least time in a current, 257² nodes: upwinding / monotone", plain / small
+    start = time.perf_counter()
+    ours(404)
+    yield (
+        "the same at ten times the nodes: time per node",
+        (time.perf_counter() - start) / small / (809 / 257) ** 2,
+    )
+
+
+def random_problems():
+    ratios = []
+    for control, _ in map(random_control.draw, range(2000, 2040)):
+        n, d = random_control.CELLS[len(control.box)], len(control.box)
+
+        def ours(control=control, n=n, d=d):
+            return lsgr.solve(
+                random_control.stated(control),
+                lsgr.grid_mesh(*[np.linspace(-1, 1, n + 1)] * d),
+            ).max_error
+
+        a, b = seconds(
+            ours, lambda c=control, n=n, d=d: upwinding.solve(c, [2 * n] * d), repeats=1
+        )
+        ratios.append(a / b)
+    yield "random control problems, with max_error: ours / upwinding", np.median(ratios)
+
+
+def first_within(error, sizes, wanted):
+    """Return the time of `error(n)` for the first n at which it is small enough."""
+    n = next(n for n in sizes if error(n) < wanted)
+    return seconds(lambda: error(n), repeats=3)[0]
+
+
+def savings():
+    """The reference is upwinding, extrapolated from its two finest grids."""
+    case = beyond_theory.savings(4, 2)
+
+    def by_upwinding(n):
+        grid, u, _ = baselines.savings_by_upwinding(3 * n, n)
+        return RegularGridInterpolator(grid, u)(case.points)
+
+    exact = 2 * by_upwinding(256) - by_upwinding(128)
+
+    def ours(n):
+        mesh = lsgr.grid_mesh(
+            np.linspace(0, 8, 3 * n + 1), np.linspace(0.5, 1.5, n + 1)
+        )
+        return abs(lsgr.solve(case.problem, mesh).evaluate(case.points) - exact).max()
+
+    def theirs(n):
+        return abs(by_upwinding(n) - exact).max()
+
+    sizes = [2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384]
+    for goal in (1e-2, 1e-3):
+        a, b = (first_within(f, sizes, goal * np.ptp(exact)) for f in (ours, theirs))
+        yield f"savings to {goal:g}: ours / upwinding", a / b
+
+
+def huggett():
+    def by_upwinding(n):
+        x, last = regime_models.wealth_grid(n), [None]
+
+        def wealth(r):
+            last[0], masses = regime_models.households_by_upwinding(r, n, last[0])
+            return (masses @ x).sum()
+
+        return brentq(wealth, 0.01, 0.045, xtol=1e-6)
+
+    def ours(n):
+        mesh = lsgr.grid_mesh(regime_models.wealth_grid(n))
+
+        def wealth(r):
+            densities = lsgr.stationary_density(
+                problem := regime_models.households(r), lsgr.solve(problem, mesh)
+            )
+            return assemble(SpatialCoordinate(mesh)[0] * sum(densities) * dx)
+
+        return brentq(wealth, 0.01, 0.045, xtol=1e-6)
+
+    exact, sizes = (
+        2 * by_upwinding(16384) - by_upwinding(8192),
+        [64 << k for k in range(9)],
+    )
+    a, b = (
+        first_within(lambda n, f=f: abs(f(n) - exact), sizes, 5e-5)
+        for f in (ours, by_upwinding)
+    )
+    yield "Huggett's rate to 5e-5: ours / upwinding", a / b
+
+
+def heston_put(n, **options):
+    """Return the American put today, on n × 5n/12 cells with 5n/8 steps."""
+
+    def payoff(x):
+        return max_value(10 - x[0], 0)
+
+    def A(x):
+        cross = 0.1 * 0.9 * x[0] * x[1] / 2
+        return [[x[0] ** 2 * x[1] / 2, cross], [cross, 0.9**2 * x[1] / 2]]
+
+    problem = lsgr.Linear(
+        A,
+        lambda x: [0.1 * x[0], 5 * (0.16 - x[1])],
+        0.1,
+        dirichlet={1: 10},
+        neumann=0,
+        lower_obstacle=payoff,
+    )
+    spots = 10 + 10 * np.sinh(3 * np.linspace(-1, 1, n + 1)) / np.sinh(3)
+    mesh = lsgr.grid_mesh(spots, np.linspace(0, 1, 5 * n // 12 + 1) ** 2)
+    times = 0.25 * np.linspace(0, 1, 5 * n // 8 + 1) ** 2
+    *_, (_, last) = lsgr.evolve(problem, mesh, initial=payoff, times=times, **options)
+    return last
+
+
+def heston():
+    try:
+        import QuantLib as ql  # noqa: N813
+    except ImportError:
+        return
+    today = ql.Settings.instance().evaluationDate
+    rate, none = (
+        ql.YieldTermStructureHandle(ql.FlatForward(today, r, ql.Actual360()))
+        for r in (0.1, 0)
+    )
+    model = ql.HestonModel(
+        ql.HestonProcess(
+            rate, none, ql.QuoteHandle(ql.SimpleQuote(10)), 0.0625, 5, 0.16, 0.9, 0.1
+        )
+    )
+
+    def ours(n):
+        return heston_put(n).evaluate([10, 0.0625])[0]
+
+    def theirs(n):
+        put = ql.VanillaOption(
+            ql.PlainVanillaPayoff(ql.Option.Put, 10),
+            ql.AmericanExercise(today, today + 90),
+        )
+        put.setPricingEngine(ql.FdHestonVanillaEngine(model, n, n, n // 2))
+        return put.NPV()
+
+    exact = 2 * theirs(400) - theirs(200)
+    sizes = [12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384]
+    a, b = (
+        first_within(lambda n, f=f: abs(f(n) - exact), sizes, 2.5e-4)
+        for f in (ours, theirs)
+    )
+    yield "an American put under Heston, to 2.5e-4: ours / QuantLib", a / b
+
+
+def last_of(problem, mesh, steps=100, **options):
+    return [
+        *lsgr.evolve(
+            problem, mesh, initial=0, times=np.linspace(0, 0.1, steps + 1), **options
+        )
+    ][-1][1]
+
+
+HEATED = lsgr.Linear(1, f=-1)
+SWITCHED = lsgr.HJB(lambda x, a: a, f=-1, controls=lsgr.Finite([0.5, 1]))
+
+
+def checks():
+    runs = {
+        "Monge–Ampère": lambda **k: lsgr.solve(
+            exact_solutions.smooth()[0], UnitSquareMesh(64, 64), **k
+        ),
+        "an L-shape": lambda **k: lsgr.solve(HEATED, exact_solutions.l_shape(32), **k),
+        "savings": lambda **k: lsgr.solve(
+            (c := beyond_theory.savings()).problem, c.mesh, **k
+        ),
+        "100 steps of heat": lambda **k: last_of(HEATED, UnitSquareMesh(32, 32), **k),
+        "10 steps of heat": lambda **k: last_of(
+            HEATED, UnitSquareMesh(32, 32), 10, **k
+        ),
+        "the put under Heston": partial(heston_put, 48),
+        "100 steps of an HJB": lambda **k: last_of(
+            SWITCHED, UnitSquareMesh(32, 32), **k
+        ),
+    }
+    for name, run in runs.items():
+        a, b = seconds(
+            lambda run=run: run().max_error, lambda run=run: run(warn=False), repeats=2
+        )
+        yield f"{name}: with max_error / warn=False", a / b
+
+
+def stepped():
+    meshes = {"400 cells": (UnitIntervalMesh, 400), "n = 32": (UnitSquareMesh, 32, 32)}
+    for name, (make, *cells) in meshes.items():
+        mesh, times = partial(make, *cells), np.linspace(0, 0.1, 101)
+        plain, heat, hjb = seconds(
+            lambda m=mesh, t=times: baselines.heat_loop(
+                lambda x: sin(pi * x[0]), m(), t
+            ),
+            lambda mesh=mesh: last_of(HEATED, mesh()),
+            lambda mesh=mesh: last_of(SWITCHED, mesh()),
+            repeats=3,
+        )
+        yield f"100 steps of heat with f = −1, {name} / a plain loop", heat / plain
+        yield "the same for an HJB with two controls", hjb / plain
+
+
+def peak_memory():
+    """Return this process's own peak in kB; `getrusage` inherits its parent's."""
+    with open("/proc/self/status") as file:
+        return next(int(line.split()[1]) for line in file if line.startswith("VmHWM"))
+
+
+def membrane(n):
+    """Print the seconds and the added memory per unknown of an obstacle problem."""
+    problem = lsgr.Linear(1, f=-1, upper_obstacle=lambda x: 0.04 + 0.01 * x[0])
+    lsgr.solve(problem, UnitSquareMesh(8, 8))
+    before, start = peak_memory(), time.perf_counter()
+    dofs = lsgr.solve(problem, UnitSquareMesh(n, n)).dofs
+    added = peak_memory() - before
+    print(json.dumps([(time.perf_counter() - start) / dofs, added / dofs]))
+
+
+def obstacle():
+    def measured(n):
+        command = [
+            sys.executable,
+            "-c",
+            f"import control_speed; control_speed.membrane({n})",
+        ]
+        return np.array(
+            json.loads(
+                subprocess.check_output(
+                    command, cwd=sys.path[0], text=True
+                ).splitlines()[-1]
+            )
+        )
+
+    _, small, large = map(measured, (64, 64, 202))
+    for name, ratio in zip(("time", "memory"), large / small, strict=True):
+        yield (
+            f"an obstacle, from 50,000 unknowns to ten times that: {name} per unknown",
+            ratio,
+        )
+
+
+def regimes():
+    def ring(count):
+        own = [
+            lsgr.Linear(1 + j / count, c=1, f=lambda x, j=j: sin(j + x[0]))
+            for j in range(count)
+        ]
+        rates = np.eye(count, k=1) + np.eye(count, k=-1)
+        return lambda: lsgr.solve(
+            lsgr.Regimes(own, rates), lsgr.grid_mesh(np.linspace(0, 1, 1001))
+        )
+
+    few, many = seconds(ring(2), ring(20), repeats=2)
+    yield "20 regimes against 2: time per regime", many / few / 10
+
+
+def main(parts):
+    warnings.simplefilter("ignore", lsgr.AccuracyWarning)
+    for name, value in itertools.chain.from_iterable(
+        globals()[part]() for part in parts
+    ):
+        say(f"{value:6.2f}  {name}")
+
+
+if __name__ == "__main__":
+    parts = (
+        current,
+        random_problems,
+        savings,
+        huggett,
+        heston,
+        checks,
+        stepped,
+        obstacle,
+        regimes,
+    )
+    main(**arguments(__doc__, parts=[part.__name__ for part in parts]))

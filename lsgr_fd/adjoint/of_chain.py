@@ -1,0 +1,130 @@
+"""The derivatives of a functional of the chain's value, from one transposed solve.
+
+The chain's matrix holds its corrections fixed. The whole derivative adds theirs, and a
+Krylov method inverts that with the matrix as its preconditioner.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from firedrake import ConvergenceError
+from firedrake.petsc import PETSc
+
+from ..schemes.monotone.actions import HASTE
+from ..schemes.monotone.network import Iterate
+from ..schemes.monotone.scheme import MonotoneScheme, Valued
+from ..schemes.scheme import Guess
+from ..support.exceptions import unwrapped
+from ..support.parallel import total
+from ..support.sparse import factorised
+from .data import Term
+from .of_policy import Transposed
+from .sharpening import root_of
+
+# The adjoint is solved to this residual, in at most so many iterations.
+_TOLERANCE, _MOST_ITERATIONS = 1e-10, 300
+# If a limiter makes the whole derivative all but singular, this residual will do.
+_GOOD_ENOUGH = 1e-4
+
+
+def sharpened_chain(result: Valued) -> Valued:
+    """Return the result at the root, where it is a function of the data; collective."""
+    start, scheme = result.outcome.at, result.scheme
+    ksp = factorised(start.matrix(), scheme.elements.comm)
+
+    def at(X: PETSc.Vec) -> Iterate:
+        moved = replace(start, z=start.z + X.array_r.reshape(start.z.shape), speeds=())
+        return replace(moved, lagged=moved.u if scheme.ladder.corrected else None)
+
+    def correction(X: PETSc.Vec, F: PETSc.Vec) -> None:
+        now, rows = at(X), X.duplicate()
+        ratio = now.column("scale") / start.column("scale")
+        # An action that was taken up, or dropped, changes a row's scale out of all
+        # measure.
+        same = now.column("free") & (abs(np.log(ratio)) < np.log(HASTE) / 2)
+        rows.array[:] = (now.residual * np.where(same, ratio, 1)).ravel()
+        ksp.solve(rows, F)
+
+    X = ksp.getOperators()[0].createVecRight()
+    root = at(root_of(correction, X, float(np.linalg.norm(start.u))))
+    ksp.destroy()
+    return scheme.result(replace(result.outcome, at=root), result.start, result.nodal)
+
+
+class ChainAdjoint:
+    """The adjoint state of a functional J; see `Adjoint`. It is collective."""
+
+    def __init__(
+        self,
+        scheme: MonotoneScheme,
+        solution: Guess,
+        loads: np.ndarray,
+        by_constant: float,
+    ) -> None:
+        ladder = scheme.ladder
+        elements = scheme.elements
+        u = scheme.values_of(solution.z)
+        self._at = at = ladder.networks[0].start(
+            u, solution.stage.constant, ladder.corrected
+        )
+        self._comm, by_u = elements.comm, loads[:, : u.shape[1]]
+        by_g = [z[:, 1:] for z in elements.regimes(loads)]
+        self._parts = [*map(Transposed, ladder.members, at.parts, by_g)]
+        # How many of this rank's unknowns stand for λ: the first of all does.
+        self._floats = int(scheme.equation.ergodic and at.network.level.own.start == 0)
+        if scheme.equation.ergodic:
+            by_u = (
+                by_u
+                - total(self._comm, by_u) / u.shape[1] * elements.mean_weights[:, None]
+            )
+        by_u = (
+            by_u + np.column_stack([part.through_g() for part in self._parts])
+        ).ravel()
+        by_u[: self._floats] = by_constant
+        self._y = self._solved(by_u).reshape(at.z.shape)
+
+    def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """Apply the transpose of the whole derivative of the rows."""
+        self._matrix.multTranspose(x, y)
+        columns = x.array_r.reshape(self._at.z.shape).T
+        rest = np.column_stack(
+            [*map(Transposed.corrections, self._parts, columns)]
+        ).ravel()
+        rest[: self._floats] = 0
+        y.array[:] += rest
+
+    def apply(self, _: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """Apply the inverse of the matrix's transpose."""
+        self._inverse.solveTranspose(x, y)
+
+    def _solved(self, loads: np.ndarray) -> np.ndarray:
+        self._inverse = factorised(self._at.matrix(), self._comm)
+        self._matrix = matrix = self._inverse.getOperators()[0]
+        y, b = matrix.createVecs()
+        b.array[:] = loads
+        ksp = PETSc.KSP().create(matrix.comm)
+        ksp.setOperators(PETSc.Mat().createPython(matrix.getSizes(), self, matrix.comm))
+        ksp.setType("fgmres")
+        ksp.setGMRESRestart(_MOST_ITERATIONS)
+        ksp.setTolerances(rtol=_TOLERANCE, atol=0, max_it=_MOST_ITERATIONS)
+        ksp.getPC().setType("python")
+        ksp.getPC().setPythonContext(self)
+        with unwrapped():
+            ksp.solve(b, y)
+        solved = ksp.getResidualNorm() <= _GOOD_ENOUGH * b.norm()
+        ksp.destroy()
+        self._inverse.destroy()
+        if not solved:
+            raise ConvergenceError(
+                "The adjoint of the monotone scheme's corrections did not converge. "
+                'Give solver_parameters={"monotone_order": 1}.'
+            )
+        return y.array_r.copy()
+
+    def terms(self) -> list[Term]:
+        """Return the values that read the data, with the slopes of J by them."""
+        return [
+            term
+            for terms in map(Transposed.terms, self._parts, self._y.T)
+            for term in terms
+        ]

@@ -1,0 +1,1 @@
+"""Monotone differences on any mesh: the geometry of a Markov chain."""

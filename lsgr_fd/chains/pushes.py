@@ -1,0 +1,75 @@
+"""The moves by which a chain follows a push."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from .differences import SOONEST, Stencils
+from .rates import Directions
+from .web import Rays
+
+# A push's part along a vector of the frame is round-off below this part of the whole.
+_NO_PART = 1e-9
+# A longer ray is blurred less for its length, and may overshoot the edge of the region
+# in which to push. It is as long as suits a u with half a wave across the domain.
+_WAVE = 3.0
+
+
+class Leaps(NamedTuple):
+    """The places in a range of nodes that leap, their rays and their amounts."""
+
+    rows: np.ndarray
+    rays: Rays
+    amounts: np.ndarray
+
+
+class Pushes:
+    """A push in these directions, at a range of nodes.
+
+    It is split along the frame, as a drift is. Unless those slopes are `corrected`, the
+    split is a noise across the push, which outweighs a small cost of trading. So a push
+    that is oblique to the frame then leaps along its own ray.
+
+    Attributes
+    ----------
+    drift
+        The factors of the slopes; zero where the push would leave the domain.
+    pace
+        The rate at which those leave each node.
+    """
+
+    def __init__(
+        self, stencils: Stencils, own: slice, directions: np.ndarray, corrected: bool
+    ) -> None:
+        self._web, self._first, self._directions = stencils.web, own.start, directions
+        no_noise = np.zeros((len(directions), stencils.web.d**2))
+        drift = Directions(stencils, own).rates(no_noise, directions, slice(None))
+        shut = ~stencils.open[own].reshape(drift.shape)
+        felt = drift > _NO_PART * drift.sum(axis=1, keepdims=True)
+        may = ~(felt & shut).any(axis=1)
+        self.drift = drift * ~shut * may[:, None]
+        totals = stencils.slopes.totals.reshape(-1, drift.shape[1])[own]
+        self.pace = (self.drift * totals).sum(axis=1)
+        # Only the slopes end at a target's edge.
+        by_slopes = corrected or bool(stencils.cuts)
+        self._leaps = may & (felt.sum(axis=1) > 1) & (not by_slopes)
+
+    def _along(self, rows: np.ndarray, rays: Rays) -> Leaps:
+        length = self._web.length
+        return Leaps(rows, rays, length(rays.first) / length(self._directions[rows]))
+
+    @cached_property
+    def best_leaps(self) -> Leaps:
+        """Those of the best lengths."""
+        rows = np.flatnonzero(self._leaps)
+        ways = self._directions[rows] / self.drift[rows].max(axis=1, keepdims=True)
+        return self._along(
+            rows, self._web.follow(self._first + rows, ways, _WAVE, SOONEST)
+        )
+
+    def leaps_of(self, amounts: np.ndarray) -> Leaps:
+        """Return those that push by these amounts, or as far as the boundary."""
+        rows = np.flatnonzero(amounts)
+        offsets = amounts[rows, None] * self._directions[rows]
+        return self._along(rows, self._web.reach(self._first + rows, offsets))

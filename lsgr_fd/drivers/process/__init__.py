@@ -1,0 +1,1 @@
+"""The public calls that follow a process forward."""

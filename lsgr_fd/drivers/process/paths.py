@@ -1,0 +1,212 @@
+"""Paths of the controlled process."""
+
+import numbers
+from collections.abc import Iterable
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from pyadjoint import no_annotations
+
+from ...elements.elements import Elements
+from ...kernels.printer import size
+from ...problems.base import Problem
+from ...process.plans import Plan
+from ...process.process import Process
+from ...process.timeline import Timeline
+from ...process.walkers import Walkers
+from ...results.evaluation import located
+from ...results.solution import Solution
+from ...support.numbers import check_count
+from ...support.parallel import gathered
+from ..arguments import check_problem
+from ..time.calendar import check_times
+
+# Every rank holds the whole result, so many numbers of which take 4 GB.
+_MOST_NUMBERS = 500_000_000
+# While a path takes a step it needs up to a kilobyte more.
+_MOST_PATHS = 2_000_000
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Paths:
+    """What `simulate` returns; the same on every rank.
+
+    Attributes
+    ----------
+    times : ndarray
+        The times.
+    x : ndarray
+        The state by (path, time, axis), after any action at that time. It stays where a
+        path ended.
+    control : ndarray or None
+        The control by (path, time), with any axes of its own. It is NaN once a path has
+        ended.
+    regime : ndarray
+        The regime by (path, time); 0 without regimes.
+    exit_time : ndarray
+        When each path left the domain, met a target or stopped; ``inf`` if it did not.
+    value : ndarray
+        Each path's discounted total of −f, of what its sides and actions add to u, and
+        of what it ended on; or, if it goes on, of u where it is at the last time. The
+        mean estimates u at the start.
+    """
+
+    times: np.ndarray
+    x: np.ndarray
+    control: np.ndarray | None
+    regime: np.ndarray
+    exit_time: np.ndarray
+    value: np.ndarray
+
+    def __repr__(self) -> str:
+        error = self.value.std() / len(self.value) ** 0.5
+        sizes = f"{len(self.x):,} paths, {len(self.times):,} times"
+        return f"Paths({sizes}, value {self.value.mean():.6g} ± {error:.2g})"
+
+
+@no_annotations
+def simulate(
+    problem: Problem,
+    solution: Solution | Iterable[Any],
+    *,
+    start: ArrayLike,
+    times: Iterable[float],
+    paths: int = 1,
+    seed: int | None = None,
+    regime: ArrayLike = 0,
+) -> Paths:
+    """Return paths of dX = b dt + √(2A) dW under the best control; collective.
+
+    They are reflected or confined at the sides, end at Dirichlet sides, targets and
+    obstacles, and make the problem's jumps, changes of regime and actions. Like c, a
+    `Robin` side's k discounts a path's value and does not end it. The error of the mean
+    is of the order of the step.
+
+    Parameters
+    ----------
+    problem, solution
+        As in `evolve_density`.
+    start
+        The point at ``times[0]``, or one for each path.
+    times
+        The increasing times of the steps.
+    paths
+        How many paths to draw: at most two million, whose arrays hold at most 500
+        million numbers.
+    seed
+        The same one gives the same paths, on any number of ranks.
+    regime
+        The regime at the start, or one for each path.
+    """
+    check_problem(problem)
+    steps, paths = check_times(times), check_count("paths", paths)
+    (timeline := Timeline(problem, solution, "solution")).check(steps)
+    elements = Elements(timeline.mesh, timeline.degree)
+    members = timeline.model.equation.members
+    controls = [m.control for m in members if m.control is not None]
+    first = located(timeline.mesh, start, "`start`").x
+    width = max(map(size, controls), default=0)
+    count = len(first) if paths == 1 else paths
+    _check_room(count, len(steps) * (elements.d + width + 1))
+    walkers = _walkers(timeline, first, count, seed, regime)
+    x = np.empty((len(steps), count, elements.d))
+    regimes = np.empty((len(steps), count), np.int16)
+    chosen = np.full((len(steps), count, width), np.nan)
+    process, shown = Process(timeline.model, elements), None
+    kept: dict[Any, Any] = {}
+    for n, (t, end) in enumerate(pairwise([*steps, steps[-1]])):
+        k = timeline.shares((t + end) / 2)[0][1]
+        with timeline.data_of(k):
+            if k != shown:
+                parts, shown = process.under(timeline.solutions[k]), k
+                plans = [Plan(part, kept) for part in parts]
+            walkers.decide(plans, t)
+            x[n], regimes[n] = walkers.x, walkers.regime
+            for j, plan in enumerate(plans):
+                if len(rows := walkers.rows_in(j)):
+                    found = walkers.move(
+                        plan,
+                        rows,
+                        t,
+                        end - t,
+                        timeline.solutions[k].ergodic_constant or 0.0,
+                    )
+                    chosen[n, rows, : found.shape[1]] = found
+            if any(member.coupling.links for member in members):
+                walkers.jump(plans, end, end - t)
+    for j, (plan, u) in enumerate(
+        zip(plans, _last_values(timeline, elements, steps[-1]).T, strict=True)
+    ):
+        rows = walkers.rows_in(j)
+        walkers.gain(rows, plan.interpolated(u, walkers.located(plan, rows)[0]))
+    shape = max(controls, key=size).ufl_shape if controls else None
+    return Paths(
+        times=np.array(steps),
+        x=x.swapaxes(0, 1),
+        control=None
+        if shape is None
+        else chosen.reshape(len(steps), count, *shape).swapaxes(0, 1),
+        regime=regimes.T,
+        exit_time=walkers.exit_time,
+        value=walkers.value,
+    )
+
+
+def _check_room(paths: int, numbers_each: int) -> None:
+    for name, count, unit, limit in (
+        ("`paths` asks", paths, "paths", _MOST_PATHS),
+        ("`paths` and `times` ask", paths * numbers_each, "numbers", _MOST_NUMBERS),
+    ):
+        if count > limit:
+            raise ValueError(
+                f"{name} for {count:,} {unit}, and the limit is {limit:,}. Draw the "
+                "paths in batches, with a seed for each."
+            )
+
+
+def _walkers(
+    timeline: Timeline, x: np.ndarray, paths: int, seed: Any, regime: Any
+) -> Walkers:
+    mesh, count = timeline.mesh, len(timeline.model.members)
+    regimes = np.ravel(regime)
+    if len(x) not in (1, paths) or not len(x):
+        raise ValueError(
+            f"`start` has {len(x)} points, for {paths} `paths`. Give one point, or one "
+            "for each path."
+        )
+    if (
+        regimes.dtype.kind not in "iu"
+        or len(regimes) not in (1, paths)
+        or not np.isin(regimes, range(count)).all()
+    ):
+        raise ValueError(
+            f"`regime` is {regime!r}. Give a number from 0 to {count - 1}, or one for "
+            "each path."
+        )
+    if not (seed is None or (isinstance(seed, numbers.Integral) and int(seed) >= 0)):
+        raise ValueError(f"`seed` must be an integer ≥ 0, or None, not {seed!r}.")
+    random = np.random.default_rng(
+        mesh.comm.bcast(np.random.SeedSequence(None if seed is None else int(seed)))
+    )
+    return Walkers(
+        np.broadcast_to(x, (paths, x.shape[1])).copy(),
+        np.broadcast_to(regimes, paths).copy(),
+        random,
+    )
+
+
+def _last_values(timeline: Timeline, elements: Elements, t: float) -> np.ndarray:
+    """Return u at a forward time, by (node, regime)."""
+    fields = [solution.u for solution in timeline.solutions]
+    times = [*timeline.times] or [t]
+    if timeline.terminal:
+        fields, times = [*fields, timeline.terminal[1]], [*times, timeline.terminal[0]]
+    place = float(np.interp(t, times, range(len(times))))
+    before, after = (
+        elements.at_nodes([fields[k]], "solution")
+        for k in (int(place), int(np.ceil(place)))
+    )
+    return gathered(elements.comm, before + place % 1 * (after - before))

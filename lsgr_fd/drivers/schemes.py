@@ -1,0 +1,95 @@
+"""A problem's schemes on one mesh."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+from firedrake import MeshGeometry
+
+from ..elements.elements import Elements
+from ..results.failure import ConvergenceError
+from ..schemes.coupled.scheme import CoupledScheme
+from ..schemes.least_squares.scheme import LeastSquaresScheme
+from ..schemes.model import Model
+from ..schemes.monotone.scheme import MonotoneScheme
+from ..schemes.scheme import Result
+from ..schemes.weak.scheme import WeakScheme
+from ..solvers.choices import Choices
+from ..support.progress import phase
+from ..transport.forms import LeastSquaresMap, WeakMap
+from ..transport.on_lattices import LatticeScheme
+from .settings import Settings
+
+_FOR_EQUATIONS = LeastSquaresScheme, WeakScheme, MonotoneScheme
+_FOR_COUPLED = LeastSquaresScheme, CoupledScheme, MonotoneScheme
+_FOR_MAPS = LeastSquaresMap, WeakMap, LatticeScheme, MonotoneScheme
+
+
+class Schemes:
+    """Maps the name of a scheme to it, with the data as they are now; collective.
+
+    Each is set up when it is first asked for.
+
+    Attributes
+    ----------
+    kinds
+        The class of each name.
+    """
+
+    @phase("set_up")
+    def __init__(self, model: Model, mesh: MeshGeometry, settings: Settings) -> None:
+        self.model, self.settings = model, settings
+        self.elements = Elements(mesh, settings.degree)
+        kinds: tuple[Any, ...] = (
+            _FOR_MAPS if model.equation.up_to_a_constant else _FOR_EQUATIONS
+        )
+        kinds = _FOR_COUPLED if model.equation.coupled_by else kinds
+        self.kinds: Mapping[str, Any] = {kind.name: kind for kind in kinds}
+        self._made: dict[str, Any] = {}
+        self._stale: set[str] = set()
+
+    def __getitem__(self, name: str) -> Any:
+        if name not in self._made:
+            self._made[name] = self.kinds[name].of(
+                self.model, self.elements, self._choices(name)
+            )
+            equation = self.model.equation
+            guided = equation.coupled_by or not equation.affine
+            if name == "weak" and guided and self.has_a_chain:
+                self._made[name].guide = self._by_the_chain
+        elif name in self._stale:
+            self._made[name].read()
+        self._stale.discard(name)
+        return self._made[name]
+
+    def _choices(self, name: str) -> Choices:
+        choices = self.settings.choices
+        own = choices.get(name, Choices({}))
+        if (
+            self.kinds["least_squares"].refuses(self.model.equation)
+            or not self.model.equation.steady
+        ):
+            # Least squares is not tried first, so a limit on steps is meant for this
+            # one.
+            return own.limited_by(choices["least_squares"])
+        return own
+
+    @cached_property
+    def has_a_chain(self) -> bool:
+        """Whether the monotone scheme serves the equation."""
+        return MonotoneScheme.serves(self.model, self.elements)
+
+    def _by_the_chain(self) -> Result | None:
+        try:
+            return self["monotone"].solve(None)
+        except (ConvergenceError, ValueError):
+            return None
+
+    def expire(self) -> None:
+        """Have each scheme read the data again before its next use."""
+        self._stale = set(self._made)
+
+    def release(self) -> None:
+        """Free the matrices now."""
+        for scheme in self._made.values():
+            scheme.release()

@@ -1,0 +1,242 @@
+"""Time stepping by the two-step backward differentiation formula."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+from firedrake import Constant, Function, MeshGeometry, SpatialCoordinate
+from pyadjoint import annotate_tape, stop_annotating
+
+from ...diagnostics.theory import spread_of
+from ...kernels.equation import are_the_same
+from ...problems.base import Problem
+from ...problems.coefficients import Coefficient
+from ...problems.data.changes import Watch
+from ...problems.data.reads import data_in
+from ...problems.data.snapshot import Snapshot
+from ...problems.equation import equation_of, regimes_of
+from ...problems.functional import Functional
+from ...problems.jet import Rate
+from ...results.solution import Solution
+from ...schemes.guesses import nodal_values
+from ...support.parallel import anywhere, first_of
+from ...support.progress import Progress
+from ..arguments import check_mesh
+from ..run import Origin, Run
+from ..settings import DEFAULT_FUNCTIONAL, Method, Settings
+from .calendar import calendar, check_times
+from .reference_run import BetterRun, ChainRuns, ReferenceRun
+from .stepping import Moment, Stepper
+
+_MOVING_PART = (
+    "`Where` reads `time`, or other data that change, but the parts of the boundary "
+    "are fixed during a run. Start a new run from the last solution, or use a `Robin` "
+    "condition whose k changes."
+)
+
+
+def evolve(
+    problem: Problem,
+    mesh: MeshGeometry,
+    *,
+    initial: Coefficient | Solution,
+    times: Iterable[float],
+    time: Constant | None = None,
+    events: Mapping[float, Callable[..., Any]] | None = None,
+    degree: int = 2,
+    method: Method = "auto",
+    functional: Functional = DEFAULT_FUNCTIONAL,
+    solver_parameters: Mapping[str, Any] | None = None,
+    options_prefix: str | None = "lsgr_",
+    warn: bool = True,
+    appctx: Mapping[str, Any] | None = None,
+) -> Iterator[tuple[float, Solution]]:
+    """Solve ∂u/∂t = the problem's left side minus its right side.
+
+    For a `Linear` problem that is ∂u/∂t = A:D²u + b·∇u − cu − f. The scheme is BDF2,
+    started by one Euler step, and is of second order on uneven steps too. It starts
+    afresh where a Constant or a Function jumps between two steps. The other
+    parameters are those of `solve`.
+
+    Parameters
+    ----------
+    problem
+        The equation and its boundary data.
+    mesh
+        The mesh of all steps.
+    initial
+        u at ``times[0]``: a coefficient, which may jump, or a `Solution`. One that
+        `evolve` yielded at that time, saved or not, resumes its run. With regimes it
+        may be a list with one for each.
+    times
+        The increasing times of the steps.
+    time
+        A ``Constant`` that the coefficients read. It is set to the time of each step.
+    events
+        ``{t: change}``: at the time t, u becomes ``change(u, x)``, in which u is called
+        at any point, as in ``u(x)`` or ``u([x[0] - 1])``. Beyond the mesh u is that of
+        the nearest point. A time that is not in `times` is added to them. With
+        regimes, a change is made in each, or is a list with one for each.
+
+    Yields
+    ------
+    t : float
+        Each of the times but the first.
+    solution : Solution
+        The solution at t, after any event. Its ``max_error`` counts the error in space
+        and in time, and is found when it is first read. Its ``estimate`` is that of the
+        step alone.
+
+    Warns
+    -----
+    AccuracyWarning
+        If the last solution's ``max_error`` exceeds 2% of its range.
+    """
+    steps = check_times(times)
+    if not (time is None or _is_scalar_constant(time)):
+        raise TypeError(
+            f"`time` must be a scalar Constant for coefficients to read, not {time!r}."
+        )
+    if initial is None:
+        raise TypeError("`initial` is None. Give u at the first time.")
+    check_mesh(mesh)
+    clock = Constant(0.0) if time is None else time
+    settings = Settings(
+        degree,
+        method,
+        functional,
+        solver_parameters,
+        options_prefix,
+        warn=warn,
+        appctx=appctx,
+    )
+
+    def set_clock(t: float) -> None:
+        # The user's own clock is on the tape, for a functional may read it too.
+        clock.assign(t, annotate=time is not None and annotate_tape())
+
+    taped = annotate_tape()
+    with stop_annotating():
+        resumed = isinstance(initial, Solution) and initial.time is not None
+        days = calendar(
+            steps, events, SpatialCoordinate(mesh), regimes_of(problem), resumed
+        )
+        steps, changes = (
+            [*days],
+            [change for event in days.values() for change in event],
+        )
+        clock.assign(steps[1])
+        stepper = Stepper(problem, mesh, settings, steps[-1] - steps[0])
+        frozen = [pair for change in changes for pair in change.frozen]
+        _refuse_a_read_clock([*stepper.run.model.equation.frozen, *frozen], clock)
+        if taped:
+            stepper.run.prepare_for_the_tape()
+        stepper.set_up(steps[1] - steps[0])
+    set_clock(steps[0])
+    stepper.start(steps[0], initial, days[steps[0]])
+    read = data_in(e for change in changes for e in (change.value, *change.landings))
+    inputs = [clock, *stepper.run.inputs, *read]
+    with stop_annotating():
+        run, elements = stepper.run, stepper.run.scheme.elements
+        stepper.guess_from(
+            nodal_values(initial, run.model.kernels, elements, "initial")
+        )
+        start = Moment(steps[0], Snapshot(mesh.comm, inputs), event=days[steps[0]])
+        kind = ChainRuns if run.scheme.name == "monotone" else BetterRun
+        first_reference = kind(stepper, initial, start, clock)
+
+    def stepped() -> Iterator[tuple[float, Solution]]:
+        moment, widest, unchanged = start, 0.0, _Unchanged(stepper.run)
+        reference, last = first_reference, initial
+        with Progress(mesh.comm) as progress:
+            for number, t in enumerate(steps[1:], 1):
+                progress(f"step {number} of {len(steps) - 1}: t = {t:.4g}")
+                unchanged.check()
+                set_clock(t)
+                before, values = moment, Snapshot(mesh.comm, inputs, moment.values)
+                moment = before.followed_by(t, values, days[t])
+                widest = max(widest, spread_of(stepper.past[-1][1]))
+                solution = stepper.step(t, moment.jumped, moment.event)
+                solution._origin = Origin(problem, stepper.run.model, moment.values)
+                with stop_annotating():
+                    if solution.method == "monotone" and isinstance(
+                        reference, BetterRun
+                    ):
+                        reference = ChainRuns(stepper, last, before, clock)
+                    reference.follow(moment, stepper)
+                    progress.clear()
+                    if t == steps[-1]:
+                        stepper.run.warn(partial(_explain, stepper, reference), widest)
+                yield t, solution
+                last = solution
+
+    return stepped()
+
+
+def _explain(
+    stepper: Stepper, reference: ReferenceRun, where: np.ndarray
+) -> tuple[str, str]:
+    """Return the cause and the remedy of the last solution's error."""
+    result, advice = stepper.run.result, stepper.run.settings.advice
+    cause = result.cause(where)
+    in_space, in_time = reference.blame(stepper, result.solution.max_error or 0)
+    if not in_space:
+        return "the steps in time are too long", "Use more `times`"
+    if in_time:
+        return (
+            f"{cause}, and the steps in time are long",
+            f"Use a finer mesh and more `times`{advice}",
+        )
+    return cause, f"Use a finer mesh{advice}"
+
+
+def _refuse_a_read_clock(frozen: list[tuple[Any, str]], clock: Constant) -> None:
+    for constant, name in frozen:
+        if constant is clock and name == "Where":
+            raise ValueError(_MOVING_PART)
+        if constant is clock:
+            raise ValueError(
+                f"`{name}` reads `time` in Python, as float(t), math.exp(t) or `if` "
+                "does, so it would keep its first value. Use Firedrake's functions: "
+                "exp(t), conditional(t < 1, a, b)."
+            )
+
+
+class _Unchanged:
+    """Refuses the changes to a problem, between steps, that its run cannot follow."""
+
+    def __init__(self, run: Run) -> None:
+        # What was set before the first step may be meant for another run.
+        self._run, self._watch = run, Watch(run.problem, run.model.equation)
+
+    def check(self) -> None:
+        run, comm = self._run, self._run.mesh.comm
+        if name := first_of(comm, run.watch.changed_constant()):
+            raise ValueError(
+                _MOVING_PART
+                if name == "Where"
+                else f"`{name}` reads a Constant in Python, as float(k) does, and that "
+                "has changed during the run. Use the Constant itself, with Firedrake's "
+                "functions."
+            )
+        if name := first_of(comm, self._watch.changed_attribute()):
+            then = run.model.equation
+            with stop_annotating():
+                rates = [Rate(m.jet.rate_slope, m.jet.history) for m in then.members]
+                same = regimes_of(run.problem) == len(then.regimes)
+                same = same and are_the_same(
+                    equation_of(run.problem, then.jet.x, rates), then
+                )
+            if anywhere(comm, not same):
+                raise ValueError(
+                    f"The problem's `{name}` has changed during the run, which "
+                    "`evolve` cannot follow. Make it a Constant or a Function and "
+                    "assign to that, or start a new run from the last solution."
+                )
+            self._watch = Watch(run.problem, then)
+
+
+def _is_scalar_constant(time: Any) -> bool:
+    real = isinstance(time, Function) and time.ufl_element().family() == "Real"
+    return (real or isinstance(time, Constant)) and not time.ufl_shape

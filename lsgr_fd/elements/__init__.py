@@ -1,0 +1,1 @@
+"""u and g in Lagrange elements: their points, planes, integrals and matrices."""

@@ -1,0 +1,164 @@
+"""The spaces of u and g on a mesh, and the points at which the equation is read."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import firedrake as fd
+import numpy as np
+from firedrake import Function, MeshGeometry
+
+from ..geometry.cells import (
+    Cells,
+    Space,
+    cell_values,
+    quadrature_space,
+    reference_nodes,
+    tabulate,
+)
+from ..geometry.fields import evaluate, function_of, interpolate
+from ..geometry.points import Points, locate_nodes
+from ..kernels.element import values_loop
+from ..support.parallel import require_finite, total
+from .integrals import Region
+from .state import state_of
+
+Pair = tuple[Function, Function]
+"""u and g."""
+
+
+def volume_degree(degree: int, d: int) -> int:
+    """Return the degree of the rule in the cells; in 3D two more would double it."""
+    return 2 * degree + (2 if d < 3 else 0)
+
+
+class Elements:
+    """u and each component of g in continuous P_k. Every method is collective.
+
+    An iterate z is an array with the row (u, g) for each of this rank's nodes.
+
+    Attributes
+    ----------
+    V, G
+        The spaces of u and of g.
+    points, h, measure, cell_of
+        The quadrature points, and at each its cell's size, its weight and its cell.
+    """
+
+    def __init__(self, mesh: MeshGeometry, degree: int) -> None:
+        self.mesh, self.degree, self.comm = mesh, degree, mesh.comm
+        self.cells = cells = Cells(mesh)
+        self.d = cells.d
+        self.V = fd.FunctionSpace(mesh, "CG", degree)
+        self.G = fd.VectorFunctionSpace(mesh, "CG", degree)
+        Q = quadrature_space(mesh, volume := volume_degree(degree, self.d))
+        self.points = Points(mesh, cells.node_points(Q), space=Q)
+        nodes = Q.cell_node_map().values
+        self.cell_of = cells.at_nodes(Q, np.indices(nodes.shape)[0]).astype(np.int32)
+        self.h = cells.sizes[self.cell_of]
+        rule = cells.measure(reference_nodes(Q), cells.rule(volume)[1])
+        self.measure = cells.at_nodes(Q, rule)
+
+    @cached_property
+    def region(self) -> Region:
+        """The cells, for integrals over them."""
+        return Region(self.cells, self.points.space, self.measure)
+
+    @cached_property
+    def nodes(self) -> Points:
+        """The nodes that this rank owns."""
+        return Points(self.mesh, self.cells.node_points(self.V), self.V)
+
+    @cached_property
+    def moments(self) -> tuple[np.ndarray, np.ndarray]:
+        """The domain's centre and covariance; that of a unit cube is I/12."""
+        cells = self.cells
+        X, weights = cells.rule(2 if cells.affine else 4)
+        x, measure = cells.points(X).reshape(-1, cells.d), cells.measure(X, weights)
+        shares = measure.ravel() / total(self.comm, measure)
+        centre = self.comm.allreduce(shares @ x)
+        return centre, self.comm.allreduce((shares * (x - centre).T) @ (x - centre))
+
+    @property
+    def extent(self) -> np.ndarray:
+        """The matrix of the domain's squared lengths, which is I for a unit cube."""
+        return 12 * self.moments[1]
+
+    @cached_property
+    def mean_weights(self) -> np.ndarray:
+        """The factors of u's own nodal values in its mean."""
+        loads = self.measure[:, None] / total(self.comm, self.measure)
+        return self.points.spread(Function(self.V), 0, loads)[:, 0]
+
+    def mean(self, values: np.ndarray) -> float:
+        """Return the mean over the domain of values at the points."""
+        return total(self.comm, self.measure @ values) / self.cells.length**self.d
+
+    def typical(self, values: np.ndarray) -> float:
+        """Return the geometric mean of the positive values at the points, or 1."""
+        logs = np.log(values, out=np.zeros_like(values), where=values > 0)
+        share = self.mean(values > 0)
+        return float(np.exp(self.mean(logs) / share)) if share else 1.0
+
+    def zero(self) -> np.ndarray:
+        """Return the iterate u = 0."""
+        return np.zeros((self.V.node_set.size, 1 + self.d))
+
+    def at_rest(self) -> np.ndarray:
+        """Return the state of u = 0."""
+        return np.zeros((len(self.h), 1 + 2 * self.d + self.d**2))
+
+    def state(
+        self, rows: np.ndarray, θ: float, out: np.ndarray | None = None
+    ) -> np.ndarray:
+        """Return (u, p, Dg, ∇u − g) at the points, given an iterate with its halos."""
+        out, numbers = self.at_rest() if out is None else out, np.array([θ], float)
+        loop = self.region.bind(
+            values_loop, state_of, self.V, (rows, out, numbers), ((1,),)
+        )
+        loop(0, len(self.region))
+        return out
+
+    def pair(self, z: np.ndarray) -> Pair:
+        """Return an iterate as new Functions."""
+        return function_of(self.V, z[:, 0], "u"), function_of(self.G, z[:, 1:], "g")
+
+    def regimes(self, z: np.ndarray) -> list[np.ndarray]:
+        """Return each regime's iterate, given rows of every u and then of every g."""
+        u, g = np.split(z, [count := z.shape[1] // (1 + self.d)], axis=1)
+        return [
+            np.column_stack(pair)
+            for pair in zip(u.T, np.split(g, count, 1), strict=True)
+        ]
+
+    def joined(self, parts: Sequence[np.ndarray]) -> np.ndarray:
+        """Return the inverse of `regimes`."""
+        return np.hstack([*(z[:, :1] for z in parts), *(z[:, 1:] for z in parts)])
+
+    def by_cell(self, values: np.ndarray, name: str) -> Function:
+        """Return a value for each cell as a Function."""
+        return function_of(fd.FunctionSpace(self.mesh, "DG", 0), values, name)
+
+    def centre(self, u: Function) -> None:
+        """Take its mean, over any components too, off a Function on this mesh."""
+        X, weights = self.cells.rule(2 * self.degree + 4)
+        values = (tabulate(u.function_space(), X) @ cell_values(u)).mean(axis=2)
+        measure = self.cells.measure(X, weights)
+        u.dat.data[:] -= total(self.comm, measure * values) / total(self.comm, measure)
+
+    def at_nodes(
+        self, fields: Sequence[Function], name: str, V: Space = None
+    ) -> np.ndarray:
+        """Return Functions from one mesh of the domain at the nodes, side by side.
+
+        Those of u, unless another space V on this mesh is given.
+        """
+        V = self.V if V is None else V
+        mesh = fields[0].function_space().mesh()
+        if mesh is self.mesh:
+            return np.hstack([interpolate(field, V, self.cells) for field in fields])
+        if found := locate_nodes(V, mesh):
+            return np.hstack([evaluate(field, *found) for field in fields])
+        points = Points(self.mesh, self.cells.node_points(V), V)
+        values = np.hstack([points.sample(field, f"`{name}`") for field in fields])
+        require_finite(self.comm, name, values, points.x)
+        return values

@@ -1,1 +1,0 @@
-"""The discrete equations on one mesh: least squares, and the weak form."""

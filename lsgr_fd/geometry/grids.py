@@ -1,0 +1,130 @@
+"""Meshes of simplices on tensor grids."""
+
+import numbers
+from collections.abc import Iterable
+from functools import cache
+from itertools import permutations
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from firedrake import MeshGeometry
+from firedrake.mesh import plex_from_cell_list
+from mpi4py import MPI
+from numpy.typing import ArrayLike
+
+
+@cache
+def kuhn(d: int) -> np.ndarray:
+    """Return the d! simplices that fill a unit cube: (simplex, corner, axis)."""
+    steps = np.eye(d, dtype=int)[list(permutations(range(d)))]
+    return np.pad(steps, ((0, 0), (1, 0), (0, 0))).cumsum(axis=1)
+
+
+def grid_mesh(
+    *axes: ArrayLike, periodic: Iterable[int] = (), comm: MPI.Comm = fd.COMM_WORLD
+) -> MeshGeometry:
+    """Return a mesh of intervals, triangles or tetrahedra on a tensor grid.
+
+    The lower and the upper end of the axis k have the markers 2k + 1 and 2k + 2.
+
+    Parameters
+    ----------
+    *axes
+        One to three increasing arrays of coordinates, with any spacing.
+    periodic
+        The numbers, from 0, of the axes whose last coordinate is the same place as
+        their first. They have no markers.
+    comm
+        The communicator of the mesh.
+    """
+    lines = _check_axes(axes)
+    d, loops = len(lines), _check_periodic(periodic, lines)
+    places = [line[: len(line) - loop] for line, loop in zip(lines, loops, strict=True)]
+    x = np.stack(np.meshgrid(*places, indexing="ij"), axis=-1).reshape(-1, d)
+    cubes = np.indices([len(line) - 1 for line in lines]).reshape(d, -1).T
+    corners = (cubes[:, None, None] + kuhn(d)).reshape(-1, d + 1, d)
+    cells = np.ravel_multi_index(tuple(corners.T), [*map(len, places)], "wrap").T
+    plex = plex_from_cell_list(d, np.ascontiguousarray(cells), x, comm)
+    _mark_ends(plex, x, lines, loops)
+    if loops.any():
+        low, lengths = np.transpose([(line[0], np.ptp(line)) for line in lines])
+        plex.setPeriodicity(
+            np.where(loops, lengths / 2, -1), low, np.where(loops, lengths, -1)
+        )
+        plex.setSparseLocalize(False)
+        plex.localizeCoordinates()
+    return fd.Mesh(plex, comm=comm)
+
+
+def _mark_ends(
+    plex: Any, x: np.ndarray, lines: list[np.ndarray], loops: np.ndarray
+) -> None:
+    plex.createLabel("Face Sets")
+    plex.markBoundaryFaces("outside")
+    first, end = plex.getDepthStratum(0)
+    faces = (
+        plex.getStratumIS("outside", 1).indices
+        if plex.getStratumSize("outside", 1)
+        else ()
+    )
+    for face in faces:
+        if plex.getPointHeight(face) == 1:
+            corners = x[
+                [
+                    p - first
+                    for p in plex.getTransitiveClosure(face)[0]
+                    if first <= p < end
+                ]
+            ]
+            k = np.argmax((corners == corners[0]).all(axis=0) & ~loops)
+            plex.setLabelValue(
+                "Face Sets", face, 2 * k + 1 + (corners[0, k] > lines[k][0])
+            )
+    plex.removeLabel("outside")
+
+
+def _check_axes(axes: tuple[Any, ...]) -> list[np.ndarray]:
+    if not 1 <= len(axes) <= 3:
+        raise ValueError(
+            f"`axes` holds {len(axes)} arrays. Give one, two or three, each as an "
+            "argument."
+        )
+    lines = []
+    for k, axis in enumerate(axes):
+        try:
+            lines.append(line := np.array(axis, dtype=float))
+        except (TypeError, ValueError) as error:
+            raise TypeError(
+                f"`axes[{k}]` is {axis!r}. Give an array of numbers."
+            ) from error
+        if not (
+            line.ndim == 1 < len(line)
+            and np.isfinite(line).all()
+            and (np.diff(line) > 0).all()
+        ):
+            raise ValueError(
+                f"`axes[{k}]` must be two or more finite, increasing numbers, such as "
+                "linspace(0, 1, 11). Give each axis as an argument of its own."
+            )
+    return lines
+
+
+def _check_periodic(periodic: Any, lines: list[np.ndarray]) -> np.ndarray:
+    """Return whether each axis is periodic."""
+    given = list(periodic) if isinstance(periodic, Iterable) else [periodic]
+    for k in given:
+        if isinstance(k, bool) or not (
+            isinstance(k, numbers.Integral) and k in range(len(lines))
+        ):
+            raise ValueError(
+                f"`periodic` is {periodic!r}. Give a list of axes by their numbers, "
+                f"from 0 to {len(lines) - 1}."
+            )
+        # Else nothing tells which way round the period a cell goes.
+        if not np.diff(lines[k]).max() < np.ptp(lines[k]) / 2:
+            raise ValueError(
+                f"`axes[{k}]` is `periodic`, so each of its cells must be shorter than "
+                "half the period. Give it more coordinates."
+            )
+    return np.isin(range(len(lines)), given)

@@ -1,0 +1,136 @@
+"""A control set as a table for the search."""
+
+import math
+
+import numpy as np
+import ufl
+from ufl.core.expr import Expr
+
+from .controls import Finite, Interval, Searchable
+
+# The search visits every sample at every point, so this is far beyond any patience.
+MOST_SAMPLES = 1_000_000
+# The parts of each side that a search scans, by the number of sides. More find narrower
+# peaks, and cost in proportion to their product.
+_PARTS = {1: 32, 2: 12, 3: 6, 4: 3}
+# The rows of a table's head: lo, hi, periodic, count and discrete.
+_HEAD = 5
+
+
+class ControlSet:
+    """What the rest of the library reads of a set that is searched.
+
+    Its methods read the set's Constants again, and refuse values that make no set.
+
+    Parameters
+    ----------
+    controls
+        The user's set.
+    few
+        If given, a continuous set is replaced by this many of its samples.
+
+    Attributes
+    ----------
+    shape, width
+        The shape of a control, and its number of components.
+    sides
+        Those of an `Interval` or a `Box`; none for a finite set.
+    """
+
+    def __init__(self, controls: Searchable, few: int | None = None) -> None:
+        self._set, self._few = controls, few
+        self.shape: tuple[int, ...] = controls._shape
+        self.width = math.prod(self.shape)
+        self._parts = [controls] if isinstance(controls, Finite) else controls.intervals
+        self.sides = () if few or isinstance(controls, Finite) else controls.intervals
+        self._cached: tuple[bytes, np.ndarray] = (b"", np.empty(0))
+
+    @property
+    def inputs(self) -> list[Expr]:
+        """The Constants and Real Functions that the set reads."""
+        return [c for part in self._parts for c in part._inputs]
+
+    def numbers(self) -> np.ndarray:
+        """Return the numbers that define the set now."""
+        return np.concatenate([np.ravel(part._checked()) for part in self._parts])
+
+    def grid(self) -> np.ndarray:
+        """Return the controls that a search scans, one to a row."""
+        return self.table()[1 + _HEAD * self.width :].reshape(-1, self.width)
+
+    def bounds(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return by side the least and the largest control, and the step of a scan.
+
+        The step is 0 where the controls are discrete.
+        """
+        grid = self.grid()
+        lo, hi, _, count, discrete = self.table()[1 : 1 + _HEAD * self.width].reshape(
+            _HEAD, -1
+        )
+        if not self.sides:
+            lo, hi = grid.min(axis=0), grid.max(axis=0)
+        return (
+            lo,
+            hi,
+            (hi - lo) / np.maximum(count - 1, 1) * (discrete == 0) * bool(self.sides),
+        )
+
+    def expressions(self) -> list[Expr]:
+        """Return the same as UFL; a finite set's follow its Constants."""
+        rows = self.grid().astype(object)
+        if isinstance(self._set, Finite):
+            live = self._set._values
+            for place, entry in zip(live.places, live.entries, strict=True):
+                rows.flat[place] = entry
+        values = (row.reshape(self.shape).tolist() for row in rows)
+        return [ufl.as_tensor(v) if self.shape else ufl.as_ufl(v) for v in values]
+
+    def table(self) -> np.ndarray:
+        """Return the grid's length, the head's rows by side, and the grid."""
+        numbers = self.numbers()
+        if numbers.tobytes() != self._cached[0]:
+            sides, grid = np.zeros((_HEAD, self.width)), numbers
+            if isinstance(self._set, Finite):
+                _check_samples(len(grid) // self.width)
+            else:
+                sides, grid = self._sampled(self._set.intervals)
+            table = np.concatenate(
+                [[grid.size // self.width], sides.ravel(), grid.ravel()]
+            )
+            self._cached = numbers.tobytes(), table
+        return self._cached[1]
+
+    def _sampled(
+        self, sides: tuple[Interval | Finite, ...]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        continuous = sum(isinstance(side, Interval) for side in sides)
+        parts = _PARTS[int(np.clip(continuous, 1, max(_PARTS)))]
+        rows = [_head(side, parts) for side in sides]
+        _check_samples(math.prod(int(row[3]) for row in rows))
+        axes = [
+            side.values
+            if isinstance(side, Finite)
+            else np.linspace(lo, hi, n, endpoint=not loop)
+            for side, (lo, hi, loop, n, _) in zip(sides, rows, strict=True)
+        ]
+        grid = np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, len(sides))
+        if self._few:
+            grid = grid[np.linspace(0, len(grid) - 1, self._few).astype(int)]
+        return np.array(rows, dtype=float).T, grid
+
+
+def _head(side: Interval | Finite, parts: int) -> tuple[float, float, bool, int, bool]:
+    if isinstance(side, Finite):
+        return side.values.min(), side.values.max(), False, len(side.values), True
+    if side.lo == side.hi:
+        return side.lo, side.hi, False, 1, False
+    count = (side.samples or parts) + (not side.periodic)
+    return side.lo, side.hi, side.periodic, count, False
+
+
+def _check_samples(count: int) -> None:
+    if count > MOST_SAMPLES:
+        raise ValueError(
+            f"`controls` has {count:,} values to try at every point, and the limit is "
+            f"{MOST_SAMPLES:,}. Use fewer values, `samples` or sides, or use Feedback."
+        )

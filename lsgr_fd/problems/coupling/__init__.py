@@ -1,0 +1,1 @@
+"""Equations that read u at another place: regimes, jumps and actions."""

@@ -1,0 +1,234 @@
+"""The one view of regimes, jumps and actions that the rest of the library reads.
+
+The equation gains Σ weight × (linked − u), where each linked value is u in another
+regime, or a mean of u at some landings. An action is such a move that may be chosen.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from itertools import product
+from typing import Any, NamedTuple
+
+import numpy as np
+import ufl
+from firedrake import Constant
+from ufl.algorithms import replace
+from ufl.algorithms.analysis import extract_type
+from ufl.core.expr import Expr
+
+from ..coefficients import as_expression
+from ..conditions import Requirement
+from ..control_set import ControlSet
+from ..controls import Box, Finite, Interval, Searchable
+from ..jet import Jet, symbol
+from ..ranges import Ranges, ends_of
+from .actions import Impulse, Push
+from .jumps import Jumps, arguments_of, law_of
+
+# A landing that reads a continuous control is found at the ends of so many parts of
+# each side that it reads, by their number; between them the controls are mixed.
+_PARTS = {1: 64, 2: 10, 3: 4}
+# Each of those controls is one more term in every kernel, so more would take minutes to
+# compile.
+MOST_TABULATED = 1000
+SENSES = {"sup": 1.0, "inf": -1.0}
+"""The sign of each sense."""
+
+
+class Link(NamedTuple):
+    """A move at the rate `weight`, to another regime or to the landings `to`.
+
+    Attributes
+    ----------
+    size, law, given
+        The symbol for a size in `to`; the sizes and their probabilities; and the user's
+        `sizes`.
+    """
+
+    weight: Expr
+    regime: int | None = None
+    to: Expr | None = None
+    size: Constant | None = None
+    law: tuple[np.ndarray, np.ndarray] = (np.zeros(1), np.ones(1))
+    given: Any = None
+
+
+class Action(NamedTuple):
+    """A move that may be made at once: to a regime, by an impulse `to`, or by pushing.
+
+    Attributes
+    ----------
+    number
+        What `Solution.action` shows.
+    size, sizes
+        The symbol in an impulse's `to` and `cost`, and the set that it is searched in.
+    """
+
+    name: str
+    number: int
+    sense: float
+    cost: Expr
+    regime: int | None = None
+    direction: Expr | None = None
+    to: Expr | None = None
+    size: Constant | None = None
+    sizes: Ranges | None = None
+
+
+class Coupling(NamedTuple):
+    """An equation's moves, and what must hold of their data."""
+
+    links: tuple[Link, ...] = ()
+    actions: tuple[Action, ...] = ()
+    requirements: tuple[Requirement, ...] = ()
+
+    @property
+    def weights(self) -> Expr:
+        """The vector of the links' weights."""
+        return ufl.as_vector([link.weight for link in self.links])
+
+    @property
+    def moves(self) -> list[Link | Action]:
+        """The links and the actions."""
+        return [*self.links, *self.actions]
+
+    @property
+    def expressions(self) -> list[Expr]:
+        """Every expression that may hold a user's Constants and Functions."""
+        parts = [e for link in self.links for e in (link.weight, link.to)]
+        for action in self.actions:
+            parts += [action.cost, action.direction, action.to]
+            parts += ControlSet(action.sizes.searched).inputs if action.sizes else []
+        return [e for e in parts if e is not None]
+
+
+def rate_requirement(name: str, rate: Expr) -> Requirement:
+    """Return that a rate is not negative."""
+    return Requirement(
+        name, rate, message=f"`{name}` is negative at {{}}. Give a rate ≥ 0."
+    )
+
+
+def coupling_of(
+    jumps: Sequence[Jumps],
+    actions: Sequence[Impulse | Push],
+    jet: Jet,
+    ranges: Ranges | None,
+    sense: float,
+    of_regime: Coupling,
+) -> Coupling:
+    """Return a problem's own moves, with those to other regimes."""
+    links, requirements = [*of_regime.links], [*of_regime.requirements]
+    alpha = ranges.control if ranges else None
+    for k, jump in enumerate(jumps):
+        name, (sizes, _) = f"jumps[{k}]", (law := law_of(jump, jet.d))
+        size, at = symbol(*sizes.shape[1:]), {"x": jet.x}
+        sized = at | ({} if jump.sizes is None else {"size": size})
+        rate = as_expression(
+            f"{name}.rate", jump.rate, (), **arguments_of(jump.rate, at, alpha)
+        )
+        to = as_expression(
+            f"{name}.to", jump.to, (jet.d,), **arguments_of(jump.to, sized, alpha)
+        )
+        requirements.append(rate_requirement(f"{name}.rate", rate))
+        links += [
+            Link(rate * share, None, landing, size, law, jump.sizes)
+            for share, landing in _by_control(name, to, jet, ranges)
+        ]
+    own = [_action(k, action, jet, sense) for k, action in enumerate(actions)]
+    requirements += [r for action in own if action.sizes for r in action.sizes.widths]
+    switches = (
+        action._replace(number=action.number + len(own)) for action in of_regime.actions
+    )
+    return Coupling(tuple(links), (*own, *switches), tuple(requirements))
+
+
+def _action(index: int, given: Impulse | Push, jet: Jet, sense: float) -> Action:
+    name, x, shape = f"actions[{index}]", jet.x, (jet.d,)
+    sense = SENSES[given.sense] if given.sense else sense
+    if isinstance(given, Push):
+        direction = as_expression(f"{name}.direction", given.direction, shape, x=x)
+        return Action(
+            name,
+            index,
+            sense,
+            as_expression(f"{name}.cost", given.cost, (), x=x),
+            direction=direction,
+        )
+    size = symbol(*ControlSet(given.controls).shape)
+    sizes = Ranges(given.controls, x, size)
+    cost = as_expression(f"{name}.cost", given.cost, (), x=x, size=sizes.control)
+    to = as_expression(f"{name}.to", given.to, shape, x=x, size=sizes.control)
+    return Action(name, index, sense, cost, to=to, size=size, sizes=sizes)
+
+
+def _by_control(
+    name: str, to: Expr, jet: Jet, ranges: Ranges | None
+) -> Iterator[tuple[Expr, Expr]]:
+    """Yield the landings of some controls, each with its share in the present one."""
+    alpha = jet.alpha
+    if not ranges or alpha not in extract_type(to, Constant):
+        yield 1, to
+        return
+    if ranges.endless is not None:
+        raise ValueError(
+            f"`{name}.to` reads a control whose Interval is infinite. Give `controls` "
+            "finite ends."
+        )
+    if not isinstance(controls := ranges.searched, Box):
+        _check_knots(name, [controls], _PARTS[1])
+        for share, value in _knots(controls, alpha, jet.x, _PARTS[1]):
+            yield share, replace(to, {alpha: value})
+        return
+    indexed = {
+        e.ufl_operands[1][0]
+        for e in extract_type(to, ufl.classes.Indexed)
+        if e.ufl_operands[0] is alpha
+    }
+    read = {int(i) for i in indexed if isinstance(i, ufl.classes.FixedIndex)}
+    probe = replace(to, {alpha[i]: ufl.as_ufl(math.pi) for i in read})
+    if alpha in extract_type(probe, Constant):
+        read = set(range(len(alpha)))
+    continuous = sum(isinstance(controls.intervals[i], Interval) for i in read)
+    parts = _PARTS[min(max(continuous, 1), max(_PARTS))]
+    _check_knots(name, [controls.intervals[i] for i in read], parts)
+    sides = [
+        [*_knots(side, alpha[i], jet.x, parts)] if i in read else [(1, 0)]
+        for i, side in enumerate(controls.intervals)
+    ]
+    for corner in product(*sides):
+        shares, values = zip(*corner, strict=True)
+        yield math.prod(shares), replace(to, {alpha: ufl.as_vector(values)})
+
+
+def _check_knots(name: str, sides: Sequence[Finite | Interval], parts: int) -> None:
+    count = math.prod(
+        len(side.values) if isinstance(side, Finite) else (side.samples or parts) + 1
+        for side in sides
+    )
+    if count > MOST_TABULATED:
+        raise ValueError(
+            f"`{name}.to` reads the control, so it is tabulated at {count:,} controls, "
+            f"and the limit is {MOST_TABULATED:,}. Give `controls` fewer values or "
+            "`samples`."
+        )
+
+
+def _knots(
+    side: Searchable, alpha: Expr, x: Expr, parts: int
+) -> Iterator[tuple[Expr, Expr]]:
+    """Yield controls of a set, each with the hat in `alpha` that is 1 there."""
+    if isinstance(side, Finite):
+        left = ufl.as_ufl(1)
+        for value in ControlSet(side).expressions():
+            # A value that is listed twice must count once.
+            gap = alpha - value
+            share = ufl.conditional(ufl.inner(gap, gap) > 0, 0, left)
+            yield share, value
+            left = left - share
+        return
+    assert isinstance(side, Interval)
+    (lo, hi), parts = ends_of(side, x), side.samples or parts
+    place = parts * (alpha - lo) / ufl.conditional(ufl.gt(hi, lo), hi - lo, 1)
+    for k in range(parts + 1):
+        yield ufl.max_value(1 - abs(place - k), 0), lo + (hi - lo) * (k / parts)

@@ -1,0 +1,1 @@
+"""The numbers that a problem reads, and how their changes are followed."""

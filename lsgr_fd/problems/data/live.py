@@ -1,0 +1,80 @@
+"""Arrays of numbers among which there may be Constants."""
+
+from typing import Any
+
+import numpy as np
+import ufl
+from ufl.algorithms import expand_derivatives, replace
+from ufl.core.expr import Expr
+from ufl.corealg.traversal import traverse_unique_terminals
+
+from ..coefficients import is_uniform
+
+_NUMBERS = ufl.classes.ConstantValue | ufl.classes.MultiIndex | ufl.classes.Label
+
+
+class Live:
+    """An array of numbers and expressions of Constants. A call returns its values.
+
+    Attributes
+    ----------
+    places, entries
+        Where the expressions stand in the flat array, and those.
+    inputs
+        The Constants and Real Functions that it reads.
+    """
+
+    def __init__(self, given: Any) -> None:
+        entries = np.array(_nested(given), dtype=object)
+        live = [isinstance(entry, _Entry) for entry in entries.flat]
+        self.places = np.flatnonzero(live)
+        self.entries = [entry.expression for entry in entries.flat[self.places]]
+        entries.flat[self.places] = 0
+        if any(entry is None for entry in entries.flat):
+            raise TypeError("None is not a number")
+        self._array = np.array(entries.tolist(), dtype=float)
+        terminals = [t for e in self.entries for t in traverse_unique_terminals(e)]
+        self.inputs = list(dict.fromkeys(filter(is_uniform, terminals)))
+        if not all(is_uniform(t) or isinstance(t, _NUMBERS) for t in terminals):
+            raise TypeError("the value varies in space")
+        self._read_at: list[bytes] | None = None
+
+    def __call__(self) -> np.ndarray:
+        """Return the values now; NaN where an expression has none."""
+        now = [c.dat.data_ro.tobytes() for c in self.inputs]
+        if self.entries and now != self._read_at:
+            values = {c: _as_numbers(c) for c in self.inputs}
+            self._array = self._array.copy()
+            self._array.flat[self.places] = [_value(e, values) for e in self.entries]
+            self._read_at = now
+        return self._array
+
+
+class _Entry:
+    """Keeps NumPy from taking a scalar expression for a sequence."""
+
+    def __init__(self, expression: Expr) -> None:
+        self.expression = expression
+
+
+def _nested(given: Any) -> Any:
+    """Return nested lists whose entries are numbers and scalar expressions."""
+    if isinstance(given, np.ndarray):
+        given = given.tolist()
+    if isinstance(given, Expr) and given.ufl_shape:
+        given = [given[i, ...] for i in range(given.ufl_shape[0])]
+    if isinstance(given, list | tuple):
+        return list(map(_nested, given))
+    return _Entry(given) if isinstance(given, Expr) else given
+
+
+def _as_numbers(c: Expr) -> Expr:
+    values = np.reshape(c.dat.data_ro, c.ufl_shape).tolist()
+    return ufl.as_tensor(values) if c.ufl_shape else ufl.as_ufl(values)
+
+
+def _value(expression: Expr, values: dict[Expr, Expr]) -> float:
+    try:
+        return float(replace(expand_derivatives(expression), values)(()))
+    except (ArithmeticError, TypeError, ValueError):
+        return np.nan

@@ -1,0 +1,76 @@
+"""Formulas that read the solution at other points."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import ufl
+from firedrake import Constant, Function
+from ufl.algorithms import replace
+from ufl.core.expr import Expr
+
+from ..support.compat.patches import constants_read_by_python
+from .coefficients import (
+    Coefficient,
+    as_expression,
+    check_arguments,
+    is_formula,
+    may_jump,
+)
+from .jet import symbol
+
+
+class Reading(NamedTuple):
+    """A user's formula in x, and in u at some `landings`.
+
+    Attributes
+    ----------
+    symbols
+        What stands for u at each landing, in `value` and in the later landings.
+    frozen
+        As in `Equation`.
+    """
+
+    name: str
+    value: Expr
+    landings: list[Expr]
+    symbols: list[Constant]
+    frozen: list[tuple[Constant | Function, str]]
+
+    @property
+    def may_jump(self) -> bool:
+        """Whether the value may jump where u does not."""
+        places = {s: y[0] for s, y in zip(self.symbols, self.landings, strict=True)}
+        return any(may_jump(replace(e, places)) for e in (self.value, *self.landings))
+
+
+def plain_reading(name: str, value: Coefficient, x: Expr) -> Reading:
+    """Return a coefficient, which does not read u."""
+    with constants_read_by_python() as frozen:
+        return Reading(
+            name, as_expression(name, value, (), x=x), [], [], [*frozen.values()]
+        )
+
+
+def reading_of(name: str, change: Callable[..., Any], x: Expr) -> Reading:
+    """Return a formula ``change(u, x)``, in which u is called at any points."""
+    if not is_formula(change):
+        raise TypeError(
+            f"`{name}` is {change!r}. Give a callable of (u, x), such as "
+            "`lambda u, x: max_value(u(x), 0)`."
+        )
+    check_arguments(name, change, ("u", "x"))
+    landings: list[Expr] = []
+    symbols: list[Constant] = []
+
+    def u(point: Coefficient) -> Expr:
+        landings.append(as_expression("the point of u", point, x.ufl_shape))
+        symbols.append(symbol())
+        return ufl.as_ufl(symbols[-1])
+
+    try:
+        found = plain_reading(name, lambda x: change(u, x), x)
+    except (TypeError, ValueError) as error:
+        if not landings:
+            error.args = (f"{error} Call u at a point, as in u(x).",)
+        raise
+    return found._replace(landings=landings, symbols=symbols)

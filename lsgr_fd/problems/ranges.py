@@ -1,0 +1,95 @@
+"""Intervals that are infinite, or vary in space, as images of fixed ones."""
+
+import copy
+import math
+
+import ufl
+from ufl.algorithms.analysis import extract_type
+from ufl.classes import MathFunction
+from ufl.core.expr import Expr
+
+from .coefficients import as_expression
+from .conditions import Requirement
+from .controls import Box, Finite, Interval, Searchable
+from .data.live import Live
+
+# Towards an infinite end, sizes from 1 over this to this are searched, evenly in their
+# logarithm. That serves any sensible units, and leaves round-off seven digits.
+_FAR = 1e9
+_REACH = math.log(_FAR)
+# The scan has this many parts for each sign, by the number of continuous sides. With
+# one, neighbours differ by a factor of 5; with more, the cost is their product.
+_PARTS = {1: 26, 2: 8, 3: 4}
+# A control stands for infinity beyond this part of the searched range.
+_AT_THE_END = 0.99
+_CROSSED = (
+    "`controls` has an Interval whose `lo` exceeds its `hi` at {}. Give ends that do "
+    "not cross."
+)
+
+
+def _end(name: str, bound: object, x: Expr) -> Expr:
+    if isinstance(bound, Live):
+        bound = bound.entries[0] if bound.entries else bound().item()
+    return as_expression(name, bound, (), x=x)
+
+
+def ends_of(side: Interval, x: Expr) -> tuple[Expr, Expr]:
+    """Return the finite ends of an interval as expressions."""
+    return _end("lo", side._lo, x), _end("hi", side._hi, x)
+
+
+class Ranges:
+    """A user's control set, as a map from one with fixed and finite ends.
+
+    Attributes
+    ----------
+    searched
+        That set, in which the symbol `alpha` lies.
+    control, endless
+        As in `Equation`.
+    widths
+        That hi − lo is not negative, where it varies.
+    """
+
+    def __init__(self, controls: Searchable, x: Expr, alpha: Expr) -> None:
+        self._x, self.endless = x, None
+        self.widths: list[Requirement] = []
+        self.searched: Searchable
+        self._unbounded: set[Expr] = set()
+        given = controls.intervals if isinstance(controls, Box) else [controls]
+        count = sum(isinstance(side, Interval) for side in given)
+        self._parts = _PARTS.get(count, min(_PARTS.values()))
+        if not isinstance(controls, Box):
+            self.searched, self.control = self._side(controls, alpha)
+            return
+        sides, parts = zip(*map(self._side, controls.intervals, alpha), strict=True)
+        mapped = self.widths or self.endless is not None
+        self.searched = Box(*sides)
+        self.control = ufl.as_vector(parts) if mapped else alpha
+
+    def is_unbounded_in(self, expression: Expr) -> bool:
+        """Return whether an expression reads a control that has an infinite end."""
+        return not self._unbounded.isdisjoint(extract_type(expression, MathFunction))
+
+    def _side(self, side: Finite | Interval, s: Expr) -> tuple[Finite | Interval, Expr]:
+        """Return the set that s is searched in, and the control that s stands for."""
+        if isinstance(side, Finite) or not (side._varies or any(side._infinite)):
+            return copy.copy(side), s
+        side._checked()
+        below, above = side._infinite
+        if not (below or above):
+            lo, hi = ends_of(side, self._x)
+            self.widths.append(Requirement("controls", hi - lo, message=_CROSSED))
+            return Interval(0, 1, samples=side.samples), (1 - s) * lo + s * hi
+        size, far = (ufl.sinh(2 * s), abs(s)) if below and above else (ufl.exp(s), s)
+        if below and above:
+            control = size * (2 / _FAR)
+        elif above:
+            control = _end("lo", side._lo, self._x) + size
+        else:
+            control = _end("hi", side._hi, self._x) - size
+        self._unbounded.add(size)
+        self.endless = ufl.conditional(far > _AT_THE_END * _REACH, 1, self.endless or 0)
+        samples = side.samples or self._parts * (below + above)
+        return Interval(-_REACH, _REACH, samples=samples), control

@@ -1,0 +1,111 @@
+"""The long-run density of a process, from the transpose of the weak form."""
+
+from dataclasses import replace
+
+import firedrake as fd
+import numpy as np
+
+from ..diagnostics.theory import Theory
+from ..elements.integrals import Integral
+from ..geometry.cells import Space, broken_family, reference_nodes, tabulate
+from ..geometry.fields import with_halos
+from ..kernels.pointwise import Pointwise
+from ..schemes.stage import Stage
+from ..schemes.weak.discretisation import Residual, WeakForm
+from ..schemes.weak.integrands import weight_columns
+from ..schemes.weak.upwinding import Weights
+from ..solvers.frozen import FrozenSystem
+from ..support.parallel import largest, total
+from .traps import traps
+
+# The process is watched for this many of its own units of time.
+_HORIZON = 1e9
+
+
+def trapped(form: WeakForm, z: np.ndarray) -> np.ndarray:
+    """Return a point in each part that the process never leaves; collective."""
+    (at := form.linearise(z, Stage())).check(solved=True)
+    return traps(at.planes)
+
+
+def weak_density(form: WeakForm, z: np.ndarray, source: Pointwise | None) -> np.ndarray:
+    """Return the density under the control that is best at z, by (cell, node).
+
+    It is that of a source, or else has the mass 1. It is collective.
+    """
+    elements, at = form.elements, form.linearise(z, Stage())
+    at = at if source else _generator(at)
+    if largest(elements.comm, Theory(at.planes, form.boundary.rim, False).peclet()) < 1:
+        # Upwinding is not needed, and would cost the transpose an order.
+        γ, (A, b, _) = at.weights[:, 0], at.planes.coefficients
+        at = replace(
+            at, weights=weight_columns(Weights(γ, 0 * b, A, γ), at.weights[:, -1])
+        )
+    system = FrozenSystem(replace(form.structure, bounded=False), _Unbounded(at))
+    V = fd.FunctionSpace(elements.mesh, broken_family(elements.mesh), elements.degree)
+    table = tabulate(V, reference_nodes(elements.points.space))
+    mass = np.einsum(
+        "cq,qi,qj->cij", elements.region.by_entity(elements.measure), table, table
+    )
+    loads = np.zeros((len(elements.measure), 1 + elements.d, 1 + elements.d))
+    loads[:, 0, 0] = elements.measure * (source(elements.points)[:, 0] if source else 1)
+    y = system.inverse(True, afresh=True)(
+        system.free(elements.region.spread(elements.V, loads))
+    )
+    y = with_halos(elements.V, system.free(y))
+    moments = np.sum(
+        [_moments(V, elements.V, part, y) for part in at.sources()], axis=0
+    )
+    return np.linalg.solve(mass, moments[..., None])[..., 0] / (
+        1 if source else total(elements.comm, moments)
+    )
+
+
+class _Unbounded:
+    """A linearisation's matrix, without its obstacles."""
+
+    bounds = None
+
+    def __init__(self, at: Residual) -> None:
+        self.z, self.rows, self.integrals = at.z, at.rows, at.integrals
+
+
+def _generator(at: Residual) -> Residual:
+    """Return the equations with a tiny discount in place of c."""
+
+    def discounted(at: Residual, rate: float) -> Residual:
+        tangent = at.planes.tangent.copy()
+        tangent[:, 1] = -rate
+        return replace(at, planes=replace(at.planes, tangent=tangent))
+
+    at = discounted(at, 0).reweighed()
+    upwinding, sides = at.interior.upwinding, []
+    rate = (
+        upwinding.diffusion / at.elements.cells.length**2 + upwinding.speed
+    ) / _HORIZON
+    for side in at.sides:
+        if side and side.source:
+            # Its first field holds planes, and the source's holds their weight.
+            planes, *rest = side.integral.fields
+            planes = planes.copy()
+            planes[:, 1] = -rate * side.source.fields[0][:, 0]
+            side = side._replace(
+                integral=replace(side.integral, fields=[planes, *rest])
+            )
+        sides.append(side)
+    return replace(discounted(at, rate), sides=sides)
+
+
+def _moments(V: Space, U: Space, source: Integral, y: np.ndarray) -> np.ndarray:
+    """Return the integrals of V's basis, by cell, against the measure that tests N."""
+    region = source.region
+    jets = region.jets(U, y)
+    masses = -region.measure * np.einsum("pij,pij->p", source.loads(0 * jets), jets)
+    local = region.by_entity(masses)[:, None] @ region.tables(U)[:, :, 0]
+    moments = np.zeros(V.cell_node_map().values.shape)
+    np.add.at(
+        moments,
+        np.arange(len(moments))[region.cell],
+        local[:, 0] @ tabulate(V, reference_nodes(U)),
+    )
+    return moments

@@ -1,0 +1,245 @@
+"""The densities of a process, as calculations that pyadjoint can replay.
+
+Every method is collective.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+from firedrake import Cofunction, Function
+
+from ..adjoint.data import Term
+from ..elements.elements import Elements
+from ..geometry.cells import cell_values, lagrange
+from ..geometry.fields import columns, function_of
+from ..geometry.points import Points
+from ..kernels.pointwise import Pointwise
+from ..problems.elsewhere import Reading
+from ..schemes.coupling.landings import Landings
+from ..support.parallel import gathered, refuse, require_finite
+from .fluxes import Fluxes
+from .forward import LongStep, State, TimeStep, long_run
+from .generator import Generator, Rates
+from .measures import Measures
+from .process import Process
+from .timeline import Timeline
+
+# A density that was interpolated may dip below zero by this part of its top.
+_UNDERSHOOT = 0.05
+
+Given = Sequence[tuple[float, Reading | np.ndarray]]
+"""For each regime, a share of a density, or of a unit mass at each of some points."""
+
+Pullback = Callable[[Sequence[Cofunction | None]], list[Term]]
+"""Takes a functional's slopes by some outputs to the terms that read the data."""
+
+
+class Densities:
+    """A timeline's process on the nodes of one degree."""
+
+    def __init__(self, timeline: Timeline, degree: int) -> None:
+        self.timeline, self.elements = timeline, Elements(timeline.mesh, degree)
+        self.process = Process(timeline.model, self.elements)
+        self.measures = Measures(self.elements)
+        with timeline.data_of(0):
+            self.regimes = self.process.under(timeline.solutions[0])
+            self._rates = {0: [*map(Rates, self.regimes)]}
+        self._level = level = self.regimes[0].policy.chain.level
+        self.fluxes, self._count = Fluxes(level.stencils), len(self.regimes)
+
+    def generator(self, t: float, dies: bool = False, anew: bool = False) -> Generator:
+        """Return the generator at a time; `anew`, for the solutions as they are."""
+        timeline, shares = self.timeline, self.timeline.shares(t)
+        kept = {} if anew else self._rates
+        for k in (k for _, k in shares if k not in kept):
+            with timeline.data_of(k):
+                kept[k] = [
+                    Rates(regime, partial(timeline.data_of, k))
+                    for regime in self.process.under(timeline.solutions[k])
+                ]
+        if not anew:
+            self._rates = {k: kept[k] for _, k in shares}
+        return Generator([(share, kept[k]) for share, k in shares], dies)
+
+    def masses_of(self, given: Given) -> np.ndarray:
+        """Return the masses at all nodes."""
+        measures, level, found = self.measures, self._level, []
+        for (share, part), regime in zip(given, self.regimes, strict=True):
+            if isinstance(part, Reading):
+                values, x = self._read(part)[:, 0], measures.points.x
+                require_finite(level.comm, part.name, values, x)
+                least = -_UNDERSHOOT * max(level.comm.allgather(values.max(initial=0)))
+                refuse(
+                    level.comm,
+                    np.maximum(least - values, 0),
+                    x,
+                    f"`{part.name}` is negative at {{}}. Give a density ≥ 0.",
+                )
+                masses = gathered(level.comm, measures.masses(values))
+                kept = np.maximum(masses, 0)
+                found.append(
+                    share * kept * (masses.sum() / kept.sum() if kept.any() else 0)
+                )
+            else:
+                landed = Landings(level.stencils.web, level.nodes, regime.rungs.walls)(
+                    part
+                )
+                found.append(
+                    share
+                    * np.bincount(
+                        landed.ends.ravel(), landed.weights.ravel(), len(level.nodes)
+                    )
+                )
+        return np.column_stack(found)
+
+    def _read(self, reading: Reading) -> np.ndarray:
+        return Pointwise([reading.value], name=f"`{reading.name}`")(
+            self.measures.points
+        )
+
+    def terms_of(self, given: Given, loads: np.ndarray) -> list[Term]:
+        """Return the terms of `masses_of`, given the slopes by its masses."""
+        measures, own = self.measures, loads[self._level.own]
+        return [
+            Term(
+                [measures.points],
+                partial(self._read, part),
+                share * measures.by_values(own[:, j])[:, None],
+            )
+            for j, (share, part) in enumerate(given)
+            if isinstance(part, Reading)
+        ]
+
+    def shown(self, masses: np.ndarray) -> list[np.ndarray]:
+        """Return each regime's density."""
+        measures = self.measures
+        return [
+            measures.positive(measures.projected(own))
+            for own in masses[self._level.own].T
+        ]
+
+    def in_cells(self, masses: np.ndarray) -> np.ndarray:
+        """Return the masses by (regime, cell)."""
+        measures = self.measures
+        return np.array(
+            [
+                measures.by_cells(measures.projected(own))
+                for own in masses[self._level.own].T
+            ]
+        )
+
+    def _by_masses(
+        self, masses: np.ndarray, loads: Sequence[Cofunction | None]
+    ) -> np.ndarray:
+        """Return the slopes by the masses, given those by each regime's density."""
+        own = masses[self._level.own]
+        found = np.zeros(own.shape)
+        for j, load in enumerate(loads):
+            if load is not None:
+                found[:, j] = self.measures.by_masses(
+                    own[:, j], cell_values(load)[..., 0]
+                )
+        return gathered(self._level.comm, found)
+
+    def packed(self, state: State) -> Function:
+        """Return a state as a Function."""
+        rows = np.concatenate([state.masses[..., None], state.factors], axis=2)[
+            self._level.own
+        ]
+        return function_of(
+            lagrange(self.elements.mesh, self.elements.degree, rows.shape[1:]), rows
+        )
+
+    def unpacked(self, f: Any) -> State:
+        """Return the inverse of `packed`, or the slopes by a state."""
+        rows = gathered(self._level.comm, columns(f)).reshape(
+            len(self._level.nodes), self._count, -1
+        )
+        return State(rows[..., 0], rows[..., 1:])
+
+    def start(self, given: Given, scale: float) -> tuple[list[Function], Pullback]:
+        """Return the first state, times a scale."""
+        masses = scale * self.masses_of(given)
+        state = State(masses, np.zeros((*masses.shape, 2 * self.elements.d)))
+        return [self.packed(state)], lambda loads: self.terms_of(
+            given, scale * self.unpacked(loads[0]).masses
+        )
+
+    def step(
+        self, before: Function, start: float, end: float, anew: bool = False
+    ) -> tuple[list[Function], Pullback]:
+        """Return the next state, and each regime's density."""
+        step = TimeStep(
+            self.generator((start + end) / 2, anew=anew),
+            self.fluxes,
+            self.unpacked(before),
+            end - start,
+        )
+        step.release()
+        after = step.after
+        nodes = Points(self.elements.mesh, self.elements.nodes.x, self.elements.V)
+
+        def pullback(loads: Sequence[Cofunction | None]) -> list[Term]:
+            own = (
+                State(0 * after.masses, 0 * after.factors)
+                if loads[0] is None
+                else self.unpacked(loads[0])
+            )
+            slopes, terms = step.transposed(
+                own._replace(
+                    masses=own.masses + self._by_masses(after.masses, loads[1:])
+                )
+            )
+            nodes.sample(before, "initial")
+            return [
+                *terms,
+                Term(
+                    [nodes],
+                    lambda: nodes.sample(before, "initial"),
+                    columns(self.packed(slopes)),
+                ),
+            ]
+
+        return [
+            self.packed(after),
+            *map(self.measures.function, self.shown(after.masses)),
+        ], pullback
+
+    def long_run(self, source: Given | None, anew: bool = False) -> list[LongStep]:
+        """Return the steps to the long run of a source, or of an even spread."""
+        generator = self.generator(0, dies=source is not None, anew=anew)
+        even = np.tile(
+            gathered(self._level.comm, self.measures.volumes)[:, None], self._count
+        )
+        return long_run(
+            generator,
+            self.fluxes,
+            even if source is None else self.masses_of(source),
+            source is not None,
+        )
+
+    def stationary(
+        self, source: Given | None, steps: list[LongStep]
+    ) -> tuple[list[Function], Pullback]:
+        """Return each regime's density after those steps."""
+        masses = steps[-1].after.masses
+
+        def pullback(loads: Sequence[Cofunction | None]) -> list[Term]:
+            slopes = State(self._by_masses(masses, loads), 0 * steps[-1].factors)
+            by_source = 0 * masses
+            seeds: Any = 0
+            for step in reversed(steps):
+                slopes, terms, y = step.transposed(slopes)
+                seeds = [
+                    np.add(term.seeds, seeds and seeds[k])
+                    for k, term in enumerate(terms)
+                ]
+                by_source += y
+            terms = [
+                term._replace(seeds=own) for term, own in zip(terms, seeds, strict=True)
+            ]
+            return terms + self.terms_of(source or (), by_source)
+
+        return [*map(self.measures.function, self.shown(masses))], pullback

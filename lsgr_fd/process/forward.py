@@ -1,0 +1,189 @@
+"""Steps of the forward equation dm/dt = Qᵀ m, and their transposes.
+
+Arrays are by (node, regime, ...), for the nodes of all ranks. Everything is collective.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..adjoint.data import Term
+from ..chains.sums import rows_of
+from ..support.parallel import gathered, largest
+from ..support.sparse import factorised
+from .fluxes import Fluxes
+from .generator import Generator
+
+# The factors follow this part of their change in a step. With all of it, short waves
+# would grow.
+_RELAXATION = 0.8
+# The long run lasts this many crossings of the domain; but a step may last only the
+# second number of the shortest stays at a node, or round-off would hide its length.
+_HORIZON, _RESOLVED = 1e9, 1e13
+# So many steps of that length settle the factors, to a part in a thousand of their
+# effect.
+_SETTLING_STEPS = 8
+
+
+class State(NamedTuple):
+    """The masses, and the factors on the drift; or a functional's slopes by them."""
+
+    masses: np.ndarray
+    factors: np.ndarray
+
+
+class Step:
+    """What steps share: new factors, implicit solves with them, and their transposes.
+
+    With no `factors` in the state, they start afresh.
+    """
+
+    def __init__(self, generator: Generator, fluxes: Fluxes, before: State) -> None:
+        self.generator, self._fluxes, self._before = generator, fluxes, before
+        self._share = _RELAXATION if before.factors.any() else 1.0
+        found = fluxes(generator.drift, before.masses)
+        self.factors = before.factors + self._share * (found - before.factors)
+        self._Q, self.keeps = generator.matrix(self.factors)
+        self._solvers: dict[float, Any] = {}
+        self._seeds: list[np.ndarray] = []
+
+    def solved(
+        self, rate: float, loads: np.ndarray, transposed: bool = True
+    ) -> np.ndarray:
+        """Return the inverse of rate − Qᵀ, or of rate − Q, applied to loads."""
+        generator, (count, columns) = self.generator, self._Q.shape
+        level, free = generator.level, generator.free
+        if rate not in self._solvers:
+            diagonal = np.where(free[level.own], rate, 1.0).reshape(count, 1)
+            shifted = (
+                rows_of(diagonal, level.own.start * free.shape[1], columns) - self._Q
+            )
+            self._solvers[rate] = factorised(shifted, level.comm)
+        ksp = self._solvers[rate]
+        x, b = ksp.getOperators()[0].createVecs()
+        b.array[:] = (loads * free)[level.own].ravel()
+        (ksp.solveTranspose if transposed else ksp.solve)(b, x)
+        return gathered(level.comm, x.array_r).reshape(loads.shape)
+
+    def pulled_back(
+        self, rate: float, masses: np.ndarray, loads: np.ndarray
+    ) -> np.ndarray:
+        """Return the slopes by a solve's right side, given those by its masses."""
+        y = self.solved(rate, loads, transposed=False)
+        found = self.generator.seeds(masses, y)
+        self._seeds = [*map(np.add, self._seeds, found)] if self._seeds else found
+        return y
+
+    def finished(
+        self, by_masses: np.ndarray, by_factors: np.ndarray
+    ) -> tuple[State, list[Term]]:
+        """Return the slopes by the state before and the data, after `pulled_back`."""
+        generator, own = self.generator, self.generator.level.own
+        count, width = by_factors.shape[1:]
+        on_drift = [
+            seeds[:, :width] * rates.drift
+            for seeds, rates in zip(self._seeds, generator.rates, strict=True)
+        ]
+        on_factors = np.stack([sum(on_drift[j::count]) for j in range(count)], axis=1)
+        by_factors = by_factors + gathered(generator.level.comm, on_factors)
+        by_drift, through = self._fluxes.transposed(
+            generator.drift, self._before.masses, self._share * by_factors
+        )
+        for k, seeds in enumerate(self._seeds):
+            seeds[:, :width] *= self.factors[own, k % count]
+            seeds[:, :width] += (
+                generator.shares[k // count][0] * by_drift[own, k % count]
+            )
+        terms = [
+            rates.term(seeds)
+            for rates, seeds in zip(generator.rates, self._seeds, strict=True)
+        ]
+        self.release()
+        return State(by_masses + through, (1 - self._share) * by_factors), terms
+
+    def release(self) -> None:
+        """Free the factorisations now."""
+        for ksp in self._solvers.values():
+            ksp.destroy()
+        self._solvers = {}
+
+
+class TimeStep(Step):
+    """Richardson's extrapolation of implicit Euler steps, which is of second order.
+
+    What that leaves negative, beside a sharp front, is cut off and taken from the rest.
+    """
+
+    def __init__(
+        self, generator: Generator, fluxes: Fluxes, before: State, length: float
+    ) -> None:
+        super().__init__(generator, fluxes, before)
+        self._rate = rate = 1 / length
+        self._whole = self.solved(rate, rate * before.masses)
+        self._half = self.solved(2 * rate, 2 * rate * before.masses)
+        self._halves = self.solved(2 * rate, 2 * rate * self._half)
+        self._mixed = 2 * self._halves - self._whole
+        self._kept = np.maximum(self._mixed, 0)
+        mass = max((before.masses if self.keeps else self._mixed).sum(), 0)
+        self._factor = mass / self._kept.sum() if mass else 0.0
+        self.after = State(self._factor * self._kept, self.factors)
+
+    def transposed(self, loads: State) -> tuple[State, list[Term]]:
+        """Return the slopes by the state before, and the terms that read the data."""
+        rate = self._rate
+        mean = np.average(loads.masses, weights=self._kept) if self._factor else 0
+        on_mixed = mean + self._factor * (loads.masses - mean) * (self._mixed > 0)
+        on_half = 2 * rate * self.pulled_back(2 * rate, self._halves, 2 * on_mixed)
+        by_masses = 2 * rate * self.pulled_back(2 * rate, self._half, on_half)
+        by_masses += rate * self.pulled_back(rate, self._whole, -on_mixed)
+        return self.finished(by_masses, loads.factors)
+
+
+class LongStep(Step):
+    """One implicit step to the long run: of a source, or else of a unit of mass.
+
+    `start` is that source, or where that mass starts.
+    """
+
+    def __init__(
+        self,
+        generator: Generator,
+        fluxes: Fluxes,
+        before: State,
+        start: np.ndarray,
+        fed: bool,
+    ) -> None:
+        super().__init__(generator, fluxes, before)
+        fastest = max(
+            largest(generator.level.comm, abs(r.values)) for r in generator.rates
+        )
+        crossing = max(rates.crossing for rates in generator.rates)
+        self.rate = max(crossing / _HORIZON, fastest / _RESOLVED, 0) or 1.0
+        self._fed, self._found = fed, self.solved(self.rate, start)
+        self._mass = 1.0 if fed else self._found.sum()
+        self.after = State(np.maximum(self._found / self._mass, 0), self.factors)
+
+    def transposed(self, loads: State) -> tuple[State, list[Term], np.ndarray]:
+        """Return those of a `TimeStep`, and the slopes by the source."""
+        mean = 0 if self._fed else np.vdot(loads.masses, self._found) / self._mass
+        y = self.pulled_back(self.rate, self._found, (loads.masses - mean) / self._mass)
+        return *self.finished(0 * y, loads.factors), y
+
+
+def long_run(
+    generator: Generator, fluxes: Fluxes, start: np.ndarray, fed: bool
+) -> list[LongStep]:
+    """Return the steps in which the factors settle; the last has the answer."""
+    state, steps = State(0 * start, 0 * generator.drift), []
+    for _ in range(
+        _SETTLING_STEPS
+        if generator.level.stencils.web.grid and generator.drift.any()
+        else 1
+    ):
+        steps.append(step := LongStep(generator, fluxes, state, start, fed))
+        step.release()
+        # The first factors know no density, so the next start afresh.
+        state = (
+            step.after if len(steps) > 1 else step.after._replace(factors=state.factors)
+        )
+    return steps

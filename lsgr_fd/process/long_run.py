@@ -1,0 +1,192 @@
+"""The long-run density: whether there is one, its error, and which scheme gives it.
+
+Every function is collective.
+"""
+
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from firedrake import Function
+
+from ..diagnostics.warnings import ACCEPTABLE
+from ..elements.elements import Elements
+from ..kernels.pointwise import Pointwise
+from ..problems.elsewhere import Reading
+from ..schemes.weak.discretisation import WeakForm
+from ..schemes.weak.scheme import AGREES
+from ..support.parallel import gathered, place, total
+from .by_weak_form import trapped, weak_density
+from .densities import Densities, Given
+from .forward import LongStep
+from .measures import Measures
+
+# The error over the distance from a run at twice the spacing is 1/3 at second order and
+# 1 at first; from a run with half the steps it is 4/3. This serves all three.
+_OF_THE_DISTANCE = 0.75
+# The share of the mass up to which two starts count as having the same end, beside that
+# of the nodes along an axis: a node of no drift keeps what starts on it.
+_SAME = 1e-3
+_MANY = (
+    "The process has no single stationary density: where it ends depends on where it "
+    "starts. The domain has parts that it never leaves{}. Add noise that joins them, "
+    "or solve on one of them."
+)
+_ABSORBED = "The process has no stationary density: {}. {}, or give a `source`."
+
+
+def other_degree(degree: int) -> int:
+    """Return the degree whose nodes judge those of this one."""
+    return degree // 2 or 2
+
+
+def error_between(
+    first: Densities, masses: np.ndarray, second: Densities, others: np.ndarray
+) -> float:
+    """Return the mass in the wrong cell, as estimated from `other_degree`."""
+    return _OF_THE_DISTANCE * first.measures.distance(
+        first.in_cells(masses), second.in_cells(others)
+    )
+
+
+def density(
+    densities: Densities, source: Given | None, smooth: bool
+) -> tuple[list[Function], float]:
+    """Return each regime's density, and the share of its mass that is misplaced.
+
+    If it may be `smooth`, the weak form's is taken where it agrees with the chain's.
+    """
+    timeline, equation = densities.timeline, densities.timeline.model.equation
+    plain = equation.steady and not (equation.coupled_by or equation.targets)
+    if source is None:
+        _check_sides(densities)
+    form = None
+    if plain and not any(r.stops_anywhere for r in densities.generator(0).rates):
+        with timeline.data_of(0):
+            form = WeakForm(timeline.model.kernels, densities.elements)
+            if (
+                source is None
+                and len(points := trapped(form, _iterate(densities, form))) > 1
+            ):
+                raise ValueError(
+                    _MANY.format(f", near {place(points[0])} and {place(points[1])}")
+                )
+    steps = densities.long_run(source)
+    masses = steps[-1].after.masses
+    other = Densities(timeline, other_degree(timeline.degree))
+    _check_the_end(densities, steps[-1], source)
+    mass = masses.sum() or 1.0
+    error = (
+        error_between(densities, masses, other, other.long_run(source)[-1].after.masses)
+        / mass
+    )
+    if smooth and form and (source is None or isinstance(source[0][1], Reading)):
+        if found := _by_weak_form(densities, form, source, masses, error):
+            return found
+    return densities.stationary(source, steps)[0], error
+
+
+def _iterate(densities: Densities, form: WeakForm) -> np.ndarray:
+    solution = densities.timeline.solutions[0]
+    return form.elements.at_nodes((solution.u, solution.g), "solution")
+
+
+def _by_weak_form(
+    densities: Densities,
+    form: WeakForm,
+    source: Given | None,
+    masses: np.ndarray,
+    error: float,
+) -> tuple[list[Function], float] | None:
+    """Return the weak form's density, if it is about positive and near the chain's."""
+    timeline = densities.timeline
+    measures = densities.measures
+    mass = masses.sum() or 1.0
+    reading: Any = source and source[0][1]
+    kernel = Pointwise([reading.value], name="`source`") if source else None
+
+    def solved(form: WeakForm) -> np.ndarray:
+        with timeline.data_of(0):
+            return weak_density(form, _iterate(densities, form), kernel)
+
+    try:
+        found = solved(form)
+    except fd.ConvergenceError:
+        return None
+    kept, cells = measures.positive(found), measures.by_cells(found)
+    changed = total(form.elements.comm, measures.by_cells(abs(kept - found))) / mass
+    gap = measures.distance(cells, densities.in_cells(masses)[0]) / mass
+    if not (AGREES * changed <= error + _SAME**2 and gap <= AGREES * error + _SAME**2):
+        return None
+    if error > ACCEPTABLE:
+        # The chain's error is too large to vouch for it, so one more degree must.
+        with timeline.data_of(0):
+            finer = WeakForm(form.kernels, Elements(timeline.mesh, timeline.degree + 1))
+        better = Measures(finer.elements).by_cells(solved(finer))
+        error = (measures.distance(cells, better) / mass + changed) / _OF_THE_DISTANCE
+    kept *= total(form.elements.comm, cells) / (
+        total(form.elements.comm, measures.by_cells(kept)) or 1
+    )
+    return [measures.function(kept)], error
+
+
+def _check_sides(densities: Densities) -> None:
+    """Raise `ValueError` if the process ends."""
+    for regime, rates in zip(
+        densities.regimes, densities.generator(0).rates, strict=True
+    ):
+        for target in regime.rungs.equation.targets:
+            raise ValueError(
+                _ABSORBED.format(
+                    f"the target `{target.name}` absorbs it",
+                    "Use a problem without one",
+                )
+            )
+        for name in (
+            s.patch.given.kind for s in regime.rungs.boundary.sides if s.anchors
+        ):
+            raise ValueError(
+                _ABSORBED.format(
+                    f"the `{name}` boundary absorbs "
+                    f"it{', since k is not 0' * (name == 'robin')}",
+                    "Reflect it with `neumann=0`, use `confined`",
+                )
+            )
+        if rates.stops_anywhere:
+            raise ValueError(
+                _ABSORBED.format(
+                    "it stops where u touches an obstacle", "Use a problem without one"
+                )
+            )
+
+
+def _check_the_end(densities: Densities, last: LongStep, source: Given | None) -> None:
+    """Raise `ValueError` if a population grows for ever, or the start matters."""
+    masses, web = last.after.masses, last.generator.level.stencils.web
+    try:
+        if source is not None:
+            entering = densities.masses_of(source)
+            found = last.solved(last.rate, entering)
+            if not (
+                last.rate * abs(found).sum() <= _SAME * entering.sum()
+                and found.min() >= -_SAME * found.max()
+            ):
+                raise ValueError(
+                    "With this `source` the population grows without end: some of it "
+                    "never leaves. Give c > 0, a `dirichlet` side or an obstacle."
+                )
+            return
+        # These starts lean to a side, to the rim or to a regime.
+        x = (web.x - web.x.mean(axis=0)) / web.x.std(axis=0)
+        volumes = gathered(densities.elements.comm, densities.measures.volumes)[:, None]
+        leanings = [
+            *np.exp(x.T)[..., None],
+            (x * x).sum(axis=1)[:, None],
+            np.arange(masses.shape[1]) ** 2 + _SAME,
+        ]
+        for leaning in leanings:
+            found = last.solved(last.rate, volumes * leaning + 0 * masses)
+            if not abs(found / found.sum() - masses).sum() / 2 <= _SAME + web.spacing:
+                raise ValueError(_MANY.format(", or leaves too rarely to resolve"))
+    finally:
+        last.release()

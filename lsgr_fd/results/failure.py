@@ -1,0 +1,67 @@
+"""The error of a solve that failed."""
+
+import tempfile
+from pathlib import Path
+from typing import Any, Self
+
+import firedrake
+
+from ..support.exceptions import Step
+from .loading import load
+from .solution import Solution
+
+
+class ConvergenceError(firedrake.ConvergenceError):
+    """The iteration did not find a solution of the discrete equations.
+
+    Attributes
+    ----------
+    solution : Solution
+        The last iterate. From one rank, it also crosses to another process.
+    history : list of Step
+        Every iterate's record, from the first guess on.
+    """
+
+    def __init__(self, message: str, solution: Solution, history: list[Step]) -> None:
+        super().__init__(message)
+        self._solution: Any = solution
+        self.history = history
+        self._held_back = False
+
+    @property
+    def solution(self) -> Solution:
+        """The last iterate."""
+        # A pool unpickles in a thread of its own, where PETSc must not be called.
+        if isinstance(self._solution, bytes):
+            with tempfile.TemporaryDirectory() as folder:
+                (path := Path(folder, "iterate.h5")).write_bytes(self._solution)
+                self._solution = load(path, comm=firedrake.COMM_SELF)
+        return self._solution
+
+    @solution.setter
+    def solution(self, solution: Solution) -> None:
+        self._solution = solution
+
+    def __reduce__(self) -> tuple[type[Self], tuple[Any, ...]]:
+        saved = self._solution
+        if isinstance(saved, Solution):
+            # One rank may pickle alone, and cannot gather the others' parts.
+            saved = _as_bytes(saved) if saved.u.comm.size == 1 else None
+        return type(self), (str(self), saved, self.history)
+
+
+def _as_bytes(solution: Solution) -> bytes:
+    with tempfile.TemporaryDirectory() as folder:
+        solution.save(path := Path(folder, "iterate.h5"))
+        return path.read_bytes()
+
+
+def held_back(error: ConvergenceError) -> ConvergenceError:
+    """Mark a failure as due to the user's choice of solver or limit, and return it."""
+    error._held_back = True
+    return error
+
+
+def was_held_back(error: Exception) -> bool:
+    """Return whether a failure was so marked."""
+    return isinstance(error, ConvergenceError) and error._held_back

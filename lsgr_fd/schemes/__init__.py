@@ -1,0 +1,1 @@
+"""The schemes, and what least squares and the weak form share."""

@@ -1,0 +1,235 @@
+"""What least squares and the weak form share: (u, g), and the tangent planes of N."""
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cache, cached_property
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from ufl.core.expr import Expr
+
+from ..elements.assembly import Assembler
+from ..elements.elements import Elements
+from ..elements.integrals import Integral
+from ..elements.planes import Planes, generic_mixture
+from ..elements.state import Parts, stored_parts
+from ..kernels.equation import Evaluator, Kernels
+from ..kernels.pointwise import Pointwise
+from ..problems.jet import symbol
+from ..solvers.discrete import Structure
+from ..support.parallel import total
+from .sides.boundary import SIDES, Boundary
+from .sides.side import Side
+from .stage import Stage
+
+
+class Discretisation(ABC):
+    """An equation on one mesh, with its data as they were when it was made.
+
+    A problem enters through its tangent planes at the quadrature points, so one
+    compiled loop serves every problem. Every method is collective.
+    """
+
+    kinds: ClassVar[Mapping[str, type[Side]]] = SIDES
+
+    def __init__(self, kernels: Kernels, elements: Elements, rim_degree: int) -> None:
+        self.kernels, self.equation, self.elements = kernels, kernels.equation, elements
+        self.boundary = Boundary.of(kernels, elements, rim_degree, self.kinds)
+        points, h = elements.points, elements.h
+        self._evaluate = Evaluator(self.equation, kernels.tangent, points, h)
+        self._read()
+
+    @abstractmethod
+    def _read(self) -> None:
+        """Set the attributes that hold a scheme's own data."""
+
+    def resampled(self) -> Self:
+        """Return it with the present values of the Functions in N and on the sides."""
+        other = copy.copy(self)
+        other.boundary, other._evaluate = (
+            self.boundary.reread(),
+            self._evaluate.reread(),
+        )
+        return other
+
+    def reread(self) -> Self:
+        """Return the discretisation with the data's present values."""
+        (other := self.resampled())._read()
+        return other
+
+    @property
+    @abstractmethod
+    def structure(self) -> Structure:
+        """What does not depend on the data."""
+
+    def assembler(self) -> Assembler:
+        """Return a new assembler of its linearisations."""
+        return Assembler(self.elements.V, self.boundary.held)
+
+    def evaluator(self, stage: Stage) -> Evaluator:
+        """Return the map from states to the tangent planes of N there."""
+        return self._evaluate
+
+    def tangent(self, state: np.ndarray, stage: Stage) -> np.ndarray:
+        """Return the planes of N at these states, before a scheme adds to them."""
+        return self.evaluator(stage)(state)
+
+    def planes(self, rows: np.ndarray, stage: Stage) -> Planes:
+        """Return those at an iterate with its halos."""
+        state = self.elements.state(rows, self.equation.theta)
+        return Planes(self.equation, self.elements, state, self.tangent(state, stage))
+
+    def prescribe(self, z: np.ndarray) -> np.ndarray:
+        """Return the iterate with the values that the boundary gives it."""
+        return self.boundary.prescribe(z)
+
+    def bends(self, side: Side) -> bool:
+        """Return whether a side's planes or weights depend on the iterate."""
+        return side.bends
+
+    @abstractmethod
+    def cell_integral(self, planes: Planes, weights: np.ndarray) -> Integral:
+        """Return the cells' part of the equations."""
+
+    def easiest(self) -> Stage:
+        """Return a stage that can be solved without a guess."""
+        return Stage()
+
+    @abstractmethod
+    def linearise(
+        self, z: np.ndarray, stage: Stage, tangent: np.ndarray | None = None
+    ) -> "Linearisation":
+        """Return the equations of a stage, with their weights fitted at z.
+
+        With a `tangent` at z, they are the linear equations that have these planes.
+        """
+
+    def _start(
+        self, rows: np.ndarray, stage: Stage, tangent: np.ndarray | None
+    ) -> Planes:
+        if tangent is None:
+            return self.planes(rows, stage)
+        state = self.elements.state(rows, self.equation.theta)
+        return Planes(self.equation, self.elements, state, tangent)
+
+
+@dataclass(frozen=True, eq=False)
+class Linearisation(ABC):
+    """The discrete equations at one iterate. Every member is collective.
+
+    Attributes
+    ----------
+    z, rows
+        The iterate, and the same with its halos.
+    weights
+        The factors at each point in the cells, in a scheme's own layout.
+    linear
+        Whether the planes stay as they are when the iterate moves.
+    """
+
+    discretisation: Any
+    z: np.ndarray
+    rows: np.ndarray
+    stage: Stage
+    planes: Planes
+    weights: np.ndarray
+    linear: bool
+
+    @property
+    def elements(self) -> Elements:
+        """The spaces and the points."""
+        return self.planes.elements
+
+    @property
+    @abstractmethod
+    def integrals(self) -> Sequence[Integral]:
+        """That over the cells, and then those over parts of the boundary."""
+
+    @abstractmethod
+    def moved(self, z: np.ndarray) -> Self:
+        """Return the same equations, with the same weights, at another iterate."""
+
+    @abstractmethod
+    def reweighed(self) -> Self:
+        """Return the equations with their weights fitted to the planes."""
+
+    @abstractmethod
+    def tightened(self) -> Self | None:
+        """Return the next stage, from this one's solution; None after the last."""
+
+    @property
+    @abstractmethod
+    def squares(self) -> np.ndarray:
+        """Each cell's part of η²."""
+
+    @property
+    @abstractmethod
+    def round_off(self) -> float:
+        """The η² that rounding u, g and x to double precision would cause."""
+
+    @abstractmethod
+    def signature(self) -> np.ndarray:
+        """Return numbers that change when the matrix does."""
+
+    @abstractmethod
+    def refitted(self, form: Any, state: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Return the planes and the weights at other states, for a reread form's data.
+
+        The scales through which one point's weights read the others are held. Also
+        return the readings, a column for each scale, that those are taken from.
+        """
+
+    @abstractmethod
+    def refitted_side(self, side: Side, jets: np.ndarray) -> Integral | None:
+        """Return a side's integral, with planes and weights fitted at these jets."""
+
+    def rescaled(
+        self, readings: np.ndarray, factor: float
+    ) -> Iterator[tuple[int, np.ndarray, Self]]:
+        """Yield each scale's column, and its logarithm's slopes by that column.
+
+        With them come the equations that `refitted` would see if it grew by a factor.
+        """
+        yield from ()
+
+    @cached_property
+    def energy(self) -> float:
+        """η²."""
+        return total(self.elements.comm, self.squares)
+
+    @property
+    def bounds(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """The least and the largest iterate, if there are obstacles."""
+        return None
+
+    @property
+    def least_size(self) -> float:
+        """A size of u that the equation implies, even if u is zero."""
+        return 0.0
+
+    def check(self, solved: bool) -> None:
+        """Raise `ValueError` if a condition makes no sense at the iterate."""
+        return
+
+    def _integrated(self, density: Callable[[Parts, Expr], Expr]) -> np.ndarray:
+        """Return the integral over each cell of density(parts, weights)."""
+        elements, planes = self.elements, self.planes
+        kernel = _density_kernel(density, elements.d, self.weights.shape[1])
+        parts = kernel.of(planes.state, planes.tangent, self.weights, elements.measure)
+        return np.bincount(elements.cell_of, parts[:, 0], elements.cells.count)
+
+
+def mixed(slopes: Sequence[np.ndarray]) -> np.ndarray:
+    """Return one number for each point that changes with any of these arrays."""
+    columns = np.hstack([a.reshape(len(a), int(np.prod(a.shape[1:]))) for a in slopes])
+    return columns @ generic_mixture(columns.shape[1])
+
+
+@cache
+def _density_kernel(density: Callable[..., Expr], d: int, width: int) -> Pointwise:
+    """Return the kernel of a point's part of η²; as a form it would compile slowly."""
+    symbols = symbol(1 + 2 * d + d * d), symbol(1), symbol(width), symbol()
+    state, (N,), weights, measure = symbols
+    return Pointwise([measure * density(stored_parts(state, N, d), weights)], symbols)

@@ -1,0 +1,1 @@
+"""The least squares of Lakkis and Mousavi."""

@@ -1,0 +1,253 @@
+"""The functional on a mesh: its value, its gradient and its Gauss–Newton matrix."""
+
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
+from typing import Any, Self
+
+import numpy as np
+import ufl
+
+from ...elements.elements import Elements
+from ...elements.integrals import Integral
+from ...elements.planes import Planes
+from ...geometry.cells import Space
+from ...geometry.fields import with_halos
+from ...kernels.equation import Kernels
+from ...kernels.pointwise import Pointwise, shared
+from ...kernels.search import no_controls
+from ...problems.functional import Functional
+from ...problems.jet import equation_scale, slices, symbol
+from ...solvers.discrete import Structure
+from ...support.parallel import anywhere
+from ..discretisation import Discretisation, Linearisation, mixed
+from ..sides.side import Side
+from ..stage import Stage
+from . import functional as mathematics
+from .mean_form import MeanForm
+
+# An iterate can make a nonlinear operator degenerate where it is not. So 1/γ is at
+# least this part of its typical value.
+LEAST_SCALE = 1e-3
+# The floor under the diffusion is lowered once it weakens γ this much at a best
+# control. Each lowering costs a solve, so there are only so many.
+_BINDS, _LOWERINGS = 1.5, 10
+# It falls to this part of that control's diffusion, but by no more than a step that the
+# iteration can follow.
+_BELOW, _LARGEST_FALL = 0.5, 0.03
+
+
+class LeastSquares(Discretisation):
+    """The functional E of an equation that `functional.scaled` returned."""
+
+    def __init__(
+        self, kernels: Kernels, elements: Elements, functional: Functional
+    ) -> None:
+        self.functional = functional
+        # An exact boundary rule would lock P1 where a polygon stands for a curve.
+        super().__init__(kernels, elements, 2 * elements.degree - 1)
+        for side in self.boundary.sides:
+            side.check_weight(functional.boundary_weight)
+
+    def _read(self) -> None:
+        elements, self._most_diffusion = self.elements, None
+        if kernel := self.kernels.most_diffusion:
+            start = no_controls(self.equation.controls, len(elements.h))
+            self._most_diffusion = kernel(elements.points, start)[:, 0]
+        self._straight = {
+            side: self.side_integral(side, np.zeros(0))
+            for side in self.sides
+            if not side.bends
+        }
+
+    @property
+    def sides(self) -> list[Side]:
+        """The sides that have a term in E."""
+        return [*self.boundary.sides] if self.functional.boundary_weight else []
+
+    @property
+    def structure(self) -> Structure:
+        """What does not depend on the data."""
+        elements, equation = self.elements, self.equation
+        return Structure(
+            elements.V,
+            1 + elements.d,
+            self.boundary.held,
+            definite=True,
+            affine=equation.affine,
+            floating=equation.up_to_a_constant,
+        )
+
+    def tangent(self, state: np.ndarray, stage: Stage) -> np.ndarray:
+        """Return the planes of N at these states, with the stage's floor under 1/γ."""
+        most = self._most_diffusion
+        return self.evaluator(stage)(
+            state, None if most is None else stage.floor * most
+        )
+
+    def scale(self, tangent: np.ndarray) -> np.ndarray:
+        """Return the `equation_scale` of these planes."""
+        scale = _scale_kernel(self.elements.d).of(tangent, self.elements.h)[:, 0]
+        return np.nan_to_num(scale, posinf=0)
+
+    def least_scale(self, scale: np.ndarray) -> float:
+        """Return the floor under those."""
+        return LEAST_SCALE * self.elements.typical(scale)
+
+    def normalising_factor(self, tangent: np.ndarray) -> np.ndarray:
+        """Return the γ that gives these planes the units of H."""
+        return 1 / np.maximum(scale := self.scale(tangent), self.least_scale(scale))
+
+    def mean_form(self, Z: Space) -> MeanForm:
+        """Return the form for the preconditioners that rebuild one."""
+        return MeanForm(Z, self.elements, self.boundary.rim, self.functional)
+
+    def weights(self, tangent: np.ndarray) -> np.ndarray:
+        """Return μ and γ, fitted to these planes."""
+        if not self.functional.normalise:
+            return np.ones((len(tangent), 2))
+        γ = shared(1) if self.equation.self_scaled else self.normalising_factor(tangent)
+        L = shared(self.elements.cells.length)
+        return _weights_kernel(self.elements.d).of(tangent, γ, L)
+
+    def cell_integral(self, planes: Planes, weights: np.ndarray) -> Integral:
+        """Return the cells' part of E′/2."""
+        fields, θ = (planes.state, planes.tangent, weights), self.equation.theta
+        return Integral(
+            self.elements.region, mathematics.in_cells, fields, np.array([θ], float)
+        )
+
+    def side_integral(self, side: Side, jets: np.ndarray) -> Integral:
+        """Return a side's part of E′/2, with B linearised at these jets."""
+        weight = np.sqrt(self.functional.boundary_weight / side.patch.h)
+        matrices = weight[:, None, None] * side.squared_term(jets)
+        return Integral(side.patch.region, mathematics.on_sides, [matrices])
+
+    def side_integrals(self, rows: np.ndarray) -> list[Integral]:
+        """Return those of all `sides`, at an iterate with its halos."""
+        return [
+            self._straight.get(side)
+            or self.side_integral(side, side.patch.region.jets(self.elements.V, rows))
+            for side in self.sides
+        ]
+
+    def linearise(
+        self, z: np.ndarray, stage: Stage, tangent: np.ndarray | None = None
+    ) -> "Squares":
+        """Return E at z, with its weights fitted there."""
+        rows = with_halos(self.elements.V, z)
+        planes = self._start(rows, stage, tangent)
+        weights, linear = self.weights(planes.tangent), tangent is not None
+        return Squares(
+            self, z, rows, stage, planes, weights, linear, self.side_integrals(rows)
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Squares(Linearisation):
+    """E at one iterate. The `weights` are μ and γ."""
+
+    discretisation: LeastSquares
+    on_sides: list[Integral]
+
+    @cached_property
+    def integrals(self) -> list[Integral]:
+        """The parts of E′/2."""
+        return [
+            self.discretisation.cell_integral(self.planes, self.weights),
+            *self.on_sides,
+        ]
+
+    def moved(self, z: np.ndarray) -> Self:
+        """Return E, with the same weights, at another iterate."""
+        E, rows = self.discretisation, with_halos(self.elements.V, z)
+        if self.linear:
+            planes = self.planes.slid(self.elements.state(rows, E.equation.theta))
+            return replace(self, z=z, rows=rows, planes=planes)
+        planes = E.planes(rows, self.stage)
+        return replace(
+            self, z=z, rows=rows, planes=planes, on_sides=E.side_integrals(rows)
+        )
+
+    def reweighed(self, slack: float = 0) -> Self:
+        """Fit μ and γ to the planes, unless none changes by more than `slack`."""
+        wanted = self.discretisation.weights(self.planes.tangent)
+        if anywhere(
+            self.elements.comm, ~(abs(wanted - self.weights) <= slack * wanted)
+        ):
+            return replace(self, weights=wanted)
+        return self
+
+    def tightened(self) -> "Squares | None":  # type: ignore[override]
+        """Lower γ's floor where it holds back the best control."""
+        E, stage = self.discretisation, self.stage
+        if not E.kernels.most_diffusion or stage.lowerings >= _LOWERINGS:
+            return None
+        excess = E.normalising_factor(self.planes.tangent)
+        if not anywhere(self.elements.comm, excess > _BINDS):
+            return None
+        fall = np.where(excess > 1, np.maximum(_BELOW / excess, _LARGEST_FALL), 1)
+        lower = replace(stage, floor=stage.floor * fall, lowerings=stage.lowerings + 1)
+        return E.linearise(self.z, lower)
+
+    def refitted(self, form: Any, state: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Return the planes and the weights at other states, and no readings."""
+        tangent = form.tangent(state, self.stage)
+        return tangent, form.weights(tangent), np.zeros((len(state), 0))
+
+    def refitted_side(self, side: Side, jets: np.ndarray) -> Integral | None:
+        """Return a side's integral, with B linearised at these jets."""
+        E = self.discretisation
+        return E.side_integral(side, jets) if E.functional.boundary_weight else None
+
+    @cached_property
+    def squares(self) -> np.ndarray:
+        """Each cell's part of E."""
+        squares = self._integrated(mathematics.density)
+        for side, integral in zip(
+            self.discretisation.sides, self.on_sides, strict=True
+        ):
+            (T,), values = (
+                integral.fields,
+                integral.region.values(self.elements.V, self.rows),
+            )
+            B = np.einsum("pij,pj->pi", T[..., :-1], values) + T[..., -1]
+            np.add.at(squares, side.patch.cell, side.patch.measure * (B**2).sum(axis=1))
+        return squares
+
+    @cached_property
+    def round_off(self) -> float:
+        """The E that rounding u, g and x to double precision would cause."""
+        μ, γ = self.weights.T
+        return self.planes.round_off([μ, 1.0, γ])
+
+    def signature(self) -> np.ndarray:
+        """Return numbers that change when the matrix does."""
+        μ, γ = self.weights.T
+        cells = γ * self.planes.mixed_slopes() + self.elements.cells.length * μ + 1
+        sides = [mixed([integral.fields[0][..., :-1]]) for integral in self.on_sides]
+        return np.concatenate([cells, *sides])
+
+
+def _coefficients(d: int) -> tuple[ufl.core.expr.Expr, ...]:
+    """Return the symbol of a tangent plane, and its A, b and c."""
+    tangent = symbol(2 + d + d * d)
+    slopes = np.array([*tangent][1:], dtype=object)
+    b, A = (slopes[part] for part in slices(d))
+    return (
+        tangent,
+        ufl.as_matrix(A.reshape(d, d).tolist()),
+        ufl.as_vector([*b]),
+        -slopes[0],
+    )
+
+
+@cache
+def _scale_kernel(d: int) -> Pointwise:
+    (tangent, A, b, c), h = _coefficients(d), symbol()
+    return Pointwise([equation_scale(A, b, c, h)], [tangent, h])
+
+
+@cache
+def _weights_kernel(d: int) -> Pointwise:
+    (tangent, A, b, c), γ, L = _coefficients(d), symbol(), symbol()
+    return Pointwise([mathematics.gradient_weight(A, b, c, γ, L), γ], [tangent, γ, L])

@@ -1,0 +1,1 @@
+"""The monotone scheme: a controlled Markov chain on the nodes of u."""

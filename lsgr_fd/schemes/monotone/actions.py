@@ -1,0 +1,314 @@
+"""The best action at each node of a chain: a switch, an impulse or a push.
+
+An action is a move at a very high rate that the controller may choose. So the matrix is
+regular whatever is chosen, even round a cycle of switches.
+"""
+
+from dataclasses import replace
+from itertools import product
+from typing import NamedTuple, Self
+
+import numpy as np
+from scipy.sparse import coo_array, csr_array
+
+from ...chains.pushes import Pushes
+from ...problems.control_set import ControlSet
+from ...problems.coupling.links import Action
+from ...problems.equation import Equation
+from ...support.parallel import refuse, require_finite
+from ..coupling.landings import Landed, Landings
+from ..coupling.links import Formula, check_room, kernel_of
+from ..sides.boundary import Boundary
+from .jets import Jets
+from .levels import Level
+
+HASTE = 1e8
+"""An action's rate, against that of leaving its node otherwise. The delay costs 1 part
+in this of u, and round-off leaves as much of the equation round a cycle."""
+
+# From the best of the scanned sizes, the search halves its step so often. That places a
+# landing to a part in 100,000 of the sizes' range.
+_ZOOMS = 12
+# A landing is at its own node if the others' weight is below this, which is round-off.
+_NO_WEIGHT = 1e-9
+_FREE_GAIN = (
+    "`{}` pays at {{}} and leaves the state where it is, so the value is infinite. "
+    "Limit its sizes there, or give that side `dirichlet` data."
+)
+
+
+class Acts(NamedTuple):
+    """An action at each node.
+
+    Attributes
+    ----------
+    which, gain
+        Its place among the equation's, or −1; and what it would add to u.
+    drift
+        For a push, the factors of the slopes in that gain.
+    ends, weights
+        For a leap, the unknowns that it leads to, and their shares.
+    size
+        For an impulse, its size, in the set that is searched.
+    amount
+        For a push that leaps, how much of it.
+    """
+
+    which: np.ndarray
+    gain: np.ndarray
+    drift: np.ndarray
+    ends: np.ndarray
+    weights: np.ndarray
+    size: np.ndarray
+    amount: np.ndarray
+
+    def replaced(self, where: np.ndarray, other: Self) -> Self:
+        """Return these, with another's at some nodes."""
+        return type(self)(
+            *(np.where(where, b.T, a.T).T for a, b in zip(self, other, strict=True))
+        )
+
+    @property
+    def leaps(self) -> np.ndarray:
+        """Whether each leads to its `ends`, and not along the slopes."""
+        return (self.which >= 0) & ~self.drift.any(axis=1)
+
+    def matrix(self, rates: np.ndarray, columns: int) -> csr_array:
+        """Return the leaps' moves, at these rates."""
+        node, k = np.nonzero(self.weights)
+        return coo_array(
+            (rates[node] * self.weights[node, k], (node, self.ends[node, k])),
+            (len(rates), columns),
+        ).tocsr()
+
+
+class ActionKernels:
+    """For each action, the kernel of its cost, landing or direction, and size.
+
+    Attributes
+    ----------
+    pushes_are_plain
+        Whether pushes take the slopes without their corrections. Those change the rate
+        of exchange between two pushes, and a round trip could then pay without end.
+    """
+
+    def __init__(self, equation: Equation) -> None:
+        self.actions = equation.coupling.actions
+        self.kernels = [
+            kernel_of(
+                a.name,
+                [a.cost, a.direction, a.to, a.sizes.control if a.sizes else None],
+                a.size,
+            )
+            for a in self.actions
+        ]
+        self.pushes_are_plain = sum(a.direction is not None for a in self.actions) > 1
+        self.width = max(
+            [ControlSet(a.sizes.searched).width for a in self.actions if a.sizes],
+            default=0,
+        )
+
+
+class Actions:
+    """An equation's actions at one level's own nodes. Every method is collective."""
+
+    def __init__(
+        self,
+        kernels: ActionKernels,
+        formulas: list[Formula],
+        level: Level,
+        regime: tuple[int, int],
+        landings: Landings,
+        boundary: Boundary,
+    ) -> None:
+        self.kernels, self._formulas, self._level = kernels, formulas, level
+        self._regime, self._landings, self._boundary = regime, landings, boundary
+        self._nodes = np.arange(level.own.start, level.own.stop)
+        self._d = level.stencils.web.d
+        self._tables = [
+            self._table(*pair) for pair in zip(kernels.actions, formulas, strict=True)
+        ]
+
+    def _table(self, action: Action, formula: Formula) -> tuple:
+        """Return what of an action does not depend on u."""
+        comm, level = self._level.comm, self._level
+        if action.sizes:
+            check_room(
+                comm,
+                action.name,
+                len(formula.x) * len(grid := ControlSet(action.sizes.searched).grid()),
+            )
+            return grid, *self._tried(action, formula, grid[None])
+        values = formula(np.zeros((1, 1, 1)))[:, 0]
+        require_finite(comm, action.name, values, formula.x)
+        if action.direction is None:
+            return (values[:, 0],)
+        cost, directions = values[:, 0], values[:, 1:]
+        idle = ~directions.any(axis=1)
+        refuse(comm, idle & (cost < 0), formula.x, _FREE_GAIN.format(action.name))
+        corrected = not self.kernels.pushes_are_plain
+        return cost, Pushes(level.stencils, level.own, directions, corrected)
+
+    def _tried(
+        self, action: Action, formula: Formula, sizes: np.ndarray
+    ) -> tuple[Landed, np.ndarray]:
+        """Return an impulse's landings, and what is added to u, by (node, size)."""
+        values, comm = formula(sizes), self._level.comm
+        cost, y = values[..., 0], values[..., 1 : 1 + self._d]
+        defined = np.isfinite(cost + y.sum(axis=2))
+        refuse(
+            comm,
+            ~defined.any(axis=1),
+            formula.x,
+            f"`{action.name}` is NaN or infinite at {{}} for every size. Give finite "
+            "values.",
+        )
+        landed = self._landings(
+            np.where(defined[..., None], y, formula.x[:, None]).reshape(-1, self._d)
+        )
+        stays = (
+            landed.weights * (landed.ends == self._nodes.repeat(cost.shape[1])[:, None])
+        ).sum(axis=1) > 1 - _NO_WEIGHT
+        refuse(
+            comm,
+            (stays.reshape(cost.shape) & defined & (cost < 0)).any(axis=1),
+            formula.x,
+            _FREE_GAIN.format(action.name),
+        )
+        given = landed.given(self._boundary).reshape(cost.shape)
+        return landed, given - action.sense * np.where(defined, cost, np.inf)
+
+    def none(self) -> Acts:
+        """Return no action."""
+        count, d = len(self._nodes), self._d
+        return Acts(
+            which=np.full(count, -1),
+            gain=np.zeros(count),
+            drift=np.zeros((count, 2 * d)),
+            ends=np.zeros((count, d + 1), int),
+            weights=np.zeros((count, d + 1)),
+            size=np.zeros((count, self.kernels.width)),
+            amount=np.zeros(count),
+        )
+
+    def offer(
+        self, k: int, everyone: np.ndarray, jets: Jets, like: Acts | None = None
+    ) -> Acts:
+        """Return the kth action at every node; of the best size, or `like` these."""
+        action, (j, regimes), acts = self.kernels.actions[k], self._regime, self.none()
+        u, acts.which[:] = everyone[self._nodes, j], k
+        if action.regime is not None:
+            acts.ends[:, 0] = self._nodes * regimes + action.regime
+            acts.weights[:, 0] = 1
+            return acts._replace(
+                gain=everyone[self._nodes, action.regime]
+                - action.sense * self._tables[k][0]
+                - u
+            )
+        if action.direction is not None:
+            return self._push(k, everyone[:, j], jets, like)
+        size = like.size if like else None
+        value, ends, weights, best = self._impulse(k, everyone[:, j], size)
+        acts.size[:, : best.shape[1]] = best
+        return acts._replace(gain=value - u, ends=ends * regimes + j, weights=weights)
+
+    def _push(self, k: int, u: np.ndarray, jets: Jets, like: Acts | None) -> Acts:
+        (cost, push), (j, regimes), acts = self._tables[k], self._regime, self.none()
+        cost = self.kernels.actions[k].sense * cost
+        factors: np.ndarray | float = 1.0
+        if self.kernels.pushes_are_plain:
+            # The matrix multiplies every drift by these.
+            factors, jets = jets.factors, replace(jets, lagged=None)
+        pace = np.where(push.pace > 0, push.pace, np.inf)
+        acts.which[:] = np.where(push.pace > 0, k, -1)
+        acts.gain[:] = ((push.drift * jets.slopes).sum(axis=1) - cost) / pace
+        acts.drift[:] = push.drift / factors / pace[:, None]
+        rows, rays, amounts = (
+            push.leaps_of(like.amount * (like.which == k)) if like else push.best_leaps
+        )
+        rise = (rays.weights * u[rays.ends]).sum(axis=1) - u[self._nodes[rows]]
+        acts.gain[rows], acts.drift[rows] = rise - amounts * cost[rows], 0
+        acts.ends[rows], acts.weights[rows] = rays.ends * regimes + j, rays.weights
+        acts.amount[rows] = amounts
+        return acts
+
+    def _impulse(
+        self, k: int, u: np.ndarray, size: np.ndarray | None
+    ) -> tuple[np.ndarray, ...]:
+        """Return the best impulse's value, ends, weights and size."""
+        action = self.kernels.actions[k]
+        formula = self._formulas[k]
+        grid, *scan = self._tables[k]
+        assert action.sizes
+        each = np.arange(len(self._nodes))
+
+        def best_of(
+            sizes: np.ndarray, landed: Landed, added: np.ndarray
+        ) -> tuple[np.ndarray, ...]:
+            values = added + (landed.weights * u[landed.ends]).sum(axis=1).reshape(
+                added.shape
+            )
+            row = each * added.shape[1] + (
+                top := (action.sense * values).argmax(axis=1)
+            )
+            sizes = np.broadcast_to(sizes, (*added.shape, sizes.shape[2]))
+            return (
+                values[each, top],
+                landed.ends[row],
+                landed.weights[row],
+                sizes[each, top],
+            )
+
+        if size is not None:
+            sizes = size[:, None, : grid.shape[1]]
+            return best_of(sizes, *self._tried(action, formula, sizes))
+        best = best_of(grid[None], *scan)
+        lo, hi, steps = ControlSet(action.sizes.searched).bounds()
+        ways = np.unique(steps * [*product((-1, 0, 1), repeat=len(steps))], axis=0)
+        # The size so far comes first, so that it wins a tie.
+        ways = ways[np.argsort(ways.any(axis=1), kind="stable")]
+        for zoom in range(1, 1 + _ZOOMS * bool(steps.any())):
+            sizes = np.clip(best[3][:, None] + ways / 2**zoom, lo, hi)
+            best = best_of(sizes, *self._tried(action, formula, sizes))
+        return best
+
+    def best(self, everyone: np.ndarray, jets: Jets, waiting: np.ndarray) -> Acts:
+        """Return the actions that add most to u, if more than `waiting` does."""
+        best, margin = self.none(), np.zeros(len(waiting))
+        for k, action in enumerate(self.kernels.actions):
+            offer = self.offer(k, everyone, jets)
+            lead = action.sense * (offer.gain - waiting)
+            best = best.replaced(wins := (lead > margin) & (offer.which >= 0), offer)
+            margin = np.where(wins, lead, margin)
+        return best
+
+    def gains(self, acts: Acts, everyone: np.ndarray, jets: Jets) -> np.ndarray:
+        """Return the gains of actions that were chosen for other values of the data."""
+        gains = np.zeros(len(acts.gain))
+        for k in range(len(self._tables)):
+            gains = np.where(
+                acts.which == k, self.offer(k, everyone, jets, acts).gain, gains
+            )
+        return gains
+
+    def sizes(self, everyone: np.ndarray, jets: Jets) -> np.ndarray:
+        """Return the user's size of the best impulse at each node, taken or not."""
+        sizes, margin = self.none().size, np.full(len(self._nodes), -np.inf)
+        for k, action in enumerate(self.kernels.actions):
+            if action.sizes:
+                offer = self.offer(k, everyone, jets)
+                width = self._tables[k][0].shape[1]
+                wins = action.sense * offer.gain > margin
+                sizes[wins], margin[wins] = 0, action.sense * offer.gain[wins]
+                sizes[wins, :width] = self._formulas[k](offer.size[:, None, :width])[
+                    wins, 0, 1 + self._d :
+                ]
+        return sizes
+
+    def switching_costs(self) -> np.ndarray:
+        """Return the cost of a switch to each regime, at each node."""
+        costs = np.full((len(self._nodes), self._regime[1]), np.inf)
+        for action, table in zip(self.kernels.actions, self._tables, strict=True):
+            if action.regime is not None:
+                costs[:, action.regime] = table[0]
+        return costs

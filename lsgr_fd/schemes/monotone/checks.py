@@ -1,0 +1,197 @@
+"""What the chain refuses, before a solve and after it. Every function is collective."""
+
+import numpy as np
+
+from ...chains.frames import Kind
+from ...diagnostics import coefficients
+from ...elements.elements import Elements
+from ...kernels.equation import Evaluator
+from ...problems.jet import slices, unpack
+from ...support.parallel import anywhere, largest, place, refuse, total, worst
+from ...support.sparse import factorised
+from ..model import Model
+from ..reference import MODERATE
+from ..sides.confined import DEEPEST_LAYER, NOISY, STUCK
+from .hamiltonian.base import ChainKernels
+from .ladder import Ladder
+from .network import Iterate, Network
+from .policy import Policy
+
+# F is tried at so many points, with states between 10 to ± this power: the units are
+# unknown.
+_TRIALS, _DECADES = 2000, 4
+# Two of its matrices differ if by more than this part, which is far above round-off.
+_DIFFERENT = 1e-8
+# An outward drift below this part of the largest speed is the error of a node's normal.
+_NO_DRIFT = 1e-3
+# Noise across a side is round-off below this part of the largest.
+_NO_NOISE = 1e-6
+# A slope that jumps by less than this part of the largest makes too little difference.
+_LEAST_KINK = 0.02
+# At twice the spacing, `Jets.kinks` is 8 times as large for a smooth u, and at most 4
+# times at a kink.
+_SMOOTH = 5
+
+
+def unserved(model: Model, elements: Elements) -> str | None:
+    """Return why no chain of ours is monotone for an equation, if that is so."""
+    if model.equation.regimes:
+        return next(filter(None, (unserved(m, elements) for m in model.members)), None)
+    equation, d, kernels = model.equation, elements.d, model.compiled(ChainKernels)
+    if equation.self_scaled or equation.up_to_a_constant:
+        return (
+            "a Monge–Ampère equation is neither affine in H nor reads only its diagonal"
+        )
+    if equation.operator or equation.feedback or not kernels.noisy:
+        return None
+    # A fixed seed and an even sample keep the answer the same from run to run.
+    random, points = np.random.default_rng(0), elements.points
+    rows = np.linspace(0, len(points.x) - 1, _TRIALS * bool(len(points.x))).astype(int)
+    evaluate = Evaluator(equation, kernels.main, points, elements.h).at(rows)
+
+    def drawn(columns: int) -> np.ndarray:
+        sizes = 10 ** random.uniform(-_DECADES, _DECADES, (len(rows), 1))
+        return sizes * random.normal(size=(len(rows), columns))
+
+    first = np.hstack([drawn(1), drawn(d), drawn(d * d)])
+    second = first.copy()
+    second[:, slices(d)[1]] = drawn(d * d)
+    A, other = (
+        np.nan_to_num(unpack(evaluate(s), d)[0], posinf=0, neginf=0)
+        for s in (first, second)
+    )
+    size = _DIFFERENT * abs(A).max(axis=(1, 2), keepdims=True)
+    curved = anywhere(
+        elements.comm,
+        (abs(A - other) > size) & (size > 0) & other.any(axis=(1, 2), keepdims=True),
+    )
+    if curved and anywhere(elements.comm, abs(A * (1 - np.eye(d))) > size):
+        name = equation.operator_name
+        return f"`{name}` is neither affine in H nor reads only its diagonal"
+    return None
+
+
+def check_anchor(ladder: Ladder, u: np.ndarray) -> None:
+    """Raise `ValueError` unless just one thing fixes the constant in u."""
+    equation = ladder.equation
+    anchors = any(member.boundary.anchors or member.aims for member in ladder.members)
+    if equation.steady and (equation.ergodic or not anchors):
+        moves = [part.waiting for part in ladder.networks[0].start(u, 0, False).parts]
+        unknown = [np.isnan(m.merit) & (not equation.ergodic) for m in moves]
+        discounted = anywhere(
+            ladder.elements.comm, [*unknown, *(m.discount for m in moves)]
+        )
+        coefficients.check_anchors(equation, anchors, discounted)
+
+
+def may_have_other_roots(ladder: Ladder, u: np.ndarray) -> bool:
+    """Return whether a general F, or a side, grows with u at these values."""
+    if all(member.operator for member in ladder.equation.members):
+        return False
+    parts = ladder.networks[0].start(u, 0, False).parts
+    grows = anywhere(ladder.elements.comm, [p.waiting.discount < 0 for p in parts])
+    return grows or any(member.boundary.feeds for member in ladder.members)
+
+
+def defined_start(network: Network) -> np.ndarray:
+    """Return 0, 1 or −1 at all nodes: the first that gives the fewest NaNs."""
+
+    def lost(u: np.ndarray) -> float:
+        parts = network.start(u, 0, False).parts
+        return total(
+            network.level.comm, np.isnan([part.waiting.merit for part in parts])
+        )
+
+    return min((network.zero() + u for u in (0, 1, -1)), key=lost)
+
+
+def undefined(at: Policy) -> str | None:
+    """Return a message if the equation has no value at a node."""
+    level = at.chain.level
+    if not anywhere(level.comm, bad := np.isnan(at.waiting.merit) & at.rows.free):
+        return None
+    point = worst(level.comm, bad, level.stencils.web.x[level.own])[1]
+    return (
+        f"The equation is NaN or infinite at {place(point)} for this iterate. Guard it "
+        "with conditional, or give an `initial_guess` where it is defined."
+    )
+
+
+def check_confinement(at: Policy) -> None:
+    """Raise `ValueError` if the best policy leaves through a confined side."""
+    level, stencils = at.chain.level, at.chain.level.stencils
+    if not (stencils.frames.kinds == Kind.CONFINES).any():
+        return
+    comm, own, d = level.comm, level.own, stencils.web.d
+    waits = at.rows.free & (at.acts[0].which < 0 if at.acts else True)
+    walled = (stencils.kinds[own] == Kind.CONFINES) & waits[:, None]
+    lengths, duals = stencils.lengths[own], stencils.duals[own]
+    speeds = at.waiting.rates[:, : 2 * d] * lengths
+    speed, x = largest(comm, speeds[at.rows.free]), stencils.web.x[own]
+    refuse(comm, (walled & (speeds[:, ::2] > _NO_DRIFT * speed)).any(axis=1), x, STUCK)
+    noise = np.einsum("pki,pij,pkj->pk", duals, at.waiting.A.reshape(-1, d, d), duals)
+    noise *= lengths[:, ::2] ** 2
+    most = DEEPEST_LAYER * speed + _NO_NOISE * largest(comm, noise)
+    refuse(comm, (walled & (noise > most)).any(axis=1), x, NOISY)
+
+
+def missed_spot(at: Policy) -> str | None:
+    """Return a warning if noise in two directions acts beside a spot of a target."""
+    level, stencils = at.chain.level, at.chain.level.stencils
+    if not stencils.cuts or (d := stencils.web.d) == 1:
+        return None
+    rows, units = (
+        np.flatnonzero(stencils.cuts.by_a_spot[level.own] & at.rows.free),
+        stencils.web.units,
+    )
+    A = np.linalg.eigvalsh(
+        at.waiting.A[rows].reshape(-1, d, d) / np.outer(units, units)
+    )
+    if not anywhere(level.comm, bad := A[:, -2] > _NO_NOISE * A[:, -1]):
+        return None
+    point = worst(level.comm, bad, stencils.web.x[level.own][rows])[1]
+    return (
+        f"The target near {place(point)} is smaller than a cell, and noise carries the "
+        "state past it. So u depends on the size of the cells there, by more than "
+        "`max_error` shows. Give an `Inside` that holds some nodes."
+    )
+
+
+def has_maximum_principle(at: Iterate) -> bool:
+    """Return whether the solution for the source −1 is positive and moderate."""
+    level = at.network.level
+    ksp = factorised(at.matrix(), level.comm)
+    w, source = ksp.getOperators()[0].createVecs()
+    source.array[:] = (at.column("free") / at.column("scale")).ravel()
+    ksp.solve(source, w)
+    solved, top, bottom = ksp.getConvergedReason() > 0, w.max()[1], w.min()[1]
+    ksp.destroy()
+    growth = largest(
+        level.comm, -np.array([part.waiting.discount for part in at.parts])
+    )
+    return solved and bottom >= -_DIFFERENT * top and top * growth <= MODERATE
+
+
+def has_a_bare_kink(ladder: Ladder, u: np.ndarray) -> bool:
+    """Return whether u, by (node, regime), has a kink that no noise smooths."""
+    parts = ladder.networks[0].start(u, 0, False).parts
+    return any(_is_kinked(ladder, part) for part in parts)
+
+
+def _is_kinked(ladder: Ladder, at: Policy) -> bool:
+    if not (link := (level := at.chain.level).link):
+        return False
+    stencils, own, d = level.stencils, level.own, level.stencils.web.d
+    lengths, duals = stencils.lengths[own], stencils.duals[own]
+    noise = np.einsum("pki,pij,pkj->pk", duals, at.waiting.A.reshape(-1, d, d), duals)
+    drift = at.waiting.rates[:, : 2 * d].reshape(-1, d, 2).sum(axis=2)
+    jumps = at.jets.kinks() * (noise <= drift / 2) * at.rows.free[:, None]
+    slope = largest(level.comm, abs(at.jets.slopes) / lengths)
+    if not largest(level.comm, jumps / lengths[:, ::2]) > _LEAST_KINK * slope:
+        return False
+    ladder.descend()
+    if len(ladder.networks) == 1:
+        return True
+    below = ladder.networks[1].start(at.everyone[link.kept], 0, False)
+    wider = below.parts[at.regime].jets.kinks()
+    return _SMOOTH * largest(level.comm, jumps) > largest(level.comm, wider)

@@ -1,0 +1,120 @@
+"""The error of the chain: at the nodes from its next level, and between them."""
+
+import numpy as np
+from firedrake import Function
+from mpi4py import MPI
+
+from ...chains.differences import Stencils
+from ...chains.frames import Kind
+from ...chains.web import numbers_of
+from ...elements.elements import Elements
+from ...geometry.cells import Cells, inverse, lagrange, reference_nodes, tabulate
+from ...geometry.fields import function_of, interpolate
+from .jets import Jets
+from .network import Iterate
+from .policy import Policy
+from .rungs import Rungs
+
+# The error over the gap to a level of twice the spacing is 1/3 where u is smooth and 1
+# at a kink. This lies between; the second number is for a level of half the spacing.
+OF_COARSER, OF_FINER = -0.55, 1.6
+# A parabola that leaves a node at a wrong slope is off by this part of it, midway.
+_PER_SLOPE = 0.25
+# A curved polynomial bulges towards a kink between two nodes, and misses this part.
+_OF_A_PEAK = 0.75
+# A node on a side shows no jump across it. It is taken to have this many times the next
+# node's, which lies between 1 for a kink midway and infinity for a thin layer.
+_UNSEEN = 3
+
+
+def by_coarser_level(at: Iterate, below: Iterate) -> np.ndarray:
+    """Return the estimate of u* − u at this rank's nodes, given the level below's."""
+    level = at.network.level
+    assert level.link
+    gaps = below.u - at.u[level.link.kept]
+    if at.network.structure.floating:
+        gaps -= np.average(
+            gaps.mean(axis=1), weights=below.network.level.stencils.volumes
+        )
+    return (
+        OF_COARSER * np.column_stack([*map(level.link.interpolated, gaps.T)])[level.own]
+    )
+
+
+def between_nodes(rungs: Rungs, at: Policy) -> np.ndarray:
+    """Return the size of the interpolation's error, round each of this rank's nodes.
+
+    A kink along the sides of cells has none. It is collective.
+    """
+    jets = rungs.blind_to_targets(at.jets)
+    stencils, own = jets.level.stencils, jets.level.own
+    slopes, bends = jets.chords()
+    # A kink beside a node spoils the bend on that side, so the lesser stands for both.
+    bend = np.where(abs(bends[..., 0]) < abs(bends[..., 1]), *np.moveaxis(bends, 2, 0))
+    jumps = abs(slopes.sum(axis=2) - 2 * bend) * stencils.open.all(axis=2)
+    peaks = _peaks(stencils, jumps) * (_OF_A_PEAK if rungs.elements.degree > 1 else 1)
+    swings = _swings(rungs.elements, jets, slopes - bends)
+    # Where D²u jumps, as at a free boundary, every level may take the same wrong node.
+    turns = np.ptp(bends, axis=2) * stencils.open.all(axis=2)
+    missed = np.maximum(peaks, _PER_SLOPE * np.maximum(swings, turns))[own]
+    return (missed + _layers(at)).max(axis=1)
+
+
+def _peaks(stencils: Stencils, jumps: np.ndarray) -> np.ndarray:
+    """Return how far a kink between two nodes stands off their chord.
+
+    If the slope jumps by J at one and by K at the other, that is JK / (J + K).
+    """
+    rays, shape = stencils.slopes, stencils.open.shape
+    sides = (~stencils.open.all(axis=2)).sum(axis=1, keepdims=True)
+
+    def ahead(values: np.ndarray) -> np.ndarray:
+        """Return the larger of the kth values at the two ends of the kth vector."""
+        sums = rays.weights @ np.broadcast_to(values, jumps.shape)
+        totals = np.where(rays.totals, rays.totals, 1).reshape(shape)
+        return (np.einsum("pksk->pks", sums.reshape(*shape, -1)) / totals).max(axis=2)
+
+    # On a side the frame is turned, so any of its jumps may be the one.
+    seen = ahead(np.where(sides, jumps.max(axis=1, keepdims=True), jumps))
+    far = np.maximum(seen, _UNSEEN * np.clip(ahead(sides) - sides, 0, 1) * jumps)
+    return np.divide(jumps * far, jumps + far, out=0 * far, where=jumps > 0)
+
+
+def _swings(elements: Elements, jets: Jets, slopes: np.ndarray) -> np.ndarray:
+    """Return how far a cell's polynomial is from both of a node's one-sided slopes."""
+    stencils, cells, V = jets.level.stencils, elements.cells, elements.V
+    X, numbers = reference_nodes(V), numbers_of(V)
+    table, found = tabulate(V, X, derivative=True), np.zeros(slopes.shape[:2])
+    known = np.where(stencils.open, slopes * [1, -1], np.inf)
+    for part in cells.chunks():
+        nodes = numbers[part]
+        by_reference = np.tensordot(jets.u[nodes], table, (1, 2))[:, :, None]
+        gradients = by_reference @ inverse(cells.jacobians(X, part))
+        along = stencils.axes[nodes] @ gradients.swapaxes(2, 3)
+        np.maximum.at(found, nodes, abs(along - known[nodes]).min(axis=3))
+    elements.comm.Allreduce(MPI.IN_PLACE, found, MPI.MAX)
+    return np.where(stencils.open.any(axis=2), found, 0)
+
+
+def _layers(at: Policy) -> np.ndarray:
+    """Return the part of a layer at a reflecting side that the nodes do not resolve."""
+    stencils, own = at.chain.level.stencils, at.chain.level.own
+    heights, d = np.zeros(stencils.kinds[own].shape), stencils.web.d
+    node, k = np.nonzero(stencils.kinds[own] == Kind.REFLECTS)
+    duals, moves = stencils.duals[own][node, k], at.waiting
+    noise = np.einsum("pi,pij,pj->p", duals, moves.A[node].reshape(-1, d, d), duals)
+    drift = moves.rates[node, 2 * k + 1]
+    jumps = abs(at.jets.slopes[node, 2 * k] + at.jets.slopes[node, 2 * k + 1])
+    width = np.divide(noise, drift, out=np.ones_like(noise), where=noise < drift)
+    heights[node, k] = jumps * width * (1 - width)
+    return heights
+
+
+def with_kinks(error: Function, kinks: Function, cells: Cells) -> Function:
+    """Return an error at nodes with that between them, in one degree more than u's.
+
+    `kinks` is `between_nodes`, in the space of u. It is collective.
+    """
+    W = lagrange(cells.mesh, kinks.ufl_element().degree() + 1, kinks.ufl_shape)
+    nodal, between = (interpolate(f, W, cells) for f in (error, kinks))
+    return function_of(W, nodal + np.copysign(between, nodal), "u_error")

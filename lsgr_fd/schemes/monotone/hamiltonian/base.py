@@ -1,0 +1,275 @@
+"""The chain's equation at each site, and that of a searched control set.
+
+sup over α of [ Σ rates(α) × differences − c u − f ],    with every rate ≥ 0.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import ufl
+from firedrake import Constant
+from ufl.algorithms import replace
+from ufl.algorithms.analysis import extract_type
+from ufl.core.expr import Expr
+
+from ....chains.rates import Directions, Upwind
+from ....chains.speeds import Speeds
+from ....kernels.equation import Evaluator
+from ....kernels.pointwise import Pointwise, shared
+from ....problems.control_set import ControlSet
+from ....problems.equation import Equation
+from ....problems.jet import slices
+from ...coupling.links import net_of
+from ..jets import Jets
+from ..levels import Level
+from ..sites import Sites
+
+# The directions that a continuous set's noise needs are read from so many controls.
+_SAMPLED_CONTROLS = 64
+
+
+class Moves(NamedTuple):
+    """The equation at each site, and its slopes.
+
+    Attributes
+    ----------
+    value, merit
+        The left side, and that times the sense, less the tolls.
+    rates, c, A
+        The factors of the slopes and then of the bends; that of −u; and the diffusion.
+    speeds
+        Those of a viscosity along each vector of the frame, if there is one.
+    links
+        The weights of the links, which are also a part of c.
+    """
+
+    value: np.ndarray
+    merit: np.ndarray
+    rates: np.ndarray
+    c: np.ndarray
+    A: np.ndarray
+    speeds: np.ndarray
+    links: np.ndarray = np.zeros((0, 0))
+
+    @property
+    def discount(self) -> np.ndarray:
+        """The part of c that leads nowhere."""
+        return net_of(self.c, self.links.sum(axis=1))
+
+
+class ChainKernels:
+    """An equation's kernels for the chain, which serve every mesh and level.
+
+    Attributes
+    ----------
+    noisy, turns
+        Whether the equation reads D²u, and whether a searched control changes A.
+    """
+
+    def __init__(self, equation: Equation) -> None:
+        self.equation, jet = equation, equation.jet
+        self._operator = operator = equation.operator or equation.feedback
+        self.turns = False
+        if operator:
+            self.noisy = not isinstance(operator.A, ufl.classes.Zero)
+            self.turns = jet.alpha in extract_type(operator.A, Constant)
+        else:
+            self.noisy = False
+            for e in extract_type(equation.residual, ufl.classes.Indexed):
+                whole, index = e.ufl_operands
+                if whole is jet.variable or whole is jet.state:
+                    self.noisy |= int(index[0]) >= slices(jet.d)[1].start
+
+    @property
+    def cannot_circle(self) -> bool:
+        """Whether no control can keep the state among a few nodes for long."""
+        return self.equation.affine_residual or not self.equation.steady
+
+    @cached_property
+    def main(self) -> Pointwise:
+        """The kernel of (A, b, c, f), or of F and its derivatives, without ∂u/∂t."""
+        equation, jet, operator = self.equation, self.equation.jet, self._operator
+        if operator and equation.controls:
+            return Upwind(equation, operator, self.turns)
+        if operator:
+            return Pointwise(operator, [jet.state])
+        F = self._F
+        return Pointwise([F, ufl.diff(F, jet.variable)], [jet.state, jet.h, jet.floor])
+
+    @cached_property
+    def _F(self) -> Expr:
+        F, jet = self.equation.residual, self.equation.jet
+        return F if self.equation.steady else replace(F, {jet.rate_slope: ufl.zero()})
+
+    @cached_property
+    def speeds(self) -> Speeds:
+        """The kernel of a general F's viscosity."""
+        return Speeds(self._F, self.equation.jet)
+
+    @cached_property
+    def noise(self) -> Pointwise:
+        """The kernel of A for a given control."""
+        assert self._operator
+        return Pointwise([self._operator.A], [self.equation.jet.alpha])
+
+    def read(self, points: Any, weights: Pointwise | None) -> dict[str, Evaluator]:
+        """Return the kernels that are needed, with the data read; collective."""
+        h = np.zeros(len(points.x))
+        kernels = {"main": self.main} | ({"noise": self.noise} if self.turns else {})
+        kernels |= {} if self._operator else {"speeds": self.speeds}
+        kernels |= {"weights": weights} if weights else {}
+        return {
+            name: Evaluator(self.equation, kernel, points, h)
+            for name, kernel in kernels.items()
+        }
+
+
+class Hamiltonian(ABC):
+    """The equation at one level's sites, with the data as they were read.
+
+    Attributes
+    ----------
+    directions
+        The vectors that the last `Moves` have bends along.
+    """
+
+    def __init__(
+        self,
+        kernels: ChainKernels,
+        evaluators: dict[str, Evaluator],
+        level: Level,
+        sites: Sites,
+        earlier: "Hamiltonian | None",
+    ) -> None:
+        self.kernels, self.level, self.sites = kernels, level, sites
+        self.sense, self.d = kernels.equation.sense, kernels.equation.jet.d
+        self._kernels = {name: e.at(sites.rows) for name, e in evaluators.items()}
+        self.evaluate = self._kernels["main"]
+        self.directions: Directions = Directions(level.stencils, level.own)
+        self._served = np.zeros(0)
+        count = level.own.stop - level.own.start
+        self.of: Any = slice(None) if len(sites.of) == count else sites.of
+        if earlier and np.array_equal(earlier.sites.of, sites.of):
+            self.directions, self._served = earlier.directions, earlier._served
+            self.evaluate.controls = earlier.evaluate.controls
+        self._set_up()
+
+    def _set_up(self) -> None:
+        if self.kernels.noisy and not self.directions.count:
+            self.directions = self.directions.serving([], self.of)
+
+    @abstractmethod
+    def __call__(self, jets: Jets) -> Moves:
+        """Return the equation for the best control, but for what the links read."""
+
+    def linked(self, jets: Jets) -> Moves:
+        """Return the whole equation."""
+        moves = self(jets)
+        if jets.linked is None:
+            return moves._replace(links=np.zeros((len(moves.c), 0)))
+        at, controls = self._kernels["weights"], self.evaluate.controls
+        weights = at.kernel.run(
+            at.x, at.fields, controls if controls.size else shared(0)
+        )
+        read = dot(weights, jets.linked[self.of])
+        return moves._replace(
+            value=moves.value + read,
+            merit=moves.merit + self.sense * read,
+            links=weights,
+        )
+
+    def _serve(self, A: np.ndarray) -> None:
+        if self.kernels.noisy and not np.array_equal(A, self._served):
+            self.directions, self._served = self.directions.serving([A], self.of), A
+
+    def _moves(self, jets: Jets, coefficients: np.ndarray, tolls: np.ndarray) -> Moves:
+        """Return the equation for the rows (A, b, c, f)."""
+        d, of = self.d, self.of
+        A, b, (c, f) = *np.split(coefficients[:, :-2], [d * d], 1), coefficients.T[-2:]
+        if not self.kernels.turns:
+            self._serve(A)
+        rates = self.directions.rates(A, b, of)
+        differences = np.hstack([jets.slopes, jets.bends(self.directions)])[of]
+        value = dot(rates, differences) - c * jets.u[self.level.own][of] - f
+        value += 0 * (A @ np.ones(d * d))
+        return Moves(
+            value,
+            self.sense * value - dot(rates[:, : 2 * d], tolls),
+            rates,
+            c,
+            A,
+            b[:, :0],
+        )
+
+    def _states(self, jets: Jets) -> np.ndarray:
+        """Return the rows (u, 0, D²u)."""
+        own = jets.u[self.level.own]
+        states = np.zeros((len(own), 1 + self.d + self.d**2))
+        states[:, 0] = own
+        if self.kernels.noisy:
+            states[:, 1 + self.d :] = jets.hessian(self.directions)
+        return states[self.of]
+
+
+def dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """Return the products of rows."""
+    return np.einsum("pi,pi->p", a, b)
+
+
+class Searched(Hamiltonian):
+    """A linear equation, or one whose control set is searched."""
+
+    def _set_up(self) -> None:
+        super()._set_up()
+        if not self.kernels.turns:
+            return
+        noise, controls = self._kernels["noise"], self.kernels.equation.controls
+        assert controls
+        grid = (view := ControlSet(controls)).grid()
+        data = np.concatenate(
+            [noise.kernel.constants(), grid.ravel(), noise.fields.ravel()]
+        )
+        if np.array_equal(data, self._served, equal_nan=True):
+            return
+        self._served = data
+        if view.sides:
+            grid = grid[
+                np.unique(np.linspace(0, len(grid) - 1, _SAMPLED_CONTROLS).astype(int))
+            ]
+
+        def matrices() -> Iterator[np.ndarray]:
+            return (noise.kernel.run(noise.x, noise.fields, shared(a)) for a in grid)
+
+        directions = Directions(self.level.stencils, self.level.own)
+        width = directions.turning(matrices(), self.of) if view.sides else 0
+        if width := max(self.level.comm.allgather(width)):
+            self.directions = directions.every(width)
+        else:
+            self.directions = directions.serving(matrices(), self.of)
+
+    @cached_property
+    def _fixed(self) -> np.ndarray:
+        at = self.evaluate
+        return at.kernel.run(at.x, at.fields, shared(np.zeros(1 + self.d + self.d**2)))
+
+    def __call__(self, jets: Jets) -> Moves:
+        """Return the equation for the best control."""
+        at, of, tolls = (
+            self.evaluate,
+            self.of,
+            jets.tolls(self.sites.of, self.sites.shut),
+        )
+        if not self.kernels.equation.controls:
+            return self._moves(jets, self._fixed, tolls)
+        u, slopes = jets.u[self.level.own][of], jets.slopes[of] - self.sense * tolls
+        row = [np.full(len(u), self.sense), u, slopes]
+        row += [jets.bends(self.directions)[of]] if self.kernels.turns else []
+        table = self.directions.table[of]
+        linked = [] if jets.linked is None else [jets.linked[of]]
+        found = at.kernel.run(
+            at.x, at.fields, table, np.column_stack(row), *linked, at.controls
+        )
+        return self._moves(jets, found, tolls)

@@ -1,0 +1,193 @@
+"""The climb from a problem's coarsest chains to its finest."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Literal
+
+import numpy as np
+
+from ...elements.elements import Elements
+from ...problems.coupling.regimes import PAYS
+from ...solvers.choices import Choices
+from ...solvers.discrete import Structure
+from ...solvers.newton import Newton, Outcome
+from ...solvers.rules import Goal
+from ...support.exceptions import Step
+from ...support.matrices import cheapest_round_trips
+from ...support.parallel import refuse
+from ...support.progress import phase
+from ..model import Model
+from .howard import howard
+from .network import Iterate, Network
+from .rungs import Rungs
+
+# A policy moves by about a node a step, so from this many nodes along each axis a solve
+# from nothing is as cheap as a further level.
+_COARSEST = 12
+
+
+class Ladder:
+    """The chains of one problem on one mesh. Every method is collective.
+
+    Attributes
+    ----------
+    members
+        Those of each regime.
+    networks
+        The levels that have been needed since the data were read, from the finest down.
+    """
+
+    @phase("set_up")
+    def __init__(self, model: Model, elements: Elements, choices: Choices) -> None:
+        self.equation, self.elements, count = (
+            model.equation,
+            elements,
+            len(model.members),
+        )
+        self.choices, self.corrected = choices, _order(choices) == 2
+        self.members = [
+            Rungs(member, elements, (j, count))
+            for j, member in enumerate(model.members)
+        ]
+        self._newtons: dict[int, Newton] = {}
+        self._start()
+
+    def read(self) -> None:
+        """Read the present values of the problem's data."""
+        before = [chain.level for chain in self.networks[0].chains]
+        for member in self.members:
+            member.read()
+        self._start()
+        moved = any(
+            old is not new.level
+            for old, new in zip(before, self.networks[0].chains, strict=True)
+        )
+        # A signature does not show where the links lead.
+        if moved or any(link.to is not None for link in self.equation.coupling.links):
+            self.release()
+
+    def _start(self) -> None:
+        self.networks = [network := self._network(0)]
+        if any(action.regime is not None for action in self.equation.coupling.actions):
+            never = np.full((len(self.elements.nodes.x), len(self.members)), np.inf)
+            costs = [
+                c.actions.switching_costs() if c.actions else never
+                for c in network.chains
+            ]
+            gains = -cheapest_round_trips(np.stack(costs, axis=1))
+            refuse(
+                self.elements.comm, gains, self.elements.nodes.x, PAYS.format(" at {}")
+            )
+
+    def _network(self, depth: int) -> Network:
+        equation, chains = (
+            self.equation,
+            [member.chains[depth] for member in self.members],
+        )
+        moves: Literal["flow", "mixing", "step"] = "step"
+        if equation.steady:
+            mixes = any(
+                m.kernels.noisy or m.equation.operator_name == "F" for m in self.members
+            )
+            moves = "mixing" if mixes else "flow"
+        structure = Structure(
+            self.elements.V,
+            len(chains),
+            chains[0].given.held,
+            definite=False,
+            affine=False,
+            floating=equation.ergodic,
+            moves=moves,
+            regimes=len(chains),
+            far=any(chain.links.far.any() for chain in chains if chain.links),
+        )
+        return Network(chains, structure)
+
+    def descend(self) -> None:
+        """Add the coarser levels, if they are not there."""
+        while True:
+            level, depth = self.networks[-1].level, len(self.networks)
+            web = level.stencils.web
+            if (len(web.x) <= _COARSEST**web.d and depth > 1) or not (
+                link := level.link
+            ):
+                return
+            # Regimes with other sides may merge other nodes.
+            others = (chain.level.link for chain in self.networks[-1].chains[1:])
+            if not all(
+                other and np.array_equal(other.kept, link.kept) for other in others
+            ):
+                return
+            for member in self.members:
+                member.descend()
+            self.networks.append(self._network(depth))
+
+    def newton(self, depth: int = 0) -> Newton:
+        """Return the iteration on a level."""
+        if depth not in self._newtons:
+            goal: Goal = "guess" if depth else "answer"
+            self._newtons[depth] = Newton(self.networks[depth], self.choices, goal)
+        return self._newtons[depth]
+
+    def run(self, start: Iterate, depth: int = 0) -> Outcome[Iterate]:
+        """Iterate on a level."""
+        newton = self.newton(depth)
+        return newton.run(start, partial(howard, start, newton.goal))
+
+    def climb(self, u: np.ndarray, constant: float) -> list[Outcome[Iterate]]:
+        """Solve on each level from the one below, and on the last from a guess.
+
+        Return the outcomes from the finest down.
+        """
+        self.descend()
+        u = u[self.networks[-1].level.nodes]
+        outcomes: list[Outcome[Iterate]] = []
+        for depth, network in reversed([*enumerate(self.networks)]):
+            if outcomes:
+                u = np.column_stack(
+                    [
+                        chain.level.refined(part, self.corrected)
+                        for chain, part in zip(network.chains, u.T, strict=True)
+                    ]
+                )
+            outcome = self.settle(depth, u, constant, near=bool(outcomes))
+            if outcome.converged:
+                u, constant = outcome.at.u, outcome.at.constant
+            outcomes.insert(0, outcome)
+        return outcomes
+
+    def settle(
+        self, depth: int, u: np.ndarray, constant: float, near: bool
+    ) -> Outcome[Iterate]:
+        """Solve on a level: corrected at once if the guess is `near`, else later."""
+        network = self.networks[depth]
+        history: list[Step] = []
+        if near and self.corrected:
+            outcome = self.run(network.start(u, constant, True), depth)
+            if outcome.converged or self.newton(depth).was_held_back(outcome):
+                return outcome
+            history = outcome.history
+        start = replace(
+            network.start(u, constant, False),
+            wary=any(m.is_recursive for m in self.equation.members),
+        )
+        plain = self.run(start, depth).after(history)
+        if not (self.corrected and plain.converged):
+            return plain
+        outcome = self.run(network.start(plain.at.u, plain.at.constant, True), depth)
+        return outcome.after(plain.history) if outcome.converged else plain
+
+    def release(self) -> None:
+        """Free the matrices now."""
+        for newton in self._newtons.values():
+            newton.release()
+        self._newtons = {}
+
+
+def _order(choices: Choices) -> int:
+    if (order := str(choices.chosen.get("order", 2))) not in ("1", "2"):
+        raise ValueError(
+            f"`{choices.own}order` is {order}. Give 1 for the plain monotone scheme, "
+            "or 2, the default, for its corrected differences."
+        )
+    return int(order)

@@ -1,0 +1,125 @@
+"""The nodes of u, and coarser sets of them, with the differences on each."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from mpi4py import MPI
+
+from ...chains.coarsening import Coarser, coarser
+from ...chains.differences import Stencils
+from ...chains.frames import Kind, frames_of
+from ...chains.targets import Targets
+from ...chains.web import numbers_of, webs_of
+from ...elements.elements import Elements
+from ...geometry.cells import reference_nodes, scalar_element
+from ...geometry.points import Points
+from ...support.parallel import gathered
+from ..sides.boundary import Boundary
+
+_KINDS = {"dirichlet": Kind.STOPS, "confined": Kind.CONFINES}
+
+
+class Walls:
+    """The nodes of each boundary facet, on all ranks; collective.
+
+    Attributes
+    ----------
+    points
+        For each side, those of this rank's facets.
+    node, normal, kind
+        The global number, the facet's outward normal and the side's `Kind`.
+    side, absorbing
+        The number of that side; and those of the sides that give u.
+    """
+
+    def __init__(self, elements: Elements, boundary: Boundary) -> None:
+        V, facets, self._d = elements.V, boundary.rim.facets, elements.d
+        closure = scalar_element(V).entity_closure_dofs()[self._d - 1]
+        local = np.array([closure[i] for i in sorted(closure)])
+        x, n = facets.frames(reference_nodes(V)[local])
+        numbers = numbers_of(V)[facets.cell[:, None], local[facets.side]]
+        self.points, rows = [], [np.empty((0, 2 + self._d))]
+        for patch in boundary.rim.patches:
+            here, normals = (a[patch.mask].reshape(-1, self._d) for a in (x, n))
+            self.points.append(Points(elements.mesh, here, normals=normals))
+            kind = np.full(len(here), _KINDS.get(patch.given.kind, Kind.REFLECTS))
+            own = np.column_stack([numbers[patch.mask].ravel(), kind, normals])
+            rows.append(gathered(elements.comm, own))
+        table = np.vstack(rows)
+        self.side = np.repeat(np.arange(len(rows)) - 1, [*map(len, rows)])
+        self.absorbing = [k for k, side in enumerate(boundary.sides) if side.prescribed]
+        (self.node, self.kind), self.normal = table[:, :2].T.astype(int), table[:, 2:]
+
+    def conditions(self, boundary: Boundary) -> np.ndarray:
+        """Return the rows (q, k, β) of β·∇u + ku = q; (0, 0, n) on other sides."""
+        rows = [np.empty((0, 2 + self._d))]
+        for side, points in zip(boundary.sides, self.points, strict=True):
+            assert points.normals is not None
+            own = np.column_stack([np.zeros((len(points.x), 2)), points.normals])
+            if side.patch.given.kind not in _KINDS:
+                data = side.data(side.patch.given.values, points)
+                own[:, : data.shape[1]] = data
+            rows.append(gathered(side.comm, own))
+        return np.vstack(rows)
+
+
+@dataclass(frozen=True, eq=False)
+class Level:
+    """A web's differences, and this rank's part of its nodes.
+
+    Attributes
+    ----------
+    nodes
+        The global numbers that they have in u's space.
+    own
+        The range of them that this rank owns.
+    vertices
+        The simplices of the next coarser web, if they are known.
+    """
+
+    stencils: Stencils
+    nodes: np.ndarray
+    own: slice
+    comm: MPI.Comm
+    vertices: np.ndarray | None = None
+
+    @classmethod
+    def finest(cls, elements: Elements, walls: Walls, β: np.ndarray) -> Self:
+        """Return the level of all the nodes of u; collective."""
+        web, vertices = webs_of(elements.cells, elements.V)
+        frames = frames_of(web, walls.node, walls.normal, β, walls.kind)
+        count = elements.V.node_set.size
+        end = elements.comm.scan(count)
+        own, nodes = slice(end - count, end), np.arange(len(web.x))
+        return cls(Stencils(web, frames), nodes, own, elements.comm, vertices)
+
+    def with_targets(self, targets: Targets) -> Self:
+        """Return the same nodes, with these targets among them."""
+        return replace(
+            self, stencils=Stencils(self.stencils.web, self.stencils.frames, targets)
+        )
+
+    @cached_property
+    def link(self) -> Coarser | None:
+        """The next coarser web."""
+        return coarser(self.stencils.web, self.stencils.frames, self.vertices)
+
+    @cached_property
+    def below(self) -> "Level":
+        """The level of that web."""
+        assert self.link
+        web, kept = self.link.web, self.link.kept
+        own = slice(*np.searchsorted(kept, [self.own.start, self.own.stop]))
+        if targets := self.stencils.targets:
+            spread = self.link.interpolated(1.0 * (targets.gaps[kept] <= 0).any(axis=1))
+            targets = targets.of_nodes(self.stencils.web, kept, spread)
+        stencils = Stencils(web, self.stencils.frames.of_nodes(kept), targets)
+        return Level(stencils, self.nodes[kept], own, self.comm)
+
+    def refined(self, u: np.ndarray, bent: bool = True) -> np.ndarray:
+        """Return values at the nodes below at these; if `bent`, to third order."""
+        assert self.link
+        H = self.below.stencils.curvature(True)(u) if bent else None
+        return self.link.interpolated(u, H)

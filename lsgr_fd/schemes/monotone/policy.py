@@ -1,0 +1,300 @@
+"""One regime's equations at an iterate, and their matrix for the best policy there.
+
+Each row is divided by the rate at which the chain leaves its node, so a residual has
+the units of u. An obstacle is one more control.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from ...chains.rates import Directions
+from ...chains.sums import Moving, balances
+from ...support.parallel import total
+from .actions import HASTE, Acts
+from .chain import Chain
+from .hamiltonian.base import Moves
+from .jets import Jets
+
+# Without a discount, a policy that never leaves has a singular matrix. So the matrix
+# has this discount, against the rate of crossing the domain.
+_PULL = 1e-7
+
+
+@dataclass(frozen=True, eq=False)
+class Policy:
+    """The controls and actions that are best for an iterate; collective.
+
+    Attributes
+    ----------
+    everyone, regime, constant
+        The values by (node, regime); this regime's number; and λ.
+    lagged, speeds
+        As in `Jets`.
+    wary
+        Whether the matrix takes growth for decay. Where f reads u, a step from afar
+        could otherwise go the wrong way.
+    """
+
+    chain: Chain
+    everyone: np.ndarray
+    regime: int
+    constant: float
+    lagged: np.ndarray | None
+    speeds: np.ndarray | float
+    wary: bool
+
+    @cached_property
+    def u(self) -> np.ndarray:
+        """The regime's own values at all nodes."""
+        return np.ascontiguousarray(self.everyone[:, self.regime])
+
+    @cached_property
+    def jets(self) -> Jets:
+        """The differences of u."""
+        chain, (q, k, node) = self.chain, self.chain.exits
+        return Jets(
+            chain.level,
+            chain.excesses,
+            self.u,
+            self.lagged,
+            q - k * self.u[node],
+            self.speeds,
+            chain.hamiltonian.kernels.cannot_circle,
+            chain.links(self.everyone) if chain.links else None,
+        )
+
+    @cached_property
+    def _found(self) -> tuple[Moves, Directions]:
+        with np.errstate(all="ignore"):
+            return self.chain.hamiltonian.linked(
+                self.jets
+            ), self.chain.hamiltonian.directions
+
+    @cached_property
+    def at_sites(self) -> tuple[Moves, np.ndarray]:
+        """The equation at each site, and the site's share in its node's."""
+        hamiltonian, moves = self.chain.hamiltonian, self._found[0]
+        of = hamiltonian.sites.of
+        if isinstance(hamiltonian.of, slice):
+            return moves, np.ones(len(of))
+        firsts = np.flatnonzero(np.diff(of, prepend=-1))
+        merit, d = np.nan_to_num(moves.merit, nan=-np.inf), hamiltonian.d
+        best = merit == np.maximum.reduceat(merit, firsts)[of]
+        # Noise carries the state into every orthant, and longest into a quiet one.
+        noise = moves.rates[:, 2 * d :].sum(axis=1)
+        mixing = np.logical_and.reduceat(
+            noise > moves.rates[:, : 2 * d].sum(axis=1), firsts
+        )[of]
+        mixing &= not hamiltonian.kernels.equation.controls
+        shares = np.divide(1, noise, out=best.astype(float), where=mixing)
+        return moves, shares / np.add.reduceat(shares, firsts)[of]
+
+    @property
+    def directions(self) -> Directions:
+        """The vectors that the bends are along."""
+        return self._found[1]
+
+    @cached_property
+    def waiting(self) -> Moves:
+        """The equation without actions. A random walk stands in where it is NaN."""
+        (moves, shares), hamiltonian = self.at_sites, self.chain.hamiltonian
+        if not isinstance(hamiltonian.of, slice):
+            used = np.flatnonzero(shares)
+            mean = csr_array(
+                (shares[used], (hamiltonian.of[used], used)),
+                shape=(len(self.jets.slopes), len(shares)),
+            )
+            moves = Moves(*(mean @ part for part in moves))
+        if (lost := ~np.isfinite(moves.value)).any():
+            slopes = self.jets.slopes[lost]
+            moves = Moves(*(part.copy() for part in moves))
+            moves.value[lost], moves.merit[lost] = slopes.sum(axis=1), np.nan
+            moves.rates[lost] = np.arange(moves.rates.shape[1]) < slopes.shape[1]
+            moves.c[lost], moves.A[lost], moves.links[lost] = 0, 0, 0
+        return moves
+
+    @cached_property
+    def paces(self) -> np.ndarray:
+        """The factors in ∂u/∂t of u − history, and of u − last."""
+        given, own = self.chain.given, self.chain.level.own
+        share = np.zeros(len(self.jets.slopes))
+        if self.lagged is not None and given.paces.any():
+            drift, noise = np.split(self.waiting.rates, [self.jets.slopes.shape[1]], 1)
+            smoothed = noise.sum(axis=1) > drift.sum(axis=1)
+            share = np.maximum(given.share_of_bdf2(self.lagged)[own], smoothed)
+        return np.column_stack([share, 1 - share]) * given.paces
+
+    @cached_property
+    def _without_actions(self) -> "Balance":
+        return Balance(
+            self.chain,
+            self.jets,
+            self.waiting,
+            self.directions,
+            self.paces,
+            self.constant,
+            self.wary,
+        )
+
+    @cached_property
+    def acts(self) -> tuple[Acts, np.ndarray] | None:
+        """The actions that are taken, and their rates."""
+        if not (actions := self.chain.actions):
+            return None
+        plain = self._without_actions
+        acts = actions.best(self.everyone, self.jets, -plain.unbounded)
+        return acts, HASTE * plain.scale * (acts.which >= 0)
+
+    @cached_property
+    def rows(self) -> "Balance":
+        """The rows, with the actions among their moves."""
+        if not self.acts:
+            return self._without_actions
+        (acts, haste), moves = self.acts, self.waiting
+        rates = moves.rates.copy()
+        rates[:, : acts.drift.shape[1]] += haste[:, None] * acts.drift
+        moves = moves._replace(value=moves.value + haste * acts.gain, rates=rates)
+        return replace(self._without_actions, moves=moves, leaping=haste * acts.leaps)
+
+    def elsewhere(self, whole: bool = True) -> list[csr_array]:
+        """Return the rates of the moves that the links and the actions make.
+
+        They are matrices on the unknowns of all regimes. See `Links.weighted`.
+        """
+        found = (
+            [self.chain.links.weighted(self.waiting.links, whole)]
+            if self.chain.links
+            else []
+        )
+        if self.acts:
+            found.append(self.acts[0].matrix(self.acts[1], self.everyone.size))
+        return found
+
+    def _vector(self, shares: np.ndarray) -> np.ndarray:
+        duals = self.chain.level.stencils.duals[self.chain.level.own]
+        parts = np.einsum("pks,pks->pk", shares, self.jets.slopes.reshape(shares.shape))
+        return np.einsum("pk,pki->pi", parts, duals)
+
+    @cached_property
+    def squares(self) -> np.ndarray:
+        """The squared distance of the one-sided gradients from their mean."""
+        shares = abs(self.jets.shares())
+        gap = self._vector(shares * (shares < 1))
+        return np.einsum("pi,pi->p", gap, gap)
+
+    @cached_property
+    def energy(self) -> float:
+        """η²."""
+        level = self.chain.level
+        return total(level.comm, self.squares @ level.stencils.volumes[level.own])
+
+    def gradient(self) -> np.ndarray:
+        """Return the mean of the one-sided gradients."""
+        return self._vector(self.jets.shares())
+
+
+@dataclass(frozen=True, eq=False)
+class Balance:
+    """The rows that some moves make; collective.
+
+    `leaping` is the rate of the actions that lead elsewhere.
+    """
+
+    chain: Chain
+    jets: Jets
+    moves: Moves
+    directions: Directions
+    paces: np.ndarray
+    constant: float
+    wary: bool
+    leaping: np.ndarray | float = 0.0
+
+    @cached_property
+    def _parts(self) -> list[Moving]:
+        """The rates along the slopes, and along any bends."""
+        level, rates = self.chain.level, self.moves.rates
+        slopes, count = level.stencils.slopes, 2 * level.stencils.web.d
+        drift = rates[:, :count] * self.jets.factors
+        parts = [Moving(drift, slopes, count * level.own.start)]
+        if rates.shape[1] > count:
+            parts.append(Moving(rates[:, count:], self.directions.bends, 0))
+        return parts
+
+    @cached_property
+    def _outflow(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The rates of leaving each node for others, and for good; and the `scale`."""
+        chain, web = self.chain, self.chain.level.stencils.web
+        leaving = [part.times(part.differences.totals) for part in self._parts]
+        discount = self.moves.discount
+        ending = (abs(discount) if self.wary else discount) + self.paces @ np.ones(2)
+        if (k := chain.exits[1]).any():
+            ending = ending + sum(
+                part.times(part.differences.exits @ k) for part in self._parts
+            )
+        crossing = sum(
+            rate * web.spacing**order for order, rate in enumerate(leaving, 1)
+        )
+        typical = total(chain.level.comm, crossing) / len(web.x) or 1.0
+        pull = _PULL * np.where(crossing > 0, crossing, typical)
+        ending = np.where(ending == 0, pull, ending)
+        moving = np.sum(leaving, axis=0) + self.moves.links.sum(axis=1) + self.leaping
+        return moving, ending, moving + abs(ending)
+
+    @property
+    def ending(self) -> np.ndarray:
+        """The rate at which the chain leaves each node for good."""
+        return self._outflow[1]
+
+    @property
+    def scale(self) -> np.ndarray:
+        """What each row is divided by."""
+        return self._outflow[2]
+
+    @cached_property
+    def unbounded(self) -> np.ndarray:
+        """The rows without the obstacles and the given values."""
+        own = self.chain.level.own
+        change = self.jets.u[own, None] - self.chain.given.past[own, :2]
+        rate = np.einsum("pi,pi->p", self.paces, change)
+        return (rate + self.constant - self.moves.value) / self.scale
+
+    @cached_property
+    def _rows(self) -> tuple[np.ndarray, np.ndarray]:
+        given, own, residual = self.chain.given, self.chain.level.own, self.unbounded
+        u, contact = self.jets.u[own], np.zeros(len(residual), int)
+        if given.obstacles is not None:
+            above, below = u - given.obstacles[own].T
+            contact = np.where(above <= residual, -1, below >= residual)
+            residual = np.clip(residual, below, above)
+        held, values = (part[own] for part in self.chain.held)
+        return np.where(held, u - values, residual), contact * ~held
+
+    @property
+    def residual(self) -> np.ndarray:
+        """The rows."""
+        return self._rows[0]
+
+    @property
+    def contact(self) -> np.ndarray:
+        """−1 where the lower obstacle is the best control, and 1 where the upper is."""
+        return self._rows[1]
+
+    @cached_property
+    def free(self) -> np.ndarray:
+        """Whether the equation holds at each node."""
+        return (self.contact == 0) & ~self.chain.held[0][self.chain.level.own]
+
+    def matrix(self) -> csr_array:
+        """Return the rows on this regime's nodes, without the moves elsewhere."""
+        own, (leaving, ending, scale) = self.chain.level.own, self._outflow
+        diagonal = np.where(self.free, (leaving + ending) / scale, 1)
+        return balances(diagonal, self.free / scale, own.start, self._parts)
+
+    def signature(self) -> np.ndarray:
+        """Return numbers that change when the matrix does."""
+        columns = np.column_stack([self.moves.rates, self.ending, self.moves.links])
+        columns[:, : self.jets.slopes.shape[1]] *= self.jets.factors
+        return ((self.free / self.scale)[:, None] * columns).ravel()

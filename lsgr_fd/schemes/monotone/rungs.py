@@ -1,0 +1,190 @@
+"""One equation's chains on all levels, with its data read."""
+
+import numpy as np
+
+from ...elements.elements import Elements
+from ...kernels.equation import Evaluator
+from ...support.parallel import gathered
+from ..coupling.landings import Landings
+from ..coupling.links import Formula, LinkKernels, Links
+from ..model import Model
+from ..obstacles import Obstacles
+from ..sides.boundary import Boundary
+from .actions import ActionKernels, Actions
+from .aims import Aims
+from .chain import Chain
+from .given import Given
+from .hamiltonian.base import ChainKernels, Searched
+from .hamiltonian.by_rule import ByRule
+from .hamiltonian.lax_friedrichs import LaxFriedrichs
+from .jets import Excesses, Jets
+from .levels import Level, Walls
+from .sites import Sites, Survey, binding
+
+
+class Rungs:
+    """The chains of the regime j of some number. Every method is collective.
+
+    Attributes
+    ----------
+    chains
+        Those that have been needed since the data were read, from the finest down.
+    """
+
+    def __init__(
+        self, model: Model, elements: Elements, regime: tuple[int, int]
+    ) -> None:
+        self.model, self.kernels, self.elements = (
+            model,
+            model.compiled(ChainKernels),
+            elements,
+        )
+        self.equation, self._regime = model.equation, regime
+        self.boundary = Boundary.of(model.kernels, elements, 1)
+        self.walls = Walls(elements, self.boundary)
+        self._β = np.zeros(0)
+        self._landings: dict[int, Landings] = {}
+        self.chains: list[Chain] = []
+        self._read()
+
+    def read(self) -> None:
+        """Read the present values of the problem's data."""
+        self.boundary = self.boundary.reread()
+        self._read()
+
+    def _read(self) -> None:
+        elements, equation = self.elements, self.model.equation
+        conditions = self.walls.conditions(self.boundary)
+        self._earlier = self.chains
+        if not np.array_equal(conditions[:, 2:], self._β):
+            self._β, self._earlier, self._landings = conditions[:, 2:], [], {}
+            self._finest = self._bare = Level.finest(elements, self.walls, self._β)
+            self._bare_excesses = Excesses(self._bare.stencils)
+            self.survey = Survey(equation, elements, self._finest)
+        self.aims = (
+            Aims(self.model.kernels, elements, self._bare) if equation.targets else None
+        )
+        placed = self._finest.stencils.targets
+        if self.aims and not (
+            placed and all(map(np.array_equal, placed, self.aims.targets))
+        ):
+            self._finest, self._earlier = self._bare.with_targets(self.aims.targets), []
+        self._evaluators = self.evaluators()
+        self.obstacles = None
+        if equation.obstacles:
+            self.obstacles = Obstacles(self.model.kernels, elements, self.boundary)
+        self.chains = []
+        self._add(self._finest, self.survey.sites(), self._given(conditions[:, :2]))
+
+    def evaluators(self) -> dict[str, Evaluator]:
+        """Return the kernels at the sites, with the data's present values."""
+        weights = (
+            self.model.compiled(LinkKernels).weights
+            if self.equation.coupling.links
+            else None
+        )
+        return self.kernels.read(self.survey.points, weights)
+
+    def _given(self, conditions: np.ndarray) -> Given:
+        elements, boundary, jet = self.elements, self.boundary, self.model.equation.jet
+        own, paces = np.zeros((len(boundary.counts), 5)), np.zeros(2)
+        own[boundary.nodes, 0], own[boundary.nodes, 1] = 1, boundary.values
+        if jet.euler:
+            paces[:] = float(jet.rate_slope), float(jet.euler.pace)
+            past = jet.history, *jet.euler[1:]
+            if jet.history.ufl_element().degree() == elements.degree:
+                own[:, 2:] = np.transpose([f.dat.data_ro for f in past])
+            else:
+                own[:, 2:] = elements.at_nodes(past, "initial")
+        rows = gathered(elements.comm, own)
+        obstacles = None
+        if self.obstacles:
+            own = binding(self.obstacles, self.equation, elements, self._finest)
+            obstacles = gathered(elements.comm, own)
+        return Given(
+            rows[:, 0] > 0,
+            rows[:, 1],
+            obstacles,
+            paces,
+            rows[:, 2:],
+            conditions,
+            self.aims.values if self.aims else np.zeros(0),
+        )
+
+    def moves_on(
+        self, level: Level, depth: int, earlier: Links | None = None
+    ) -> tuple[Links | None, Actions | None]:
+        """Return the links and the actions on a level, for the data as they are."""
+        coupling, nodes, links, actions = (
+            self.equation.coupling,
+            self.elements.nodes,
+            None,
+            None,
+        )
+        if not (coupling.links or coupling.actions):
+            return None, None
+        rows = level.nodes[level.own] - self._finest.own.start
+        landings = self._landings.setdefault(
+            depth, Landings(level.stencils.web, level.nodes, self.walls)
+        )
+        if coupling.links:
+            linking = self.model.compiled(LinkKernels)
+            formulas = {k: f.of_nodes(rows) for k, f in linking.read(nodes).items()}
+            links = Links(
+                linking,
+                formulas,
+                level.own,
+                self._regime,
+                landings,
+                self.boundary,
+                None,
+                earlier,
+            )
+        if coupling.actions:
+            kernels = self.model.compiled(ActionKernels)
+            read = [
+                Formula.at(kernel, nodes).of_nodes(rows) for kernel in kernels.kernels
+            ]
+            actions = Actions(
+                kernels, read, level, self._regime, landings, self.boundary
+            )
+        return links, actions
+
+    def _add(self, level: Level, sites: Sites, given: Given) -> None:
+        equation, depth = self.equation, len(self.chains)
+        earlier = self._earlier[depth] if depth < len(self._earlier) else None
+        kind = (
+            Searched
+            if equation.operator
+            else ByRule
+            if equation.feedback
+            else LaxFriedrichs
+        )
+        hamiltonian = kind(
+            self.kernels,
+            self._evaluators,
+            level,
+            sites,
+            earlier.hamiltonian if earlier else None,
+        )
+        excesses = earlier.excesses if earlier else Excesses(level.stencils)
+        moves = self.moves_on(level, depth, earlier.links if earlier else None)
+        self.chains.append(Chain(level, hamiltonian, excesses, given, *moves))
+
+    def blind_to_targets(self, jets: Jets) -> Jets:
+        """Return the finest level's jets, with no difference cut short at a target."""
+        if not self.aims:
+            return jets
+        exits = jets.exits[: self._bare.stencils.frames.exits.shape[0]]
+        return Jets(self._bare, self._bare_excesses, jets.u, None, exits)
+
+    def descend(self) -> None:
+        """Add the next coarser chain."""
+        level = (chain := self.chains[-1]).level
+        assert level.link
+        kept = level.link.kept[level.below.own] - level.own.start
+        self._add(
+            level.below,
+            chain.hamiltonian.sites.of_nodes(kept),
+            chain.given.coarsened(level),
+        )

@@ -1,0 +1,270 @@
+"""The Markov chain as a scheme."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import ClassVar, Self
+
+import numpy as np
+from firedrake import Function
+from firedrake.petsc import PETSc
+
+from ...diagnostics import warnings
+from ...diagnostics.theory import Theory
+from ...elements.elements import Elements
+from ...elements.planes import Planes
+from ...geometry.cells import lagrange
+from ...geometry.fields import columns, function_of, with_halos
+from ...kernels.equation import Evaluator
+from ...problems.equation import Equation
+from ...results.failure import ConvergenceError, held_back
+from ...results.regimes import joined
+from ...results.solution import Solution
+from ...solvers.choices import Choices
+from ...solvers.newton import Outcome
+from ...support.parallel import anywhere, gathered, largest, total
+from ..coupling.round_trips import check_round_trips
+from ..failure import of_the_iteration, of_the_solver
+from ..model import Model
+from ..scheme import Guess, Result
+from ..stage import Stage
+from . import checks
+from .error import OF_FINER, between_nodes, by_coarser_level, with_kinks
+from .ladder import Ladder
+from .network import Iterate
+from .solutions import solution_in
+
+
+class MonotoneScheme:
+    """Howard's policy iteration on a controlled Markov chain; see `Scheme`."""
+
+    name: ClassVar[str] = "monotone"
+
+    def __init__(self, model: Model, elements: Elements, choices: Choices) -> None:
+        self.model, self.equation = model, model.equation
+        self.elements, self.choices = elements, choices
+        self.ladder = Ladder(model, elements, choices)
+
+    @staticmethod
+    def serves(model: Model, elements: Elements) -> bool:
+        """Return whether the chain is monotone for an equation."""
+        return not checks.unserved(model, elements)
+
+    @classmethod
+    def of(cls, model: Model, elements: Elements, choices: Choices) -> Self:
+        """Return the scheme, with the data's present values read and checked."""
+        model.check(elements)
+        if reason := checks.unserved(model, elements):
+            remedy = 'Use method="auto"'
+            if targets := model.equation.targets:
+                remedy = f"Only it serves `{targets[0].name}`, so mesh round the target"
+            raise ValueError(
+                f'`method="monotone"` cannot serve this problem: {reason}. {remedy}.'
+            )
+        return cls(model, elements, choices)
+
+    @staticmethod
+    def refuses(equation: Equation) -> str | None:
+        """Return no keyword: the chain serves them all."""
+        return None
+
+    def read(self) -> None:
+        """Read and check the present values of the problem's data."""
+        self.model.check(self.elements)
+        self.ladder.read()
+
+    @property
+    def snes(self) -> PETSc.SNES:
+        """PETSc's nonlinear solver on the finest level."""
+        newton, network = self.ladder.newton(), self.ladder.networks[0]
+        if newton.snes is None:
+            newton.set_up(network.start(network.zero(), 0, False))
+        return newton.snes
+
+    def release(self) -> None:
+        """Free the matrices now."""
+        self.ladder.release()
+
+    def solve(self, guess: Guess | None, draft: bool = False) -> "Valued":
+        """Return the result for the data last read, or raise `ConvergenceError`."""
+        ladder, network = self.ladder, self.ladder.networks[0]
+        u, constant = network.zero(), 0.0
+        if guess:
+            u, constant = self.values_of(guess.z), guess.stage.constant
+        elif any(member.is_recursive for member in self.equation.members):
+            u = checks.defined_start(network)
+        checks.check_anchor(ladder, u)
+        outcomes = []
+        if guess and not self.equation.steady:
+            # The last step is a better guess than any coarser level.
+            outcomes = [ladder.run(network.start(u, constant, ladder.corrected))]
+        elif guess and checks.may_have_other_roots(ladder, u):
+            # A coarser level may lack the root that the guess is near.
+            outcomes = [ladder.settle(0, u, constant, near=False)]
+        if not (outcomes and outcomes[0].converged):
+            outcomes = ladder.climb(u, constant)
+        outcome, newton = outcomes[0], ladder.newton()
+        undefined = next(filter(None, map(checks.undefined, outcome.at.parts)), None)
+        if undefined or not outcome.converged:
+            why = (
+                undefined
+                or of_the_solver(outcome, newton)
+                or of_the_iteration(outcome, newton)
+            )
+            error = ConvergenceError(
+                f"The solve failed after {len(outcome.history) - 1} steps. {why} See "
+                "this error's `solution` and `history`.",
+                self.solution_of(outcome),
+                outcome.history,
+            )
+            raise held_back(error) if newton.was_held_back(outcome) else error
+        for part in outcome.at.parts:
+            checks.check_confinement(part)
+        if any(action.regime is None for action in self.equation.coupling.actions):
+            check_round_trips(outcome.at)
+        nodal = None
+        if len(outcomes) > 1 and outcomes[1].converged:
+            nodal = by_coarser_level(outcome.at, outcomes[1].at)
+        return self.result(outcome, guess, nodal)
+
+    def finds_a_kink(self, z: np.ndarray) -> bool:
+        """Return whether an iterate has a kink that no noise smooths."""
+        return checks.has_a_bare_kink(self.ladder, self.values_of(z))
+
+    def values_of(self, z: np.ndarray) -> np.ndarray:
+        """Return the u of a guess by (node, regime)."""
+        return gathered(self.elements.comm, z[:, : len(self.ladder.members)])
+
+    def result(
+        self, outcome: Outcome, start: Guess | None, nodal: np.ndarray | None
+    ) -> "Valued":
+        """Return the result of a run that converged."""
+        solution = self.solution_of(outcome)
+        z = np.hstack([columns(solution.u), columns(solution.g)])
+        guess = Guess(z, Stage(constant=outcome.at.constant))
+        return Valued(self, solution, guess, start, outcome, nodal)
+
+    def solution_of(self, outcome: Outcome[Iterate]) -> Solution:
+        """Return a run's last iterate as a `Solution`."""
+        at, elements, mean = outcome.at, self.elements, 0.0
+        if self.equation.ergodic:
+            mean = total(
+                elements.comm,
+                elements.mean_weights @ at.u[at.network.level.own].mean(axis=1),
+            )
+        parts = [
+            solution_in(*pair, mean)
+            for pair in zip(self.ladder.members, at.parts, strict=True)
+        ]
+        return joined(parts, outcome.history, bool(self.equation.regimes))
+
+
+@dataclass(frozen=True, eq=False)
+class Valued(Result):
+    """The value of the chain; `nodal` is its error at the nodes, if that is known."""
+
+    scheme: MonotoneScheme
+    outcome: Outcome[Iterate]
+    nodal: np.ndarray | None
+
+    def kinks(self) -> Function:
+        """Return the size of the error between the nodes."""
+        members, parts = self.scheme.ladder.members, self.outcome.at.parts
+        sizes = np.column_stack([*map(between_nodes, members, parts)])
+        return function_of(self.solution.u.function_space(), sizes)
+
+    def error_finder(self) -> Callable[[], Function]:
+        """Return what estimates u* − u, from the level below or else from one above."""
+        model, kinks, cells = (
+            self.scheme.model,
+            self.kinks(),
+            self.scheme.elements.cells,
+        )
+        if self.nodal is not None:
+            return partial(
+                with_kinks,
+                function_of(kinks.function_space(), self.nodal),
+                kinks,
+                cells,
+            )
+        pair = self.solution.u.copy(deepcopy=True), self.solution.g.copy(deepcopy=True)
+
+        def by_finer_level() -> Function:
+            finer = Elements(cells.mesh, 2 * pair[0].ufl_element().degree())
+            scheme, z = (
+                MonotoneScheme(model, finer, Choices({})),
+                finer.at_nodes(pair, "u"),
+            )
+            u = z[:, : len(model.members)]
+            try:
+                gap = columns(scheme.solve(Guess(z)).solution.u) - u
+            except (ConvergenceError, ValueError):
+                gap = np.nan * u
+            scheme.release()
+            V = lagrange(cells.mesh, finer.degree, kinks.ufl_shape)
+            return with_kinks(function_of(V, OF_FINER * gap), kinks, cells)
+
+        return by_finer_level
+
+    def _theory(self, j: int) -> Theory:
+        """Return a regime's planes at the solution."""
+        elements, member = self.scheme.elements, self.scheme.ladder.members[j]
+        assert self.guess
+        state = elements.state(
+            with_halos(elements.V, elements.regimes(self.guess.z)[j]), 1
+        )
+        kernel, boundary = member.model.kernels.tangent, member.boundary
+        tangent = Evaluator(member.equation, kernel, elements.points, elements.h)(state)
+        return Theory(
+            Planes(member.equation, elements, state, tangent),
+            boundary.rim,
+            boundary.feeds,
+        )
+
+    def doubts(self) -> Iterator[str]:
+        """Yield the warnings about the equation."""
+        scheme, at, growing = self.scheme, self.outcome.at, []
+        for j, (member, part) in enumerate(
+            zip(scheme.ladder.members, at.parts, strict=True)
+        ):
+            if not member.equation.operator:
+                yield from warnings.doubts_of_the_equation(self._theory(j))
+            if missed := checks.missed_spot(part):
+                yield missed
+            if (
+                anywhere(scheme.elements.comm, part.waiting.discount < 0)
+                or member.boundary.feeds
+            ):
+                growing.append(j)
+        if growing and scheme.equation.steady and not checks.has_maximum_principle(at):
+            yield warnings.no_maximum_principle(self._theory(growing[0]))
+
+    def cause(self, where: np.ndarray) -> str:
+        """Say why the error may be large at this point."""
+        errors, comm = abs(columns(self.solution.u_error)), self.scheme.elements.comm
+        regime = int(np.argmax([largest(comm, error) for error in errors.T]))
+        known = warnings.cause(self._theory(regime), where, pollutes=False)
+        return known or "the mesh does not resolve a kink, a layer or a jump of u there"
+
+    @property
+    def least_size(self) -> float:
+        """A size of u that the equation or the start implies, even if u is zero."""
+        at, comm = self.outcome.at, self.scheme.elements.comm
+        start = abs(self.start.z[:, 0]) if self.start else 0.0
+        # What the sources would make of u while the chain crosses the domain.
+        steps = at.network.level.stencils.web.spacing**-1
+        values = np.column_stack([part.rows.moves.value for part in at.parts])
+        sources = (
+            abs(values) * (at.column("contact") != 0) + abs(at.constant)
+        ) / at.column("scale")
+        return max(largest(comm, start), steps * -largest(comm, -sources))
+
+    @property
+    def round_off(self) -> float:
+        """The η² that rounding alone would cause."""
+        at = self.outcome.at
+        stencils = at.network.level.stencils
+        noise = (
+            np.finfo(float).eps * abs(at.u).max() * abs(stencils.duals).sum(axis=(1, 2))
+        )
+        return float(noise**2 @ stencils.volumes)

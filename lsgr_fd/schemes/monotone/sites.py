@@ -1,0 +1,146 @@
+"""The places at which a chain reads its coefficients.
+
+Data that jump at a node have no value there. So they are read just beside it, in each
+orthant of its frame, and each reading serves the controls that lead into its orthant.
+"""
+
+from dataclasses import dataclass
+from itertools import product
+from typing import Self
+
+import numpy as np
+
+from ...elements.elements import Elements
+from ...elements.planes import generic_mixture
+from ...geometry.points import Points
+from ...kernels.pointwise import Pointwise, shared
+from ...problems.coefficients import may_jump
+from ...problems.control_set import ControlSet
+from ...problems.equation import Equation
+from ...support.parallel import largest
+from ..obstacles import Obstacles
+from .levels import Level
+
+# How far inside the boundary, and into an orthant, data are read; in spacings.
+_INSIDE, _BESIDE = 1e-8, 1e-6
+# Readings differ by a jump if by more than this part of their size. That size is at
+# least this part of the largest, since smooth data may pass through zero.
+_JUMP = 1e-3
+# So many of the controls are enough to see a jump by.
+_FEW_CONTROLS = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Sites:
+    """Some of a set of points, for one level's own nodes.
+
+    Attributes
+    ----------
+    rows, of
+        Their rows among the points, and their nodes, which ascend from 0.
+    shut
+        Whether each slope, by (vector, sense), leads out of the site's orthant.
+    """
+
+    rows: np.ndarray
+    of: np.ndarray
+    shut: np.ndarray
+
+    def of_nodes(self, kept: np.ndarray) -> Self:
+        """Return those of these nodes."""
+        used = np.isin(self.of, kept)
+        of = np.searchsorted(kept, self.of[used])
+        return type(self)(self.rows[used], of, self.shut[used])
+
+
+def _orthants(d: int) -> np.ndarray:
+    return np.array([*product((-1, 1), repeat=d)])
+
+
+def _beside(elements: Elements, level: Level) -> Points:
+    """Return a point in each orthant of each node, or in the nearest one inside."""
+    stencils, own, d = level.stencils, level.own, elements.d
+    web, on_side = stencils.web, stencils.kinds[own] > 0
+    # Unequal parts keep the points off the cells' diagonals.
+    parts = np.where(on_side[:, None], -1, _orthants(d)) * generic_mixture(d)
+    x = (web.x[own, None] + _BESIDE * parts @ stencils.axes[own]).reshape(-1, d)
+    return Points(
+        elements.mesh, x + web.periods * (x < web.x.min(axis=0)), strict=False
+    )
+
+
+def binding(
+    obstacles: Obstacles, equation: Equation, elements: Elements, level: Level
+) -> np.ndarray:
+    """Return the obstacles at the nodes; where one jumps, on its tighter side."""
+    values = obstacles.values
+    if not any(map(may_jump, equation.obstacles.values())):
+        return values
+    around = obstacles.read(_beside(elements, level)).reshape(
+        len(values), 2**elements.d, 2
+    )
+    tighter = np.column_stack([around[..., 0].max(axis=1), around[..., 1].min(axis=1)])
+    size = largest(elements.comm, abs(values[np.isfinite(values)]))
+    with np.errstate(invalid="ignore"):
+        jumps = (tighter - values) * [1, -1] > _JUMP * size
+    return np.where(jumps & (tighter[:, :1] <= tighter[:, 1:]), tighter, values)
+
+
+class Survey:
+    """The points beside this rank's nodes. Every method is collective."""
+
+    def __init__(self, equation: Equation, elements: Elements, level: Level) -> None:
+        stencils, d, own = level.stencils, elements.d, level.own
+        web, axes, on_side = stencils.web, stencils.axes[own], stencils.kinds[own] > 0
+        self._equation, self._comm, self._on_side = equation, elements.comm, on_side
+        self._kernel = None
+        if not may_jump(equation.written_residual):
+            x = web.x[own] - _INSIDE * np.einsum("pk,pki->pi", on_side, axes)
+            self.points = Points(elements.mesh, x, elements.V, strict=False)
+            return
+        jet = equation.jet
+        self._kernel = Pointwise([equation.written_residual], [jet.state, jet.alpha])
+        self._signs, self.points = _orthants(d), _beside(elements, level)
+
+    def sites(self) -> Sites:
+        """Return one for each node, or for each orthant where the data jump."""
+        count, d = self._on_side.shape
+        if self._kernel is None:
+            every = np.arange(count)
+            return Sites(every, every, np.zeros((count, 2 * d), bool))
+        inside = np.logical_not(self._on_side @ (self._signs > 0).T)
+        jumps = self._jumps(self._kernel)
+        inside[~jumps, 1:] = False
+        of, orthant = np.nonzero(inside)
+        signs = self._signs[orthant] * (jumps[:, None] & ~self._on_side)[of]
+        shut = np.stack([signs < 0, signs > 0], axis=2).reshape(-1, 2 * d)
+        return Sites(np.flatnonzero(inside), of, shut)
+
+    def _jumps(self, kernel: Pointwise) -> np.ndarray:
+        count, d = self._on_side.shape
+        controls, fields = self._equation.controls, kernel.fields(self.points)
+        grid = ControlSet(controls).grid() if controls else np.zeros((1, 1))
+        if controls and len(grid) > _FEW_CONTROLS:
+            grid = ControlSet(controls).grid()[1 :: len(grid) // _FEW_CONTROLS]
+        # f, c, b and A each have their own units, so each is read alone.
+        states = np.zeros((4, 1 + d + d * d))
+        for state, part in zip(
+            states[1:], np.split(np.arange(len(states.T)), [1, 1 + d]), strict=True
+        ):
+            state[part] = generic_mixture(len(part))
+        jumps = np.zeros(count, bool)
+        for alpha in grid:
+            N = [
+                kernel.run(self.points.x, fields, shared(s), shared(alpha))
+                for s in states
+            ]
+            for values in (N[0], *(other - N[0] for other in N[1:])):
+                values = (
+                    np.nan_to_num(values, posinf=0, neginf=0)
+                    .reshape(count, 2**d)
+                    .T.copy()
+                )
+                size = abs(values).max(axis=0)
+                size = np.maximum(size, _JUMP * largest(self._comm, size))
+                jumps |= np.ptp(values, axis=0) > _JUMP * size
+        return jumps

@@ -1,0 +1,109 @@
+"""Obstacles as bounds on the nodes of u."""
+
+from functools import cached_property
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from ..elements.elements import Elements
+from ..geometry.cells import tabulate
+from ..geometry.fields import by_cell
+from ..geometry.points import Points
+from ..kernels.equation import Kernels
+from ..support.parallel import largest, refuse
+from .sides.boundary import Boundary
+
+_NAMES = ("lower_obstacle", "upper_obstacle")
+_SIGNS = np.array([-1, 1])
+# Data that agree to this part of their size are equal, as a user wrote them.
+_EQUAL = 1e-9
+# u touches an obstacle if round-off alone parts them.
+_TOUCHES = 1e-13
+# A cell is in contact if clearly more than half of it is.
+_MOST = 0.51
+
+
+class Obstacles:
+    """An equation's obstacles, as they were when this was made; collective.
+
+    Attributes
+    ----------
+    values
+        The lower and the upper obstacle at each node; infinite if there is none.
+    """
+
+    def __init__(
+        self, kernels: Kernels, elements: Elements, boundary: Boundary
+    ) -> None:
+        self._kernels, self._elements, self._given = kernels, elements, boundary.nodes
+        self.values = values = self.read(elements.nodes)
+        nodes, data = boundary.nodes, boundary.values
+        finite = np.append(values[np.isfinite(values)], data)
+        slack = _EQUAL * max(largest(elements.comm, abs(finite)), 0)
+        for name, sign, side in zip(_NAMES, _SIGNS, values.T, strict=True):
+            self._refuse(
+                ~(sign * side > -np.inf),
+                f"`{name}` is NaN or infinite at {{}}. Give finite values.",
+            )
+            beyond = np.zeros(len(side))
+            beyond[nodes] = np.maximum(sign * (data - side[nodes]) - slack, 0)
+            self._refuse(
+                beyond,
+                f"`{name}` is {'above' if sign < 0 else 'below'} the `dirichlet` data "
+                "at {}, so no u meets both. Change one of them; with no boundary "
+                "condition given, the data are 0.",
+            )
+        self._refuse(
+            np.maximum(values[:, 0] - values[:, 1] - slack, 0),
+            "`lower_obstacle` is above `upper_obstacle` at {}, so no u lies between "
+            "them. Give obstacles that do not cross.",
+        )
+        values[:, 1] = values.max(axis=1)
+
+    def _refuse(self, scores: np.ndarray, message: str) -> None:
+        refuse(self._elements.comm, scores, self._elements.nodes.x, message)
+
+    def read(self, points: Points) -> np.ndarray:
+        """Return the lower and the upper obstacle at the points, as they are now."""
+        values = np.tile(np.inf * _SIGNS, (len(points.x), 1))
+        for name, obstacle in self._kernels.equation.obstacles.items():
+            kernel = self._kernels.data([obstacle], name)
+            values[:, _NAMES.index(name)] = kernel(points)[:, 0]
+        return values
+
+    def bounds(self, enforced: bool) -> tuple[np.ndarray, np.ndarray]:
+        """Return the least and the largest (u, g) for SNESVI."""
+        ends = [self._elements.zero() + sign * PETSc.INFINITY for sign in _SIGNS]
+        for end, side in zip(ends, self.values.T, strict=True):
+            held = np.isfinite(side) & enforced
+            held[self._given] = False
+            end[held, 0] = side[held]
+        return ends[0], ends[1]
+
+    def clip(self, z: np.ndarray) -> np.ndarray:
+        """Return the iterate with u between the obstacles."""
+        z = z.copy()
+        z[:, 0] = np.clip(z[:, 0], *self.values.T)
+        return z
+
+    @cached_property
+    def _at_points(self) -> np.ndarray:
+        return self.read(self._elements.points)
+
+    def excess(self, u: np.ndarray) -> np.ndarray:
+        """Return how far u, at the quadrature points, is beyond the obstacles."""
+        return u - np.clip(u, *self._at_points.T)
+
+    def contact(self, u: np.ndarray) -> np.ndarray:
+        """Return −1 or 1 for the cells in which most of the nodal u touches one."""
+        elements, V = self._elements, self._elements.V
+        touches = abs(u[:, None] - self.values) <= _TOUCHES * largest(
+            elements.comm, abs(u)
+        )
+        signs = np.where(touches[:, 0], -1.0, touches[:, 1])
+        # A node counts for its basis function's integral. For the vertices of P2 that
+        # is not positive, and they may hover just off the obstacle.
+        X, weights = elements.cells.rule(2 * elements.degree)
+        shares = np.maximum(weights @ tabulate(V, X), 0)
+        mean = by_cell(V, signs) @ shares / shares.sum()
+        return np.sign(mean) * (abs(mean) > _MOST)

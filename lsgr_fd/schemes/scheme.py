@@ -1,0 +1,135 @@
+"""All that a driver sees of a scheme: a guess goes in, and a result comes out."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import ClassVar, Protocol, Self
+
+import numpy as np
+from firedrake import Function
+from firedrake.petsc import PETSc
+
+from ..diagnostics.theory import range_of
+from ..elements.elements import Elements
+from ..problems.equation import Equation
+from ..results.solution import Solution
+from ..solvers.choices import Choices
+from ..solvers.newton import Outcome
+from .stage import Stage
+
+
+@dataclass(frozen=True, eq=False)
+class Guess:
+    """Where a solve starts. Any scheme on the same `Elements` can take it.
+
+    Attributes
+    ----------
+    z
+        The rows (u, g) at this rank's nodes; with regimes, every u and then every g.
+    stage
+        The stage that a solve ended on, if that is where z comes from.
+    draft
+        That solve's outcome, if it stopped short and is to be carried on.
+    """
+
+    z: np.ndarray
+    stage: Stage = Stage()
+    draft: Outcome | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Result(ABC):
+    """A solution, with what its scheme can say about it. Every member is collective.
+
+    Attributes
+    ----------
+    guess
+        The start of a later solve, if this one makes a good one.
+    start
+        The guess that it was found from; None if it was found without, or despite, one.
+    """
+
+    scheme: "Scheme"
+    solution: Solution
+    guess: Guess | None
+    start: Guess | None
+
+    @abstractmethod
+    def error_finder(self) -> Callable[[], Function]:
+        """Return what estimates u* − u, for the data as they are when it is called.
+
+        It holds none of the scheme's large arrays.
+        """
+
+    @abstractmethod
+    def doubts(self) -> Iterator[str]:
+        """Yield the warnings that are not about the size of the error."""
+
+    def error_bound(self) -> float:
+        """Return a bound on the error over the range of u, if the theory gives one."""
+        return math.inf
+
+    def cause(self, where: np.ndarray) -> str:
+        """Say why the error may be large at this point."""
+        return "the mesh does not resolve the solution there, or the data jump"
+
+    def may_miss_a_root(self, guess: Guess) -> bool:
+        """Return whether the equation may have another solution, nearer to a guess."""
+        return False
+
+    def descended_from(self, guess: Guess | None) -> Self:
+        """Return it as found from a guess, if it was found from what that led to."""
+        return replace(self, start=guess) if self.start else self
+
+    @property
+    def is_draft(self) -> bool:
+        """Whether the iteration stopped short, and `guess` carries it on."""
+        return bool(self.guess and self.guess.draft)
+
+    @property
+    def allows_drafts(self) -> bool:
+        """Whether η is known to follow the error."""
+        return False
+
+    @property
+    def round_off(self) -> float:
+        """The η² that rounding alone would cause."""
+        return 0.0
+
+    @property
+    def least_size(self) -> float:
+        """A size of u that the equation or the start implies, even if u is zero."""
+        return 0.0
+
+    def range(self, widest: float = 0) -> float:
+        """Return what the error of u is measured against; see `range_of`."""
+        return range_of(self.solution.u, self.least_size, widest)
+
+
+class Scheme(Protocol):
+    """A way to solve one problem on one mesh. Every method is collective."""
+
+    name: ClassVar[str]
+    elements: Elements
+    choices: Choices
+
+    @staticmethod
+    def refuses(equation: Equation) -> str | None:
+        """Return a keyword of the problem that the scheme cannot serve."""
+
+    def read(self) -> None:
+        """Read and check the present values of the problem's data."""
+
+    def solve(self, guess: Guess | None, draft: bool = False) -> Result:
+        """Return the result for the data last read, or raise `ConvergenceError`.
+
+        A `draft` need only be good enough to refine the mesh by.
+        """
+
+    @property
+    def snes(self) -> PETSc.SNES:
+        """PETSc's nonlinear solver on this mesh."""
+
+    def release(self) -> None:
+        """Free the matrices now; Python's collector does not see how large they are."""

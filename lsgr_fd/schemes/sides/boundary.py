@@ -1,0 +1,84 @@
+"""The whole boundary: a side for each patch, and the values that they prescribe."""
+
+from collections.abc import Mapping, Sequence
+from typing import Self
+
+import numpy as np
+
+from ...elements.elements import Elements
+from ...elements.rim import Rim
+from ...kernels.equation import Kernels
+from .confined import ConfinedSide
+from .dirichlet import DirichletSide
+from .oblique import NeumannSide, RobinSide
+from .side import Side
+
+SIDES: Mapping[str, type[Side]] = {
+    "dirichlet": DirichletSide,
+    "neumann": NeumannSide,
+    "robin": RobinSide,
+    "confined": ConfinedSide,
+}
+"""The class of each keyword that gives a condition."""
+
+
+class Boundary:
+    """The conditions, with their data as they were when it was made; collective.
+
+    Attributes
+    ----------
+    held
+        Whether u is given at each node, with the halos.
+    counts
+        The number of sides that give it, at each of this rank's own nodes.
+    nodes, values
+        Those own nodes at which it is given, and its values there.
+    """
+
+    def __init__(self, elements: Elements, rim: Rim, sides: Sequence[Side]) -> None:
+        self._elements, self.rim, self.sides = elements, rim, sides
+        numbers = elements.V.node_set
+        self.held = np.zeros(numbers.total_size, dtype=bool)
+        sums, self.counts = np.zeros((2, numbers.size))
+        for nodes, values in filter(None, (side.prescribed for side in sides)):
+            self.held[nodes] = True
+            sums[own := nodes[nodes < numbers.size]] += values
+            self.counts[own] += 1
+        # Where data jump from one side to the next, the mean pollutes u least.
+        self.nodes = np.flatnonzero(self.counts)
+        self.values = sums[self.nodes] / self.counts[self.nodes]
+
+    @classmethod
+    def of(
+        cls,
+        kernels: Kernels,
+        elements: Elements,
+        degree: int,
+        kinds: Mapping[str, type[Side]] = SIDES,
+    ) -> Self:
+        """Return an equation's boundary, with a rule of this degree."""
+        rim = Rim(kernels.equation, elements, degree)
+        sides = [kinds[patch.given.kind](patch, rim, kernels) for patch in rim.patches]
+        return cls(elements, rim, sides)
+
+    def reread(self) -> Self:
+        """Return it with the data's present values."""
+        return type(self)(
+            self._elements, self.rim, [side.reread() for side in self.sides]
+        )
+
+    @property
+    def anchors(self) -> bool:
+        """Whether a condition fixes the constant in u."""
+        return any(side.anchors for side in self.sides)
+
+    @property
+    def feeds(self) -> bool:
+        """Whether a condition makes u grow with u."""
+        return any(side.feeds for side in self.sides)
+
+    def prescribe(self, z: np.ndarray) -> np.ndarray:
+        """Return the iterate with the given values of u."""
+        z = z.copy()
+        z[self.nodes, 0] = self.values
+        return z

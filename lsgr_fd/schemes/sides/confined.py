@@ -1,0 +1,219 @@
+"""A state constraint: the equation holds on the boundary, with controls that stay."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from ufl import dot
+from ufl.core.expr import Expr
+
+from ...elements.integrals import Integral
+from ...elements.state import linear_parts, state_of_jets
+from ...geometry.corners import facet_vertices
+from ...geometry.hierarchy import vertex_numbers
+from ...geometry.points import Points
+from ...kernels.element import Fields
+from ...kernels.equation import Evaluator
+from ...problems.jet import slices, unpack
+from ...support.parallel import gathered
+from ..weak.interior import Interior
+from .side import Fault, Side, Tested
+
+# The side's equation weighs as much as this many layers of nodes inside. With less, the
+# state leaks out; more adds nothing but stiffness.
+_LAYERS = 3
+# An outward drift, or noise, below this part of the typical one is round-off.
+_NO_DRIFT, _NO_NOISE = 1e-8, 1e-9
+# Noise that carries the state this part of the domain against the drift defeats it.
+DEEPEST_LAYER = 0.1
+# The multiplier μ is sought between 10 to ± this power, to five digits.
+_DECADES, _BISECTIONS = 30.0, 24
+# For up to so few points a call costs more than its searches, and makes several cuts.
+_FEW, _AT_ONCE = 20, 3
+
+STUCK = (
+    "`confined` cannot hold at {}: the drift points out of the domain there, for every "
+    "control. Widen the control set, or reflect the state with `neumann=0`."
+)
+NOISY = (
+    "`confined` cannot hold at {}: noise carries the state across the boundary there, "
+    "and the drift is too weak to stop it. Reflect the state with `neumann=0`, or give "
+    "`dirichlet` data."
+)
+
+
+class _Weights(NamedTuple):
+    """The factor of N, and the parts of the flux along the side.
+
+    The flux is `of_Du` ∇u + `of_g` g + `upwind` N.
+    """
+
+    of_N: np.ndarray
+    of_Du: np.ndarray
+    of_g: np.ndarray
+    upwind: np.ndarray
+
+
+def _held(z: Fields, v: Fields, load: int, *data: Expr) -> Expr:
+    """Return flux·∇v − wNv, given the planes of wN at z = 0, and the flux's parts."""
+    planes, of_Du, of_g, upwind, θ = data
+    wN = linear_parts(z, planes, θ).N + planes[0] * load
+    flux = dot(of_Du, z.Du) + dot(of_g, z.g) + upwind * wN
+    return dot(flux, v.Du) - wN * v.u
+
+
+class ConfinedSide(Side):
+    """The term −3 (h + n·An / speed) γ N v, with the controls cut down to b·n ≤ 0."""
+
+    is_squared = False
+
+    def _read(self) -> None:
+        # New weights are fitted at the state that the last step has just tried.
+        self._last: tuple[np.ndarray, tuple[np.ndarray, ...]] | None = None
+
+    def squared_term(self, jets: np.ndarray) -> np.ndarray:
+        """Refuse: E has no term for this."""
+        raise ValueError('`confined` needs the weak form. Use method="auto".')
+
+    def tested_term(
+        self, jets: np.ndarray, interior: Interior, held: Any, refit: bool
+    ) -> Tested:
+        """Return the weak form's term."""
+        n, upwinding, equation = self.patch.normals, interior.upwinding, self.equation
+        state = state_of_jets(jets, equation.theta)
+        width = np.sqrt(np.einsum("pi,ij,pj->p", n, upwinding.metric.extent, n))
+        speed = upwinding.speed * width
+        if self._last is None or not np.array_equal(self._last[0], state):
+            self._last = state, restrict(self.evaluate, state, n, _NO_DRIFT * speed)
+        tangent, stuck = self._last[1][0].copy(), self._last[1][2]
+        most = DEEPEST_LAYER * speed * width + _NO_NOISE * upwinding.diffusion
+        noisy = Fault(self._across(tangent) > most, NOISY, equation.affine_residual)
+        weights = self._fitted(tangent, state, interior, width) if refit else held
+        # Added diffusion would carry the state across, and leave no condition here.
+        planes = interior.adjusted(tangent, state, diffuse=False)
+        planes[:, 0] -= np.einsum("pi,pi->p", planes[:, 1:], state)
+        of_N, *flux = weights
+        region, θ = self.patch.region, np.array([equation.theta], float)
+        integral = Integral(region, _held, [of_N[:, None] * planes, *flux], θ)
+        unit = of_N[:, None] * np.eye(planes.shape[1])[0]
+        source = Integral(region, _held, [unit, *flux], θ)
+        return Tested(
+            integral,
+            [integral.fields[0][:, 1:]],
+            weights,
+            [Fault(stuck, STUCK), noisy],
+            source,
+        )
+
+    def _across(self, tangent: np.ndarray) -> np.ndarray:
+        n = self.patch.normals
+        return np.einsum("pi,pij,pj->p", n, unpack(tangent, self.d)[0], n)
+
+    def _fitted(
+        self,
+        tangent: np.ndarray,
+        state: np.ndarray,
+        interior: Interior,
+        width: np.ndarray,
+    ) -> _Weights:
+        """Weigh the equation, and upwind and ease it along the side as it is inside.
+
+        A's own part of S is left out, since at the ends of a side it would need data.
+        """
+        patch, upwinding, stage = self.patch, interior.upwinding, interior.stage
+        inside = interior.adjusted(tangent.copy(), state)
+        noise, speed = self._across(inside), upwinding.speed * width
+        layer = np.divide(noise, speed, out=0 * noise, where=speed > 0)
+        # With no control to cut down and no noise across, nothing need be imposed.
+        depth = patch.depth * (not self.equation.affine_residual)
+        γ = upwinding(inside, patch.cell).γ
+        of_N = _LAYERS * (depth + np.minimum(layer, width)) * γ
+
+        n, E, weight = patch.normals, upwinding.metric.extent, of_N[:, None, None]
+        _, upwind, S, _ = upwinding(tangent, patch.cell)
+        across = n @ E / np.einsum("pi,ij,pj->p", n, E, n)[:, None]
+        along = np.eye(self.d) - across[:, :, None] * n[:, None]
+        S = weight * along @ (S - unpack(tangent, self.d)[0]) @ along.swapaxes(1, 2)
+        E = weight * along @ E @ along.swapaxes(1, 2)
+        upwind = (along @ upwind[..., None])[..., 0]
+        return _Weights(of_N, S + stage.viscosity * E, -S, upwind)
+
+    def restrict_policy(self, X: np.ndarray, state: np.ndarray) -> np.ndarray:
+        """Shift p at the vertices on this boundary, so that the best control stays."""
+        patch, equation = self.patch, self.equation
+        cells, facets, mesh = patch.elements.cells, patch.facets, patch.elements.mesh
+        normals = facets.frames(cells.vertices[facets.corners])[1][patch.mask]
+        numbers = gathered(self.comm, facet_vertices(facets)[patch.mask].ravel())
+        numbers, which = np.unique(numbers, return_inverse=True)
+        sums = np.zeros((len(numbers), self.d))
+        np.add.at(sums, which, gathered(self.comm, normals.reshape(-1, self.d)))
+        vertex = abs(X[:, None] - cells.vertices).sum(axis=2).argmin(axis=1)
+        own = vertex_numbers(mesh)[:, vertex]
+        cell, node = on = np.nonzero(np.isin(own, numbers))
+        n = sums[numbers.searchsorted(own[on])]
+        points = Points(mesh, cells.points(X)[on])
+        evaluate = Evaluator(equation, self.kernels.tangent, points, cells.sizes[cell])
+        _, shift, stuck = restrict(evaluate, state[on], n, 0)
+        state = state.copy()
+        state[cell, node, slices(self.d)[0]] += shift * ~stuck[:, None]
+        return state
+
+
+def restrict(
+    evaluate: Evaluator,
+    state: np.ndarray,
+    n: np.ndarray,
+    slack: np.ndarray | float,
+) -> tuple[np.ndarray, ...]:
+    """Return the tangent planes of the best controls with b·n ≤ 0.
+
+    By duality that control is the best one of all at the gradient p − μn, for the least
+    μ ≥ 0 at which it stays. This serves every kind of control set, and mixes two
+    controls of a finite one. Also return that change of p, and where no control stays.
+    """
+    found = _restrict(evaluate, state, n, evaluate.equation.sense, slack)
+    if evaluate.equation.operator_name == "F" and (stuck := found[2]).any():
+        # A general F does not say whether it is a supremum or an infimum.
+        for part, other in zip(
+            found, _restrict(evaluate, state, n, -1, slack), strict=True
+        ):
+            part[stuck] = other[stuck]
+    return found
+
+
+def _restrict(
+    evaluate: Evaluator,
+    state: np.ndarray,
+    n: np.ndarray,
+    sense: float,
+    slack: np.ndarray | float,
+) -> tuple[np.ndarray, ...]:
+    def at(rows: np.ndarray, some: Evaluator, μ: np.ndarray) -> np.ndarray:
+        """Return rows of b·n, μ and the plane at the true state."""
+        shifted, d = state[rows], n.shape[1]
+        shifted[:, slices(d)[0]] -= sense * μ[:, None] * n[rows]
+        tangent = some(shifted)
+        outward = np.einsum("pi,pi->p", unpack(tangent, d)[1], n[rows])
+        tangent[:, 0] += sense * μ * outward
+        return np.column_stack([outward, μ, tangent])
+
+    out, slack = at(np.arange(len(n)), evaluate, 0 * n[:, 0]), slack + 0 * n[:, 0]
+    back, stuck = out.copy(), out[:, 0] > slack
+    if len(leaves := np.flatnonzero(stuck)):
+        # Bisect the exponent, because the units are unknown.
+        halvings = _AT_ONCE if len(leaves) <= _FEW else 1
+        tries, low, width = 2**halvings - 1, -_DECADES + 0 * leaves, 2 * _DECADES
+        some = evaluate.at(rows := leaves.repeat(tries))
+        for _ in range(_BISECTIONS // halvings):
+            width /= 1 + tries
+            μ = 10 ** (low[:, None] + width * np.arange(1, 1 + tries))
+            found = at(rows, some, μ.ravel()).reshape(len(leaves), tries, -1)
+            short = (found[..., 0] > slack[leaves, None]).cumprod(axis=1).sum(axis=1)
+            low, some_short, enough = low + width * short, short > 0, short < tries
+            out[leaves[some_short]] = found[some_short, short[some_short] - 1]
+            back[leaves[enough]] = found[enough, short[enough]]
+            stuck[leaves[enough]] = False
+    ahead, behind = out[:, 0], back[:, 0]
+    mixed = (ahead > slack) & (behind < 0)
+    share = np.divide(behind, behind - ahead, out=np.zeros(len(n)), where=mixed)
+    tangent = (back + share[:, None] * (out - back))[:, 2:]
+    return tangent, -sense * back[:, 1:2] * n, stuck

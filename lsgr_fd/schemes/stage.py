@@ -1,0 +1,48 @@
+"""A place on the way from an easy equation to the one that was asked for."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+# Far from the solution, γ would favour controls with almost no diffusion by orders of
+# magnitude. So it starts out dividing by at least this part of the largest diffusion.
+FIRST_FLOOR = 0.1
+
+
+@dataclass(frozen=True, eq=False)
+class Stage:
+    """The parameters of a continuation. The defaults give the true equation.
+
+    Attributes
+    ----------
+    floor, lowerings
+        The least diffusion that least squares' γ divides by, as a part of the largest
+        at each point; and how often it has been lowered.
+    viscosity
+        An added diffusion, in squared extents of the domain.
+    reach
+        The depth, in extents, to which a penalty lets u through the obstacles; 0 if
+        they are bounds.
+    drag
+        A diffusion of the step alone, in speed × spacing, which leaves the solution as
+        it is. Where the drift jumps, a step leaves a kink almost free; this holds it.
+    progress
+        How far transport's densities are from uniform ones, up to 1.
+    constant, discount
+        The λ of an equation N = λ, and the tiny discount by which its matrix is
+        regular.
+    """
+
+    floor: np.ndarray | float = FIRST_FLOOR
+    lowerings: int = 0
+    viscosity: float = 0.0
+    reach: float = 0.0
+    drag: float = 0.0
+    progress: float = 1.0
+    constant: float = 0.0
+    discount: float = 0.0
+
+    @property
+    def eased(self) -> bool:
+        """Whether the equation is an easier one, whose solution is only a guess."""
+        return bool(self.viscosity or self.reach)

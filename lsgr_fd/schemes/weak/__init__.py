@@ -1,0 +1,1 @@
+"""The weak form: Galerkin's method with upwinding."""

@@ -1,0 +1,113 @@
+"""The weak form as a scheme."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+from ...kernels.equation import Kernels
+from ...solvers.newton import Outcome
+from ...solvers.rules import Rules, Tuning, within
+from ...support.parallel import largest
+from ..discretisation import Linearisation
+from ..galerkin import Answer, Galerkin
+from ..model import Model
+from ..reference import Judge
+from ..scheme import Guess, Result
+from .discretisation import Residual, WeakForm
+from .policy_iteration import policy_iteration
+
+# From the chain's answer, a smooth u takes 2 to 5 steps. One that takes more than this
+# has kinks, at which the weak form gains little.
+POLISHING_STEPS = 12
+
+AGREES = 3
+"""An answer agrees with the chain's if it is within this many times that one's
+estimated error, which may be a third of the true one."""
+
+
+class WeakScheme(Galerkin):
+    """Policy iteration on the weak form. It serves every problem.
+
+    Attributes
+    ----------
+    guide
+        Returns another scheme's answer to start from, if there is one.
+    """
+
+    name = "weak"
+    form: WeakForm
+    guide: Callable[[], Result | None] | None = None
+
+    def _from_coarser_levels(self) -> Guess | None:
+        return None if self.guide else super()._from_coarser_levels()
+
+    def from_nothing(self, draft: bool = False) -> Outcome:
+        """Solve from the guide's answer, and by continuation if that leads away."""
+        if not (self.guide and (guide := self.guide()) and (guess := guide.guess)):
+            return super().from_nothing(draft)
+        comm, error = self.elements.comm, guide.error_finder()()
+
+        def distance(outcome: Outcome) -> float:
+            gap = outcome.at.z[:, 0] - guess.z[:, 0]
+            return largest(comm, abs(gap)) if outcome.converged else math.inf
+
+        first = self.from_guess(guess, draft)
+        near = distance(first) <= AGREES * largest(comm, abs(error.dat.data_ro))
+        if near or (self.newton.was_held_back(first) and not first.converged):
+            return first
+        if first.converged and not self.form.easiest().eased:
+            return first
+        second = super().from_nothing(draft).after(first.history)
+        return min(second, first, key=distance)
+
+    @classmethod
+    def _kernels_of(cls, model: Model) -> Kernels:
+        return model.kernels
+
+    def _discretise(self) -> WeakForm:
+        return WeakForm(self.kernels, self.elements)
+
+    def _rules(self, tuning: Tuning, draft: bool = False) -> Rules:
+        return policy_iteration(self.form, tuning, self.goal, self.goal != "error")
+
+    def run(
+        self, at: Linearisation, draft: bool = False, earlier: Outcome | None = None
+    ) -> Outcome:
+        """Iterate on the equations of one stage, and return them without drag."""
+        outcome = super().run(at, draft, earlier)
+        if not outcome.at.stage.drag:
+            return outcome
+        return replace(outcome, at=outcome.at.dragged(0).reweighed())
+
+    def polish(self, guess: Guess) -> Answer | None:
+        """Return the solution that is a few steps from a guess, if there is one."""
+
+        def rules(tuning: Tuning) -> Rules:
+            return within(
+                policy_iteration(self.form, tuning, self.goal), POLISHING_STEPS
+            )
+
+        at = self._start(guess.z, guess.stage)
+        at.check(solved=False)
+        outcome = self.newton.run(at, rules)
+        if self.newton.was_held_back(outcome) and not outcome.converged:
+            raise self.failure(outcome)
+        if not outcome.converged or outcome.verdict.unsettled:
+            return None
+        outcome.at.check(solved=True)
+        return self.result(outcome, guess)
+
+    @property
+    def judge(self) -> Judge:
+        """The weak form itself."""
+        return Judge(type(self), self.model, self.kernels)
+
+    def _members(self, at: Residual) -> dict[str, Any]:
+        contact = at.contact
+        return {
+            "contact": None
+            if contact is None
+            else self.elements.by_cell(contact, "contact"),
+            "ergodic_constant": at.interior.constant if self.equation.ergodic else None,
+        }

@@ -1,0 +1,165 @@
+"""Linear solves with the matrix of one linearisation, with the contact set held."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from firedrake.petsc import PETSc
+
+from ..elements.assembly import Assembler
+from ..support.exceptions import unwrapped
+from .choices import Choices
+from .discrete import Layout, Structure
+from .multigrid import Levels
+from .newton import Newton
+from .options import complete
+
+Rows = Callable[[np.ndarray], np.ndarray]
+"""A linear map of iterates."""
+
+# Gradients are checked against differences, which have about eight digits.
+_RTOL = 1e-8
+# The preconditioner is close, so a solve that needs more has met a singular matrix.
+_RESTART, _MOST_ITERATIONS = 100, 300
+
+
+class FrozenSystem:
+    """The matrix at an iterate. Vectors are iterates, and every method is collective.
+
+    Parameters
+    ----------
+    structure, at
+        The equations.
+    newton
+        The iteration that led there, whose preconditioner may still serve.
+
+    Attributes
+    ----------
+    touches
+        Whether u at each node is at its lower bound, and at its upper one.
+    fixed
+        Whether u is given at each node, by a bound or by Dirichlet data.
+    """
+
+    def __init__(
+        self, structure: Structure, at: Any, newton: Newton | None = None
+    ) -> None:
+        self._structure, self._at, self._newton = structure, at, newton
+        self._layout, self.comm = Layout(structure.components), structure.mesh.comm
+        self.touches = np.zeros((len(at.z), 2), dtype=bool)
+        for i, bound in enumerate(at.bounds or ()):
+            self.touches[:, i] = (at.z[:, 0] == bound[:, 0]) & ~self.touches[:, 0]
+        self.fixed = self.touches.any(axis=1) | structure.held[: len(at.z)]
+
+    def free(self, z: np.ndarray) -> np.ndarray:
+        """Return a copy with zero where u is given."""
+        z = z.copy()
+        z[self.fixed, 0] = 0
+        return z
+
+    def vector(self, z: np.ndarray) -> PETSc.Vec:
+        """Return a copy of an iterate as a vector."""
+        size = self._layout.components
+        return PETSc.Vec().createWithArray(z.flatten(), bsize=size, comm=self.comm)
+
+    @cached_property
+    def matrix(self) -> PETSc.Mat:
+        """The matrix, with the identity where u is given."""
+        assembler = Assembler(self._structure.V, self._structure.held)
+        assembler.matrix(self._at, A := assembler.allocate("aij"))
+        if self._structure.bounded:
+            first, size = A.getOwnershipRange()[0], self._layout.components
+            rows = first + size * np.flatnonzero(self.fixed)
+            A.zeroRowsColumns(rows.astype(PETSc.IntType))
+        return A
+
+    def multiply(self, z: np.ndarray) -> np.ndarray:
+        """Return the matrix times an iterate."""
+        return self._layout.rows(self.matrix * self.vector(z))
+
+    def inverse(self, transposed: bool, afresh: bool = False) -> Rows:
+        """Return a preconditioner: Newton's own if it serves, else a new one.
+
+        With `afresh`, it is a factorisation.
+        """
+        structure, newton = self._structure, self._newton
+        if (
+            newton
+            and not afresh
+            and (own := newton.preconditioner(self._at, transposed))
+        ):
+            return own
+        A = self.matrix
+        if transposed and not structure.definite:
+            A = A.transpose(PETSc.Mat())
+        choices = Choices({"pc_mg_galerkin": "both"})
+        options = complete(choices, replace(structure, affine=True), afresh)
+        x, y = A.createVecs()
+        with choices.inserted(options):
+            pc = PETSc.PC().create(self.comm)
+            pc.setOperators(A)
+            pc.setOptionsPrefix(choices.prefix)
+            pc.setFromOptions()
+            if pc.getType() == "fieldsplit":
+                size = structure.components
+                pc.setFieldSplitFields(size, ("0", [0]), ("1", range(1, size)))
+            Levels(pc, structure)
+            pc.setUp()
+            # Blocks read their options when they are first applied.
+            pc.apply(x, y)
+
+        def apply(z: np.ndarray) -> np.ndarray:
+            pc.apply(self._layout.fill(x, z), y)
+            return self._layout.rows(y)
+
+        return apply
+
+    def solve(self, operator: Rows, loads: np.ndarray, transposed: bool) -> np.ndarray:
+        """Return the y, zero where u is given, with operator(y) = loads elsewhere.
+
+        The operator must be near the matrix, or its transpose. If there is no such y,
+        raise Firedrake's `ConvergenceError`.
+        """
+
+        def multiply(z: np.ndarray) -> np.ndarray:
+            free = self.free(z)
+            return self.free(operator(free)) + (z - free)
+
+        b = self.vector(self.free(loads))
+        y, shell = b.duplicate(), _Shell(multiply, self._layout)
+        matrix = PETSc.Mat().createPython((b.getSizes(),) * 2, shell, self.comm)
+        for afresh in (False, True):
+            ksp = PETSc.KSP().create(self.comm)
+            ksp.setOperators(matrix)
+            ksp.setType("gmres")
+            ksp.setGMRESRestart(_RESTART)
+            ksp.setTolerances(rtol=_RTOL, atol=0, max_it=_MOST_ITERATIONS)
+            ksp.getPC().setType("python")
+            inverse = self.inverse(transposed, afresh)
+            ksp.getPC().setPythonContext(_Shell(inverse, self._layout))
+            with unwrapped():
+                ksp.solve(b, y)
+            converged = ksp.getConvergedReason() > 0
+            ksp.destroy()
+            if converged:
+                return self.free(self._layout.rows(y))
+        raise fd.ConvergenceError(
+            "The transposed system of the gradient could not be solved: the equation's "
+            "linearisation is nearly singular at this solution. Refine the mesh, "
+            "or add diffusion or a discount."
+        )
+
+
+class _Shell:
+    """A map of iterates, as PETSc's matrix or preconditioner."""
+
+    def __init__(self, action: Rows, layout: Layout) -> None:
+        self._action, self._layout = action, layout
+
+    def mult(self, _: object, x: PETSc.Vec, out: PETSc.Vec) -> None:
+        self._layout.fill(out, self._action(self._layout.rows(x)))
+
+    apply = mult

@@ -1,0 +1,1 @@
+"""All that depends on the insides of Firedrake, PyOP2 and UFL."""

@@ -1,0 +1,124 @@
+"""Patches on UFL: a mended `abs`, and a watch on what Python does with symbols."""
+
+import numbers
+import operator
+import sys
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from firedrake import Constant, Function, SpatialCoordinate
+from ufl import as_ufl
+from ufl.classes import Abs, Condition, ConstantValue, Label, MultiIndex, Operator
+from ufl.core.expr import Expr
+from ufl.corealg.traversal import traverse_unique_terminals
+
+Read = dict[int, tuple[Constant | Function, str]]
+"""Constants by their ids, each with the name of the coefficient that read its value."""
+
+_TRUSTED = ("ufl", "firedrake", "pyadjoint", __name__.partition(".")[0])
+# The methods of Constant through which Python gets at the value.
+_GETTERS = ("evaluate", "values")
+_RECORDS: list[Read] = []
+
+
+def _init_abs(self: Abs, operand: Expr) -> None:
+    # UFL takes |y| for ||y||, and then initialises that as its own operand.
+    if not hasattr(self, "ufl_operands"):
+        Operator.__init__(self, (as_ufl(operand),))
+
+
+Abs.__init__ = _init_abs  # type: ignore[method-assign]
+
+
+@contextmanager
+def constants_read_by_python() -> Iterator[Read]:
+    """Collect the Constants that formulas turn into numbers, as float(k) does."""
+    _RECORDS.append({})
+    try:
+        yield _RECORDS[-1]
+    finally:
+        _RECORDS.pop()
+
+
+def _is_outside(depth: int) -> bool:
+    module = sys._getframe(depth + 1).f_globals.get("__name__", "")
+    return module.partition(".")[0] not in _TRUSTED
+
+
+def _is_uniform(e: Expr) -> bool:
+    real = isinstance(e, Function) and e.ufl_element().family() == "Real"
+    return real or isinstance(e, ConstantValue | Label | MultiIndex)
+
+
+@contextmanager
+def watching_python(name: str, arguments: Iterable[Expr]) -> Iterator[None]:
+    """Make Python's branches in a formula right, or raise `ValueError`.
+
+    UFL refuses ``if x[0] > 0``. But ``if alpha == 0`` compares formulas and is false
+    everywhere, and ``if x[0]`` is true everywhere, so one branch would be lost unseen.
+    On these arguments such a test is refused. On Constants it takes their values, and
+    they count as read.
+    """
+    # Hashes stand for the symbols, whose comparison is what is being guarded.
+    symbols = {
+        (type(terminal), hash(terminal))
+        for argument in arguments
+        for terminal in traverse_unique_terminals(argument)
+        if isinstance(terminal, Constant | SpatialCoordinate)
+    }
+
+    def note(constant: Constant | Function) -> None:
+        if _RECORDS:
+            _RECORDS[-1].setdefault(id(constant), (constant, name))
+
+    def guarded(method: Callable[..., bool], by_value: Callable[..., bool]) -> Any:
+        def call(self: Expr, *others: Any) -> bool:
+            if _is_outside(1) and all(isinstance(o, numbers.Number) for o in others):
+                terminals = [*traverse_unique_terminals(self)]
+                if any((type(t), hash(t)) in symbols for t in terminals):
+                    raise ValueError(
+                        "Python cannot branch on a symbol; compare with eq"
+                    )
+                if all(map(_is_uniform, terminals)) and _is_scalar(self):
+                    return by_value(float(self), *others)
+            return method(self, *others)
+
+        return call
+
+    def get_dat(self: Constant) -> Any:
+        if _is_outside(1) or sys._getframe(1).f_code.co_name in _GETTERS:
+            note(self)
+        return vars(self)["dat"]
+
+    def set_dat(self: Constant, dat: Any) -> None:
+        vars(self)["dat"] = dat
+
+    def as_float(self: Function, method: Any = Function.__float__) -> float:
+        note(self)
+        return method(self)
+
+    tests: dict[str, Any] = {
+        "__bool__": bool,
+        "__eq__": operator.eq,
+        "__ne__": operator.ne,
+    }
+    patches = {
+        (Expr, key): guarded(vars(Expr)[key], test) for key, test in tests.items()
+    }
+    patches[Constant, "__eq__"] = guarded(Constant.__eq__, operator.eq)
+    patches[Constant, "dat"] = property(get_dat, set_dat)
+    patches[Function, "__float__"] = as_float
+    originals = {slot: vars(slot[0]).get(slot[1]) for slot in patches}
+    try:
+        for slot, patch in patches.items():
+            setattr(*slot, patch)
+        yield
+    finally:
+        for slot, original in originals.items():
+            delattr(*slot) if original is None else setattr(*slot, original)
+
+
+def _is_scalar(e: Expr) -> bool:
+    # A comparison has no shape, and UFL itself refuses its truth.
+    return not isinstance(e, Condition) and not e.ufl_shape and not e.ufl_free_indices

@@ -1,0 +1,169 @@
+"""Least squares and the weak form, for a map that balances two masses."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..elements.planes import Planes
+from ..kernels.equation import Evaluator
+from ..problems.jet import slices
+from ..schemes.discretisation import Linearisation
+from ..schemes.galerkin import Answer, Galerkin
+from ..schemes.least_squares.discretisation import LeastSquares
+from ..schemes.least_squares.scheme import LeastSquaresScheme
+from ..schemes.scheme import Guess
+from ..schemes.stage import Stage
+from ..schemes.weak.discretisation import Fit, WeakForm
+from ..schemes.weak.scheme import WeakScheme
+from ..solvers.newton import Outcome
+from ..solvers.rules import Rules, Tuning
+from ..support.exceptions import Step
+from ..support.parallel import total
+from .balancing import balancing
+from .blur import mass_factor
+from .densities import NOT_CONVEX, Densities
+from .image import FacingImage, Memory, PinnedImage
+
+# The first and the shortest stride from uniform densities to the given ones. A sharp
+# target takes even strides in the weak form, and shorter ones seldom rescue it.
+_STRIDES, _SHARP_STRIDES = (1, 1 / 64), (1 / 4, 1 / 16)
+
+
+def _side(form: Any) -> Any:
+    return form.boundary.sides[0]
+
+
+class MapSquares(LeastSquares):
+    """The functional E for a transport map."""
+
+    kinds = {"image": PinnedImage}
+
+    def evaluator(self, stage: Stage) -> Evaluator:
+        """Return the map from states to planes, with the masses balanced."""
+        return _side(self).densities.bound(self._evaluate, stage.progress, blurs=False)
+
+    def prescribe(self, z: np.ndarray) -> np.ndarray:
+        """Return the iterate with u shifted, so that its pinned node is zero."""
+        z = z.copy()
+        z[:, 0] -= total(self.elements.comm, z[self.boundary.nodes, 0])
+        return z
+
+
+class MapForm(WeakForm):
+    """The weak form for a transport map."""
+
+    kinds = {"image": FacingImage}
+
+    def evaluator(self, stage: Stage) -> Evaluator:
+        """Return the map from states to planes, with a sharp target blurred."""
+        return _side(self).densities.bound(self._evaluate, stage.progress, blurs=True)
+
+    def fit(self, planes: Planes, stage: Stage, memory: Memory | None) -> Fit:
+        """Take the γ for which γN is target(g) det Dg − κ source, times a constant.
+
+        The form then balances mass locally, even where a cell spans a dark gap.
+        """
+        side = _side(self)
+        d = self.elements.d
+        upwinding, weights, _ = super().fit(planes, stage, memory)
+        target = side.densities.blur(planes.state[:, slices(d)[0]]) ** stage.progress
+        γ = target * mass_factor(planes.tangent[:, 0], planes.state, d)
+        γ = side.eased(γ, unit := d * self.elements.mean(γ), memory)
+        return Fit(upwinding, weights._replace(γ=γ, scale=1 / γ), Memory(unit, γ))
+
+
+class MapScheme(Galerkin):
+    """What both forms do otherwise for a map: its guess, continuation and judgement."""
+
+    @property
+    def densities(self) -> Densities:
+        """The source and the target."""
+        return _side(self.form).densities
+
+    @property
+    def _takes_even_strides(self) -> bool:
+        return False
+
+    def from_nothing(self, draft: bool = False) -> Outcome:
+        """Solve a sequence of problems that leads from uniform densities to these."""
+        even = self._takes_even_strides
+        stride, shortest = _SHARP_STRIDES if even else _STRIDES
+        safe = Guess(self.densities.affine_map(), Stage(progress=0))
+        history: list[Step] = []
+        while True:
+            goal = min(safe.stage.progress + stride, 1)
+            guess = Guess(safe.z, replace(safe.stage, progress=goal))
+            outcome = self.from_guess(guess, draft).after(history)
+            history = outcome.history
+            if outcome.converged:
+                safe = Guess(outcome.at.z, outcome.at.stage)
+                stride = stride * (2 - even)
+            else:
+                stride = (goal - safe.stage.progress) / 2
+            if safe.stage.progress == 1 or stride < shortest:
+                return outcome
+
+    def _advice(self, at: Linearisation) -> str | None:
+        if not self.densities.target_set.convex:
+            return NOT_CONVEX
+        if self.densities.is_sharp:
+            return (
+                "`target` is too sharp for this form on this mesh. Leave out `method` "
+                "and `functional`, so that it is solved on lattices."
+            )
+        return None
+
+    def _members(self, at: Any) -> dict[str, Any]:
+        return {"mass_error": self.densities.misplaced(self.elements.pair(at.z)[1])[0]}
+
+    @property
+    def _answer(self) -> type[Answer]:
+        return MapAnswer
+
+
+@dataclass(frozen=True, eq=False)
+class MapAnswer(Answer):
+    """A map from one of the forms. It is judged by its mass."""
+
+    scheme: MapScheme
+
+    def doubts(self) -> Iterator[str]:
+        """Yield the warnings about the equation and the mass."""
+        yield from super().doubts()
+        yield from self.scheme.densities.doubts(
+            self.solution.g, self.solution.mass_error
+        )
+
+    def error_bound(self) -> float:
+        """Return 0: what moves the mass is g, which the error of u does not judge."""
+        return 0.0
+
+    @property
+    def allows_drafts(self) -> bool:
+        """Whether η is known to follow the error."""
+        return isinstance(self.scheme, LeastSquaresScheme)
+
+
+class WeakMap(MapScheme, WeakScheme):
+    """The weak form of transport."""
+
+    def _discretise(self) -> MapForm:
+        return MapForm(self.kernels, self.elements)
+
+    def _rules(self, tuning: Tuning, draft: bool = False) -> Rules:
+        return balancing(self.densities, tuning, self.goal)
+
+    @property
+    def _takes_even_strides(self) -> bool:
+        return self.densities.is_sharp
+
+
+class LeastSquaresMap(MapScheme, LeastSquaresScheme):
+    """Least squares for transport."""
+
+    weak = WeakMap
+
+    def _discretise(self) -> MapSquares:
+        return MapSquares(self.kernels, self.elements, self.model.functional)

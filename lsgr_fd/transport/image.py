@@ -1,0 +1,144 @@
+"""The boundary condition of optimal transport: g lies on the target set's boundary."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..elements.rim import Patch, Rim
+from ..elements.state import state_of_jets
+from ..kernels.equation import Kernels
+from ..problems.jet import slices
+from ..schemes.sides.oblique import ObliqueSide, Plane, finite_planes
+from ..schemes.weak.interior import Interior
+from .blur import mass_factor
+from .densities import Densities
+from .surface import Surface
+
+# A weight of less than this part of the mean would leave its equation no hold.
+_LEAST_WEIGHT = 1e-4
+# The points at which the target is read between g and the target's boundary.
+_SAMPLES = 16
+# The search for a side starts so many diameters outside, and takes so many steps back.
+_FAR, _STEPS_BACK = 4, 6
+# A side faces the same way as the mesh's if the cosine between them is above this. The
+# second number keeps a step along a side that does not finite.
+_FACING, _LEAST_RATE = 0.05, 1e-12
+
+
+class ImageSide(ObliqueSide):
+    """The distance of g from the boundary of the target set is zero."""
+
+    bends = True
+
+    def __init__(self, patch: Patch, rim: Rim, kernels: Kernels) -> None:
+        self.densities = densities = Densities(kernels, patch.elements, rim.facets)
+        self._faces, own = None, densities.target_set
+        if isinstance(own, Surface) and (densities.given.slide or not own.convex):
+            self._faces = patch.at_points(own.face_of)
+        super().__init__(patch, rim, kernels)
+
+    def _read(self) -> None:
+        return
+
+    def reread(self) -> Any:
+        """Return the side with the data's present values."""
+        other = super().reread()
+        other.densities = self.densities.reread()
+        return other
+
+    def check_weight(self, weight: float) -> None:
+        """Raise `ValueError` if least squares has no boundary weight."""
+        if not weight:
+            raise ValueError(
+                "`boundary_weight` is 0, so nothing makes g fill the target set. Use "
+                "Functional() or a positive weight."
+            )
+
+    def _misfit(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        target = self.densities.target_set
+        return (
+            target.misfit(y, self._faces)
+            if isinstance(target, Surface)
+            else target.misfit(y)
+        )
+
+    def _edge(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the place on the target's rim that y stands for, and `_misfit`."""
+        return y, *self._misfit(y)
+
+    def plane(self, jets: np.ndarray) -> Plane:
+        """Return the tangent of the distance at the iterate."""
+        y, distance, slope = self._edge(jets[:, 0, 1:])
+        return Plane(
+            slope, np.zeros(len(y)), np.einsum("pi,pi->p", slope, y) - distance
+        )
+
+
+class PinnedImage(ImageSide):
+    """For least squares. One node is pinned, since E does not feel a constant in u."""
+
+    def _read(self) -> None:
+        V = self.patch.elements.V
+        nodes = np.flatnonzero(V.dof_dset.lgmap.indices == 0)
+        self.prescribed = nodes, np.zeros((nodes < V.node_set.size).sum())
+
+
+class Memory(NamedTuple):
+    """The unit of the weak form's γ, and its last values in the cells."""
+
+    unit: float
+    γ: np.ndarray
+
+
+class _Weights(NamedTuple):
+    noise: np.ndarray
+    drift: np.ndarray
+    γ: np.ndarray
+
+
+class FacingImage(ImageSide):
+    """For the weak form, whose boundary term is the mass that g leaves out."""
+
+    def eased(self, γ: np.ndarray, unit: float, before: Any) -> np.ndarray:
+        """Scale a weight, and go only halfway to it: at an edge it would oscillate."""
+        γ = np.maximum(γ / unit, _LEAST_WEIGHT)
+        return np.sqrt(γ * before.γ) if self.densities.is_sharp and before else γ
+
+    def fitted(
+        self, jets: np.ndarray, interior: Interior, β: np.ndarray, before: Any
+    ) -> _Weights:
+        """Return the weights at the iterate."""
+        densities, progress = self.densities, interior.stage.progress
+        state = state_of_jets(jets, self.equation.theta)
+        evaluate = densities.bound(self.evaluate, progress, blurs=True)
+        tangent = finite_planes(interior.adjusted(evaluate(state), state))
+        y = state[:, slices(self.d)[0]]
+        gap, steps = self._edge(y)[0] - y, (np.arange(_SAMPLES) + 0.5) / _SAMPLES
+        density = np.mean(
+            [densities.blur(y + t * gap) ** progress for t in steps], axis=0
+        )
+        γ = density * mass_factor(tangent[:, 0], state, self.d)
+        γ = self.eased(γ, interior.memory.unit, before)
+        return _Weights(*self.weights(γ, tangent, β), γ)
+
+    def _edge(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Take the side that lies along the outward normal.
+
+        The weak form needs one that faces the same way as the mesh's. The nearest need
+        not, at a corner or where g stops far inside a dark ground.
+        """
+        if self._faces is not None:
+            return super()._edge(y)
+        n = self.patch.normals
+        z = y + _FAR * self.densities.blur.diameter * n
+        distance, slope = self._misfit(z)
+        # The misfit is convex, so its tangents lead back from far outside.
+        for _ in range(_STEPS_BACK):
+            rate = np.maximum((slope * n).sum(axis=1), _LEAST_RATE)
+            z, distance = z - (distance / rate)[:, None] * n, np.zeros(len(z))
+            found, tangent = self._misfit(z)
+            facing = (tangent * n).sum(axis=1) > _FACING * np.linalg.norm(
+                tangent, axis=1
+            )
+            distance[facing], slope[facing] = found[facing], tangent[facing]
+        return z, distance, slope
