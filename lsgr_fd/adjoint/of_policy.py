@@ -89,7 +89,7 @@ class Transposed:
         level = at.chain.level
         stencils = at.chain.level.stencils
         excesses = at.chain.excesses
-        follows = jets.follows()
+        follows = jets.follows
         direct = np.where(follows, 1, jets.factors) - (not whole) * jets.factors
         result = _transposed(stencils.slopes, self._everywhere(on_slopes * direct))
         if whole:

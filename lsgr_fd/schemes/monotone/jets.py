@@ -158,39 +158,41 @@ class Jets:
         assert self.lagged is not None
         return excess.correction(self.curvature(excess.mixed), np.ptp(self.lagged))
 
+    def _by_node(self, slopes: np.ndarray) -> np.ndarray:
+        return slopes.reshape(len(self.u), -1)[self.level.own]
+
+    @cached_property
+    def _lagged_slopes(self) -> np.ndarray:
+        assert self.lagged is not None
+        return self._by_node(self.level.stencils.slopes(self.lagged))
+
     @cached_property
     def _wanted(self) -> np.ndarray | float:
         if self.lagged is None or not (excess := self.excesses.of_slopes):
             return 1.0
-        slopes = excess.differences(self.lagged)
-        share = np.divide(
-            self._correction(excess), slopes, out=0 * slopes, where=slopes != 0
-        )
-        return 1 - share.reshape(len(self.u), -1)[self.level.own]
+        slopes, change = self._lagged_slopes, self._by_node(self._correction(excess))
+        return 1 - np.divide(change, slopes, out=0 * slopes, where=slopes != 0)
 
     @cached_property
     def factors(self) -> np.ndarray | float:
         """The positive factors that correct the slopes."""
         return np.clip(self._wanted, *_FACTORS)
 
+    @cached_property
     def follows(self) -> np.ndarray | bool:
-        """Return whether each slope has its whole correction; one of 0 has none."""
+        """Whether each slope has its whole correction; one of 0 has none."""
         if self.lagged is None:
             return True
-        slopes = self.level.stencils.slopes(self.lagged).reshape(len(self.u), -1)
         unclipped = (self.factors == self._wanted) | self.whole
-        return unclipped & (slopes[self.level.own] != 0)
+        return unclipped & (self._lagged_slopes != 0)
 
     @cached_property
     def slopes(self) -> np.ndarray:
         """The slopes along each vector of the frame and against it."""
-        differences, own = self.level.stencils.slopes, self.level.own
-        values = (
-            self.factors * differences(self.u, self.exits).reshape(len(self.u), -1)[own]
-        )
+        plain = self._by_node(self.level.stencils.slopes(self.u, self.exits))
+        values = self.factors * plain
         if self.whole and self.lagged is not None:
-            lagged = differences(self.lagged).reshape(len(self.u), -1)[own]
-            values += (self._wanted - self.factors) * lagged
+            values += (self._wanted - self.factors) * self._lagged_slopes
         return values
 
     def bends(self, directions: Directions) -> np.ndarray:
