@@ -220,4 +220,4 @@ def main(first, count, method):
 
 
 if __name__ == "__main__":
-    main(**arguments(__doc__, first=9000, count=300, method="auto"))
+    main(**arguments(__doc__, first=10000, count=300, method="auto"))

@@ -18,7 +18,7 @@ from ..schemes.monotone.scheme import Valued
 from ..schemes.reference import Reference, highest_part
 from ..schemes.scheme import Guess, Result
 from ..schemes.weak.scheme import AGREES
-from ..support.parallel import largest
+from ..support.parallel import largest, worst
 from ..transport.densities import ACCEPTABLE
 from .schemes import Schemes
 
@@ -97,9 +97,10 @@ def _polished(schemes: Schemes, chain: Result) -> Result:
 def _holds_at_nodes(weak: Result, chain: Result) -> bool:
     """Return whether the weak form loses little where the chain is at its best.
 
-    The chain's own levels must account for a gap that matters, since the reference may
-    share the weak form's fault. If the reference sides with the chain, the weak form's
-    error must be near the lesser of the chain's two estimates.
+    The chain's own levels must account for a gap that matters, in its size and its
+    sign, since the reference may share the weak form's fault. If the reference sides
+    with the chain, the weak form's error must be near the lesser of the chain's two
+    estimates.
     """
     assert isinstance(chain, Valued)
     elements, size = weak.scheme.elements, chain.range()
@@ -108,8 +109,11 @@ def _holds_at_nodes(weak: Result, chain: Result) -> bool:
     own, its, gap = (
         largest(elements.comm, abs(e)) for e in (error, error + change, change)
     )
-    by_levels = its if chain.nodal is None else largest(elements.comm, abs(chain.nodal))
-    if gap > max(AGREES * by_levels, warnings.ACCEPTABLE * size):
+    nodal = error + change if chain.nodal is None else chain.nodal
+    by_levels = largest(elements.comm, abs(nodal))
+    signs = (nodal * change).reshape(-1, 1)
+    opposed = worst(elements.comm, abs(change).ravel(), signs)[1][0] < 0
+    if gap > warnings.ACCEPTABLE * size and (opposed or gap > AGREES * by_levels):
         return False
     return own <= max(its, _WORSE * min(its, by_levels)) + _EXACT * size
 

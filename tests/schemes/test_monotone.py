@@ -379,7 +379,7 @@ def test_travel_through_a_chequerboard():
     assert found == pytest.approx([0.75 + 2**0.5 / 4, 2.097], abs=0.03)
 
 
-@pytest.mark.parametrize("seed", [1000, 1001, 1002, 1004, 6000, 7094, 8011, 8105])
+@pytest.mark.parametrize("seed", [1000, 1001, 1002, 1004, 6000, 7094, 8011, 8105, 9179])
 def test_random_problems_keep_the_promises(seed):
     assert random_control.judge(seed)["faults"] == []
 

@@ -26,7 +26,8 @@ from ..arguments import check_mesh
 from ..run import Origin, Run
 from ..settings import DEFAULT_FUNCTIONAL, Method, Settings
 from .calendar import calendar, check_times
-from .reference_run import BetterRun, ChainRuns, ReferenceRun
+from .chain_runs import ChainRuns
+from .reference_run import BetterRun, ReferenceRun
 from .stepping import Moment, Stepper
 
 _MOVING_PART = (

@@ -14,8 +14,6 @@ from ...geometry.fields import columns, function_of, interpolate
 from ...results.failure import ConvergenceError
 from ...results.solution import Solution, set_error
 from ...schemes.guesses import nodal_values
-from ...schemes.monotone.error import OF_COARSER, OF_FINER, with_kinks
-from ...schemes.reference import tail
 from ...schemes.scheme import Guess
 from ...support.parallel import largest
 from ...support.progress import phase
@@ -48,11 +46,11 @@ class _Place(NamedTuple):
 
 
 @dataclass
-class _Step:
+class Leg:
     """A moment, which the other runs reach from `base`; their u once they have."""
 
     moment: Moment
-    base: "_Step | None" = None
+    base: "Leg | None" = None
     stride: Stride | None = None
     places: list[_Place] | None = None
     others: list[Function] | None = None
@@ -135,8 +133,6 @@ class ReferenceRun(ABC):
         The user's run; and its initial value, first `Moment` and clock.
     degree, method, halves
         Those of the other runs, and whether each halves the steps.
-    gain
-        The error over the distance from the first of them.
     """
 
     def __init__(
@@ -146,11 +142,10 @@ class ReferenceRun(ABC):
         degree: int,
         method: Method,
         halves: list[bool],
-        gain: float,
     ) -> None:
         initial, start, clock = origin
-        run, self._clock, self._gain = main.run, clock, gain
-        self._start = self._last = self._base = _Step(start)
+        run, self._clock = main.run, clock
+        self._start = self._last = self._base = Leg(start)
         elements, settings = (
             run.scheme.elements,
             run.settings.for_reference(degree, method),
@@ -180,7 +175,7 @@ class ReferenceRun(ABC):
         if not (stride and stride.extends):
             self._base = self._last
             self._backlog += 3 * main.V.dim() // main.V.comm.size * bool(stride)
-        self._last = step = _Step(moment, self._base, stride)
+        self._last = step = Leg(moment, self._base, stride)
         set_error(main.run.result.solution, self._finder(step, main))
         self._backlog += moment.values.size
         if self._backlog > _BACKLOG:
@@ -191,15 +186,19 @@ class ReferenceRun(ABC):
         return None
 
     @abstractmethod
-    def _finder(self, step: _Step, main: Stepper) -> Callable[[], Function]:
+    def _finder(self, step: Leg, main: Stepper) -> Callable[[], Function]:
         """Return what finds the error of the step that was just taken."""
+
+    @abstractmethod
+    def _distance_for(self, error: np.ndarray) -> np.ndarray:
+        """Return the distance that stands for an error of the initial value."""
 
     @abstractmethod
     def _by_halving(self, main: Stepper) -> float:
         """Return how far half the steps would move the last u; NaN if not known."""
 
     @phase("error")
-    def _advance(self, goal: _Step) -> list[Function]:
+    def _advance(self, goal: Leg) -> list[Function]:
         waiting, step = [], goal
         while step.base:
             waiting.append(step)
@@ -223,13 +222,13 @@ class ReferenceRun(ABC):
         """Start from the initial value, as far from it as the error that it carries."""
         past, moments = self._past, (self._start.moment, first)
         if self._carried and np.isfinite(self._carried.max_error or np.inf):
-            correction = self._at_nodes([self._carried.u_error]) / self._gain
-            past = [(t, u + correction) for t, u in past]
+            distance = self._distance_for(self._at_nodes([self._carried.u_error]))
+            past = [(t, u + distance) for t, u in past]
         self._carried = None
         return [other.start(past, self._initial, moments) for other in self._others]
 
-    def _distance(self, other: Function, u: Function) -> np.ndarray:
-        return columns(other) - interpolate(u, self._V, self._cells)
+    def _on_other_level(self, f: Function) -> np.ndarray:
+        return interpolate(f, self._V, self._cells)
 
     @phase("error")
     def blame(self, main: Stepper, error: float) -> tuple[bool, bool]:
@@ -246,7 +245,7 @@ class BetterRun(ReferenceRun):
 
     def __init__(self, main: Stepper, *start: Any) -> None:
         degree = main.run.settings.degree + 1
-        super().__init__(main, start, degree, "weak", [True], 1 / SEEN)
+        super().__init__(main, start, degree, "weak", [True])
         self._strides = Strides(main, self._clock)
         # What a third run needs, for as long as the data are few enough to keep.
         self._moments: list[Moment] = []
@@ -259,14 +258,20 @@ class BetterRun(ReferenceRun):
     def _stride_to(self, moment: Moment, main: Stepper) -> Stride | None:
         return self._strides.to(main, self._last.moment, moment)
 
-    def _finder(self, step: _Step, main: Stepper) -> Callable[[], Function]:
+    def _finder(self, step: Leg, main: Stepper) -> Callable[[], Function]:
         u, self._kept = main.shown, self._kept + step.moment.values.size
         self._moments.append(step.moment)
         if self._kept > _BACKLOG:
             self._moments.clear()
-        return lambda: function_of(
-            self._V, self._gain * self._distance(self._advance(step)[0], u), "u_error"
-        )
+
+        def error() -> Function:
+            distance = columns(self._advance(step)[0]) - self._on_other_level(u)
+            return function_of(self._V, distance / SEEN, "u_error")
+
+        return error
+
+    def _distance_for(self, error: np.ndarray) -> np.ndarray:
+        return SEEN * error
 
     def _by_halving(self, main: Stepper) -> float:
         if not self._moments:
@@ -278,33 +283,3 @@ class BetterRun(ReferenceRun):
         for moment in self._moments:
             place = halved.go(place, moment)
         return largest(u.comm, abs(place.u.dat.data_ro - u.dat.data_ro))
-
-
-class ChainRuns(ReferenceRun):
-    """The chain on another level, with the same steps and with half of them."""
-
-    def __init__(self, main: Stepper, *start: Any) -> None:
-        degree = main.run.settings.degree
-        other, gain = (degree // 2, OF_COARSER) if degree > 1 else (2, OF_FINER)
-        super().__init__(main, start, other, "monotone", [False, True], gain)
-
-    def _finder(self, step: _Step, main: Stepper) -> Callable[[], Function]:
-        result: Any = main.run.result
-        u, kinks = main.shown, result.kinks()
-
-        def error() -> Function:
-            same, halved = self._advance(step)
-            in_time = (columns(halved) - columns(same)) / SEEN
-            in_space = self._gain * self._distance(same, u)
-            # A kink that travels is smeared, and a finer level gains little on it.
-            in_space *= tail(function_of(self._V, in_space), u)
-            # The gain is too rough to trust where the two parts cancel.
-            sizes = np.maximum.reduce(np.abs([in_space + in_time, in_space, in_time]))
-            nodal = function_of(self._V, np.copysign(sizes, in_space + in_time))
-            return with_kinks(nodal, kinks, self._cells)
-
-        return error
-
-    def _by_halving(self, main: Stepper) -> float:
-        same, halved = self._advance(self._last)
-        return largest(same.comm, abs(halved.dat.data_ro - same.dat.data_ro))

@@ -131,6 +131,19 @@ class MonotoneScheme:
         """Return whether an iterate has a kink that no noise smooths."""
         return checks.has_a_bare_kink(self.ladder, self.values_of(z))
 
+    def iterate_of(self, z: np.ndarray) -> Iterate:
+        """Return the equations of the finest level at the u of a guess."""
+        ladder = self.ladder
+        return ladder.networks[0].start(self.values_of(z), 0, ladder.corrected)
+
+    def kinks(self, at: Iterate) -> Function:
+        """Return the size of an iterate's error between the nodes."""
+        sizes = np.column_stack([*map(between_nodes, self.ladder.members, at.parts)])
+        shape = sizes.shape[1:] * bool(self.equation.regimes)
+        return function_of(
+            lagrange(self.elements.cells.mesh, self.elements.degree, shape), sizes
+        )
+
     def values_of(self, z: np.ndarray) -> np.ndarray:
         """Return the u of a guess by (node, regime)."""
         return gathered(self.elements.comm, z[:, : len(self.ladder.members)])
@@ -167,19 +180,10 @@ class Valued(Result):
     outcome: Outcome[Iterate]
     nodal: np.ndarray | None
 
-    def kinks(self) -> Function:
-        """Return the size of the error between the nodes."""
-        members, parts = self.scheme.ladder.members, self.outcome.at.parts
-        sizes = np.column_stack([*map(between_nodes, members, parts)])
-        return function_of(self.solution.u.function_space(), sizes)
-
     def error_finder(self) -> Callable[[], Function]:
         """Return what estimates u* − u, from the level below or else from one above."""
-        model, kinks, cells = (
-            self.scheme.model,
-            self.kinks(),
-            self.scheme.elements.cells,
-        )
+        model, cells = self.scheme.model, self.scheme.elements.cells
+        kinks = self.scheme.kinks(self.outcome.at)
         if self.nodal is not None:
             return partial(
                 with_kinks,

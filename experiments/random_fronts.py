@@ -1,0 +1,124 @@
+"""Random runs in time without noise, judged by the Hopf–Lax formula.
+
+On a periodic box, ∂u/∂t = min over |a| ≤ 1 of (w + a s)·∇u + ka². The best control is
+constant, so u(x, t) is the least of u₀(x + (w + a s) t) + ka²t. Kinks form, or are
+there from the start, and travel. Every fourth seed is in 2D. Errors are the largest
+error of u over its range. Prints the runs that break a promise, and a summary.
+"""
+
+import warnings
+
+import firedrake as fd
+import numpy as np
+from common import arguments, say
+from random_control import at_nodes
+
+import lsgr_fd as lsgr
+
+STARTS = "smooth", "ridges", "valleys"
+
+
+def waves(random, d):
+    """Return a smooth function with the period 1 along each axis."""
+    numbers = random.integers(1, 3, (2, d)) * random.choice([-1, 1], (2, d))
+    numbers[0] = np.sign(numbers[0])
+    heights, phases = random.uniform(0.3, 1, 2) * [1, 0.3], random.uniform(0, 7, 2)
+    terms = np.column_stack([heights, phases, 2 * np.pi * numbers]).tolist()
+    return lambda m, x: sum(
+        height * m.sin(sum(k * x[i] for i, k in enumerate(wave)) + phase)
+        for height, phase, *wave in terms
+    )
+
+
+def draw(seed):
+    """Return the arguments of `evolve`, the last u by the formula, and some words."""
+    random, d = np.random.default_rng(seed), 1 + (seed % 4 == 3)
+    start, first, second = (
+        str(random.choice(STARTS)),
+        waves(random, d),
+        waves(random, d),
+    )
+    current, steering = random.uniform(-1, 1, d), random.uniform(0.1, 0.6, d)
+    price, end = random.choice([0, random.uniform(0.2, 2)]), random.uniform(0.05, 0.4)
+    n = int(random.choice([25, 50, 100, 200] if d == 1 else [12, 16, 24]))
+    # Between a fifth of a cell and two cells in a step, at unit speed.
+    steps = max(4, round(end * n / 10 ** random.uniform(-0.7, 0.3)))
+
+    def initial(m, x):
+        f, g = first(m, x), second(m, x)
+        side = {"smooth": 0, "ridges": -1, "valleys": 1}[start]
+        return (f + g + side * abs(f - g)) / 2
+
+    def exact(x):
+        least = np.inf
+        for a in np.linspace(-1, 1, 4001):
+            ahead = x + (current + a * steering) * end
+            least = np.minimum(least, initial(np, ahead.T) + price * a**2 * end)
+        return least
+
+    pairs = np.column_stack([current, steering]).tolist()
+    run = {
+        "problem": lsgr.HJB(
+            A=0,
+            b=lambda x, a: [w + a * s for w, s in pairs],
+            f=lambda x, a: -float(price) * a**2,
+            controls=lsgr.Interval(-1, 1),
+            sense="inf",
+        ),
+        "mesh": lsgr.grid_mesh(*[np.linspace(0, 1, n + 1)] * d, periodic=range(d)),
+        "initial": lambda x: initial(fd, x),
+        "times": np.linspace(0, end, steps + 1),
+    }
+    return run, exact, (f"{d}D", start, n, steps)
+
+
+def judge(seed, method="auto"):
+    """Return what was measured on one run, with the promises that it breaks."""
+    run, exact, words = draw(seed)
+    row = {"seed": seed, "words": words}
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", lsgr.AccuracyWarning)
+        try:
+            *_, (_, last) = lsgr.evolve(**run, method=method)
+        except (lsgr.ConvergenceError, ValueError) as error:
+            return row | {"faults": ["fails"], "message": str(error)}
+    warned = any(w.category is lsgr.AccuracyWarning for w in caught)
+    x, u = at_nodes(last.u, 4)
+    size = np.ptp(truth := exact(x))
+    error = abs(u - truth).max() / size
+    faults = {
+        "silently wrong": error > 0.04 and not warned,
+        "false alarm": error < 0.005 and warned,
+    }
+    return row | {
+        "faults": [name for name, broken in faults.items() if broken],
+        "method": last.method,
+        "error": error,
+        "ratio": last.max_error / size / error,
+        "warned": warned,
+    }
+
+
+def main(first, count, method):
+    rows = [judge(seed, method) for seed in range(first, first + count)]
+    for row in rows:
+        if row["faults"] or not 0.3 <= row["ratio"] <= 5:
+            say(row)
+    say("| u₀ | runs | monotone | warn | median error | `max_error` / error | median |")
+    say("|---" * 7 + "|")
+    for start in STARTS:
+        if own := [r for r in rows if r["words"][1] == start and "error" in r]:
+            ratios = [r["ratio"] for r in own]
+            say(
+                f"| {start} | {len(own)} | "
+                f"{sum(r['method'] == 'monotone' for r in own)} | "
+                f"{sum(r['warned'] for r in own)} | "
+                f"{np.median([r['error'] for r in own]):.1e} | "
+                f"{min(ratios):.2f} to {max(ratios):.2f} | {np.median(ratios):.2f} |"
+            )
+    say("Broken promises:", [f for row in rows for f in row["faults"]] or "none")
+    return rows
+
+
+if __name__ == "__main__":
+    main(**arguments(__doc__, first=2000, count=120, method="auto"))

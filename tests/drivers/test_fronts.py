@@ -1,0 +1,27 @@
+"""The error of a run whose kinks travel, against the Hopf–Lax formula."""
+
+import numpy as np
+import pytest
+import random_fronts
+from random_control import at_nodes
+
+import lsgr_fd as lsgr
+
+
+@pytest.mark.parametrize("seed", [8, 22, 30, 33])
+def test_max_error_follows_a_kink_that_is_smeared(seed):
+    row = random_fronts.judge(seed)
+    assert row["faults"] == [] and 0.7 < row["ratio"] < 2
+
+
+@pytest.mark.parametrize(("seed", "degree"), [(16, 2), (22, 2), (30, 2), (22, 1)])
+def test_resuming_neither_inflates_nor_loses_the_error(seed, degree):
+    run, exact, _ = random_fronts.draw(seed)
+    times, last = run.pop("times"), run.pop("initial")
+    for part in np.array_split(np.arange(len(times) - 1), 8):
+        some = times[part[0] : part[-1] + 2]
+        *_, (_, last) = lsgr.evolve(
+            **run, initial=last, times=some, degree=degree, warn=False
+        )
+    x, u = at_nodes(last.u, 4)
+    assert 0.5 < last.max_error / abs(u - exact(x)).max() < 2.5
