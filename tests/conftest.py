@@ -1,3 +1,4 @@
+import gc
 import os
 import sys
 import tempfile
@@ -9,6 +10,8 @@ if "OMPI_COMM_WORLD_SIZE" not in os.environ:
     os.environ["OMPI_MCA_orte_tmpdir_base"] = _folder.name
     # test_parallel.py runs these under mpiexec.
     collect_ignore = ["parallel"]
+    # Firedrake's compilers make so many objects that the collector would run too often.
+    gc.set_threshold(100_000)
 
 
 def pytest_collection_modifyitems(config):

@@ -14,18 +14,26 @@ CROWDED = {
     "OMPI_MCA_hwloc_base_binding_policy": "none",
     "OMPI_MCA_mpi_yield_when_idle": "1",
 }
+# Three ranks on two cores are slow, so the tests with the most collective calls get
+# two. The others need a third, to have a rank without cells or with two neighbours.
+ON_TWO = "every_config or test_coupling or test_adjoint_ranks or test_large"
 
 
-@pytest.mark.parametrize("ranks", [2, 3])
-def test_under_mpiexec(ranks, tmp_path):
+def run_on(ranks, chosen, folder):
     # mpi4py aborts all ranks if one fails, where they would otherwise wait for it.
     command = [sys.executable, "-m", "mpi4py", "-m", "pytest", "tests/parallel", "-xq"]
     command += ["-p", "no:cacheprovider", "--numprocesses=0", "--tb=short"]
-    if ranks == 3:
-        # Slow on two cores, and a third rank adds nothing to how options are handled.
-        command += ["-k", "not every_config"]
-    environment = CROWDED | {"LSGR_TEST_FOLDER": str(tmp_path)}
+    command += ["-k", chosen]
+    environment = CROWDED | {"LSGR_TEST_FOLDER": str(folder)}
     run("mpiexec", "-n", ranks, *command, cwd=ROOT, env=environment, timeout=1500)
+
+
+def test_on_two_ranks(tmp_path):
+    run_on(2, ON_TWO, tmp_path)
+
+
+def test_on_three_ranks(tmp_path):
+    run_on(3, f"not ({ON_TWO})", tmp_path)
     saved = lsgr.load(tmp_path / "solution.h5")
     assert saved.errors(lambda x: x[0] ** 2)["L2_u"] < 1e-3
     assert saved.control.dat.data_ro == pytest.approx(0.25)

@@ -136,6 +136,18 @@ def test_the_chain_in_time_off_a_grid():
     same(compute)
 
 
+def test_the_chain_carries_its_error_into_a_resumed_run():
+    def compute(comm):
+        mesh, last = PeriodicUnitIntervalMesh(20, comm=comm), lambda x: abs(x[0] - 0.5)
+        for times in ([0, 0.05, 0.1], [0.1, 0.15, 0.2]):
+            *_, (_, last) = lsgr.evolve(
+                lsgr.Linear(b=[1]), mesh, initial=last, times=times, method="monotone"
+            )
+        return figures(last)
+
+    same(compute)
+
+
 def test_what_one_rank_keeps_changes_no_collective_call():
     def compute(comm):
         problem, mesh, kept = lsgr.Linear(1, f=-1), unit_square(4, comm=comm), []
