@@ -25,3 +25,14 @@ def test_resuming_neither_inflates_nor_loses_the_error(seed, degree):
         )
     x, u = at_nodes(last.u, 4)
     assert 0.5 < last.max_error / abs(u - exact(x)).max() < 2.5
+
+
+@pytest.mark.parametrize(
+    ("n", "steps", "remedy"), [(200, 8, "Use more `times`."), (25, 80, "a finer mesh.")]
+)
+def test_the_warning_blames_what_smears_the_kink(n, steps, remedy):
+    run = random_fronts.draw(5)[0]
+    run["mesh"] = lsgr.grid_mesh(np.linspace(0, 1, n + 1), periodic=[0])
+    run["times"] = np.linspace(0, run["times"][-1], steps + 1)
+    with pytest.warns(lsgr.AccuracyWarning, match=remedy):
+        [*lsgr.evolve(**run)]

@@ -62,17 +62,23 @@ class ChainRuns(ReferenceRun):
         whole = self._curvature(u)
         return sum(map(self._curvature, distances)) / whole if whole else 0.0
 
+    def _parts(self, step: Leg, shown: Function) -> tuple[np.ndarray, np.ndarray]:
+        """Return the errors of a step's u in space and in time."""
+        same, halved = map(columns, self._advance(step))
+        u = self._on_other_level(shown)
+        flattened = self._flattened(u, same - u, halved - same)
+        return (
+            _gain(self._ratio, flattened) * (same - u),
+            _gain(1 / 2, flattened) * (halved - same),
+        )
+
     def _finder(self, step: Leg, main: Stepper) -> Callable[[], Function]:
         result = main.run.result
         assert isinstance(result, Valued)
         shown, kinks = main.shown, result.scheme.kinks(result.outcome.at)
 
         def error() -> Function:
-            same, halved = map(columns, self._advance(step))
-            u = self._on_other_level(shown)
-            flattened = self._flattened(u, same - u, halved - same)
-            in_space = _gain(self._ratio, flattened) * (same - u)
-            in_time = _gain(1 / 2, flattened) * (halved - same)
+            in_space, in_time = self._parts(step, shown)
             # The gain is too rough to trust where the two parts cancel.
             sizes = np.maximum.reduce(np.abs([in_space + in_time, in_space, in_time]))
             nodal = function_of(self._V, np.copysign(sizes, in_space + in_time))
@@ -88,6 +94,5 @@ class ChainRuns(ReferenceRun):
         ends = (_gain(self._ratio, end) for end in (0, _FLATTENED))
         return nodal / brentq(lambda g: g - _gain(self._ratio, held / abs(g)), *ends)
 
-    def _by_halving(self, main: Stepper) -> float:
-        same, halved = self._advance(self._last)
-        return largest(same.comm, abs(halved.dat.data_ro - same.dat.data_ro))
+    def _error_in_time(self, main: Stepper) -> float:
+        return largest(main.V.comm, abs(self._parts(self._last, main.shown)[1]))

@@ -23,8 +23,8 @@ from .strides import SEEN, Stride, Strides
 
 # The most values of changing data that are kept on a rank for the other runs.
 _BACKLOG = 20_000_000
-# The steps in time are blamed for an error if halving them removes this part of what it
-# can, and the mesh if it removes less than the second. Between them, both are.
+# The steps in time are blamed for an error if they cause this part of it, and the mesh
+# if they cause less than the second. Between them, both are.
 _MOSTLY, _HARDLY = 0.7, 0.3
 
 
@@ -194,8 +194,8 @@ class ReferenceRun(ABC):
         """Return the distance that stands for an error of the initial value."""
 
     @abstractmethod
-    def _by_halving(self, main: Stepper) -> float:
-        """Return how far half the steps would move the last u; NaN if not known."""
+    def _error_in_time(self, main: Stepper) -> float:
+        """Return the size of the last u's error in time; NaN if it is not known."""
 
     @phase("error")
     def _advance(self, goal: Leg) -> list[Function]:
@@ -236,7 +236,7 @@ class ReferenceRun(ABC):
 
         Afterwards `main` is spent.
         """
-        share = self._by_halving(main) / (SEEN * error)
+        share = self._error_in_time(main) / error
         return not share > _MOSTLY, not share < _HARDLY
 
 
@@ -273,7 +273,7 @@ class BetterRun(ReferenceRun):
     def _distance_for(self, error: np.ndarray) -> np.ndarray:
         return SEEN * error
 
-    def _by_halving(self, main: Stepper) -> float:
+    def _error_in_time(self, main: Stepper) -> float:
         if not self._moments:
             return np.nan
         u, (past, guess) = main.shown, self._own_start
@@ -282,4 +282,4 @@ class BetterRun(ReferenceRun):
         place = halved.start(past, guess.z, (self._start.moment, self._moments[0]))
         for moment in self._moments:
             place = halved.go(place, moment)
-        return largest(u.comm, abs(place.u.dat.data_ro - u.dat.data_ro))
+        return largest(u.comm, abs(place.u.dat.data_ro - u.dat.data_ro)) / SEEN
