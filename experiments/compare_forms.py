@@ -4,15 +4,13 @@ Prints a Markdown table by problem, and one by kind. Errors are the largest erro
 over its range.
 """
 
-import warnings
-
 import beyond_theory
 import control_and_stopping
 import drift_and_rough_data
 import exact_solutions
 import kinks
 import numpy as np
-from common import arguments, say
+from common import arguments, doubts, say
 from firedrake import UnitSquareMesh
 
 import lsgr_fd as lsgr
@@ -42,13 +40,11 @@ GROUPS = {
 
 def measure(case, method):
     """Return a solution, its true error, that over the range, and whether it warned."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", lsgr.AccuracyWarning)
+    with doubts() as said:
         solution = lsgr.solve(case.problem, case.mesh, method=method)
     # Between the nodes too, where the error is largest.
     error, size = case.error(solution, solution.degree + 1)
-    warned = any(w.category is lsgr.AccuracyWarning for w in caught)
-    return solution, error, error / size, warned
+    return solution, error, error / size, bool(said)
 
 
 def is_whole(case):

@@ -11,12 +11,11 @@ import re
 import sys
 import tempfile
 import time
-import warnings
 from pathlib import Path
 
 import firedrake as fd
 import numpy as np
-from common import arguments, say
+from common import arguments, doubts, say
 from firedrake.adjoint import (
     Control,
     ReducedFunctional,
@@ -153,8 +152,7 @@ def check(features, seed=0):
     """Raise `AssertionError` unless these features give the right answer."""
     case = Manufactured(features, seed)
     problem, mesh = case.problem(), case.mesh()
-    with warnings.catch_warnings(record=True) as caught, set_working_tape():
-        warnings.simplefilter("always")
+    with doubts() as said, set_working_tape():
         if "gradient" in features:
             continue_annotation()
         try:
@@ -166,7 +164,6 @@ def check(features, seed=0):
             pause_annotation()
         if "gradient" in features:
             _check_gradient(case, ReducedFunctional(moment, control), mesh)
-    said = [str(w.message) for w in caught if w.category is lsgr.AccuracyWarning]
     if "process" in features:
         _check_process(case, problem, last if features.isdisjoint(IN_TIME) else run)
     if "saved" in features:

@@ -5,13 +5,12 @@ range. Prints the problems that break a promise, and a summary by kind of noise.
 """
 
 import time
-import warnings
 from collections import Counter
 
 import firedrake as fd
 import numpy as np
 import upwinding
-from common import arguments, say
+from common import arguments, doubts, say
 
 import lsgr_fd as lsgr
 
@@ -19,22 +18,24 @@ NOISES = "none", "weak", "degenerate", "controlled"
 CELLS, FINE = {1: 50, 2: 16}, {1: 3200, 2: 256}
 
 
+def sum_of_sines(heights, phases, waves):
+    """Return Σ height · sin(wave·x + phase), as a function of a module and x."""
+    terms = np.column_stack([heights, phases, waves]).tolist()
+    return lambda m, x: sum(
+        height * m.sin(sum(k * x[i] for i, k in enumerate(wave)) + phase)
+        for height, phase, *wave in terms
+    )
+
+
 def field(random, d):
     """Return a smooth function of about unit size on (−1, 1)ᵈ, with a few wells."""
     waves, phases = random.normal(0, 2, (3, d)), random.uniform(0, 2 * np.pi, 3)
-    heights = random.uniform(0.3, 0.8, 3)
-    terms, kept = np.column_stack([heights, phases, waves]).tolist(), [None, None]
+    formula, kept = sum_of_sines(random.uniform(0.3, 0.8, 3), phases, waves), [None] * 2
 
     def values(m, x):
         # Upwinding asks for the same grid with each control.
         if kept[0] is not x:
-            kept[:] = (
-                x,
-                sum(
-                    height * m.sin(sum(k * x[i] for i, k in enumerate(wave)) + phase)
-                    for height, phase, *wave in terms
-                ),
-            )
+            kept[:] = x, formula(m, x)
         return kept[1]
 
     return values
@@ -135,6 +136,14 @@ def at_nodes(u, degree):
     return x.reshape(len(values), -1), values
 
 
+def faults_of_the_warning(error, warned):
+    """Return whether a warning is missing, and whether it is needless."""
+    return {
+        "silently wrong": error > 0.04 and not warned,
+        "false alarm": error < 0.005 and warned,
+    }
+
+
 def judge(seed, method="auto", reference=None):
     """Return what was measured on one problem, with the promises that it breaks."""
     control, words = draw(seed)
@@ -145,8 +154,7 @@ def judge(seed, method="auto", reference=None):
     size, start = np.ptp(reference.values), time.perf_counter()
     plain = upwinding.solve(control, [2 * n] * d)
     middle = time.perf_counter()
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", lsgr.AccuracyWarning)
+    with doubts() as said:
         try:
             solution = lsgr.solve(stated(control), mesh, method=method)
         except (lsgr.ConvergenceError, ValueError) as error:
@@ -156,14 +164,12 @@ def judge(seed, method="auto", reference=None):
         "seconds": time.perf_counter() - middle,
         "upwinding_seconds": middle - start,
     }
-    warned = any(w.category is lsgr.AccuracyWarning for w in caught)
+    warned = bool(said)
     (x, u), (y, v) = at_nodes(solution.u, 2), at_nodes(solution.u, 4)
     nodal, other = (abs(values - reference(x)).max() / size for values in (u, plain(x)))
     # Between the nodes too, where a kink shows.
     error = abs(v - reference(y)).max() / size
-    faults = {
-        "silently wrong": error > 0.04 and not warned,
-        "false alarm": error < 0.005 and warned,
+    faults = faults_of_the_warning(error, warned) | {
         "worse than upwinding": nodal > max(0.01, 1.5 * other),
     }
     return (

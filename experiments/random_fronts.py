@@ -6,12 +6,10 @@ there from the start, and travel. Every fourth seed is in 2D. Errors are the lar
 error of u over its range. Prints the runs that break a promise, and a summary.
 """
 
-import warnings
-
 import firedrake as fd
 import numpy as np
-from common import arguments, say
-from random_control import at_nodes
+from common import arguments, doubts, say
+from random_control import at_nodes, faults_of_the_warning, sum_of_sines
 
 import lsgr_fd as lsgr
 
@@ -23,11 +21,7 @@ def waves(random, d):
     numbers = random.integers(1, 3, (2, d)) * random.choice([-1, 1], (2, d))
     numbers[0] = np.sign(numbers[0])
     heights, phases = random.uniform(0.3, 1, 2) * [1, 0.3], random.uniform(0, 7, 2)
-    terms = np.column_stack([heights, phases, 2 * np.pi * numbers]).tolist()
-    return lambda m, x: sum(
-        height * m.sin(sum(k * x[i] for i, k in enumerate(wave)) + phase)
-        for height, phase, *wave in terms
-    )
+    return sum_of_sines(heights, phases, 2 * np.pi * numbers)
 
 
 def draw(seed):
@@ -76,20 +70,16 @@ def judge(seed, method="auto"):
     """Return what was measured on one run, with the promises that it breaks."""
     run, exact, words = draw(seed)
     row = {"seed": seed, "words": words}
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", lsgr.AccuracyWarning)
+    with doubts() as said:
         try:
             *_, (_, last) = lsgr.evolve(**run, method=method)
         except (lsgr.ConvergenceError, ValueError) as error:
             return row | {"faults": ["fails"], "message": str(error)}
-    warned = any(w.category is lsgr.AccuracyWarning for w in caught)
+    warned = bool(said)
     x, u = at_nodes(last.u, 4)
     size = np.ptp(truth := exact(x))
     error = abs(u - truth).max() / size
-    faults = {
-        "silently wrong": error > 0.04 and not warned,
-        "false alarm": error < 0.005 and warned,
-    }
+    faults = faults_of_the_warning(error, warned)
     return row | {
         "faults": [name for name, broken in faults.items() if broken],
         "method": last.method,

@@ -2,13 +2,13 @@
 
 import os
 import subprocess
-import warnings
 from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
 import pytest
 import ufl
+from common import doubts
 from firedrake import (
     Function,
     Mesh,
@@ -71,16 +71,6 @@ def order(problem, exact, meshes, norm="Y", **options):
 
 def difference(a, b):
     return abs(a.dat.data_ro - b.dat.data_ro).max() / np.ptp(b.dat.data_ro)
-
-
-@contextmanager
-def doubts():
-    """Collect the messages of AccuracyWarnings."""
-    messages = []
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        yield messages
-    messages += [str(w.message) for w in caught if w.category is lsgr.AccuracyWarning]
 
 
 @contextmanager

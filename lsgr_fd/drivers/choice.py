@@ -106,14 +106,13 @@ def _holds_at_nodes(weak: Result, chain: Result) -> bool:
     elements, size = weak.scheme.elements, chain.range()
     error = elements.at_nodes([weak.solution.u_error], "u")
     change = columns(weak.solution.u) - columns(chain.solution.u)
-    own, its, gap = (
-        largest(elements.comm, abs(e)) for e in (error, error + change, change)
-    )
     nodal = error + change if chain.nodal is None else chain.nodal
-    by_levels = largest(elements.comm, abs(nodal))
+    own, its, by_levels = (
+        largest(elements.comm, abs(e)) for e in (error, error + change, nodal)
+    )
     signs = (nodal * change).reshape(-1, 1)
-    opposed = worst(elements.comm, abs(change).ravel(), signs)[1][0] < 0
-    if gap > warnings.ACCEPTABLE * size and (opposed or gap > AGREES * by_levels):
+    gap, (sign,) = worst(elements.comm, abs(change).ravel(), signs)
+    if gap > warnings.ACCEPTABLE * size and (sign < 0 or gap > AGREES * by_levels):
         return False
     return own <= max(its, _WORSE * min(its, by_levels)) + _EXACT * size
 

@@ -3,9 +3,10 @@
 import exact_solutions
 import numpy as np
 import pytest
+from common import doubts
 from exact_solutions import galerkin
 from firedrake import *
-from helpers import at, difference, doubts, max_error, unit_square
+from helpers import at, difference, max_error, unit_square
 
 import lsgr_fd as lsgr
 

@@ -4,8 +4,9 @@ import math
 
 import numpy as np
 import pytest
+from common import doubts
 from firedrake import *
-from helpers import doubts, unit_square
+from helpers import unit_square
 
 import lsgr_fd as lsgr
 from lsgr_fd import HJB, Box, Finite, FullyNonlinear, Interval, Linear, MongeAmpere

@@ -4,8 +4,9 @@ import pickle
 
 import numpy as np
 import pytest
+from common import doubts
 from firedrake import *
-from helpers import at, doubts, unit_square
+from helpers import at, unit_square
 
 import lsgr_fd as lsgr
 

@@ -5,8 +5,9 @@ import math
 
 import numpy as np
 import pytest
+from common import doubts
 from firedrake import *
-from helpers import at, doubts, unit_square
+from helpers import at, unit_square
 
 import lsgr_fd as lsgr
 

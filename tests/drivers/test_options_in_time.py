@@ -2,8 +2,9 @@
 
 import numpy as np
 import pytest
+from common import doubts
 from firedrake import *
-from helpers import at, doubts
+from helpers import at
 
 import lsgr_fd as lsgr
 

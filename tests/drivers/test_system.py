@@ -3,8 +3,9 @@
 import exact_solutions
 import numpy as np
 import pytest
+from common import doubts
 from firedrake import *
-from helpers import bent, difference, doubts, max_error, unit_square
+from helpers import bent, difference, max_error, unit_square
 
 import lsgr_fd as lsgr
 from lsgr_fd.schemes.stage import Stage

@@ -3,7 +3,8 @@
 import beyond_theory
 import control_and_stopping
 import pytest
-from helpers import check_case, doubts, nodes
+from common import doubts
+from helpers import check_case, nodes
 
 import lsgr_fd as lsgr
 

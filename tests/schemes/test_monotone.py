@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import random_control
 import regime_models
+from common import doubts
 from firedrake import *
 from firedrake.adjoint import (
     Control,
@@ -13,7 +14,7 @@ from firedrake.adjoint import (
     pause_annotation,
     set_working_tape,
 )
-from helpers import UNRESOLVED, at, bent, check_case, doubts, max_error, unit_square
+from helpers import UNRESOLVED, at, bent, check_case, max_error, unit_square
 
 import lsgr_fd as lsgr
 

@@ -41,13 +41,12 @@ class ChainRuns(ReferenceRun):
         super().__init__(main, start, other, "monotone", [False, True])
         self._ratio, self._own = degree / other, main.V
         self._stencils = scheme.ladder.networks[0].level.stencils
-        if self._carried:
-            u = scheme.elements.at_nodes([self._carried.u], "initial")
-            self._first = self._on_other_level(function_of(main.V, u))
-            self._first_kinks: np.ndarray | float = 0.0
-            if self._carried.method == "monotone":
-                kinks = scheme.kinks(scheme.iterate_of(u))
-                self._first_kinks = self._on_other_level(kinks)
+        self._first_kinks: np.ndarray | float = 0.0
+        if self._carried and self._carried.method == "monotone":
+            at = scheme.iterate_of(
+                scheme.elements.at_nodes([self._carried.u], "initial")
+            )
+            self._first_kinks = self._on_other_level(scheme.kinks(at))
 
     def _curvature(self, values: np.ndarray) -> float:
         """Return the largest second difference of values on the other level."""
@@ -89,7 +88,7 @@ class ChainRuns(ReferenceRun):
     def _distance_for(self, error: np.ndarray) -> np.ndarray:
         """Undo `_finder`, or the error would grow each time that a run resumes."""
         nodal = np.copysign(np.maximum(abs(error) - self._first_kinks, 0), error)
-        held = self._flattened(self._first, nodal)
+        held = self._flattened(self._initial[:, : nodal.shape[1]], nodal)
         # The gain depends on the distance, which is `nodal` over the gain.
         ends = (_gain(self._ratio, end) for end in (0, _FLATTENED))
         return nodal / brentq(lambda g: g - _gain(self._ratio, held / abs(g)), *ends)
