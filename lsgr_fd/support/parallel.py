@@ -1,13 +1,32 @@
 """Reductions that give every rank the same answer."""
 
+import ctypes
 from collections.abc import Callable
+from functools import cache
 from typing import TypeVar
 
 import numpy as np
+from firedrake.petsc import PETSc
 from mpi4py import MPI
 from numpy.typing import ArrayLike
 
 T = TypeVar("T")
+
+
+@cache
+def _hold_once() -> None:
+    # Python frees its own references before PETSc finalises, so this one is leaked.
+    ctypes.pythonapi.Py_IncRef(ctypes.py_object(PETSc.COMM_WORLD.duplicate()))
+
+
+def hold_the_world(comm: MPI.Comm) -> None:
+    """Keep PETSc's copy of the world until exit, if `comm` has all ranks; collective.
+
+    PETSc frees that copy with its last user, which the ranks may collect at different
+    times. Its clean-up at exit then differs between the ranks, and hangs.
+    """
+    if comm.size == PETSc.COMM_WORLD.size:
+        _hold_once()
 
 
 def total(comm: MPI.Comm, values: np.ndarray | float) -> float:
