@@ -8,7 +8,7 @@ from helpers import ROOT, run
 
 import lsgr_fd as lsgr
 
-NAMED = {repr(COMM_WORLD): "COMM_WORLD", repr(lsgr.Functional()): "Functional()"}
+NAMED = {repr(COMM_WORLD): "COMM_WORLD"}
 
 
 def public_objects():

@@ -21,7 +21,7 @@ from ..support.parallel import largest
 from ..support.progress import Progress
 from .arguments import check_mesh
 from .run import Run
-from .settings import DEFAULT_FUNCTIONAL, Method, Settings
+from .settings import Method, Settings
 
 # The unknowns that take seconds, and those that a small machine can hold.
 _DEFAULT_DOFS = 100_000
@@ -45,7 +45,7 @@ def solve_adaptive(
     fraction: float = 0.5,
     degree: int = 2,
     method: Method = "auto",
-    functional: Functional = DEFAULT_FUNCTIONAL,
+    functional: Functional | None = None,
     solver_parameters: Mapping[str, Any] | None = None,
     initial_guess: Coefficient | Solution = None,
     options_prefix: str | None = "lsgr_",

@@ -21,7 +21,7 @@ from ..transport.moving.movement import Movement, have_same_cells, with_coordina
 from ..transport.problem import OptimalTransport
 from .arguments import check_mesh
 from .run import Run
-from .settings import DEFAULT_FUNCTIONAL, Method, Settings
+from .settings import Method, Settings
 
 
 class _Equidistribution(OptimalTransport):
@@ -74,9 +74,7 @@ def move_mesh(
     if monitor is None:
         raise TypeError("`monitor` is None. Give a positive coefficient.")
     check_mesh(mesh)
-    settings = Settings(
-        degree, method, DEFAULT_FUNCTIONAL, solver_parameters, options_prefix
-    )
+    settings = Settings(degree, method, None, solver_parameters, options_prefix)
     cells = Cells(mesh)
     held = _held_facets(Facets(cells), fixed)
     origin = cells if reference is None else _reference_cells(mesh, reference)

@@ -12,8 +12,6 @@ from .arguments import check_warn
 
 Method = Literal["auto", "least_squares", "weak", "monotone"]
 
-DEFAULT_FUNCTIONAL = Functional()
-"""Stands for an omitted `functional`, which leaves the choice of the form open."""
 # A reference is far better than what it judges, so its steps may stop sooner.
 _ROUGH = {"snes_decrease_tol": 0.1, "ksp_rtol": 1e-3}
 
@@ -31,7 +29,7 @@ class Settings:
         self,
         degree: int = 2,
         method: Method = "auto",
-        functional: Functional = DEFAULT_FUNCTIONAL,
+        functional: Functional | None = None,
         solver_parameters: Mapping[str, Any] | None = None,
         options_prefix: str | None = "lsgr_",
         *,
@@ -46,12 +44,12 @@ class Settings:
                 '`method` must be "auto", "least_squares", "weak" or "monotone", not '
                 f"{method!r}."
             )
-        if not isinstance(functional, Functional):
+        if not isinstance(functional, Functional | None):
             raise TypeError(
                 "`functional` must be Functional(...) or Functional.paper(), not "
                 f"{functional!r}."
             )
-        if functional is not DEFAULT_FUNCTIONAL:
+        if functional is not None:
             if method in ("weak", "monotone"):
                 raise ValueError(
                     f"`functional` belongs to least squares, but `method` is "
@@ -62,8 +60,8 @@ class Settings:
         check_warn(warn)
         if not isinstance(appctx, Mapping | None):
             raise TypeError(f"`appctx` must be a dictionary, not {appctx!r}.")
-        self.method, self.functional, self.warn = method, functional, warn
-        self.lean = lean
+        self.method, self.warn, self.lean = method, warn, lean
+        self.functional = functional or Functional()
         self.choices = {
             name: replace(choices, shown=shown, lean=lean, appctx=appctx or {})
             for name, choices in read_choices(

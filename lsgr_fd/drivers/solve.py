@@ -12,7 +12,7 @@ from ..problems.coefficients import Coefficient
 from ..problems.functional import Functional
 from ..results.solution import Solution
 from .run import Run
-from .settings import DEFAULT_FUNCTIONAL, Method, Settings
+from .settings import Method, Settings
 from .taping import record, sharpen
 
 
@@ -34,7 +34,7 @@ class Solver:
         *,
         degree: int = 2,
         method: Method = "auto",
-        functional: Functional = DEFAULT_FUNCTIONAL,
+        functional: Functional | None = None,
         solver_parameters: Mapping[str, Any] | None = None,
         initial_guess: Coefficient | Solution = None,
         options_prefix: str | None = "lsgr_",
@@ -93,7 +93,7 @@ def solve(
     *,
     degree: int = 2,
     method: Method = "auto",
-    functional: Functional = DEFAULT_FUNCTIONAL,
+    functional: Functional | None = None,
     solver_parameters: Mapping[str, Any] | None = None,
     initial_guess: Coefficient | Solution = None,
     options_prefix: str | None = "lsgr_",

@@ -22,7 +22,7 @@ from ..support.parallel import on_first_rank
 from ..support.progress import Progress
 from .arguments import check_mesh
 from .run import Run
-from .settings import DEFAULT_FUNCTIONAL, Method, Settings
+from .settings import Method, Settings
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -160,7 +160,7 @@ def convergence_study(
     exact: Coefficient = None,
     degree: int = 2,
     method: Method = "auto",
-    functional: Functional = DEFAULT_FUNCTIONAL,
+    functional: Functional | None = None,
     solver_parameters: Mapping[str, Any] | None = None,
     initial_guess: Coefficient | Solution = None,
     options_prefix: str | None = "lsgr_",

@@ -32,7 +32,7 @@ from ..schemes.stage import Stage
 from ..support import exceptions
 from .arguments import check_mesh, check_problem, check_warn
 from .run import Origin, under
-from .settings import DEFAULT_FUNCTIONAL, Settings
+from .settings import Settings
 
 # A finite set of more controls is searched, since its form would take long to compile.
 _MOST_WRITTEN = 16
@@ -54,7 +54,7 @@ class System:
     z
         A mixed Function. It holds the first guess, and then the solution.
     functional
-        The choices in E.
+        The choices in E; ``Functional()`` if omitted.
     fields
         The parts of z that are u and g: a scalar and a vector, continuous and of one
         degree.
@@ -79,11 +79,11 @@ class System:
         problem: Problem,
         z: Function,
         *,
-        functional: Functional = DEFAULT_FUNCTIONAL,
+        functional: Functional | None = None,
         fields: tuple[int, int] = (0, 1),
     ) -> None:
         check_problem(problem)
-        Settings(functional=functional)
+        functional = Settings(functional=functional).functional
         self._problem, self._z, self._fields = problem, z, fields
         self._elements = elements = _elements_of(z, fields)
         self._model = model = Model.of(

@@ -24,7 +24,7 @@ from ...support.parallel import anywhere, first_of
 from ...support.progress import Progress
 from ..arguments import check_mesh
 from ..run import Origin, Run
-from ..settings import DEFAULT_FUNCTIONAL, Method, Settings
+from ..settings import Method, Settings
 from .calendar import calendar, check_times
 from .chain_runs import ChainRuns
 from .reference_run import BetterRun, ReferenceRun
@@ -47,7 +47,7 @@ def evolve(
     events: Mapping[float, Callable[..., Any]] | None = None,
     degree: int = 2,
     method: Method = "auto",
-    functional: Functional = DEFAULT_FUNCTIONAL,
+    functional: Functional | None = None,
     solver_parameters: Mapping[str, Any] | None = None,
     options_prefix: str | None = "lsgr_",
     warn: bool = True,
