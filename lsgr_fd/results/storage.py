@@ -12,15 +12,11 @@ each regime, and the regime j's own Functions have names that end in ``_j``. Aft
 event, ``previous_time`` is ``time``, and ``previous`` is the u to step on from.
 """
 
-import errno
 import json
 import os
 import re
-import tempfile
-import uuid
 import zlib
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -33,6 +29,7 @@ from mpi4py import MPI
 from ..geometry.cells import broken_family, space_of_shape
 from ..geometry.markers import boundary_names, give_names
 from ..support.exceptions import Step
+from ..support.files import as_path, literal_name, replacing
 from ..support.parallel import on_first_rank
 
 FORMAT = 3
@@ -44,74 +41,6 @@ _NUMBERS = ("estimate", "time", "method", "ergodic_constant", "mass_error")
 # A checkpoint's bytes beside its values: HDF5's own, and those for each of the mesh's
 # vertices, edges, faces and cells. A test holds that they are enough.
 _OVERHEAD, _PER_POINT = 600_000, 300
-# Room is tested by writing so many bytes at a time.
-_CHUNK = 1 << 20
-
-
-def as_path(path: Any) -> Path:
-    """Return the argument as a Path, or raise `TypeError`."""
-    if not isinstance(path, str | os.PathLike):
-        raise TypeError(f"`path` must be a string or a Path, not {path!r}.")
-    return Path(path).expanduser()
-
-
-@contextmanager
-def replacing(path: Any, comm: MPI.Comm, size: int = 1) -> Iterator[Path]:
-    """Yield a scratch path that takes the place of `path` once it is complete.
-
-    The disk must have room for `size` bytes.
-    """
-    target = as_path(path).resolve()
-
-    def prepare() -> Path:
-        if target.is_dir():
-            raise IsADirectoryError(f"`path` is the folder {target}. Name a file.")
-        target.parent.mkdir(parents=True, exist_ok=True)
-        scratch = target.with_name(f".lsgr_fd.{uuid.uuid4().hex}.partial")
-        # HDF5 does not survive a failed write, so find out beforehand.
-        try:
-            with open(scratch, "wb") as file:
-                for start in range(0, size, _CHUNK):
-                    file.write(bytes(min(_CHUNK, size - start)))
-        except OSError as error:
-            scratch.unlink(missing_ok=True)
-            if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
-                raise
-            message = (
-                f"The disk is full, or a quota is: `path` {target} needs up to "
-                f"{size:,} bytes. Any earlier file is intact. Free some space, or save "
-                "elsewhere."
-            )
-            raise OSError(error.errno, message) from error
-        return scratch
-
-    def commit() -> None:
-        with open(scratch, "rb") as file:
-            os.fsync(file.fileno())
-        if target.exists():
-            scratch.chmod(target.stat().st_mode)
-        scratch.replace(target)
-
-    scratch = on_first_rank(comm, prepare)
-    try:
-        yield scratch
-        comm.barrier()
-        on_first_rank(comm, commit)
-    finally:
-        if comm.rank == 0:
-            scratch.unlink(missing_ok=True)
-
-
-@contextmanager
-def _literal(path: Path, comm: MPI.Comm) -> Iterator[str]:
-    """Yield a name of the file that PETSc, which expands ${...}, leaves as it is."""
-    if "${" not in str(path):
-        yield str(path)
-        return
-    with tempfile.TemporaryDirectory() as folder:
-        (alias := Path(folder, "alias.h5")).symlink_to(path.absolute())
-        yield comm.bcast(str(alias))
-        comm.barrier()
 
 
 def _room_for(functions: Iterable[fd.Function], mesh: fd.MeshGeometry) -> int:
@@ -156,7 +85,7 @@ def write(path: Any, solution: Any) -> None:
         path, comm := mesh.comm, _room_for(functions.values(), mesh)
     ) as scratch:
         with (
-            _literal(scratch, comm) as literal,
+            literal_name(scratch, comm) as literal,
             fd.CheckpointFile(literal, "w", comm=comm) as file,
         ):
             file.save_mesh(mesh)
@@ -188,7 +117,7 @@ def _read_functions(
     record = on_first_rank(comm, lambda: _read_record(path))
     try:
         with (
-            _literal(path, comm) as literal,
+            literal_name(path, comm) as literal,
             fd.CheckpointFile(literal, "r", comm=comm) as file,
         ):
             mesh = file.load_mesh(record["mesh"])
