@@ -38,7 +38,7 @@ def mean_wealth(rate):
     return assemble(SpatialCoordinate(mesh)[0] * (poor + rich) * dx)
 
 
-# `households_by_upwinding` in experiments/regime_models.py gives 0.0361.
+# `households_by_upwinding` in tests/catalogue/regime_models.py gives 0.0361.
 rate = brentq(mean_wealth, 0.02, 0.045, xtol=1e-6)
 assert abs(rate - 0.0361) < 5e-5
 

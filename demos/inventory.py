@@ -35,7 +35,7 @@ solution = lsgr.solve(problem, mesh := IntervalMesh(140, -5, 9))
 x = np.linspace(-4, 4, 801)
 s = x[solution.evaluate(x, "action") == 0].max()
 S = s + solution.evaluate(s, "impulse")[0]
-# `inventory` in experiments/regime_models.py has the closed form.
+# `inventory` in tests/catalogue/regime_models.py has the closed form.
 assert abs(s + 2.185) < 0.1 and abs(S - 0.972) < 0.05
 
 paths = lsgr.simulate(

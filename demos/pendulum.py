@@ -35,7 +35,7 @@ mesh = lsgr.grid_mesh(angles, rates, periodic=[0])
 # its largest error is a few percent on any mesh, though the mean error is small.
 solution = lsgr.solve(problem, mesh, warn=False)
 
-# Upwinding on a fine grid gives 5.13 at the bottom; see experiments/kinks.py.
+# Upwinding on a fine grid gives 5.13 at the bottom; see tests/catalogue/kinks.py.
 bottom, top = solution.evaluate([[0, 0], [pi, 0]])
 assert abs(bottom / 5.13 - 1) < 0.02 and abs(top) < 1e-6
 

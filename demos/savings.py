@@ -30,7 +30,7 @@ problem = lsgr.HJB(
 solution = lsgr.solve(problem, mesh)
 density = lsgr.stationary_density(problem, solution)
 
-# `savings_by_upwinding` in experiments/baselines.py gives 0.6110 and 0.6026 on grids
+# Upwinding, in tests/catalogue/finite_differences.py, gives 0.6110 and 0.6026 on grids
 # of 256 × 72 and 512 × 144 cells. It is of first order, so its limit is 0.594.
 mean = assemble(x * density * dx)
 assert abs(mean / 0.594 - 1) < 0.01

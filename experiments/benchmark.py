@@ -28,8 +28,8 @@ def measure(method, problem, d, n, degree=2, levels=None, warm=True, apart=False
     With `apart`, each rank solves the whole problem on its own.
     """
     import baselines
-    import exact_solutions
     import firedrake as fd
+    from catalogue import exact_solutions
 
     import lsgr_fd as lsgr
 

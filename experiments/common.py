@@ -1,15 +1,11 @@
-"""The command line, the warnings and the output of the scripts in this folder."""
+"""The command line and the output of the scripts in this folder."""
 
 import argparse
-import warnings
-from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
 from firedrake import COMM_WORLD, Function, VectorFunctionSpace
 from firedrake.petsc import PETSc
-
-import lsgr_fd as lsgr
 
 RESULTS = Path(__file__).parent / "results"
 say = PETSc.Sys.Print
@@ -37,16 +33,6 @@ def arguments(description, **defaults):
         # PETSc would report these as unused at exit.
         PETSc.Options().delValue(f"--{name.replace('_', '-')}")
     return vars(options)
-
-
-@contextmanager
-def doubts():
-    """Collect the messages of AccuracyWarnings."""
-    messages = []
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        yield messages
-    messages += [str(w.message) for w in caught if w.category is lsgr.AccuracyWarning]
 
 
 def save_picture(figure, path):

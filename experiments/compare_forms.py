@@ -4,13 +4,16 @@ Prints a Markdown table by problem, and one by kind. Errors are the largest erro
 over its range.
 """
 
-import beyond_theory
-import control_and_stopping
-import drift_and_rough_data
-import exact_solutions
-import kinks
 import numpy as np
-from common import arguments, doubts, say
+from catalogue import (
+    beyond_theory,
+    control_and_stopping,
+    doubts,
+    drift_and_rough_data,
+    exact_solutions,
+    kinks,
+)
+from common import arguments, say
 from firedrake import UnitSquareMesh
 
 import lsgr_fd as lsgr

@@ -13,12 +13,15 @@ import warnings
 from functools import partial
 
 import baselines
-import beyond_theory
-import exact_solutions
 import numpy as np
-import random_control
-import regime_models
-import upwinding
+from catalogue import (
+    beyond_theory,
+    exact_solutions,
+    finite_differences,
+    random_control,
+    regime_models,
+    upwinding,
+)
 from common import arguments, say
 from everyday import seconds
 from firedrake import (
@@ -90,7 +93,7 @@ def savings():
     case = beyond_theory.savings(4, 2)
 
     def by_upwinding(n):
-        grid, u, _ = baselines.savings_by_upwinding(3 * n, n)
+        grid, u, _ = finite_differences.savings_by_upwinding(3 * n, n)
         return RegularGridInterpolator(grid, u)(case.points)
 
     exact = 2 * by_upwinding(256) - by_upwinding(128)

@@ -9,8 +9,8 @@ import time
 from functools import partial
 
 import baselines
-import exact_solutions
 import numpy as np
+from catalogue import exact_solutions
 from common import arguments, say
 from firedrake import (
     SpatialCoordinate,

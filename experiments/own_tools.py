@@ -5,8 +5,8 @@ Each figure is the other tool's least time over ours, with a warm kernel cache.
 
 from unittest.mock import patch
 
-import exact_solutions
 import numpy as np
+from catalogue import exact_solutions
 from common import arguments, say
 from everyday import seconds
 from firedrake import Function, FunctionSpace, PointEvaluator, UnitSquareMesh

@@ -3,8 +3,8 @@
 import warnings
 
 import numpy as np
+from catalogue.exact_solutions import disk_hjb
 from common import RESULTS, arguments, say, triangles
-from exact_solutions import disk_hjb
 
 import lsgr_fd as lsgr
 

@@ -1,7 +1,7 @@
 """The paper's Figures 1 and 2: Monge–Ampère on the disk, by its own algorithm."""
 
+from catalogue.exact_solutions import disk_monge_ampere
 from common import RESULTS, arguments, say
-from exact_solutions import disk_monge_ampere
 
 import lsgr_fd as lsgr
 

@@ -1,52 +1,7 @@
-"""The mean value of simulated paths, against the u that they were steered by.
+"""Compare the mean value of simulated paths with u, in a Markdown table."""
 
-Prints a Markdown table. The paths last until the discount has left a part in a
-thousand, so that hardly any of their value is read from u.
-"""
-
-import time
-
-import beyond_theory
-import kinks
-import numpy as np
-import regime_models as models
+from catalogue.paths import RUNS, compare
 from common import arguments, say
-
-import lsgr_fd as lsgr
-
-# Each problem's start, horizon and number of steps.
-RUNS = {
-    kinks.shallow_lake: ([1], 230, 2000),
-    kinks.idle_noise: ([0.5], 14, 1000),
-    kinks.pendulum: ([0, 0], 23, 1000),
-    kinks.chequerboard: ([1, 1], 2, 1000),
-    kinks.rough_speed: ([1, 0], 3, 1000),
-    kinks.disk_by_an_obstacle: ([0.1, 0.2], 1, 1000),
-    beyond_theory.savings: ([1, 1], 140, 1000),
-    models.huggett: ([0], 140, 2000),
-    models.entry_and_exit: ([1], 280, 1000),
-    models.inventory: ([0], 70, 2000),
-    models.dividends: ([2], 70, 2000),
-    models.switched_regulator: ([0.3, 0.2], 7, 1000),
-    models.ruin: ([1], 100, 5000),
-    models.put_with_crashes: ([0], 140, 2000),
-    models.portfolio_with_crashes: ([2], 70, 1000),
-    models.resetting: ([1], 30, 3000),
-    models.telegraph: ([0.3], 10, 2000),
-    models.forest: ([0.1], 140, 2000),
-}
-
-
-def compare(make, paths, seed=0):
-    """Return u at the start, the paths' mean, its standard error and the seconds."""
-    case, (start, horizon, steps) = make(), RUNS[make]
-    solution = lsgr.solve(case.problem, case.mesh, warn=False)
-    began, times = time.perf_counter(), np.linspace(0, horizon, steps + 1)
-    value = lsgr.simulate(
-        case.problem, solution, start=start, times=times, paths=paths, seed=seed
-    ).value
-    u = solution.evaluate([start]).flat[0]
-    return u, value.mean(), value.std() / paths**0.5, time.perf_counter() - began
 
 
 def main(problems, paths):

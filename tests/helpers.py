@@ -1,4 +1,4 @@
-"""What several test files share."""
+"""What several test files share. It uses only the public names of lsgr_fd."""
 
 import os
 import subprocess
@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import ufl
-from common import doubts
+from catalogue import doubts
 from firedrake import (
     Function,
     Mesh,
@@ -17,16 +17,10 @@ from firedrake import (
     UnitSquareMesh,
     VectorFunctionSpace,
     as_vector,
-    assemble,
 )
 from firedrake.petsc import PETSc
 
 import lsgr_fd as lsgr
-from lsgr_fd.elements.forms import FrozenForms
-from lsgr_fd.geometry.points import Points
-from lsgr_fd.kernels.pointwise import Pointwise
-from lsgr_fd.schemes.stage import Stage
-from lsgr_fd.solvers import bare_matrix, defaults, options
 
 ROOT = Path(__file__).parents[1]
 # For a mesh that is too coarse on purpose, or that u outruns between its nodes.
@@ -52,10 +46,19 @@ def nodes(f):
 
 
 def nodal_values(f, formula):
-    """Return a formula at the nodes of f, without compiling a form for it."""
-    mesh = f.function_space().mesh()
-    values = Pointwise([formula(SpatialCoordinate(mesh))])(Points(mesh, nodes(f)))
-    return values.reshape(f.dat.data_ro.shape)
+    """Return a formula at the nodes of f, as Firedrake interpolates it."""
+    V = f.function_space()
+    return Function(V).interpolate(formula(SpatialCoordinate(V.mesh()))).dat.data_ro
+
+
+def in_place(f):
+    """Return each node of each cell with f's value, in an order of geometry alone."""
+    cells = f.cell_node_map().values
+    x = nodes(f)[cells]
+    centres = np.broadcast_to(x.mean(axis=1, keepdims=True), x.shape)
+    places = np.concatenate([centres, x], axis=2).reshape(cells.size, -1).round(9)
+    rows = np.column_stack([places, f.dat.data_ro[cells].reshape(cells.size, -1)])
+    return rows[np.lexsort(places.T)]
 
 
 def max_error(f, formula):
@@ -130,53 +133,6 @@ def lonely_centre(comm):
     mesh = unit_square(4, comm=comm, distribution_parameters={"partition": partition})
     assert comm.allgather(mesh.exterior_facets.set.size)[-1] == 0
     return mesh
-
-
-def random_equations(mesh, method):
-    """Return a discretisation with each kind of side, and random data for it."""
-    sides = {"confined": [2]} if method == "weak" else {}
-    drift = as_vector([-1] * mesh.geometric_dimension)
-    problem = lsgr.Linear(1, drift, 1, dirichlet={1: 0}, neumann=0, **sides)
-    choice = {"method": method}
-    if method == "least_squares":
-        choice = {"functional": lsgr.Functional(theta=0.25)}
-    form = lsgr.Solver(problem, mesh, **choice)._run.scheme.form
-    random = np.random.default_rng(mesh.comm.rank)
-    at = form.linearise(random.normal(size=form.elements.zero().shape), Stage())
-    cells, *others = at.integrals
-    for field in (*cells.fields[1:], *(f for side in others for f in side.fields)):
-        field[:] = random.normal(size=field.shape)
-    return form, at
-
-
-def check_assembly(form, at):
-    """Compare the element loops' vector and matrices with those of the UFL forms."""
-    assembler, structure = form.assembler(), form.structure
-    forms = FrozenForms(at, structure.V, structure.held, split=False)
-    forms.start_from(at.z)
-    forms.show(at)
-    wanted = assemble(forms.jacobian, bcs=forms.bcs, mat_type="aij").petscmat
-    x, y = wanted.createVecs()
-    x.setRandom()
-    for kind in ["aij", "baij"] + ["sbaij"] * structure.definite:
-        A = assembler.allocate(kind)
-        for _ in range(2):
-            assembler.matrix(at, A)
-            assert (A * x - wanted * x).norm() < 1e-12 * (wanted * x).norm()
-    assembler.product(at, x.array_r.reshape(at.z.shape).copy(), y)
-    assert (y - wanted * x).norm() < 1e-12 * y.norm()
-    assembler.vector(at, y)
-    with assemble(forms.residual, bcs=forms.bcs).dat.vec_ro as residual:
-        assert (y - residual).norm() < 1e-12 * residual.norm()
-
-
-def as_if_large(monkeypatch, blocks):
-    """Let small plane meshes take the solvers of large ones."""
-    monkeypatch.setitem(defaults.DIRECT_IS_FASTER, 2, 100)
-    monkeypatch.setattr(bare_matrix, "_SMALL_CHAIN", 100)
-    monkeypatch.setattr(bare_matrix, "_KLU_IS_FASTER", 100)
-    if blocks == "multigrid":
-        monkeypatch.setitem(options._BLOCK_IS_FACTORISED, 2, 100)
 
 
 def check_large_defaults(kind, method, pc_type):

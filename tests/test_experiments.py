@@ -1,15 +1,23 @@
-"""Every script in experiments/ and paper_figures/ runs, at a small size."""
+"""The scripts in experiments/ and paper_figures/ run, at a small size."""
 
 import csv
+import itertools
 import re
 import sys
 
-import compare_forms
-import draw
-import paper_hjb
-import paper_monge_ampere
+import numpy as np
 import pytest
 from helpers import ROOT, run
+
+
+def output_of(script, *options):
+    result = run(sys.executable, ROOT / script, *options)
+    assert "AccuracyWarning" not in result.stderr
+    return result.stdout
+
+
+def table(path):
+    return np.genfromtxt(path, delimiter=",", names=True)
 
 
 @pytest.fixture
@@ -30,24 +38,32 @@ def test_quickstart(picture):
 
 
 def test_the_comparison_of_the_forms():
-    well, put = compare_forms.main(["exit_from_a_well", "perpetual_put"]).values()
-    assert well["auto"] == "weak" and well["weak"] < well["least_squares"] / 100
-    assert put["least_squares"] == "refused" and not put["warned"]
-    assert 0.4 < well["ratio"] < 5
+    problems = "exit_from_a_well", "perpetual_put"
+    text = output_of("experiments/compare_forms.py", "--problems", *problems)
+    heads, _, *rows = (re.split(r" *\| *", line) for line in text.splitlines()[:4])
+    well, put = (dict(zip(heads, row, strict=True)) for row in rows)
+    assert well["auto takes"] == "weak"
+    assert float(well["weak"]) < float(well["least squares"]) / 100
+    assert put["least squares"] == "refused" and not put["warns"]
+    assert 0.4 < float(well["`max_error` / error"]) < 5
 
 
 def test_the_papers_figures(tmp_path):
-    for (_, k), table in paper_monge_ampere.main([0.1, 0.05], tmp_path).items():
-        assert (
-            min(table[f"{name}_order"][-1] for name in ("H1_u", "H1_g", "Y")) > k - 0.15
-        )
-    tables = paper_hjb.main([0.3, 0.1, 0.05], 20_000, tmp_path)
-    adaptive, uniform = (tables["default", kind] for kind in ("adaptive", "uniform"))
-    assert (
-        paper_hjb.gain(uniform, adaptive, 15_000) > 3
-        and paper_hjb.order(adaptive) > 1.6
+    output = "--output", tmp_path
+    output_of("experiments/paper_monge_ampere.py", "--h", 0.1, 0.05, *output)
+    for figure, k in itertools.product((1, 2), (1, 2)):
+        last = table(tmp_path / f"figure{figure}_p{k}.csv")[-1]
+        assert min(last[f"{name}_order"] for name in ("H1_u", "H1_g", "Y")) > k - 0.15
+    sizes = "--h", 0.3, 0.1, 0.05, "--max-dofs", 20_000
+    text = output_of("experiments/paper_hjb.py", *sizes, *output)
+    assert float(re.findall(r"order of the estimate (\S+)", text)[-1]) > 1.6
+    uniform, adaptive = (
+        np.interp(np.log(15_000), np.log(rows["dofs"]), np.log(rows["Y"]))
+        for kind in ("uniform", "adaptive")
+        for rows in [table(tmp_path / f"figure3_default_{kind}.csv")]
     )
-    draw.main(tmp_path, tmp_path)
+    assert np.exp(uniform - adaptive) > 3
+    output_of("paper_figures/draw.py", "--results", tmp_path, *output)
     assert len(list(tmp_path.glob("figure?.png"))) == 3
 
 

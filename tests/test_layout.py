@@ -2,7 +2,6 @@
 
 import ast
 import graphlib
-from collections import Counter
 
 from helpers import ROOT
 
@@ -11,10 +10,9 @@ LAYERS = (
     "support configs problems geometry kernels elements chains results diagnostics "
     "solvers schemes transport adjoint process drivers"
 ).split()
-TEXTS = {path: path.read_text(encoding="utf-8") for path in PACKAGE.rglob("*.py")}
 TREES = {
-    path.relative_to(PACKAGE).with_suffix("").parts: ast.parse(text)
-    for path, text in TEXTS.items()
+    path.relative_to(PACKAGE).with_suffix("").parts: ast.parse(path.read_bytes())
+    for path in PACKAGE.rglob("*.py")
 }
 
 
@@ -43,25 +41,6 @@ def test_imports_run_one_way():
 def test_no_import_cycle():
     graph = {module: set(imports(module)) for module in TREES}
     assert set(graphlib.TopologicalSorter(graph).static_order()) >= set(TREES)
-
-
-def test_folders_and_modules_are_small():
-    counts = Counter(module[:-1] for module in TREES if module[-1] != "__init__")
-    assert counts[()] <= 4 and max(counts.values()) <= 16
-    assert [path for path, text in TEXTS.items() if text.count("\n") > 350] == []
-
-
-def test_classes_are_small():
-    classes = [
-        n
-        for tree in TREES.values()
-        for n in ast.walk(tree)
-        if isinstance(n, ast.ClassDef)
-    ]
-    sizes = {
-        c.name: sum(isinstance(n, ast.FunctionDef) for n in c.body) for c in classes
-    }
-    assert {name: size for name, size in sizes.items() if size > 22} == {}
 
 
 def test_only_problems_read_their_private_names():

@@ -1,10 +1,10 @@
-"""Features in pairs: a sample of experiments/feature_pairs.py, and pairs it lacks."""
+"""Features in pairs: a sample of the catalogue's cases, and pairs that it lacks."""
 
 import itertools
 
-import feature_pairs as pairs
 import numpy as np
 import pytest
+from catalogue import feature_pairs as pairs
 from firedrake import *
 from helpers import at, order, unit_square
 from scipy.optimize import minimize_scalar

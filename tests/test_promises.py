@@ -10,7 +10,7 @@ import h5py
 import numpy as np
 import pytest
 from firedrake import *
-from helpers import ROOT, at, command_line, unit_square
+from helpers import ROOT, at, command_line, in_place, unit_square
 
 import lsgr_fd as lsgr
 
@@ -118,5 +118,4 @@ def test_a_file_opens_whole_and_survives_being_saved_again(version, tmp_path):
         assert {name: found[name] for name in record} == record
         for name, field in fields.items():
             assert found[name].ufl_element() == field.ufl_element(), name
-            saved, read = (np.sort(f.dat.data_ro, axis=0) for f in (field, found[name]))
-            assert np.array_equal(saved, read), name
+            assert np.array_equal(in_place(field), in_place(found[name])), name

@@ -1,10 +1,9 @@
 """An answer is right to 2%, or comes with a warning."""
 
-import exact_solutions
 import numpy as np
 import pytest
-from common import doubts
-from exact_solutions import galerkin
+from catalogue import doubts, exact_solutions
+from catalogue.exact_solutions import galerkin
 from firedrake import *
 from helpers import at, difference, max_error, unit_square
 

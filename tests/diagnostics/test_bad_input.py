@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 import pytest
-from common import doubts
+from catalogue import doubts
 from firedrake import *
 from helpers import unit_square
 

@@ -4,7 +4,7 @@ import pickle
 
 import numpy as np
 import pytest
-from common import doubts
+from catalogue import doubts
 from firedrake import *
 from helpers import at, unit_square
 

@@ -1,9 +1,9 @@
 import io
 import sys
 
-import exact_solutions
 import numpy as np
 import pytest
+from catalogue import exact_solutions
 from firedrake import *
 from helpers import UNRESOLVED, order, unit_square
 

@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 import pytest
-from common import doubts
+from catalogue import doubts
 from firedrake import *
 from helpers import at, unit_square
 

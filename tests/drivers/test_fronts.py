@@ -2,8 +2,8 @@
 
 import numpy as np
 import pytest
-import random_fronts
-from random_control import at_nodes
+from catalogue import random_fronts
+from catalogue.random_control import at_nodes
 
 import lsgr_fd as lsgr
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from common import doubts
+from catalogue import doubts
 from firedrake import *
 from helpers import at
 

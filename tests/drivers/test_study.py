@@ -1,8 +1,8 @@
 import csv
 
-import exact_solutions
 import numpy as np
 import pytest
+from catalogue import exact_solutions
 from firedrake import *
 from helpers import unit_square
 

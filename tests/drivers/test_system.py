@@ -1,9 +1,8 @@
 """The functional as UFL is the one that the element loops minimise."""
 
-import exact_solutions
 import numpy as np
 import pytest
-from common import doubts
+from catalogue import doubts, exact_solutions
 from firedrake import *
 from helpers import bent, difference, max_error, unit_square
 

@@ -1,8 +1,8 @@
 """The coarser mesh that gives the first guess where there is no hierarchy."""
 
-import exact_solutions
 import numpy as np
 import pytest
+from catalogue import exact_solutions
 from firedrake import (
     PeriodicUnitSquareMesh,
     RectangleMesh,

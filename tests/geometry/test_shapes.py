@@ -1,7 +1,7 @@
 import sys
 
-import exact_solutions
 import pytest
+from catalogue import exact_solutions
 from firedrake import *
 from helpers import order
 

@@ -4,10 +4,11 @@ import numpy as np
 import pytest
 import ufl
 from firedrake import *
-from helpers import nodal_values, unit_square
+from helpers import nodes, unit_square
 
 import lsgr_fd as lsgr
 from lsgr_fd.geometry.points import Points
+from lsgr_fd.kernels.pointwise import Pointwise
 from lsgr_fd.kernels.search import Search, no_controls
 from lsgr_fd.problems.jet import symbol
 
@@ -58,9 +59,8 @@ def test_every_operator_agrees_with_firedrakes_interpolation():
     f = Function(VectorFunctionSpace(mesh, "DG", 1, dim=len(expression))).interpolate(
         expression
     )
-    assert nodal_values(f, formula) == pytest.approx(
-        f.dat.data_ro, rel=1e-11, abs=1e-12
-    )
+    values = Pointwise([expression])(Points(mesh, nodes(f))).reshape(f.dat.shape)
+    assert values == pytest.approx(f.dat.data_ro, rel=1e-11, abs=1e-12)
 
 
 @pytest.mark.parametrize(

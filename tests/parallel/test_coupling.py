@@ -1,8 +1,8 @@
 """Targets, events, regimes, jumps, densities and paths, as on one rank."""
 
-import feature_pairs
 import numpy as np
 import pytest
+from catalogue import feature_pairs
 from firedrake import *
 from taped import order_of_the_remainder
 

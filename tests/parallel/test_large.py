@@ -1,7 +1,8 @@
 """The solvers of large problems, on several ranks."""
 
 import pytest
-from helpers import as_if_large, check_large_defaults
+from helpers import check_large_defaults
+from internals import as_if_large
 
 
 @pytest.mark.parametrize("blocks", ["factorised", "multigrid"])

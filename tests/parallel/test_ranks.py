@@ -3,18 +3,17 @@
 import os
 from pathlib import Path
 
-import exact_solutions
 import pytest
+from catalogue import exact_solutions
 from firedrake import *
 from helpers import (
     ROOT,
     bent,
-    check_assembly,
     lonely_centre,
     max_error,
-    random_equations,
     unit_square,
 )
+from internals import check_assembly, random_equations
 
 import lsgr_fd as lsgr
 from lsgr_fd import configs

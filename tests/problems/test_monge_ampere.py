@@ -1,5 +1,5 @@
-import exact_solutions
 import pytest
+from catalogue import exact_solutions
 from firedrake import *
 from helpers import UNRESOLVED, max_error, order, unit_square
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import ufl
-import upwinding
+from catalogue import upwinding
 from firedrake import *
 from helpers import UNRESOLVED
 from taped import order_of_the_remainder

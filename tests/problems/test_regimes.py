@@ -3,7 +3,7 @@
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-import regime_models as models
+from catalogue import regime_models as models
 from firedrake import *
 from helpers import ROOT
 from scipy import sparse, stats

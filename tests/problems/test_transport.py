@@ -1,6 +1,6 @@
-import exact_solutions
 import numpy as np
 import pytest
+from catalogue import exact_solutions
 from firedrake import *
 from helpers import difference, max_error, unit_square
 

@@ -1,9 +1,9 @@
 """A change of units, a rotation and a translation change nothing."""
 
-import exact_solutions
 import numpy as np
 import pytest
 import ufl
+from catalogue import exact_solutions
 from firedrake import *
 from helpers import unit_square
 

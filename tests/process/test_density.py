@@ -1,10 +1,9 @@
 """Densities, against closed forms and upwind differences."""
 
-import baselines
-import beyond_theory
 import numpy as np
 import pytest
-import regime_models as models
+from catalogue import beyond_theory, finite_differences
+from catalogue import regime_models as models
 from firedrake import *
 from scipy import optimize
 from taped import order_of_the_remainder
@@ -81,7 +80,7 @@ def graded(power):
 def test_wealth_matches_upwind_differences():
     means = []
     for n, m in (128, 36), (256, 72):
-        (wealth, income), _, m = baselines.savings_by_upwinding(n, m)
+        (wealth, income), _, m = finite_differences.savings_by_upwinding(n, m)
         means.append(np.trapezoid(wealth * np.trapezoid(m, income), wealth))
     case = beyond_theory.savings(32, 9)
     for mesh, method in (case.mesh, "weak"), (graded(2), "auto"), (graded(3), "auto"):

@@ -1,10 +1,9 @@
 """The mean value of paths is u, and they do what the process should."""
 
-import kinks
 import numpy as np
-import paths
 import pytest
-import regime_models as models
+from catalogue import kinks, paths
+from catalogue import regime_models as models
 from firedrake import *
 
 import lsgr_fd as lsgr

@@ -1,10 +1,10 @@
 import resource
 
-import exact_solutions
 import h5py
 import numpy as np
 import pytest
 import vtk
+from catalogue import exact_solutions
 from firedrake import *
 from helpers import ROOT, unit_square
 from vtk.util.numpy_support import vtk_to_numpy

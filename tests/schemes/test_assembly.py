@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 from firedrake import *
-from helpers import bent, check_assembly, random_equations
+from helpers import bent
+from internals import check_assembly, random_equations
 
 MESHES = {
     "intervals": lambda: UnitIntervalMesh(3),

@@ -1,7 +1,7 @@
-import exact_solutions
 import numpy as np
 import pytest
 import ufl
+from catalogue import exact_solutions
 from firedrake import *
 from helpers import max_error, order, unit_square
 

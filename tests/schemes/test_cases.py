@@ -1,8 +1,7 @@
 """Problems outside the theory of least squares, against independent references."""
 
-import beyond_theory
-import drift_and_rough_data
 import pytest
+from catalogue import beyond_theory, drift_and_rough_data
 from helpers import check_case
 
 import lsgr_fd as lsgr

@@ -1,9 +1,7 @@
 """Control with little or no noise, state constraints and stopping."""
 
-import beyond_theory
-import control_and_stopping
 import pytest
-from common import doubts
+from catalogue import beyond_theory, control_and_stopping, doubts
 from helpers import check_case, nodes
 
 import lsgr_fd as lsgr

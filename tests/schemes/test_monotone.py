@@ -1,11 +1,8 @@
 """The chain is monotone, consistent and of second order."""
 
-import kinks
 import numpy as np
 import pytest
-import random_control
-import regime_models
-from common import doubts
+from catalogue import doubts, kinks, random_control, regime_models
 from firedrake import *
 from firedrake.adjoint import (
     Control,

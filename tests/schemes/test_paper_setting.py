@@ -1,6 +1,6 @@
 """The paper's two iterations, written out in plain Firedrake."""
 
-import exact_solutions
+from catalogue import exact_solutions
 from firedrake import *
 from helpers import UNRESOLVED, difference, unit_square
 

@@ -1,7 +1,7 @@
 """The weak form's invariance, its options, and the choice between the forms."""
 
-import exact_solutions
 import pytest
+from catalogue import exact_solutions
 from firedrake import *
 from helpers import command_line, difference, max_error, unit_square
 

@@ -1,13 +1,13 @@
 import re
 import sys
 
-import exact_solutions
 import petsctools
 import pytest
+from catalogue import exact_solutions
+from catalogue.preconditioners import SOLVERS, by_lsgr, mesh_of, python
 from firedrake import *
 from firedrake.petsc import PETSc
 from helpers import UNRESOLVED, command_line, max_error, run, unit_square
-from preconditioners import SOLVERS, by_lsgr, mesh_of, python
 
 import lsgr_fd as lsgr
 from lsgr_fd import configs

@@ -2,7 +2,8 @@
 
 import pytest
 from firedrake import *
-from helpers import as_if_large, check_large_defaults, unit_square
+from helpers import check_large_defaults, unit_square
+from internals import as_if_large
 
 import lsgr_fd as lsgr
 

@@ -3,10 +3,8 @@
 The references are closed forms, or `upwind` differences on a fine grid.
 """
 
-import exact_solutions
 import numpy as np
 import scipy.sparse
-from beyond_theory import Case
 from firedrake import (
     BoxMesh,
     IntervalMesh,
@@ -29,6 +27,9 @@ from scipy.optimize import brentq
 from scipy.sparse.linalg import spsolve
 
 import lsgr_fd as lsgr
+
+from . import exact_solutions
+from .beyond_theory import Case
 
 
 def upwind(x, controls, drift, reward, discount, noise=0.0, absorbed=False):

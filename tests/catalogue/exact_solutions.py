@@ -1,4 +1,4 @@
-"""Test problems with known solutions, shared by the experiments and the tests.
+"""Test problems with known solutions.
 
 Each function returns a problem and its exact solution. `sign_matrix` and `radial` are
 from Smears and Süli (2013), `disk_monge_ampere` and `disk_hjb` from Lakkis and Mousavi.

@@ -3,9 +3,7 @@
 The references are closed forms, or Galerkin's method at degree 4 on the same mesh.
 """
 
-import exact_solutions
 import numpy as np
-from beyond_theory import Case, at, exit_from_a_well, hot_lid
 from firedrake import (
     BoxMesh,
     Constant,
@@ -41,6 +39,9 @@ from firedrake import (
 from scipy.special import erfi
 
 import lsgr_fd as lsgr
+
+from . import exact_solutions
+from .beyond_theory import Case, at, exit_from_a_well, hot_lid
 
 
 def manufactured(problem_and_exact, mesh, wanted):

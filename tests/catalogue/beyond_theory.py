@@ -6,8 +6,6 @@ Each function returns a `Case`. Errors are the largest error of u over its range
 from collections.abc import Callable
 from dataclasses import dataclass
 
-import baselines
-import exact_solutions
 import numpy as np
 from firedrake import (
     Function,
@@ -30,6 +28,8 @@ from firedrake import (
 from scipy.special import erf
 
 import lsgr_fd as lsgr
+
+from . import exact_solutions, finite_differences
 
 
 @dataclass
@@ -167,7 +167,10 @@ def hot_lid():
 
 
 def flat_data():
-    problem, centre = lsgr.MongeAmpere(1, 1), baselines.flat_data_at_the_centre()
+    problem, centre = (
+        lsgr.MongeAmpere(1, 1),
+        finite_differences.flat_data_at_the_centre(),
+    )
     return Case(
         problem, exact_solutions.square(32), lambda x, y: centre, 1e-2, [[0, 0]]
     )

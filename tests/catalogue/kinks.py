@@ -4,8 +4,6 @@ The references are closed forms, or upwinding on a fine grid.
 """
 
 import numpy as np
-import upwinding
-from beyond_theory import Case
 from firedrake import (
     IntervalMesh,
     PeriodicRectangleMesh,
@@ -16,10 +14,13 @@ from firedrake import (
     sin,
     sqrt,
 )
-from random_control import stated
 from scipy.interpolate import RegularGridInterpolator
 
 import lsgr_fd as lsgr
+
+from . import upwinding
+from .beyond_theory import Case
+from .random_control import stated
 
 HEADINGS = lsgr.Interval(0, 2 * pi, periodic=True)
 
