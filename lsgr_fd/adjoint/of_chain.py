@@ -14,9 +14,9 @@ from ..schemes.monotone.actions import HASTE
 from ..schemes.monotone.network import Iterate
 from ..schemes.monotone.scheme import MonotoneScheme, Valued
 from ..schemes.scheme import Guess
+from ..solvers.direct import Factorisation
 from ..support.exceptions import unwrapped
 from ..support.parallel import total
-from ..support.sparse import factorised
 from .data import Term
 from .of_policy import Transposed
 from .sharpening import root_of
@@ -30,7 +30,7 @@ _GOOD_ENOUGH = 1e-4
 def sharpened_chain(result: Valued) -> Valued:
     """Return the result at the root, where it is a function of the data; collective."""
     start, scheme = result.outcome.at, result.scheme
-    ksp = factorised(start.matrix(), scheme.elements.comm)
+    inverse = Factorisation(start.matrix(), scheme.elements.comm)
 
     def at(X: PETSc.Vec) -> Iterate:
         moved = replace(start, z=start.z + X.array_r.reshape(start.z.shape), speeds=())
@@ -43,11 +43,11 @@ def sharpened_chain(result: Valued) -> Valued:
         # measure.
         same = now.column("free") & (abs(np.log(ratio)) < np.log(HASTE) / 2)
         rows.array[:] = (now.residual * np.where(same, ratio, 1)).ravel()
-        ksp.solve(rows, F)
+        inverse.ksp.solve(rows, F)
 
-    X = ksp.getOperators()[0].createVecRight()
+    X = inverse.matrix.createVecRight()
     root = at(root_of(correction, X, float(np.linalg.norm(start.u))))
-    ksp.destroy()
+    inverse.destroy()
     return scheme.result(replace(result.outcome, at=root), result.start, result.nodal)
 
 
@@ -95,11 +95,11 @@ class ChainAdjoint:
 
     def apply(self, _: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """Apply the inverse of the matrix's transpose."""
-        self._inverse.solveTranspose(x, y)
+        self._inverse.ksp.solveTranspose(x, y)
 
     def _solved(self, loads: np.ndarray) -> np.ndarray:
-        self._inverse = factorised(self._at.matrix(), self._comm)
-        self._matrix = matrix = self._inverse.getOperators()[0]
+        self._inverse = Factorisation(self._at.matrix(), self._comm)
+        self._matrix = matrix = self._inverse.matrix
         y, b = matrix.createVecs()
         b.array[:] = loads
         ksp = PETSc.KSP().create(matrix.comm)

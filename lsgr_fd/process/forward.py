@@ -3,14 +3,14 @@
 Arrays are by (node, regime, ...), for the nodes of all ranks. Everything is collective.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ..adjoint.data import Term
 from ..chains.sums import rows_of
+from ..solvers.direct import Factorisation
 from ..support.parallel import gathered, largest
-from ..support.sparse import factorised
 from .fluxes import Fluxes
 from .generator import Generator
 
@@ -44,7 +44,7 @@ class Step:
         found = fluxes(generator.drift, before.masses)
         self.factors = before.factors + self._share * (found - before.factors)
         self._Q, self.keeps = generator.matrix(self.factors)
-        self._solvers: dict[float, Any] = {}
+        self._solvers: dict[float, Factorisation] = {}
         self._seeds: list[np.ndarray] = []
 
     def solved(
@@ -58,12 +58,9 @@ class Step:
             shifted = (
                 rows_of(diagonal, level.own.start * free.shape[1], columns) - self._Q
             )
-            self._solvers[rate] = factorised(shifted, level.comm)
-        ksp = self._solvers[rate]
-        x, b = ksp.getOperators()[0].createVecs()
-        b.array[:] = (loads * free)[level.own].ravel()
-        (ksp.solveTranspose if transposed else ksp.solve)(b, x)
-        return gathered(level.comm, x.array_r).reshape(loads.shape)
+            self._solvers[rate] = Factorisation(shifted, level.comm)
+        own = self._solvers[rate].solve((loads * free)[level.own], transposed)
+        return gathered(level.comm, own)
 
     def pulled_back(
         self, rate: float, masses: np.ndarray, loads: np.ndarray
@@ -103,8 +100,8 @@ class Step:
 
     def release(self) -> None:
         """Free the factorisations now."""
-        for ksp in self._solvers.values():
-            ksp.destroy()
+        for solver in self._solvers.values():
+            solver.destroy()
         self._solvers = {}
 
 

@@ -1,14 +1,18 @@
 """A solution's fields at any points."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import numpy as np
 from firedrake import MeshGeometry
+from mpi4py import MPI
 
 from ..geometry.cells import Cells
 from ..geometry.points import Points
 from ..support.numbers import check_points
 from ..support.parallel import first_of, place
+
+T = TypeVar("T")
 
 # The fields, and for those that a solution may lack, the problems that have them.
 _WHAT = {
@@ -20,15 +24,22 @@ _WHAT = {
 }
 
 
-def located(mesh: MeshGeometry, given: Any, name: str) -> Points:
-    """Return a user's points, or raise an error on every rank; collective."""
+def on_every_rank(comm: MPI.Comm, check: Callable[[], T]) -> T:
+    """Return what a check of an argument does, or raise any rank's error on all."""
     error = None
     try:
-        x = check_points(name, given, mesh.geometric_dimension)
+        value = check()
     except (TypeError, ValueError) as caught:
         error = caught
-    if error := first_of(mesh.comm, error):
+    if error := first_of(comm, error):
         raise error
+    return value
+
+
+def located(mesh: MeshGeometry, given: Any, name: str) -> Points:
+    """Return a user's points, or raise an error on every rank; collective."""
+    d = mesh.geometric_dimension
+    x = on_every_rank(mesh.comm, lambda: check_points(name, given, d))
     points = Points(mesh, Cells(mesh).wrapped(x))
     if (outside := points.outside) is not None:
         raise ValueError(

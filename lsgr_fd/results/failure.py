@@ -1,6 +1,7 @@
 """The error of a solve that failed."""
 
 import tempfile
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, Self
 
@@ -16,16 +17,22 @@ class ConvergenceError(firedrake.ConvergenceError):
 
     Attributes
     ----------
-    solution : Solution
-        The last iterate. From one rank, it also crosses to another process.
+    solution : Solution or None
+        The last iterate. From one rank, it also crosses to another process. A failed
+        factorisation for a density or a gradient has none.
     history : list of Step
         Every iterate's record, from the first guess on.
     """
 
-    def __init__(self, message: str, solution: Solution, history: list[Step]) -> None:
+    def __init__(
+        self,
+        message: str,
+        solution: Solution | None = None,
+        history: Sequence[Step] = (),
+    ) -> None:
         super().__init__(message)
         self._solution: Any = solution
-        self.history = history
+        self.history = list(history)
         self._held_back = False
 
     @property

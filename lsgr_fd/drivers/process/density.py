@@ -6,23 +6,20 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
-from firedrake import Function, SpatialCoordinate
+from firedrake import Function
 from pyadjoint import annotate_tape, stop_annotating
 from ufl.algorithms.analysis import extract_type
 
 from ...diagnostics.warnings import ACCEPTABLE
 from ...problems.base import Problem
-from ...problems.elsewhere import Reading, plain_reading
-from ...problems.places import At
+from ...problems.elsewhere import Reading
 from ...process import long_run
 from ...process.densities import Densities, Given
 from ...process.timeline import Timeline
-from ...results.evaluation import located
-from ...results.regimes import by_regime
 from ...results.solution import Solution
 from ...support import exceptions
 from ..arguments import check_problem, check_warn
-from ..time.calendar import check_times
+from .arguments import masses_by_regime, shared_argument, shared_times
 from .taping import record
 
 # A formula whose mass is this near 1 was meant to have that mass.
@@ -84,6 +81,8 @@ def stationary_density(
     taped = annotate_tape()
     with stop_annotating():
         timeline = Timeline(problem, solution, "solution")
+        shared_argument(timeline.mesh.comm, "warn", warn)
+        shared_argument(timeline.mesh.comm, "source", source is None)
         given = None if source is None else _given(timeline, source, "source")
         densities = Densities(timeline, solution.degree)
         found, error = long_run.density(densities, given, smooth=not taped)
@@ -144,11 +143,13 @@ def evolve_density(
     """
     check_problem(problem)
     check_warn(warn)
-    steps, taped = check_times(times), annotate_tape()
+    taped = annotate_tape()
     # A run that has not been taken yet belongs on the tape, and so is taken here.
     solutions = [*solutions] if isinstance(solutions, Iterator) else solutions
     with stop_annotating():
-        (timeline := Timeline(problem, solutions, "solutions")).check(steps)
+        timeline = Timeline(problem, solutions, "solutions")
+        timeline.check(steps := shared_times(timeline.mesh.comm, times))
+        shared_argument(timeline.mesh.comm, "warn", warn)
         given = _given(timeline, initial, "initial")
         densities = Densities(timeline, timeline.degree)
         if not (mass := densities.masses_of(given).sum()) > 0:
@@ -207,20 +208,8 @@ def evolve_density(
 
 
 def _given(timeline: Timeline, given: Any, name: str) -> Given:
-    """Return a user's density, or points, for each regime."""
-    mesh, count = timeline.mesh, len(timeline.model.equation.regimes)
-    several = count and isinstance(given, list | tuple)
-
-    def one(part: Any) -> Reading | np.ndarray:
-        if isinstance(part, At | list | tuple | np.ndarray):
-            return located(
-                mesh, part.points if isinstance(part, At) else part, f"`{name}`"
-            ).x
-        return plain_reading(name, part, SpatialCoordinate(mesh))
-
-    if several:
-        return [(1.0, one(part)) for part in by_regime(given, count, name)]
-    return [(1 / (count or 1), one(given))] * (count or 1)
+    count = len(timeline.model.equation.regimes)
+    return masses_by_regime(timeline.mesh, count, given, name)
 
 
 def _handed(

@@ -17,12 +17,11 @@ from ...process.plans import Plan
 from ...process.process import Process
 from ...process.timeline import Timeline
 from ...process.walkers import Walkers
-from ...results.evaluation import located
 from ...results.solution import Solution
 from ...support.numbers import check_count
 from ...support.parallel import gathered
 from ..arguments import check_problem
-from ..time.calendar import check_times
+from .arguments import shared_argument, shared_points, shared_times
 
 # Every rank holds the whole result, so many numbers of which take 4 GB.
 _MOST_NUMBERS = 500_000_000
@@ -83,7 +82,7 @@ def simulate(
     They are reflected or confined at the sides, end at Dirichlet sides, targets and
     obstacles, and make the problem's jumps, changes of regime and actions. Like c, a
     `Robin` side's k discounts a path's value and does not end it. The error of the mean
-    is of the order of the step.
+    is of the order of the step. Every rank must give the same arguments.
 
     Parameters
     ----------
@@ -102,12 +101,15 @@ def simulate(
         The regime at the start, or one for each path.
     """
     check_problem(problem)
-    steps, paths = check_times(times), check_count("paths", paths)
-    (timeline := Timeline(problem, solution, "solution")).check(steps)
+    timeline = Timeline(problem, solution, "solution")
+    timeline.check(steps := shared_times(comm := timeline.mesh.comm, times))
+    for name, value in {"paths": paths, "seed": seed, "regime": regime}.items():
+        shared_argument(comm, name, value)
+    paths = check_count("paths", paths)
     elements = Elements(timeline.mesh, timeline.degree)
     members = timeline.model.equation.members
     controls = [m.control for m in members if m.control is not None]
-    first = located(timeline.mesh, start, "`start`").x
+    first = shared_points(timeline.mesh, start, "start")
     width = max(map(size, controls), default=0)
     count = len(first) if paths == 1 else paths
     _check_room(count, len(steps) * (elements.d + width + 1))
