@@ -1,39 +1,56 @@
 """The optimal control of a solution, as a Function and at any points."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import firedrake as fd
 import numpy as np
+from firedrake import Function
 from ufl.classes import Grad
 
+from ..elements.confinement import confine
 from ..elements.elements import Elements, Pair
-from ..elements.rim import assign
 from ..geometry.cells import (
-    Cells,
-    Facets,
     broken_family,
     reference_nodes,
     space_of_shape,
-    tree,
 )
 from ..geometry.fields import function_of
 from ..geometry.points import Points
 from ..kernels.equation import Evaluator, Kernels
 from ..problems.control_set import ControlSet
 from ..problems.controls import Box, Finite, Interval
-from ..problems.equation import Equation
-from ..problems.jet import blend, slices
+from ..problems.jet import blend
 from ..results.norms import samples
-from ..support.parallel import gathered, place, worst
-from .sides.confined import restrict
+from ..results.solution import Solution
+from ..support.parallel import place, worst
+from .obstacles import Obstacles
+from .sides.boundary import Boundary
 from .sides.side import Side
 
 # The part of the way to a cell's centre at which its coefficients count as its own.
 _JUST_INSIDE = 1e-9
-# A point is on a side within this part of the domain; so many facets may meet there.
-_ON_A_SIDE, _NEAR_FACETS = 1e-9, 6
 # In less of the domain, an infinite control comes from the slopes beside a kink.
 _A_REGION = 0.1
+
+
+def set_policy(
+    solution: Solution,
+    kernels: Kernels,
+    elements: Elements,
+    obstacles: Obstacles | None = None,
+    linked: Function | None = None,
+) -> None:
+    """Give one regime's solution its control and its contact set; collective.
+
+    `linked` is what the equation's links read of u, if it has any.
+    """
+    solution._linked = linked if kernels.equation.has_controlled_links else None
+    kernels, pair = kernels.reading(solution._linked), (solution.u, solution.g)
+    sides = Boundary.of(kernels, elements, 1).sides
+    solution.control = optimal_control(kernels, elements, sides, pair, 1)
+    if obstacles:
+        contact = obstacles.contact(solution.u.dat.data_ro)
+        solution.contact = elements.by_cell(contact, "contact")
 
 
 def optimal_control(
@@ -87,47 +104,10 @@ def states_at(pair: Pair, points: Points) -> np.ndarray:
 
 def control_at(kernels: Kernels, pair: Pair, points: Points) -> np.ndarray:
     """Return the best control at any points; on a confined side, one that stays."""
-    equation, state = kernels.equation, states_at(pair, points)
-    h, gradient = np.zeros(len(state)), slices(equation.jet.d)[0]
-    if any(condition.kind == "confined" for condition in equation.conditions):
-        for rows, n in on_walls(equation, points):
-            slopes = Evaluator(
-                equation, kernels.tangent, Points(points.mesh, points.x[rows]), h[rows]
-            )
-            _, shift, stuck = restrict(slopes, state[rows], n, 0)
-            state[rows, gradient] += shift * ~stuck[:, None]
-    return Evaluator(equation, kernels.policy, points, h)(state)
-
-
-def on_walls(
-    equation: Equation, points: Points
-) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Yield the points on each confined side in turn, with its normals; collective."""
-    facets = Facets(cells := Cells(points.mesh))
-    masks = [
-        mask for given, mask in assign(equation, facets) if given.kind == "confined"
-    ]
-    walled = np.any([np.zeros(facets.count, bool), *masks], axis=0)
-    corners, n = (
-        gathered(cells.comm, a[walled])
-        for a in facets.frames(cells.vertices[facets.corners])
+    search = Evaluator(
+        kernels.equation, kernels.policy, points, np.zeros(len(points.x))
     )
-    if not len(n):
-        return
-    centres, n = corners.mean(axis=1), n.mean(axis=1)
-    radii = (
-        np.linalg.norm(corners - centres[:, None], axis=2).max(axis=1)
-        + _ON_A_SIDE * cells.length
-    )
-    count = min(_NEAR_FACETS, len(n))
-    distance, facet = tree(centres).query(
-        points.x, [*range(1, count + 1)], distance_upper_bound=radii.max()
-    )
-    facet %= len(n)
-    depth = np.einsum("pki,pki->pk", centres[facet] - points.x[:, None], n[facet])
-    on = (distance <= radii[facet]) & (depth < _ON_A_SIDE * cells.length)
-    for k in range(count):
-        yield (rows := np.flatnonzero(on[:, k])), n[facet[rows, k]]
+    return search(confine(kernels, points, states_at(pair, points)))
 
 
 def endless_control(kernels: Kernels, elements: Elements, pair: Pair) -> str | None:

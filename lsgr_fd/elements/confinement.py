@@ -1,0 +1,126 @@
+"""The best control that keeps the state inside a confined side. All is collective."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..geometry.cells import Cells, Facets, tree
+from ..geometry.points import Points
+from ..kernels.equation import Evaluator, Kernels
+from ..problems.equation import Equation
+from ..problems.jet import slices, unpack
+from ..support.parallel import anywhere, gathered
+from .rim import assign
+
+# A point is on a side within this part of the domain; so many facets may meet there.
+_ON_A_SIDE, _NEAR_FACETS = 1e-9, 6
+# The multiplier μ is sought between 10 to ± this power, to five digits.
+_DECADES, _BISECTIONS = 30.0, 24
+# For up to so few points a call costs more than its searches, and makes several cuts.
+_FEW, _AT_ONCE = 20, 3
+
+
+def confine(kernels: Kernels, points: Points, states: np.ndarray) -> np.ndarray:
+    """Return rows (u, p, H), with p shifted as in `restrict` on confined sides."""
+    equation, mesh = kernels.equation, points.mesh
+    if not any(condition.kind == "confined" for condition in equation.conditions):
+        return states
+    for rows, n in _on_confined_sides(equation, points):
+        if anywhere(mesh.comm, len(rows)):
+            there = Points(mesh, points.x[rows])
+            tangent = Evaluator(equation, kernels.tangent, there, np.zeros(len(rows)))
+            _, shift, stuck = restrict(tangent, states[rows], n, 0)
+            states[rows, slices(equation.jet.d)[0]] += shift * ~stuck[:, None]
+    return states
+
+
+def _on_confined_sides(
+    equation: Equation, points: Points
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Yield the points on each confined side in turn, with its normals."""
+    facets = Facets(cells := Cells(points.mesh))
+    masks = [
+        mask for given, mask in assign(equation, facets) if given.kind == "confined"
+    ]
+    walled = np.any([np.zeros(facets.count, bool), *masks], axis=0)
+    corners, n = (
+        gathered(cells.comm, a[walled])
+        for a in facets.frames(cells.vertices[facets.corners])
+    )
+    if not len(n):
+        return
+    centres, n = corners.mean(axis=1), n.mean(axis=1)
+    radii = (
+        np.linalg.norm(corners - centres[:, None], axis=2).max(axis=1)
+        + _ON_A_SIDE * cells.length
+    )
+    count = min(_NEAR_FACETS, len(n))
+    distance, facet = tree(centres).query(
+        points.x, [*range(1, count + 1)], distance_upper_bound=radii.max()
+    )
+    facet %= len(n)
+    depth = np.einsum("pki,pki->pk", centres[facet] - points.x[:, None], n[facet])
+    on = (distance <= radii[facet]) & (depth < _ON_A_SIDE * cells.length)
+    for k in range(count):
+        yield (rows := np.flatnonzero(on[:, k])), n[facet[rows, k]]
+
+
+def restrict(
+    evaluate: Evaluator,
+    state: np.ndarray,
+    n: np.ndarray,
+    slack: np.ndarray | float,
+) -> tuple[np.ndarray, ...]:
+    """Return the tangent planes of the best controls with b·n ≤ 0.
+
+    By duality that control is the best one of all at the gradient p − μn, for the least
+    μ ≥ 0 at which it stays. This serves every kind of control set, and mixes two
+    controls of a finite one. Also return that change of p, and where no control stays.
+    """
+    found = _restrict(evaluate, state, n, evaluate.equation.sense, slack)
+    if evaluate.equation.operator_name == "F" and (stuck := found[2]).any():
+        # A general F does not say whether it is a supremum or an infimum.
+        for part, other in zip(
+            found, _restrict(evaluate, state, n, -1, slack), strict=True
+        ):
+            part[stuck] = other[stuck]
+    return found
+
+
+def _restrict(
+    evaluate: Evaluator,
+    state: np.ndarray,
+    n: np.ndarray,
+    sense: float,
+    slack: np.ndarray | float,
+) -> tuple[np.ndarray, ...]:
+    def at(rows: np.ndarray, some: Evaluator, μ: np.ndarray) -> np.ndarray:
+        """Return rows of b·n, μ and the plane at the true state."""
+        shifted, d = state[rows], n.shape[1]
+        shifted[:, slices(d)[0]] -= sense * μ[:, None] * n[rows]
+        tangent = some(shifted)
+        outward = np.einsum("pi,pi->p", unpack(tangent, d)[1], n[rows])
+        tangent[:, 0] += sense * μ * outward
+        return np.column_stack([outward, μ, tangent])
+
+    out, slack = at(np.arange(len(n)), evaluate, 0 * n[:, 0]), slack + 0 * n[:, 0]
+    back, stuck = out.copy(), out[:, 0] > slack
+    if len(leaves := np.flatnonzero(stuck)):
+        # Bisect the exponent, because the units are unknown.
+        halvings = _AT_ONCE if len(leaves) <= _FEW else 1
+        tries, low, width = 2**halvings - 1, -_DECADES + 0 * leaves, 2 * _DECADES
+        some = evaluate.at(rows := leaves.repeat(tries))
+        for _ in range(_BISECTIONS // halvings):
+            width /= 1 + tries
+            μ = 10 ** (low[:, None] + width * np.arange(1, 1 + tries))
+            found = at(rows, some, μ.ravel()).reshape(len(leaves), tries, -1)
+            short = (found[..., 0] > slack[leaves, None]).cumprod(axis=1).sum(axis=1)
+            low, some_short, enough = low + width * short, short > 0, short < tries
+            out[leaves[some_short]] = found[some_short, short[some_short] - 1]
+            back[leaves[enough]] = found[enough, short[enough]]
+            stuck[leaves[enough]] = False
+    ahead, behind = out[:, 0], back[:, 0]
+    mixed = (ahead > slack) & (behind < 0)
+    share = np.divide(behind, behind - ahead, out=np.zeros(len(n)), where=mixed)
+    tangent = (back + share[:, None] * (out - back))[:, 2:]
+    return tangent, -sense * back[:, 1:2] * n, stuck
