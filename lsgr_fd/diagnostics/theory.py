@@ -10,6 +10,7 @@ from firedrake import Function
 
 from ..elements.planes import Planes
 from ..elements.rim import Rim
+from ..geometry.fields import columns
 from ..support.parallel import anywhere, largest, worst
 from .coefficients import ellipticity
 
@@ -34,6 +35,8 @@ _LARGEST_EXPONENT = 100
 # A solve amplifies round-off by about the square of the nodes along an axis; this many
 # times that is safe. A range above the second part of the size is real on any mesh.
 _ROUND_OFF, _FLAT = 1e3 * np.finfo(float).eps, 1e-6
+# A range below this many times the error may be nothing but that error.
+_SPURIOUS = 4
 
 
 def spread_of(u: Function) -> float:
@@ -53,6 +56,28 @@ def range_of(u: Function, least_size: float = 0, widest: float = 0) -> float:
     noise = min(_ROUND_OFF * V.dim() ** (2 / V.mesh().geometric_dimension), _FLAT)
     flat = top + bottom <= max(noise * size, _FLAT * min(size, widest))
     return (size if flat else top + bottom) or 1.0
+
+
+def worst_regime(u: Function, error: Function, size: float) -> tuple[int, float]:
+    """Return the regime whose error is largest against its range, and that; collective.
+
+    `size` is `range_of` the whole. It stands in for that of a regime whose u is
+    constant, but for round-off or for errors that the others may have passed on.
+    """
+    if not u.ufl_shape:
+        return 0, size
+    tops, bottoms, errors = (
+        np.array([largest(u.comm, column) for column in values.T])
+        for values in (columns(u), -columns(u), abs(columns(error)))
+    )
+    others = [np.delete(errors, j).max(initial=0) for j in range(len(errors))]
+    noise = np.minimum(_SPURIOUS * errors, others)
+    noise += _FLAT * np.maximum(tops, bottoms) + _ROUND_OFF * size
+    ranges = np.where(tops + bottoms > noise, tops + bottoms, size)
+    if size > tops.max() + bottoms.max():
+        ranges[:] = size
+    regime = int(np.argmax(errors / ranges))
+    return regime, ranges[regime]
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,9 +7,9 @@ import numpy as np
 from ..geometry.cells import Cells
 from ..geometry.fields import columns
 from ..results.solution import Solution
-from ..support.parallel import place, worst
+from ..support.parallel import anywhere, largest, place, worst
 from .feedback import beaten_rule
-from .theory import INDEFINITE, Theory
+from .theory import INDEFINITE, Theory, worst_regime
 
 # The largest error, as a part of the range of u, that passes without a warning.
 ACCEPTABLE = 0.02
@@ -51,9 +51,9 @@ def no_maximum_principle(theory: Theory) -> str:
     growth, where = worst(
         planes.elements.comm, -planes.coefficients[2], planes.elements.points.x
     )
-    if not growth > 0:
+    if theory.feeds and not growth > 0:
         cause = "Robin's `k` is negative. In β·∇u + ku = value, check k's sign"
-    elif planes.equation.operator:
+    elif planes.equation.operator and not planes.equation.is_recursive:
         cause = (
             f"`c` is negative at {place(where)}. The equation is A:D²u + b·∇u − cu = "
             "f: check c's sign"
@@ -76,21 +76,25 @@ def doubts_of_the_error(
 
     `explain` gives the cause and the remedy of an error at a point.
     """
-    error, largest = solution.u_error, solution.max_error
-    assert error is not None and largest is not None
-    if not np.isfinite(largest):
+    error = solution.u_error
+    assert error is not None and solution.max_error is not None
+    if not np.isfinite(solution.max_error):
         yield (
             "The error of u could not be estimated, because the equation has no "
             "solution of a higher degree near this one. Do not trust the answer: try "
             "a finer mesh, and check that the problem has a solution."
         )
-    elif largest > ACCEPTABLE * size:
+        return
+    regime, size = worst_regime(solution.u, error, size)
+    errors = abs(columns(error))[:, regime]
+    if (most := largest(error.comm, errors)) > ACCEPTABLE * size:
         x = Cells(solution.mesh).node_points(error.function_space())
-        where = worst(error.comm, abs(columns(error)).max(axis=1), x)[1]
+        where = worst(error.comm, errors, x)[1]
         cause, remedy = explain(where)
+        name = f"u of the regime {regime}" if error.ufl_shape else "u"
         yield (
-            f"The error in u is about {largest:.2g}, which is "
-            f"{100 * largest / size:.3g}% of its range. It is largest near "
+            f"The error in {name} is about {most:.2g}, which is "
+            f"{100 * most / size:.3g}% of its range. It is largest near "
             f"{place(where)}: {cause}. {remedy}."
         )
 
@@ -107,8 +111,10 @@ def cause(theory: Theory, where: np.ndarray, pollutes: bool) -> str | None:
     corners, mixed = theory.rim.singular_corners
     gaps = np.linalg.norm(corners - where, axis=1)
     if len(corners) and (pollutes or gaps.min() < _BESIDE * h):
+        neumann = anywhere(elements.comm, theory.rim.of_kind("neumann"))
+        other = "Neumann" if neumann else "other"
         return (
-            "Dirichlet and Neumann data meet at more than a right angle"
+            f"Dirichlet and {other} data meet at more than a right angle"
             if mixed[gaps.argmin()]
             else "the domain has a re-entrant corner"
         ) + ", so the solution is not in H²"
