@@ -1,6 +1,8 @@
 """The moves by which a chain follows a push."""
 
+from collections.abc import Sequence
 from functools import cached_property
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
@@ -42,7 +44,7 @@ class Pushes:
     def __init__(
         self, stencils: Stencils, own: slice, directions: np.ndarray, corrected: bool
     ) -> None:
-        self._web, self._first, self._directions = stencils.web, own.start, directions
+        self._web, self._first, self.directions = stencils.web, own.start, directions
         no_noise = np.zeros((len(directions), stencils.web.d**2))
         drift = Directions(stencils, own).rates(no_noise, directions, slice(None))
         shut = ~stencils.open[own].reshape(drift.shape)
@@ -57,13 +59,13 @@ class Pushes:
 
     def _along(self, rows: np.ndarray, rays: Rays) -> Leaps:
         length = self._web.length
-        return Leaps(rows, rays, length(rays.first) / length(self._directions[rows]))
+        return Leaps(rows, rays, length(rays.first) / length(self.directions[rows]))
 
     @cached_property
     def best_leaps(self) -> Leaps:
         """Those of the best lengths."""
         rows = np.flatnonzero(self._leaps)
-        ways = self._directions[rows] / self.drift[rows].max(axis=1, keepdims=True)
+        ways = self.directions[rows] / self.drift[rows].max(axis=1, keepdims=True)
         return self._along(
             rows, self._web.follow(self._first + rows, ways, _WAVE, SOONEST)
         )
@@ -71,5 +73,34 @@ class Pushes:
     def leaps_of(self, amounts: np.ndarray) -> Leaps:
         """Return those that push by these amounts, or as far as the boundary."""
         rows = np.flatnonzero(amounts)
-        offsets = amounts[rows, None] * self._directions[rows]
+        offsets = amounts[rows, None] * self.directions[rows]
         return self._along(rows, self._web.reach(self._first + rows, offsets))
+
+
+def paying_round_trips(
+    pushes: Sequence[Pushes], costs: Sequence[np.ndarray]
+) -> np.ndarray:
+    """Return at which nodes amounts λ ≥ 0 have Σ λ direction = 0 and Σ λ cost < 0.
+
+    By Farkas's lemma no ∇u then meets all the pushes' conditions. By Carathéodory's
+    theorem it is enough to try d + 1 pushes at a time, with a single such λ.
+    """
+    web, prices = pushes[0]._web, np.column_stack(costs)
+    ways = np.stack([push.directions / web.units for push in pushes], axis=2)
+    lengths = np.linalg.norm(ways, axis=1)
+    # A push that would leave the domain is not made.
+    made = (np.column_stack([push.pace for push in pushes]) > 0) | (lengths == 0)
+    lengths[lengths == 0] = 1
+    ways, prices = ways / lengths[:, None], prices / lengths
+    pays = np.zeros(len(ways), bool)
+    for count in range(1, web.d + 2):
+        for some in map(list, combinations(range(len(pushes)), count)):
+            rows = made[:, some].all(axis=1) & (prices[:, some] < 0).any(axis=1)
+            way, price = ways[rows][..., some], prices[rows][:, some]
+            amounts = abs(np.linalg.svd(way)[2][:, -1])
+            closed = abs(np.einsum("pik,pk->pi", way, amounts)).max(axis=1) < _NO_PART
+            paid = amounts * price
+            pays[rows] |= closed & (
+                paid.sum(axis=1) < -_NO_PART * abs(price).sum(axis=1)
+            )
+    return pays

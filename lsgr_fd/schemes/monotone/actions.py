@@ -5,19 +5,19 @@ regular whatever is chosen, even round a cycle of switches.
 """
 
 from dataclasses import replace
-from itertools import product
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy.sparse import coo_array, csr_array
 
-from ...chains.pushes import Pushes
+from ...chains.pushes import Pushes, paying_round_trips
 from ...problems.control_set import ControlSet
 from ...problems.coupling.links import Action
 from ...problems.equation import Equation
 from ...support.parallel import refuse, require_finite
-from ..coupling.landings import Landed, Landings
-from ..coupling.links import Formula, check_room, kernel_of
+from ..coupling.impulses import Intervention
+from ..coupling.landings import Landings
+from ..coupling.links import Formula, kernel_of
 from ..sides.boundary import Boundary
 from .jets import Jets
 from .levels import Level
@@ -26,14 +26,9 @@ HASTE = 1e8
 """An action's rate, against that of leaving its node otherwise. The delay costs 1 part
 in this of u, and round-off leaves as much of the equation round a cycle."""
 
-# From the best of the scanned sizes, the search halves its step so often. That places a
-# landing to a part in 100,000 of the sizes' range.
-_ZOOMS = 12
-# A landing is at its own node if the others' weight is below this, which is round-off.
-_NO_WEIGHT = 1e-9
-_FREE_GAIN = (
-    "`{}` pays at {{}} and leaves the state where it is, so the value is infinite. "
-    "Limit its sizes there, or give that side `dirichlet` data."
+ROUND_TRIP_PAYS = (
+    "`actions` has a round trip through {} that pays, so the value is infinite. Make "
+    "every round trip cost at least 0."
 )
 
 
@@ -128,55 +123,28 @@ class Actions:
         self._tables = [
             self._table(*pair) for pair in zip(kernels.actions, formulas, strict=True)
         ]
+        for sense in (1, -1):
+            tables = [
+                table
+                for action, table in zip(kernels.actions, self._tables, strict=True)
+                if action.direction is not None and action.sense == sense
+            ]
+            if tables:
+                costs, pushes = zip(*tables, strict=True)
+                pays = paying_round_trips(pushes, costs)
+                refuse(level.comm, pays, formulas[0].x, ROUND_TRIP_PAYS)
 
-    def _table(self, action: Action, formula: Formula) -> tuple:
+    def _table(self, action: Action, formula: Formula) -> Any:
         """Return what of an action does not depend on u."""
         comm, level = self._level.comm, self._level
         if action.sizes:
-            check_room(
-                comm,
-                action.name,
-                len(formula.x) * len(grid := ControlSet(action.sizes.searched).grid()),
-            )
-            return grid, *self._tried(action, formula, grid[None])
+            return Intervention(action, formula, level, self._landings, self._boundary)
         values = formula(np.zeros((1, 1, 1)))[:, 0]
         require_finite(comm, action.name, values, formula.x)
         if action.direction is None:
-            return (values[:, 0],)
-        cost, directions = values[:, 0], values[:, 1:]
-        idle = ~directions.any(axis=1)
-        refuse(comm, idle & (cost < 0), formula.x, _FREE_GAIN.format(action.name))
+            return values[:, 0]
         corrected = not self.kernels.pushes_are_plain
-        return cost, Pushes(level.stencils, level.own, directions, corrected)
-
-    def _tried(
-        self, action: Action, formula: Formula, sizes: np.ndarray
-    ) -> tuple[Landed, np.ndarray]:
-        """Return an impulse's landings, and what is added to u, by (node, size)."""
-        values, comm = formula(sizes), self._level.comm
-        cost, y = values[..., 0], values[..., 1 : 1 + self._d]
-        defined = np.isfinite(cost + y.sum(axis=2))
-        refuse(
-            comm,
-            ~defined.any(axis=1),
-            formula.x,
-            f"`{action.name}` is NaN or infinite at {{}} for every size. Give finite "
-            "values.",
-        )
-        landed = self._landings(
-            np.where(defined[..., None], y, formula.x[:, None]).reshape(-1, self._d)
-        )
-        stays = (
-            landed.weights * (landed.ends == self._nodes.repeat(cost.shape[1])[:, None])
-        ).sum(axis=1) > 1 - _NO_WEIGHT
-        refuse(
-            comm,
-            (stays.reshape(cost.shape) & defined & (cost < 0)).any(axis=1),
-            formula.x,
-            _FREE_GAIN.format(action.name),
-        )
-        given = landed.given(self._boundary).reshape(cost.shape)
-        return landed, given - action.sense * np.where(defined, cost, np.inf)
+        return values[:, 0], Pushes(level.stencils, level.own, values[:, 1:], corrected)
 
     def none(self) -> Acts:
         """Return no action."""
@@ -202,15 +170,12 @@ class Actions:
             acts.weights[:, 0] = 1
             return acts._replace(
                 gain=everyone[self._nodes, action.regime]
-                - action.sense * self._tables[k][0]
+                - action.sense * self._tables[k]
                 - u
             )
         if action.direction is not None:
             return self._push(k, everyone[:, j], jets, like)
-        size = like.size if like else None
-        value, ends, weights, best = self._impulse(k, everyone[:, j], size)
-        acts.size[:, : best.shape[1]] = best
-        return acts._replace(gain=value - u, ends=ends * regimes + j, weights=weights)
+        return self._impulse(k, everyone[:, j], like)
 
     def _push(self, k: int, u: np.ndarray, jets: Jets, like: Acts | None) -> Acts:
         (cost, push), (j, regimes), acts = self._tables[k], self._regime, self.none()
@@ -232,49 +197,27 @@ class Actions:
         acts.amount[rows] = amounts
         return acts
 
-    def _impulse(
-        self, k: int, u: np.ndarray, size: np.ndarray | None
-    ) -> tuple[np.ndarray, ...]:
-        """Return the best impulse's value, ends, weights and size."""
-        action = self.kernels.actions[k]
-        formula = self._formulas[k]
-        grid, *scan = self._tables[k]
-        assert action.sizes
-        each = np.arange(len(self._nodes))
+    def _impulse(self, k: int, u: np.ndarray, like: Acts | None) -> Acts:
+        impulse, (j, regimes), acts = self._tables[k], self._regime, self.none()
+        if like:
+            best = impulse.tried(like.size[:, None, : impulse.width]).at(slice(None), 0)
+        else:
+            best = impulse.best(u)
+        best = best.repeated()
+        gain = best.gains(u, u[self._nodes])
+        acts.size[:, : impulse.width] = best.sizes
+        return acts._replace(
+            which=np.where(np.isnan(gain), -1, k),
+            gain=np.nan_to_num(gain),
+            ends=best.ends * regimes + j,
+            weights=best.weights,
+        )
 
-        def best_of(
-            sizes: np.ndarray, landed: Landed, added: np.ndarray
-        ) -> tuple[np.ndarray, ...]:
-            values = added + (landed.weights * u[landed.ends]).sum(axis=1).reshape(
-                added.shape
-            )
-            row = each * added.shape[1] + (
-                top := (action.sense * values).argmax(axis=1)
-            )
-            sizes = np.broadcast_to(sizes, (*added.shape, sizes.shape[2]))
-            return (
-                values[each, top],
-                landed.ends[row],
-                landed.weights[row],
-                sizes[each, top],
-            )
-
-        if size is not None:
-            sizes = size[:, None, : grid.shape[1]]
-            return best_of(sizes, *self._tried(action, formula, sizes))
-        best = best_of(grid[None], *scan)
-        lo, hi, steps = ControlSet(action.sizes.searched).bounds()
-        ways = np.unique(steps * [*product((-1, 0, 1), repeat=len(steps))], axis=0)
-        # The size so far comes first, so that it wins a tie.
-        ways = ways[np.argsort(ways.any(axis=1), kind="stable")]
-        for zoom in range(1, 1 + _ZOOMS * bool(steps.any())):
-            sizes = np.clip(best[3][:, None] + ways / 2**zoom, lo, hi)
-            best = best_of(sizes, *self._tried(action, formula, sizes))
-        return best
-
-    def best(self, everyone: np.ndarray, jets: Jets, waiting: np.ndarray) -> Acts:
+    def best(
+        self, everyone: np.ndarray, jets: Jets, waiting: np.ndarray | float
+    ) -> Acts:
         """Return the actions that add most to u, if more than `waiting` does."""
-        best, margin = self.none(), np.zeros(len(waiting))
+        best, margin = self.none(), np.zeros(len(self._nodes))
         for k, action in enumerate(self.kernels.actions):
             offer = self.offer(k, everyone, jets)
             lead = action.sense * (offer.gain - waiting)
@@ -293,22 +236,35 @@ class Actions:
 
     def sizes(self, everyone: np.ndarray, jets: Jets) -> np.ndarray:
         """Return the user's size of the best impulse at each node, taken or not."""
-        sizes, margin = self.none().size, np.full(len(self._nodes), -np.inf)
+        return self.impulses(everyone, jets, self.best(everyone, jets, 0))[0]
+
+    def impulses(
+        self, everyone: np.ndarray, jets: Jets, taken: Acts
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the size of the impulse that is taken, or else of the best.
+
+        It is given as the user's, and in the set that is searched.
+        """
+        sizes, searched = self.none().size, self.none().size
+        u, margin = everyone[:, self._regime[0]], np.full(len(sizes), -np.inf)
         for k, action in enumerate(self.kernels.actions):
             if action.sizes:
-                offer = self.offer(k, everyone, jets)
-                width = self._tables[k][0].shape[1]
-                wins = action.sense * offer.gain > margin
-                sizes[wins], margin[wins] = 0, action.sense * offer.gain[wins]
-                sizes[wins, :width] = self._formulas[k](offer.size[:, None, :width])[
-                    wins, 0, 1 + self._d :
-                ]
-        return sizes
+                best = self._tables[k].best(u, repeated=False)
+                width, acts = best.sizes.shape[1], taken.which == k
+                best.sizes[acts] = taken.size[acts, :width]
+                merit = action.sense * best.gains(u, u[self._nodes])
+                merit[acts] = np.inf
+                wins = merit > margin
+                sizes[wins], searched[wins], margin[wins] = 0, 0, merit[wins]
+                found = self._formulas[k](best.sizes[:, None])
+                sizes[wins, :width] = found[wins, 0, 1 + self._d :]
+                searched[wins, :width] = best.sizes[wins]
+        return sizes, searched
 
     def switching_costs(self) -> np.ndarray:
         """Return the cost of a switch to each regime, at each node."""
         costs = np.full((len(self._nodes), self._regime[1]), np.inf)
         for action, table in zip(self.kernels.actions, self._tables, strict=True):
             if action.regime is not None:
-                costs[:, action.regime] = table[0]
+                costs[:, action.regime] = table
         return costs

@@ -51,8 +51,15 @@ class Chain:
             inside, given.aims[cuts.held], given.values
         )
 
+    @cached_property
+    def exit_is_optional(self) -> np.ndarray:
+        """Whether each node is on a side that gives u, where one may act instead."""
+        cuts = self.level.stencils.cuts
+        return self.given.held & bool(self.actions) & (cuts.held < 0 if cuts else True)
+
     def admissible(self, u: np.ndarray) -> np.ndarray:
         """Return values at all nodes, within the obstacles and with the given ones."""
         if self.given.obstacles is not None:
             u = np.clip(u, *self.given.obstacles.T)
-        return np.where(*self.held, u)
+        held, values = self.held
+        return np.where(held & ~self.exit_is_optional, values, u)

@@ -123,8 +123,7 @@ def check_confinement(at: Policy) -> None:
     if not (stencils.frames.kinds == Kind.CONFINES).any():
         return
     comm, own, d = level.comm, level.own, stencils.web.d
-    waits = at.rows.free & (at.acts[0].which < 0 if at.acts else True)
-    walled = (stencils.kinds[own] == Kind.CONFINES) & waits[:, None]
+    walled = (stencils.kinds[own] == Kind.CONFINES) & at.waits[:, None]
     lengths, duals = stencils.lengths[own], stencils.duals[own]
     speeds = at.waiting.rates[:, : 2 * d] * lengths
     speed, x = largest(comm, speeds[at.rows.free]), stencils.web.x[own]
@@ -157,6 +156,11 @@ def missed_spot(at: Policy) -> str | None:
     )
 
 
+def growth(at: Policy) -> float:
+    """Return the largest −c where the state waits; elsewhere no control is used."""
+    return max(largest(at.chain.level.comm, -at.waiting.discount[at.waits]), 0)
+
+
 def has_maximum_principle(at: Iterate) -> bool:
     """Return whether the solution for the source −1 is positive and moderate."""
     level = at.network.level
@@ -166,10 +170,8 @@ def has_maximum_principle(at: Iterate) -> bool:
     ksp.solve(source, w)
     solved, top, bottom = ksp.getConvergedReason() > 0, w.max()[1], w.min()[1]
     ksp.destroy()
-    growth = largest(
-        level.comm, -np.array([part.waiting.discount for part in at.parts])
-    )
-    return solved and bottom >= -_DIFFERENT * top and top * growth <= MODERATE
+    most = max(map(growth, at.parts))
+    return solved and bottom >= -_DIFFERENT * top and top * most <= MODERATE
 
 
 def has_a_bare_kink(ladder: Ladder, u: np.ndarray) -> bool:

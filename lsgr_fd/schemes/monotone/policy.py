@@ -1,7 +1,8 @@
 """One regime's equations at an iterate, and their matrix for the best policy there.
 
 Each row is divided by the rate at which the chain leaves its node, so a residual has
-the units of u. An obstacle is one more control.
+the units of u. An obstacle is one more control, and so is the exit through a side that
+gives u.
 """
 
 from dataclasses import dataclass, replace
@@ -137,6 +138,7 @@ class Policy:
             self.paces,
             self.constant,
             self.wary,
+            self.chain.held[0][self.chain.level.own],
         )
 
     @cached_property
@@ -144,20 +146,44 @@ class Policy:
         """The actions that are taken, and their rates."""
         if not (actions := self.chain.actions):
             return None
-        plain = self._without_actions
-        acts = actions.best(self.everyone, self.jets, -plain.unbounded)
-        return acts, HASTE * plain.scale * (acts.which >= 0)
+        plain, own = self._without_actions, self.chain.level.own
+        waiting = -np.where(plain.held, plain.residual, plain.unbounded)
+        acts = actions.best(self.everyone, self.jets, waiting)
+        acts = acts.replaced(
+            plain.held & ~self.chain.exit_is_optional[own], actions.none()
+        )
+        return acts, HASTE * np.where(plain.held, 1, plain.scale) * (acts.which >= 0)
 
     @cached_property
     def rows(self) -> "Balance":
         """The rows, with the actions among their moves."""
+        plain = self._without_actions
         if not self.acts:
-            return self._without_actions
+            return plain
         (acts, haste), moves = self.acts, self.waiting
-        rates = moves.rates.copy()
+        # To wait on a side that gives u is to exit, say at the rate 1.
+        exits = plain.held & (acts.which >= 0)
+        waits = ~exits[:, None]
+        rates = moves.rates * waits
         rates[:, : acts.drift.shape[1]] += haste[:, None] * acts.drift
-        moves = moves._replace(value=moves.value + haste * acts.gain, rates=rates)
-        return replace(self._without_actions, moves=moves, leaping=haste * acts.leaps)
+        moves = moves._replace(
+            value=np.where(exits, -plain.residual, moves.value) + haste * acts.gain,
+            rates=rates,
+            c=np.where(exits, 1, moves.c),
+            links=moves.links * waits,
+        )
+        return replace(
+            plain,
+            moves=moves,
+            paces=self.paces * waits,
+            held=plain.held & ~exits,
+            leaping=haste * acts.leaps,
+        )
+
+    @property
+    def waits(self) -> np.ndarray:
+        """Whether the state neither stops nor acts at each node."""
+        return self.rows.free & (self.acts[0].which < 0 if self.acts else True)
 
     def elsewhere(self, whole: bool = True) -> list[csr_array]:
         """Return the rates of the moves that the links and the actions make.
@@ -165,7 +191,7 @@ class Policy:
         They are matrices on the unknowns of all regimes. See `Links.weighted`.
         """
         found = (
-            [self.chain.links.weighted(self.waiting.links, whole)]
+            [self.chain.links.weighted(self.rows.moves.links, whole)]
             if self.chain.links
             else []
         )
@@ -200,7 +226,8 @@ class Policy:
 class Balance:
     """The rows that some moves make; collective.
 
-    `leaping` is the rate of the actions that lead elsewhere.
+    u is given at the nodes that are `held`. `leaping` is the rate of the actions that
+    lead elsewhere.
     """
 
     chain: Chain
@@ -210,6 +237,7 @@ class Balance:
     paces: np.ndarray
     constant: float
     wary: bool
+    held: np.ndarray
     leaping: np.ndarray | float = 0.0
 
     @cached_property
@@ -269,7 +297,7 @@ class Balance:
             above, below = u - given.obstacles[own].T
             contact = np.where(above <= residual, -1, below >= residual)
             residual = np.clip(residual, below, above)
-        held, values = (part[own] for part in self.chain.held)
+        held, values = self.held, self.chain.held[1][own]
         return np.where(held, u - values, residual), contact * ~held
 
     @property
@@ -285,7 +313,7 @@ class Balance:
     @cached_property
     def free(self) -> np.ndarray:
         """Whether the equation holds at each node."""
-        return (self.contact == 0) & ~self.chain.held[0][self.chain.level.own]
+        return (self.contact == 0) & ~self.held
 
     def matrix(self) -> csr_array:
         """Return the rows on this regime's nodes, without the moves elsewhere."""

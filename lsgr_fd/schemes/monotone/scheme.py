@@ -10,7 +10,7 @@ from firedrake import Function
 from firedrake.petsc import PETSc
 
 from ...diagnostics import warnings
-from ...diagnostics.theory import Theory
+from ...diagnostics.theory import Theory, worst_regime
 from ...elements.elements import Elements
 from ...elements.planes import Planes
 from ...geometry.cells import lagrange
@@ -22,7 +22,7 @@ from ...results.regimes import joined
 from ...results.solution import Solution
 from ...solvers.choices import Choices
 from ...solvers.newton import Outcome
-from ...support.parallel import anywhere, gathered, largest, total
+from ...support.parallel import gathered, largest, total
 from ..coupling.round_trips import check_round_trips
 from ..failure import of_the_iteration, of_the_solver
 from ..model import Model
@@ -235,18 +235,14 @@ class Valued(Result):
                 yield from warnings.doubts_of_the_equation(self._theory(j))
             if missed := checks.missed_spot(part):
                 yield missed
-            if (
-                anywhere(scheme.elements.comm, part.waiting.discount < 0)
-                or member.boundary.feeds
-            ):
+            if checks.growth(part) > 0 or member.boundary.feeds:
                 growing.append(j)
         if growing and scheme.equation.steady and not checks.has_maximum_principle(at):
             yield warnings.no_maximum_principle(self._theory(growing[0]))
 
     def cause(self, where: np.ndarray) -> str:
         """Say why the error may be large at this point."""
-        errors, comm = abs(columns(self.solution.u_error)), self.scheme.elements.comm
-        regime = int(np.argmax([largest(comm, error) for error in errors.T]))
+        regime = worst_regime(self.solution.u, self.solution.u_error, self.range())[0]
         known = warnings.cause(self._theory(regime), where, pollutes=False)
         return known or "the mesh does not resolve a kink, a layer or a jump of u there"
 

@@ -1,0 +1,199 @@
+"""Impulses and pushes: the search for a size, sides that give u, and round trips."""
+
+import numpy as np
+import pytest
+from firedrake import *
+from scipy import sparse
+from scipy.sparse.linalg import spsolve
+
+import lsgr_fd as lsgr
+
+
+def by_iterated_stopping(x, A, c, running, fees, ends=None):
+    """Return the least cost, by centred differences; `fees` is by (start, landing).
+
+    The nth stopping problem allows n impulses. The sides reflect, or cost `ends`.
+    """
+    n, a = len(x), A / (x[1] - x[0]) ** 2
+    L = sparse.diags_array(
+        [-a, 2 * a + c, -a], offsets=[-1, 0, 1], shape=(n, n)
+    ).tolil()
+    L[0, 1] = L[-1, -2] = -2 * a
+    if ends is not None:
+        L[[0, -1]], running = np.eye(n)[[0, -1]], np.r_[ends, running[1:-1], ends]
+    L, stops = L.tocsr(), np.zeros(n, bool)
+    u, before = spsolve(L, running), np.inf
+    while abs(u - before).max() > 1e-6:
+        before, obstacle = u, (u + fees).min(axis=1)
+        for _ in range(n):
+            rows = sparse.diags_array(1.0 * ~stops) @ L + sparse.diags_array(
+                1.0 * stops
+            )
+            u = spsolve(rows.tocsr(), np.where(stops, obstacle, running))
+            last, stops = stops, u - obstacle > L @ u - running
+            if (last == stops).all():
+                break
+    return u
+
+
+def wells(x, exp=exp):
+    """A broad well at 3, and a deeper but narrow one at 8."""
+    return 2 - exp(-((x - 3) ** 2) / 2) - 1.6 * exp(-((x - 8) ** 2) / 0.5)
+
+
+@pytest.fixture(scope="module")
+def in_the_wells():
+    x = np.linspace(0, 12, 601)
+    fees = np.full((1, len(x)), 0.5)
+    return x, by_iterated_stopping(x, 0.02, 0.2, wells(x, np.exp), fees)
+
+
+@pytest.mark.parametrize(
+    "to, sizes, sense",
+    [
+        (lambda x, z: z, (0, 100), "inf"),
+        (lambda x, z: z, (0, np.inf), "sup"),
+        (lambda x, z: x[0] + z, (-np.inf, np.inf), "inf"),
+        (lambda x, z: x[0] + z, (-3e8, 1e9), "sup"),
+        (lambda x, z: (z - 700) ** 3, (0, 5000), "inf"),
+        (lambda x, z: 1 / z, (0, 1000), "inf"),
+    ],
+)
+def test_the_better_well_is_found_in_any_interval(in_the_wells, to, sizes, sense):
+    (x, exact), sign = in_the_wells, 1 if sense == "inf" else -1
+    move = lsgr.Impulse(lambda x, z: [to(x, z)], 0.5, lsgr.Interval(*sizes), sense)
+    problem = lsgr.Linear(
+        A=0.02, c=0.2, f=lambda x: -sign * wells(x[0]), neumann=0, actions=[move]
+    )
+    solution = lsgr.solve(problem, IntervalMesh(200, 0, 12))
+    assert abs(sign * solution.evaluate(x) - exact).max() < 0.005
+    assert abs(to([0], solution.evaluate(0, "impulse")[0]) - 8) < 0.04
+
+
+@pytest.mark.parametrize(
+    "side, mesh",
+    [
+        (lsgr.Interval(-np.inf, np.inf), lambda: RectangleMesh(10, 10, 2, 2)),
+        (lsgr.Interval(-300, 1000), lambda: lsgr.disk_mesh(0.2)),
+    ],
+    ids=["square", "disk"],
+)
+def test_a_narrow_well_is_found_in_a_wide_box(side, mesh):
+    """Without noise, u is the least of f, and of its minimum plus the fee."""
+    best = np.array([0.5, 0.4])
+
+    def running(x, exp=exp):
+        r = (x[0] - best[0]) ** 2 + (x[1] - best[1]) ** 2
+        return (
+            2 - exp(-((x[0] - 1) ** 2) - (x[1] + 0.5) ** 2) / 2 - 1.5 * exp(-r / 0.05)
+        )
+
+    move = lsgr.Impulse(lambda x, z: x + z, 0.3, lsgr.Box(side, side), "inf")
+    problem = lsgr.Linear(c=1, f=lambda x: -running(x), confined=True, actions=[move])
+    solution, far = lsgr.solve(problem, mesh(), warn=False), np.array([[0.1, 0.8]])
+    assert abs(solution.evaluate(far) - running(best, np.exp) - 0.3) < 0.04
+    assert abs(far + solution.evaluate(far, "impulse") - best).max() < 0.06
+
+
+@pytest.mark.parametrize("fee", [0, 1e-9])
+@pytest.mark.parametrize("reach", [0.01, 3, np.inf])
+def test_an_impulse_without_a_fixed_cost_is_singular_control(reach, fee):
+    """With smooth fit, u = (x² + 2A/c)/c − a cosh kx inside the band |x| < edge."""
+    x, k = np.linspace(0, 2, 2001), np.sqrt(0.3 / 0.2)
+    edge = x[abs(2 * x - 2 * np.tanh(k * x) / k - 0.3).argmin()]
+    inside = np.minimum(x, edge)
+    exact = (inside**2 + 2 / k**2 * (1 - np.cosh(k * inside) / np.cosh(k * edge))) / 0.3
+    move = lsgr.Impulse(
+        lambda x, z: [x[0] + z],
+        lambda x, z: fee + abs(z),
+        lsgr.Interval(-reach, reach),
+        "inf",
+    )
+    problem = lsgr.Linear(
+        A=0.2, c=0.3, f=lambda x: -(x[0] ** 2), neumann=1, actions=[move]
+    )
+    solution = lsgr.solve(problem, IntervalMesh(40, -2, 2))
+    assert abs(solution.evaluate(x) - exact - (x - inside)).max() < 2e-3
+    assert [*solution.evaluate([edge - 0.15, edge + 0.15], "action")] == [-1, 0]
+    assert solution.evaluate(1.5, "impulse") < 0 and solution.iterations < 12
+
+
+def test_a_firm_issues_shares_before_it_is_wound_up():
+    """Bolton, Chen and Wang's model; the reference is from shooting."""
+    issue = lsgr.Impulse(
+        lambda x, m: [x[0] + m], lambda x, m: 0.01 + 1.06 * m, lsgr.Interval(0, 0.3)
+    )
+    firm = lsgr.HJB(
+        A=0.09**2 / 2,
+        b=lambda x, i: [(0.15 - i) * x[0] + 0.18 - i - 0.75 * i**2],
+        c=lambda x, i: 0.16 - i,
+        controls=lsgr.Interval(-1, 1),
+        dirichlet={1: 0.9},
+        neumann=1,
+        actions=[lsgr.Push([-1], -1), issue],
+    )
+    values = lsgr.solve(firm, IntervalMesh(100, 0.3)).evaluate([0, 0.02, 0.1])
+    assert np.allclose(values, [1.162924, 1.191051, 1.278237], atol=3e-4)
+
+
+def restarted(fee, ends):
+    """Return a cost of exit, which a return to 0 avoids for a fee."""
+    back = lsgr.Impulse([0], fee, lsgr.Finite([0]), "inf")
+    return lsgr.Linear(A=1, c=1, dirichlet=ends, actions=[back])
+
+
+@pytest.mark.parametrize("ends", [0.1, 5])
+def test_the_sides_value_is_one_option(ends):
+    x = np.linspace(-1, 1, 21)
+    exact = min(ends / np.cosh(1), 0.2 / (np.cosh(1) - 1)) * np.cosh(x)
+    solution = lsgr.solve(restarted(0.2, ends), IntervalMesh(20, -1, 1))
+    assert abs(solution.evaluate(x) - exact).max() < 3e-4
+    run = lsgr.evolve(
+        restarted(0.2, ends), solution.mesh, initial=solution, times=[0, 0.1, 0.2]
+    )
+    assert abs([*run][-1][1].evaluate(x) - exact).max() < 3e-4
+
+
+def test_a_push_on_a_side_reflects():
+    """At the price 0.3 for a unit, u′ = ±0.3 on the sides."""
+    pushes = [lsgr.Push(way, 0.3, "inf") for way in (1, -1)]
+    problem = lsgr.Linear(A=1, c=1, dirichlet=5, actions=pushes)
+    solution, x = lsgr.solve(problem, IntervalMesh(100, -1, 1)), np.linspace(-1, 1, 9)
+    assert abs(solution.evaluate(x) - 0.3 * np.cosh(x) / np.sinh(1)).max() < 3e-3
+
+
+@pytest.mark.parametrize("fee", [0, 0.5])
+def test_a_regime_is_left_before_the_exit(fee):
+    regimes = [lsgr.Linear(A=1, c=1, dirichlet=value) for value in (1, 3)]
+    problem = lsgr.Regimes(regimes, switching_costs=[[0, fee], [fee, 0]])
+    values = lsgr.solve(problem, IntervalMesh(20, -1, 1)).evaluate([0, 1])
+    assert np.allclose(values, np.outer([1 / np.cosh(1), 1], [3 - fee, 3]), atol=1e-3)
+
+
+def square(n=12):
+    return lsgr.grid_mesh(*[np.linspace(-1, 1, n + 1)] * 2)
+
+
+def quadratic_cost(actions):
+    return lsgr.Linear(A=0.1, c=1, f=lambda x: -(x[0] ** 2), actions=actions)
+
+
+def hop(way, cost):
+    return lsgr.Impulse(lambda x, z: x + as_vector(way), cost, lsgr.Finite([0]))
+
+
+PAYING = {
+    "two pushes": [lsgr.Push([1.7, 1], -1e-6), lsgr.Push([-3.4, -2], 0)],
+    "three pushes": [
+        lsgr.Push([1, 0.3], 0.1),
+        lsgr.Push([-0.2, 1], 0.1),
+        lsgr.Push([-0.8, -1.3], -0.201),
+    ],
+    "a push that goes nowhere": [lsgr.Push(lambda x: x, -1)],
+}
+
+
+@pytest.mark.parametrize("name", PAYING)
+def test_a_round_trip_that_pays_is_refused(name):
+    with pytest.raises(ValueError, match="round trip .* pays"):
+        lsgr.solve(quadratic_cost(PAYING[name]), square())
