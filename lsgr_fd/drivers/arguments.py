@@ -46,10 +46,11 @@ def check_mesh(mesh: Any) -> None:
     cells = Cells(mesh)
     refuse(
         mesh.comm,
-        ~(cells.volumes > 0),
+        cells.degenerate,
         cells.centres,
-        "`mesh` has a cell with no volume at {}. Merge vertices that coincide, or "
-        "check the change that was made to its coordinates.",
+        "`mesh` has a cell with no volume at {}. Merge vertices that coincide up to "
+        "round-off, as `grid_mesh` does, or check the change that was made to its "
+        "coordinates.",
     )
 
 

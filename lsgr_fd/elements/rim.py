@@ -1,6 +1,5 @@
 """The boundary, cut into patches that have one condition each."""
 
-import math
 from functools import cached_property
 
 import numpy as np
@@ -19,7 +18,7 @@ from ..kernels.pointwise import Pointwise
 from ..problems.conditions import BoundaryCondition
 from ..problems.equation import Equation
 from ..problems.places import Part
-from ..support.parallel import anywhere, gathered, largest, place, worst
+from ..support.parallel import anywhere, gathered, place, worst
 from .elements import Elements
 from .integrals import Region
 
@@ -30,8 +29,6 @@ _JUST_INSIDE = 1e-10
 _SEAM, _STRAIGHT = 0.97, 1e-6
 # Below this β in u ~ distanceᵝ, least squares converges too slowly to be trusted.
 _BLUNT = 1.6
-# Coordinates are as a user wrote them to so many digits of the largest.
-_DIGITS = 13
 
 
 class Patch:
@@ -176,11 +173,8 @@ def named_facets(
                 cells.vertices[facets.corners].mean(axis=1, keepdims=True)
             )
         )
-        kernel, holds = Pointwise([part.test], name="`Where`"), np.zeros(len(x), bool)
-        digits = _DIGITS - math.ceil(math.log10(largest(cells.comm, abs(cells.nodes))))
-        # A side at 0.3 must meet eq(x[0], 0.3), whatever round-off its centres have.
-        for centres in (x, x.round(digits)):
-            holds |= kernel(Points(cells.mesh, centres, normals=n))[:, 0] > 0
+        kernel = Pointwise([part.test], name="`Where`")
+        holds = kernel(Points(cells.mesh, x, normals=n))[:, 0] > 0
         if not anywhere(cells.comm, holds):
             raise ValueError(
                 f"`{name}` has a `Where` that holds at the centre of no boundary "

@@ -17,6 +17,7 @@ from firedrake import (
 from scipy.spatial import KDTree
 from ufl import H1
 
+from ..support.numbers import is_round_off
 from ..support.parallel import gathered, largest, total
 
 Space = Any
@@ -201,6 +202,17 @@ class Cells:
     def volumes(self) -> np.ndarray:
         """The volume of each cell."""
         return self.measure(*self.rule(1 if self.affine else 4)).sum(axis=1)
+
+    @cached_property
+    def degenerate(self) -> np.ndarray:
+        """Whether each cell has no volume, but for round-off; collective."""
+        vertices = FunctionSpace(self.mesh, "CG", 1).cell_node_map().values
+        widths = np.ptp(self.nodes, axis=1)
+        around = np.zeros((vertices.max(initial=0) + 1, self.d))
+        np.fmax.at(around, vertices, widths[:, None])
+        sizes = np.array([largest(self.comm, abs(axis)) for axis in self.nodes.T])
+        flat = is_round_off(widths, around[vertices].max(axis=1), sizes)
+        return flat.any(axis=1) | ~(self.volumes > 0)
 
     @cached_property
     def sizes(self) -> np.ndarray:

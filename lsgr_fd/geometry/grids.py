@@ -13,6 +13,8 @@ from firedrake.mesh import plex_from_cell_list
 from mpi4py import MPI
 from numpy.typing import ArrayLike
 
+from ..support.numbers import is_round_off
+
 
 @cache
 def kuhn(d: int) -> np.ndarray:
@@ -31,7 +33,8 @@ def grid_mesh(
     Parameters
     ----------
     *axes
-        One to three increasing arrays of coordinates, with any spacing.
+        One to three increasing arrays of coordinates, with any spacing. Those that
+        differ by round-off, as `numpy.union1d` leaves them, are one.
     periodic
         The numbers, from 0, of the axes whose last coordinate is the same place as
         their first. They have no markers.
@@ -93,21 +96,33 @@ def _check_axes(axes: tuple[Any, ...]) -> list[np.ndarray]:
     lines = []
     for k, axis in enumerate(axes):
         try:
-            lines.append(line := np.array(axis, dtype=float))
+            line = np.array(axis, dtype=float)
         except (TypeError, ValueError) as error:
             raise TypeError(
                 f"`axes[{k}]` is {axis!r}. Give an array of numbers."
             ) from error
-        if not (
-            line.ndim == 1 < len(line)
-            and np.isfinite(line).all()
-            and (np.diff(line) > 0).all()
-        ):
+        if finite := line.ndim == 1 and np.isfinite(line).all():
+            line = _merged(line)
+        if not (finite and len(line) > 1 and (np.diff(line) > 0).all()):
             raise ValueError(
                 f"`axes[{k}]` must be two or more finite, increasing numbers, such as "
                 "linspace(0, 1, 11). Give each axis as an argument of its own."
             )
+        lines.append(line)
     return lines
+
+
+def _merged(line: np.ndarray) -> np.ndarray:
+    """Return an axis with one of each run of points that differ by round-off."""
+    while len(line) > 2:
+        gaps = abs(np.diff(line))
+        beside = np.maximum(np.append(gaps[1:], 0), np.append(0, gaps[:-1]))
+        same = np.flatnonzero(is_round_off(gaps, beside, abs(line).max()))
+        if not len(same):
+            break
+        # The later point goes, unless it is the axis's end.
+        line = np.delete(line, np.minimum(same + 1, len(line) - 2))
+    return line
 
 
 def _check_periodic(periodic: Any, lines: list[np.ndarray]) -> np.ndarray:

@@ -1,15 +1,23 @@
 """Places that a user names by a formula or by coordinates, and not by a marker."""
 
+import sys
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
 from numpy.typing import ArrayLike
+from ufl.algorithms import expand_derivatives, replace
 from ufl.core.expr import Expr
+from ufl.corealg.traversal import unique_post_traversal
+from ufl.domain import extract_unique_domain
 
-from ..support.numbers import check_points
+from ..support.compat.names import with_operands
+from ..support.numbers import COORDINATE_ROUND_OFF, check_points
+from ..support.parallel import largest
 from .coefficients import Coefficient, as_expression, check_arguments, is_formula
+
+_COMPARISONS = tuple(getattr(ufl.classes, name) for name in "EQ NE LT LE GT GE".split())
 
 
 class Where:
@@ -21,7 +29,8 @@ class Where:
     ----------
     condition
         A callable of x that returns a comparison, or several joined by ``And`` and
-        ``Or``. Write equality as ``eq(x[0], 1)``.
+        ``Or``. Write equality as ``eq(x[0], 1)``. Numbers that differ by round-off
+        count as equal.
     """
 
     def __init__(self, condition: Callable[..., Any] | Expr) -> None:
@@ -85,29 +94,62 @@ class Target(NamedTuple):
         return "At" if self.level_set is None else "Inside"
 
 
-def _signed(name: str, given: Coefficient, x: Expr, true: int) -> Expr:
-    """Return a coefficient, with a comparison as ± `true`."""
+def _signed(name: str, given: Coefficient, x: Expr, is_level_set: bool) -> Expr:
+    """Return a level set, which is ≤ 0 on its place, or else a test, which is > 0."""
 
     def number(x: Expr) -> Any:
         value = given(x) if is_formula(given) else given
         if isinstance(value, bool | np.bool_):
             raise TypeError("it is a Python truth value; compare with eq, And and Or")
-        compares = isinstance(value, ufl.classes.Condition)
-        return ufl.conditional(value, true, -true) if compares else value
+        if isinstance(value, ufl.classes.Condition):
+            return ufl.conditional(value, 1, -1) * (-1 if is_level_set else 1)
+        return value
 
-    return as_expression(name, number, (), x=x)
+    expression = as_expression(name, number, (), x=x)
+    if not is_level_set:
+        expression = ufl.conditional(ufl.gt(expression, 0), 1, -1)
+    return _up_to_round_off(expression, x)
+
+
+def _up_to_round_off(expression: Expr, x: Expr) -> Expr:
+    """Return the expression with a = b in its comparisons if they differ by round-off.
+
+    To first order, that of a − b is ε (|a| + |b| + Σ Xᵢ |∂(a − b)/∂xᵢ|), where Xᵢ is
+    the largest |xᵢ| on the mesh. It is collective.
+    """
+    mesh = extract_unique_domain(x)
+    axes = mesh.coordinates.dat.data_ro.reshape(-1, len(x)).T
+    sizes = [largest(mesh.comm, abs(axis)) for axis in axes]
+    # Unlike `grad`, a derivative by this holds Functions and the normal fixed.
+    y = ufl.variable(x)
+    new: dict[Expr, Expr] = {}
+    for e in unique_post_traversal(expression):
+        operands = [new[operand] for operand in e.ufl_operands]
+        if isinstance(e, _COMPARISONS):
+            a, b = operands
+            slope = expand_derivatives(ufl.diff(replace(a - b, {x: y}), y))
+            slope = replace(slope, {y: x})
+            size = abs(a) + abs(b) + sum(X * abs(slope[i]) for i, X in enumerate(sizes))
+            # An infinite slope, as that of √x at 0, bounds nothing.
+            same = ufl.And(
+                ufl.lt(abs(a - b), COORDINATE_ROUND_OFF * size),
+                ufl.lt(size, sys.float_info.max),
+            )
+            operands = [ufl.conditional(same, b, a), b]
+        new[e] = with_operands(e, operands) if operands else e
+    return new[expression]
 
 
 def part_of(where: Where, x: Expr) -> Part:
-    """Return a `Where` at the coordinate x."""
-    return Part(_signed("Where", where.condition, x, 1))
+    """Return a `Where` at the coordinate x; collective."""
+    return Part(_signed("Where", where.condition, x, is_level_set=False))
 
 
 def target_of(key: Inside | At, value: Coefficient, x: Expr) -> Target:
-    """Return an entry of ``dirichlet`` at the coordinate x."""
+    """Return an entry of ``dirichlet`` at the coordinate x; collective."""
     value = as_expression(f"dirichlet[{type(key).__name__}]", value, (), x=x)
     if isinstance(key, Inside):
-        return Target(value, _signed("level_set", key.level_set, x, -1))
+        return Target(value, _signed("level_set", key.level_set, x, is_level_set=True))
     points = check_points("At's `points`", key.points, len(x))
     if not len(points):
         raise ValueError("At's `points` is empty. Give at least one point.")

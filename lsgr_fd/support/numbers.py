@@ -6,6 +6,20 @@ from typing import Any
 
 import numpy as np
 
+# Coordinates, and the numbers that they are compared with, are as a user meant them to
+# this part of their size. That is some hundred roundings.
+COORDINATE_ROUND_OFF = 1e-13
+# Where cells are that small on purpose, none is below this part of its neighbour.
+_STEEPEST_GRADING = 1e-3
+
+
+def is_round_off(gaps: np.ndarray, beside: np.ndarray, size: Any) -> np.ndarray:
+    """Return which gaps between coordinates of this size are no more than round-off.
+
+    `beside` holds the largest gap next to each.
+    """
+    return gaps <= np.minimum(COORDINATE_ROUND_OFF * size, _STEEPEST_GRADING * beside)
+
 
 def check_count(name: str, value: Any) -> int:
     """Return the value if it is a positive integer, and raise an error if not."""
