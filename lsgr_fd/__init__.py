@@ -3,9 +3,11 @@
 The names in ``__all__``, and the functions in `configs`, are the public interface.
 """
 
+from .support import parallel as _parallel
 from .support.compat import installation as _installation
 
 _installation.check_installation()
+_parallel.hold_the_world()
 
 from . import configs
 from .diagnostics.cordes import CordesReport

@@ -37,3 +37,19 @@ def test_on_three_ranks(tmp_path):
     saved = lsgr.load(tmp_path / "solution.h5")
     assert saved.errors(lambda x: x[0] ** 2)["L2_u"] < 1e-3
     assert saved.control.dat.data_ro == pytest.approx(0.25)
+
+
+def test_ranks_exit_together_though_one_keeps_an_object_of_petsc():
+    script = """
+import gc
+import firedrake as fd
+import lsgr_fd
+from firedrake.petsc import PETSc
+mesh = fd.UnitSquareMesh(4, 4)
+if mesh.comm.rank == 0:
+    kept = mesh.topology_dm.getPointSF()
+del mesh
+gc.collect()
+PETSc.garbage_cleanup(fd.COMM_WORLD)
+"""
+    run("mpiexec", "-n", 2, sys.executable, "-c", script, env=CROWDED, timeout=120)

@@ -23,7 +23,7 @@ from ..schemes.model import Model
 from ..schemes.policy import control_at, endless_control
 from ..schemes.scheme import Guess, Result, Scheme
 from ..support.exceptions import warn
-from ..support.parallel import anywhere, hold_the_world
+from ..support.parallel import anywhere
 from . import choice
 from .arguments import check_mesh, check_problem
 from .schemes import Schemes
@@ -79,7 +79,6 @@ class Run:
     ) -> None:
         check_problem(problem)
         check_mesh(mesh)
-        hold_the_world(mesh.comm)
         self.problem, self.settings, self._rates, self.mesh = (
             problem,
             settings,

@@ -2,7 +2,6 @@
 
 import ctypes
 from collections.abc import Callable
-from functools import cache
 from typing import TypeVar
 
 import numpy as np
@@ -13,20 +12,15 @@ from numpy.typing import ArrayLike
 T = TypeVar("T")
 
 
-@cache
-def _hold_once() -> None:
+def hold_the_world() -> None:
+    """Keep PETSc's duplicate of the world's communicator until exit; collective.
+
+    PETSc frees it with its last user, which the ranks may collect at different times.
+    `PetscFinalize` cleans up collectively on just the ranks that still have it, and so
+    would hang.
+    """
     # Python frees its own references before PETSc finalises, so this one is leaked.
     ctypes.pythonapi.Py_IncRef(ctypes.py_object(PETSc.COMM_WORLD.duplicate()))
-
-
-def hold_the_world(comm: MPI.Comm) -> None:
-    """Keep PETSc's copy of the world until exit, if `comm` has all ranks; collective.
-
-    PETSc frees that copy with its last user, which the ranks may collect at different
-    times. Its clean-up at exit then differs between the ranks, and hangs.
-    """
-    if comm.size == PETSc.COMM_WORLD.size:
-        _hold_once()
 
 
 def total(comm: MPI.Comm, values: np.ndarray | float) -> float:
