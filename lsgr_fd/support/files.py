@@ -2,10 +2,12 @@
 
 import errno
 import os
+import shutil
+import sys
 import tempfile
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import chdir, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -13,8 +15,8 @@ from mpi4py import MPI
 
 from .parallel import on_first_rank
 
-# Room is tested by writing so many bytes at a time.
-_CHUNK = 1 << 20
+# In bytes. Open MPI adds a suffix to a file's name, in a buffer of 256.
+_LONGEST_NAME = 200
 
 
 def as_path(path: Any) -> Path:
@@ -37,11 +39,11 @@ def replacing(path: Any, comm: MPI.Comm, size: int = 1) -> Iterator[Path]:
             raise IsADirectoryError(f"`path` is the folder {target}. Name a file.")
         target.parent.mkdir(parents=True, exist_ok=True)
         scratch = target.with_name(f".lsgr_fd.{uuid.uuid4().hex}.partial")
-        # HDF5 does not survive a failed write, so find out beforehand.
+        # HDF5 crashes after a failed write, so reserve room, which macOS cannot.
         try:
             with open(scratch, "wb") as file:
-                for start in range(0, size, _CHUNK):
-                    file.write(bytes(min(_CHUNK, size - start)))
+                if sys.platform != "darwin":
+                    os.posix_fallocate(file.fileno(), 0, size)
         except OSError as error:
             scratch.unlink(missing_ok=True)
             if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
@@ -73,11 +75,28 @@ def replacing(path: Any, comm: MPI.Comm, size: int = 1) -> Iterator[Path]:
 
 @contextmanager
 def literal_name(path: Path, comm: MPI.Comm) -> Iterator[str]:
-    """Yield a name of the file that PETSc, which expands ${...}, leaves as it is."""
-    if "${" not in str(path):
+    """Yield a name by which PETSc and MPI-IO open this file; collective.
+
+    PETSc expands ${...}, MPICH reads what precedes a colon as a kind of file system,
+    and Open MPI aborts on a long name. Such a file is reached by a short, plain link.
+    """
+    name = os.fsencode(path)
+    if len(name) <= _LONGEST_NAME and b"${" not in name and b":" not in name:
         yield str(path)
         return
-    with tempfile.TemporaryDirectory() as folder:
-        (alias := Path(folder, "alias.h5")).symlink_to(path.absolute())
-        yield comm.bcast(str(alias))
+
+    def link() -> Path:
+        # Beside the file, ranks on other machines see it too.
+        beside = path.parent if os.access(path.parent, os.W_OK) else None
+        folder = Path(tempfile.mkdtemp(prefix=".lsgr_fd.", dir=beside)).absolute()
+        (folder / "link.h5").symlink_to(path.absolute())
+        return folder
+
+    folder = on_first_rank(comm, link)
+    try:
+        with chdir(folder):
+            yield "link.h5"
         comm.barrier()
+    finally:
+        if comm.rank == 0:
+            shutil.rmtree(folder, ignore_errors=True)
