@@ -14,8 +14,9 @@ _SINGULAR = 1e-6
 # An iteration is on its way if, over its last so many steps, the residual has reached
 # a new low. Otherwise more steps would not help.
 _RECENT = 10
-# MUMPS's codes for a workspace that is too small, a failed allocation and its limit.
-_NO_MEMORY = -9, -13, -19
+# MUMPS's INFOG(1) where an allocation failed, a workspace was too small, or the limit
+# of ICNTL(23) was passed.
+_NO_MEMORY = -5, -7, -8, -9, -11, -13, -14, -15, -17, -19, -20
 
 
 def _name(reasons: type, value: int) -> str:
@@ -59,9 +60,10 @@ def explain_failure(
     return " ".join(parts) + " See this error's `solution` and `history`."
 
 
-def _lacked_memory(pc: PETSc.PC) -> bool:
+def _mumps_code(pc: PETSc.PC) -> int:
+    """Return INFOG(1) of a factorisation by MUMPS, and 0 for any other."""
     by_mumps = pc.getFactorSolverType() == "mumps"
-    return by_mumps and pc.getFactorMatrix().getMumpsInfog(1) in _NO_MEMORY
+    return pc.getFactorMatrix().getMumpsInfog(1) if by_mumps else 0
 
 
 def of_the_solver(outcome: Outcome, newton: Newton) -> str | None:
@@ -72,11 +74,14 @@ def of_the_solver(outcome: Outcome, newton: Newton) -> str | None:
         why = _name(PETSc.KSP.ConvergedReason, ksp.getConvergedReason())
         count = ksp.getIterationNumber()
         failed = f"A linear solve failed ({why} after {count} iterations)."
-        if newton.tuning.factorised and _lacked_memory(ksp.getPC()):
+        if (
+            newton.tuning.factorised
+            and (code := _mumps_code(ksp.getPC())) in _NO_MEMORY
+        ):
             return (
                 f"The factorisation of {newton.structure.dofs:,} unknowns does not fit "
-                "in memory. Use a coarser mesh, more machines, or an iterative solver: "
-                "the default, or configs.hypre()."
+                f"in memory (MUMPS's error {code}). Use a coarser mesh, more machines, "
+                "or an iterative solver: the default, or configs.hypre()."
             )
         if newton.tuning.factorised:
             return (

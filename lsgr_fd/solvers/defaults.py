@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from typing import Any
 
 from .. import configs
-from ..support.memory import megabytes_per_rank
 from .discrete import Structure
 from .multigrid import level_spaces
 from .rediscretised import rebuilding_option
@@ -14,8 +13,6 @@ from .rediscretised import rebuilding_option
 DIRECT_IS_FASTER = {1: float("inf"), 2: 30_000, 3: 10_000}
 DIRECT_FITS = {1: float("inf"), 2: 4_000_000, 3: 300_000}
 
-# This part of the latter fits on any machine.
-_SURELY_FITS = 0.1
 # The iterations after which multigrid gives way to a factorisation, or else gives up.
 STALLED, _HOPELESS = 120, 10_000
 _BASE: dict[str, Any] = {
@@ -84,9 +81,6 @@ def with_inner_solvers(
             continue
         if options.setdefault(f"{prefix}pc_factor_mat_solver_type", "mumps") == "mumps":
             own: Options = _NO_PIVOTS if structure.definite else _ROOM_FOR_PIVOTS
-            if structure.dofs > _SURELY_FITS * DIRECT_FITS[structure.d]:
-                # MUMPS then stops after its analysis, and is not killed for its size.
-                own = own | {"icntl_23": megabytes_per_rank(structure.mesh.comm)}
             options = prefixed(f"{prefix}mat_mumps_", own) | options
     return options
 

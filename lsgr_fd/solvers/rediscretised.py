@@ -26,6 +26,8 @@ def rebuilding_option(options: Mapping[str, Any]) -> str | None:
             continue
         try:
             kind = resolve_name(value)
+            # PETSc also takes a function that returns the preconditioner.
+            kind = kind if isinstance(kind, type) else type(kind())
         except (ImportError, AttributeError, ValueError, TypeError):
             continue
         in_multigrid = "mg_levels_" in key and issubclass(kind, fd.PCBase)

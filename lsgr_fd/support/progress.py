@@ -1,10 +1,8 @@
 """Where the time goes: a line of progress on a terminal, and PETSc's log events."""
 
-import os
 import sys
 import time
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any, Self, TypeVar
 
 from firedrake.petsc import PETSc
@@ -15,28 +13,11 @@ F = TypeVar("F", bound=Callable[..., Any])
 _PAUSE = 0.1
 
 
-def _is_terminal() -> bool:
-    if sys.stderr.isatty():
-        return True
-    # Open MPI hands each rank a pipe, so ask where the launcher's own output goes.
-    if "OMPI_COMM_WORLD_SIZE" not in os.environ or sys.stderr is not sys.__stderr__:
-        return False
-    try:
-        launcher = Path(f"/proc/{os.getppid()}")
-        program = (launcher / "exe").resolve().name
-        target = os.readlink(launcher / "fd/2")
-    except OSError:
-        return False
-    return program in ("orterun", "prterun", "prte") and target.startswith(
-        ("/dev/pts/", "/dev/tty")
-    )
-
-
 class Progress:
-    """A line on rank 0's standard error that each call overwrites."""
+    """A line on rank 0's standard error, if a terminal, that each call overwrites."""
 
     def __init__(self, comm: MPI.Comm) -> None:
-        self._active = comm.rank == 0 and _is_terminal()
+        self._active = comm.rank == 0 and sys.stderr.isatty()
         self._shown: float | None = None
 
     def __call__(self, text: str) -> None:

@@ -22,6 +22,7 @@ from ....kernels.pointwise import Pointwise, shared
 from ....problems.control_set import ControlSet
 from ....problems.equation import Equation
 from ....problems.jet import slices
+from ....support.parallel import anywhere
 from ...coupling.links import net_of
 from ..jets import Jets
 from ..levels import Level
@@ -232,7 +233,8 @@ class Searched(Hamiltonian):
         data = np.concatenate(
             [noise.kernel.constants(), grid.ravel(), noise.fields.ravel()]
         )
-        if np.array_equal(data, self._served, equal_nan=True):
+        changed = not np.array_equal(data, self._served, equal_nan=True)
+        if not anywhere(self.level.comm, changed):
             return
         self._served = data
         if view.sides:
