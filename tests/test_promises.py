@@ -42,17 +42,17 @@ def test_arguments_keep_their_places(problem):
 
 
 @pytest.mark.parametrize("base", [lsgr.Problem, lsgr.FullyNonlinear])
-@pytest.mark.parametrize("declared", [(), ("jumps", "actions", "rates", "events")])
-def test_a_subclass_keeps_names_that_the_library_took_later(base, declared):
+@pytest.mark.parametrize("declared", [(), ("reaction", "rates", "events")])
+def test_a_subclass_keeps_names_that_are_no_options_of_a_problem(base, declared):
     class Own(base):
         keywords = (*base.keywords, *declared)
-        jumps, rates, events = 0.5, 0.5, 1
+        fraction, rates, events = 0.5, 0.5, 1
 
-        def actions(self, x):
+        def reaction(self, x):
             return 2
 
         def F(self, x, u, p, H):
-            return tr(H) - self.jumps - self.rates - self.events - self.actions(x)
+            return tr(H) - self.fraction - self.rates - self.events - self.reaction(x)
 
         def residual(self, x, u, p, H):
             return self.F(x, u, p, H)

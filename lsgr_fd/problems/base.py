@@ -1,10 +1,12 @@
 """The base class of all problems."""
 
 import inspect
+from collections.abc import Iterator
 from typing import Any, ClassVar, Literal
 
 from ufl.core.expr import Expr
 
+from ..support.tables import as_lists
 from .coefficients import Coefficient, accepts, as_expression, is_formula
 from .conditions import BoundaryCondition, Requirement, read_conditions
 from .controls import Searchable
@@ -17,14 +19,7 @@ from .spelling import closest, names_read_by
 _LIBRARY = __name__.partition(".")[0] + "."
 _CONDITIONS = ("dirichlet", "neumann", "robin", "confined")
 _OBSTACLES = ("lower_obstacle", "upper_obstacle")
-_OPTIONS = (*_CONDITIONS, *_OBSTACLES, "ergodic")
-# Under these names a subclass may keep things of its own, so only these types are read.
-_MOVES = {"jumps": (Jumps,), "actions": (Impulse, Push)}
-
-
-def _listed(value: object, kinds: tuple[type, ...]) -> list[Any] | None:
-    items = [*value] if isinstance(value, list | tuple) else [value]
-    return items if all(isinstance(item, kinds) for item in items) else None
+_OPTIONS = (*_CONDITIONS, *_OBSTACLES, "ergodic", "jumps", "actions")
 
 
 class Problem:
@@ -61,12 +56,8 @@ class Problem:
     def __init__(self, **coefficients: Coefficient) -> None:
         known = self._known()
         for name, value in coefficients.items():
-            if name in _MOVES.keys() - known and "ergodic" in self._options:
-                if value is not None and _listed(value, _MOVES[name]) is None:
-                    kinds = " or ".join(kind.__name__ for kind in _MOVES[name])
-                    raise TypeError(f"`{name}` is {value!r}. Give a list of {kinds}.")
-            elif name not in known:
-                guess = closest(name, (*known, *_MOVES.keys() - {name}))
+            if name not in known:
+                guess = closest(name, known)
                 raise TypeError(
                     f"{type(self).__name__} has no keyword `{name}`. "
                     + (f"Did you mean `{guess}`? " if guess else "")
@@ -108,17 +99,26 @@ class Problem:
     def _known(self) -> tuple[str, ...]:
         return (*self.keywords, *self._options)
 
-    def _option(self, name: str) -> Coefficient:
-        """Return one of `_options`, or None if a subclass has taken its name."""
-        taken = name in self.keywords and name not in _CONDITIONS[:2]
-        return self._given(name) if name in self._options and not taken else None
+    def _jumps(self) -> list[Jumps]:
+        return self._listed("jumps", Jumps)
 
-    def _moves(self, name: str) -> list[Any]:
-        """Return the `jumps` or the `actions`."""
-        given = (
-            None if name in self.keywords else inspect.getattr_static(self, name, None)
-        )
-        return _listed(given, _MOVES[name]) or []
+    def _actions(self) -> list[Impulse | Push]:
+        return self._listed("actions", Impulse, Push)
+
+    def _listed(self, name: str, *kinds: type) -> list[Any]:
+        """Return what was given as one object of these kinds, or as a list of them."""
+        if (given := self._given(name)) is None:
+            return []
+        # An iterator would be empty when it is next read.
+        items = None if isinstance(given, Iterator) else as_lists(f"`{name}`", given)
+        items = items if isinstance(items, list) else [items]
+        if not all(isinstance(item, kinds) for item in items):
+            wanted = " or ".join(kind.__name__ for kind in kinds)
+            raise TypeError(
+                f"`{name}` is {given!r}. Give a list of {wanted}. Anything of a "
+                "subclass's own needs another name."
+            )
+        return items
 
     def _given(self, name: str, arguments: int = 1) -> Coefficient:
         """Return what the user gave under this name, or None."""
@@ -144,6 +144,16 @@ class Problem:
 
     def _validate(self) -> None:
         """Raise the errors that can be seen without a mesh."""
+        for name in _OPTIONS:
+            if name in self.keywords and name not in ("dirichlet", "neumann"):
+                raise TypeError(
+                    f"{type(self).__name__} has `{name}` in its `keywords`, but the "
+                    "library reads that name. Give the coefficient another."
+                )
+            if name not in self._options and self._given(name) is not None:
+                raise TypeError(f"{type(self).__name__} takes no `{name}`. Remove it.")
+        self._jumps()
+        self._actions()
         mine = [
             cls
             for cls in type(self).__mro__[:-1]
@@ -152,21 +162,14 @@ class Problem:
         names = {name for owner in (self, *mine) for name in vars(owner)}
         names -= {*self._known(), *dir(Problem), *names_read_by(mine)}
         absent = [name for name in self._known() if self._given(name) is None]
-        for name in sorted(
-            name for name in names - {*_MOVES} if not name.startswith("_")
-        ):
-            if name in _OPTIONS:
-                raise TypeError(f"{type(self).__name__} takes no `{name}`. Remove it.")
+        for name in sorted(name for name in names if not name.startswith("_")):
             # On a library class, nothing could read an attribute of any other name.
             if guess := closest(name, absent if mine else self._known()):
-                # Words such as `obstacles` or `confinement` are a subclass's own.
-                if guess in _OPTIONS[2:] and abs(len(name) - len(guess)) > 1:
-                    continue
                 raise TypeError(
                     f"{type(self).__name__} has an attribute `{name}` that nothing "
                     f"reads. Did you mean `{guess}`? If not, start its name with _."
                 )
-        if (ergodic := self._option("ergodic")) not in (None, True, False):
+        if (ergodic := self._given("ergodic")) not in (None, True, False):
             raise TypeError(f"`ergodic` must be True or False, not {ergodic!r}.")
 
     def _controls(self) -> Searchable | None:
@@ -206,7 +209,7 @@ class Problem:
         return None
 
     def _conditions(self, jet: Jet) -> list[BoundaryCondition | Target]:
-        given = {kind: self._option(kind) for kind in _CONDITIONS}
+        given = {kind: self._given(kind) for kind in _CONDITIONS}
         given = {k: v for k, v in given.items() if v is not None and v is not False}
         return [
             condition
@@ -218,5 +221,5 @@ class Problem:
         return {
             name: self._expression(name, (), x=jet.x)
             for name in _OBSTACLES
-            if self._option(name) is not None
+            if self._given(name) is not None
         }

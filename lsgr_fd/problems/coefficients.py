@@ -21,6 +21,7 @@ from ufl.corealg.traversal import (
 
 from ..support.compat.names import StepFunction, with_operands
 from ..support.compat.patches import watching_python
+from ..support.tables import as_lists
 
 Coefficient = Any
 """A number, nested list, array, UFL expression, or a callable that returns one."""
@@ -186,9 +187,9 @@ def _convert(name: str, value: Coefficient, arguments: dict[str, Expr]) -> Expr:
         )
     if isinstance(value, Expr):
         return value
-    if isinstance(value, np.ndarray):
-        value = value.tolist()
-    if isinstance(value, bool | np.bool_):
+    if not isinstance(value, list | tuple | str | complex):
+        value = as_lists(f"`{name}`", value)
+    if isinstance(value, bool):
         raise TypeError(f"`{name}` is {value}, not a number. {_USE_UFL}")
     if isinstance(value, numbers.Real):
         if not np.isfinite(float(value)):

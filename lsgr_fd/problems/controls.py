@@ -2,12 +2,13 @@
 
 import math
 import numbers
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Set
 from typing import Any
 
 import numpy as np
 from ufl.core.expr import Expr
 
+from ..support.tables import as_lists
 from .coefficients import Coefficient, check_arguments, is_formula
 from .data.live import Live
 
@@ -32,8 +33,11 @@ class Finite:
 
     @values.setter
     def values(self, values: Iterable[Any]) -> None:
+        name = "Finite's `values`"
+        # The order of the controls does not matter, so a set will do.
+        rows = as_lists(name, list(values) if isinstance(values, Set) else values)
         try:
-            self._values = Live(list(values))
+            self._values = Live(name, list(rows))
         except (TypeError, ValueError) as error:
             raise type(error)(
                 f"Finite's `values` must be a list of numbers or Constants, or of "
@@ -167,7 +171,7 @@ def _bound(name: str, value: Coefficient) -> Any:
         check_arguments(name, value, ("x",))
         return value
     try:
-        _now(bound := Live(value))
+        _now(bound := Live(f"`{name}`", value))
     except (TypeError, ValueError) as error:
         if isinstance(value, Expr) and not value.ufl_shape:
             return value

@@ -209,7 +209,7 @@ def _member(
         operator = problem._operator(jet, control)
         N = operator.residual(jet) if operator else problem._residual(jet)
         requirements = problem._requirements(jet)
-        jumps, actions = problem._moves("jumps"), problem._moves("actions")
+        jumps, actions = problem._jumps(), problem._actions()
         coupling = coupling_of(jumps, actions, jet, ranges, problem._sense(), of_regime)
         given, obstacles = problem._conditions(jet), problem._obstacles(jet)
     conditions = [c for c in given if isinstance(c, BoundaryCondition)]
@@ -231,7 +231,7 @@ def _member(
     feedback = None
     if control is not None and not controls:
         operator, feedback = None, operator
-    ergodic = bool(problem._option("ergodic"))
+    ergodic = bool(problem._given("ergodic"))
     if ergodic and rate:
         raise ValueError(
             "`ergodic` asks for the average over a run without end, but `evolve` has a "

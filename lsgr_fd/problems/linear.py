@@ -23,7 +23,7 @@ class _Operator(Problem):
 
     def _validate(self) -> None:
         super()._validate()
-        if self._given("b") is None and self._given("c") is None:
+        if all(self._given(name) is None for name in ("b", "c", "jumps", "actions")):
             self._require("A", "the matrix of the second derivatives")
 
     def _operator(self, jet: Jet, control: Expr | None) -> Operator:

@@ -11,7 +11,8 @@ _ALIKE = 0.78
 
 def closest(name: str, known: Iterable[str]) -> str | None:
     """Return the known name that this one is probably meant to be."""
-    lowered = {candidate.lower(): candidate for candidate in known}
+    # Slips seldom change the first letter, and `reaction` is no slip for `actions`.
+    lowered = {k.lower(): k for k in known if k[0].lower() == name[0].lower()}
     matches = difflib.get_close_matches(name.lower(), lowered, n=1, cutoff=_ALIKE)
     return lowered[matches[0]] if matches else None
 

@@ -512,19 +512,6 @@ def test_what_a_scheme_cannot_serve_is_named():
         lsgr.solve(lsgr.Linear(1, actions=[lsgr.Push(1, 1)]), mesh, method="weak")
 
 
-def test_a_subclass_keeps_its_own_jumps_and_actions():
-    class Own(lsgr.Linear):
-        A, jumps, actions, action = 1, [0.5], {"buy": 2}, None
-
-        def f(self, x):
-            return -self.jumps[0] * self.actions["buy"]
-
-    solution = lsgr.solve(Own(), UnitIntervalMesh(4))
-    assert solution.method == "least_squares" and np.isclose(
-        solution.evaluate(0.5), 1 / 8
-    )
-
-
 def test_many_equal_regimes_on_a_fine_mesh_are_one():
     # With pivots in the wrong places, the factors of this matrix are dense.
     one = lsgr.Linear(1, c=1, f=lambda x: -(1 + pi**2) * sin(pi * x[0]))

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtr
 
 from ...support.matrices import lower_roots
+from ...support.tables import as_floats
 from ..coefficients import Coefficient, accepts, is_formula
 
 # Each size is a landing at every node, so more would not fit in memory on a useful
@@ -120,16 +121,26 @@ def _quadrature(law: Any, d: int) -> tuple[np.ndarray, np.ndarray]:
             "scipy.stats.norm(0, 0.1), or a multivariate_normal. For any other, give "
             "an array with `weights`."
         )
-    if hasattr(law.dist, "xk"):
-        return law.dist.xk + (law.support()[0] - law.dist.xk[0]), law.dist.pk
     if hasattr(law, "pmf"):
-        sizes = law.ppf(_TAIL) + np.arange(MOST_SIZES)
-        if law.sf(sizes[-1]) > _TAIL:
-            raise _too_many(f"more than {MOST_SIZES:,}")
-        sizes = sizes[: 1 + np.argmax(law.sf(sizes) <= _TAIL)]
-        return sizes, law.pmf(sizes)
+        return _atoms(law)
     z = np.linspace(-_DEVIATIONS, _DEVIATIONS, _SIZES if d == 1 else _FEWER_SIZES)
-    return np.where(z < 0, law.ppf(ndtr(z)), law.isf(ndtr(-z))), np.exp(-(z**2) / 2)
+    quantiles = np.append(law.ppf(ndtr(z[z < 0])), law.isf(ndtr(-z[z >= 0])))
+    return quantiles, np.exp(-(z**2) / 2)
+
+
+def _atoms(law: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Return the values of a discrete law, and their probabilities."""
+    # SciPy tests k − loc for an exact integer, so the law is read before its shift.
+    keywords, count = dict(law.kwds), law.dist.numargs
+    shift = keywords.pop("loc", sum(law.args[count:]))
+    if hasattr(law.dist, "xk"):
+        return law.dist.xk + shift, law.dist.pk
+    law = law.dist(*law.args[:count], **keywords)
+    values = law.ppf(_TAIL) + np.arange(MOST_SIZES)
+    if law.sf(values[-1]) > _TAIL:
+        raise _too_many(f"more than {MOST_SIZES:,}")
+    values = values[: 1 + np.argmax(law.sf(values) <= _TAIL)]
+    return values + shift, law.pmf(values)
 
 
 def _normal_lattice(mean: np.ndarray, cov: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -143,18 +154,10 @@ def _normal_lattice(mean: np.ndarray, cov: np.ndarray) -> tuple[np.ndarray, np.n
 
 
 def _table(given: Any, weights: Any) -> tuple[np.ndarray, np.ndarray]:
-    try:
-        sizes = np.array(given, dtype=float, ndmin=1)
-        weights = (
-            np.ones(len(sizes)) / len(sizes)
-            if weights is None
-            else np.array(weights, float, ndmin=1)
-        )
-    except (TypeError, ValueError) as error:
-        raise TypeError(
-            "Jumps' `sizes` and `weights` must be arrays of numbers; `sizes` may also "
-            "be a frozen law of scipy.stats."
-        ) from error
+    sizes = np.atleast_1d(as_floats("Jumps' `sizes`", given))
+    if weights is None:
+        weights = np.ones(len(sizes)) / len(sizes)
+    weights = np.atleast_1d(as_floats("Jumps' `weights`", weights))
     if not (sizes.size and sizes.ndim <= 2 and np.isfinite(sizes).all()):
         raise ValueError(
             "Jumps' `sizes` must be one or more finite numbers, or rows of them."

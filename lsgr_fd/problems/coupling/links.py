@@ -52,6 +52,15 @@ class Link(NamedTuple):
     law: tuple[np.ndarray, np.ndarray] = (np.zeros(1), np.ones(1))
     given: Any = None
 
+    def draw_sizes(self, count: int, random: np.random.Generator) -> np.ndarray:
+        """Return independent random sizes, one to a row."""
+        # SciPy's own draws from a discrete law are cut to integers after its shift.
+        if hasattr(self.given, "pdf"):
+            sizes = self.given.rvs(size=count, random_state=random)
+        else:
+            sizes = random.choice(self.law[0], count, p=self.law[1])
+        return np.reshape(sizes, (count, -1))
+
 
 class Action(NamedTuple):
     """A move that may be made at once: to a regime, by an impulse `to`, or by pushing.

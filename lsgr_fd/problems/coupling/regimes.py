@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 import ufl
-from scipy.sparse import csr_array, issparse
 from ufl.core.expr import Expr
 
 from ...support.matrices import cheapest_round_trips
+from ...support.tables import as_lists
 from ..base import Problem
 from ..coefficients import Coefficient, as_expression, called, is_formula
 from ..conditions import Requirement
@@ -62,7 +62,8 @@ class Regimes(Problem):
         switching_costs: Coefficient = None,
         sense: str | None = None,
     ) -> None:
-        self.problems = [*problems] if isinstance(problems, Iterator) else problems
+        is_list = isinstance(problems, Sequence)
+        self.problems = problems if is_list else as_lists("`problems`", problems)
         self.rates, self.switching_costs, self.sense = rates, switching_costs, sense
         super().__init__()
 
@@ -89,7 +90,7 @@ class Regimes(Problem):
                     f"`problems[{j}]` is a {type(problem).__name__}, which cannot be a "
                     "regime. Give Linear, HJB or FullyNonlinear problems."
                 )
-        if len({bool(problem._option("ergodic")) for problem in problems}) > 1:
+        if len({bool(problem._given("ergodic")) for problem in problems}) > 1:
             raise ValueError(
                 "`problems` has `ergodic` in only some regimes. Give it in all, or in "
                 "none."
@@ -166,22 +167,13 @@ def _table(name: str, given: Any, count: int) -> list[list[Any]]:
     """Return a square table as lists; None if it was omitted."""
     if given is None:
         return [[None] * count] * count
-    try:
-        if issparse(given) or isinstance(given, np.matrix):
-            given = csr_array(given).toarray()
-        if isinstance(given, Expr):
-            given = [
-                [given[j, k] for k in range(given.ufl_shape[1])]
-                for j in range(given.ufl_shape[0])
-            ]
-        rows = [[*row] for row in given]
-    except (TypeError, IndexError):
-        rows = []
-    if [*map(len, rows)] != [count] * count:
+    rows = as_lists(f"`{name}`", given)
+    rows = rows if isinstance(rows, list) else []
+    lengths = [len(row) for row in rows if isinstance(row, list)]
+    if len(rows) != count or lengths != [count] * count:
         raise ValueError(
             f"`{name}` must be a table of the shape {count} × {count}, with a row and "
-            "a column for each regime, but its rows have the lengths "
-            f"{[*map(len, rows)]}."
+            f"a column for each regime, but its rows have the lengths {lengths}."
         )
     return rows
 

@@ -48,7 +48,7 @@ class Watch:
 
 
 def _attributes(problem: Problem) -> dict[str, Any]:
-    names = {*problem._known(), *vars(problem), "jumps", "actions"}
+    names = {*problem._known(), *vars(problem)}
     return {name: inspect.getattr_static(problem, name, None) for name in sorted(names)}
 
 
@@ -69,8 +69,10 @@ def _print(value: Any, depth: int = _DEEPEST) -> Any:
     if issparse(value):
         entries = coo_array(value)
         value = entries.row, entries.col, entries.data
-    if isinstance(value, np.ndarray) and value.dtype != object:
-        return value.shape, value.tobytes()
+    if hasattr(value, "__array__"):
+        if (array := np.asarray(value)).dtype != object:
+            return array.shape, array.tobytes()
+        value = array.tolist()
     if isinstance(value, Problem):
         value = _attributes(value)
     if isinstance(value, _PARTS):

@@ -13,6 +13,7 @@ from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_pre_traversal
 
 from ...support.compat.names import StepFunction
+from ...support.tables import as_floats, as_lists
 from ..coefficients import is_formula
 
 # A point may be this part of an axis beyond its end, as a rounded or curved mesh's are.
@@ -148,21 +149,11 @@ def clamped(expression: Expr) -> Expr:
     return replace(expression, dict.fromkeys(rims, 0)) if rims else expression
 
 
-def _numbers(name: str, given: Any) -> np.ndarray:
-    try:
-        if np.iscomplexobj(given):
-            raise TypeError("they are complex")
-        return np.ma.filled(np.ma.asarray(given, dtype=float), np.nan)
-    except (TypeError, ValueError) as error:
-        raise TypeError(
-            f"from_grid's `{name}` must hold arrays of real numbers: {error}."
-        ) from error
-
-
 def _read_axes(axes: Any) -> list[np.ndarray]:
-    if not np.iterable(axes):
-        raise TypeError(f"from_grid's `axes` must be (x, y), two arrays, not {axes!r}.")
-    lines = [_numbers("axes", axis) for axis in axes]
+    name = "from_grid's `axes`"
+    if not isinstance(given := as_lists(name, axes), list):
+        raise TypeError(f"{name} must be (x, y), two arrays, not {axes!r}.")
+    lines = [as_floats(name, axis) for axis in given]
     if lines and all(line.ndim == 0 for line in lines):
         lines = [np.array(lines)]
     if not 1 <= len(lines) <= 3:
@@ -188,7 +179,7 @@ def _read_axes(axes: Any) -> list[np.ndarray]:
 
 
 def _read_values(values: Any, lines: list[np.ndarray]) -> np.ndarray:
-    array, shape = _numbers("values", values), tuple(map(len, lines))
+    array, shape = as_floats("from_grid's `values`", values), tuple(map(len, lines))
     if array.shape != shape:
         raise ValueError(
             f"from_grid's `values` has shape {array.shape}, but the axes need {shape}: "

@@ -8,6 +8,7 @@ from ufl.algorithms import expand_derivatives, replace
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import traverse_unique_terminals
 
+from ...support.tables import as_lists
 from ..coefficients import is_uniform
 
 _NUMBERS = ufl.classes.ConstantValue | ufl.classes.MultiIndex | ufl.classes.Label
@@ -24,8 +25,8 @@ class Live:
         The Constants and Real Functions that it reads.
     """
 
-    def __init__(self, given: Any) -> None:
-        entries = np.array(_nested(given), dtype=object)
+    def __init__(self, name: str, given: Any) -> None:
+        entries = np.array(_wrapped(as_lists(name, given)), dtype=object)
         live = [isinstance(entry, _Entry) for entry in entries.flat]
         self.places = np.flatnonzero(live)
         self.entries = [entry.expression for entry in entries.flat[self.places]]
@@ -57,14 +58,10 @@ class _Entry:
         self.expression = expression
 
 
-def _nested(given: Any) -> Any:
-    """Return nested lists whose entries are numbers and scalar expressions."""
-    if isinstance(given, np.ndarray):
-        given = given.tolist()
-    if isinstance(given, Expr) and given.ufl_shape:
-        given = [given[i, ...] for i in range(given.ufl_shape[0])]
-    if isinstance(given, list | tuple):
-        return list(map(_nested, given))
+def _wrapped(given: Any) -> Any:
+    """Return nested lists with an `_Entry` for each expression."""
+    if isinstance(given, list):
+        return list(map(_wrapped, given))
     return _Entry(given) if isinstance(given, Expr) else given
 
 

@@ -26,8 +26,8 @@ def data_in(expressions: Iterable[Expr]) -> list[Constant | Function]:
 
 def data_among(given: object) -> list[Constant | Function]:
     """Return those in a nested list, which the library reads as plain numbers."""
-    if isinstance(given, list | tuple) or (
-        isinstance(given, np.ndarray) and given.dtype == object
-    ):
+    if hasattr(given, "__array__") and np.asarray(given).dtype == object:
+        given = np.asarray(given).tolist()
+    if isinstance(given, list | tuple):
         return [datum for item in given for datum in data_among(item)]
     return data_in([given]) if isinstance(given, Expr) else []
