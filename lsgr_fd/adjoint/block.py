@@ -13,7 +13,7 @@ from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversa
 
 from ..geometry.fields import mesh_of
 from ..problems.coefficients import Symbol, is_uniform
-from ..problems.data.snapshot import Snapshot
+from ..problems.data.parameters import Parameters
 from ..support.compat.names import depend_on_coordinates, let_constants_be_controls
 from ..support.parallel import anywhere
 
@@ -63,7 +63,7 @@ class DataBlock(Block):
     def values_of(self, inputs: Sequence[Any]) -> Iterator[None]:
         """Give the data the tape's values for a while."""
         self._refuse_unfollowed()
-        with Snapshot(self._comm, self.data).restored():
+        with Parameters.capture(self._comm, self.data).restored():
             for datum, value in zip(self.data, inputs, strict=False):
                 for part, given in zip(datum.dat, _parts(value), strict=True):
                     part.data[...] = np.reshape(given, part.data_ro.shape)

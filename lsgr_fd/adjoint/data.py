@@ -16,6 +16,7 @@ from ..geometry.cells import space_of_shape
 from ..geometry.fields import is_nodal, mesh_of, nodal, split_derivative
 from ..geometry.points import Points
 from ..problems.coefficients import INTERPOLATED, is_uniform
+from ..problems.data.parameters import PRESENT, Parameters
 from ..problems.data.reads import data_in
 from ..support.compat.names import constant_derivative
 from ..support.parallel import anywhere, total
@@ -33,14 +34,18 @@ class Term(NamedTuple):
     seeds: np.ndarray
 
 
-def derivative_by(comm: MPI.Comm, datum: Expr, terms: list[Term]) -> Any:
+def derivative_by(
+    comm: MPI.Comm, datum: Expr, terms: list[Term], parameters: Parameters = PRESENT
+) -> Any:
     """Return the derivative of Σ values · seeds by a Constant or a Function."""
     if is_uniform(datum):
         return _by_uniform(comm, datum, terms)
     result = Cofunction(datum.function_space().dual())
     for samplers, values, seeds in terms:
+        # That shows which Functions are sampled.
+        values()
         for points in samplers:
-            _by_function(datum, points, values, seeds, result)
+            _by_function(datum, points, values, seeds, result, parameters)
     read = (
         split_derivative(e)[0] for t in terms for p in t.samplers for e in p.sampled
     )
@@ -97,12 +102,17 @@ def _by_uniform(comm: MPI.Comm, c: Expr, terms: list[Term]) -> Any:
 
 
 def _by_function(
-    f: Function, points: Points, values: Values, seeds: np.ndarray, out: Cofunction
+    f: Function,
+    points: Points,
+    values: Values,
+    seeds: np.ndarray,
+    out: Cofunction,
+    parameters: Parameters,
 ) -> None:
     """Add the derivative of values · seeds by f, as it is sampled at the points."""
     comm = points.mesh.comm
     for field in [e for e in points.sampled if split_derivative(e)[0] is f]:
-        sample, centre = points.sample(field, "a coefficient"), values()
+        sample, centre = points.sample(field, "a coefficient", parameters), values()
         loads, scale = np.zeros_like(sample), sizes(comm, sample)
         for i, unit in enumerate(np.eye(sample.shape[1])):
 

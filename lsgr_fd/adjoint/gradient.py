@@ -103,6 +103,6 @@ def given_values(form: Any, touches: np.ndarray, reactions: np.ndarray) -> list[
 
 
 def _given(side: Side) -> np.ndarray:
-    prescribed = side.reread().prescribed
+    prescribed = side.bind(side.equation.parameters).prescribed
     assert prescribed
     return prescribed[1][:, None]

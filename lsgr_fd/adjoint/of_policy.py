@@ -9,6 +9,7 @@ from mpi4py import MPI
 
 from ..chains.sums import Differences
 from ..geometry.points import Points
+from ..problems.implicit import ImplicitStep
 from ..schemes.monotone.policy import Policy
 from ..schemes.monotone.rungs import Rungs
 from .data import Term
@@ -112,8 +113,9 @@ class Transposed:
         seeds = np.zeros((len(points.x), 1))
         seeds[sites.rows, 0] = self._seeds(y)[sites.of] * at.at_sites[1]
         terms = [Term([points], self._at_sites, seeds), *self._of_walls(y)]
-        if euler := (jet := rungs.equation.jet).euler:
-            kernel = rungs.model.kernels.data([jet.history, euler.last], "initial")
+        if isinstance(rungs.equation, ImplicitStep):
+            past = rungs.equation.derivative
+            kernel = rungs.model.kernels.data([past.history, past.last], "initial")
             seeds = at.paces * self._seeds(y)[:, None]
             terms.append(Term([elements.nodes], partial(kernel, elements.nodes), seeds))
         if at.chain.links or at.acts:

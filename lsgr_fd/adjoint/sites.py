@@ -98,7 +98,11 @@ class InCells(Site):
         self, at: Linearisation, shift: np.ndarray | None = None, reread: bool = False
     ) -> np.ndarray:
         """Return the loads, and the readings."""
-        form = at.discretisation.reread() if reread else at.discretisation
+        form = (
+            at.discretisation.bind(at.planes.equation.parameters)
+            if reread
+            else at.discretisation
+        )
         state = at.planes.state[:, : -self.d]
         tangent, weights, readings = at.refitted(
             form, state if shift is None else state + shift
@@ -139,7 +143,10 @@ class OnSide(Site):
             if shift is None
             else self._jets + shift.reshape(self._jets.shape)
         )
-        integral = at.refitted_side(self._side.reread() if reread else self._side, jets)
+        integral = at.refitted_side(
+            self._side.bind(self._side.equation.parameters) if reread else self._side,
+            jets,
+        )
         assert integral
         return integral.loads(self._jets).reshape(-1, self.width)
 

@@ -11,6 +11,7 @@ from ..elements.planes import Planes
 from ..kernels.pointwise import Pointwise
 from ..problems.conditions import Requirement
 from ..problems.control_set import ControlSet
+from ..problems.data.parameters import Parameters
 from ..problems.equation import Equation
 from ..problems.jet import unpack
 from ..support.matrices import lowest_eigenvalue
@@ -68,31 +69,35 @@ class Checks:
             [part for item in equation.requirements for part in _summary(item)],
             [equation.jet.alpha],
         )
-        self._set = equation.controls and ControlSet(equation.controls)
+        self._set = equation.control_set() if equation.controls else None
         self._equation = equation
         self._passed: tuple[np.ndarray, ...] = ()
 
-    def __call__(self, elements: Elements) -> None:
+    def __call__(self, elements: Elements, parameters: Parameters) -> None:
         """Raise `ValueError` for data that cannot be right; collective."""
         requirements = self._equation.requirements
-        x, fields = elements.points.x, self._kernel.fields(elements.points)
-        controls = self._set.numbers() if self._set else np.empty(0)
-        digits, exponents = np.frexp(self._kernel.constants())
+        kernel = self._kernel.bind(parameters)
+        view = self._set and self._set.bind(parameters)
+        x, fields = elements.points.x, kernel.fields(elements.points)
+        controls = view.numbers() if view else np.empty(0)
+        digits, exponents = np.frexp(kernel.constants())
         inputs = (digits.round(_SAME_DIGITS), exponents, controls, x, fields)
         same = self._passed and all(map(np.array_equal, inputs, self._passed))
         if not (requirements and anywhere(elements.comm, not same)):
             return
-        for alpha in self._controls(elements):
-            values = self._kernel.run(x, fields, alpha)
+        for alpha in self._controls(elements, view):
+            values = kernel.run(x, fields, alpha)
             for i, requirement in enumerate(requirements):
                 self._judge(
                     elements, requirement, values[:, 2 * i], values[:, 2 * i + 1], alpha
                 )
         self._passed = inputs
 
-    def _controls(self, elements: Elements) -> Iterator[np.ndarray]:
+    def _controls(
+        self, elements: Elements, controls: ControlSet | None
+    ) -> Iterator[np.ndarray]:
         """Yield a control for each point, until each has met enough of them."""
-        controls, count = self._set, len(elements.h)
+        count = len(elements.h)
         if not controls:
             yield np.zeros((count, 1))
             return

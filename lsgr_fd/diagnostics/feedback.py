@@ -33,7 +33,7 @@ def beaten_rule(equation: Equation, points: Points, state: np.ndarray) -> str | 
     width = int(np.prod(jet.nudge.ufl_shape))
     kernel = Pointwise(
         [equation.control, N, ufl.diff(N, jet.variable)], [jet.state, jet.nudge]
-    )
+    ).bind(equation.parameters)
     stride = 1 + len(state) // _MOST_POINTS * 2
     x, fields, state = (a[::stride] for a in (points.x, kernel.fields(points), state))
     still = np.zeros((len(x), width))

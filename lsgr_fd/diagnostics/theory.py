@@ -11,6 +11,7 @@ from firedrake import Function
 from ..elements.planes import Planes
 from ..elements.rim import Rim
 from ..geometry.fields import columns
+from ..problems.implicit import ImplicitStep
 from ..support.parallel import anywhere, largest, worst
 from .coefficients import ellipticity
 
@@ -108,8 +109,9 @@ class Theory:
 
     def _within_reach(self, length: Any, speed: np.ndarray, noise: np.ndarray) -> Any:
         """Return a length, or less if the state gets less far in a run in time."""
-        if (T := self.planes.equation.jet.horizon) == math.inf:
+        if not isinstance(step := self.planes.equation, ImplicitStep):
             return length
+        T = step.horizon
         return np.minimum(length, speed * T + np.sqrt(abs(noise) * T))
 
     def lacks_noise(self) -> bool:
@@ -157,7 +159,7 @@ class Theory:
         epsilon = -largest(comm, elements.d - 1 - trace**2 / square)
         scale = self.diameter * trace / square
         # The end of a run in time forgets the past as a discount does.
-        discount = c if equation.steady else 1 / equation.jet.horizon
+        discount = 1 / equation.horizon if isinstance(equation, ImplicitStep) else c
         reaction = -largest(comm, -discount * scale * self.diameter)
         fixed = self.rim.of_kind("dirichlet")
         anchored = anywhere(comm, fixed) or equation.up_to_a_constant

@@ -1,6 +1,6 @@
 """The course of a solve: follow the problem, answer, defer the error and warn."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -9,13 +9,12 @@ from firedrake import Constant, Function, MeshGeometry, SpatialCoordinate
 
 from ..diagnostics import warnings
 from ..diagnostics.theory import SAFE_BOUND
-from ..geometry.fields import mesh_of
 from ..geometry.points import Points
 from ..problems.base import Problem
-from ..problems.coefficients import Coefficient, is_uniform
+from ..problems.coefficients import Coefficient
 from ..problems.data.changes import Watch
-from ..problems.data.snapshot import Snapshot
-from ..problems.jet import Rate
+from ..problems.data.parameters import PRESENT, Parameters
+from ..problems.equation import Equation
 from ..results.regimes import parts_of
 from ..results.solution import Solution, has_error, set_error
 from ..schemes.guesses import nodal_values
@@ -41,7 +40,6 @@ class Origin(NamedTuple):
 
     problem: Problem
     model: Model
-    values: Snapshot
 
     def of_regime(self, j: int) -> "Origin":
         """Return that of one regime's solution."""
@@ -49,12 +47,8 @@ class Origin(NamedTuple):
 
     def control(self, solution: Solution, points: Points) -> np.ndarray:
         """Return the control that is best for a solution at some points; collective."""
-        with self.values.restored():
-            return control_at(
-                self.model.kernels.reading(solution._linked),
-                (solution.u, solution.g),
-                points,
-            )
+        kernels = self.model.kernels.reading(solution._linked)
+        return control_at(kernels, (solution.u, solution.g), points)
 
 
 class Run:
@@ -75,16 +69,12 @@ class Run:
         problem: Problem,
         mesh: MeshGeometry,
         settings: Settings,
-        rates: Sequence[Rate] = (),
+        transform: Callable[[Equation], Equation] = lambda equation: equation,
     ) -> None:
         check_problem(problem)
         check_mesh(mesh)
-        self.problem, self.settings, self._rates, self.mesh = (
-            problem,
-            settings,
-            rates,
-            mesh,
-        )
+        self.problem, self.settings, self.mesh = problem, settings, mesh
+        self._transform = transform
         self.guess: Guess | None = None
         self._users_guess: Guess | None = None
         self._told_of_options = False
@@ -92,29 +82,41 @@ class Run:
 
     def _state_problem(self) -> None:
         x, functional = SpatialCoordinate(self.mesh), self.settings.functional
-        self.model = Model.of(self.problem, x, functional, self._rates)
+        self.model = Model.of(self.problem, x, functional, self._transform)
+        self.model = self.model.bind(self.capture())
         self.watch = Watch(self.problem, self.model.equation)
 
     @cached_property
     def schemes(self) -> Schemes:
-        """The schemes on the mesh as it is when they are first asked for."""
-        self._coordinates = self.mesh.coordinates.dat.data_ro.copy()
-        return Schemes(self.model, self.mesh, self.settings)
+        """The schemes on the mesh, in the shape that the parameters give it."""
+        return Schemes(self.model, self.model.parameters.mesh(self.mesh), self.settings)
 
     @cached_property
     def scheme(self) -> Scheme:
         """The one that gave the last answer, or that is to be tried first."""
         return self.schemes[choice.first_choice(self.schemes)]
 
-    @property
-    def inputs(self) -> list[Constant | Function]:
-        """All whose values the answer depends on: the data, and their meshes' nodes."""
-        data = self.model.inputs
-        meshes = [self.mesh, *(mesh_of(f) for f in data if not is_uniform(f))]
-        return [*data, *(mesh.coordinates for mesh in dict.fromkeys(meshes))]
+    def capture(self, *more: Constant | Function) -> Parameters:
+        """Return the present values of the problem's data, the mesh and some more."""
+        data = *self.model.inputs, self.mesh.coordinates, *more
+        return Parameters.capture(self.mesh.comm, data, self.model.parameters)
+
+    def set_parameters(self, parameters: Parameters) -> None:
+        """Take these values for the next solves."""
+        before, self.model = self.model.parameters, self.model.bind(parameters)
+        if "schemes" not in vars(self):
+            return
+        self.schemes.model, mesh = self.model, parameters.mesh(self.mesh)
+        same = parameters.shares(before, self.mesh.coordinates)
+        if not (same and mesh is self.schemes.elements.mesh):
+            check_mesh(mesh)
+            self.guess = None
+            for name in ("schemes", "scheme"):
+                vars(self).pop(name, None)
 
     def prepare_for_the_tape(self) -> None:
         """Go on with a scheme that has an adjoint."""
+        self._follow()
         settings = self.settings.on_the_tape(self.model.equation.coupled_by)
         if settings is not self.settings:
             self.release()
@@ -131,6 +133,7 @@ class Run:
         """Go on with another mesh, and no guess."""
         self.release()
         self.mesh, self.guess, self._users_guess = mesh, None, None
+        self.set_parameters(self.capture())
 
     def start_from(
         self, guess: Coefficient | Solution, name: str = "initial_guess"
@@ -142,34 +145,22 @@ class Run:
             self._users_guess = self.guess if name == "initial_guess" else None
 
     def _follow(self) -> None:
-        """Take up what has changed since the last solve."""
-        if "schemes" not in vars(self):
+        """Take up what has changed since the last solve of a steady problem."""
+        if not self.model.equation.steady:
             return
-        comm, watch = self.mesh.comm, self.watch
+        watch = self.watch
         if anywhere(
-            comm,
-            not np.array_equal(self._coordinates, self.mesh.coordinates.dat.data_ro),
-        ):
-            check_mesh(self.mesh)
-            self.guess = None
-            del self.schemes
-        # A run in time has one equation; `evolve` refuses what would change it.
-        if not self._rates and anywhere(
-            comm, bool(watch.changed_attribute() or watch.changed_constant())
+            self.mesh.comm, bool(watch.changed_attribute() or watch.changed_constant())
         ):
             self._state_problem()
             self.guess = self.guess and Guess(self.guess.z)
-            vars(self).pop("schemes", None)
-        if "schemes" in vars(self):
-            self.schemes.expire()
-        else:
-            vars(self).pop("scheme", None)
+            for name in ("schemes", "scheme"):
+                vars(self).pop(name, None)
+        self.set_parameters(self.capture())
 
-    def step(self) -> Result:
-        """Return the result of the scheme in use, without its error."""
-        self._follow()
-        guess, self.guess = self.guess, None
-        return self.accept(choice.next_step(self.schemes, self.scheme.name, guess))
+    def step(self, method: str, guess: Guess | None) -> Result:
+        """Return the result of a step in time, by this scheme if it still serves."""
+        return self.accept(choice.next_step(self.schemes, method, guess))
 
     def solve(self, draft: bool = False) -> Result:
         """Return the result for the data's present values.
@@ -192,11 +183,15 @@ class Run:
     def accept(self, result: Result) -> Result:
         """Make a result the last one, and let it find its error when asked."""
         self.result, self.scheme, self.guess = result, result.scheme, result.guess
-        if not self._rates:
-            solution, values = result.solution, Snapshot(self.mesh.comm, self.inputs)
-            solution._origin = Origin(self.problem, self.model, values)
+        if self.model.equation.steady:
+            solution = result.solution
+            solution._origin = Origin(self.problem, self.model)
             if not has_error(solution):
-                set_error(solution, under(values, result.error_finder()))
+                mesh, parameters = self.mesh, self.model.parameters
+                shape = PRESENT.with_values(
+                    [(mesh.coordinates, parameters[mesh.coordinates])]
+                )
+                set_error(solution, under(shape, result.error_finder()))
         return result
 
     def warn(self, explain: Explain | None = None, widest: float = 0) -> None:
@@ -267,7 +262,7 @@ class Run:
         )
 
 
-def under(values: Snapshot, find: Callable[[], Any]) -> Callable[[], Any]:
+def under(values: Parameters, find: Callable[[], Any]) -> Callable[[], Any]:
     """Return a function that is called with the data as they were."""
 
     def restored() -> Any:

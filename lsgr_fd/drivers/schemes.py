@@ -26,7 +26,7 @@ _FOR_MAPS = LeastSquaresMap, WeakMap, LatticeScheme, MonotoneScheme
 
 
 class Schemes:
-    """Maps the name of a scheme to it, with the data as they are now; collective.
+    """Maps the name of a scheme to it, with the parameters of `model`; collective.
 
     Each is set up when it is first asked for.
 
@@ -46,7 +46,6 @@ class Schemes:
         kinds = _FOR_COUPLED if model.equation.coupled_by else kinds
         self.kinds: Mapping[str, Any] = {kind.name: kind for kind in kinds}
         self._made: dict[str, Any] = {}
-        self._stale: set[str] = set()
 
     def __getitem__(self, name: str) -> Any:
         if name not in self._made:
@@ -57,9 +56,8 @@ class Schemes:
             guided = equation.coupled_by or not equation.affine
             if name == "weak" and guided and self.has_a_chain:
                 self._made[name].guide = self._by_the_chain
-        elif name in self._stale:
-            self._made[name].read()
-        self._stale.discard(name)
+        elif self._made[name].model.parameters is not self.model.parameters:
+            self._made[name].set_parameters(self.model.parameters)
         return self._made[name]
 
     def _choices(self, name: str) -> Choices:
@@ -84,10 +82,6 @@ class Schemes:
             return self["monotone"].solve(None)
         except (ConvergenceError, ValueError):
             return None
-
-    def expire(self) -> None:
-        """Have each scheme read the data again before its next use."""
-        self._stale = set(self._made)
 
     def release(self) -> None:
         """Free the matrices now."""

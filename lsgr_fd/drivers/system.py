@@ -19,8 +19,8 @@ from ..geometry.fields import with_halos
 from ..kernels.equation import Evaluator, Kernels
 from ..problems.base import Problem
 from ..problems.control_set import ControlSet
+from ..problems.data.parameters import PRESENT, Parameters
 from ..problems.data.reads import data_in
-from ..problems.data.snapshot import Snapshot
 from ..problems.functional import Functional
 from ..results.solution import Solution, set_error
 from ..schemes.least_squares import symbolic
@@ -31,7 +31,7 @@ from ..schemes.policy import optimal_control
 from ..schemes.stage import Stage
 from ..support import exceptions
 from .arguments import check_mesh, check_problem, check_warn
-from .run import Origin, under
+from .run import Origin
 from .settings import Settings
 
 # A finite set of more controls is searched, since its form would take long to compile.
@@ -195,7 +195,7 @@ class System:
             self.control.dat.data[:] = search(state).reshape(shape)
             self._searched.dat.data[:] = search.controls.reshape(shape)
         if weighted:
-            form = self._form.reread()
+            form = self._form.bind(PRESENT)
             self._least.assign(
                 form.least_scale(form.scale(form.tangent(state, Stage())))
             )
@@ -239,9 +239,12 @@ class System:
             indicators=elements.by_cell(np.sqrt(squares.dat.data_ro), "indicators"),
             control=optimal_control(model.scaled, elements, sides, pair, θ),
         )
-        values, kept = Snapshot(elements.comm, model.inputs), self._pair()
-        solution._origin = Origin(self._problem, model, values)
-        set_error(solution, under(values, lambda: judge_of(model).error_of(kept, None)))
+        model, kept = (
+            model.bind(Parameters.capture(elements.comm, model.inputs)),
+            self._pair(),
+        )
+        solution._origin = Origin(self._problem, model)
+        set_error(solution, lambda: judge_of(model).error_of(kept, None))
         return solution
 
 

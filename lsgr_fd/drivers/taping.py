@@ -18,9 +18,9 @@ from ..elements.fitting import Fit
 from ..geometry.cells import Space
 from ..geometry.fields import columns, continuous, function_of
 from ..problems.coefficients import is_uniform
+from ..problems.data.parameters import PRESENT
 from ..problems.data.reads import data_in
-from ..problems.data.snapshot import Snapshot
-from ..problems.jet import show
+from ..problems.implicit import ImplicitStep
 from ..results.regimes import parts_of, split_anew
 from ..results.solution import Solution, has_error, set_error
 from ..schemes.galerkin import Answer
@@ -94,16 +94,16 @@ class SolveBlock(DataBlock):
         self._past = dict(enumerate((f for f, _ in past), len(self.get_dependencies())))
         for _, u in past:
             self.add_dependency(u)
-        solution, jet = run.result.solution, equation.jet
-        # What stands for this step's ∂u/∂t, beside the earlier values of u.
-        self._rates = rates = [m.jet.step for m in equation.members if m.jet.euler]
-        self._eulers = eulers = [rate.euler for rate in rates if rate.euler]
-        parts = (
-            [jet.rate_slope, eulers[0].pace, *(e.expected for e in eulers)]
-            if rates
-            else []
+        solution = run.result.solution
+        self._derivatives = [
+            m.derivative for m in equation.members if isinstance(m, ImplicitStep)
+        ]
+        # The values that stand for this step's ∂u/∂t.
+        self._step = PRESENT.with_values(
+            (symbol, equation.parameters[symbol])
+            for d in self._derivatives
+            for symbol in d
         )
-        self._step = Snapshot(run.mesh.comm, parts)
         names = ("u", "g", "ergodic_constant", *_ROUGH)
         members = [
             *product([None], names),
@@ -122,26 +122,24 @@ class SolveBlock(DataBlock):
     def _remember(self, result: Result) -> None:
         assert result.guess
         self._solution = result.guess
-        # A schedule of checkpoints may drop the earlier steps before the adjoint runs.
-        self._history = [
-            np.hstack([*map(columns, fields)]) for fields in self._pasts() if fields
-        ]
 
     def _pasts(self) -> tuple[list[Function], list[Function]]:
-        """Return each regime's history, and its last u."""
-        return [rate.history for rate in self._rates], [e.last for e in self._eulers]
-
-    def _read(self, history: Any) -> None:
-        """Let the scheme read the data, with this step's history and last u."""
-        self._step.restore()
-        show(self._rates, history)
-        self._scheme.read()
+        """Return the symbols of each regime's history, and of its last u."""
+        return [d.history for d in self._derivatives], [
+            d.last for d in self._derivatives
+        ]
 
     def prepare_recompute_component(self, inputs: Any, outputs: Any) -> list[Any]:
         """Solve for the tape's values."""
         with self.values_of(inputs):
             past = [columns(inputs[i]) for i in self._past]
-            self._read([sum(map(np.multiply, self._past.values(), past)), *past[:1]])
+            tables = sum(map(np.multiply, self._past.values(), past)), *past[:1]
+            # A schedule of checkpoints may drop these before the adjoint runs.
+            for symbols, table in zip(self._pasts(), tables, strict=False):
+                self._step = self._step.with_values(
+                    zip(symbols, np.transpose(table), strict=True) if past else ()
+                )
+            self._scheme.set_parameters(self._step)
             self._remember(result := sharpen(self._scheme.solve(self._solution)))
         found = [getattr(_part(result.solution, j), name) for j, name in self.members]
         return [AdjFloat(v) if isinstance(v, float) else v for v in found]
@@ -156,7 +154,7 @@ class SolveBlock(DataBlock):
             self.check_datum(datum)
         loads, by_constant = self._loads(adj_inputs)
         with self.values_of(inputs):
-            self._read(self._history)
+            self._scheme.set_parameters(self._step)
             terms = self._adjoint(
                 self._scheme, self._solution, loads, by_constant
             ).terms()
@@ -164,7 +162,10 @@ class SolveBlock(DataBlock):
             if steps := [i for i in wanted if i in self._past]:
                 history, last = (
                     np.column_stack(
-                        [derivative_by(comm, f, terms).dat.data_ro for f in fields]
+                        [
+                            derivative_by(comm, f, terms, self._step).dat.data_ro
+                            for f in fields
+                        ]
                     )
                     for fields in self._pasts()
                 )

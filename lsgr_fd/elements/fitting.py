@@ -41,7 +41,9 @@ class Sampled:
         self.reading, self.points, self._cells = reading, points, cells
         self.landed = [points] * len(reading.landings)
         self._kernels = [
-            Pointwise([e], reading.symbols[:k], f"`{reading.name}`")
+            Pointwise([e], reading.symbols[:k], f"`{reading.name}`").bind(
+                reading.parameters
+            )
             for k, e in enumerate([*reading.landings, reading.value])
         ]
 
@@ -56,7 +58,9 @@ class Sampled:
                 y = self._cells.wrapped(y)
             if anywhere(comm, y != self.landed[k].x):
                 self.landed[k] = Points(points.mesh, y, strict=False)
-            found.append(self.landed[k].sample(u, self.reading.name))
+            found.append(
+                self.landed[k].sample(u, self.reading.name, self.reading.parameters)
+            )
         return self._kernels[-1](points, *found)
 
 

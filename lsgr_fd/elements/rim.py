@@ -16,6 +16,7 @@ from ..geometry.markers import marked_facets
 from ..geometry.points import Points
 from ..kernels.pointwise import Pointwise
 from ..problems.conditions import BoundaryCondition
+from ..problems.data.parameters import PRESENT, Parameters
 from ..problems.equation import Equation
 from ..problems.places import Part
 from ..support.parallel import anywhere, gathered, place, worst
@@ -159,7 +160,10 @@ class Rim:
 
 
 def named_facets(
-    facets: Facets, markers: tuple[int | str | Part, ...], name: str
+    facets: Facets,
+    markers: tuple[int | str | Part, ...],
+    name: str,
+    parameters: Parameters = PRESENT,
 ) -> np.ndarray:
     """Return the mask of this rank's facets that any marker names; collective."""
     cells = facets.cells
@@ -173,7 +177,7 @@ def named_facets(
                 cells.vertices[facets.corners].mean(axis=1, keepdims=True)
             )
         )
-        kernel = Pointwise([part.test], name="`Where`")
+        kernel = Pointwise([part.test], name="`Where`").bind(parameters)
         holds = kernel(Points(cells.mesh, x, normals=n))[:, 0] > 0
         if not anywhere(cells.comm, holds):
             raise ValueError(
@@ -193,7 +197,9 @@ def assign(
     bare = np.ones(facets.count, dtype=bool)
     for condition in (c for c in equation.conditions if c.markers is not None):
         assert condition.markers
-        mask = named_facets(facets, condition.markers, condition.kind)
+        mask = named_facets(
+            facets, condition.markers, condition.kind, equation.parameters
+        )
         for other, taken in parts:
             if anywhere(comm, taken & mask):
                 raise ValueError(

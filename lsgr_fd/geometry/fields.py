@@ -13,7 +13,7 @@ from ufl.algorithms import estimate_total_polynomial_degree
 from ufl.core.expr import Expr
 from ufl.domain import extract_unique_domain
 
-from ..problems.coefficients import brought_up_to_date
+from ..problems.data.parameters import Parameters
 from .cells import (
     Cells,
     Space,
@@ -37,6 +37,15 @@ def split_derivative(field: Expr) -> tuple[Expr, int]:
     while isinstance(field, ufl.classes.Grad):
         field, order = field.ufl_operands[0], order + 1
     return field, order
+
+
+def with_parameters(field: Expr, parameters: Parameters) -> Expr:
+    """Return a Function, or a derivative of one, with these values; collective."""
+    f, order = split_derivative(field)
+    field = parameters.function(f)
+    for _ in range(order):
+        field = ufl.classes.Grad(field)
+    return field
 
 
 def mesh_of(field: Expr) -> MeshGeometry:
@@ -70,7 +79,7 @@ def nodal(f: Expr) -> Function:
 def continuous(field: Expr) -> Function:
     """Return a Function or its derivative, with the jumps averaged; collective."""
     f, order = split_derivative(field)
-    mesh = mesh_of(brought_up_to_date(f))
+    mesh = mesh_of(f)
     if mesh.extruded or (not order and f.ufl_element() in ufl.H1):
         return nodal(field)
     f, cells = nodal(f), Cells(mesh)

@@ -11,12 +11,20 @@ import ufl
 from firedrake import Function, FunctionSpace, MeshGeometry
 from ufl.core.expr import Expr
 
-from ..problems.coefficients import brought_up_to_date
+from ..problems.data.parameters import PRESENT, Parameters
 from ..support.compat.names import share_locator
 from ..support.parallel import anywhere, gathered, place, worst
 from .cells import Cells, Space, reference_nodes, space_of_shape, tabulate, tree
 from .coverage import in_slivers
-from .fields import Basis, evaluate, is_nodal, mesh_of, nodal, split_derivative
+from .fields import (
+    Basis,
+    evaluate,
+    is_nodal,
+    mesh_of,
+    nodal,
+    split_derivative,
+    with_parameters,
+)
 from .hierarchy import ancestors, is_refined_from
 
 # A point this far out, in reference coordinates, is in its cell.
@@ -79,10 +87,12 @@ class Points:
         """One that is outside the mesh, on any rank, if there is one; collective."""
         return self.lenient()._location(self.mesh, "").outside
 
-    def sample(self, field: Expr, name: str) -> np.ndarray:
+    def sample(
+        self, field: Expr, name: str, parameters: Parameters = PRESENT
+    ) -> np.ndarray:
         """Return a Function or one of its derivatives, a row to a point; collective."""
         self.sampled[field] = None
-        values = self._sample(field, name)
+        values = self._sample(with_parameters(field, parameters), name)
         return values + self.shifts[field] if field in self.shifts else values
 
     def spread(self, f: Function, order: int, loads: np.ndarray) -> np.ndarray:
@@ -106,7 +116,7 @@ class Points:
         if isinstance(field, ufl.classes.GeometricQuantity):
             field = type(field)(self.mesh)
         f, order = split_derivative(field)
-        mesh = mesh_of(brought_up_to_date(f))
+        mesh = mesh_of(f)
         if mesh is self.mesh and self.space is not None and not is_nodal(f):
             V = space_of_shape(mesh, self.space.ufl_element(), field.ufl_shape)
             return Function(V).interpolate(field).dat.data_ro.reshape(-1, V.value_size)

@@ -1,9 +1,9 @@
 """An equation's pointwise kernels, which serve every mesh of its dimension."""
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
 import ufl
@@ -11,9 +11,10 @@ from firedrake import Constant, Function
 from ufl.algorithms.analysis import extract_type
 from ufl.core.expr import Expr
 
-from ..geometry.fields import continuous
+from ..geometry.fields import continuous, with_parameters
 from ..geometry.points import Points
 from ..problems.control_set import ControlSet
+from ..problems.data.parameters import Parameters
 from ..problems.equation import Equation
 from ..problems.jet import diffusion, slices
 from .outline import Outline
@@ -25,13 +26,38 @@ _FEW_CONTROLS = 11
 # How far from a kink its derivative is taken: a part of the state, or beside zero.
 _BESIDE, _BESIDE_ZERO = 1e-6, 1e-40
 
+K = TypeVar("K", bound=Pointwise | None)
+
+
+class _Compiled(Generic[K]):
+    """A kernel that is printed once, and is read with its owner's parameters."""
+
+    def __init__(self, make: Callable[["Kernels"], K]) -> None:
+        self._make, self.__doc__ = make, make.__doc__
+
+    def __get__(self, kernels: "Kernels", _: type) -> K:
+        return kernels.compiled(self, lambda: self._make(kernels))
+
 
 class Kernels:
     """An equation, compiled. Each kernel is printed when it is first needed."""
 
     def __init__(self, equation: Equation) -> None:
         self.equation = equation
-        self._data: dict[tuple[Expr, ...], Pointwise] = {}
+        self._compiled: dict[Any, Any] = {}
+
+    def bind(self, parameters: Parameters) -> Self:
+        """Return the same kernels for these values of the data."""
+        other = copy.copy(self)
+        other.equation = self.equation.bind(parameters)
+        return other
+
+    def compiled(self, key: Any, make: Callable[[], K]) -> K:
+        """Return a kernel that is made once for each key, with the parameters."""
+        if key not in self._compiled:
+            self._compiled[key] = make()
+        kernel = self._compiled[key]
+        return kernel and kernel.bind(self.equation.parameters)
 
     def maximum(self, objective: Expr, expressions: Sequence[Expr]) -> Pointwise:
         """Return the kernel of expressions at the control that maximises another."""
@@ -47,17 +73,17 @@ class Kernels:
 
     def data(self, expressions: Sequence[Expr], name: str) -> Pointwise:
         """Return the kernel of expressions in x alone, such as boundary data."""
-        if (key := tuple(expressions)) not in self._data:
-            self._data[key] = Pointwise(expressions, name=f"`{name}`")
-        return self._data[key]
+        return self.compiled(
+            tuple(expressions), lambda: Pointwise(expressions, name=f"`{name}`")
+        )
 
-    @cached_property
+    @_Compiled
     def tangent(self) -> Pointwise:
         """The kernel of N and its derivatives by (u, p, Dg), at the best control."""
         N, variable = self.equation.residual, self.equation.jet.variable
         return self.maximum(self.equation.sense * N, [N, ufl.diff(N, variable)])
 
-    @cached_property
+    @_Compiled
     def policy(self) -> Pointwise:
         """The kernel of the control that is best in the equation as it was written."""
         equation = self.equation
@@ -73,7 +99,7 @@ class Kernels:
         part = equation.operator
         return not part or equation.jet.alpha in extract_type(part[0], Constant)
 
-    @cached_property
+    @_Compiled
     def most_diffusion(self) -> Pointwise | None:
         """The kernel of the largest diffusion, if γ depends on the control."""
         equation = self.equation
@@ -113,8 +139,7 @@ def are_the_same(first: Equation, second: Equation) -> bool:
 class Evaluator:
     """One of an equation's kernels at fixed points, as a function of the state.
 
-    It reads the Functions among the coefficients when it is made. Every method is
-    collective.
+    It has the equation's parameters. Every method is collective.
 
     Attributes
     ----------
@@ -125,23 +150,26 @@ class Evaluator:
     def __init__(
         self, equation: Equation, kernel: Pointwise, points: Points, h: np.ndarray
     ) -> None:
-        self.equation, self.kernel, self.points, self.h = equation, kernel, points, h
-        self.x = points.x
+        self.points, self.h, self.x = points, h, points.x
         self.controls = no_controls(equation.controls, len(h))
-        self._read()
+        self._sample(equation, kernel)
 
-    def _read(self) -> None:
+    def _sample(self, equation: Equation, kernel: Pointwise) -> None:
+        self.equation, self.kernel = equation, kernel.bind(equation.parameters)
         self.fields = self.kernel.fields(self.points)
-        self._lookups = [continuous(field) for field in self.equation.jet.lookups]
+        self._lookups = [
+            continuous(with_parameters(field, equation.parameters))
+            for field in equation.jet.lookups
+        ]
 
-    def reread(self) -> Self:
-        """Return one for the Functions' present values, with the same `controls`."""
+    def bind(self, parameters: Parameters) -> Self:
+        """Return one for these values of the data, with the same `controls`."""
         other = copy.copy(self)
-        other._read()
+        other._sample(self.equation.bind(parameters), self.kernel)
         return other
 
     def at(self, rows: np.ndarray) -> Self:
-        """Return one for some of the points, which cannot be `reread`."""
+        """Return one for some of the points, which cannot be bound again."""
         other = copy.copy(self)
         for name in ("x", "fields", "h", "controls"):
             setattr(other, name, getattr(self, name)[rows])

@@ -3,9 +3,9 @@
 import copy
 import ctypes
 import sys
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from functools import cached_property
+from functools import cache, cached_property, partial
 from typing import Any, Self
 
 import numpy as np
@@ -16,6 +16,7 @@ from ufl.core.expr import Expr
 from ..geometry.fields import split_derivative
 from ..geometry.points import Points
 from ..problems.coefficients import NAMES
+from ..problems.data.parameters import PRESENT, Parameters
 from ..support.compat.names import compiled
 from ..support.parallel import anywhere, place, worst
 from .outline import Outline
@@ -85,8 +86,11 @@ _CODES: dict[tuple, _Code] = {}
 class Pointwise:
     """A compiled function from points, and values of symbols there, to expressions.
 
-    It belongs to no mesh: the coordinate of any mesh stands for the point.
+    It belongs to no mesh: the coordinate of any mesh stands for the point. It reads
+    Constants and Functions from its `parameters`.
     """
+
+    parameters = PRESENT
 
     def __init__(
         self,
@@ -109,6 +113,9 @@ class Pointwise:
         self._constants, self._tables = outline.constants, outline.tables
         self._addresses = np.array([table.address for table in self._tables], np.intp)
         self._bound: dict[int, np.ndarray] = {}
+        self._overshoots = cache(
+            partial(_overshoots, self._expressions, self._symbols, name)
+        )
         self._fields = []
         for index, order in self._code.fields:
             field = outline.leaves[index]
@@ -117,6 +124,12 @@ class Pointwise:
             self._fields.append(field)
         columns = bool(self._tables) + sum(map(size, self._fields))
         self._widths = [self.width, 0, columns, *map(size, self._symbols)]
+
+    def bind(self, parameters: Parameters) -> Self:
+        """Return the kernel for these values of the data."""
+        other = copy.copy(self)
+        other.parameters = parameters
+        return other
 
     def bound(self, values: Mapping[Any, Any]) -> Self:
         """Return the kernel with arrays for some Constants, and tables for others."""
@@ -144,7 +157,8 @@ class Pointwise:
     def _uniforms(self) -> list[np.ndarray]:
         """Return the arrays ``k``, ``t`` and so on, which all points share."""
         values = [
-            np.ravel(self._bound.get(id(c), c.dat.data_ro)) for c in self._constants
+            np.ravel(self._bound.get(id(c), self.parameters[c]))
+            for c in self._constants
         ]
         k = np.concatenate([self._numbers, *values]) if values else self._numbers
         return [k, self._addresses]
@@ -178,13 +192,15 @@ double w[{len(program.fixed) + 1}];
         return bool(self._fields)
 
     def constants(self) -> np.ndarray:
-        """Return the current values of the numbers and Constants that are read."""
+        """Return the values of the numbers and Constants that are read."""
         return np.append(self._uniforms()[0], 0)
 
     def fields(self, points: Points) -> np.ndarray:
         """Return the values of the Functions that the expressions read; collective."""
         columns = [
-            points.sample(field, self._blame(split_derivative(field)[0]))
+            points.sample(
+                field, self._blame(split_derivative(field)[0]), self.parameters
+            )
             for field in self._fields
         ]
         if self._tables:
@@ -199,18 +215,11 @@ double w[{len(program.fixed) + 1}];
         known = self.name == _UNNAMED and hasattr(data, "__weakref__") and data in NAMES
         return f"`{NAMES[data]}`" if known else self.name
 
-    @cached_property
-    def _overshoots(self) -> tuple[list[Any], "Pointwise | None"]:
-        with _deep_recursion():
-            found = overshoots(self._expressions, self._symbols)
-        kernel = Pointwise([e for _, e in found], name=self.name) if found else None
-        return [axis for axis, _ in found], kernel
-
     def _check_grids(self, points: Points) -> None:
-        axes, kernel = self._overshoots
+        axes, kernel = self._overshoots()
         if kernel is None:
             return
-        comm, beyond = points.mesh.comm, kernel(points.lenient())
+        comm, beyond = points.mesh.comm, kernel.bind(self.parameters)(points.lenient())
         if anywhere(comm, beyond > 0):
             for axis, column in zip(axes, np.nan_to_num(beyond).T, strict=True):
                 distance, point = worst(comm, column, points.x)
@@ -260,6 +269,16 @@ double w[{len(program.fixed) + 1}];
         if arrays[0] is not out:
             out[...] = arrays[0]
         return out
+
+
+def _overshoots(
+    expressions: list[Expr], symbols: Collection[Expr], name: str
+) -> tuple[list[Any], Pointwise | None]:
+    """Return the axes of `from_grid`, and the kernel of how far each is overshot."""
+    with _deep_recursion():
+        found = overshoots(expressions, symbols)
+    kernel = Pointwise([e for _, e in found], name=name) if found else None
+    return [axis for axis, _ in found], kernel
 
 
 @contextmanager

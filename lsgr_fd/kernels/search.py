@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from importlib.resources import files
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from firedrake import Constant
@@ -10,6 +10,7 @@ from ufl.core.expr import Expr
 
 from ..problems.control_set import ControlSet
 from ..problems.controls import Searchable
+from ..problems.data.parameters import Parameters
 from ..support.progress import phase
 from .pointwise import Pointwise
 from .printer import Program
@@ -34,6 +35,12 @@ class Search(Pointwise):
     ) -> None:
         self._objective, self._controls = objective, _view(controls)
         super().__init__(expressions, symbols)
+
+    def bind(self, parameters: Parameters) -> Self:
+        """Return the kernel for these values of the data, and of the control set's."""
+        other = super().bind(parameters)
+        other._controls = self._controls.bind(parameters)
+        return other
 
     def constants(self) -> np.ndarray:
         """Return the current numbers and Constants, with those of the control set."""

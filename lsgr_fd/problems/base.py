@@ -193,10 +193,13 @@ class Problem:
         return None
 
     def _residual(self, jet: Jet) -> Expr:
-        N = as_expression(
+        return as_expression(
             "residual", self.residual, (), x=jet.x, u=jet.u, p=jet.p, H=jet.H
         )
-        return N - jet.rate
+
+    def _determinant(self, jet: Jet) -> Expr | None:
+        """Return the f of an equation det D²u = f, if it and not `_residual` is one."""
+        return None
 
     def _start(self, jet: Jet) -> Literal["tangent", "isotropic"]:
         return "isotropic"

@@ -10,7 +10,6 @@ import numpy as np
 import ufl
 import ufl.classes as cls
 from firedrake import Constant, Function
-from pyadjoint import stop_annotating
 from ufl.algorithms.analysis import extract_type
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import (
@@ -128,18 +127,6 @@ def _with_interpolants(name: str, expression: Expr) -> Expr:
         INTERPOLATED[f := Function(e.ufl_function_space())] = operands[0]
         new[id(e)] = f
     return new[id(expression)]
-
-
-def brought_up_to_date(f: Expr) -> Expr:
-    """Interpolate f's expression again, if it is in `INTERPOLATED`; collective."""
-    if isinstance(f, Function) and f in INTERPOLATED:
-        for inner in sorted(
-            extract_type(INTERPOLATED[f], Function), key=Function.count
-        ):
-            brought_up_to_date(inner)
-        with stop_annotating():
-            f.interpolate(INTERPOLATED[f])
-    return f
 
 
 def _counts_a_condition(e: Expr) -> bool:

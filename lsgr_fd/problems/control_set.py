@@ -1,12 +1,15 @@
 """A control set as a table for the search."""
 
+import copy
 import math
+from typing import Any, Self
 
 import numpy as np
 import ufl
 from ufl.core.expr import Expr
 
 from .controls import Finite, Interval, Searchable
+from .data.parameters import PRESENT, Parameters
 
 # The search visits every sample at every point, so this is far beyond any patience.
 MOST_SAMPLES = 1_000_000
@@ -20,7 +23,7 @@ _HEAD = 5
 class ControlSet:
     """What the rest of the library reads of a set that is searched.
 
-    Its methods read the set's Constants again, and refuse values that make no set.
+    Its methods refuse values of the set's Constants that make no set.
 
     Parameters
     ----------
@@ -28,6 +31,8 @@ class ControlSet:
         The user's set.
     few
         If given, a continuous set is replaced by this many of its samples.
+    parameters
+        The values of its Constants.
 
     Attributes
     ----------
@@ -37,13 +42,24 @@ class ControlSet:
         Those of an `Interval` or a `Box`; none for a finite set.
     """
 
-    def __init__(self, controls: Searchable, few: int | None = None) -> None:
-        self._set, self._few = controls, few
+    def __init__(
+        self,
+        controls: Searchable,
+        few: int | None = None,
+        parameters: Parameters = PRESENT,
+    ) -> None:
+        self._set, self._few, self._parameters = controls, few, parameters
         self.shape: tuple[int, ...] = controls._shape
         self.width = math.prod(self.shape)
         self._parts = [controls] if isinstance(controls, Finite) else controls.intervals
         self.sides = () if few or isinstance(controls, Finite) else controls.intervals
-        self._cached: tuple[bytes, np.ndarray] = (b"", np.empty(0))
+        self._last_table: dict[bytes, np.ndarray] = {}
+
+    def bind(self, parameters: Parameters) -> Self:
+        """Return the set for these values of its Constants."""
+        other = copy.copy(self)
+        other._parameters = parameters
+        return other
 
     @property
     def inputs(self) -> list[Expr]:
@@ -51,8 +67,12 @@ class ControlSet:
         return [c for part in self._parts for c in part._inputs]
 
     def numbers(self) -> np.ndarray:
-        """Return the numbers that define the set now."""
-        return np.concatenate([np.ravel(part._checked()) for part in self._parts])
+        """Return the numbers that define the set."""
+        return np.concatenate([*map(np.ravel, self._values())])
+
+    def _values(self) -> list[Any]:
+        """Return the ends, or the members, of each side."""
+        return [part._checked(self._parameters) for part in self._parts]
 
     def grid(self) -> np.ndarray:
         """Return the controls that a search scans, one to a row."""
@@ -88,7 +108,7 @@ class ControlSet:
     def table(self) -> np.ndarray:
         """Return the grid's length, the head's rows by side, and the grid."""
         numbers = self.numbers()
-        if numbers.tobytes() != self._cached[0]:
+        if (key := numbers.tobytes()) not in self._last_table:
             sides, grid = np.zeros((_HEAD, self.width)), numbers
             if isinstance(self._set, Finite):
                 _check_samples(len(grid) // self.width)
@@ -97,21 +117,23 @@ class ControlSet:
             table = np.concatenate(
                 [[grid.size // self.width], sides.ravel(), grid.ravel()]
             )
-            self._cached = numbers.tobytes(), table
-        return self._cached[1]
+            self._last_table.clear()
+            self._last_table[key] = table
+        return self._last_table[key]
 
     def _sampled(
         self, sides: tuple[Interval | Finite, ...]
     ) -> tuple[np.ndarray, np.ndarray]:
         continuous = sum(isinstance(side, Interval) for side in sides)
         parts = _PARTS[int(np.clip(continuous, 1, max(_PARTS)))]
-        rows = [_head(side, parts) for side in sides]
+        given = [*zip(sides, self._values(), strict=True)]
+        rows = [_head(side, values, parts) for side, values in given]
         _check_samples(math.prod(int(row[3]) for row in rows))
         axes = [
-            side.values
+            values
             if isinstance(side, Finite)
             else np.linspace(lo, hi, n, endpoint=not loop)
-            for side, (lo, hi, loop, n, _) in zip(sides, rows, strict=True)
+            for (side, values), (lo, hi, loop, n, _) in zip(given, rows, strict=True)
         ]
         grid = np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, len(sides))
         if self._few:
@@ -119,13 +141,15 @@ class ControlSet:
         return np.array(rows, dtype=float).T, grid
 
 
-def _head(side: Interval | Finite, parts: int) -> tuple[float, float, bool, int, bool]:
+def _head(
+    side: Interval | Finite, values: Any, parts: int
+) -> tuple[float, float, bool, int, bool]:
     if isinstance(side, Finite):
-        return side.values.min(), side.values.max(), False, len(side.values), True
-    if side.lo == side.hi:
-        return side.lo, side.hi, False, 1, False
-    count = (side.samples or parts) + (not side.periodic)
-    return side.lo, side.hi, side.periodic, count, False
+        return values.min(), values.max(), False, len(values), True
+    lo, hi = values
+    if lo == hi:
+        return lo, hi, False, 1, False
+    return lo, hi, side.periodic, (side.samples or parts) + (not side.periodic), False
 
 
 def _check_samples(count: int) -> None:

@@ -11,6 +11,7 @@ from ufl.core.expr import Expr
 from ..support.tables import as_lists
 from .coefficients import Coefficient, check_arguments, is_formula
 from .data.live import Live
+from .data.parameters import PRESENT, Parameters
 
 
 class Finite:
@@ -47,8 +48,8 @@ class Finite:
             raise ValueError("Finite's `values` is empty. Give at least one control.")
         self._shape: tuple[int, ...] = self._checked().shape[1:]
 
-    def _checked(self) -> np.ndarray:
-        if not np.isfinite(values := self.values).all():
+    def _checked(self, parameters: Parameters = PRESENT) -> np.ndarray:
+        if not np.isfinite(values := self._values(parameters)).all():
             raise ValueError("Finite's `values` holds NaN or infinity. Remove it.")
         return values
 
@@ -141,8 +142,8 @@ class Interval:
     def _inputs(self) -> list[Expr]:
         return self._lo.inputs + self._hi.inputs
 
-    def _checked(self) -> tuple[Any, Any]:
-        lo, hi = ends = self.lo, self.hi
+    def _checked(self, parameters: Parameters = PRESENT) -> tuple[Any, Any]:
+        lo, hi = ends = _now(self._lo, parameters), _now(self._hi, parameters)
         for end, infinite, sign in zip(ends, self._infinite, (-1, 1), strict=True):
             if isinstance(end, float) and not (
                 sign * end > 0 if infinite else math.isfinite(end)
@@ -161,8 +162,8 @@ class Interval:
         return f"Interval({self.lo}, {self.hi}, periodic={self.periodic})"
 
 
-def _now(bound: Any) -> Any:
-    return bound().item() if isinstance(bound, Live) else bound
+def _now(bound: Any, parameters: Parameters = PRESENT) -> Any:
+    return bound(parameters).item() if isinstance(bound, Live) else bound
 
 
 def _bound(name: str, value: Coefficient) -> Any:

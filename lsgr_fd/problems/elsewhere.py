@@ -16,6 +16,7 @@ from .coefficients import (
     is_formula,
     may_jump,
 )
+from .data.parameters import PRESENT, Parameters
 from .jet import symbol
 
 
@@ -26,7 +27,7 @@ class Reading(NamedTuple):
     ----------
     symbols
         What stands for u at each landing, in `value` and in the later landings.
-    frozen
+    frozen, parameters
         As in `Equation`.
     """
 
@@ -35,6 +36,11 @@ class Reading(NamedTuple):
     landings: list[Expr]
     symbols: list[Constant]
     frozen: list[tuple[Constant | Function, str]]
+    parameters: Parameters = PRESENT
+
+    def bind(self, parameters: Parameters) -> "Reading":
+        """Return the formula for these values of its data."""
+        return self._replace(parameters=parameters)
 
     @property
     def may_jump(self) -> bool:

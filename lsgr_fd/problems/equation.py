@@ -1,10 +1,10 @@
 """The one view of a problem that the rest of the library reads."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from operator import attrgetter
 from types import MappingProxyType
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal, Self
 
 import ufl
 from firedrake import Constant, Function
@@ -14,11 +14,14 @@ from ufl.core.expr import Expr
 from ..support.compat.patches import constants_read_by_python
 from .base import Problem
 from .conditions import BoundaryCondition, Requirement
+from .control_set import ControlSet
 from .controls import Searchable
 from .coupling.links import Coupling, coupling_of
 from .coupling.regimes import Regimes
+from .data.parameters import PRESENT, Parameters
 from .data.reads import data_among
-from .jet import Jet, Operator, Rate, symbol
+from .jet import Jet, Operator, symbol
+from .monge_ampere import determinant_residual
 from .places import Part, Target
 from .ranges import Ranges
 
@@ -27,12 +30,14 @@ from .ranges import Ranges
 class Equation:
     """A problem as it stood at one moment, written in the symbols of a `Jet`.
 
-    Only the values of its Constants and Functions can change afterwards.
-
     Attributes
     ----------
     residual, written_residual
         N as a scheme takes it, and without a factor γ inside the supremum.
+    parameters
+        The values of its Constants and Functions.
+    determinant
+        The f of an equation det D²u = f.
     self_scaled
         Whether `residual` has the units of H.
     theta
@@ -93,7 +98,7 @@ class Equation:
     targets: tuple[Target, ...]
     obstacles: Mapping[str, Expr]
     ergodic: bool
-    steady: bool
+    determinant: Expr | None
     affine_residual: bool
     up_to_a_constant: bool
     start: Literal["tangent", "isotropic"]
@@ -101,6 +106,20 @@ class Equation:
     frozen: tuple[tuple[Constant | Function, str], ...]
     coupling: Coupling
     regimes: tuple["Equation", ...] = ()
+    parameters: Parameters = PRESENT
+
+    # Whether it is the problem itself, and no `ImplicitStep` of it.
+    steady: ClassVar[bool] = True
+
+    def bind(self, parameters: Parameters) -> Self:
+        """Return the equation for these values of its data."""
+        regimes = tuple(regime.bind(parameters) for regime in self.regimes)
+        return replace(self, parameters=parameters, regimes=regimes)
+
+    def control_set(self, few: int | None = None) -> ControlSet:
+        """Return the set that `jet.alpha` is searched in, or a `few` of its samples."""
+        assert self.controls
+        return ControlSet(self.controls, few, self.parameters)
 
     @property
     def members(self) -> tuple["Equation", ...]:
@@ -168,17 +187,15 @@ def regimes_of(problem: Problem) -> int:
     return len(problem.problems) if isinstance(problem, Regimes) else 0
 
 
-def equation_of(
-    problem: Problem, x: Expr, rates: Sequence[Rate] = (), normalise: bool = True
-) -> Equation:
-    """Return the problem's equation at the coordinate x; in time, given each `Rate`."""
+def equation_of(problem: Problem, x: Expr, normalise: bool = True) -> Equation:
+    """Return the problem's equation at the coordinate x."""
     if not isinstance(problem, Regimes):
-        return _member(problem, x, rates[0] if rates else None, normalise, Coupling())
+        return _member(problem, x, normalise, Coupling())
     problem._validate()
     with constants_read_by_python() as frozen:
         couplings = [*problem._couplings(x)]
     members = tuple(
-        _member(member, x, rates[j] if rates else None, normalise, couplings[j])
+        _member(member, x, normalise, couplings[j])
         for j, member in enumerate(problem.problems)
     )
 
@@ -198,16 +215,19 @@ def equation_of(
 
 
 def _member(
-    problem: Problem, x: Expr, rate: Rate | None, normalise: bool, of_regime: Coupling
+    problem: Problem, x: Expr, normalise: bool, of_regime: Coupling
 ) -> Equation:
     problem._validate()
     controls = problem._controls()
-    jet = Jet(x, controls._shape if controls else (), normalise, rate)
+    jet = Jet(x, controls._shape if controls else (), normalise)
     with constants_read_by_python() as frozen:
         ranges = Ranges(controls, x, jet.alpha) if controls else None
         control = ranges.control if ranges else problem._control(jet)
         operator = problem._operator(jet, control)
-        N = operator.residual(jet) if operator else problem._residual(jet)
+        if (determinant := problem._determinant(jet)) is not None:
+            N = determinant_residual(jet, determinant)
+        else:
+            N = operator.residual(jet) if operator else problem._residual(jet)
         requirements = problem._requirements(jet)
         jumps, actions = problem._jumps(), problem._actions()
         coupling = coupling_of(jumps, actions, jet, ranges, problem._sense(), of_regime)
@@ -231,12 +251,6 @@ def _member(
     feedback = None
     if control is not None and not controls:
         operator, feedback = None, operator
-    ergodic = bool(problem._given("ergodic"))
-    if ergodic and rate:
-        raise ValueError(
-            "`ergodic` asks for the average over a run without end, but `evolve` has a "
-            "finite horizon. Use `solve`, or leave `ergodic` out."
-        )
     return Equation(
         jet=jet,
         residual=N,
@@ -257,8 +271,8 @@ def _member(
         conditions=tuple(conditions),
         targets=tuple(targets),
         obstacles=MappingProxyType(obstacles),
-        ergodic=ergodic,
-        steady=rate is None,
+        ergodic=bool(problem._given("ergodic")),
+        determinant=determinant,
         affine_residual=problem._affine,
         up_to_a_constant=problem._is_a_map,
         start=problem._start(jet),

@@ -68,4 +68,4 @@ class FullyNonlinear(Problem):
         self._require("F", "a callable of (x, u, p, H)")
 
     def _residual(self, jet: Jet) -> Expr:
-        return self._expression("F", (), x=jet.x, u=jet.u, p=jet.p, H=jet.H) - jet.rate
+        return self._expression("F", (), x=jet.x, u=jet.u, p=jet.p, H=jet.H)

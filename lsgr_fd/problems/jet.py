@@ -1,8 +1,6 @@
 """The symbols in which a problem writes its pointwise residual."""
 
 import copy
-import math
-from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -58,35 +56,6 @@ def blend(θ: Any, g: Any, Du: Any) -> Any:
     return θ * g + (1 - θ) * Du
 
 
-class Euler(NamedTuple):
-    """∂u/∂t = pace (u − last), for a scheme that must be monotone in time as well.
-
-    `expected` is what the `Rate` would add to that if u bent as it did in the step
-    before; NaN where that is not known.
-    """
-
-    pace: Constant
-    last: Function
-    expected: Function
-
-
-class Rate(NamedTuple):
-    """∂u/∂t = slope (u − history), in a step of a run that lasts `horizon`."""
-
-    slope: Expr
-    history: Expr
-    horizon: float = math.inf
-    euler: Euler | None = None
-
-
-def show(rates: Sequence[Rate], values: Sequence[np.ndarray]) -> None:
-    """Write `history`, `last` and `expected`, or the first few, by (node, regime)."""
-    for j, rate in enumerate(rates):
-        assert rate.euler
-        for field, table in zip((rate.history, *rate.euler[1:]), values, strict=False):
-            field.dat.data[:] = table[:, j]
-
-
 class Operator(NamedTuple):
     """The coefficients of A:H + b·p − cu − f."""
 
@@ -96,9 +65,9 @@ class Operator(NamedTuple):
     f: Expr
 
     def residual(self, jet: "Jet") -> Expr:
-        """Return A:H + b·p − cu − f − ∂u/∂t."""
+        """Return A:H + b·p − cu − f."""
         A, b, c, f = self
-        return ufl.inner(A, jet.H) + ufl.dot(b, jet.p) - c * jet.u - f - jet.rate
+        return ufl.inner(A, jet.H) + ufl.dot(b, jet.p) - c * jet.u - f
 
     def requirements(self, jet: "Jet") -> list[Requirement]:
         """Return what must hold of each coefficient that is known before a solve."""
@@ -122,8 +91,6 @@ class Jet:
         What is added to a `Feedback` rule's control, to test it; zero in a solve.
     floor
         The least diffusion that γ divides by.
-    step, rate_slope, history, horizon, euler
-        In an implicit time step, the `Rate` and its members.
     normalise
         Whether the residual is to have the units of H.
     linked
@@ -138,7 +105,6 @@ class Jet:
         x: Expr,
         control_shape: tuple[int, ...] = (),
         normalise: bool = True,
-        rate: Rate | None = None,
     ) -> None:
         self.x = x
         (self.d,) = x.ufl_shape
@@ -148,8 +114,6 @@ class Jet:
         self.linked: Constant | None = None
         self.h, self.floor = symbol(), symbol()
         self.lookups: dict[Expr, Constant] = {}
-        self.step = rate or Rate(ufl.zero(), ufl.zero())
-        self.rate_slope, self.history, self.horizon, self.euler = self.step
         self.state = symbol(1 + self.d + self.d**2)
         self.variable = ufl.variable(self.state)
         self._unpack(self.variable)
@@ -169,10 +133,9 @@ class Jet:
         other._unpack(self.state)
         return other
 
-    @property
-    def rate(self) -> Expr:
-        """Return ∂u/∂t in an implicit time step; zero in a steady problem."""
-        return self.rate_slope * (self.u - self.history)
+    def freeze(self, expression: Expr) -> Expr:
+        """Return an expression in these values as one in the `frozen` ones."""
+        return replace(expression, {self.variable: self.state})
 
     def nudged(self, control: Expr) -> Expr:
         """Return a rule's control, plus `nudge`."""

@@ -43,11 +43,7 @@ class MongeAmpere(Problem):
     ) -> None:
         super().__init__(f=f, dirichlet=dirichlet, **coefficients)
 
-    def _residual(self, jet: Jet) -> Expr:
-        f, frozen_f = (self._right_side(at) + at.rate for at in (jet, jet.frozen))
-        return determinant_residual(jet, f, frozen_f)
-
-    def _right_side(self, jet: Jet) -> Expr:
+    def _determinant(self, jet: Jet) -> Expr:
         if self._reads_the_solution("f", 1, 2):
             return self._expression("f", (), x=jet.x, u=jet.u, p=jet.p)
         return self.coefficient("f", jet.x)
@@ -58,13 +54,10 @@ class MongeAmpere(Problem):
     def _requirements(self, jet: Jet) -> list[Requirement]:
         if self._reads_the_solution("f", 1, 2):
             return []
-        # In a time step, only f + ∂u/∂t has a sign.
-        steady = isinstance(jet.rate, ufl.classes.Zero)
-        f = self.coefficient("f", jet.x)
-        return [Requirement("f", f, "density" if steady else "any")]
+        return [Requirement("f", self.coefficient("f", jet.x), "density")]
 
 
-def determinant_residual(jet: Jet, f: Expr, frozen_f: Expr) -> Expr:
+def determinant_residual(jet: Jet, f: Expr) -> Expr:
     """Return d·t, for the largest t with H − tI ≥ 0 and det(H − tI) = f.
 
     Unlike det H − f, this is elliptic for every H and vanishes only where H is
@@ -80,7 +73,7 @@ def determinant_residual(jet: Jet, f: Expr, frozen_f: Expr) -> Expr:
         return tr(jet.H) - conditional(gt(square, 0), sqrt(square), 0)
     # One Newton step from the exact root changes nothing but carries its derivative.
     S0 = ufl.dev(jet.frozen.H)
-    s = _largest_root(inner(S0, S0) / 6, (max_value(frozen_f, 0) - det(S0)) / 2)
+    s = _largest_root(inner(S0, S0) / 6, (max_value(jet.freeze(f), 0) - det(S0)) / 2)
     cubic = s**3 - inner(S, S) / 2 * s + det(S) - max_value(f, 0)
     slope = 3 * s**2 - inner(S0, S0) / 2
     return tr(jet.H) - 3 * conditional(gt(slope, _FLAT * s**2), s - cubic / slope, s)

@@ -11,6 +11,7 @@ from ..elements.elements import Elements
 from ..geometry.fields import summed
 from ..kernels.equation import Kernels
 from ..kernels.pointwise import Pointwise
+from ..problems.data.parameters import PRESENT
 from ..problems.equation import Equation
 from ..results.regimes import parts_of
 from ..results.solution import Solution
@@ -113,7 +114,7 @@ class Process:
         elements = self.elements
         self.model.check(elements)
         if self._ladder:
-            self._ladder.read()
+            self._ladder.set_parameters(PRESENT)
         ladder = self._ladder = self._ladder or Ladder(
             self.model, elements, Choices({})
         )

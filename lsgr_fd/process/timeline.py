@@ -1,13 +1,14 @@
 """The solutions that control a process, by forward time."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
 import numpy as np
 from firedrake import Function, SpatialCoordinate
 
 from ..problems.base import Problem
+from ..problems.data.parameters import PRESENT, Parameters
 from ..problems.functional import Functional
 from ..results.regimes import parts_of
 from ..results.solution import Solution
@@ -44,11 +45,11 @@ class Timeline:
         self._own = all(
             s._origin
             and s._origin.problem is problem
-            and s._origin.model is origin.model
+            and s._origin.model.equation.jet is origin.model.equation.jet
             for s in solutions
         )
         self.model = (
-            origin.model
+            origin.model.bind(PRESENT)
             if self._own
             else Model.of(problem, SpatialCoordinate(self.mesh), Functional())
         )
@@ -76,11 +77,13 @@ class Timeline:
                 f"`{name}` has no actions, but `problem` has. Pass its own solution."
             )
 
+    def parameters_of(self, k: int) -> Parameters:
+        """Return the values of the problem's data that a solution was for."""
+        return self.solutions[k]._origin.model.parameters if self._own else PRESENT
+
     def data_of(self, k: int) -> AbstractContextManager:
-        """Give the problem's data, for a while, the values that a solution was for."""
-        if not self._own:
-            return nullcontext()
-        return self.solutions[k]._origin.values.without(self._followed).restored()
+        """Give the problem's data those values, for a while."""
+        return self.parameters_of(k).restored(self._followed)
 
     @contextmanager
     def following(self, data: Sequence[Any]) -> Iterator[None]:

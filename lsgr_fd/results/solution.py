@@ -80,6 +80,8 @@ class Solution:
     _max_error: float | None = field(default=None, init=False)
     # The time and the u before this one, from which `evolve` resumes at second order.
     _previous: tuple[float, Function] | None = field(default=None, init=False)
+    # After an event, the u that it was applied to.
+    _before_event: Function | None = field(default=None, init=False)
     # The problem as it was solved, if that was in this process.
     _origin: Any = field(default=None, init=False)
     # What the problem's links read, if the best control depends on that.

@@ -17,6 +17,7 @@ from ..elements.planes import Planes, generic_mixture
 from ..elements.state import Parts, stored_parts
 from ..kernels.equation import Evaluator, Kernels
 from ..kernels.pointwise import Pointwise
+from ..problems.data.parameters import Parameters
 from ..problems.jet import symbol
 from ..solvers.discrete import Structure
 from ..support.parallel import total
@@ -45,18 +46,18 @@ class Discretisation(ABC):
     def _read(self) -> None:
         """Set the attributes that hold a scheme's own data."""
 
-    def resampled(self) -> Self:
-        """Return it with the present values of the Functions in N and on the sides."""
+    def resampled(self, parameters: Parameters) -> Self:
+        """Return it with these values of the data in N and on the sides alone."""
         other = copy.copy(self)
-        other.boundary, other._evaluate = (
-            self.boundary.reread(),
-            self._evaluate.reread(),
-        )
+        other.kernels = self.kernels.bind(parameters)
+        other.equation = other.kernels.equation
+        other.boundary = self.boundary.bind(parameters)
+        other._evaluate = self._evaluate.bind(parameters)
         return other
 
-    def reread(self) -> Self:
-        """Return the discretisation with the data's present values."""
-        (other := self.resampled())._read()
+    def bind(self, parameters: Parameters) -> Self:
+        """Return the discretisation for these values of the data."""
+        (other := self.resampled(parameters))._read()
         return other
 
     @property
@@ -175,7 +176,7 @@ class Linearisation(ABC):
 
     @abstractmethod
     def refitted(self, form: Any, state: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Return the planes and the weights at other states, for a reread form's data.
+        """Return the planes and the weights at other states, for another form's data.
 
         The scales through which one point's weights read the others are held. Also
         return the readings, a column for each scale, that those are taken from.

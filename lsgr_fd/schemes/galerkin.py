@@ -16,6 +16,7 @@ from ..diagnostics.coefficients import check_operator
 from ..diagnostics.theory import Theory
 from ..elements.elements import Elements
 from ..geometry.fields import with_halos
+from ..problems.data.parameters import Parameters
 from ..problems.equation import Equation
 from ..results.failure import ConvergenceError, held_back
 from ..results.solution import Solution
@@ -65,10 +66,11 @@ class Galerkin(Routes):
     def judge(self) -> Judge:
         """The weak form that judges this scheme's answers."""
 
-    def read(self) -> None:
-        """Read and check the present values of the problem's data."""
-        self.model.check(self.elements)
-        self.form = self.form.reread()
+    def set_parameters(self, parameters: Parameters) -> None:
+        """Check these values of the data, and take them for the next solves."""
+        (model := self.model.bind(parameters)).check(self.elements)
+        self.form = form = self.form.bind(parameters)
+        self.model, self.kernels, self.equation = model, form.kernels, form.equation
 
     @property
     def snes(self) -> PETSc.SNES:

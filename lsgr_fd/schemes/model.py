@@ -1,5 +1,6 @@
 """A problem as it stood at one moment, compiled for each scheme."""
 
+import copy
 from collections.abc import Callable, Sequence
 from typing import Any, Self, TypeVar
 
@@ -11,9 +12,9 @@ from ..elements.elements import Elements
 from ..kernels.equation import Kernels
 from ..problems.base import Problem
 from ..problems.data.inputs import inputs
+from ..problems.data.parameters import PRESENT, Parameters
 from ..problems.equation import Equation, equation_of
 from ..problems.functional import Functional
-from ..problems.jet import Rate
 from ..support.progress import phase
 from .least_squares.functional import scaled
 
@@ -38,15 +39,12 @@ class Model:
         equation: Equation,
         functional: Functional,
         unscaled: Equation | None = None,
+        data: Sequence[Constant | Function] = (),
     ) -> None:
-        self.equation, self.kernels, self.functional = (
-            equation,
-            Kernels(equation),
-            functional,
-        )
+        self.equation, self.functional, self.inputs = equation, functional, [*data]
+        self.kernels = Kernels(equation)
         self.scaled = Kernels(scaled(unscaled or equation, functional))
-        self.inputs: list[Constant | Function] = inputs(equation)
-        self._regimes = [Model(member, functional) for member in equation.regimes]
+        self._regimes = [Model(m, functional, data=data) for m in equation.regimes]
         self._compiled: dict[Any, Any] = {}
 
     @classmethod
@@ -56,13 +54,28 @@ class Model:
         problem: Problem,
         x: Expr,
         functional: Functional,
-        rates: Sequence[Rate] = (),
+        transform: Callable[[Equation], Equation] = lambda equation: equation,
     ) -> Self:
-        """Return a problem's model at the coordinate x; in time, given each `Rate`."""
-        unscaled = (
-            None if functional.normalise else equation_of(problem, x, rates, False)
-        )
-        return cls(equation_of(problem, x, rates), functional, unscaled)
+        """Return the model of a problem at the coordinate x, or of its `transform`."""
+        equation, unscaled = equation_of(problem, x), None
+        if not functional.normalise:
+            unscaled = transform(equation_of(problem, x, normalise=False))
+        data = inputs(equation)
+        return cls(transform(equation), functional, unscaled, data)
+
+    @property
+    def parameters(self) -> Parameters:
+        """The values of the `inputs`."""
+        return self.equation.parameters
+
+    def bind(self, parameters: Parameters) -> Self:
+        """Return the model for these values. It shares all compiled code."""
+        other = copy.copy(self)
+        other.kernels = self.kernels.bind(parameters)
+        other.scaled = self.scaled.bind(parameters)
+        other.equation = other.kernels.equation
+        other._regimes = [regime.bind(parameters) for regime in self._regimes]
+        return other
 
     @property
     def members(self) -> list["Model"]:
@@ -72,10 +85,10 @@ class Model:
     def check(self, elements: Elements) -> None:
         """Raise `ValueError` for data that cannot be right; collective."""
         for member in self.members:
-            member.compiled(Checks)(elements)
+            member.compiled(Checks)(elements, self.parameters)
 
     def compiled(self, kind: Callable[[Equation], T]) -> T:
-        """Return a scheme's own kernels of the equation, which are made once."""
+        """Return a scheme's own kernels, which are made once and have no parameters."""
         if kind not in self._compiled:
-            self._compiled[kind] = kind(self.equation)
+            self._compiled[kind] = kind(self.equation.bind(PRESENT))
         return self._compiled[kind]

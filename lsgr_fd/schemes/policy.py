@@ -17,7 +17,6 @@ from ..geometry.cells import (
 from ..geometry.fields import function_of
 from ..geometry.points import Points
 from ..kernels.equation import Evaluator, Kernels
-from ..problems.control_set import ControlSet
 from ..problems.controls import Box, Finite, Interval
 from ..problems.jet import blend
 from ..results.norms import samples
@@ -82,7 +81,7 @@ def optimal_control(
     if isinstance(equation.controls, Interval | Box):
         # Of equally good controls, a cell's nodes must all take the same branch.
         first = np.repeat(search.controls[:: len(X)], len(X), axis=0)
-        steps = ControlSet(equation.controls).bounds()[2]
+        steps = equation.control_set().bounds()[2]
         rows = np.flatnonzero(~(abs(search.controls - first) <= steps).all(axis=1))
         again = search.at(rows)
         again.controls[:] = first[rows]

@@ -12,10 +12,12 @@ from firedrake.petsc import PETSc
 
 from ..diagnostics.theory import range_of
 from ..elements.elements import Elements
+from ..problems.data.parameters import Parameters
 from ..problems.equation import Equation
 from ..results.solution import Solution
 from ..solvers.choices import Choices
 from ..solvers.newton import Outcome
+from .model import Model
 from .stage import Stage
 
 
@@ -111,6 +113,7 @@ class Scheme(Protocol):
     """A way to solve one problem on one mesh. Every method is collective."""
 
     name: ClassVar[str]
+    model: Model
     elements: Elements
     choices: Choices
 
@@ -118,8 +121,8 @@ class Scheme(Protocol):
     def refuses(equation: Equation) -> str | None:
         """Return a keyword of the problem that the scheme cannot serve."""
 
-    def read(self) -> None:
-        """Read and check the present values of the problem's data."""
+    def set_parameters(self, parameters: Parameters) -> None:
+        """Check these values of the data, and take them for the next solves."""
 
     def solve(self, guess: Guess | None, draft: bool = False) -> Result:
         """Return the result for the data last read, or raise `ConvergenceError`.

@@ -8,6 +8,7 @@ from ufl.core.expr import Expr
 from ..geometry.points import Points
 from ..kernels.pointwise import Pointwise
 from ..problems.coefficients import gradient
+from ..problems.data.parameters import Parameters
 from ..support.parallel import anywhere
 
 # The rays round a circle, by dimension, and the Gauss points on each half of a ray.
@@ -56,8 +57,9 @@ class ConvexSet:
         self._start, self._scale = start, scale
         self._constants = np.empty(0)
 
-    def refresh(self) -> bool:
-        """Survey the set again if it may have changed, and return whether."""
+    def refresh(self, parameters: Parameters) -> bool:
+        """Survey the set for these values if it may differ, and return whether."""
+        self._kernel = self._kernel.bind(parameters)
         constants = self._kernel.constants()
         if np.array_equal(constants, self._constants) and not self._kernel.reads_fields:
             return False

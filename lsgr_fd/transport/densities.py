@@ -13,6 +13,7 @@ from ..elements.elements import Elements
 from ..geometry.cells import Facets, cell_values, tabulate
 from ..geometry.points import Points
 from ..kernels.equation import Evaluator, Kernels
+from ..problems.data.parameters import Parameters
 from ..support.parallel import anywhere, largest, place, total, worst
 from .blur import EDGE, Blur
 from .convex_set import ConvexSet
@@ -98,7 +99,7 @@ class Densities:
         elements, moved = self._elements, False
         if isinstance(self.target_set, ConvexSet):
             self.target_set = copy.copy(self.target_set)
-            if moved := self.target_set.refresh():
+            if moved := self.target_set.refresh(self._target.parameters):
                 y, weights = self.target_set.quadrature()
                 self._rule = Points(elements.mesh, y), weights
         target = self._target(points := self._rule[0])[:, 0]
@@ -117,9 +118,11 @@ class Densities:
             )
         self._balances: dict[tuple[float, bool], float] = {}
 
-    def reread(self) -> Self:
-        """Return them with the data's present values."""
+    def bind(self, parameters: Parameters) -> Self:
+        """Return them for these values of the data."""
         other = copy.copy(self)
+        other._source = self._source.bind(parameters)
+        other._target = self._target.bind(parameters)
         other._read()
         return other
 

@@ -7,6 +7,7 @@ import numpy as np
 from ..elements.rim import Patch, Rim
 from ..elements.state import state_of_jets
 from ..kernels.equation import Kernels
+from ..problems.data.parameters import Parameters
 from ..problems.jet import slices
 from ..schemes.sides.oblique import ObliqueSide, Plane, finite_planes
 from ..schemes.weak.interior import Interior
@@ -40,10 +41,10 @@ class ImageSide(ObliqueSide):
     def _read(self) -> None:
         return
 
-    def reread(self) -> Any:
-        """Return the side with the data's present values."""
-        other = super().reread()
-        other.densities = self.densities.reread()
+    def bind(self, parameters: Parameters) -> Any:
+        """Return the side for these values of the data."""
+        other = super().bind(parameters)
+        other.densities = self.densities.bind(parameters)
         return other
 
     def check_weight(self, weight: float) -> None:

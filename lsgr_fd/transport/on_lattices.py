@@ -16,6 +16,7 @@ from firedrake.petsc import PETSc
 from ..elements.elements import Elements
 from ..geometry.cells import Facets, Space, tabulate
 from ..geometry.fields import by_cell, function_of, interpolate
+from ..problems.data.parameters import Parameters
 from ..problems.equation import Equation
 from ..results.solution import Solution
 from ..schemes.model import Model
@@ -55,10 +56,10 @@ class LatticeScheme:
         """Return None: only transport problems are offered to it."""
         return None
 
-    def read(self) -> None:
-        """Read and check the present values of the problem's data."""
-        self.model.check(self.elements)
-        self.densities = self.densities.reread()
+    def set_parameters(self, parameters: Parameters) -> None:
+        """Check these values of the data, and take them for the next solves."""
+        (model := self.model.bind(parameters)).check(self.elements)
+        self.model, self.densities = model, self.densities.bind(parameters)
 
     @cached_property
     def snes(self) -> PETSc.SNES:

@@ -14,7 +14,6 @@ from ..problems.coefficients import Coefficient, as_expression
 from ..problems.conditions import BoundaryCondition, Requirement
 from ..problems.data.grid import Table, on_unit_grid
 from ..problems.jet import Jet, symbol
-from ..problems.monge_ampere import determinant_residual
 from ..problems.places import Target
 
 # The points along each axis of a blurred target, by dimension.
@@ -122,12 +121,7 @@ class OptimalTransport(Problem):
     def _conditions(self, jet: Jet) -> list[BoundaryCondition | Target]:
         return [self._image(jet)]
 
-    def _residual(self, jet: Jet) -> Expr:
-        if not isinstance(jet.rate, ufl.classes.Zero):
-            raise TypeError(
-                "`problem` is an OptimalTransport, which has no time derivative. "
-                "Solve it again for each time instead."
-            )
+    def _determinant(self, jet: Jet) -> Expr:
         image = self._image(jet)
         (progress, mean, least, largest, balance), (blurs, *frame), blurred = (
             placeholders(jet.d)
@@ -135,14 +129,10 @@ class OptimalTransport(Problem):
         source = progress * image.source + (1 - progress) * mean
         y = [(jet.x[i] - frame[i]) * frame[jet.d + i] for i in range(jet.d)]
         seen = ufl.conditional(ufl.gt(blurs, 0), on_unit_grid(blurred, y), image.target)
-
-        def f(at: Jet) -> Expr:
-            # Iterates stray outside the target set, where its density may be anything.
-            target = at.at_gradient(seen)
-            target = ufl.conditional(ufl.gt(target, least / 2), target, least / 2)
-            return balance * source / ufl.min_value(target / largest, 2) ** progress
-
-        return determinant_residual(jet, f(jet), f(jet.frozen))
+        # Iterates stray outside the target set, where its density may be anything.
+        target = jet.at_gradient(seen)
+        target = ufl.conditional(ufl.gt(target, least / 2), target, least / 2)
+        return balance * source / ufl.min_value(target / largest, 2) ** progress
 
     def _requirements(self, jet: Jet) -> list[Requirement]:
         return [Requirement("source", self._image(jet).source, "density")]

@@ -9,8 +9,8 @@ from pyadjoint import get_working_tape
 
 from ...adjoint.block import DataBlock
 from ...adjoint.data import derivative_by
+from ...problems.data.parameters import PRESENT
 from ...problems.data.reads import data_in
-from ...problems.data.snapshot import Snapshot
 from ...problems.elsewhere import Reading
 from ...process.densities import Densities, Given, Pullback
 from ...results.regimes import parts_of
@@ -57,14 +57,11 @@ class _Block(DataBlock):
             _check_policy(densities, self._used)
             # Data that have changed since the solve, as the time has, keep their values
             # then.
-            now = Snapshot(comm, inputs := timeline.model.inputs)
-            changed = [False] * len(inputs)
-            for k in self._used:
-                with timeline.data_of(k):
-                    changed = [
-                        c or bool(Snapshot(comm, [d], now.of(d)).changes.any())
-                        for c, d in zip(changed, inputs, strict=True)
-                    ]
+            inputs = timeline.model.inputs
+            then = [timeline.parameters_of(k) for k in self._used]
+            changed = [
+                anywhere(comm, [p[d] != PRESENT[d] for p in then]) for d in inputs
+            ]
             self._followed = [d for c, d in zip(changed, inputs, strict=True) if not c]
             frozen += [
                 *equation.frozen,

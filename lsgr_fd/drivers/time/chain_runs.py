@@ -14,9 +14,10 @@ from scipy.optimize import brentq
 from ...geometry.fields import columns, function_of, interpolate
 from ...schemes.monotone.error import with_kinks
 from ...schemes.monotone.scheme import MonotoneScheme, Valued
+from ...schemes.scheme import Result
 from ...support.parallel import gathered, largest
 from .reference_run import Leg, ReferenceRun
-from .stepping import Stepper
+from .stepping import BDF2, State
 
 # The first order lies between that of a smooth u and that of a kink at rest. The second
 # is that of a kink which travels, and so is smeared.
@@ -34,7 +35,7 @@ def _gain(ratio: float, flattened: float) -> float:
 class ChainRuns(ReferenceRun):
     """The chain on another level, with the same steps and with half of them."""
 
-    def __init__(self, main: Stepper, *start: Any) -> None:
+    def __init__(self, main: BDF2, state: State, *start: Any) -> None:
         scheme, degree = main.run.scheme, main.run.settings.degree
         assert isinstance(scheme, MonotoneScheme)
         other = degree // 2 or 2
@@ -71,10 +72,11 @@ class ChainRuns(ReferenceRun):
             _gain(1 / 2, flattened) * (halved - same),
         )
 
-    def _finder(self, step: Leg, main: Stepper) -> Callable[[], Function]:
-        result = main.run.result
+    def _finder(
+        self, step: Leg, shown: Function, result: Result
+    ) -> Callable[[], Function]:
         assert isinstance(result, Valued)
-        shown, kinks = main.shown, result.scheme.kinks(result.outcome.at)
+        kinks = result.scheme.kinks(result.outcome.at)
 
         def error() -> Function:
             in_space, in_time = self._parts(step, shown)
@@ -93,5 +95,5 @@ class ChainRuns(ReferenceRun):
         ends = (_gain(self._ratio, end) for end in (0, _FLATTENED))
         return nodal / brentq(lambda g: g - _gain(self._ratio, held / abs(g)), *ends)
 
-    def _error_in_time(self, main: Stepper) -> float:
-        return largest(main.V.comm, abs(self._parts(self._last, main.shown)[1]))
+    def _error_in_time(self, main: BDF2, u: Function) -> float:
+        return largest(main.V.comm, abs(self._parts(self._last, u)[1]))

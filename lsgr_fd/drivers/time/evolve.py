@@ -13,22 +13,21 @@ from ...kernels.equation import are_the_same
 from ...problems.base import Problem
 from ...problems.coefficients import Coefficient
 from ...problems.data.changes import Watch
+from ...problems.data.parameters import Parameters
 from ...problems.data.reads import data_in
-from ...problems.data.snapshot import Snapshot
 from ...problems.equation import equation_of, regimes_of
 from ...problems.functional import Functional
-from ...problems.jet import Rate
 from ...results.solution import Solution
 from ...schemes.guesses import nodal_values
 from ...support.parallel import anywhere, first_of
 from ...support.progress import Progress
 from ..arguments import check_mesh
-from ..run import Origin, Run
+from ..run import Origin
 from ..settings import Method, Settings
-from .calendar import calendar, check_times
+from .calendar import calendar, check_times, coincide
 from .chain_runs import ChainRuns
 from .reference_run import BetterRun, ReferenceRun
-from .stepping import Moment, Stepper
+from .stepping import BDF2, Moment, State
 
 _MOVING_PART = (
     "`Where` reads `time`, or other data that change, but the parts of the boundary "
@@ -113,62 +112,72 @@ def evolve(
         appctx=appctx,
     )
 
-    def set_clock(t: float) -> None:
-        # The user's own clock is on the tape, for a functional may read it too.
-        clock.assign(t, annotate=time is not None and annotate_tape())
-
     taped = annotate_tape()
     with stop_annotating():
-        resumed = isinstance(initial, Solution) and initial.time is not None
+        resumed_at = initial.time if isinstance(initial, Solution) else None
+        if resumed_at is not None and coincide(
+            resumed_at, steps[0], steps[1] - steps[0]
+        ):
+            steps[0] = resumed_at
         days = calendar(
-            steps, events, SpatialCoordinate(mesh), regimes_of(problem), resumed
+            steps,
+            events,
+            SpatialCoordinate(mesh),
+            regimes_of(problem),
+            resumed_at is not None,
         )
         steps, changes = (
             [*days],
             [change for event in days.values() for change in event],
         )
-        clock.assign(steps[1])
-        stepper = Stepper(problem, mesh, settings, steps[-1] - steps[0])
-        frozen = [pair for change in changes for pair in change.frozen]
-        _refuse_a_read_clock([*stepper.run.model.equation.frozen, *frozen], clock)
-        if taped:
-            stepper.run.prepare_for_the_tape()
-        stepper.set_up(steps[1] - steps[0])
-    set_clock(steps[0])
-    stepper.start(steps[0], initial, days[steps[0]])
-    read = data_in(e for change in changes for e in (change.value, *change.landings))
-    inputs = [clock, *stepper.run.inputs, *read]
-    with stop_annotating():
-        run, elements = stepper.run, stepper.run.scheme.elements
-        stepper.guess_from(
-            nodal_values(initial, run.model.kernels, elements, "initial")
+        stepper = BDF2(problem, mesh, settings, steps[-1] - steps[0])
+        run, frozen = (
+            stepper.run,
+            [pair for change in changes for pair in change.frozen],
         )
-        start = Moment(steps[0], Snapshot(mesh.comm, inputs), event=days[steps[0]])
-        kind = ChainRuns if run.scheme.name == "monotone" else BetterRun
-        first_reference = kind(stepper, initial, start, clock)
+        _refuse_a_read_clock([*run.model.equation.frozen, *frozen], clock)
+        if taped:
+            run.prepare_for_the_tape()
+    read = data_in(e for change in changes for e in (change.value, *change.landings))
+
+    def parameters_at(t: float) -> Parameters:
+        # The user's own clock is on the tape, for a functional may read it too.
+        clock.assign(t, annotate=time is not None and annotate_tape())
+        return run.capture(clock, *read)
+
+    start = Moment(steps[0], parameters_at(steps[0]), event=days[steps[0]])
+    with stop_annotating():
+        first = stepper.first_method(
+            steps[1] - steps[0], start.parameters.with_values([(clock, steps[1])])
+        )
+    past = stepper.initial_values(initial, start)
+    with stop_annotating():
+        kernels = run.model.kernels.bind(start.parameters)
+        z = nodal_values(initial, kernels, run.scheme.elements, "initial")
+        first_state = State(past, past[-1][1], first).guessing(z)
+        kind = ChainRuns if first == "monotone" else BetterRun
+        first_reference = kind(stepper, first_state, initial, start, clock)
 
     def stepped() -> Iterator[tuple[float, Solution]]:
-        moment, widest, unchanged = start, 0.0, _Unchanged(stepper.run)
-        reference, last = first_reference, initial
+        moment, widest, unchanged = start, 0.0, _Unchanged(stepper)
+        state, reference, last = first_state, first_reference, initial
         with Progress(mesh.comm) as progress:
             for number, t in enumerate(steps[1:], 1):
                 progress(f"step {number} of {len(steps) - 1}: t = {t:.4g}")
                 unchanged.check()
-                set_clock(t)
-                before, values = moment, Snapshot(mesh.comm, inputs, moment.values)
-                moment = before.followed_by(t, values, days[t])
-                widest = max(widest, spread_of(stepper.past[-1][1]))
-                solution = stepper.step(t, moment.jumped, moment.event)
-                solution._origin = Origin(problem, stepper.run.model, moment.values)
+                before = moment
+                moment = before.followed_by(mesh.comm, t, parameters_at(t), days[t])
+                widest = max(widest, spread_of(state.past[-1][1]))
+                state, result = stepper.step(state, moment)
+                solution = result.solution
+                solution._origin = Origin(problem, run.model.bind(moment.parameters))
                 with stop_annotating():
-                    if solution.method == "monotone" and isinstance(
-                        reference, BetterRun
-                    ):
-                        reference = ChainRuns(stepper, last, before, clock)
-                    reference.follow(moment, stepper)
+                    if state.method == "monotone" and isinstance(reference, BetterRun):
+                        reference = ChainRuns(stepper, state, last, before, clock)
+                    reference.follow(moment, state, result)
                     progress.clear()
                     if t == steps[-1]:
-                        stepper.run.warn(partial(_explain, stepper, reference), widest)
+                        run.warn(partial(_explain, stepper, reference, state), widest)
                 yield t, solution
                 last = solution
 
@@ -176,12 +185,14 @@ def evolve(
 
 
 def _explain(
-    stepper: Stepper, reference: ReferenceRun, where: np.ndarray
+    stepper: BDF2, reference: ReferenceRun, state: State, where: np.ndarray
 ) -> tuple[str, str]:
     """Return the cause and the remedy of the last solution's error."""
     result, advice = stepper.run.result, stepper.run.settings.advice
     cause = result.cause(where)
-    in_space, in_time = reference.blame(stepper, result.solution.max_error or 0)
+    in_space, in_time = reference.blame(
+        stepper, state.u, result.solution.max_error or 0
+    )
     if not in_space:
         return "the steps in time are too long", "Use more `times`"
     if in_time:
@@ -207,7 +218,8 @@ def _refuse_a_read_clock(frozen: list[tuple[Any, str]], clock: Constant) -> None
 class _Unchanged:
     """Refuses the changes to a problem, between steps, that its run cannot follow."""
 
-    def __init__(self, run: Run) -> None:
+    def __init__(self, stepper: BDF2) -> None:
+        self._implicit, run = stepper.implicit, stepper.run
         # What was set before the first step may be meant for another run.
         self._run, self._watch = run, Watch(run.problem, run.model.equation)
 
@@ -224,10 +236,9 @@ class _Unchanged:
         if name := first_of(comm, self._watch.changed_attribute()):
             then = run.model.equation
             with stop_annotating():
-                rates = [Rate(m.jet.rate_slope, m.jet.history) for m in then.members]
                 same = regimes_of(run.problem) == len(then.regimes)
                 same = same and are_the_same(
-                    equation_of(run.problem, then.jet.x, rates), then
+                    self._implicit(equation_of(run.problem, then.jet.x)), then
                 )
             if anywhere(comm, not same):
                 raise ValueError(

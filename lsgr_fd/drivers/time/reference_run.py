@@ -2,8 +2,9 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,11 +15,11 @@ from ...geometry.fields import columns, function_of, interpolate
 from ...results.failure import ConvergenceError
 from ...results.solution import Solution, set_error
 from ...schemes.guesses import nodal_values
-from ...schemes.scheme import Guess
+from ...schemes.scheme import Result
 from ...support.parallel import largest
 from ...support.progress import phase
 from ..settings import Method
-from .stepping import Moment, Stepper
+from .stepping import BDF2, Moment, Past, State
 from .strides import SEEN, Stride, Strides
 
 # The most values of changing data that are kept on a rank for the other runs.
@@ -28,19 +29,14 @@ _BACKLOG = 20_000_000
 _MOSTLY, _HARDLY = 0.7, 0.3
 
 
-Past = list[tuple[float, Function]]
-
-
 class _Place(NamedTuple):
-    """Where a follower stands, with its u there; NaN once a step has failed.
+    """Where a follower stands; its u is NaN once a step has failed.
 
-    `past` and `guess` are its stepper's, and `ends` has u at the last two moments.
+    `ends` has u at the last two moments.
     """
 
     moment: Moment
-    u: Function
-    past: Past
-    guess: Guess | None
+    state: State
     ends: Past
     failed: bool = False
 
@@ -57,52 +53,50 @@ class Leg:
 
 
 class _Follower:
-    """A stepper that goes from moment to moment with their data, in one step or two."""
+    """Goes from moment to moment with their data, in one step or two."""
 
-    def __init__(self, stepper: Stepper, clock: Constant, halves: bool) -> None:
+    def __init__(self, stepper: BDF2, clock: Constant, halves: bool) -> None:
         self.stepper, self._clock, self._halves = stepper, clock, halves
 
     def start(
         self,
         past: list[tuple[float, np.ndarray]],
         z: np.ndarray,
-        moments: tuple[Moment, Moment],
+        start: Moment,
+        first: Moment,
     ) -> _Place:
-        """Set u at the first of the moments and before it, and the g of the rows z."""
-        stepper, (start, first) = self.stepper, moments
-        with first.values.restored():
-            stepper.set_up((first.time - start.time) / (1 + self._halves))
-        stepper.past = ends = [(t, function_of(stepper.V, u)) for t, u in past]
-        stepper.run.guess = None
-        stepper.guess_from(z)
-        return _Place(start, ends[-1][1], ends, stepper.run.guess, ends)
+        """Return the place with u at the start and before it, and the g of z."""
+        step = (first.time - start.time) / (1 + self._halves)
+        method = self.stepper.first_method(step, first.parameters)
+        ends = [(t, function_of(self.stepper.V, u)) for t, u in past]
+        return _Place(start, State(ends, ends[-1][1], method).guessing(z), ends)
 
     def go(self, place: _Place, goal: Moment, stride: Stride | None = None) -> _Place:
         """Return the place at a later moment."""
-        stepper, failed = self.stepper, place.failed
-        stepper.past, stepper.run.guess = place.past, place.guess
-        try:
-            if not failed and stride:
-                self._stride(place, goal, stride)
-            elif not failed:
-                self._steps(place.moment, goal)
-        except (ConvergenceError, ValueError):
-            failed = True
-        u = stepper.shown
-        u = function_of(stepper.V, np.nan * u.dat.data_ro) if failed else u
-        ends = [place.ends[-1], stepper.past[-1]]
-        return _Place(goal, u, stepper.past, stepper.run.guess, ends, failed)
+        if not place.failed:
+            with suppress(ConvergenceError, ValueError):
+                state = (
+                    self._stride(place, goal, stride)
+                    if stride
+                    else self._steps(place, goal)
+                )
+                return _Place(goal, state, [place.ends[-1], state.past[-1]])
+        unknown = function_of(self.stepper.V, np.nan * columns(place.state.u))
+        return _Place(goal, place.state._replace(u=unknown), place.ends, failed=True)
 
-    def _steps(self, last: Moment, goal: Moment) -> None:
-        afresh = goal.jumped
-        middle = (last.time + goal.time) / 2, 0 if goal.jumped else 0.5, ()
-        for t, share, event in [middle] * self._halves + [(goal.time, 0, goal.event)]:
-            with goal.values.restored(last.values, share):
-                self._clock.assign(t)
-                self.stepper.step(t, afresh, event)
-            afresh = False
+    def _steps(self, place: _Place, goal: Moment) -> State:
+        last, state = place.moment, place.state
+        if self._halves:
+            t = (last.time + goal.time) / 2
+            mean = goal.parameters.between(last.parameters, 0 if goal.jumped else 1 / 2)
+            middle = Moment(t, mean.with_values([(self._clock, t)]), jumped=goal.jumped)
+            state, goal = (
+                self.stepper.step(state, middle)[0],
+                goal._replace(jumped=False),
+            )
+        return self.stepper.step(state, goal)[0]
 
-    def _stride(self, place: _Place, goal: Moment, stride: Stride) -> None:
+    def _stride(self, place: _Place, goal: Moment, stride: Stride) -> State:
         stepper, V = self.stepper, self.stepper.V
         lower = lagrange(V.mesh(), V.ufl_element().degree() - 1, V.value_shape)
         cells = stepper.run.scheme.elements.cells
@@ -111,13 +105,18 @@ class _Follower:
             return function_of(V, w + interpolate(function_of(lower, shift), V, cells))
 
         pairs = zip(place.ends, stride.shifts, strict=True)
-        stepper.past = [(t, shifted(columns(w), shift)) for (t, w), shift in pairs]
-        with goal.values.restored():
-            self._clock.assign(goal.time)
-            stepper.step(goal.time)
-        w, share = columns(stepper.shown), goal.time - stride.last
-        chord = w + share / (goal.time - place.moment.time) * (columns(place.u) - w)
-        stepper.past = [(stride.last, shifted(chord, stride.sag)), stepper.past[-1]]
+        past = [(t, shifted(columns(w), shift)) for (t, w), shift in pairs]
+        state = stepper.step(
+            place.state._replace(past=past), Moment(goal.time, goal.parameters)
+        )[0]
+        w, share = (
+            columns(state.u),
+            (goal.time - stride.last) / (goal.time - place.moment.time),
+        )
+        chord = w + share * (columns(place.state.u) - w)
+        return state._replace(
+            past=[(stride.last, shifted(chord, stride.sag)), state.past[-1]]
+        )
 
 
 class ReferenceRun(ABC):
@@ -137,7 +136,7 @@ class ReferenceRun(ABC):
 
     def __init__(
         self,
-        main: Stepper,
+        main: BDF2,
         origin: tuple[Any, ...],
         degree: int,
         method: Method,
@@ -153,40 +152,40 @@ class ReferenceRun(ABC):
         self._cells: Cells = elements.cells
         # The user may change the problem, or what `initial` reads, so take both now.
         self._others = [
-            _Follower(Stepper(run.problem, run.mesh, settings), clock, halved)
+            _Follower(BDF2(run.problem, run.mesh, settings), clock, halved)
             for halved in halves
         ]
         self._V, V = self._others[0].stepper.V, lagrange(run.mesh, degree)
-        with start.values.restored():
-            self._initial = nodal_values(
-                initial, run.model.kernels, elements, "initial", V
-            )
-            self._others[0].stepper.start(start.time, initial, start.event)
-        self._past = [(t, columns(u)) for t, u in self._others[0].stepper.past]
+        kernels = run.model.kernels.bind(start.parameters)
+        self._initial = nodal_values(initial, kernels, elements, "initial", V)
+        past = self._others[0].stepper.initial_values(initial, start)
+        self._past = [(t, columns(u)) for t, u in past]
         self._carried = None
         if isinstance(initial, Solution) and initial.time is not None:
             self._carried = initial
             self._at_nodes = partial(elements.at_nodes, name="initial", V=V)
-        self._backlog = 0.0
+        self._backlog = self._kept = 0
 
-    def follow(self, moment: Moment, main: Stepper) -> None:
+    def follow(self, moment: Moment, state: State, result: Result) -> None:
         """Note a step of the run, and let its solution find its error when asked."""
-        stride = self._stride_to(moment, main)
+        stride, comm = self._stride_to(moment, state), self._cells.comm
         if not (stride and stride.extends):
             self._base = self._last
-            self._backlog += 3 * main.V.dim() // main.V.comm.size * bool(stride)
+            size = state.u.function_space().dim() // comm.size
+            self._backlog += 3 * size * bool(stride)
+        new = moment.parameters.size_beyond(comm, self._last.moment.parameters)
         self._last = step = Leg(moment, self._base, stride)
-        set_error(main.run.result.solution, self._finder(step, main))
-        self._backlog += moment.values.size
+        set_error(result.solution, self._finder(step, state.u, result))
+        self._backlog, self._kept = self._backlog + new, self._kept + new
         if self._backlog > _BACKLOG:
             self._advance(step)
 
-    def _stride_to(self, moment: Moment, main: Stepper) -> Stride | None:
+    def _stride_to(self, moment: Moment, state: State) -> Stride | None:
         """Return the long step that the other runs may take to this one, if any."""
         return None
 
     @abstractmethod
-    def _finder(self, step: Leg, main: Stepper) -> Callable[[], Function]:
+    def _finder(self, step: Leg, u: Function, result: Result) -> Callable[[], Function]:
         """Return what finds the error of the step that was just taken."""
 
     @abstractmethod
@@ -194,7 +193,7 @@ class ReferenceRun(ABC):
         """Return the distance that stands for an error of the initial value."""
 
     @abstractmethod
-    def _error_in_time(self, main: Stepper) -> float:
+    def _error_in_time(self, main: BDF2, u: Function) -> float:
         """Return the size of the last u's error in time; NaN if it is not known."""
 
     @phase("error")
@@ -209,7 +208,7 @@ class ReferenceRun(ABC):
             assert step.base and step.base.places
             pairs = zip(self._others, step.base.places, strict=True)
             step.places = [f.go(place, step.moment, step.stride) for f, place in pairs]
-            step.others = [place.u for place in step.places]
+            step.others = [place.state.u for place in step.places]
             # The steps that a stride passes over still start from its base.
             step.base.places = step.base.places if step.stride else None
             step.base = step.stride = None
@@ -225,41 +224,33 @@ class ReferenceRun(ABC):
             distance = self._distance_for(self._at_nodes([self._carried.u_error]))
             past = [(t, u + distance) for t, u in past]
         self._carried = None
-        return [other.start(past, self._initial, moments) for other in self._others]
+        return [other.start(past, self._initial, *moments) for other in self._others]
 
     def _on_other_level(self, f: Function) -> np.ndarray:
         return interpolate(f, self._V, self._cells)
 
     @phase("error")
-    def blame(self, main: Stepper, error: float) -> tuple[bool, bool]:
-        """Return whether the mesh, and the steps in time, cause the last error.
-
-        Afterwards `main` is spent.
-        """
-        share = self._error_in_time(main) / error
+    def blame(self, main: BDF2, u: Function, error: float) -> tuple[bool, bool]:
+        """Return whether the mesh, and the steps in time, cause the last u's error."""
+        share = self._error_in_time(main, u) / error
         return not share > _MOSTLY, not share < _HARDLY
 
 
 class BetterRun(ReferenceRun):
     """The weak form, at one degree more and with half the steps, or `Strides`."""
 
-    def __init__(self, main: Stepper, *start: Any) -> None:
+    def __init__(self, main: BDF2, state: State, *start: Any) -> None:
         degree = main.run.settings.degree + 1
         super().__init__(main, start, degree, "weak", [True])
-        self._strides = Strides(main, self._clock)
+        self._strides = Strides(main.run, state, self._clock)
         # What a third run needs, for as long as the data are few enough to keep.
         self._moments: list[Moment] = []
-        self._kept = 0.0
-        self._own_start = (
-            [(t, u.dat.data_ro.copy()) for t, u in main.past],
-            main.run.guess,
-        )
+        self._own_start = _Place(self._start.moment, state, state.past)
 
-    def _stride_to(self, moment: Moment, main: Stepper) -> Stride | None:
-        return self._strides.to(main, self._last.moment, moment)
+    def _stride_to(self, moment: Moment, state: State) -> Stride | None:
+        return self._strides.to(state, self._last.moment, moment)
 
-    def _finder(self, step: Leg, main: Stepper) -> Callable[[], Function]:
-        u, self._kept = main.shown, self._kept + step.moment.values.size
+    def _finder(self, step: Leg, u: Function, result: Result) -> Callable[[], Function]:
         self._moments.append(step.moment)
         if self._kept > _BACKLOG:
             self._moments.clear()
@@ -273,13 +264,9 @@ class BetterRun(ReferenceRun):
     def _distance_for(self, error: np.ndarray) -> np.ndarray:
         return SEEN * error
 
-    def _error_in_time(self, main: Stepper) -> float:
+    def _error_in_time(self, main: BDF2, u: Function) -> float:
         if not self._moments:
             return np.nan
-        u, (past, guess) = main.shown, self._own_start
-        assert guess
         halved = _Follower(main, self._clock, halves=True)
-        place = halved.start(past, guess.z, (self._start.moment, self._moments[0]))
-        for moment in self._moments:
-            place = halved.go(place, moment)
-        return largest(u.comm, abs(place.u.dat.data_ro - u.dat.data_ro)) / SEEN
+        place = reduce(halved.go, self._moments, self._own_start)
+        return largest(u.comm, abs(columns(place.state.u) - columns(u))) / SEEN

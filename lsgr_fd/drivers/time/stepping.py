@@ -1,4 +1,4 @@
-"""Steps of BDF2."""
+"""The two-step backward differentiation formula, BDF2, on uneven steps."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -6,38 +6,44 @@ from typing import NamedTuple, Self
 
 import numpy as np
 from firedrake import Function, MeshGeometry
-from pyadjoint import annotate_tape, stop_annotating
+from mpi4py import MPI
+from numpy.typing import ArrayLike
+from pyadjoint import annotate_tape, no_annotations, stop_annotating
 
-from ...elements.fitting import Fit
+from ...elements.fitting import Fit, Sampled
 from ...geometry.cells import Cells, lagrange
-from ...geometry.fields import columns, component, stacked
+from ...geometry.fields import columns, component, function_of, stacked
+from ...geometry.points import Points
 from ...problems.base import Problem
-from ...problems.coefficients import Coefficient, Symbol
-from ...problems.data.snapshot import Snapshot
+from ...problems.coefficients import Coefficient
+from ...problems.data.parameters import Parameters
 from ...problems.elsewhere import Reading, plain_reading
 from ...problems.equation import regimes_of
-from ...problems.jet import Euler, Rate, show
+from ...problems.implicit import TimeDerivative, implicit_step
 from ...results.regimes import by_regime, split_anew
 from ...results.solution import Solution
-from ...schemes.scheme import Guess
+from ...schemes.scheme import Guess, Result
 from ...schemes.stage import Stage
+from ...support.parallel import largest
 from ..arguments import check_problem
 from ..run import Run
 from ..settings import Settings
 from ..taping import outputs_of, record, record_fit, sharpen
+from .calendar import Event
 
 # After a step this much longer than the last, extrapolation would amplify its error.
 _LARGEST_RATIO = 100
 # A first guess is extrapolated over at most so many of the last steps.
 _FURTHEST_GUESS = 2
-# Two times are one if they agree to this part of a step.
-SAME_TIME = 1e-6
 # Data jump if they change this many times faster than in the step before. Smooth data
 # do so only beside a standstill, where one step of first order does no harm.
 _JUMP = 4
+# Two events are one if they make the same of u to this part of its size, which allows
+# for a `time` in single precision.
+_SAME_EVENT = 1e-6
 
-Event = Sequence[Reading]
-"""What becomes of u in each regime; empty at a time without an event."""
+Past = list[tuple[float, Function]]
+"""One or two times, with u at each."""
 
 
 class Moment(NamedTuple):
@@ -46,7 +52,7 @@ class Moment(NamedTuple):
     Attributes
     ----------
     rates
-        How fast each of their arrays changed on the way here.
+        How fast each datum changed on the way here.
     jumped
         Whether any jumped. The new values then hold for the whole step.
     event
@@ -54,45 +60,56 @@ class Moment(NamedTuple):
     """
 
     time: float
-    values: Snapshot
+    parameters: Parameters
     rates: np.ndarray | float = np.inf
     jumped: bool = False
     event: Event = ()
 
-    def followed_by(self, time: float, values: Snapshot, event: Event) -> Self:
-        """Return the next moment, given a snapshot that was taken after this one's."""
-        rates = np.array(values.changes) / (time - self.time)
-        return type(self)(
-            time, values, rates, bool((rates > _JUMP * self.rates).any()), event
-        )
+    def followed_by(
+        self, comm: MPI.Comm, time: float, parameters: Parameters, event: Event
+    ) -> Self:
+        """Return the next moment; collective."""
+        rates = parameters.distances(comm, self.parameters) / (time - self.time)
+        jumped = bool((rates > _JUMP * self.rates).any())
+        return type(self)(time, parameters, rates, jumped, event)
 
 
-def step_before(
-    initial: Coefficient | Solution, t: float
-) -> tuple[float, Function] | None:
-    """Return the time and the u before an initial value, if it resumes its run at t."""
-    if (
-        not (isinstance(initial, Solution) and initial._previous)
-        or initial.time is None
-    ):
-        return None
-    # After an event there is no step before, so the time itself sets the scale.
-    step = initial.time - initial._previous[0] or SAME_TIME * abs(t)
-    resumes = abs(initial.time - t) <= SAME_TIME * step
-    return initial._previous if resumes else None
-
-
-class Stepper:
-    """One solver for all the steps of a run. Every method is collective.
+class State(NamedTuple):
+    """All that a step needs of the steps before it. It never changes.
 
     Attributes
     ----------
     past
-        The last one or two times, with u at each.
-    shown
-        A copy of the last solution's u. After an event it has the formula's own values.
+        The values to step on from.
+    u
+        A copy of the last solution's. After an event it has the formula's own values.
+    method, guess
+        The scheme in use, and where its iteration starts.
+    curvature
+        The second divided difference of u in time; NaN if it is not known.
     restarted
         Whether the last step was Euler's.
+    """
+
+    past: Past
+    u: Function
+    method: str
+    guess: Guess | None = None
+    curvature: np.ndarray | float = np.nan
+    restarted: bool = True
+
+    def guessing(self, z: np.ndarray, u: np.ndarray | None = None) -> Self:
+        """Return it with a guess of the g of these rows, and of this u or the last."""
+        stage = self.guess.stage if self.guess else Stage()
+        u = columns(self.past[-1][1]) if u is None else u
+        return self._replace(guess=Guess(np.hstack([u, z[:, u.shape[1] :]]), stage))
+
+
+class BDF2:
+    """The steps of one problem. Every method is collective.
+
+    It keeps matrices and compiled code, but nothing that a step's result depends on. So
+    a step can be rejected, or taken again from the same `State`.
     """
 
     def __init__(
@@ -106,28 +123,28 @@ class Stepper:
         self._count = count = regimes_of(problem)
         self._V = V = lagrange(mesh, settings.degree)
         self.V = lagrange(mesh, settings.degree, (count,) * bool(count))
-        self._cells, self.shown = Cells(mesh), Function(self.V)
-        self._slope, self._pace = Symbol(0.0), Symbol(0.0)
-        self._rates = [
-            Rate(
-                self._slope,
-                Function(V),
-                horizon,
-                Euler(self._pace, Function(V), Function(V)),
-            )
-            for _ in range(count or 1)
-        ]
-        self._bend: np.ndarray | float = np.nan
-        self.run = Run(problem, mesh, settings, self._rates)
-        self.past: list[tuple[float, Function]] = []
-        self.restarted = True
+        self._cells = Cells(mesh)
+        self._derivatives = [TimeDerivative.in_space(V) for _ in range(count or 1)]
+        self.implicit = partial(
+            implicit_step, derivatives=self._derivatives, horizon=horizon
+        )
+        self.run = Run(problem, mesh, settings, self.implicit)
 
-    def set_up(self, step: float) -> None:
-        """Choose the scheme, and check the data, for a first step of this length."""
-        self._slope.assign(1 / step)
-        self._pace.assign(1 / step)
-        self._bend = np.nan
-        self.run.start_from(None)
+    def _set_parameters(self, parameters: Parameters, *values: ArrayLike) -> None:
+        """Give the run these, with a `TimeDerivative`'s values by (node, regime)."""
+        self.run.set_parameters(
+            parameters.with_values(
+                (symbol, np.atleast_2d(value)[:, j if np.ndim(value) else 0])
+                for j, derivative in enumerate(self._derivatives)
+                for symbol, value in zip(derivative, values, strict=True)
+            )
+        )
+
+    def first_method(self, step: float, parameters: Parameters) -> str:
+        """Check the data, and choose the scheme, for a first step of this length."""
+        zero = np.zeros((self._V.node_set.size, len(self._derivatives)))
+        self._set_parameters(parameters, 1 / step, zero, 1 / step, zero, zero)
+        return self.run.scheme.name
 
     def _fit(self, reading: Reading, u: Function | None) -> Fit:
         equation, method = self.run.model.equation, self.run.settings.method
@@ -135,12 +152,17 @@ class Stepper:
         linear = (
             equation.affine_residual
             and method != "monotone"
-            and not (equation.targets or equation.coupling.actions)
+            and not (
+                equation.targets or equation.obstacles or equation.coupling.actions
+            )
         )
         return Fit(reading, u, self._V, self._cells, bounded=not linear)
 
     def _fitted(
-        self, readings: Sequence[Reading], whole: Function | None = None
+        self,
+        readings: Sequence[Reading],
+        parameters: Parameters,
+        whole: Function | None = None,
     ) -> list[Function]:
         """Return each regime's reading of its u, to step on from.
 
@@ -150,7 +172,8 @@ class Stepper:
         for j, reading in enumerate(readings):
             u = component(whole, j) if self._count and whole is not None else whole
             with stop_annotating():
-                found.append(outputs := outputs_of(self._fit(reading, u), self._V, u))
+                fit = self._fit(reading.bind(parameters), u)
+                found.append(outputs := outputs_of(fit, self._V, u))
             if annotate_tape():
                 record_fit(partial(self._fit, reading, u), u, outputs)
         return [
@@ -158,16 +181,18 @@ class Stepper:
             for parts in zip(*found, strict=True)
         ]
 
-    def start(self, t: float, initial: Coefficient | Solution, event: Event) -> None:
-        """Set u at the first time; a solution of that time resumes its run."""
-        x, sources = self.run.model.equation.jet.x, [(t, initial)]
-        if before := step_before(initial, t):
-            # After an event, what was kept is the u to step on from.
-            happened = before[0] == initial.time
-            sources, event = (
-                ([(t, before[1])], ()) if happened else ([before, *sources], event)
-            )
-        self.past = []
+    def initial_values(self, initial: Coefficient | Solution, start: Moment) -> Past:
+        """Return u at the first moment; a solution of that time resumes its run."""
+        x, t, event = self.run.model.equation.jet.x, start.time, start.event
+        sources = [(t, initial)]
+        if isinstance(initial, Solution) and initial.time == t and initial._previous:
+            if initial._previous[0] != t:
+                sources = [initial._previous, *sources]
+            else:
+                # After an event, what was kept is the u to step on from.
+                sources = [initial._previous]
+                event = () if _has_had(initial, start) else event
+        past = []
         for time, source in sources:
             parts = by_regime(source, self._count, "initial")
             with stop_annotating():
@@ -175,55 +200,76 @@ class Stepper:
                     plain_reading("initial", u.u if isinstance(u, Solution) else u, x)
                     for u in parts
                 ]
-            self.past.append((time, self._fitted(readings)[0]))
+            past.append((time, self._fitted(readings, start.parameters)[0]))
         if event:
-            self.past = [(t, self._fitted(event, self.past[-1][1])[0])]
+            return [(t, self._fitted(event, start.parameters, past[-1][1])[0])]
+        return past
 
-    def guess_from(self, z: np.ndarray, u: np.ndarray | None = None) -> None:
-        """Let the next step start from the g of these rows, and this u or the last."""
-        stage = self.run.guess.stage if self.run.guess else Stage()
-        u = columns(self.past[-1][1]) if u is None else u
-        self.run.guess = Guess(np.hstack([u, z[:, u.shape[1] :]]), stage)
+    def step(self, state: State, goal: Moment) -> tuple[State, Result]:
+        """Return the state and the result at a later moment, after any event there.
 
-    def step(self, t: float, afresh: bool = False, event: Event = ()) -> Solution:
-        """Return the solution at t: by BDF2, or `afresh` by Euler; then any event."""
-        taped, run = annotate_tape(), self.run
-        (before, older), (last, newer) = self.past[0], self.past[-1]
+        Where the data jump, or there is no step before, it is a step of Euler's.
+        """
+        taped, run, t = annotate_tape(), self.run, goal.time
+        (before, older), (last, newer) = state.past[0], state.past[-1]
         step, follows = t - last, t - last < _LARGEST_RATIO * (last - before)
-        ratio = step / (last - before) if follows and not afresh else 0
-        self.restarted = not ratio
+        ratio = step / (last - before) if follows and not goal.jumped else 0
+        shift = (1 + 2 * ratio) / (1 + ratio) / step
         reach, u = ratio**2 / (1 + 2 * ratio), columns(newer)
         change = u - columns(older)
         with stop_annotating():
-            self._slope.assign((1 + 2 * ratio) / (1 + ratio) / step)
-            self._pace.assign(1 / step)
-            show(self._rates, [u + reach * change, u, step * self._bend + 0 * u])
-            iterates = (
-                not run.model.equation.affine
-                or run.settings.lean
-                or run.scheme.name == "monotone"
-            )
-            if run.guess and iterates:
+            history, expected = u + reach * change, step * state.curvature + 0 * u
+            self._set_parameters(goal.parameters, shift, history, 1 / step, u, expected)
+            iterates = run.settings.lean or state.method == "monotone"
+            if state.guess and (iterates or not run.model.equation.affine):
                 # At the last u itself, ∂u/∂t is far off, and so is the best control.
-                self.guess_from(run.guess.z, u + min(ratio, _FURTHEST_GUESS) * change)
-            result = run.step()
-            solution = (run.accept(sharpen(result)) if taped else result).solution
-            solution.time, solution._previous = t, self.past[-1]
-            self.shown = solution.u.copy(deepcopy=True)
-        self.past = [self.past[-1], (t, self.shown)]
-        # The second divided difference in time.
-        turn = columns(self.shown) - u - ratio * change
-        self._bend = turn / step / (t - before) if ratio else np.nan
+                ahead = u + min(ratio, _FURTHEST_GUESS) * change
+                state = state.guessing(state.guess.z, ahead)
+            result = run.step(state.method, state.guess)
+            result = run.accept(sharpen(result)) if taped else result
+            solution = result.solution
+            solution.time, solution._previous = t, state.past[-1]
+            new = function_of(self.V, columns(solution.u), "u")
+        second_difference = columns(new) - u - ratio * change
+        state = State(
+            [state.past[-1], (t, new)],
+            new,
+            result.scheme.name,
+            result.guess,
+            second_difference / step / (t - before) if ratio else np.nan,
+            restarted=not ratio,
+        )
         if taped:
-            record(run, [(1 + reach, newer), (-reach, older)], self.shown)
-        if event:
-            fitted, solution.u, solution.g = self._fitted(event, self.shown)
-            split_anew(solution)
-            self.past, self._bend, solution._previous = (
-                [(t, fitted)],
-                np.nan,
-                (t, fitted),
-            )
-            self.shown = solution.u.copy(deepcopy=True, annotate=False)
-            self.guess_from(np.hstack([columns(solution.u), columns(solution.g)]))
-        return solution
+            record(run, [(1 + reach, newer), (-reach, older)], new)
+        return self._after_event(state, goal, solution) if goal.event else state, result
+
+    def _after_event(self, state: State, moment: Moment, solution: Solution) -> State:
+        """Apply the event to a new solution, and return the state that follows."""
+        fitted, solution.u, solution.g = self._fitted(
+            moment.event, moment.parameters, state.u
+        )
+        split_anew(solution)
+        solution._previous, solution._before_event = (moment.time, fitted), state.u
+        return state._replace(
+            past=[solution._previous],
+            u=solution.u.copy(deepcopy=True, annotate=False),
+            curvature=np.nan,
+        ).guessing(np.hstack([columns(solution.u), columns(solution.g)]))
+
+
+@no_annotations
+def _has_had(solution: Solution, moment: Moment) -> bool:
+    """Return whether a moment's event is the one that a solution came from."""
+    if (before := solution._before_event) is None or not moment.event:
+        # A file of format 3 does not say, so its run is taken to go on unchanged.
+        return True
+    cells, V = Cells(solution.mesh), lagrange(solution.mesh, solution.degree)
+    nodes, u = Points(cells.mesh, cells.node_points(V), V), columns(solution.u)
+    again = [
+        Sampled(reading.bind(moment.parameters), nodes, cells)(
+            component(before, j) if before.ufl_shape else before
+        )
+        for j, reading in enumerate(moment.event[: u.shape[1]])
+    ]
+    gap = largest(cells.comm, abs(np.hstack(again) - u))
+    return gap <= _SAME_EVENT * largest(cells.comm, abs(u))

@@ -24,7 +24,8 @@ from ...problems.coefficients import Symbol
 from ...problems.control_set import ControlSet
 from ...problems.data.reads import data_in
 from ...support.parallel import largest, range_of
-from .stepping import Moment, Stepper
+from ..run import Run
+from .stepping import Moment, State
 
 SEEN = 3 / 4
 """Half the step leaves a quarter of the error, so the distance is this part of it."""
@@ -87,14 +88,14 @@ class _Point(NamedTuple):
 class Strides:
     """Follows the user's run, and plans the reference's. Every method is collective."""
 
-    def __init__(self, main: Stepper, clock: Constant) -> None:
-        self._comm, self._data = main.run.mesh.comm, _TimedData(main, clock)
+    def __init__(self, run: Run, main: State, clock: Constant) -> None:
+        self._comm, self._data = run.mesh.comm, _TimedData(run, clock)
         self._points = [_Point(main.past[-1][0], columns(main.past[-1][1]).copy())]
         self._start = self._points[0].t
         # The ends of the last two strides or steps, and whether the last may go on.
         self._ends, self._open = [*self._points], False
 
-    def to(self, main: Stepper, before: Moment, moment: Moment) -> Stride | None:
+    def to(self, main: State, before: Moment, moment: Moment) -> Stride | None:
         """Return the stride that ends at the step just taken, if one may."""
         last, (t, u) = self._points[-1], (moment.time, columns(main.past[-1][1]).copy())
         earlier = [] if moment.event else self._points[-1 if main.restarted else -3 :]
@@ -158,9 +159,9 @@ def _stride(
 class _TimedData:
     """The parts of a problem that read the clock; they may hide a pulse in a step."""
 
-    def __init__(self, main: Stepper, clock: Constant) -> None:
-        equation = main.run.model.equation
-        self._elements, self._change = main.run.scheme.elements, np.zeros(1)
+    def __init__(self, run: Run, clock: Constant) -> None:
+        equation = run.model.equation
+        self._elements, self._change = run.scheme.elements, np.zeros(1)
         parts = [p for e in equation.expressions for p in _timed_parts(e, clock)]
         sets = (ControlSet(m.controls).inputs for m in equation.members if m.controls)
         self._known = all(part is not None for part in parts) and not any(
@@ -174,8 +175,10 @@ class _TimedData:
             return self._known
         found, comm = [], self._elements.comm
         for share in (1, 0.5, 0):
-            with moment.values.restored(before.values, share):
-                values = self._kernel(self._elements.nodes.lenient())
+            kernel = self._kernel.bind(
+                moment.parameters.between(before.parameters, share)
+            )
+            values = kernel(self._elements.nodes.lenient())
             found.append(np.nan_to_num(values, posinf=0, neginf=0))
         first, middle, last = found
         sag, change, size = (

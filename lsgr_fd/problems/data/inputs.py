@@ -10,7 +10,7 @@ from .reads import data_in
 def inputs(equation: Equation) -> list[Constant | Function]:
     """Return them in the order of their creation, Constants first.
 
-    Those of the control set are included. Those of a time step's ∂u/∂t are not.
+    Those of the control set are included.
     """
     expressions = [*equation.expressions, *equation.jet.lookups]
     for member in equation.members:
@@ -18,5 +18,5 @@ def inputs(equation: Equation) -> list[Constant | Function]:
             expressions.append(member.control)
         if member.controls:
             expressions += ControlSet(member.controls).inputs
-    found = set(data_in(expressions)) - {m.jet.history for m in equation.members}
+    found = data_in(expressions)
     return sorted(found, key=lambda c: (isinstance(c, Function), c.count()))

@@ -10,6 +10,7 @@ from ufl.corealg.traversal import traverse_unique_terminals
 
 from ...support.tables import as_lists
 from ..coefficients import is_uniform
+from .parameters import PRESENT, Parameters
 
 _NUMBERS = ufl.classes.ConstantValue | ufl.classes.MultiIndex | ufl.classes.Label
 
@@ -40,11 +41,11 @@ class Live:
             raise TypeError("the value varies in space")
         self._read_at: list[bytes] | None = None
 
-    def __call__(self) -> np.ndarray:
-        """Return the values now; NaN where an expression has none."""
-        now = [c.dat.data_ro.tobytes() for c in self.inputs]
+    def __call__(self, parameters: Parameters = PRESENT) -> np.ndarray:
+        """Return the values; NaN where an expression has none."""
+        now = [parameters[c].tobytes() for c in self.inputs]
         if self.entries and now != self._read_at:
-            values = {c: _as_numbers(c) for c in self.inputs}
+            values = {c: _as_numbers(c, parameters[c]) for c in self.inputs}
             self._array = self._array.copy()
             self._array.flat[self.places] = [_value(e, values) for e in self.entries]
             self._read_at = now
@@ -65,8 +66,8 @@ def _wrapped(given: Any) -> Any:
     return _Entry(given) if isinstance(given, Expr) else given
 
 
-def _as_numbers(c: Expr) -> Expr:
-    values = np.reshape(c.dat.data_ro, c.ufl_shape).tolist()
+def _as_numbers(c: Expr, array: np.ndarray) -> Expr:
+    values = array.reshape(c.ufl_shape).tolist()
     return ufl.as_tensor(values) if c.ufl_shape else ufl.as_ufl(values)
 
 

@@ -20,6 +20,7 @@ from ...elements.integrals import Integral
 from ...geometry.points import Location
 from ...kernels.equation import Evaluator
 from ...kernels.pointwise import shared
+from ...problems.data.parameters import Parameters
 from ...solvers.discrete import Structure
 from ...support.parallel import gathered
 from ...support.sparse import Rows, interleaved
@@ -71,7 +72,7 @@ class Member:
         def basis(landed: Landed) -> tuple[np.ndarray, np.ndarray]:
             return Location(elements.mesh, landed.stops).basis(elements.V)
 
-        formulas = kernels.read(elements.nodes)
+        formulas = kernels.read(elements.nodes, self.model.parameters)
         self.links = Links(
             kernels,
             formulas,
@@ -83,10 +84,13 @@ class Member:
             self.links,
         )
 
-    def reread(self) -> Self:
-        """Return it with the data's present values."""
+    def bind(self, parameters: Parameters) -> Self:
+        """Return it for these values of the data."""
         other = copy.copy(self)
-        other.form = self.form.reread()
+        other.model, other.form = (
+            self.model.bind(parameters),
+            self.form.bind(parameters),
+        )
         other._read()
         return other
 
@@ -102,7 +106,9 @@ class Member:
     ) -> tuple[Residual, list[np.ndarray]]:
         """Return the equations, and the links' weights at each of their `sources`."""
         self.show(everyone)
-        at = (self.form.resampled() if self.links else self.form).linearise(z, Stage())
+        at = (
+            self.form.resampled(self.model.parameters) if self.links else self.form
+        ).linearise(z, Stage())
         return at, [*map(self._weights, self._evaluators(at))] if self.links else []
 
     def _evaluators(self, at: Residual) -> Iterator[Evaluator]:
@@ -112,7 +118,7 @@ class Member:
                 yield side.evaluate
 
     def _weights(self, at: Evaluator) -> np.ndarray:
-        kernel = self.model.compiled(LinkKernels).weights
+        kernel = self.model.compiled(LinkKernels).weights.bind(self.model.parameters)
         return kernel(
             at.points, at.controls if self.model.equation.controls else shared(0)
         )

@@ -14,6 +14,7 @@ from ...diagnostics import coefficients, warnings
 from ...diagnostics.theory import Theory
 from ...elements.elements import Elements, Pair
 from ...geometry.fields import component, function_of, stacked
+from ...problems.data.parameters import Parameters
 from ...problems.equation import Equation
 from ...results.failure import ConvergenceError, held_back
 from ...results.regimes import joined
@@ -108,10 +109,14 @@ class CoupledScheme:
         names += [action.name.partition("[")[0] for action in equation.coupling.actions]
         return next(iter(names + ["ergodic"] * equation.ergodic), None)
 
-    def read(self) -> None:
-        """Read and check the present values of the problem's data."""
-        self.model.check(self.elements)
-        old, self.forms = self.forms, Forms([m.reread() for m in self.forms.members])
+    def set_parameters(self, parameters: Parameters) -> None:
+        """Check these values of the data, and take them for the next solves."""
+        (model := self.model.bind(parameters)).check(self.elements)
+        old, self.forms = (
+            self.forms,
+            Forms([m.bind(parameters) for m in self.forms.members]),
+        )
+        self.model, self.equation = model, model.equation
         for pair in zip(old.members, self.forms.members, strict=True):
             # A signature does not show where the links lead.
             if len({id(m.links and m.links.matrix) for m in pair}) > 1:

@@ -94,7 +94,10 @@ class Intervention:
         assert action.sizes
         self._action, self._formula, self._level = action, formula, level
         self._landings, self._boundary = landings, boundary
-        self._set, self._web = ControlSet(action.sizes.searched), level.stencils.web
+        self._set, self._web = (
+            ControlSet(action.sizes.searched, None, formula.kernel.parameters),
+            level.stencils.web,
+        )
         self._nodes = np.arange(level.own.start, level.own.stop)
         self.width = self._set.width
 

@@ -16,6 +16,7 @@ from ...elements.elements import Elements
 from ...geometry.fields import function_of
 from ...geometry.points import Points
 from ...kernels.pointwise import Pointwise
+from ...problems.data.parameters import Parameters
 from ...problems.equation import Equation
 from ...support.parallel import anywhere, require_finite, total
 from ..sides.boundary import Boundary
@@ -42,7 +43,7 @@ class Formula(NamedTuple):
 
     @classmethod
     def at(cls, kernel: Pointwise, nodes: Points) -> Self:
-        """Return a kernel with the data's present values."""
+        """Return a kernel with its data read at the nodes."""
         return cls(kernel, nodes.x, kernel.fields(nodes), kernel.constants())
 
     def of_nodes(self, rows: np.ndarray) -> Self:
@@ -94,14 +95,17 @@ class LinkKernels:
             if link.to is not None
         }
 
-    def read(self, nodes: Points) -> dict[int, Formula]:
+    def read(self, nodes: Points, parameters: Parameters) -> dict[int, Formula]:
         """Return the formula of each link that has landings."""
         check_room(
             nodes.mesh.comm,
             "jumps",
             len(nodes.x) * sum(len(self.links[k].law[0]) for k in self.landings),
         )
-        return {k: Formula.at(kernel, nodes) for k, kernel in self.landings.items()}
+        return {
+            k: Formula.at(kernel.bind(parameters), nodes)
+            for k, kernel in self.landings.items()
+        }
 
 
 class Links:

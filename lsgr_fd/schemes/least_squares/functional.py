@@ -17,6 +17,7 @@ from ...elements.state import Parts, linear_parts, parts_of
 from ...kernels.element import Fields
 from ...problems.equation import Equation
 from ...problems.functional import Functional
+from ...problems.implicit import ImplicitStep
 from ...problems.jet import diffusion, equation_scale
 
 # Under a strong drift, a μ² of more than this times γ|b|/L would smear layers.
@@ -113,6 +114,8 @@ def scaled(equation: Equation, functional: Functional) -> Equation:
     if not (functional.normalise and equation.operator):
         return equation
     A, b, c, _ = equation.operator
-    scale = equation_scale(A, b, c + jet.rate_slope, jet.h)
+    if isinstance(equation, ImplicitStep):
+        c += equation.derivative.shift
+    scale = equation_scale(A, b, c, jet.h)
     N = normalising_factor(scale, jet.floor) * equation.residual
     return replace(equation, residual=N, self_scaled=True)

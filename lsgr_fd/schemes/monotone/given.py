@@ -24,7 +24,7 @@ class Given(NamedTuple):
     obstacles
         The lower and the upper one, if there is any.
     paces, past
-        The slope of the `Rate` and the pace of `Euler`; and the rows (history, last,
+        The two shifts of the `TimeDerivative`; and the rows (history, last,
         expected). They are zero in a steady problem.
     conditions
         The rows (q, k) at the nodes of the facets; see `Walls`.

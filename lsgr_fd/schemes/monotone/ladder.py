@@ -8,6 +8,7 @@ import numpy as np
 
 from ...elements.elements import Elements
 from ...problems.coupling.regimes import PAYS
+from ...problems.data.parameters import Parameters
 from ...solvers.choices import Choices
 from ...solvers.discrete import Structure
 from ...solvers.newton import Newton, Outcome
@@ -52,11 +53,12 @@ class Ladder:
         self._newtons: dict[int, Newton] = {}
         self._start()
 
-    def read(self) -> None:
-        """Read the present values of the problem's data."""
+    def set_parameters(self, parameters: Parameters) -> None:
+        """Take these values of the problem's data."""
+        self.equation = self.equation.bind(parameters)
         before = [chain.level for chain in self.networks[0].chains]
         for member in self.members:
-            member.read()
+            member.set_parameters(parameters)
         self._start()
         moved = any(
             old is not new.level

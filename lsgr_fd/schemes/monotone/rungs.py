@@ -4,6 +4,8 @@ import numpy as np
 
 from ...elements.elements import Elements
 from ...kernels.equation import Evaluator
+from ...problems.data.parameters import Parameters
+from ...problems.implicit import ImplicitStep
 from ...support.parallel import gathered
 from ..coupling.landings import Landings
 from ..coupling.links import Formula, LinkKernels, Links
@@ -47,9 +49,13 @@ class Rungs:
         self.chains: list[Chain] = []
         self._read()
 
-    def read(self) -> None:
-        """Read the present values of the problem's data."""
-        self.boundary = self.boundary.reread()
+    def set_parameters(self, parameters: Parameters) -> None:
+        """Take these values of the problem's data."""
+        self.model = self.model.bind(parameters)
+        self.equation, self.boundary = (
+            self.model.equation,
+            self.boundary.bind(parameters),
+        )
         self._read()
 
     def _read(self) -> None:
@@ -74,28 +80,29 @@ class Rungs:
         if equation.obstacles:
             self.obstacles = Obstacles(self.model.kernels, elements, self.boundary)
         self.chains = []
-        self._add(self._finest, self.survey.sites(), self._given(conditions[:, :2]))
+        self._add(
+            self._finest,
+            self.survey.sites(equation.parameters),
+            self._given(conditions[:, :2]),
+        )
 
     def evaluators(self) -> dict[str, Evaluator]:
-        """Return the kernels at the sites, with the data's present values."""
+        """Return the kernels at the sites."""
         weights = (
             self.model.compiled(LinkKernels).weights
             if self.equation.coupling.links
             else None
         )
-        return self.kernels.read(self.survey.points, weights)
+        return self.kernels.read(self.survey.points, weights, self.model.parameters)
 
     def _given(self, conditions: np.ndarray) -> Given:
-        elements, boundary, jet = self.elements, self.boundary, self.model.equation.jet
+        elements, boundary, values = self.elements, self.boundary, self.model.parameters
         own, paces = np.zeros((len(boundary.counts), 5)), np.zeros(2)
         own[boundary.nodes, 0], own[boundary.nodes, 1] = 1, boundary.values
-        if jet.euler:
-            paces[:] = float(jet.rate_slope), float(jet.euler.pace)
-            past = jet.history, *jet.euler[1:]
-            if jet.history.ufl_element().degree() == elements.degree:
-                own[:, 2:] = np.transpose([f.dat.data_ro for f in past])
-            else:
-                own[:, 2:] = elements.at_nodes(past, "initial")
+        if isinstance(self.equation, ImplicitStep):
+            shift, history, euler_shift, *rest = self.equation.derivative
+            paces[:] = values[shift][0], values[euler_shift][0]
+            own[:, 2:] = np.transpose([values[f] for f in (history, *rest)])
         rows = gathered(elements.comm, own)
         obstacles = None
         if self.obstacles:
@@ -129,7 +136,10 @@ class Rungs:
         )
         if coupling.links:
             linking = self.model.compiled(LinkKernels)
-            formulas = {k: f.of_nodes(rows) for k, f in linking.read(nodes).items()}
+            formulas = {
+                k: f.of_nodes(rows)
+                for k, f in linking.read(nodes, self.model.parameters).items()
+            }
             links = Links(
                 linking,
                 formulas,
@@ -143,7 +153,8 @@ class Rungs:
         if coupling.actions:
             kernels = self.model.compiled(ActionKernels)
             read = [
-                Formula.at(kernel, nodes).of_nodes(rows) for kernel in kernels.kernels
+                Formula.at(kernel.bind(self.model.parameters), nodes).of_nodes(rows)
+                for kernel in kernels.kernels
             ]
             actions = Actions(
                 kernels, read, level, self._regime, landings, self.boundary

@@ -16,6 +16,7 @@ from ...elements.planes import Planes
 from ...geometry.cells import lagrange
 from ...geometry.fields import columns, function_of, with_halos
 from ...kernels.equation import Evaluator
+from ...problems.data.parameters import Parameters
 from ...problems.equation import Equation
 from ...results.failure import ConvergenceError, held_back
 from ...results.regimes import joined
@@ -68,10 +69,11 @@ class MonotoneScheme:
         """Return no keyword: the chain serves them all."""
         return None
 
-    def read(self) -> None:
-        """Read and check the present values of the problem's data."""
-        self.model.check(self.elements)
-        self.ladder.read()
+    def set_parameters(self, parameters: Parameters) -> None:
+        """Check these values of the data, and take them for the next solves."""
+        (model := self.model.bind(parameters)).check(self.elements)
+        self.ladder.set_parameters(parameters)
+        self.model, self.equation = model, model.equation
 
     @property
     def snes(self) -> PETSc.SNES:

@@ -15,7 +15,7 @@ from ...elements.planes import generic_mixture
 from ...geometry.points import Points
 from ...kernels.pointwise import Pointwise, shared
 from ...problems.coefficients import may_jump
-from ...problems.control_set import ControlSet
+from ...problems.data.parameters import Parameters
 from ...problems.equation import Equation
 from ...support.parallel import largest
 from ..obstacles import Obstacles
@@ -102,14 +102,14 @@ class Survey:
         self._kernel = Pointwise([equation.written_residual], [jet.state, jet.alpha])
         self._signs, self.points = _orthants(d), _beside(elements, level)
 
-    def sites(self) -> Sites:
+    def sites(self, parameters: Parameters) -> Sites:
         """Return one for each node, or for each orthant where the data jump."""
         count, d = self._on_side.shape
         if self._kernel is None:
             every = np.arange(count)
             return Sites(every, every, np.zeros((count, 2 * d), bool))
         inside = np.logical_not(self._on_side @ (self._signs > 0).T)
-        jumps = self._jumps(self._kernel)
+        jumps = self._jumps(self._kernel.bind(parameters))
         inside[~jumps, 1:] = False
         of, orthant = np.nonzero(inside)
         signs = self._signs[orthant] * (jumps[:, None] & ~self._on_side)[of]
@@ -118,10 +118,11 @@ class Survey:
 
     def _jumps(self, kernel: Pointwise) -> np.ndarray:
         count, d = self._on_side.shape
-        controls, fields = self._equation.controls, kernel.fields(self.points)
-        grid = ControlSet(controls).grid() if controls else np.zeros((1, 1))
-        if controls and len(grid) > _FEW_CONTROLS:
-            grid = ControlSet(controls).grid()[1 :: len(grid) // _FEW_CONTROLS]
+        fields, grid = kernel.fields(self.points), np.zeros((1, 1))
+        if self._equation.controls:
+            grid = self._equation.bind(kernel.parameters).control_set().grid()
+        if len(grid) > _FEW_CONTROLS:
+            grid = grid[1 :: len(grid) // _FEW_CONTROLS]
         # f, c, b and A each have their own units, so each is read alone.
         states = np.zeros((4, 1 + d + d * d))
         for state, part in zip(

@@ -8,6 +8,7 @@ import numpy as np
 from ...elements.elements import Elements
 from ...elements.rim import Rim
 from ...kernels.equation import Kernels
+from ...problems.data.parameters import Parameters
 from .confined import ConfinedSide
 from .dirichlet import DirichletSide
 from .oblique import NeumannSide, RobinSide
@@ -61,10 +62,10 @@ class Boundary:
         sides = [kinds[patch.given.kind](patch, rim, kernels) for patch in rim.patches]
         return cls(elements, rim, sides)
 
-    def reread(self) -> Self:
-        """Return it with the data's present values."""
+    def bind(self, parameters: Parameters) -> Self:
+        """Return it for these values of the data."""
         return type(self)(
-            self._elements, self.rim, [side.reread() for side in self.sides]
+            self._elements, self.rim, [side.bind(parameters) for side in self.sides]
         )
 
     @property

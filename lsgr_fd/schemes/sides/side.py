@@ -13,6 +13,7 @@ from ...elements.integrals import Integral
 from ...elements.rim import Patch, Rim
 from ...geometry.points import Points
 from ...kernels.equation import Evaluator, Kernels
+from ...problems.data.parameters import Parameters
 from ...support.parallel import refuse
 from ..weak.interior import Interior
 
@@ -84,11 +85,13 @@ class Side(ABC):
     def _read(self) -> None:
         """Set the attributes that hold the data."""
 
-    def reread(self) -> Self:
-        """Return the side with the data's present values."""
+    def bind(self, parameters: Parameters) -> Self:
+        """Return the side for these values of the data."""
         other = copy.copy(self)
+        other.kernels = self.kernels.bind(parameters)
+        other.equation = other.kernels.equation
         if "evaluate" in vars(self):
-            other.evaluate = self.evaluate.reread()
+            other.evaluate = self.evaluate.bind(parameters)
         other._read()
         return other
 

@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import ufl
 from firedrake import Constant
-from ufl.algorithms import replace
 from ufl.algorithms.analysis import extract_type
 from ufl.core.expr import Expr
 
@@ -19,8 +18,9 @@ from ....chains.rates import Directions, Upwind
 from ....chains.speeds import Speeds
 from ....kernels.equation import Evaluator
 from ....kernels.pointwise import Pointwise, shared
-from ....problems.control_set import ControlSet
+from ....problems.data.parameters import Parameters
 from ....problems.equation import Equation
+from ....problems.implicit import ImplicitStep
 from ....problems.jet import slices
 from ....support.parallel import anywhere
 from ...coupling.links import net_of
@@ -102,8 +102,9 @@ class ChainKernels:
 
     @cached_property
     def _F(self) -> Expr:
-        F, jet = self.equation.residual, self.equation.jet
-        return F if self.equation.steady else replace(F, {jet.rate_slope: ufl.zero()})
+        if isinstance(self.equation, ImplicitStep):
+            return self.equation.spatial_residual
+        return self.equation.residual
 
     @cached_property
     def speeds(self) -> Speeds:
@@ -116,14 +117,16 @@ class ChainKernels:
         assert self._operator
         return Pointwise([self._operator.A], [self.equation.jet.alpha])
 
-    def read(self, points: Any, weights: Pointwise | None) -> dict[str, Evaluator]:
+    def read(
+        self, points: Any, weights: Pointwise | None, parameters: Parameters
+    ) -> dict[str, Evaluator]:
         """Return the kernels that are needed, with the data read; collective."""
         h = np.zeros(len(points.x))
         kernels = {"main": self.main} | ({"noise": self.noise} if self.turns else {})
         kernels |= {} if self._operator else {"speeds": self.speeds}
         kernels |= {"weights": weights} if weights else {}
         return {
-            name: Evaluator(self.equation, kernel, points, h)
+            name: Evaluator(self.equation.bind(parameters), kernel, points, h)
             for name, kernel in kernels.items()
         }
 
@@ -227,9 +230,8 @@ class Searched(Hamiltonian):
         super()._set_up()
         if not self.kernels.turns:
             return
-        noise, controls = self._kernels["noise"], self.kernels.equation.controls
-        assert controls
-        grid = (view := ControlSet(controls)).grid()
+        noise = self._kernels["noise"]
+        grid = (view := noise.equation.control_set()).grid()
         data = np.concatenate(
             [noise.kernel.constants(), grid.ravel(), noise.fields.ravel()]
         )

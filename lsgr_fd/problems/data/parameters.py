@@ -1,0 +1,194 @@
+"""The values of a problem's Constants and Functions, as an immutable value."""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from itertools import compress
+from typing import Any, Self
+
+import firedrake as fd
+import numpy as np
+import ufl
+from firedrake import Constant, Function, MeshGeometry
+from mpi4py import MPI
+from numpy.typing import ArrayLike
+from pyadjoint import stop_annotating
+from ufl.core.expr import Expr
+from ufl.corealg.traversal import traverse_unique_terminals
+
+from ...support.parallel import anywhere, largest
+from ..coefficients import INTERPOLATED, is_uniform
+
+
+@dataclass(frozen=True, eq=False)
+class _Entry:
+    """A datum's values on this rank, with the Functions and meshes made of them."""
+
+    datum: Constant | Function
+    values: np.ndarray
+    made: dict[Any, Any] = field(default_factory=dict)
+
+
+def values_of(datum: Constant | Function) -> np.ndarray:
+    """Return a flat copy of the values that a datum has now, on this rank."""
+    return np.concatenate([part.data_ro.ravel() for part in datum.dat])
+
+
+class Parameters:
+    """The values of some Constants and Functions at one moment. They never change.
+
+    Kernels read the user's data through these, so work that is put off, or replayed
+    with other values, neither sees later changes nor makes any. A datum that is not
+    among them is read as it is now.
+    """
+
+    def __init__(self, entries: Mapping[int, _Entry]) -> None:
+        # By id, since == between UFL terminals is slow and is watched.
+        self._entries = entries
+
+    @classmethod
+    def capture(
+        cls,
+        comm: MPI.Comm,
+        data: Iterable[Constant | Function],
+        earlier: Self | None = None,
+    ) -> Self:
+        """Return the data's present values; collective.
+
+        Those that no rank has changed are shared with the `earlier` ones. The data
+        include the coordinates of their meshes.
+        """
+        data = [*data]
+        data += [_mesh_of(f).coordinates for f in data if not is_uniform(f)]
+        entries = {id(datum): _Entry(datum, values_of(datum)) for datum in data}
+        if earlier:
+            keys = [key for key in entries if key in earlier._entries]
+            old = [earlier._entries[key] for key in keys]
+            same = [np.array_equal(e.values, entries[id(e.datum)].values) for e in old]
+            shared = np.all(comm.allgather(same), axis=0)
+            if shared.all() and [*entries] == [*earlier._entries]:
+                return earlier
+            entries |= compress(zip(keys, old, strict=True), shared)
+        return cls(entries)
+
+    def __getitem__(self, datum: Constant | Function) -> np.ndarray:
+        """Return a datum's values on this rank, as a flat array."""
+        entry = self._entries.get(id(datum))
+        return entry.values if entry else values_of(datum)
+
+    def with_values(
+        self, values: Iterable[tuple[Constant | Function, ArrayLike]]
+    ) -> Self:
+        """Return these parameters with other values of some data."""
+        new = {id(d): _Entry(d, np.array(v, float).ravel()) for d, v in values}
+        return type(self)({**self._entries, **new})
+
+    def _unlike(self, other: Self) -> list[_Entry]:
+        """Return the entries that are not shared; the same ones on every rank."""
+        return [e for k, e in self._entries.items() if other._entries.get(k) is not e]
+
+    def shares(self, other: Self, datum: Constant | Function) -> bool:
+        """Return whether a datum has the same values in both, as one capture."""
+        return self._entries.get(id(datum)) is other._entries.get(id(datum))
+
+    def between(self, other: Self, share: float) -> Self:
+        """Return the linear interpolant that is this share of the way to another."""
+        return self.with_values(
+            (e.datum, e.values + share * (other[e.datum] - e.values))
+            for e in self._unlike(other) * bool(share)
+        )
+
+    def distances(self, comm: MPI.Comm, other: Self) -> np.ndarray:
+        """Return each datum's distance from another's, in the maximum norm."""
+        own = [
+            0
+            if self.shares(other, e.datum)
+            else abs(e.values - other[e.datum]).max(initial=0)
+            for e in self._entries.values()
+        ]
+        return np.max(comm.allgather(own), axis=0)
+
+    def size_beyond(self, comm: MPI.Comm, other: Self) -> int:
+        """Return the most values that any rank does not share with another."""
+        return int(largest(comm, sum(e.values.size for e in self._unlike(other))))
+
+    def mesh(self, mesh: MeshGeometry) -> MeshGeometry:
+        """Return a mesh, or a copy in its shape then if it has moved; collective."""
+        entry = self._entries.get(id(mesh.coordinates))
+        if not (entry and anywhere(mesh.comm, entry.values != values_of(entry.datum))):
+            return mesh
+        if "mesh" not in entry.made:
+            with stop_annotating():
+                nodes = _function(mesh.coordinates, entry.values, mesh)
+                entry.made["mesh"] = fd.Mesh(nodes, name=mesh.name)
+        return entry.made["mesh"]
+
+    def function(self, f: Expr) -> Expr:
+        """Return a Function with these values; any other terminal as it is."""
+        if not isinstance(f, Function):
+            return f
+        if f in INTERPOLATED:
+            return self._interpolant(f)
+        if not (entry := self._entries.get(id(f))):
+            return f
+        if (mesh := self.mesh(_mesh_of(f))) not in entry.made:
+            entry.made[mesh] = _function(f, entry.values, mesh)
+        return entry.made[mesh]
+
+    def _interpolant(self, f: Function) -> Function:
+        """Return the value of a symbolic ``interpolate``."""
+        expression = INTERPOLATED[f]
+        values = {
+            e: Constant(self[e].reshape(e.ufl_shape))
+            if is_uniform(e)
+            else self.function(e)
+            for e in traverse_unique_terminals(expression)
+            if isinstance(e, Constant | Function)
+        }
+        with stop_annotating():
+            return Function(f.function_space()).interpolate(
+                ufl.replace(expression, values)
+            )
+
+    @contextmanager
+    def restored(self, without: Sequence[Any] = ()) -> Iterator[None]:
+        """Write these values into the data for a while."""
+        entries = [e for k, e in self._entries.items() if k not in map(id, without)]
+        now = [values_of(e.datum) for e in entries]
+
+        def write(arrays: list[np.ndarray]) -> None:
+            for e, values in zip(entries, arrays, strict=True):
+                differs = not np.array_equal(values, values_of(e.datum))
+                if not is_uniform(e.datum):
+                    differs = anywhere(e.datum.comm, differs)
+                if differs:
+                    _fill(e.datum, values)
+
+        try:
+            write([e.values for e in entries])
+            with stop_annotating():
+                yield
+        finally:
+            write(now)
+
+
+PRESENT = Parameters({})
+"""Reads every datum as it is now, for a value that is needed at once."""
+
+
+def _mesh_of(f: Function) -> MeshGeometry:
+    return f.function_space().mesh().unique()
+
+
+def _fill(f: Function, values: np.ndarray) -> None:
+    for part in f.dat:
+        own, values = np.split(values, [part.data_ro.size])
+        part.data[...] = own.reshape(part.data_ro.shape)
+
+
+def _function(like: Function, values: np.ndarray, mesh: MeshGeometry) -> Function:
+    """Return a new Function with the element of another, on a mesh of its topology."""
+    V = like.function_space()
+    f = Function(V if mesh is _mesh_of(like) else V.reconstruct(mesh=mesh))
+    _fill(f, values)
+    return f
