@@ -164,3 +164,32 @@ def test_a_fractional_bessel_function_is_refused():
     problem = lsgr.Linear(1, dirichlet=lambda x: bessel_J(2 / 3, 1 + x[0]))
     with pytest.raises(TypeError, match="Bessel function of the order 0.6667"):
         lsgr.solve(problem, MESH)
+
+
+@pytest.mark.parametrize("method", ["least_squares", "weak", "monotone"])
+def test_nothing_is_written_into_the_data(method):
+    mesh, k = UnitIntervalMesh(8), Constant(1.0)
+    w = Function(FunctionSpace(mesh, "CG", 1)).assign(1)
+    problem = lsgr.HJB(
+        A=1,
+        b=lambda x, a: [a],
+        f=lambda x, a: a * a / 4 - w,
+        controls=lsgr.Interval(-k / 10, k),
+        dirichlet={lsgr.Where(lambda x: x[0] < k / 2): k},
+        neumann=0,
+        sense="sup",
+    )
+
+    def solutions():
+        options = {"method": method, "warn": False}
+        run = lsgr.evolve(problem, mesh, initial=1, times=[0, 0.1, 0.2], **options)
+        return [lsgr.solve(problem, mesh, **options), *(s for _, s in run)]
+
+    def read(s):
+        return [s.max_error, *s.evaluate([0.3, 0.9], "control")]
+
+    wanted, later = [*map(read, solutions())], solutions()
+    k.assign(3), w.assign(-5)
+    versions = k.dat.dat_version, w.dat.dat_version
+    assert np.array([*map(read, later)]) == pytest.approx(np.array(wanted), rel=1e-6)
+    assert (k.dat.dat_version, w.dat.dat_version) == versions

@@ -58,7 +58,7 @@ def check_times(times: Any) -> list[float]:
 
 def coincide(first: float, second: float, step: float) -> bool:
     """Return whether two times are one, in a run whose shortest step is this."""
-    return bool(abs(first - second) <= max(_round_off(first, step), _TYPED * step))
+    return abs(first - second) <= max(float(_round_off(first, step)), _TYPED * step)
 
 
 def calendar(
