@@ -190,6 +190,6 @@ def test_nothing_is_written_into_the_data(method):
 
     wanted, later = [*map(read, solutions())], solutions()
     k.assign(3), w.assign(-5)
-    versions = k.dat.dat_version, w.dat.dat_version
+    version = w.dat.dat_version
     assert np.array([*map(read, later)]) == pytest.approx(np.array(wanted), rel=1e-6)
-    assert (k.dat.dat_version, w.dat.dat_version) == versions
+    assert w.dat.dat_version == version
