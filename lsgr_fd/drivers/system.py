@@ -14,8 +14,11 @@ from ufl.core.expr import Expr
 from ..diagnostics import warnings
 from ..diagnostics.theory import range_of
 from ..elements.elements import Elements, Pair, volume_degree
+from ..elements.forms import PLAIN, SymbolicIntegral, form_of
+from ..elements.state import coefficients, state_of, stored_parts
 from ..geometry.cells import space_of_shape
 from ..geometry.fields import with_halos
+from ..kernels.element import Fields
 from ..kernels.equation import Evaluator, Kernels
 from ..problems.base import Problem
 from ..problems.control_set import ControlSet
@@ -23,6 +26,7 @@ from ..problems.data.parameters import PRESENT, Parameters
 from ..problems.data.reads import data_in
 from ..problems.functional import Functional
 from ..results.solution import Solution, set_error
+from ..schemes.least_squares import functional as mathematics
 from ..schemes.least_squares import symbolic
 from ..schemes.least_squares.discretisation import LeastSquares
 from ..schemes.least_squares.scheme import LeastSquaresScheme, judge_of
@@ -95,7 +99,6 @@ class System:
         self._form = LeastSquares(model.scaled, elements, functional)
         self._least = fd.Constant(1.0)
         self.control: Function | None = None
-        self.bcs: list[fd.DirichletBC] = []
         self._write(self._controls())
         self.update()
 
@@ -116,55 +119,51 @@ class System:
         return [self._searched]
 
     def _write(self, controls: list[Expr]) -> None:
-        z, elements, functional = self._z, self._elements, self._model.functional
-        Z, h = z.function_space(), symbolic.cell_size(elements)
-        # This shares z's values, so that the weights follow them.
+        """Give the integrands of a solve their data as expressions of z."""
+        z, elements, θ = self._z, self._elements, [self._form.equation.theta]
+        Z, h, d = z.function_space(), symbolic.cell_size(elements), elements.d
+        # This shares z's values. What reads it follows z, and is not differentiated.
         twin = Function(Z, val=z.dat)
-        live, held = (
-            symbolic.pair_fields(*(fd.split(f)[i] for i in self._fields))
-            for f in (z, twin)
+        live, held, test = map(self._fields_of, (z, twin, fd.TestFunction(Z)))
+        state = state_of(live, θ)
+        N, *slopes = symbolic.tangent_plane(
+            self._form.equation, state[:-d], state_of(held, θ)[:-d], controls, h
         )
-        scales = (
-            (fd.Constant(elements.cells.length), self._least)
-            if functional.normalise
-            else None
+        # A coefficient may read z as well.
+        tangent = [N, *(ufl.replace(slope, {z: twin}) for slope in slopes)]
+        weights = self._weights(tangent, h)
+
+        degree = volume_degree(elements.degree, d)
+        dx = fd.dx(domain=elements.mesh, degree=degree, metadata=PLAIN)
+        cells = SymbolicIntegral(mathematics.in_cells, [state, tangent, weights, θ], dx)
+        sides, dirichlet = symbolic.boundary_terms(
+            self._form.boundary.sides,
+            self._form.functional.boundary_weight,
+            h,
+            "System",
         )
-        recovery, curl, N = symbolic.cell_terms(
-            self._form.equation, live, held, controls, h, scales
-        )
-        dx = fd.dx(
-            domain=elements.mesh,
-            degree=volume_degree(elements.degree, elements.d),
-            metadata=symbolic.PLAIN,
-        )
-        self._terms = [(ufl.as_vector([*recovery, *curl, N]), dx)]
-        for patch, ds, place in symbolic.measured(
-            self._form.boundary.rim.patches, "System"
-        ):
-            if patch.given.kind == "dirichlet":
-                self.bcs.append(
-                    fd.DirichletBC(Z.sub(self._fields[0]), patch.given.values[0], place)
-                )
-            if functional.boundary_weight:
-                weight = ufl.sqrt(functional.boundary_weight / h)
-                self._terms.append((weight * symbolic.side_term(patch, live, h), ds))
-        parts = enumerate(fd.TestFunctions(Z))
-        test = [
-            (i in self._fields) * v[at]
-            for i, v in parts
-            for at in np.ndindex(v.ufl_shape)
+        self._densities = [
+            (mathematics.density(stored_parts(state, N, d), weights), dx),
+            *((mathematics.side_density(live, *s.data[:2]), s.measure) for s in sides),
         ]
+        self.energy = sum(density * measure for density, measure in self._densities)
+        residual = form_of([cells, *sides], live, test, 1)
+        # With the slopes and the weights held, its derivative is Gauss–Newton's matrix.
+        jacobian = expand_derivatives(fd.derivative(residual, z))
+        self.jacobian = ufl.replace(jacobian, {twin: z})
+        self.residual = ufl.replace(residual, {twin: z})
+        self.bcs = [fd.DirichletBC(Z.sub(self._fields[0]), *bc) for bc in dirichlet]
 
-        def along(term: Expr, way: Expr) -> Expr:
-            change = expand_derivatives(ufl.derivative(term, z, way))
-            return ufl.replace(change, {twin: z})
+    def _fields_of(self, z: Expr) -> Fields:
+        u, g = (fd.split(z)[i] for i in self._fields)
+        return Fields(u, ufl.grad(u), g, ufl.grad(g))
 
-        self.energy = sum(ufl.inner(t, t) * measure for t, measure in self._terms)
-        self.residual = self.jacobian = 0
-        for t, measure in self._terms:
-            tested = along(t, ufl.as_vector(test))
-            self.residual += ufl.inner(ufl.replace(t, {twin: z}), tested) * measure
-            self.jacobian += ufl.inner(along(t, fd.TrialFunction(Z)), tested) * measure
+    def _weights(self, tangent: list[Expr], h: Expr) -> tuple[Expr, Expr]:
+        if not self._form.functional.normalise:
+            return 1, 1
+        d, L = self._elements.d, fd.Constant(self._elements.cells.length)
+        floor = None if self._form.equation.self_scaled else self._least
+        return mathematics.cell_weights(coefficients(tangent, d), h, L, floor)
 
     def _pair(self) -> Pair:
         parts = [self._z.subfunctions[i] for i in self._fields]
@@ -229,7 +228,7 @@ class System:
         elements, model, pair = self._elements, self._model, self._pair()
         cell = fd.TestFunction(fd.FunctionSpace(elements.mesh, "DG", 0))
         squares = fd.assemble(
-            sum(ufl.inner(t, t) * cell * measure for t, measure in self._terms)
+            sum(density * cell * measure for density, measure in self._densities)
         )
         sides, θ = self._form.boundary.sides, self._form.equation.theta
         solution = Solution(

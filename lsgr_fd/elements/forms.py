@@ -1,5 +1,8 @@
 """Integrals as UFL forms, for the solvers that need Firedrake."""
 
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
 import firedrake as fd
 import numpy as np
 import ufl
@@ -9,7 +12,25 @@ from ufl.core.expr import Expr
 from ..geometry.cells import Space, space_of_shape
 from ..kernels.element import Fields
 from ..support.compat.names import spare_layout_vector
-from .integrals import Integral, Integrated
+from .integrals import Integral, Integrated, Term
+
+PLAIN = {"mode": "vanilla"}
+"""TSFC's factorisations would double the time to compile, and save little assembly."""
+
+
+class SymbolicIntegral(NamedTuple):
+    """An `Integral` whose data are UFL expressions."""
+
+    term: Term
+    data: Sequence[Expr]
+    measure: ufl.Measure
+
+
+def form_of(
+    integrals: Iterable[SymbolicIntegral], z: Fields, v: Fields, load: int
+) -> ufl.Form:
+    """Return the residual's form with `load` 1, and the matrix's with 0."""
+    return sum(term(z, v, load, *data) * measure for term, data, measure in integrals)
 
 
 def fields_of(z: Expr) -> Fields:
@@ -51,14 +72,13 @@ class FrozenForms:
         # The parts of the boundary that have one term share its Functions.
         kinds = {integral.term: integral for integral in like.integrals}
         self._data = {term: _data_of(integral) for term, integral in kinds.items()}
+        integrals = [
+            SymbolicIntegral(term, self._data[term], _measure(integral))
+            for term, integral in kinds.items()
+        ]
         v = fields_of(fd.TestFunction(Z))
-        self.residual, self.jacobian = (
-            sum(
-                term(fields_of(z), v, load, *self._data[term]) * _measure(integral)
-                for term, integral in kinds.items()
-            )
-            for z, load in ((self.z, 1), (fd.TrialFunction(Z), 0))
-        )
+        self.residual = form_of(integrals, fields_of(self.z), v, 1)
+        self.jacobian = form_of(integrals, fields_of(fd.TrialFunction(Z)), v, 0)
         self._given, self.bcs = Function(Z.sub(0)), []
         if mesh.comm.allreduce(int(held.sum())):
             # A part of the boundary need have no marker of its own, so name its nodes.
@@ -106,10 +126,5 @@ def _data_of(integral: Integral) -> list[Expr]:
 
 
 def _measure(integral: Integral) -> ufl.Measure:
-    # TSFC's factorisations double the time to compile, and save little assembly.
-    region = integral.region
-    measure, degree = (
-        fd.ds if region.on_boundary else fd.dx,
-        region.Q.ufl_element().degree(),
-    )
-    return measure(region.Q.mesh(), degree=degree, metadata={"mode": "vanilla"})
+    Q, measure = integral.region.Q, fd.ds if integral.region.on_boundary else fd.dx
+    return measure(Q.mesh(), degree=Q.ufl_element().degree(), metadata=PLAIN)

@@ -1,4 +1,8 @@
-"""The state (u, p, Dg, ∇u − g) at a point, and the parts of it that schemes test."""
+"""The state (u, p, Dg, ∇u − g) at a point, and the tangent planes of N and of B.
+
+That of the equation N is a vector: N, and its derivatives by (u, p, Dg). That of a
+boundary condition B is a matrix of d rows, which takes (u, g, 1) to B.
+"""
 
 from typing import NamedTuple
 
@@ -7,7 +11,7 @@ import ufl
 from ufl.core.expr import Expr
 
 from ..kernels.element import Fields
-from ..problems.jet import blend, slices
+from ..problems.jet import blend, slices, unpack
 
 
 class Parts(NamedTuple):
@@ -28,10 +32,9 @@ def state_of(z: Fields, numbers: Expr) -> list[Expr]:
 
 def stored_parts(state: Expr | list[Expr], N: Expr, d: int) -> Parts:
     """Return the parts of the iterate, from the entries of its state."""
-    entries = [*state]
-    Dg = entries[slices(d)[1]]
-    rows = [Dg[d * i : d * (i + 1)] for i in range(d)]
-    return Parts(ufl.as_vector(entries[-d:]), ufl.as_matrix(rows), N)
+    entries = np.array([*state], dtype=object)
+    Dg = entries[slices(d)[1]].reshape(d, d)
+    return Parts(ufl.as_vector([*entries[-d:]]), ufl.as_matrix(Dg.tolist()), N)
 
 
 def linear_parts(z: Fields, tangent: Expr, numbers: Expr) -> Parts:
@@ -46,6 +49,21 @@ def parts_of(z: Fields, load: int, state: Expr, tangent: Expr, numbers: Expr) ->
     if load:
         return stored_parts(state, tangent[0], len(z.g))
     return linear_parts(z, tangent, numbers)
+
+
+def coefficients(tangent: Expr | list[Expr], d: int) -> tuple[Expr, Expr, Expr]:
+    """Return A, b and c of N's tangent plane."""
+    (A,), (b,), (c,) = unpack(np.array([[*tangent]], dtype=object), d)
+    return ufl.as_matrix(A.tolist()), ufl.as_vector(b.tolist()), c
+
+
+def boundary_residual(plane: Expr, u: Expr, g: Expr, load: int) -> list[Expr]:
+    """Return the components of B with `load` 1, and of its linear part with 0."""
+    entries = [u, *g, load]
+    return [
+        sum(plane[i, j] * entry for j, entry in enumerate(entries))
+        for i in range(len(g))
+    ]
 
 
 def state_of_jets(jets: np.ndarray, θ: float) -> np.ndarray:

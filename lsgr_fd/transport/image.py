@@ -9,7 +9,7 @@ from ..elements.state import state_of_jets
 from ..kernels.equation import Kernels
 from ..problems.data.parameters import Parameters
 from ..problems.jet import slices
-from ..schemes.sides.oblique import ObliqueSide, Plane, finite_planes
+from ..schemes.sides.oblique import ObliqueSide, finite_planes
 from ..schemes.weak.interior import Interior
 from .blur import mass_factor
 from .densities import Densities
@@ -38,9 +38,6 @@ class ImageSide(ObliqueSide):
             self._faces = patch.at_points(own.face_of)
         super().__init__(patch, rim, kernels)
 
-    def _read(self) -> None:
-        return
-
     def bind(self, parameters: Parameters) -> Any:
         """Return the side for these values of the data."""
         other = super().bind(parameters)
@@ -67,12 +64,13 @@ class ImageSide(ObliqueSide):
         """Return the place on the target's rim that y stands for, and `_misfit`."""
         return y, *self._misfit(y)
 
-    def plane(self, jets: np.ndarray) -> Plane:
-        """Return the tangent of the distance at the iterate."""
+    def plane(self, jets: np.ndarray) -> np.ndarray:
+        """Return the tangent plane of the distance at the iterate."""
         y, distance, slope = self._edge(jets[:, 0, 1:])
-        return Plane(
-            slope, np.zeros(len(y)), np.einsum("pi,pi->p", slope, y) - distance
-        )
+        plane = np.zeros((len(y), self.d, self.d + 2))
+        plane[:, 0, 1:-1] = slope
+        plane[:, 0, -1] = distance - np.einsum("pi,pi->p", slope, y)
+        return plane
 
 
 class PinnedImage(ImageSide):

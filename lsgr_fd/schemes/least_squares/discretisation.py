@@ -5,18 +5,18 @@ from functools import cache, cached_property
 from typing import Any, Self
 
 import numpy as np
-import ufl
 
 from ...elements.elements import Elements
 from ...elements.integrals import Integral
 from ...elements.planes import Planes
+from ...elements.state import coefficients
 from ...geometry.cells import Space
 from ...geometry.fields import with_halos
 from ...kernels.equation import Kernels
 from ...kernels.pointwise import Pointwise, shared
 from ...kernels.search import no_controls
 from ...problems.functional import Functional
-from ...problems.jet import equation_scale, slices, symbol
+from ...problems.jet import equation_scale, symbol
 from ...solvers.discrete import Structure
 from ...support.parallel import anywhere
 from ..discretisation import Discretisation, Linearisation, mixed
@@ -93,21 +93,19 @@ class LeastSquares(Discretisation):
         """Return the floor under those."""
         return LEAST_SCALE * self.elements.typical(scale)
 
-    def normalising_factor(self, tangent: np.ndarray) -> np.ndarray:
-        """Return the γ that gives these planes the units of H."""
-        return 1 / np.maximum(scale := self.scale(tangent), self.least_scale(scale))
-
     def mean_form(self, Z: Space) -> MeanForm:
         """Return the form for the preconditioners that rebuild one."""
-        return MeanForm(Z, self.elements, self.boundary.rim, self.functional)
+        return MeanForm(Z, self.elements, self.boundary.sides, self.functional)
 
     def weights(self, tangent: np.ndarray) -> np.ndarray:
         """Return μ and γ, fitted to these planes."""
         if not self.functional.normalise:
             return np.ones((len(tangent), 2))
-        γ = shared(1) if self.equation.self_scaled else self.normalising_factor(tangent)
-        L = shared(self.elements.cells.length)
-        return _weights_kernel(self.elements.d).of(tangent, γ, L)
+        elements, self_scaled = self.elements, self.equation.self_scaled
+        least = 0 if self_scaled else self.least_scale(self.scale(tangent))
+        return _weights_kernel(elements.d, self_scaled).of(
+            tangent, elements.h, shared(elements.cells.length), shared(least)
+        )
 
     def cell_integral(self, planes: Planes, weights: np.ndarray) -> Integral:
         """Return the cells' part of E′/2."""
@@ -118,9 +116,9 @@ class LeastSquares(Discretisation):
 
     def side_integral(self, side: Side, jets: np.ndarray) -> Integral:
         """Return a side's part of E′/2, with B linearised at these jets."""
-        weight = np.sqrt(self.functional.boundary_weight / side.patch.h)
-        matrices = weight[:, None, None] * side.squared_term(jets)
-        return Integral(side.patch.region, mathematics.on_sides, [matrices])
+        patch = side.patch
+        weight = mathematics.side_weight(self.functional.boundary_weight, patch.h)
+        return Integral(patch.region, mathematics.on_sides, [side.plane(jets), weight])
 
     def side_integrals(self, rows: np.ndarray) -> list[Integral]:
         """Return those of all `sides`, at an iterate with its halos."""
@@ -182,7 +180,8 @@ class Squares(Linearisation):
         E, stage = self.discretisation, self.stage
         if not E.kernels.most_diffusion or stage.lowerings >= _LOWERINGS:
             return None
-        excess = E.normalising_factor(self.planes.tangent)
+        scale = E.scale(self.planes.tangent)
+        excess = 1 / np.maximum(scale, E.least_scale(scale))
         if not anywhere(self.elements.comm, excess > _BINDS):
             return None
         fall = np.where(excess > 1, np.maximum(_BELOW / excess, _LARGEST_FALL), 1)
@@ -206,12 +205,10 @@ class Squares(Linearisation):
         for side, integral in zip(
             self.discretisation.sides, self.on_sides, strict=True
         ):
-            (T,), values = (
-                integral.fields,
-                integral.region.values(self.elements.V, self.rows),
-            )
-            B = np.einsum("pij,pj->pi", T[..., :-1], values) + T[..., -1]
-            np.add.at(squares, side.patch.cell, side.patch.measure * (B**2).sum(axis=1))
+            (plane, weight), patch = integral.fields, side.patch
+            values = patch.region.values(self.elements.V, self.rows)
+            B = np.einsum("pij,pj->pi", plane[..., :-1], values) + plane[..., -1]
+            np.add.at(squares, patch.cell, patch.measure * weight * (B**2).sum(axis=1))
         return squares
 
     @cached_property
@@ -228,26 +225,15 @@ class Squares(Linearisation):
         return np.concatenate([cells, *sides])
 
 
-def _coefficients(d: int) -> tuple[ufl.core.expr.Expr, ...]:
-    """Return the symbol of a tangent plane, and its A, b and c."""
-    tangent = symbol(2 + d + d * d)
-    slopes = np.array([*tangent][1:], dtype=object)
-    b, A = (slopes[part] for part in slices(d))
-    return (
-        tangent,
-        ufl.as_matrix(A.reshape(d, d).tolist()),
-        ufl.as_vector([*b]),
-        -slopes[0],
-    )
-
-
 @cache
 def _scale_kernel(d: int) -> Pointwise:
-    (tangent, A, b, c), h = _coefficients(d), symbol()
-    return Pointwise([equation_scale(A, b, c, h)], [tangent, h])
+    tangent, h = symbol(2 + d + d * d), symbol()
+    return Pointwise([equation_scale(*coefficients(tangent, d), h)], [tangent, h])
 
 
 @cache
-def _weights_kernel(d: int) -> Pointwise:
-    (tangent, A, b, c), γ, L = _coefficients(d), symbol(), symbol()
-    return Pointwise([mathematics.gradient_weight(A, b, c, γ, L), γ], [tangent, γ, L])
+def _weights_kernel(d: int, self_scaled: bool) -> Pointwise:
+    tangent, h, L, least = symbols = symbol(2 + d + d * d), symbol(), symbol(), symbol()
+    floor = None if self_scaled else least
+    weights = mathematics.cell_weights(coefficients(tangent, d), h, L, floor)
+    return Pointwise(weights, symbols)

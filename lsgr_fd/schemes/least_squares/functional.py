@@ -2,18 +2,19 @@
 
     E = ‖μ (∇u − g)‖² + ‖curl g‖² + ‖γ N(x, u, p, sym Dg)‖² + w ‖h^(-1/2) B‖²
 
-The element loops, the indicators, the adjoint and `System` all derive from this file,
-and each side's class gives its B.
+Each side's class gives its B. The integrands here take the tangent planes of N and B,
+and the weights, as data. Those are values at the quadrature points in a solve and in
+its adjoint, cell means in `MeanForm`, and expressions of (u, g) in `System`.
 """
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import ufl
-from ufl import as_vector, dot, max_value, sqrt
+from ufl import dot, max_value, sqrt
 from ufl.core.expr import Expr
 
-from ...elements.state import Parts, linear_parts, parts_of
+from ...elements.state import Parts, boundary_residual, linear_parts, parts_of
 from ...kernels.element import Fields
 from ...problems.equation import Equation
 from ...problems.functional import Functional
@@ -68,12 +69,31 @@ def in_cells(z: Fields, v: Fields, load: int, *data: Expr) -> Expr:
     return trial.inner(Terms.of(linear_parts(v, tangent, θ), μ, γ))
 
 
-def on_sides(z: Fields, v: Fields, load: int, matrix: Expr, _: Expr) -> Expr:
-    """Return the same on the boundary, where a matrix takes (u, g, 1) to √(w/h) B."""
-    B, test = (
-        dot(matrix, as_vector([f.u, *f.g, one])) for f, one in ((z, load), (v, 0))
-    )
-    return _dot(B, test)
+def side_density(z: Fields, plane: Expr, weight: Expr) -> Expr:
+    """Return the integrand of E on the boundary, given B's plane and w/h."""
+    B = boundary_residual(plane, z.u, z.g, 1)
+    return weight * _dot(B, B)
+
+
+def on_sides(z: Fields, v: Fields, load: int, *data: Expr) -> Expr:
+    """Return the integrand of E′/2 on the boundary, or that of the matrix."""
+    plane, weight, _ = data
+    trial = boundary_residual(plane, z.u, z.g, load)
+    return weight * _dot(trial, boundary_residual(plane, v.u, v.g, 0))
+
+
+def side_weight(w: Any, h: Any) -> Any:
+    """Return the factor of B², with which its integral scales as that of |Dg|²."""
+    return w / h
+
+
+def cell_weights(
+    coefficients: tuple[Expr, Expr, Expr], h: Expr, L: Expr, floor: Expr | None
+) -> tuple[Expr, Expr]:
+    """Return μ and γ, given A, b, c and the `floor` under 1/γ; None if N holds γ."""
+    scale = equation_scale(*coefficients, h)
+    γ = ufl.as_ufl(1) if floor is None else normalising_factor(scale, floor)
+    return gradient_weight(*coefficients, γ, L), γ
 
 
 def normalising_factor(scale: Expr, floor: Expr) -> Expr:

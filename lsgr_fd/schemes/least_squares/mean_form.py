@@ -1,16 +1,16 @@
 """The Gauss–Newton matrix with each cell's mean data, which any space can assemble."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import firedrake as fd
 import numpy as np
-import ufl
 
 from ...elements.elements import Elements
-from ...elements.forms import fields_of
-from ...elements.rim import Rim
+from ...elements.forms import SymbolicIntegral, fields_of, form_of
 from ...geometry.cells import Space
 from ...problems.functional import Functional
+from ..sides.side import Side
 from . import symbolic
 from .functional import in_cells
 
@@ -21,7 +21,11 @@ class MeanForm:
     """The form `matrix` on a space of iterates, with its `bcs`; collective."""
 
     def __init__(
-        self, Z: Space, elements: Elements, rim: Rim, functional: Functional
+        self,
+        Z: Space,
+        elements: Elements,
+        sides: Sequence[Side],
+        functional: Functional,
     ) -> None:
         mesh, d, self._elements = elements.mesh, elements.d, elements
         z, v = fields_of(fd.TrialFunction(Z)), fields_of(fd.TestFunction(Z))
@@ -30,18 +34,15 @@ class MeanForm:
             for size in (2 + d + d * d, 2)
         ]
         θ, h = fd.Constant([functional.theta]), symbolic.cell_size(elements)
-        self.matrix = in_cells(z, v, 0, None, *data, θ) * fd.dx(
-            degree=2 * elements.degree
+        dx = fd.dx(degree=2 * elements.degree)
+        on_sides, dirichlet = symbolic.boundary_terms(
+            sides, functional.boundary_weight, h, _USER
         )
-        self.bcs = []
-        for patch, ds, place in symbolic.measured(rim.patches, _USER):
-            if patch.given.kind == "dirichlet":
-                self.bcs.append(fd.DirichletBC(Z.sub(0), 0, place))
-            B, test = (symbolic.side_term(patch, f, h, data=False) for f in (z, v))
-            symbolic.check_symbolic(B, mesh, _USER)
-            self.matrix += (
-                fd.Constant(functional.boundary_weight) / h * ufl.inner(B, test) * ds
-            )
+        cells = SymbolicIntegral(in_cells, [None, *data, θ], dx)
+        self.matrix = form_of([cells, *on_sides], z, v, 0)
+        self.bcs = [fd.DirichletBC(Z.sub(0), 0, place) for _, place in dirichlet]
+        for integral in self.matrix.integrals_by_type("exterior_facet"):
+            symbolic.check_symbolic(integral.integrand(), mesh, _USER)
 
     def show(self, at: Any) -> None:
         """Give the form a linearisation's data."""

@@ -1,33 +1,30 @@
-"""The functional's terms as UFL in u and g, for Firedrake's form compiler."""
+"""The data of the functional's integrands as UFL, for Firedrake's form compiler."""
 
-from collections.abc import Iterator
+from collections.abc import Sequence
 from functools import reduce
 from typing import Any
 
 import firedrake as fd
 import ufl
-from ufl import as_vector, dot
+from ufl import as_vector
 from ufl.algorithms import expand_derivatives, replace
 from ufl.algorithms.analysis import extract_type
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_pre_traversal
 
 from ...elements.elements import Elements
+from ...elements.forms import PLAIN, SymbolicIntegral
 from ...elements.rim import Patch
-from ...elements.state import Parts, state_of
 from ...geometry.fields import mesh_of
-from ...kernels.element import Fields
-from ...problems.coefficients import INTERPOLATED, NAMES, gradient, is_uniform
+from ...problems.coefficients import INTERPOLATED, NAMES, is_uniform
 from ...problems.control_set import ControlSet
 from ...problems.equation import Equation
-from ...problems.jet import diffusion, equation_scale, slices
+from ...problems.jet import diffusion
 from ...support.compat.names import StepFunction
 from ...support.parallel import anywhere
+from ..sides.side import Side
 from ..stage import FIRST_FLOOR
-from .functional import Terms, gradient_weight
-
-PLAIN = {"mode": "vanilla"}
-"""TSFC's factorisations would double the time to compile these terms."""
+from .functional import on_sides, side_weight
 
 # The floor under the diffusion of a continuous set is read from so many controls.
 _FEW_CONTROLS = 3
@@ -67,11 +64,6 @@ def cell_size(elements: Elements) -> Expr:
     return (fd.CellVolume(cells.mesh) / cells.reference.volume()) ** (1 / cells.d)
 
 
-def pair_fields(u: Expr, g: Expr) -> Fields:
-    """Return u and g with their gradients."""
-    return Fields(u, ufl.grad(u), g, ufl.grad(g))
-
-
 def floor_of(equation: Equation) -> Expr:
     """Return the least diffusion that γ divides by, where a solve would leave it."""
     controls, operator = equation.controls, equation.operator
@@ -84,56 +76,49 @@ def floor_of(equation: Equation) -> Expr:
     return ufl.conditional(ufl.gt(least, 0), 0, FIRST_FLOOR * most)
 
 
-def cell_terms(
+def tangent_plane(
     equation: Equation,
-    z: Fields,
-    held: Fields,
+    state: list[Expr],
+    held: list[Expr],
     controls: list[Expr],
     h: Expr,
-    scales: tuple[Expr, Expr] | None,
-) -> Terms:
-    """Return the terms in the cells, for the best of these controls.
+) -> list[Expr]:
+    """Return N at (u, p, Dg) and its derivatives by them, for the best of the controls.
 
-    The weights, and a rule's control, read `held`. It has the values of z, but is not
-    differentiated. `scales` are the size of the domain and the least 1/γ, if there are
-    weights.
+    The derivatives, and a rule's control, read `held`: a copy of the `state` that is
+    not differentiated.
     """
-    jet, (p, hessian), d = equation.jet, slices(equation.jet.d), equation.jet.d
-    state, frozen = (state_of(f, [equation.theta])[:-d] for f in (z, held))
-    fixed = {jet.state: as_vector(frozen), jet.h: h, jet.floor: floor_of(equation)}
+    jet, best = equation.jet, ufl.max_value if equation.sense > 0 else ufl.min_value
+    fixed = {jet.state: as_vector(held), jet.h: h, jet.floor: floor_of(equation)}
     if jet.nudge is not None:
         fixed[jet.nudge] = ufl.zero(*jet.nudge.ufl_shape)
 
     def N(entries: list[Expr]) -> Expr:
         mapping = fixed | {jet.variable: as_vector(entries)}
         choices = [mapping | {jet.alpha: a} for a in controls] or [mapping]
-        best = ufl.max_value if equation.sense > 0 else ufl.min_value
         return reduce(best, [replace(equation.residual, choice) for choice in choices])
 
-    μ = γ = 1
-    if scales:
-        variables = [*map(ufl.variable, frozen)]
-        there = N(variables)
-        slopes = [expand_derivatives(ufl.diff(there, v)) for v in variables]
-        A = ufl.as_matrix([slopes[hessian][d * i : d * (i + 1)] for i in range(d)])
-        b, c, (L, least) = as_vector(slopes[p]), -slopes[0], scales
-        if not equation.self_scaled:
-            γ = 1 / ufl.max_value(equation_scale(A, b, c, h), least)
-        μ = gradient_weight(A, b, c, γ, L)
-    return Terms.of(Parts(z.Du - z.g, z.Dg, N(state)), μ, γ)
+    # By scalar variables, UFL finds the derivatives that vanish.
+    there = N(variables := [*map(ufl.variable, held)])
+    return [N(state), *(expand_derivatives(ufl.diff(there, v)) for v in variables)]
 
 
-def side_term(patch: Patch, z: Fields, h: Expr, data: bool = True) -> Expr:
-    """Return a side's B as a vector; without its `data`, the part that is linear."""
-    n, (value, *robin) = fd.FacetNormal(patch.elements.mesh), patch.given.values
-    value = value if data else ufl.zero()
-    if patch.given.kind == "dirichlet":
-        slip = z.g - gradient(value, patch.d)
-        return slip - dot(slip, n) * n
-    k, β = [*robin, *[ufl.zero(), n][len(robin) :]]
-    return as_vector(
-        [(dot(β, z.g) + k * z.u - value) / (ufl.sqrt(dot(β, β)) + abs(k) * h)]
-    )
+def boundary_terms(
+    sides: Sequence[Side], w: float, h: Expr, user: str
+) -> tuple[list[SymbolicIntegral], list[tuple[Expr, Any]]]:
+    """Return the sides' integrals, and the Dirichlet data with places; collective."""
+    integrals, dirichlet = [], []
+    for side in sides:
+        ids, elements = markers_of(side.patch, user), side.patch.elements
+        mesh, degree = elements.mesh, side.patch.region.Q.ufl_element().degree()
+        if side.prescribed:
+            dirichlet.append((side.patch.given.values[0], ids or "on_boundary"))
+        if w:
+            plane = side.symbolic_plane(fd.FacetNormal(mesh), h)
+            data = plane, side_weight(fd.Constant(w), h), None
+            ds = fd.ds(ids or "everywhere", domain=mesh, degree=degree, metadata=PLAIN)
+            integrals.append(SymbolicIntegral(on_sides, data, ds))
+    return integrals, dirichlet
 
 
 def markers_of(patch: Patch, user: str) -> tuple[int, ...] | None:
@@ -155,18 +140,3 @@ def markers_of(patch: Patch, user: str) -> tuple[int, ...] | None:
             f"with `Where`, so {user} cannot name them in a form. Give them a marker."
         )
     return tuple(ids)
-
-
-def measured(
-    patches: list[Patch], user: str
-) -> Iterator[tuple[Patch, ufl.Measure, Any]]:
-    """Yield each patch with its measure, and its place for a `DirichletBC`."""
-    for patch in patches:
-        ids, elements = markers_of(patch, user), patch.elements
-        measure = fd.ds(
-            ids or "everywhere",
-            domain=elements.mesh,
-            degree=2 * elements.degree - 1,
-            metadata=PLAIN,
-        )
-        yield patch, measure, ids or "on_boundary"

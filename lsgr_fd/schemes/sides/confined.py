@@ -70,10 +70,6 @@ class ConfinedSide(Side):
         # New weights are fitted at the state that the last step has just tried.
         self._last: tuple[np.ndarray, tuple[np.ndarray, ...]] | None = None
 
-    def squared_term(self, jets: np.ndarray) -> np.ndarray:
-        """Refuse: E has no term for this."""
-        raise ValueError('`confined` needs the weak form. Use method="auto".')
-
     def tested_term(
         self, jets: np.ndarray, interior: Interior, held: Any, refit: bool
     ) -> Tested:

@@ -3,6 +3,8 @@
 from typing import Any
 
 import numpy as np
+import ufl
+from ufl.core.expr import Expr
 
 from ...problems.coefficients import gradient
 from ..weak.interior import Interior
@@ -21,16 +23,10 @@ class DirichletSide(Side):
     def check_weight(self, weight: float) -> None:
         """Accept any weight: the paper's experiments have none."""
 
-    def squared_term(self, jets: np.ndarray) -> np.ndarray:
-        """Return the matrices of B."""
-        (r,), n, d = self.patch.given.values, self.patch.normals, self.d
-        term = np.zeros((len(n), d, d + 2))
-        if d > 1:
-            tangential = np.eye(d) - n[:, :, None] * n[:, None, :]
-            slope = self.data([r, gradient(r, d)], self.patch.points, slice(1, None))
-            term[:, :, 1:-1] = tangential
-            term[:, :, -1] = -np.einsum("pij,pj->pi", tangential, slope)
-        return term
+    def condition(self, u: Expr, g: Expr, n: Expr, h: Expr, *data: Expr) -> Expr:
+        """Return the tangential part of g − ∇r; the end of an interval has none."""
+        slip = g - gradient(data[0], self.d)
+        return slip - ufl.dot(slip, n) * n if self.d > 1 else ufl.zero(1)
 
     def tested_term(
         self, jets: np.ndarray, interior: Interior, held: Any, refit: bool

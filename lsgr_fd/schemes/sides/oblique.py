@@ -1,15 +1,14 @@
 """Conditions on a derivative that points out of the domain: β·∇u + ku = q."""
 
-from abc import abstractmethod
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from ufl import dot
+from ufl import as_vector, dot, sqrt
 from ufl.core.expr import Expr
 
 from ...elements.integrals import Integral
-from ...elements.state import state_of_jets
+from ...elements.state import boundary_residual, state_of_jets
 from ...kernels.element import Fields
 from ...problems.jet import unpack
 from ...support.parallel import anywhere, refuse
@@ -25,14 +24,6 @@ _OUTFLOW = 10
 _BESIDE_CONFINED = 12
 
 
-class Plane(NamedTuple):
-    """β, k and q at each point."""
-
-    β: np.ndarray
-    k: np.ndarray
-    q: np.ndarray
-
-
 class ObliqueWeights(NamedTuple):
     """The weak form's factors of the condition on g, and of that on ∇u."""
 
@@ -41,9 +32,10 @@ class ObliqueWeights(NamedTuple):
 
 
 def _imposed(z: Fields, v: Fields, load: int, *data: Expr) -> Expr:
-    """Return [noise (β·g + ku − q) + drift (β·∇u + ku − q)] v."""
-    on_g, on_Du, k, q, _ = data
-    return (dot(on_g, z.g) + dot(on_Du, z.Du) + k * z.u - q * load) * v.u
+    """Return [noise B(u, g) + drift B(u, ∇u)] v."""
+    plane, noise, drift, _ = data
+    of_g, of_Du = (boundary_residual(plane, z.u, p, load)[0] for p in (z.g, z.Du))
+    return (noise * of_g + drift * of_Du) * v.u
 
 
 class ObliqueSide(Side):
@@ -57,10 +49,6 @@ class ObliqueSide(Side):
     second part costs u an order, so it acts only above a cell Péclet number of 1.
     """
 
-    @abstractmethod
-    def plane(self, jets: np.ndarray) -> Plane:
-        """Return the condition, or its tangent at the iterate."""
-
     @cached_property
     def _emphasis(self) -> np.ndarray | float:
         if not any(patch.given.kind == "confined" for patch in self.rim.patches):
@@ -68,24 +56,16 @@ class ObliqueSide(Side):
         beside = self.patch.touches(self.rim.of_kind("confined"))
         return np.where(beside, _BESIDE_CONFINED, 1)
 
-    def squared_term(self, jets: np.ndarray) -> np.ndarray:
-        """Return the matrices of B."""
-        β, k, q = self.plane(jets)
-        term = np.zeros((len(k), self.d, self.d + 2))
-        term[:, 0] = np.column_stack([k, β, -q])
-        return term
-
     def tested_term(
         self, jets: np.ndarray, interior: Interior, held: Any, refit: bool
     ) -> Tested:
         """Return the weak form's term."""
-        β, k, q = self.plane(jets)
-        weights = self.fitted(jets, interior, β, held) if refit else held
-        noise, drift, both = weights.noise, weights.drift, weights.noise + weights.drift
-        fields = noise[:, None] * β, drift[:, None] * β, both * k, both * q
-        return Tested(
-            Integral(self.patch.region, _imposed, fields), fields[:-1], weights
-        )
+        plane = self.plane(jets)
+        slopes = plane[:, 0, :-1]
+        weights = self.fitted(jets, interior, slopes[:, 1:], held) if refit else held
+        factors = weights.noise, weights.drift
+        integral = Integral(self.patch.region, _imposed, [plane, *factors])
+        return Tested(integral, [f[:, None] * slopes for f in factors], weights)
 
     def fitted(
         self, jets: np.ndarray, interior: Interior, β: np.ndarray, before: Any
@@ -117,22 +97,23 @@ def finite_planes(tangent: np.ndarray) -> np.ndarray:
 class NeumannSide(ObliqueSide):
     """∂u/∂n = q."""
 
-    def _read(self) -> None:
-        q = self.data(self.patch.given.values, self.patch.points)[:, 0]
-        self._plane = Plane(self.patch.normals, np.zeros_like(q), q)
-
-    def plane(self, jets: np.ndarray) -> Plane:
-        """Return the condition."""
-        return self._plane
+    def condition(self, u: Expr, g: Expr, n: Expr, h: Expr, *data: Expr) -> Expr:
+        """Return n·g − q."""
+        return as_vector([dot(n, g) - data[0]])
 
 
-class RobinSide(NeumannSide):
+class RobinSide(ObliqueSide):
     """β·∇u + ku = q, with β = n unless it is given."""
+
+    def condition(self, u: Expr, g: Expr, n: Expr, h: Expr, *data: Expr) -> Expr:
+        """Return β·g + ku − q, scaled so that it stays finite as k grows."""
+        q, k, β = data if len(data) == 3 else (*data, n)
+        return as_vector([(dot(β, g) + k * u - q) / (sqrt(dot(β, β)) + abs(k) * h)])
 
     def _read(self) -> None:
         patch = self.patch
         values = self.data(patch.given.values, patch.points)
-        q, k = values.T[:2]
+        k = values[:, 1]
         β = values[:, 2:] if values.shape[1] > 2 else patch.normals
         length = np.linalg.norm(β, axis=1)
         outward = (β * patch.normals).sum(axis=1)
@@ -147,7 +128,4 @@ class RobinSide(NeumannSide):
                 f"Robin's `direction` {fault} at {{}}, so the problem is not well "
                 "posed. Give a direction that points out of the domain.",
             )
-        # Scaled so, a large k tends to a Dirichlet condition and not to infinity.
-        scale = length + abs(k) * patch.h
-        self._plane = Plane(β / scale[:, None], k / scale, q / scale)
         self.anchors, self.feeds = anywhere(self.comm, k), anywhere(self.comm, k < 0)

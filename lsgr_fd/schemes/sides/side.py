@@ -1,4 +1,8 @@
-"""The base class of boundary conditions on a mesh."""
+"""The base class of boundary conditions on a mesh.
+
+A side states its condition B = 0 once, in UFL. As with the equation, the schemes read
+only its tangent plane, so that one integrand, compiled once, serves every condition.
+"""
 
 import copy
 from abc import ABC, abstractmethod
@@ -7,13 +11,16 @@ from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
+import ufl
 from ufl.core.expr import Expr
 
 from ...elements.integrals import Integral
 from ...elements.rim import Patch, Rim
 from ...geometry.points import Points
 from ...kernels.equation import Evaluator, Kernels
+from ...kernels.pointwise import Pointwise
 from ...problems.data.parameters import Parameters
+from ...problems.jet import symbol
 from ...support.parallel import refuse
 from ..weak.interior import Interior
 
@@ -38,7 +45,7 @@ class Tested(NamedTuple):
     Attributes
     ----------
     slopes
-        Those of the integral's fields that the matrix reads.
+        Arrays that change when the integral's matrix does.
     weights
         What stays as it is until the form is reweighed.
     source
@@ -81,9 +88,9 @@ class Side(ABC):
         self.equation, self.comm, self.d = kernels.equation, patch.comm, patch.d
         self._read()
 
-    @abstractmethod
     def _read(self) -> None:
-        """Set the attributes that hold the data."""
+        """Check the data, and set the attributes that hold them."""
+        return
 
     def bind(self, parameters: Parameters) -> Self:
         """Return the side for these values of the data."""
@@ -92,12 +99,50 @@ class Side(ABC):
         other.equation = other.kernels.equation
         if "evaluate" in vars(self):
             other.evaluate = self.evaluate.bind(parameters)
+        vars(other).pop("_plane", None)
         other._read()
         return other
 
-    @abstractmethod
-    def squared_term(self, jets: np.ndarray) -> np.ndarray:
-        """Return the matrices, of d rows, that take (u, g, 1) to least squares' B."""
+    def condition(self, u: Expr, g: Expr, n: Expr, h: Expr, *data: Expr) -> Expr:
+        """Return the vector B, of at most d components, where g stands for ∇u.
+
+        n is the outward normal, and h the size of the cell. The first of the `data` is
+        the right-hand side: B is linear in u, g and that together.
+        """
+        raise ValueError(
+            f'`{self.patch.given.kind}` needs the weak form. Use method="auto".'
+        )
+
+    def symbolic_plane(self, n: Expr, h: Expr) -> Expr:
+        """Return the matrix, of d rows, that takes (u, g, 1) to the `condition`."""
+        (value, *rest), columns = self.patch.given.values, []
+        for u, *g, load in np.eye(self.d + 2, dtype=int).tolist():
+            B = self.condition(u, ufl.as_vector(g), n, h, load * value, *rest)
+            columns.append([*B] + [0] * (self.d - len(B)))
+        return ufl.as_matrix([*zip(*columns, strict=True)])
+
+    def plane(self, jets: np.ndarray) -> np.ndarray:
+        """Return that matrix at each point; if B is not affine, its tangent at jets."""
+        return self._plane
+
+    @property
+    def plane_kernel(self) -> Pointwise:
+        """The kernel from n and h to the `symbolic_plane`."""
+
+        def make() -> Pointwise:
+            n, h, name = symbol(self.d), symbol(), f"`{self.patch.given.kind}`"
+            return Pointwise([self.symbolic_plane(n, h)], [n, h], name)
+
+        return self.kernels.compiled(self.patch.given, make)
+
+    @cached_property
+    def _plane(self) -> np.ndarray:
+        # Where u itself is given, B reads only the gradient of the data.
+        patch, slope = self.patch, bool(self.prescribed)
+        values = self._finite(
+            self.plane_kernel, patch.points, patch.normals, patch.h, slope=slope
+        )
+        return values.reshape(-1, self.d, self.d + 2)
 
     @abstractmethod
     def tested_term(
@@ -128,21 +173,24 @@ class Side(ABC):
         """The sets of points at which the terms may have read Functions."""
         return [self.patch.points, self.patch.inside]
 
-    def data(
-        self, expressions: Sequence[Expr], points: Points, columns: slice = slice(None)
+    def data(self, expressions: Sequence[Expr], points: Points) -> np.ndarray:
+        """Return the components of the data at the points, if they are finite."""
+        kernel = self.kernels.data(expressions, self.patch.given.kind)
+        return self._finite(kernel, points)
+
+    def _finite(
+        self, kernel: Pointwise, points: Points, *args: np.ndarray, slope: bool = False
     ) -> np.ndarray:
-        """Return some components of the data at the points, if they are finite."""
-        kind, slope = self.patch.given.kind, bool(columns.start)
-        kernel = self.kernels.data(expressions, kind)
-        fields, x = kernel.fields(points), points.x
-        values = kernel.run(x, fields)[:, columns]
+        """Return a kernel of the data, or of their `slope`; refuse NaN and infinity."""
+        kind, fields, x = self.patch.given.kind, kernel.fields(points), points.x
+        values = kernel.run(x, fields, *args)
         bad = ~np.isfinite(values).all(axis=1)
         # Round-off can put a point just outside the domain of a root. Near a side
         # where the normal derivative is infinite, the tangential one still exists.
         size = self.patch.elements.cells.length
         for axis in [*np.eye(self.d), *-np.eye(self.d)] if bad.any() else ():
             shift = _ULPS * (abs(x[bad]).max(initial=0) + size) * axis
-            retry = kernel.run(x[bad] + shift, fields[bad])[:, columns]
+            retry = kernel.run(x[bad] + shift, fields[bad], *(a[bad] for a in args))
             values[bad] = np.where(np.isinf(values[bad]) & (not slope), np.inf, retry)
             bad = ~np.isfinite(values).all(axis=1)
         refuse(
