@@ -17,7 +17,7 @@ from ..problems.coefficients import Coefficient, check_arguments
 from ..problems.functional import Functional
 from ..results.plotting import new_figure
 from ..results.solution import Solution
-from ..results.storage import replacing
+from ..support.files import replacing
 from ..support.parallel import on_first_rank
 from ..support.progress import Progress
 from .arguments import check_mesh

@@ -31,7 +31,7 @@ from ..schemes.least_squares import symbolic
 from ..schemes.least_squares.discretisation import LeastSquares
 from ..schemes.least_squares.scheme import LeastSquaresScheme, judge_of
 from ..schemes.model import Model
-from ..schemes.policy import optimal_control
+from ..schemes.policy import set_policy
 from ..schemes.stage import Stage
 from ..support import exceptions
 from .arguments import check_mesh, check_problem, check_warn
@@ -230,18 +230,15 @@ class System:
         squares = fd.assemble(
             sum(density * cell * measure for density, measure in self._densities)
         )
-        sides, θ = self._form.boundary.sides, self._form.equation.theta
         solution = Solution(
             u=pair[0],
             g=pair[1],
             estimate=float(np.sqrt(elements.comm.allreduce(squares.dat.data_ro.sum()))),
             indicators=elements.by_cell(np.sqrt(squares.dat.data_ro), "indicators"),
-            control=optimal_control(model.scaled, elements, sides, pair, θ),
         )
-        model, kept = (
-            model.bind(Parameters.capture(elements.comm, model.inputs)),
-            self._pair(),
-        )
+        model = model.bind(Parameters.capture(elements.comm, model.inputs))
+        set_policy(solution, model.kernels, elements)
+        kept = self._pair()
         solution._origin = Origin(self._problem, model)
         set_error(solution, lambda: judge_of(model).error_of(kept, None))
         return solution

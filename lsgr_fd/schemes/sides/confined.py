@@ -6,6 +6,7 @@ import numpy as np
 from ufl import dot
 from ufl.core.expr import Expr
 
+from ...elements.confinement import restrict
 from ...elements.integrals import Integral
 from ...elements.state import linear_parts, state_of_jets
 from ...geometry.corners import facet_vertices
@@ -25,10 +26,6 @@ _LAYERS = 3
 _NO_DRIFT, _NO_NOISE = 1e-8, 1e-9
 # Noise that carries the state this part of the domain against the drift defeats it.
 DEEPEST_LAYER = 0.1
-# The multiplier μ is sought between 10 to ± this power, to five digits.
-_DECADES, _BISECTIONS = 30.0, 24
-# For up to so few points a call costs more than its searches, and makes several cuts.
-_FEW, _AT_ONCE = 20, 3
 
 STUCK = (
     "`confined` cannot hold at {}: the drift points out of the domain there, for every "
@@ -152,64 +149,3 @@ class ConfinedSide(Side):
         state = state.copy()
         state[cell, node, slices(self.d)[0]] += shift * ~stuck[:, None]
         return state
-
-
-def restrict(
-    evaluate: Evaluator,
-    state: np.ndarray,
-    n: np.ndarray,
-    slack: np.ndarray | float,
-) -> tuple[np.ndarray, ...]:
-    """Return the tangent planes of the best controls with b·n ≤ 0.
-
-    By duality that control is the best one of all at the gradient p − μn, for the least
-    μ ≥ 0 at which it stays. This serves every kind of control set, and mixes two
-    controls of a finite one. Also return that change of p, and where no control stays.
-    """
-    found = _restrict(evaluate, state, n, evaluate.equation.sense, slack)
-    if evaluate.equation.operator_name == "F" and (stuck := found[2]).any():
-        # A general F does not say whether it is a supremum or an infimum.
-        for part, other in zip(
-            found, _restrict(evaluate, state, n, -1, slack), strict=True
-        ):
-            part[stuck] = other[stuck]
-    return found
-
-
-def _restrict(
-    evaluate: Evaluator,
-    state: np.ndarray,
-    n: np.ndarray,
-    sense: float,
-    slack: np.ndarray | float,
-) -> tuple[np.ndarray, ...]:
-    def at(rows: np.ndarray, some: Evaluator, μ: np.ndarray) -> np.ndarray:
-        """Return rows of b·n, μ and the plane at the true state."""
-        shifted, d = state[rows], n.shape[1]
-        shifted[:, slices(d)[0]] -= sense * μ[:, None] * n[rows]
-        tangent = some(shifted)
-        outward = np.einsum("pi,pi->p", unpack(tangent, d)[1], n[rows])
-        tangent[:, 0] += sense * μ * outward
-        return np.column_stack([outward, μ, tangent])
-
-    out, slack = at(np.arange(len(n)), evaluate, 0 * n[:, 0]), slack + 0 * n[:, 0]
-    back, stuck = out.copy(), out[:, 0] > slack
-    if len(leaves := np.flatnonzero(stuck)):
-        # Bisect the exponent, because the units are unknown.
-        halvings = _AT_ONCE if len(leaves) <= _FEW else 1
-        tries, low, width = 2**halvings - 1, -_DECADES + 0 * leaves, 2 * _DECADES
-        some = evaluate.at(rows := leaves.repeat(tries))
-        for _ in range(_BISECTIONS // halvings):
-            width /= 1 + tries
-            μ = 10 ** (low[:, None] + width * np.arange(1, 1 + tries))
-            found = at(rows, some, μ.ravel()).reshape(len(leaves), tries, -1)
-            short = (found[..., 0] > slack[leaves, None]).cumprod(axis=1).sum(axis=1)
-            low, some_short, enough = low + width * short, short > 0, short < tries
-            out[leaves[some_short]] = found[some_short, short[some_short] - 1]
-            back[leaves[enough]] = found[enough, short[enough]]
-            stuck[leaves[enough]] = False
-    ahead, behind = out[:, 0], back[:, 0]
-    mixed = (ahead > slack) & (behind < 0)
-    share = np.divide(behind, behind - ahead, out=np.zeros(len(n)), where=mixed)
-    tangent = (back + share[:, None] * (out - back))[:, 2:]
-    return tangent, -sense * back[:, 1:2] * n, stuck
