@@ -11,6 +11,7 @@ from firedrake.petsc import PETSc
 
 from ..elements.assembly import Assembler
 from ..support.exceptions import unwrapped
+from ..support.sparse import Rows as SparseRows
 from .choices import Choices
 from .discrete import Layout, Structure
 from .multigrid import Levels
@@ -41,7 +42,8 @@ class FrozenSystem:
     touches
         Whether u at each node is at its lower bound, and at its upper one.
     fixed
-        Whether u is given at each node, by a bound or by Dirichlet data.
+        Whether u is given at each node, by a bound or by Dirichlet data. With regimes,
+        both have a row for each (node, regime).
     """
 
     def __init__(
@@ -49,16 +51,17 @@ class FrozenSystem:
     ) -> None:
         self._structure, self._at, self._newton = structure, at, newton
         self._layout, self.comm = Layout(structure.components), structure.mesh.comm
-        self.touches = np.zeros((len(at.z), 2), dtype=bool)
+        u = np.s_[:, : structure.regimes or 1]
+        self.touches = np.zeros((at.z[u].size, 2), dtype=bool)
         for i, bound in enumerate(at.bounds or ()):
-            self.touches[:, i] = (at.z[:, 0] == bound[:, 0]) & ~self.touches[:, 0]
-        self.fixed = self.touches.any(axis=1) | structure.held[: len(at.z)]
+            self.touches[:, i] = (at.z[u] == bound[u]).ravel() & ~self.touches[:, 0]
+        self.fixed = self.touches.any(axis=1) | structure.held[: len(self.touches)]
+        self._given = np.zeros(at.z.shape, dtype=bool)
+        self._given[u] = self.fixed.reshape(at.z[u].shape)
 
     def free(self, z: np.ndarray) -> np.ndarray:
         """Return a copy with zero where u is given."""
-        z = z.copy()
-        z[self.fixed, 0] = 0
-        return z
+        return np.where(self._given, 0.0, z)
 
     def vector(self, z: np.ndarray) -> PETSc.Vec:
         """Return a copy of an iterate as a vector."""
@@ -68,11 +71,14 @@ class FrozenSystem:
     @cached_property
     def matrix(self) -> PETSc.Mat:
         """The matrix, with the identity where u is given."""
-        assembler = Assembler(self._structure.V, self._structure.held)
-        assembler.matrix(self._at, A := assembler.allocate("aij"))
-        if self._structure.bounded:
-            first, size = A.getOwnershipRange()[0], self._layout.components
-            rows = first + size * np.flatnonzero(self.fixed)
+        structure, at = self._structure, self._at
+        if structure.regimes:
+            A = SparseRows(at.z.size, self.comm).of(at.matrix())
+        else:
+            assembler = Assembler(structure.V, structure.held)
+            assembler.matrix(at, A := assembler.allocate("aij"))
+        if structure.bounded:
+            rows = A.getOwnershipRange()[0] + np.flatnonzero(self._given)
             A.zeroRowsColumns(rows.astype(PETSc.IntType))
         return A
 
