@@ -5,6 +5,7 @@ from firedrake.petsc import PETSc
 
 from ..diagnostics import cordes
 from ..diagnostics.theory import Theory
+from ..solvers.direct import NO_MEMORY
 from ..solvers.newton import Newton, Outcome
 from ..solvers.rules import Reason
 from ..support.parallel import anywhere, place, worst
@@ -14,9 +15,6 @@ _SINGULAR = 1e-6
 # An iteration is on its way if, over its last so many steps, the residual has reached
 # a new low. Otherwise more steps would not help.
 _RECENT = 10
-# MUMPS's INFOG(1) where an allocation failed, a workspace was too small, or the limit
-# of ICNTL(23) was passed.
-_NO_MEMORY = -5, -7, -8, -9, -11, -13, -14, -15, -17, -19, -20
 
 
 def _name(reasons: type, value: int) -> str:
@@ -74,10 +72,7 @@ def of_the_solver(outcome: Outcome, newton: Newton) -> str | None:
         why = _name(PETSc.KSP.ConvergedReason, ksp.getConvergedReason())
         count = ksp.getIterationNumber()
         failed = f"A linear solve failed ({why} after {count} iterations)."
-        if (
-            newton.tuning.factorised
-            and (code := _mumps_code(ksp.getPC())) in _NO_MEMORY
-        ):
+        if newton.tuning.factorised and (code := _mumps_code(ksp.getPC())) in NO_MEMORY:
             return (
                 f"The factorisation of {newton.structure.dofs:,} unknowns does not fit "
                 f"in memory (MUMPS's error {code}). Use a coarser mesh, more machines, "

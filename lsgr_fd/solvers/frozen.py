@@ -134,10 +134,12 @@ class FrozenSystem:
             free = self.free(z)
             return self.free(operator(free)) + (z - free)
 
+        # On several ranks, what earlier solves dropped is freed only by this call.
+        PETSc.garbage_cleanup(self.comm)
         b = self.vector(self.free(loads))
         y, shell = b.duplicate(), _Shell(multiply, self._layout)
-        matrix = PETSc.Mat().createPython((b.getSizes(),) * 2, shell, self.comm)
         for afresh in (False, True):
+            matrix = PETSc.Mat().createPython((b.getSizes(),) * 2, shell, self.comm)
             ksp = PETSc.KSP().create(self.comm)
             ksp.setOperators(matrix)
             ksp.setType("gmres")
@@ -150,6 +152,7 @@ class FrozenSystem:
                 ksp.solve(b, y)
             converged = ksp.getConvergedReason() > 0
             ksp.destroy()
+            matrix.destroy()
             if converged:
                 return self.free(self._layout.rows(y))
         raise fd.ConvergenceError(
