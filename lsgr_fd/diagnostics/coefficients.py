@@ -7,7 +7,6 @@ import ufl
 from ufl.core.expr import Expr
 
 from ..elements.elements import Elements
-from ..elements.planes import Planes
 from ..kernels.pointwise import Pointwise
 from ..problems.conditions import Requirement
 from ..problems.control_set import ControlSet
@@ -29,8 +28,6 @@ _SAME_DIGITS = 11
 _ENOUGH_VALUES, _LEAST_PASSES = 2e6, 8
 # An operator may decrease in H by this part of |A| through round-off in its slopes.
 _INDEFINITE = 1e-6
-# A c that differs from the form's own tiny discount by this part of it is the user's.
-_OWN_DISCOUNT = 1e-3
 
 
 def ellipticity(A: np.ndarray) -> np.ndarray:
@@ -181,20 +178,11 @@ def check_operator(equation: Equation, elements: Elements, tangent: np.ndarray) 
         )
 
 
-def check_anchor(planes: Planes, anchors: bool, discount: float) -> None:
+def check_anchors(equation: Equation, anchors: bool, discounted: bool) -> None:
     """Raise `ValueError` unless just one thing fixes the constant in u.
 
-    `anchors` says that the boundary does, and `discount` is what a scheme added to c.
+    The equation is ergodic, or else no boundary condition `anchors` it.
     """
-    equation = planes.equation
-    if equation.up_to_a_constant or (anchors and not equation.ergodic):
-        return
-    own = abs(planes.coefficients[2] - discount) <= _OWN_DISCOUNT * discount
-    check_anchors(equation, anchors, anywhere(planes.elements.comm, ~own))
-
-
-def check_anchors(equation: Equation, anchors: bool, discounted: bool) -> None:
-    """Do so, for an equation that is ergodic or that the boundary does not anchor."""
     if equation.ergodic:
         if discounted or anchors or equation.obstacles:
             raise ValueError(

@@ -8,7 +8,6 @@ from firedrake import MeshGeometry
 
 from ..elements.elements import Elements
 from ..results.failure import ConvergenceError
-from ..schemes.coupled.scheme import CoupledScheme
 from ..schemes.least_squares.scheme import LeastSquaresScheme
 from ..schemes.model import Model
 from ..schemes.monotone.scheme import MonotoneScheme
@@ -21,7 +20,6 @@ from ..transport.on_lattices import LatticeScheme
 from .settings import Settings
 
 _FOR_EQUATIONS = LeastSquaresScheme, WeakScheme, MonotoneScheme
-_FOR_COUPLED = LeastSquaresScheme, CoupledScheme, MonotoneScheme
 _FOR_MAPS = LeastSquaresMap, WeakMap, LatticeScheme, MonotoneScheme
 
 
@@ -43,7 +41,6 @@ class Schemes:
         kinds: tuple[Any, ...] = (
             _FOR_MAPS if model.equation.up_to_a_constant else _FOR_EQUATIONS
         )
-        kinds = _FOR_COUPLED if model.equation.coupled_by else kinds
         self.kinds: Mapping[str, Any] = {kind.name: kind for kind in kinds}
         self._made: dict[str, Any] = {}
 
@@ -52,9 +49,7 @@ class Schemes:
             self._made[name] = self.kinds[name].of(
                 self.model, self.elements, self._choices(name)
             )
-            equation = self.model.equation
-            guided = equation.coupled_by or not equation.affine
-            if name == "weak" and guided and self.has_a_chain:
+            if name == "weak" and not self.model.equation.affine and self.has_a_chain:
                 self._made[name].guide = self._by_the_chain
         elif self._made[name].model.parameters is not self.model.parameters:
             self._made[name].set_parameters(self.model.parameters)

@@ -8,6 +8,7 @@ from functools import cache, cached_property
 from typing import Any, ClassVar, Self
 
 import numpy as np
+from firedrake import Function
 from ufl.core.expr import Expr
 
 from ..elements.assembly import Assembler
@@ -21,6 +22,7 @@ from ..problems.data.parameters import Parameters
 from ..problems.jet import symbol
 from ..solvers.discrete import Structure
 from ..support.parallel import total
+from .obstacles import Obstacles
 from .sides.boundary import SIDES, Boundary
 from .sides.side import Side
 from .stage import Stage
@@ -31,9 +33,16 @@ class Discretisation(ABC):
 
     A problem enters through its tangent planes at the quadrature points, so one
     compiled loop serves every problem. Every method is collective.
+
+    Attributes
+    ----------
+    linked
+        The parameter that stands for u in other regimes and after jumps, if any does.
     """
 
     kinds: ClassVar[Mapping[str, type[Side]]] = SIDES
+    linked: Function | None = None
+    obstacles: Obstacles | None = None
 
     def __init__(self, kernels: Kernels, elements: Elements, rim_degree: int) -> None:
         self.kernels, self.equation, self.elements = kernels, kernels.equation, elements
@@ -65,6 +74,11 @@ class Discretisation(ABC):
     def structure(self) -> Structure:
         """What does not depend on the data."""
 
+    @property
+    def members(self) -> Sequence[Self]:
+        """The discretisation of each field, of which this has one."""
+        return [self]
+
     def assembler(self) -> Assembler:
         """Return a new assembler of its linearisations."""
         return Assembler(self.elements.V, self.boundary.held)
@@ -93,10 +107,6 @@ class Discretisation(ABC):
     @abstractmethod
     def cell_integral(self, planes: Planes, weights: np.ndarray) -> Integral:
         """Return the cells' part of the equations."""
-
-    def easiest(self) -> Stage:
-        """Return a stage that can be solved without a guess."""
-        return Stage()
 
     @abstractmethod
     def linearise(
@@ -144,6 +154,16 @@ class Linearisation(ABC):
         return self.planes.elements
 
     @property
+    def parts(self) -> Sequence[Self]:
+        """The equations of each field, of which these have one."""
+        return [self]
+
+    @property
+    def discounts(self) -> list[np.ndarray]:
+        """Each field's c at the points."""
+        return [self.planes.coefficients[2]]
+
+    @property
     @abstractmethod
     def integrals(self) -> Sequence[Integral]:
         """That over the cells, and then those over parts of the boundary."""
@@ -155,10 +175,6 @@ class Linearisation(ABC):
     @abstractmethod
     def reweighed(self) -> Self:
         """Return the equations with their weights fitted to the planes."""
-
-    @abstractmethod
-    def tightened(self) -> Self | None:
-        """Return the next stage, from this one's solution; None after the last."""
 
     @property
     @abstractmethod

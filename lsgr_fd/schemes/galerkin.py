@@ -3,7 +3,7 @@
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar, Self
 
@@ -19,23 +19,24 @@ from ..geometry.fields import with_halos
 from ..problems.data.parameters import Parameters
 from ..problems.equation import Equation
 from ..results.failure import ConvergenceError, held_back
+from ..results.regimes import joined
 from ..results.solution import Solution
 from ..solvers.choices import Choices
 from ..solvers.newton import Outcome
-from ..support.parallel import largest
+from ..support.parallel import anywhere, largest
 from . import guesses
 from .discretisation import Linearisation
 from .failure import explain_failure
 from .model import Model
-from .policy import optimal_control
+from .policy import set_policy
 from .reference import Judge
-from .routes import Routes
+from .routes import Routes, check
 from .scheme import Guess, Result
 from .stage import Stage
 
 
 class Galerkin(Routes):
-    """A scheme for u and g in `Elements`."""
+    """A scheme for u and g in `Elements`, of one field or of each regime."""
 
     name: ClassVar[str]
 
@@ -49,17 +50,16 @@ class Galerkin(Routes):
         """Return the scheme, with the data's present values read and checked."""
         model.check(elements)
         scheme = cls(model, cls._kernels_of(model), elements, choices)
-        if scheme.equation.operator_name:
-            state = guesses.isotropic_state(scheme.form, Stage())
-            check_operator(
-                scheme.equation, elements, scheme.form.tangent(state, Stage())
-            )
+        for form in scheme.form.members:
+            if form.equation.operator_name:
+                state = guesses.isotropic_state(form, Stage())
+                check_operator(form.equation, elements, form.tangent(state, Stage()))
         return scheme
 
     @staticmethod
+    @abstractmethod
     def refuses(equation: Equation) -> str | None:
         """Return a keyword of the problem that the scheme cannot serve."""
-        return equation.targets[0].name if equation.targets else None
 
     @property
     @abstractmethod
@@ -70,35 +70,47 @@ class Galerkin(Routes):
         """Check these values of the data, and take them for the next solves."""
         (model := self.model.bind(parameters)).check(self.elements)
         self.form = form = self.form.bind(parameters)
-        self.model, self.kernels, self.equation = model, form.kernels, form.equation
+        self.model, self.kernels, self.equation = (
+            model,
+            self._kernels_of(model),
+            form.equation,
+        )
 
     @property
     def snes(self) -> PETSc.SNES:
         """PETSc's nonlinear solver on this mesh."""
         if self.newton.snes is None:
-            self.newton.set_up(self.form.linearise(self.elements.zero(), Stage()))
+            self.newton.set_up(self.form.linearise(self.zero(), Stage()))
         return self.newton.snes
 
     def solve(self, guess: Guess | None, draft: bool = False) -> "Answer":
         """Return the result for the data last read, or raise `ConvergenceError`."""
-        outcome, start = self.find(guess, draft)
+        outcome, served = self.find(guess or self._from_coarser_levels(), draft)
         if not outcome.converged:
             raise self.failure(outcome)
-        outcome.at.check(solved=True)
-        return self.result(outcome, start)
+        check(outcome.at, solved=True)
+        return self.result(outcome, guess if served else None)
 
     def failure(self, outcome: Outcome) -> ConvergenceError:
         """Return the error for a run that did not converge."""
+        # Any regime whose planes are not finite and elliptic is the one to blame.
+        theory = min(map(_theory, outcome.at.parts), key=lambda found: found.is_proper)
         message = explain_failure(
-            outcome, self.newton, self._theory(outcome.at), self._advice(outcome.at)
+            outcome, self.newton, theory, self._advice(outcome.at)
         )
         error = ConvergenceError(message, self.solution_of(outcome), outcome.history)
         return held_back(error) if self.newton.was_held_back(outcome) else error
 
     def theory_at_rest(self) -> Theory:
-        """Return the hypotheses of the theory, where a solve from nothing starts."""
-        boundary = self.form.boundary
-        return Theory(guesses.planes_at_rest(self.form), boundary.rim, boundary.feeds)
+        """Return the hypotheses where a solve from nothing starts.
+
+        Of several regimes, they are those of one that lacks noise, if any does.
+        """
+        first, *others = (
+            Theory(guesses.planes_at_rest(form), form.boundary.rim, form.boundary.feeds)
+            for form in self.form.members
+        )
+        return next(filter(Theory.lacks_noise, others), first)
 
     def result(self, outcome: Outcome, start: Guess | None) -> "Answer":
         """Return the result of a run that converged."""
@@ -110,9 +122,6 @@ class Galerkin(Routes):
     def _answer(self) -> type["Answer"]:
         return Answer
 
-    def _theory(self, at: Linearisation) -> Theory:
-        return Theory(at.planes, self.form.boundary.rim, self.form.boundary.feeds)
-
     def _advice(self, at: Linearisation) -> str | None:
         """Return what to change in the data, if they are to blame for a failure."""
         return None
@@ -123,27 +132,35 @@ class Galerkin(Routes):
 
     def solution_of(self, outcome: Outcome) -> Solution:
         """Return a run's last iterate as a `Solution`."""
-        at, elements = outcome.at, self.elements
+        pairs = zip(self.model.members, outcome.at.parts, strict=True)
+        parts = [self._solution_in(*pair) for pair in pairs]
+        return joined(parts, outcome.history, bool(self.equation.regimes))
+
+    def _solution_in(self, model: Model, at: Linearisation) -> Solution:
+        """Return that of one field."""
+        form, elements = at.discretisation, self.elements
         u, g = elements.pair(at.z)
-        control = optimal_control(
-            self.kernels,
-            elements,
-            self.form.boundary.sides,
-            (u, g),
-            self.equation.theta,
-        )
         if self.equation.has_mean_zero:
             elements.centre(u)
-        return Solution(
+        solution = Solution(
             u=u,
             g=g,
             estimate=math.sqrt(at.energy),
             indicators=elements.by_cell(np.sqrt(at.squares), "indicators"),
-            control=control,
-            history=list(outcome.history),
             method=self.name,
             **self._members(at),
         )
+        linked = form.linked
+        if linked is not None:
+            linked = form.equation.parameters.function(linked)
+        if model.equation.control is not None or form.obstacles:
+            set_policy(solution, model.kernels, elements, form.obstacles, linked)
+        return solution
+
+
+def _theory(at: Linearisation) -> Theory:
+    boundary = at.discretisation.boundary
+    return Theory(at.planes, boundary.rim, boundary.feeds)
 
 
 @dataclass(frozen=True, eq=False)
@@ -159,9 +176,9 @@ class Answer(Result):
         return self.outcome.at
 
     @cached_property
-    def theory(self) -> Theory:
-        """The hypotheses of the theory, at the solution."""
-        return self.scheme._theory(self.at)
+    def theories(self) -> list[Theory]:
+        """The hypotheses of the theory, at the solution of each field."""
+        return [*map(_theory, self.at.parts)]
 
     def error_finder(self) -> Callable[[], Function]:
         """Return what estimates u* − u by the weak form of one degree more."""
@@ -172,40 +189,55 @@ class Answer(Result):
 
     def doubts(self) -> Iterator[str]:
         """Yield the warnings about the equation and the iteration."""
-        yield from warnings.doubts_of_the_equation(self.theory)
+        scheme, growing = self.scheme, []
+        for theory, c in zip(self.theories, self.at.discounts, strict=True):
+            yield from warnings.doubts_of_the_equation(theory)
+            if theory.feeds or anywhere(scheme.elements.comm, c < 0):
+                growing.append(theory)
         if self.outcome.verdict.unsettled:
             yield warnings.UNSETTLED
-        equation = self.scheme.equation
-        if equation.steady and not equation.has_mean_zero and self.theory.grows:
-            if not self.scheme.judge.has_maximum_principle(
-                self.scheme.elements, self.at.z
-            ):
-                yield warnings.no_maximum_principle(self.theory)
+        if growing and scheme.equation.steady and not scheme.equation.has_mean_zero:
+            if not scheme.judge.has_maximum_principle(scheme.elements, self.at.z):
+                yield warnings.no_maximum_principle(growing[0])
 
     def may_miss_a_root(self, guess: Guess) -> bool:
         """Return whether the signs of uniqueness fail, here or at a guess."""
-        equation, form = self.scheme.model.equation, self.scheme.form
-        if (equation.operator and not equation.is_recursive) or equation.self_scaled:
+        scheme, elements = self.scheme, self.scheme.elements
+        guessed = elements.regimes(scheme.form.prescribe(guess.z))
+        for equation, form, here, z in zip(
+            scheme.model.equation.members,
+            scheme.form.members,
+            self.theories,
+            guessed,
+            strict=True,
+        ):
             # These are convex or concave in u, so `doubts` has asked enough.
-            return False
-        planes = form.planes(
-            with_halos(form.elements.V, form.prescribe(guess.z)), Stage()
-        )
-        there = Theory(planes, form.boundary.rim, form.boundary.feeds)
-        return not (self.theory.is_proper and there.is_proper)
+            if (
+                equation.operator and not equation.is_recursive
+            ) or equation.self_scaled:
+                continue
+            there = replace(
+                here, planes=form.planes(with_halos(elements.V, z), Stage())
+            )
+            if not (here.is_proper and there.is_proper):
+                return True
+        return False
 
     def cause(self, where: np.ndarray) -> str:
         """Say why the error may be large at this point."""
         everywhere = self.at.discretisation.structure.definite
-        return warnings.cause(self.theory, where, everywhere) or super().cause(where)
+        causes = (warnings.cause(theory, where, everywhere) for theory in self.theories)
+        return next(filter(None, causes), super().cause(where))
 
     @property
     def round_off(self) -> float:
         """The η² that rounding alone would cause."""
-        return self.at.round_off
+        return sum(part.round_off for part in self.at.parts)
 
     @property
     def least_size(self) -> float:
         """A size of u that the equation or the start implies, even if u is zero."""
-        start = abs(self.start.z[:, 0]) if self.start else 0.0
-        return max(largest(self.scheme.elements.comm, start), self.at.least_size)
+        parts = self.at.parts
+        start = abs(self.start.z[:, : len(parts)]) if self.start else 0.0
+        implied = max(part.least_size for part in parts)
+        return max(largest(self.scheme.elements.comm, start), implied)

@@ -1,7 +1,6 @@
 """An answer, judged by the weak form: its error, and whether it is the only one."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -9,7 +8,7 @@ from firedrake import Function
 
 from ..elements.elements import Elements, Pair
 from ..geometry.cells import cell_values, reference_nodes, tabulate
-from ..geometry.fields import function_of
+from ..geometry.fields import component, function_of, stacked
 from ..kernels.equation import Kernels
 from ..solvers.choices import Choices
 from ..solvers.frozen import FrozenSystem
@@ -58,17 +57,19 @@ class Judge:
 
         The equation is linearised at z, and has zero data.
         """
-        form: Any = self.on(elements).form
+        form = self.on(elements).form
         at = form.linearise(z, Stage())
         system = FrozenSystem(form.structure, at)
+        source = elements.joined([part.source() for part in at.parts])
         try:
-            w = system.solve(system.multiply, -at.source(), transposed=False)[:, 0]
+            w = system.solve(system.multiply, -source, transposed=False)
         except fd.ConvergenceError:
             return False
+        w = w[:, : len(at.parts)]
         top, bottom = (largest(elements.comm, sign * w) for sign in (1, -1))
-        growth = largest(elements.comm, -at.planes.coefficients[2])
-        if form.boundary.feeds:
-            mixing = at.interior.upwinding.diffusion / elements.cells.length**2
+        growth = largest(elements.comm, -np.array(at.discounts))
+        for part in (part for part in at.parts if part.discretisation.boundary.feeds):
+            mixing = part.interior.upwinding.diffusion / elements.cells.length**2
             growth = max(growth, mixing)
         return bottom <= _UNDERSHOOT * top and top * growth <= MODERATE
 
@@ -105,12 +106,16 @@ class Reference:
             outcome = self._outcome = self._weak.run(
                 form.linearise(form.prescribe(z), stage)
             )
-        better = function_of(elements.V, outcome.at.z[:, 0])
-        if form.equation.has_mean_zero:
-            elements.centre(better)
-        error = function_of(elements.V, better.dat.data_ro - z[:, 0], "u_error")
-        error.dat.data[:] *= tail(error, pair[0]) if outcome.converged else np.nan
-        return error
+        u, errors = pair[0], []
+        for j, part in enumerate(outcome.at.parts):
+            better = function_of(elements.V, part.z[:, 0])
+            if form.equation.has_mean_zero:
+                elements.centre(better)
+            error = function_of(elements.V, better.dat.data_ro - z[:, j], "u_error")
+            own = component(u, j) if u.ufl_shape else u
+            error.dat.data[:] *= tail(error, own) if outcome.converged else np.nan
+            errors.append(error)
+        return stacked(errors) if u.ufl_shape else errors[0]
 
     def release(self) -> None:
         """Free the matrix now."""

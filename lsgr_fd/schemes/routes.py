@@ -1,32 +1,49 @@
 """The routes to a solution: from a guess, from coarser meshes, or from nothing."""
 
 from abc import ABC, abstractmethod
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Self
+from typing import Any
 
 import numpy as np
 from firedrake import MeshGeometry
 
-from ..diagnostics.coefficients import check_anchor
+from ..diagnostics.coefficients import check_anchors
 from ..elements.elements import Elements
 from ..geometry.hierarchy import coarser_meshes
 from ..kernels.equation import Kernels
 from ..solvers.choices import Choices
+from ..solvers.nested import nested_iteration
 from ..solvers.newton import Newton, Outcome
 from ..solvers.rules import Goal, Rules, Tuning, one_step
-from ..support.exceptions import Step
-from ..support.parallel import require_finite
+from ..support.parallel import anywhere, require_finite
 from ..support.progress import phase
 from . import guesses
-from .discretisation import Discretisation, Linearisation
 from .model import Model
 from .scheme import Guess
 from .stage import Stage
 
+# A c that differs from the form's own tiny discount by this part of it is the user's.
+_OWN_DISCOUNT = 1e-3
+
+
+def check(at: Any, solved: bool) -> None:
+    """Raise `ValueError` if a condition on any field makes no sense at an iterate."""
+    for part in at.parts:
+        part.check(solved)
+
 
 class Routes(ABC):
-    """A discretisation with its iteration. Every method is collective."""
+    """A discretisation with its iteration. Every method is collective.
+
+    Attributes
+    ----------
+    form
+        A `Discretisation`, or a system of them. Its `members` are those of its fields,
+        and the `parts` of its linearisation are theirs.
+    """
+
+    form: Any
 
     @phase("set_up")
     def __init__(
@@ -42,16 +59,30 @@ class Routes(ABC):
         self.form = self._discretise()
 
     @abstractmethod
-    def _discretise(self) -> Discretisation:
+    def _discretise(self) -> Any:
         """Return the discretisation for the data's present values."""
 
     @abstractmethod
     def _rules(self, tuning: Tuning, draft: bool = False) -> Rules:
         """Return the rules of one run."""
 
-    def _made_levels(self, mesh: MeshGeometry) -> list[tuple[MeshGeometry, int]]:
-        """Return meshes and degrees below the coarsest, if a guess would repay them."""
-        return []
+    def _easiest(self) -> Stage:
+        """Return a stage that can be solved without a guess."""
+        return Stage()
+
+    @abstractmethod
+    def _tightened(self, at: Any) -> Any:
+        """Return the next stage, from this one's solution; None after the last."""
+
+    def made_level(
+        self, mesh: MeshGeometry, degree: int
+    ) -> tuple[MeshGeometry, int] | None:
+        """Return a mesh and degree below the coarsest, if a guess would repay them."""
+        return None
+
+    def zero(self) -> np.ndarray:
+        """Return the iterate u = 0."""
+        return np.tile(self.elements.zero(), len(self.form.members))
 
     @cached_property
     def newton(self) -> Newton:
@@ -63,29 +94,28 @@ class Routes(ABC):
         if "newton" in vars(self):
             self.newton.release()
 
-    def find(self, guess: Guess | None, draft: bool) -> tuple[Outcome, Guess | None]:
-        """Return the outcome of the first route that leads anywhere, and its start."""
-        history: list[Step] = []
-        if start := guess or self._from_coarser_levels():
-            outcome = self.from_guess(start, draft)
-            # Any other failure may be the guess's fault.
-            if outcome.converged or self.newton.was_held_back(outcome):
-                return outcome, guess
-            history = outcome.history
-        return self.from_nothing(draft).after(history), None
+    def find(self, start: Guess | None, draft: bool = False) -> tuple[Outcome, bool]:
+        """Solve from a start, or else from nothing; say whether the start served."""
+        if start is None:
+            return self.from_nothing(draft), False
+        outcome = self.from_guess(start, draft)
+        # Any other failure may be the guess's fault.
+        if outcome.converged or self.newton.was_held_back(outcome):
+            return outcome, True
+        return self.from_nothing(draft).after(outcome.history), False
 
     def run(
-        self, at: Linearisation, draft: bool = False, earlier: Outcome | None = None
+        self, at: Any, draft: bool = False, earlier: Outcome | None = None
     ) -> Outcome:
         """Iterate on the equations of one stage."""
-        at.check(solved=False)
+        check(at, solved=False)
         return self.newton.run(at, partial(self._rules, draft=draft), earlier)
 
     def from_guess(self, guess: Guess, draft: bool = False) -> Outcome:
         """Iterate to the solution, and on while the equations can be tightened."""
         outcome = self.run(self._start(guess.z, guess.stage), draft, guess.draft)
         outcome = outcome.after(guess.draft.history if guess.draft else [])
-        while outcome.converged and (tighter := outcome.at.tightened()):
+        while outcome.converged and (tighter := self._tightened(outcome.at)):
             further = self.run(tighter, draft).after(outcome.history)
             if not (further.converged or outcome.at.stage.eased):
                 # The stage before has the same solution, and only other weights.
@@ -95,66 +125,80 @@ class Routes(ABC):
 
     def _start(
         self, z: np.ndarray, stage: Stage, tangent: np.ndarray | None = None
-    ) -> Linearisation:
+    ) -> Any:
         form = self.form
         if tangent is None:
             at = form.linearise(form.prescribe(z), stage)
         else:
             at = form.linearise(z, stage, tangent).moved(form.prescribe(z))
-        check_anchor(at.planes, form.boundary.anchors, at.stage.discount)
+        anchors = any(member.boundary.anchors for member in form.members)
+        if self.equation.ergodic or not (anchors or self.equation.up_to_a_constant):
+            added = at.stage.discount
+            own = ~np.isclose(at.discounts, added, rtol=_OWN_DISCOUNT, atol=0)
+            check_anchors(self.equation, anchors, anywhere(self.elements.comm, own))
         return at
 
     def from_nothing(self, draft: bool = False) -> Outcome:
         """Solve from the easiest stage, and from the solution of a linear equation."""
-        form, equation = self.form, self.equation
-        guess = Guess(self.elements.zero(), form.easiest())
-        if not equation.affine_residual:
-            at = self._start(
-                guess.z, guess.stage, guesses.first_tangent(form, guess.stage)
-            )
-            at.check(solved=False)
-            linear = self.newton.run(at, one_step)
-            if not linear.converged:
-                return replace(linear, history=[])
-            guess = Guess(linear.at.z, linear.at.stage)
-        if name := equation.operator_name:
-            require_finite(
-                self.elements.comm,
-                name if equation.control is None else "rule",
-                form.planes(linear.at.rows, guess.stage).tangent,
-                self.elements.points.x,
-                "Guard it with conditional, or give an `initial_guess` where it is.",
-            )
-        return self.from_guess(guess, draft)
+        members, guess = self.form.members, Guess(self.zero(), self._easiest())
+        if self.equation.affine_residual:
+            return self.from_guess(guess, draft)
+        tangent = np.vstack([guesses.first_tangent(m, guess.stage) for m in members])
+        check(at := self._start(guess.z, guess.stage, tangent), solved=False)
+        linear = self.newton.run(at, one_step)
+        if not linear.converged:
+            return replace(linear, history=[])
+        for part in linear.at.parts:
+            if name := (equation := part.planes.equation).operator_name:
+                require_finite(
+                    self.elements.comm,
+                    name if equation.control is None else "rule",
+                    part.discretisation.planes(part.rows, part.stage).tangent,
+                    self.elements.points.x,
+                    "Guard it with conditional, or give an `initial_guess` where it "
+                    "is.",
+                )
+        return self.from_guess(Guess(linear.at.z, linear.at.stage), draft)
 
-    def _level(self, mesh: MeshGeometry, degree: int) -> Self:
-        elements = Elements(mesh, degree)
-        return type(self)(self.model, self.kernels, elements, self.choices, "guess")
+    def prolonged(self, coarse: Outcome) -> Guess:
+        """Return the solution on a coarser level as a guess on this one."""
+        pairs = [part.elements.pair(part.z) for part in coarse.at.parts]
+        parts = [self.elements.at_nodes(pair, "mesh") for pair in pairs]
+        return Guess(self.elements.joined(parts))
 
     def _from_coarser_levels(self) -> Guess | None:
-        """Solve in each coarser space from the one before; return the last solution."""
-        elements, last, easy = self.elements, None, False
+        """Return the guess that nested iteration gives, if it is worth having."""
         if self.equation.affine and self.newton.tuning.factorised:
             return None
-        given = coarser_meshes(elements.mesh)
-        spaces = self._made_levels([*given, elements.mesh][0])
-        spaces += [(mesh, elements.degree) for mesh in given]
-        for left, space in zip(range(len(spaces), 0, -1), spaces, strict=True):
-            # While one step is enough for a level, it is enough for two levels at once.
-            # In 3D a level is too cheap, beside the next, to risk a harder step there.
-            if easy and left % 2 and left <= len(given) and elements.d < 3:
-                continue
-            try:
-                coarse = self._level(*space)
-                start = last and Guess(coarse.elements.at_nodes(last, "mesh"))
-                outcome = coarse.from_guess(start) if start else coarse.from_nothing()
-                if start and not outcome.converged:
-                    outcome = coarse.from_nothing().after(outcome.history)
-                last = coarse.elements.pair(outcome.at.z) if outcome.converged else None
-                easy = outcome.converged and len(outcome.history) <= 2
-                coarse.release()
-            except ValueError:
-                # The data passed their checks on the finest mesh; this one may miss
-                # them.
-                last, easy = None, False
-        return Guess(elements.at_nodes(last, "mesh")) if last else None
+        finest = _Space(self, self.elements.mesh, self.elements.degree)
+        # In 3D a level is too cheap, beside the next, to risk a harder step there.
+        below = nested_iteration(finest, skips=self.elements.d < 3)
+        return self.prolonged(below) if below else None
+
+
+@dataclass(frozen=True, eq=False)
+class _Space:
+    """A `Level` of a scheme: a mesh and a degree, which are set up only to solve."""
+
+    scheme: Routes
+    mesh: MeshGeometry
+    degree: int
+
+    def coarser(self) -> "_Space | None":
+        if given := coarser_meshes(self.mesh):
+            return replace(self, mesh=given[-1])
+        made = self.scheme.made_level(self.mesh, self.degree)
+        return _Space(self.scheme, *made) if made else None
+
+    def solve(self, below: Outcome | None) -> Outcome | None:
+        fine, elements = self.scheme, Elements(self.mesh, self.degree)
+        try:
+            scheme = type(fine)(
+                fine.model, fine.kernels, elements, fine.choices, "guess"
+            )
+            outcome = scheme.find(scheme.prolonged(below) if below else None)[0]
+        except ValueError:
+            # The data passed their checks on the finest mesh; this one may miss them.
+            return None
+        scheme.release()
+        return outcome

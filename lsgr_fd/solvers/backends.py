@@ -106,7 +106,7 @@ class Backend(ABC):
 
 
 class Loops(Backend):
-    """A plain SNES on one assembled matrix."""
+    """A plain SNES on one matrix, which is assembled or else only applied."""
 
     def __init__(
         self,
@@ -117,7 +117,17 @@ class Loops(Backend):
     ) -> None:
         super().__init__(structure, options)
         self.layout, self._assembler = Layout(structure.components), assembler
-        self._matrix = self._allocate(options["mat_type"])
+        self._action: Action | None = None
+        # A chain's whole matrix is hardly larger than its near one.
+        if ELIMINATE in options or (NEAR in options and not structure.moves):
+            self._action = Action(cast(Any, assembler), self.layout)
+            sizes = structure.components * structure.V.node_set.size, structure.dofs
+            self._matrix = PETSc.Mat().createPython(
+                (sizes, sizes), self._action, structure.mesh.comm
+            )
+            self._matrix.setUp()
+        else:
+            self._matrix = assembler.allocate(options["mat_type"])
         self._matrix.setOptionsPrefix(choices.prefix)
         self._X, F = self._matrix.createVecs()
         self._assembled = False
@@ -129,9 +139,6 @@ class Loops(Backend):
         self.snes.setOptionsPrefix(choices.prefix)
         self.snes.setFromOptions()
         self._connect()
-
-    def _allocate(self, kind: str) -> PETSc.Mat:
-        return self._assembler.allocate(kind)
 
     def precondition_by(self, context: Rediscretised | Elimination) -> None:
         """Put this in place of the preconditioner that the options name."""
@@ -158,17 +165,20 @@ class Loops(Backend):
     ) -> None:
         if not self._assembled:
             self._assembled = True
-            self._assembler.matrix(self._course.iteration.at, self._matrix)
+            at: Any = self._course.iteration.at
+            if self._action:
+                self._action.at = at
+                self._matrix.assemble()
+            else:
+                self._assembler.matrix(at, self._matrix)
             if self._near:
-                self._assembler.matrix(
-                    self._course.iteration.at, self._near, whole=False
-                )  # type: ignore[call-arg]
+                self._assembler.matrix(at, self._near, whole=False)  # type: ignore[call-arg]
             if self._structure.regimes and self._structure.mesh.comm.size > 1:
                 # PETSc does not notice when a parallel matrix is given a new pattern.
                 snes.getKSP().reset()
             self._after_matrix()
             if self._context:
-                self._context.show(self._course.iteration.at)
+                self._context.show(at)
         if J != P and not self._near:
             # That gives `snes_mf_operator` the iterate to take its differences at.
             J.assemble()
@@ -181,6 +191,7 @@ class Loops(Backend):
         """Free PETSc's objects now."""
         for matrix in filter(None, (self._matrix, self._near)):
             matrix.destroy()
+        self._action = None
         super().release()
 
 
@@ -194,20 +205,11 @@ class Eliminating(Loops):
         options: Mapping[str, Any],
         choices: Choices,
     ) -> None:
-        self._action = Action(assembler, Layout(structure.components))
         super().__init__(structure, assembler, options, choices)
         self._elimination = Elimination(
             assembler, structure.components, choices.prefix, self._free
         )
         self.precondition_by(self._elimination)
-
-    def _allocate(self, kind: str) -> PETSc.Mat:
-        structure = self._structure
-        sizes = structure.components * structure.V.node_set.size, structure.dofs
-        matrix = PETSc.Mat().createPython(
-            (sizes, sizes), self._action, structure.mesh.comm
-        )
-        return matrix.setUp()
 
     def _free(self) -> np.ndarray | slice:
         if not self._structure.bounded:
@@ -217,6 +219,7 @@ class Eliminating(Loops):
     def _jacobian(
         self, snes: PETSc.SNES, X: PETSc.Vec, J: PETSc.Mat, P: PETSc.Mat
     ) -> None:
+        assert self._action
         self._action.at = at = cast(Any, self._course.iteration.at)
         if not self._assembled:
             self._assembled = self.has_matrix = True
@@ -226,7 +229,6 @@ class Eliminating(Loops):
     def release(self) -> None:
         """Free PETSc's objects now."""
         self._elimination.release()
-        vars(self._action).pop("at", None)
         super().release()
 
 

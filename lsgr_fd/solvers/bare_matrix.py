@@ -48,10 +48,10 @@ def of_a_matrix(choices: Choices, structure: Structure, factorise: bool) -> Opti
         options |= ACTIVE_SET
     if chosen.get("pc_type") == "fieldsplit":
         options["pc_fieldsplit_block_size"] = structure.components
-        for j, fields in enumerate(
-            np.split(np.arange(structure.components), structure.regimes)
-        ):
-            options[f"pc_fieldsplit_{j}_fields"] = ",".join(map(str, fields))
+        # A node has every regime's u, and then any g of each.
+        count = structure.regimes
+        for j, g in enumerate(np.split(np.arange(count, structure.components), count)):
+            options[f"pc_fieldsplit_{j}_fields"] = ",".join(map(str, [j, *g]))
     if choices.automatic:
         options |= _solver_of_a_matrix(structure, factorise)
         if options["pc_type"] != "lu":

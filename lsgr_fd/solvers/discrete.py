@@ -19,7 +19,8 @@ class Structure:
     V, components
         The scalar space whose nodes carry the unknowns, and how many each carries.
     held
-        Whether u is given at each of those nodes, with the halos.
+        Whether u is given at each of those nodes, with the halos; for the weak form
+        of regimes, by (node, regime).
     definite, affine, bounded
         Whether the matrix is symmetric and positive definite; whether one step solves
         the equations; and whether the unknowns have bounds.
@@ -30,8 +31,8 @@ class Structure:
         a "flow", or is "mixing" by noise, or takes a short "step" in time. Its nodes
         are those of `held`, and may be only some of V's.
     regimes
-        Into how many equal groups the components fall, if the equations are only a
-        matrix, with no form; else 0.
+        The number of fields u, which come first among the components, if the equations
+        are only a matrix, with no form; else 0.
     far
         Whether some of that matrix's entries would fill a factorisation.
     """

@@ -15,7 +15,8 @@ from .backends import Backend, backend_for
 from .choices import Choices
 from .discrete import Discretisation, Linearisation
 from .options import complete, may_factorise
-from .rules import Goal, Iteration, L, Reason, Rules, Tuning, Verdict
+from .rules import Goal, Iteration, L, Progress, Reason, Rules, Tuning
+from .stopping import Verdict, stopping_test
 
 # The matrix and its preconditioner are kept while no coefficient moves by more. That
 # trades assemblies against steps. Two digits of an error are enough.
@@ -28,6 +29,8 @@ _NO_DRIFT = 1e-11
 _FEW = 0.05
 # A linear solve gains at least one digit, however little of the step is left to take.
 _LOOSEST = 0.1
+# A draft's may leave this many times the usual error.
+_DRAFT_SLACK = 100
 _STALLS = Reason.DIVERGED_LINE_SEARCH, Reason.DIVERGED_LOCAL_MIN
 
 
@@ -128,7 +131,10 @@ class Newton:
         course = _Course(iteration, rules, self._prepare, self.goal)
         self._check_matrix(iteration)
         with self.choices.inserted(self._options), unwrapped():
-            iteration.move(backend.solve(start, course))
+            try:
+                iteration.move(backend.solve(start, course))
+            except PETSc.Error as error:
+                _record_failed_factorisation(backend.snes, error)
             outcome = course.outcome(self.structure.affine)
         self._spoilt = outcome.verdict.reason == Reason.DIVERGED_LINEAR_SOLVE
         return outcome
@@ -148,7 +154,8 @@ class Newton:
         """Set the tolerance and the matrix of the next step."""
         if self.choices.automatic and "ksp_rtol" not in self.choices.chosen:
             # The error that a step may leave is a part of η, not of the step itself.
-            rtol = self._options["ksp_rtol"] * rules.slack / iteration.share_left
+            slack = _DRAFT_SLACK if rules.draft else 1
+            rtol = self._options["ksp_rtol"] * slack / iteration.share_left
             iteration.snes.getKSP().setTolerances(rtol=min(rtol, _LOOSEST))
         if iteration.step:
             self._check_matrix(iteration)
@@ -190,6 +197,14 @@ class Newton:
         return apply
 
 
+def _record_failed_factorisation(snes: PETSc.SNES, error: PETSc.Error) -> None:
+    """Give SNES the reason for which KLU and UMFPACK raise; raise any other error."""
+    if "FactorNumeric" not in str(error):
+        raise error
+    snes.getKSP().setConvergedReason(PETSc.KSP.ConvergedReason.DIVERGED_PCSETUP_FAILED)
+    snes.setConvergedReason(Reason.DIVERGED_LINEAR_SOLVE)
+
+
 class _Course:
     """SNES's callbacks in one run, which put the rules to the iteration."""
 
@@ -202,7 +217,8 @@ class _Course:
     ) -> None:
         self.iteration, self._rules, self._prepare = iteration, rules, prepare
         self.minimises, self.stretches = rules.minimises, rules.stretch is not None
-        self._recorded = rules.recorded and goal != "error"
+        self._goal = goal
+        self._recorded = not rules.rough and goal != "error"
         self._verdict = Verdict()
 
     def objective(self, X: PETSc.Vec) -> float:
@@ -215,11 +231,12 @@ class _Course:
         η = math.sqrt(iteration.at.energy) if self._recorded else math.nan
         linear = iteration.snes.getKSP().getIterationNumber() if step else 0
         iteration.history.append(Step(η, norm, linear))
-        iteration.measures.append(self._rules.measure(iteration))
-        self._verdict = verdict = self._rules.stop(iteration)
-        if verdict.share_left:
-            iteration.contraction = min(verdict.share_left / iteration.share_left, 1)
-            iteration.share_left = verdict.share_left
+        measure = self._rules.measure
+        iteration.progress.append(measure(iteration) if measure else Progress())
+        self._verdict = verdict = stopping_test(iteration, self._rules, self._goal)
+        if forecast := iteration.progress[-1].forecast:
+            iteration.contraction = min(forecast / iteration.share_left, 1)
+            iteration.share_left = forecast
         if verdict.reason == Reason.ITERATING:
             iteration.depart()
         return verdict.reason
@@ -258,7 +275,7 @@ class _Course:
             # `snes_type ksponly` takes one step and asks no test.
             converged = iteration.step_was_solved() and affine
             self.test(1, snes.getFunction()[0].norm())
-            converged |= not self._rules.recorded
+            converged |= self._rules.rough
         # Under bounds a step solves only a part of the system.
         suspect = not (converged or iteration.tuning.automatic or iteration.at.bounds)
         suspect &= iteration.step > 0 and reason != Reason.DIVERGED_LINEAR_SOLVE

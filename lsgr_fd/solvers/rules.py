@@ -1,9 +1,11 @@
-"""The decisions of an iteration: how far to step, when to stop, when to reweigh."""
+"""A scheme's part in an iteration: how far to step, what that gained, new weights."""
 
+import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Generic, Literal, NamedTuple, Protocol, Self, TypeVar
 
+import numpy as np
 from firedrake.petsc import PETSc
 
 from ..support.exceptions import Step
@@ -74,6 +76,40 @@ class Tuning:
         return self.snes_type in ("newtonls", "vinewtonrsls")
 
 
+class Progress(NamedTuple):
+    """A scheme's measure of the last step, for the stopping test.
+
+    The first four are in a norm of the scheme's choice, or are arrays for several.
+
+    Attributes
+    ----------
+    step, left
+        The length of the step, and an estimate of the algebraic error that is left.
+    error, size
+        The discretisation error, or the correction itself if that is what is sought;
+        and the iterate.
+    forecast
+        The length of the next step over the error, if it was foreseen.
+    at_round_off, suffices
+        Whether the residual is round-off; and whether the iterate will do whatever the
+        tolerances are, as on the way of a continuation.
+    setback, circles, stalled
+        Whether the step was no shorter than those before; whether the iterates stay
+        within their error but will not settle; and whether further steps are useless.
+    """
+
+    step: float | np.ndarray = math.inf
+    left: float | np.ndarray = math.inf
+    error: float | np.ndarray = 0.0
+    size: float = 0.0
+    forecast: float | None = None
+    at_round_off: bool = False
+    suffices: bool = False
+    setback: bool = False
+    circles: bool = False
+    stalled: bool = False
+
+
 class Iteration(Generic[L]):
     """The state of one run of SNES, which the rules read. Methods are collective.
 
@@ -85,7 +121,7 @@ class Iteration(Generic[L]):
         Those at the start of the last step, and their residual.
     stretch
         The factor by which that step was lengthened or shortened.
-    history, measures
+    history, progress
         For each iterate so far: its record, and what `Rules.measure` made of it.
     share_left, contraction
         The expected size of the next step over η, and the factor by which that last
@@ -98,7 +134,7 @@ class Iteration(Generic[L]):
         self.residual: PETSc.Vec = None
         self.stretch = self.share_left = self.contraction = 1.0
         self.history: list[Step] = []
-        self.measures: list[Any] = []
+        self.progress: list[Progress] = []
 
     @property
     def step(self) -> int:
@@ -146,24 +182,10 @@ class Iteration(Generic[L]):
         work.pointwiseDivide(work, diagonal)
         return work.norm() <= _SOLVED * self.stretch * before
 
-
-class Verdict(NamedTuple):
-    """A reason to stop, or `Reason.ITERATING`.
-
-    Attributes
-    ----------
-    unfinished
-        Whether the iterate is accepted only as a draft.
-    unsettled
-        Whether it is accepted only because the iterates circle, and get no nearer.
-    share_left
-        A new value for `Iteration.share_left`.
-    """
-
-    reason: int = Reason.ITERATING
-    unfinished: bool = False
-    unsettled: bool = False
-    share_left: float | None = None
+    def step_is_reliable(self) -> bool:
+        """Return whether a short step is a sign of a small algebraic error."""
+        # Under bounds a step solves only a part of the system.
+        return self.tuning.trusted or bool(self.at.bounds) or self.step_was_solved()
 
 
 class StepRule(Protocol):
@@ -171,10 +193,6 @@ class StepRule(Protocol):
 
     def __call__(self, iteration: Iteration, X: PETSc.Vec, step: PETSc.Vec, /) -> float:
         """Return the factor of the step from X to X − step."""
-
-
-def _nothing(iteration: Iteration) -> None:
-    return None
 
 
 def _same_weights(iteration: Iteration[L]) -> L:
@@ -191,10 +209,10 @@ class Rules:
 
     Attributes
     ----------
-    stop
-        Judges each iterate.
     measure
-        Finds, once for all the rules, what the last step did.
+        Finds what the last step did; None if one step solves the equations.
+    tolerance
+        The share of the discretisation error that an answer's algebraic error may be.
     stretch
         Changes each step before the line search, if given.
     reweigh
@@ -203,38 +221,25 @@ class Rules:
         Whether the line search is to lower η², and not the residual.
     is_stationary
         Says whether a line search failed only because the iterate is the solution.
-    slack
-        The factor by which the linear solves may be less exact than usual.
-    recorded
-        Whether the run needs η at each iterate.
+    draft
+        Whether the answer need only be good enough to refine the mesh by.
+    limit
+        The run gives up after so many steps, whatever ``snes_max_it`` allows.
+    rough
+        Whether the run is a single step to a guess, however inexact.
     """
 
-    stop: Callable[[Iteration], Verdict]
-    measure: Callable[[Iteration], Any] = _nothing
+    measure: Callable[[Iteration], Progress] | None = None
+    tolerance: float = 0.0
     stretch: StepRule | None = None
     reweigh: Callable[[Iteration], Any] = _same_weights
     minimises: bool = False
     is_stationary: Callable[[Iteration], bool] = _never
-    slack: float = 1
-    recorded: bool = True
+    draft: bool = False
+    limit: float = math.inf
+    rough: bool = False
 
 
 def one_step(tuning: Tuning) -> Rules:
     """Return the rules for a linear equation whose solution is only a guess."""
-
-    def stop(iteration: Iteration) -> Verdict:
-        done = iteration.step or not iteration.norm
-        return Verdict(Reason.CONVERGED_ITS if done else Reason.ITERATING)
-
-    return Rules(stop, recorded=False)
-
-
-def within(rules: Rules, steps: float) -> Rules:
-    """Return rules that give up after so many steps."""
-
-    def stop(iteration: Iteration) -> Verdict:
-        verdict = rules.stop(iteration)
-        late = verdict.reason == Reason.ITERATING and iteration.step >= steps
-        return Verdict(Reason.DIVERGED_DTOL) if late else verdict
-
-    return replace(rules, stop=stop)
+    return Rules(rough=True)

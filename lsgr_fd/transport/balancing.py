@@ -6,13 +6,14 @@ constant in u, which carries λ.
 """
 
 import math
+from functools import partial
 
 import numpy as np
 from firedrake.petsc import PETSc
 
 from ..schemes.weak.discretisation import Residual
-from ..schemes.weak.policy_iteration import ERROR_TOLERANCE, GUESS_TOLERANCE, NO_SHORTER
-from ..solvers.rules import Goal, Iteration, Reason, Rules, Tuning, Verdict
+from ..schemes.weak.policy_iteration import NO_SHORTER
+from ..solvers.rules import Goal, Iteration, Progress, Rules, Tuning
 from ..support.parallel import total
 from .densities import Densities
 
@@ -24,8 +25,6 @@ _PATIENCE = 30
 # ends a stage on the way; and those that end the last, if the target is sharp, or if
 # the steps no longer shrink. To settle far more finely than the blur gains nothing.
 _HARMLESS, _ON_THE_WAY, _SHARP, _STUCK = 0.01, 0.4, 0.05, 1e-3
-# A step this small against g is round-off.
-_ROUND_OFF = 1e-11
 # A step of the part t must shorten the next by this times t.
 _CONTRACTION = 0.25
 
@@ -34,7 +33,8 @@ def balancing(densities: Densities, tuning: Tuning, goal: Goal) -> Rules:
     """Return the rules, which refit the weights at each step to balance the mass."""
     damping = _Damping(densities.blur.width)
     return Rules(
-        stop=_Balanced(densities, damping, goal),
+        measure=partial(_progress, densities, damping, goal),
+        tolerance=tuning.decrease,
         stretch=None if tuning.snes_type == "ksponly" else damping,
         reweigh=lambda iteration: iteration.at.reweighed(),
     )
@@ -75,38 +75,27 @@ class _Damping:
         return factor
 
 
-class _Balanced:
-    """Stop when a step moves g by a small part of η, or of the target's blur."""
-
-    def __init__(self, densities: Densities, damping: _Damping, goal: Goal) -> None:
-        self._densities, self._damping, self._goal = densities, damping, goal
-
-    def __call__(self, iteration: Iteration[Residual]) -> Verdict:
-        lengths = self._damping.lengths
-        stuck = len(lengths) > 1 and lengths[-1] > NO_SHORTER * lengths[-2]
-        if not iteration.norm or (
-            len(lengths) > 1
-            and lengths[-1] <= self._enough(iteration, stuck)
-            and (iteration.tuning.trusted or iteration.step_was_solved())
-            and (iteration.is_last or iteration.is_content or stuck)
-        ):
-            return Verdict(Reason.CONVERGED_SNORM_RELATIVE)
-        if iteration.is_last:
-            return Verdict(Reason.DIVERGED_MAX_IT)
-        if self._damping.setbacks > _SETBACKS or iteration.step >= _PATIENCE:
-            return Verdict(Reason.DIVERGED_LINE_SEARCH)
-        return Verdict()
-
-    def _enough(self, iteration: Iteration[Residual], stuck: bool) -> float:
-        """Return the length of a step that need not be followed by another."""
-        at, tuning, width = iteration.at, iteration.tuning, self._densities.blur.width
-        if at.stage.progress < 1:
-            return _ON_THE_WAY * width
-        round_off = _ROUND_OFF * _size(iteration, at.z)
-        if self._goal == "error":
-            return max(ERROR_TOLERANCE * self._damping.lengths[1], round_off)
-        floor = _SHARP if self._densities.is_sharp else _STUCK * stuck
-        tolerance = GUESS_TOLERANCE if self._goal == "guess" else tuning.decrease
-        wanted = tuning.increment or tolerance * iteration.history[-1].estimate
-        size = at.elements.cells.length ** (at.elements.d / 2)
-        return max(wanted / size, floor * width, round_off)
+def _progress(
+    densities: Densities, damping: _Damping, goal: Goal, iteration: Iteration[Residual]
+) -> Progress:
+    """Measure a step by its change of g in L², against η or the target's blur."""
+    at, lengths, width = iteration.at, damping.lengths, densities.blur.width
+    if len(lengths) == 1:
+        return Progress()
+    stuck, on_the_way = lengths[-1] > NO_SHORTER * lengths[-2], at.stage.progress < 1
+    floor = _SHARP if densities.is_sharp else _STUCK * stuck
+    root_of_volume = at.elements.cells.length ** (at.elements.d / 2)
+    step = left = root_of_volume * lengths[-1]
+    if on_the_way:
+        left = 0 if lengths[-1] <= _ON_THE_WAY * width else math.inf
+    elif goal != "error" and lengths[-1] <= floor * width:
+        left = 0
+    η = iteration.history[-1].estimate
+    return Progress(
+        step,
+        left,
+        error=root_of_volume * lengths[1] if goal == "error" else η,
+        size=root_of_volume * _size(iteration, at.z),
+        setback=stuck,
+        stalled=damping.setbacks > _SETBACKS or iteration.step >= _PATIENCE,
+    )

@@ -1,13 +1,12 @@
 """The rules of Gauss–Newton's method, for a functional whose minimum is not zero."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 from firedrake.petsc import PETSc
 
 from ...geometry.fields import with_halos
-from ...solvers.rules import Goal, Iteration, Reason, Rules, Tuning, Verdict
+from ...solvers.rules import Goal, Iteration, Progress, Rules, Tuning
 from ...support.parallel import total
 from .discretisation import LeastSquares, Squares
 
@@ -18,12 +17,11 @@ _PROMISE, _STALLS = 0.25, 3
 _NOISY = 1e6
 # A step that changes E by less than this part of it has met its round-off.
 _NO_GAIN = 1e-13
-# A draft may leave this many times the tolerance on the decrease of E, and the second
-# number times the usual error in its linear solves.
-_DRAFT, _DRAFT_SLACK = 10, 100
 # The iteration ends without a further step if that would remove less than this part of
 # the tolerance. Single small solves can afford to agree to many digits from any start.
 _FORESIGHT, _FORESIGHT_WHEN_CHEAP = 1e-2, 1e-7
+# The same for a guess. With more, a degenerate problem takes more steps on fine meshes.
+_FORESIGHT_OF_A_GUESS = 0.4
 # A step is slow if it removes less than this part of E. It fell short if it also
 # removed this many times its promise: a quadratic E falls by just the promise, and a
 # linear one by twice as much.
@@ -35,31 +33,83 @@ _LONGEST = 4
 _FAST, _WEIGHT_SLACK = 0.5, 0.1
 
 
-class Gain(NamedTuple):
-    """The part of E that a step removed, and whether E fell steeply at its end."""
-
-    share: float = 1.0
-    fell_short: bool = False
-
-
 def descent(E: LeastSquares, tuning: Tuning, goal: Goal, draft: bool) -> Rules:
     """Return the rules that minimise E; a `draft` may stop a little short."""
     exact = tuning.line_search == "none" and tuning.automatic and tuning.factorised
     if exact and E.equation.affine and tuning.whole_steps and not tuning.increment:
-        return Rules(_after_one_step)
-    draft &= not E.equation.affine
+        return Rules()
     cheap = tuning.factorised and E.equation.steady
-    foresight = 1 if goal == "guess" else _FORESIGHT_WHEN_CHEAP if cheap else _FORESIGHT
+    foresight = _FORESIGHT_WHEN_CHEAP if cheap else _FORESIGHT
+    if goal == "guess":
+        foresight = _FORESIGHT_OF_A_GUESS
     searches = (tuning.snes_type, tuning.line_search) == ("newtonls", "bt")
+    steps = _Descent(foresight * tuning.trusted)
     return Rules(
-        stop=_AtTheMinimum(foresight * tuning.trusted, draft),
-        measure=_gain,
-        stretch=_lengthen if searches else None,
-        reweigh=_reweigh,
+        measure=steps.measure,
+        # E is the square of the norm in which the steps are measured.
+        tolerance=math.sqrt(tuning.decrease),
+        stretch=steps.lengthen if searches else None,
+        reweigh=steps.reweigh,
         minimises=True,
         is_stationary=_is_stationary,
-        slack=_DRAFT_SLACK if draft else 1,
+        draft=draft and not E.equation.affine,
     )
+
+
+class _Descent:
+    """Measures a step by what it removes of E, and the error by η = √E.
+
+    It keeps the part of E that the last step removed, whether E still fell steeply at
+    its end, and the number of short steps in a row that were not at the minimum.
+    """
+
+    def __init__(self, foresight: float) -> None:
+        self._foresight = foresight
+        self._gain, self._fell_short, self._stalls = 1.0, False, 0
+
+    def measure(self, iteration: Iteration[Squares]) -> Progress:
+        E, before = iteration.at.energy, iteration.origin.energy
+        if not math.isfinite(E):
+            return Progress(step=math.nan)
+        if (exact := E <= iteration.at.round_off) or not iteration.step:
+            return Progress(at_round_off=exact)
+        self._gain = gain = 1 - E / before
+        steady = (before - E) / iteration.stretch
+        self._fell_short = 0 < gain < _SLOW
+        self._fell_short &= steady > _STILL_FALLING * _promise(iteration)
+        if iteration.tuning.increment:
+            step = _increment(iteration)
+            done = iteration.is_last and _is_stationary(iteration)
+            return Progress(step, left=step, suffices=done)
+        step = math.sqrt(abs(gain) * E)
+        progress = Progress(step, error=math.sqrt(E))
+        if abs(gain) >= iteration.tuning.decrease:
+            self._stalls = 0
+            return self._foreseen(iteration, progress)
+        if _is_stationary(iteration):
+            return progress._replace(left=step, setback=abs(gain) < _NO_GAIN)
+        self._stalls += 1
+        return progress._replace(stalled=self._stalls >= _STALLS)
+
+    def _foreseen(self, iteration: Iteration[Squares], progress: Progress) -> Progress:
+        """Ask the preconditioner what the next step would remove."""
+        if not (self._foresight and (iteration.is_content or iteration.is_last)):
+            return progress
+        gradient = iteration.snes.getFunction()[0]
+        iteration.snes.getKSP().getPC().apply(gradient, step := gradient.duplicate())
+        removed = abs(step.dot(gradient))
+        return progress._replace(
+            left=math.sqrt(removed / self._foresight),
+            forecast=min(math.sqrt(removed / iteration.at.energy), 1) or 1,
+        )
+
+    def lengthen(self, iteration: Iteration, X: PETSc.Vec, step: PETSc.Vec) -> float:
+        """Lengthen the step in a flat valley, where Gauss–Newton's are too short."""
+        return min(2 * iteration.stretch, _LONGEST) if self._fell_short else 1
+
+    def reweigh(self, iteration: Iteration[Squares]) -> Squares:
+        at = iteration.at
+        return at.reweighed(_WEIGHT_SLACK) if self._gain > _FAST else at
 
 
 def _promise(iteration: Iteration[Squares]) -> float:
@@ -69,95 +119,12 @@ def _promise(iteration: Iteration[Squares]) -> float:
     )
 
 
-def _gain(iteration: Iteration[Squares]) -> Gain:
-    if not iteration.step:
-        return Gain()
-    before = iteration.origin.energy
-    share = 1 - iteration.at.energy / before if before else 0
-    steady = share * before / iteration.stretch
-    return Gain(
-        share, 0 < share < _SLOW and steady > _STILL_FALLING * _promise(iteration)
-    )
-
-
-def _lengthen(iteration: Iteration[Squares], X: PETSc.Vec, step: PETSc.Vec) -> float:
-    """Lengthen the step in a flat valley, where Gauss–Newton's are too short."""
-    return (
-        min(2 * iteration.stretch, _LONGEST) if iteration.measures[-1].fell_short else 1
-    )
-
-
-def _reweigh(iteration: Iteration[Squares]) -> Squares:
-    fast = iteration.measures[-1].share > _FAST
-    return iteration.at.reweighed(_WEIGHT_SLACK) if fast else iteration.at
-
-
 def _is_stationary(iteration: Iteration[Squares]) -> bool:
     """Return whether the last linear solve found little of E left to remove."""
     E = iteration.origin.energy
     if E <= _NOISY * iteration.at.round_off:
         return True
     return abs(_promise(iteration)) <= _PROMISE * E and iteration.step_was_solved()
-
-
-def _after_one_step(iteration: Iteration[Squares]) -> Verdict:
-    """Stop once an exact step has minimised a quadratic E."""
-    if not math.isfinite(iteration.at.energy):
-        return Verdict(Reason.DIVERGED_OBJECTIVE_DOMAIN)
-    if not iteration.norm:
-        return Verdict(Reason.CONVERGED_FNORM_ABS)
-    done = iteration.step > 1 or (iteration.step and iteration.is_content)
-    return Verdict(Reason.CONVERGED_FNORM_RELATIVE if done else Reason.ITERATING)
-
-
-class _AtTheMinimum:
-    """Stop when a step hardly lowers E, and tell that from a stalled line search."""
-
-    def __init__(self, foresight: float, draft: bool) -> None:
-        self._foresight, self._draft, self._stalls = foresight, draft, 0
-
-    def __call__(self, iteration: Iteration[Squares]) -> Verdict:
-        at, tuning = iteration.at, iteration.tuning
-        if not math.isfinite(at.energy):
-            return Verdict(Reason.DIVERGED_OBJECTIVE_DOMAIN)
-        if not iteration.norm or at.energy <= at.round_off:
-            return Verdict(Reason.CONVERGED_FNORM_ABS)
-        if not iteration.step:
-            return Verdict()
-        last, gain = iteration.is_last, abs(iteration.measures[-1].share)
-        onward = Verdict(Reason.DIVERGED_MAX_IT if last else Reason.ITERATING)
-        if tuning.increment:
-            if _increment(iteration) < tuning.increment:
-                return Verdict(Reason.CONVERGED_SNORM_RELATIVE)
-            done = last and _is_stationary(iteration)
-            return Verdict(Reason.CONVERGED_ITS) if done else onward
-        content = iteration.is_content or last or gain < _NO_GAIN
-        if gain >= tuning.decrease:
-            self._stalls = 0
-            if content and self._foresight:
-                return self._foreseen(iteration, onward.reason)
-        elif not _is_stationary(iteration):
-            self._stalls += 1
-            if self._stalls >= _STALLS:
-                return Verdict(Reason.DIVERGED_LINE_SEARCH)
-        elif content:
-            return Verdict(Reason.CONVERGED_FNORM_RELATIVE)
-        return onward
-
-    def _foreseen(self, iteration: Iteration[Squares], otherwise: int) -> Verdict:
-        """Ask the preconditioner what the next step would remove."""
-        snes, decrease = iteration.snes, iteration.tuning.decrease
-        gradient = snes.getFunction()[0]
-        snes.getKSP().getPC().apply(gradient, step := gradient.duplicate())
-        share = abs(step.dot(gradient)) / iteration.at.energy
-        enough = self._foresight * decrease
-        unfinished = self._draft and enough <= share < _DRAFT * decrease
-        done = share < enough or unfinished
-        return Verdict(
-            Reason.CONVERGED_FNORM_RELATIVE if done else otherwise,
-            unfinished,
-            share_left=min(math.sqrt(share), 1) or 1,
-        )
 
 
 def _increment(iteration: Iteration[Squares]) -> float:

@@ -6,7 +6,7 @@ from functools import cached_property
 
 from firedrake import MeshGeometry
 
-from ...diagnostics.theory import MARGIN, SAFE_BOUND
+from ...diagnostics.theory import MARGIN, SAFE_BOUND, Theory
 from ...geometry.cells import count_unknowns
 from ...geometry.coarsening import coarsened
 from ...kernels.equation import Kernels
@@ -18,7 +18,7 @@ from ..reference import Judge
 from ..sides.boundary import SIDES
 from ..weak.scheme import WeakScheme
 from .descent import descent
-from .discretisation import LeastSquares
+from .discretisation import LeastSquares, Squares
 
 # From this many unknowns, the steps saved outweigh the set-up on a coarser mesh.
 _WORTH_A_GUESS = 15_000
@@ -64,14 +64,19 @@ class LeastSquaresScheme(Galerkin):
     def _rules(self, tuning: Tuning, draft: bool = False) -> Rules:
         return descent(self.form, tuning, self.goal, draft)
 
-    def _made_levels(self, mesh: MeshGeometry) -> list[tuple[MeshGeometry, int]]:
-        degree = self.elements.degree
+    def _tightened(self, at: Squares) -> Squares | None:
+        return at.tightened()
+
+    def made_level(
+        self, mesh: MeshGeometry, degree: int
+    ) -> tuple[MeshGeometry, int] | None:
+        """Return a coarsened mesh, or else a lower degree, for a nonlinear equation."""
         if self.equation.affine or self.equation.up_to_a_constant:
-            return []
+            return None
         large = count_unknowns(mesh, degree) >= _WORTH_A_GUESS
         if large and (coarse := coarsened(mesh)) is not None:
-            return [*self._made_levels(coarse), (coarse, degree)]
-        return [(mesh, _LOW_DEGREE)] if degree >= _HIGH_DEGREE else []
+            return coarse, degree
+        return (mesh, _LOW_DEGREE) if degree >= _HIGH_DEGREE else None
 
     @property
     def judge(self) -> Judge:
@@ -86,6 +91,11 @@ class LeastSquaresScheme(Galerkin):
 @dataclass(frozen=True, eq=False)
 class Minimum(Answer):
     """The minimiser of E, for which the theory may bound the error."""
+
+    @property
+    def theory(self) -> Theory:
+        """The hypotheses of the theory, at the solution."""
+        return self.theories[0]
 
     @cached_property
     def _bound(self) -> float:

@@ -1,6 +1,6 @@
 """The climb from a problem's coarsest chains to its finest."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Literal
 
@@ -11,6 +11,7 @@ from ...problems.coupling.regimes import PAYS
 from ...problems.data.parameters import Parameters
 from ...solvers.choices import Choices
 from ...solvers.discrete import Structure
+from ...solvers.nested import nested_iteration
 from ...solvers.newton import Newton, Outcome
 from ...solvers.rules import Goal
 from ...support.exceptions import Step
@@ -133,30 +134,18 @@ class Ladder:
 
     def run(self, start: Iterate, depth: int = 0) -> Outcome[Iterate]:
         """Iterate on a level."""
-        newton = self.newton(depth)
-        return newton.run(start, partial(howard, start, newton.goal))
+        return self.newton(depth).run(start, partial(howard, start))
 
     def climb(self, u: np.ndarray, constant: float) -> list[Outcome[Iterate]]:
-        """Solve on each level from the one below, and on the last from a guess.
+        """Solve by nested iteration, from a guess on the coarsest level.
 
-        Return the outcomes from the finest down.
+        Return the finest level's outcome, and then the next one's if it converged.
         """
         self.descend()
-        u = u[self.networks[-1].level.nodes]
-        outcomes: list[Outcome[Iterate]] = []
-        for depth, network in reversed([*enumerate(self.networks)]):
-            if outcomes:
-                u = np.column_stack(
-                    [
-                        chain.level.refined(part, self.corrected)
-                        for chain, part in zip(network.chains, u.T, strict=True)
-                    ]
-                )
-            outcome = self.settle(depth, u, constant, near=bool(outcomes))
-            if outcome.converged:
-                u, constant = outcome.at.u, outcome.at.constant
-            outcomes.insert(0, outcome)
-        return outcomes
+        finest = _Level(self, 0, u, constant)
+        outcome = finest.solve(below := nested_iteration(finest))
+        is_next = below and below.at.network is self.networks[1]
+        return [outcome, below] if below and is_next else [outcome]
 
     def settle(
         self, depth: int, u: np.ndarray, constant: float, near: bool
@@ -184,6 +173,34 @@ class Ladder:
         for newton in self._newtons.values():
             newton.release()
         self._newtons = {}
+
+
+@dataclass(frozen=True, eq=False)
+class _Level:
+    """A `Level` of the hierarchy, with the first guess of u and λ on the finest."""
+
+    ladder: Ladder
+    depth: int
+    u: np.ndarray
+    constant: float
+
+    def coarser(self) -> "_Level | None":
+        last = self.depth + 1 == len(self.ladder.networks)
+        return None if last else replace(self, depth=self.depth + 1)
+
+    def solve(self, below: Outcome[Iterate] | None) -> Outcome[Iterate]:
+        ladder, depth, networks = self.ladder, self.depth, self.ladder.networks
+        if below is None:
+            u = self.u[networks[depth].level.nodes]
+            # If the levels below have failed, both kinds of differences get a try.
+            return ladder.settle(depth, u, self.constant, near=bool(self.coarser()))
+        u = below.at.u
+        for network in reversed(networks[depth : networks.index(below.at.network)]):
+            pairs = zip(network.chains, u.T, strict=True)
+            u = np.column_stack(
+                [chain.level.refined(part, ladder.corrected) for chain, part in pairs]
+            )
+        return ladder.settle(depth, u, below.at.constant, near=True)
 
 
 def _order(choices: Choices) -> int:

@@ -58,7 +58,6 @@ class WeakForm(Discretisation):
         if self.kernels.may_switch_noise:
             switched = switched_noise(self._evaluate, self.metric)
         self.upwinding = Upwinding(self.equation, self.metric, switched)
-        self.obstacles = None
         if self.equation.obstacles:
             self.obstacles = Obstacles(self.kernels, elements, self.boundary)
 
@@ -75,10 +74,6 @@ class WeakForm(Discretisation):
             bounded=bool(equation.obstacles),
             floating=equation.has_mean_zero,
         )
-
-    def easiest(self) -> Stage:
-        """Return a stage that can be solved without a guess."""
-        return viscosity.first_stage(self.upwinding)
 
     def eased(self, planes: Planes, before: Interior, stage: Stage) -> Interior:
         """Add a stage's terms to new planes, and return what the sides need of that."""
@@ -133,7 +128,7 @@ class Residual(Linearisation):
         The term of each of the boundary's sides, if it has one.
     """
 
-    discretisation: WeakForm
+    discretisation: Any
     interior: Interior
     sides: list[Tested | None]
 
@@ -214,21 +209,6 @@ class Residual(Linearisation):
             planes=planes,
             interior=Interior(upwinding, stage),
         )
-
-    def tightened(self) -> Self | None:
-        """Return the equations with less viscosity, and a stiffer penalty."""
-        if not self.stage.eased:
-            return None
-        stage = viscosity.next_stage(self.stage, self.interior.upwinding)
-        obstacles = self.discretisation.obstacles
-        z = obstacles.clip(self.z) if obstacles and not stage.reach else self.z
-        return self.moved(self.discretisation.prescribe(z), stage).reweighed()
-
-    def dragged(self, drag: float) -> Self:
-        """Return the equations with this drag."""
-        if drag == self.stage.drag:
-            return self
-        return self.moved(self.z, replace(self.stage, drag=drag))
 
     def for_u_alone(self) -> Self:
         """Return equations whose block of u is nearer to the whole, without g."""

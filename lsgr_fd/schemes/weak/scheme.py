@@ -6,20 +6,24 @@ from dataclasses import replace
 from typing import Any
 
 from ...kernels.equation import Kernels
+from ...problems.equation import Equation
 from ...solvers.newton import Outcome
-from ...solvers.rules import Rules, Tuning, within
+from ...solvers.rules import Rules, Tuning
 from ...support.parallel import largest
-from ..discretisation import Linearisation
 from ..galerkin import Answer, Galerkin
 from ..model import Model
 from ..reference import Judge
+from ..routes import check
 from ..scheme import Guess, Result
+from ..stage import Stage
+from . import viscosity
+from .coupling import CoupledForm
 from .discretisation import Residual, WeakForm
-from .policy_iteration import policy_iteration
+from .policy_iteration import Equations, dragged, policy_iteration
 
 # From the chain's answer, a smooth u takes 2 to 5 steps. One that takes more than this
 # has kinks, at which the weak form gains little.
-POLISHING_STEPS = 12
+_POLISHING_STEPS = 12
 
 AGREES = 3
 """An answer agrees with the chain's if it is within this many times that one's
@@ -27,7 +31,7 @@ estimated error, which may be a third of the true one."""
 
 
 class WeakScheme(Galerkin):
-    """Policy iteration on the weak form. It serves every problem.
+    """Policy iteration on the weak form, of one field or of several.
 
     Attributes
     ----------
@@ -36,8 +40,15 @@ class WeakScheme(Galerkin):
     """
 
     name = "weak"
-    form: WeakForm
     guide: Callable[[], Result | None] | None = None
+
+    @staticmethod
+    def refuses(equation: Equation) -> str | None:
+        """Return a keyword of the problem that only the chain serves."""
+        names = [target.name for target in equation.targets]
+        names += [action.name.partition("[")[0] for action in equation.coupling.actions]
+        names += ["ergodic"] * bool(equation.ergodic and equation.coupled_by)
+        return names[0] if names else None
 
     def _from_coarser_levels(self) -> Guess | None:
         return None if self.guide else super()._from_coarser_levels()
@@ -49,14 +60,14 @@ class WeakScheme(Galerkin):
         comm, error = self.elements.comm, guide.error_finder()()
 
         def distance(outcome: Outcome) -> float:
-            gap = outcome.at.z[:, 0] - guess.z[:, 0]
+            gap = (outcome.at.z - guess.z)[:, : len(self.form.members)]
             return largest(comm, abs(gap)) if outcome.converged else math.inf
 
         first = self.from_guess(guess, draft)
         near = distance(first) <= AGREES * largest(comm, abs(error.dat.data_ro))
         if near or (self.newton.was_held_back(first) and not first.converged):
             return first
-        if first.converged and not self.form.easiest().eased:
+        if first.converged and not self._easiest().eased:
             return first
         second = super().from_nothing(draft).after(first.history)
         return min(second, first, key=distance)
@@ -65,37 +76,52 @@ class WeakScheme(Galerkin):
     def _kernels_of(cls, model: Model) -> Kernels:
         return model.kernels
 
-    def _discretise(self) -> WeakForm:
+    def _discretise(self) -> WeakForm | CoupledForm:
+        if self.equation.coupled_by:
+            return CoupledForm(self.model, self.elements)
         return WeakForm(self.kernels, self.elements)
+
+    def _easiest(self) -> Stage:
+        return viscosity.first_stage([form.upwinding for form in self.form.members])
+
+    def _tightened(self, at: Equations) -> Equations | None:
+        """Return the equations with less viscosity, and a stiffer penalty."""
+        if not at.stage.eased:
+            return None
+        forms, z = self.form.members, self.elements.regimes(at.z)
+        stage = viscosity.next_stage(at.stage, [form.upwinding for form in forms])
+        for j, form in enumerate(forms):
+            if form.obstacles and not stage.reach:
+                z[j] = form.obstacles.clip(z[j])
+        return at.moved(self.form.prescribe(self.elements.joined(z)), stage).reweighed()
 
     def _rules(self, tuning: Tuning, draft: bool = False) -> Rules:
         return policy_iteration(self.form, tuning, self.goal, self.goal != "error")
 
     def run(
-        self, at: Linearisation, draft: bool = False, earlier: Outcome | None = None
+        self, at: Equations, draft: bool = False, earlier: Outcome | None = None
     ) -> Outcome:
         """Iterate on the equations of one stage, and return them without drag."""
         outcome = super().run(at, draft, earlier)
         if not outcome.at.stage.drag:
             return outcome
-        return replace(outcome, at=outcome.at.dragged(0).reweighed())
+        return replace(outcome, at=dragged(outcome.at, 0).reweighed())
 
     def polish(self, guess: Guess) -> Answer | None:
         """Return the solution that is a few steps from a guess, if there is one."""
 
         def rules(tuning: Tuning) -> Rules:
-            return within(
-                policy_iteration(self.form, tuning, self.goal), POLISHING_STEPS
-            )
+            usual = policy_iteration(self.form, tuning, self.goal)
+            return replace(usual, limit=_POLISHING_STEPS)
 
         at = self._start(guess.z, guess.stage)
-        at.check(solved=False)
+        check(at, solved=False)
         outcome = self.newton.run(at, rules)
         if self.newton.was_held_back(outcome) and not outcome.converged:
             raise self.failure(outcome)
         if not outcome.converged or outcome.verdict.unsettled:
             return None
-        outcome.at.check(solved=True)
+        check(outcome.at, solved=True)
         return self.result(outcome, guess)
 
     @property
@@ -104,10 +130,6 @@ class WeakScheme(Galerkin):
         return Judge(type(self), self.model, self.kernels)
 
     def _members(self, at: Residual) -> dict[str, Any]:
-        contact = at.contact
-        return {
-            "contact": None
-            if contact is None
-            else self.elements.by_cell(contact, "contact"),
-            "ergodic_constant": at.interior.constant if self.equation.ergodic else None,
-        }
+        return (
+            {"ergodic_constant": at.interior.constant} if self.equation.ergodic else {}
+        )

@@ -5,6 +5,7 @@ a contact set moves by one node a step. Both terms end at the scale of the mesh,
 number of steps grows only as its logarithm. Every function is collective.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -26,19 +27,24 @@ _LAST_VISCOSITY = 0.1
 _SLOW = 10
 
 
-def first_stage(upwinding: Upwinding) -> Stage:
+def _switched(fields: Sequence[Upwinding]) -> float:
+    """Return the largest noise that a control can switch off, in any field."""
+    comm = fields[0].metric.elements.comm
+    return largest(comm, np.concatenate([field.switched for field in fields]))
+
+
+def first_stage(fields: Sequence[Upwinding]) -> Stage:
     """Return the easiest equation."""
-    switched = largest(upwinding.metric.elements.comm, upwinding.switched)
-    reach = _FIRST_REACH * bool(upwinding.equation.obstacles)
-    return Stage(viscosity=_FIRST_VISCOSITY * switched, reach=reach)
+    reach = _FIRST_REACH * any(field.equation.obstacles for field in fields)
+    return Stage(viscosity=_FIRST_VISCOSITY * _switched(fields), reach=reach)
 
 
-def next_stage(stage: Stage, upwinding: Upwinding) -> Stage:
+def next_stage(stage: Stage, fields: Sequence[Upwinding]) -> Stage:
     """Return the stage after an eased one."""
-    h, comm = upwinding.metric.finest, upwinding.metric.elements.comm
+    h = fields[0].metric.finest
     # Against the discount alone, the layers go as the root of the viscosity.
     viscosity = stage.viscosity / _SHRINK**2
-    last = _LAST_VISCOSITY * h**2 * largest(comm, upwinding.switched)
+    last = _LAST_VISCOSITY * h**2 * _switched(fields)
     return replace(
         stage,
         reach=stage.reach / _SHRINK if stage.reach > h else 0.0,

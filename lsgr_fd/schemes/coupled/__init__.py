@@ -1,1 +1,0 @@
-"""The weak forms of all regimes, joined by their links, as one scheme."""

@@ -1,0 +1,92 @@
+"""The stopping test of every scheme.
+
+An iteration ends once its algebraic error is a small share of the discretisation
+error. A scheme supplies only its measure of both, as a `Progress`.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .rules import Goal, Iteration, Progress, Reason, Rules
+
+# The share that will do for a guess on a finer level, and for an estimate of an error.
+_SHARE = {"answer": 0.0, "guess": 0.05, "error": 0.3}
+# A draft may leave this many times the answer's share: ten times, in the square.
+_DRAFT = 10**0.5
+# A step this small against the iterate is round-off.
+_ROUND_OFF = 1e-12
+# A linear solve that is cut off must have gained two digits.
+_TWO_DIGITS = 0.01
+
+
+class Verdict(NamedTuple):
+    """A reason to stop, or `Reason.ITERATING`.
+
+    Attributes
+    ----------
+    unfinished
+        Whether the iterate is accepted only as a draft.
+    unsettled
+        Whether it is accepted only because the iterates circle, and get no nearer.
+    """
+
+    reason: int = Reason.ITERATING
+    unfinished: bool = False
+    unsettled: bool = False
+
+
+def stopping_test(iteration: Iteration, rules: Rules, goal: Goal) -> Verdict:
+    """Judge the last iterate; collective."""
+    progress = iteration.progress[-1]
+    if not np.isfinite(iteration.norm) or np.isnan(progress.step).any():
+        return Verdict(Reason.DIVERGED_DTOL)
+    if not iteration.norm or progress.at_round_off:
+        return Verdict(Reason.CONVERGED_FNORM_ABS)
+    if not iteration.step:
+        return Verdict()
+    if rules.rough:
+        return Verdict(Reason.CONVERGED_ITS)
+    if _was_cut_off(iteration):
+        return Verdict(Reason.DIVERGED_LINEAR_SOLVE)
+    if rules.measure is None:
+        # A second exact step is iterative refinement, and a third would gain nothing.
+        if iteration.is_content or iteration.step > 1:
+            return Verdict(Reason.CONVERGED_FNORM_RELATIVE)
+    elif verdict := _accepted(iteration, progress, rules, goal):
+        return verdict
+    if iteration.is_last:
+        return Verdict(Reason.DIVERGED_MAX_IT)
+    if progress.stalled:
+        return Verdict(Reason.DIVERGED_LINE_SEARCH)
+    late = iteration.step >= rules.limit
+    return Verdict(Reason.DIVERGED_DTOL if late else Reason.ITERATING)
+
+
+def _accepted(
+    iteration: Iteration, progress: Progress, rules: Rules, goal: Goal
+) -> Verdict | None:
+    """Return the verdict if what is left of the algebraic error is small enough."""
+    if progress.suffices or np.all(progress.step <= _ROUND_OFF * progress.size):
+        return Verdict(Reason.CONVERGED_SNORM_RELATIVE)
+    share = max(_SHARE[goal], rules.tolerance)
+    wanted = iteration.tuning.increment or share * progress.error
+    # PETSc's tolerances ask for more steps, but not once those stop shrinking.
+    content = iteration.is_content or iteration.is_last or progress.setback
+    small = content and bool(np.all(progress.left <= wanted))
+    draft = rules.draft and (progress.forecast or 1) < _DRAFT * rules.tolerance
+    if (small or draft or progress.circles) and iteration.step_is_reliable():
+        return Verdict(
+            Reason.CONVERGED_SNORM_RELATIVE,
+            unfinished=draft and not small,
+            unsettled=progress.circles and not small,
+        )
+    return None
+
+
+def _was_cut_off(iteration: Iteration) -> bool:
+    """Return whether the linear solve ended at its limit, with little gained."""
+    ksp = iteration.snes.getKSP()
+    if ksp.getIterationNumber() < ksp.getTolerances()[3]:
+        return False
+    return ksp.getResidualNorm() > _TWO_DIGITS * iteration.residual.norm()
