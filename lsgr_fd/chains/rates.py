@@ -153,7 +153,7 @@ class Upwind(Search):
     """The coefficients at the control that is best for the chain's differences.
 
     A call takes rows of `Directions.table`; rows of the sense, u and the differences;
-    what the links read, if there are any; and the controls.
+    what the links read and their `drift`, if there are any; and the controls.
     """
 
     def __init__(self, equation: Equation, operator: Operator, turns: bool) -> None:
@@ -161,12 +161,16 @@ class Upwind(Search):
         self._d, self._turns, node = equation.jet.d, turns, symbol(2)
         state = ufl.as_vector([node[1], *[0] * (len(equation.jet.state) - 1)])
         A, b, c, f = parts = [replace(e, {equation.jet.state: state}) for e in operator]
-        entries = [c * node[1] + f, *b]
-        entries += [A[at] for at in np.ndindex(A.ufl_shape)] if turns else []
-        symbols = [symbol(), node, equation.jet.alpha]
+        cost, symbols = c * node[1] + f, [symbol(), node, equation.jet.alpha]
         if (linked := equation.jet.linked) is not None:
-            entries[0] -= ufl.dot(equation.coupling.weights, linked)
-            symbols.insert(2, linked)
+            links, drifts = equation.coupling.links, symbol(len(linked), self._d)
+            cost -= ufl.dot(equation.coupling.weights, linked)
+            for k, link in enumerate(links):
+                if link.to is not None:
+                    b += link.weight * drifts[k, :]
+            symbols[2:2] = linked, drifts
+        entries = [cost, *b]
+        entries += [A[at] for at in np.ndindex(A.ufl_shape)] if turns else []
         super().__init__(ufl.as_vector(entries), equation.controls, parts, symbols)
 
     def _variant(self) -> Any:

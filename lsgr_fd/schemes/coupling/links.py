@@ -115,6 +115,10 @@ class Links:
     ----------
     matrix, offsets
         They give the linked values by (link, node).
+    drift
+        By (node, link), the mean of the short jumps that `matrix` leaves out: a linked
+        value lacks drift·∇u. The chain adds it to b before it takes the upwind slopes,
+        so that a compensating b cancels it. With a `basis` it is zero.
     far
         Whether each link is left out of a factorisation.
     """
@@ -143,6 +147,7 @@ class Links:
             self.matrix, self._beyond = earlier.matrix, earlier._beyond
         else:
             self._find(regime, landings, basis, comm)
+        self.drift = np.zeros((rows, len(self.far), boundary.rim.facets.cells.d))
         self.offsets = np.zeros((len(self.far), rows))
         for k, (landed, node, shares) in self._beyond.items():
             self.offsets[k] = np.bincount(node, shares * landed.given(boundary), rows)

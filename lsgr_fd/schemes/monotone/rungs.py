@@ -171,16 +171,17 @@ class Rungs:
             if equation.feedback
             else LaxFriedrichs
         )
+        links, actions = self.moves_on(level, depth, earlier.links if earlier else None)
         hamiltonian = kind(
             self.kernels,
             self._evaluators,
             level,
             sites,
             earlier.hamiltonian if earlier else None,
+            links,
         )
         excesses = earlier.excesses if earlier else Excesses(level.stencils)
-        moves = self.moves_on(level, depth, earlier.links if earlier else None)
-        self.chains.append(Chain(level, hamiltonian, excesses, given, *moves))
+        self.chains.append(Chain(level, hamiltonian, excesses, given, links, actions))
 
     def blind_to_targets(self, jets: Jets) -> Jets:
         """Return the finest level's jets, with no difference cut short at a target."""

@@ -23,7 +23,7 @@ from ....problems.equation import Equation
 from ....problems.implicit import ImplicitStep
 from ....problems.jet import slices
 from ....support.parallel import anywhere
-from ...coupling.links import net_of
+from ...coupling.links import Links, net_of
 from ..jets import Jets
 from ..levels import Level
 from ..sites import Sites
@@ -138,6 +138,8 @@ class Hamiltonian(ABC):
     ----------
     directions
         The vectors that the last `Moves` have bends along.
+    links
+        The chain's; an `earlier` Hamiltonian's, unless others are given.
     """
 
     def __init__(
@@ -147,6 +149,7 @@ class Hamiltonian(ABC):
         level: Level,
         sites: Sites,
         earlier: "Hamiltonian | None",
+        links: Links | None = None,
     ) -> None:
         self.kernels, self.level, self.sites = kernels, level, sites
         self.sense, self.d = kernels.equation.sense, kernels.equation.jet.d
@@ -156,6 +159,7 @@ class Hamiltonian(ABC):
         self._served = np.zeros(0)
         count = level.own.stop - level.own.start
         self.of: Any = slice(None) if len(sites.of) == count else sites.of
+        self.links: Links | None = links or (earlier.links if earlier else None)
         if earlier and np.array_equal(earlier.sites.of, sites.of):
             self.directions, self._served = earlier.directions, earlier._served
             self.evaluate.controls = earlier.evaluate.controls
@@ -169,15 +173,23 @@ class Hamiltonian(ABC):
     def __call__(self, jets: Jets) -> Moves:
         """Return the equation for the best control, but for what the links read."""
 
+    def _weights(self) -> np.ndarray:
+        """Return the links' weights, for the controls that were last found."""
+        at, controls = self._kernels["weights"], self.evaluate.controls
+        return at.kernel.run(at.x, at.fields, controls if controls.size else shared(0))
+
+    def _drift_of_jumps(self) -> np.ndarray:
+        """Return what the short jumps add to b; see `Links.drift`."""
+        if self.links is None:
+            return np.zeros((len(self.sites.of), self.d))
+        return np.einsum("pk,pki->pi", self._weights(), self.links.drift[self.of])
+
     def linked(self, jets: Jets) -> Moves:
         """Return the whole equation."""
         moves = self(jets)
         if jets.linked is None:
             return moves._replace(links=np.zeros((len(moves.c), 0)))
-        at, controls = self._kernels["weights"], self.evaluate.controls
-        weights = at.kernel.run(
-            at.x, at.fields, controls if controls.size else shared(0)
-        )
+        weights = self._weights()
         read = dot(weights, jets.linked[self.of])
         return moves._replace(
             value=moves.value + read,
@@ -195,7 +207,7 @@ class Hamiltonian(ABC):
         A, b, (c, f) = *np.split(coefficients[:, :-2], [d * d], 1), coefficients.T[-2:]
         if not self.kernels.turns:
             self._serve(A)
-        rates = self.directions.rates(A, b, of)
+        rates = self.directions.rates(A, b + self._drift_of_jumps(), of)
         differences = np.hstack([jets.slopes, jets.bends(self.directions)])[of]
         value = dot(rates, differences) - c * jets.u[self.level.own][of] - f
         value += 0 * (A @ np.ones(d * d))
@@ -272,7 +284,9 @@ class Searched(Hamiltonian):
         row = [np.full(len(u), self.sense), u, slopes]
         row += [jets.bends(self.directions)[of]] if self.kernels.turns else []
         table = self.directions.table[of]
-        linked = [] if jets.linked is None else [jets.linked[of]]
+        linked = []
+        if self.links and jets.linked is not None:
+            linked = [jets.linked[of], self.links.drift[of]]
         found = at.kernel.run(
             at.x, at.fields, table, np.column_stack(row), *linked, at.controls
         )

@@ -30,13 +30,15 @@ class ByRule(Hamiltonian):
             self.level.stencils.duals[self.level.own][self.of],
         )
 
+        of_jumps = self._drift_of_jumps()
+
         def tried(P: np.ndarray, rows: Any = slice(None)) -> np.ndarray:
             """Return (A, b, c, f), and b in the frame, for the slopes P along it."""
             state = states[rows].copy()
             state[:, 1 : 1 + d] = np.einsum("pk,pki->pi", P, duals[rows])
             found = at.kernel.run(at.x[rows], at.fields[rows], state)
-            drift = np.einsum("pki,pi->pk", duals[rows], found[:, d * d : -2])
-            return np.hstack([found, drift])
+            b = found[:, d * d : -2] + of_jumps[rows]
+            return np.hstack([found, np.einsum("pki,pi->pk", duals[rows], b)])
 
         best, chosen = (
             np.full((len(ends), d * d + 2 * d + 2), np.nan),

@@ -50,4 +50,8 @@ class LaxFriedrichs(Hamiltonian):
         noise = dot(rates[:, 2 * d :], jets.bends(self.directions)[of])
         value = planes[:, 0] + dot(speed, forth - back) / 2
         value += noise - dot(A, states[:, 1 + d :])
+        # Short jumps take their own upwind slopes.
+        of_jumps = self.directions.rates(0 * A, self._drift_of_jumps(), of)
+        value += dot(of_jumps[:, : 2 * d], jets.slopes[of])
+        rates += of_jumps
         return Moves(value, np.zeros(len(value)), rates, c, A, speed)
