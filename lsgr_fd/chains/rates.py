@@ -164,10 +164,10 @@ class Upwind(Search):
         cost, symbols = c * node[1] + f, [symbol(), node, equation.jet.alpha]
         if (linked := equation.jet.linked) is not None:
             links, drifts = equation.coupling.links, symbol(len(linked), self._d)
-            cost -= ufl.dot(equation.coupling.weights, linked)
+            cost = cost - ufl.dot(equation.coupling.weights, linked)
             for k, link in enumerate(links):
                 if link.to is not None:
-                    b += link.weight * drifts[k, :]
+                    b = b + link.weight * drifts[k, :]
             symbols[2:2] = linked, drifts
         entries = [cost, *b]
         entries += [A[at] for at in np.ndindex(A.ufl_shape)] if turns else []
