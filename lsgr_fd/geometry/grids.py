@@ -14,6 +14,7 @@ from mpi4py import MPI
 from numpy.typing import ArrayLike
 
 from ..support.numbers import is_round_off
+from ..support.tables import as_floats
 
 
 @cache
@@ -95,12 +96,7 @@ def _check_axes(axes: tuple[Any, ...]) -> list[np.ndarray]:
         )
     lines = []
     for k, axis in enumerate(axes):
-        try:
-            line = np.array(axis, dtype=float)
-        except (TypeError, ValueError) as error:
-            raise TypeError(
-                f"`axes[{k}]` is {axis!r}. Give an array of numbers."
-            ) from error
+        line = as_floats(f"`axes[{k}]`", axis)
         if finite := line.ndim == 1 and np.isfinite(line).all():
             line = _merged(line)
         if not (finite and len(line) > 1 and (np.diff(line) > 0).all()):

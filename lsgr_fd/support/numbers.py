@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from .tables import as_floats
+
 # Coordinates, and the numbers that they are compared with, are as a user meant them to
 # this part of their size. That is some hundred roundings.
 COORDINATE_ROUND_OFF = 1e-13
@@ -41,12 +43,7 @@ def check_positive(name: str, value: Any) -> float:
 
 def check_points(name: str, given: Any, d: int) -> np.ndarray:
     """Return one point or several as rows, or raise an error that names them."""
-    try:
-        x = np.array(given, dtype=float)
-    except (TypeError, ValueError) as error:
-        raise TypeError(
-            f"{name} must be an array of numbers, with a row for each point."
-        ) from error
+    x = as_floats(name, given)
     if not (
         x.ndim == 2 and x.shape[1] == d or x.ndim < 2 and (d == 1 or x.size in (0, d))
     ):
