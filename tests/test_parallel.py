@@ -16,7 +16,10 @@ CROWDED = {
 }
 # Three ranks on two cores are slow, so the tests with the most collective calls get
 # two. The others need a third, to have a rank without cells or with two neighbours.
-ON_TWO = "every_config or test_coupling or test_adjoint_ranks or test_large"
+ON_TWO = (
+    "every_config or test_coupling or test_adjoint_ranks or test_large"
+    " or test_collectives"
+)
 
 
 def run_on(ranks, chosen, folder):

@@ -95,3 +95,11 @@ def test_a_target_holds_the_nodes_on_its_edge():
     problem = lsgr.Linear(1, f=-1, dirichlet={target: 0}, neumann=0)
     edge, beyond = lsgr.solve(problem, mesh, warn=False).evaluate([0.3, 0.35])
     assert abs(edge) < 1e-12 and beyond > 0.01
+
+
+def test_targets_at_roundings_of_a_node_and_of_an_end():
+    mesh = lsgr.grid_mesh(np.linspace(0, 1, 11))
+    targets = lsgr.At([0.3, 0.1 * 3, np.nextafter(1, 2)])
+    problem = lsgr.Linear(1, f=-2, dirichlet={1: 0, targets: 0}, neumann=0)
+    found = lsgr.solve(problem, mesh, warn=False).evaluate([0.1, 0.3, 0.6, 1])
+    assert found == pytest.approx([0.1 * 0.2, 0, 0.3 * 0.4, 0], abs=1e-10)
