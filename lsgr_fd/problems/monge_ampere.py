@@ -3,7 +3,7 @@
 from typing import Literal
 
 import ufl
-from ufl import conditional, det, gt, inner, max_value, sqrt, tr
+from ufl import conditional, det, gt, inner, lt, max_value, sqrt, tr
 from ufl.core.expr import Expr
 
 from .base import Problem
@@ -62,21 +62,35 @@ def determinant_residual(jet: Jet, f: Expr) -> Expr:
 
     Unlike det H − f, this is elliptic for every H and vanishes only where H is
     positive semidefinite.
+
+    In a time step f holds ∂u/∂t, and a root's slope by it is infinite at 0 and nil
+    below. Newton's method would not move u there. So t is continued by its tangent in
+    f, where it exceeds half of H's mean eigenvalue and where f < 0. No solution is
+    there.
     """
     if not jet.normalise:
         return det(jet.Dg) - f
-    if jet.d == 1:
+    if (d := jet.d) == 1:
         return tr(jet.H) - f
-    S = ufl.dev(jet.H)
-    if jet.d == 2:
-        square = 2 * inner(S, S) + 4 * f
-        return tr(jet.H) - conditional(gt(square, 0), sqrt(square), 0)
-    # One Newton step from the exact root changes nothing but carries its derivative.
-    S0 = ufl.dev(jet.frozen.H)
-    s = _largest_root(inner(S0, S0) / 6, (max_value(jet.freeze(f), 0) - det(S0)) / 2)
-    cubic = s**3 - inner(S, S) / 2 * s + det(S) - max_value(f, 0)
-    slope = 3 * s**2 - inner(S0, S0) / 2
-    return tr(jet.H) - 3 * conditional(gt(slope, _FLAT * s**2), s - cubic / slope, s)
+    S, mean = ufl.dev(jet.H), tr(jet.H) / d
+    # Unlike max_value(f, 0), this has the slope 1 at 0.
+    positive = f - ufl.min_value(f, 0)
+    # The unknown is s = mean − t, with det(S + sI) = f.
+    if d == 2:
+        square = inner(S, S) / 2 + positive
+        s = conditional(gt(square, 0), sqrt(square), 0)
+        s = conditional(lt(s, mean / 2), mean / 4 + square / mean, s)
+    else:
+        # A Newton step from the exact root changes nothing but carries its derivative.
+        S0 = ufl.dev(jet.frozen.H)
+        s = _largest_root(inner(S0, S0) / 6, (jet.freeze(positive) - det(S0)) / 2)
+        s = max_value(s, mean / 2)
+        cubic = s**3 - inner(S, S) / 2 * s + det(S) - positive
+        slope = 3 * s**2 - inner(S, S) / 2
+        s = conditional(gt(slope, _FLAT * s**2), s - cubic / slope, s)
+    # The second keeps the continuation bounded, and elliptic, as H vanishes.
+    slope = max_value(d * (mean / 2) ** (d - 1), abs(f) ** (1 - 1 / d))
+    return d * (mean - s - conditional(lt(f * slope, 0), f / slope, 0))
 
 
 def _largest_root(m: Expr, q: Expr) -> Expr:
