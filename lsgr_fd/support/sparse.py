@@ -100,13 +100,3 @@ def _fill(A: PETSc.Mat, rows: scipy.sparse.csr_array) -> None:
     rows.sort_indices()
     starts, columns = (a.astype(PETSc.IntType) for a in (rows.indptr, rows.indices))
     A.setPreallocationCSR((starts, columns, rows.data))
-
-
-def factorised(rows: scipy.sparse.csr_array, comm: MPI.Comm) -> PETSc.KSP:
-    """Return a direct solver for a matrix, given this rank's rows; collective."""
-    ksp = PETSc.KSP().create(comm)
-    ksp.setOperators(Rows(rows.shape[0], comm).of(rows))
-    ksp.setType("preonly")
-    ksp.getPC().setType("lu")
-    ksp.getPC().setFactorSolverType("mumps")
-    return ksp

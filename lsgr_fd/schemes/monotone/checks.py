@@ -7,8 +7,8 @@ from ...diagnostics import coefficients
 from ...elements.elements import Elements
 from ...kernels.equation import Evaluator
 from ...problems.jet import slices, unpack
+from ...solvers.direct import Factorisation, SingularMatrixError
 from ...support.parallel import anywhere, largest, place, refuse, total, worst
-from ...support.sparse import factorised
 from ..model import Model
 from ..reference import MODERATE
 from ..sides.confined import DEEPEST_LAYER, NOISY, STUCK
@@ -163,15 +163,15 @@ def growth(at: Policy) -> float:
 
 def has_maximum_principle(at: Iterate) -> bool:
     """Return whether the solution for the source −1 is positive and moderate."""
-    level = at.network.level
-    ksp = factorised(at.matrix(), level.comm)
-    w, source = ksp.getOperators()[0].createVecs()
-    source.array[:] = (at.column("free") / at.column("scale")).ravel()
-    ksp.solve(source, w)
-    solved, top, bottom = ksp.getConvergedReason() > 0, w.max()[1], w.min()[1]
-    ksp.destroy()
-    most = max(map(growth, at.parts))
-    return solved and bottom >= -_DIFFERENT * top and top * most <= MODERATE
+    comm = at.network.level.comm
+    try:
+        inverse = Factorisation(at.matrix(), comm)
+    except SingularMatrixError:
+        return False
+    w = inverse.solve(at.column("free") / at.column("scale"))
+    inverse.destroy()
+    top, most = largest(comm, w), max(map(growth, at.parts))
+    return largest(comm, -w) <= _DIFFERENT * top and top * most <= MODERATE
 
 
 def has_a_bare_kink(ladder: Ladder, u: np.ndarray) -> bool:
