@@ -59,7 +59,7 @@ def test_growth_in_a_regime_is_blamed_on_c():
 
 @pytest.mark.parametrize("d", [1, 2, 3])
 def test_a_monge_ampere_flow_moves_whatever_its_source(d):
-    """u = |x|² + (2ᵈ − f) t solves ∂u/∂t = det D²u − f."""
+    """The equation ∂u/∂t = det D²u − f has u = |x|² + (2ᵈ − f) t."""
     f, t = Constant(0), Constant(0)
     problem = lsgr.MongeAmpere(f=f, dirichlet=lambda x: dot(x, x) + (2**d - f) * t)
     mesh = [UnitIntervalMesh, UnitSquareMesh, UnitCubeMesh][d - 1](*[5 - d] * d)
