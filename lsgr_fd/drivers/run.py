@@ -9,17 +9,17 @@ from firedrake import Constant, Function, MeshGeometry, SpatialCoordinate
 
 from ..diagnostics import warnings
 from ..diagnostics.theory import SAFE_BOUND
-from ..geometry.points import Points
 from ..problems.base import Problem
 from ..problems.coefficients import Coefficient
 from ..problems.data.changes import Watch
 from ..problems.data.parameters import PRESENT, Parameters
 from ..problems.equation import Equation
+from ..results.policy import Policy
 from ..results.regimes import parts_of
 from ..results.solution import Solution, has_error, set_error
 from ..schemes.guesses import nodal_values
 from ..schemes.model import Model
-from ..schemes.policy import control_at, endless_control
+from ..schemes.policy import endless_control
 from ..schemes.scheme import Guess, Result, Scheme
 from ..support.exceptions import warn
 from ..support.parallel import anywhere
@@ -44,11 +44,6 @@ class Origin(NamedTuple):
     def of_regime(self, j: int) -> "Origin":
         """Return that of one regime's solution."""
         return self._replace(model=self.model.members[j])
-
-    def control(self, solution: Solution, points: Points) -> np.ndarray:
-        """Return the control that is best for a solution at some points; collective."""
-        kernels = self.model.kernels.reading(solution._linked)
-        return control_at(kernels, (solution.u, solution.g), points)
 
 
 class Run:
@@ -205,10 +200,9 @@ class Run:
         messages = [*result.doubts()]
         for member, part in zip(self.model.members, parts_of(solution), strict=True):
             if member.equation.endless is not None:
-                kernels = member.kernels.reading(part._linked)
+                policy = Policy.of(part, member.kernels)
                 messages += filter(
-                    None,
-                    [endless_control(kernels, self.scheme.elements, (part.u, part.g))],
+                    None, [endless_control(policy, self.scheme.elements)]
                 )
         guess = self._users_guess
         if guess and result.start is not guess and result.may_miss_a_root(guess):

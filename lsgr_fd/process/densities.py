@@ -11,7 +11,6 @@ import numpy as np
 from firedrake import Cofunction, Function
 
 from ..adjoint.data import Term
-from ..elements.elements import Elements
 from ..geometry.cells import cell_values, lagrange
 from ..geometry.fields import columns, function_of
 from ..geometry.points import Points
@@ -21,10 +20,9 @@ from ..schemes.coupling.landings import Landings
 from ..support.parallel import gathered, refuse, require_finite
 from .fluxes import Fluxes
 from .forward import LongStep, State, TimeStep, long_run
-from .generator import Generator, Rates
+from .generator import ForwardOperator, Rates
 from .measures import Measures
-from .process import Process
-from .timeline import Timeline
+from .timeline import Replay, Timeline
 
 # A density that was interpolated may dip below zero by this part of its top.
 _UNDERSHOOT = 0.05
@@ -40,28 +38,24 @@ class Densities:
     """A timeline's process on the nodes of one degree."""
 
     def __init__(self, timeline: Timeline, degree: int) -> None:
-        self.timeline, self.elements = timeline, Elements(timeline.mesh, degree)
-        self.process = Process(timeline.model, self.elements)
+        self.timeline, self.elements = timeline, timeline.process(degree).elements
         self.measures = Measures(self.elements)
-        with timeline.data_of(0):
-            self.regimes = self.process.under(timeline.solutions[0])
-            self._rates = {0: [*map(Rates, self.regimes)]}
-        self._level = level = self.regimes[0].policy.chain.level
+        self.regimes = timeline.regimes(0, degree)
+        self._rates = {0: [*map(Rates, self.regimes)]}
+        self._level = level = self.regimes[0].at.chain.level
         self.fluxes, self._count = Fluxes(level.stencils), len(self.regimes)
 
-    def generator(self, t: float, dies: bool = False, anew: bool = False) -> Generator:
-        """Return the generator at a time; `anew`, for the solutions as they are."""
+    def generator(
+        self, t: float, dies: bool = False, replay: Replay | None = None
+    ) -> ForwardOperator:
+        """Return the generator at a time."""
         timeline, shares = self.timeline, self.timeline.shares(t)
-        kept = {} if anew else self._rates
+        kept = {} if replay else self._rates
         for k in (k for _, k in shares if k not in kept):
-            with timeline.data_of(k):
-                kept[k] = [
-                    Rates(regime, partial(timeline.data_of, k))
-                    for regime in self.process.under(timeline.solutions[k])
-                ]
-        if not anew:
+            kept[k] = [*map(Rates, timeline.regimes(k, self.elements.degree, replay))]
+        if not replay:
             self._rates = {k: kept[k] for _, k in shares}
-        return Generator([(share, kept[k]) for share, k in shares], dies)
+        return ForwardOperator([(share, kept[k]) for share, k in shares], dies)
 
     def masses_of(self, given: Given) -> np.ndarray:
         """Return the masses at all nodes."""
@@ -168,11 +162,11 @@ class Densities:
         )
 
     def step(
-        self, before: Function, start: float, end: float, anew: bool = False
+        self, before: Function, start: float, end: float, replay: Replay | None = None
     ) -> tuple[list[Function], Pullback]:
         """Return the next state, and each regime's density."""
         step = TimeStep(
-            self.generator((start + end) / 2, anew=anew),
+            self.generator((start + end) / 2, replay=replay),
             self.fluxes,
             self.unpacked(before),
             end - start,
@@ -207,9 +201,11 @@ class Densities:
             *map(self.measures.function, self.shown(after.masses)),
         ], pullback
 
-    def long_run(self, source: Given | None, anew: bool = False) -> list[LongStep]:
+    def long_run(
+        self, source: Given | None, replay: Replay | None = None
+    ) -> list[LongStep]:
         """Return the steps to the long run of a source, or of an even spread."""
-        generator = self.generator(0, dies=source is not None, anew=anew)
+        generator = self.generator(0, dies=source is not None, replay=replay)
         even = np.tile(
             gathered(self._level.comm, self.measures.volumes)[:, None], self._count
         )

@@ -12,7 +12,7 @@ from ..chains.sums import rows_of
 from ..solvers.direct import Factorisation
 from ..support.parallel import gathered, largest
 from .fluxes import Fluxes
-from .generator import Generator
+from .generator import ForwardOperator
 
 # The factors follow this part of their change in a step. With all of it, short waves
 # would grow.
@@ -38,7 +38,9 @@ class Step:
     With no `factors` in the state, they start afresh.
     """
 
-    def __init__(self, generator: Generator, fluxes: Fluxes, before: State) -> None:
+    def __init__(
+        self, generator: ForwardOperator, fluxes: Fluxes, before: State
+    ) -> None:
         self.generator, self._fluxes, self._before = generator, fluxes, before
         self._share = _RELAXATION if before.factors.any() else 1.0
         found = fluxes(generator.drift, before.masses)
@@ -112,7 +114,7 @@ class TimeStep(Step):
     """
 
     def __init__(
-        self, generator: Generator, fluxes: Fluxes, before: State, length: float
+        self, generator: ForwardOperator, fluxes: Fluxes, before: State, length: float
     ) -> None:
         super().__init__(generator, fluxes, before)
         self._rate = rate = 1 / length
@@ -144,7 +146,7 @@ class LongStep(Step):
 
     def __init__(
         self,
-        generator: Generator,
+        generator: ForwardOperator,
         fluxes: Fluxes,
         before: State,
         start: np.ndarray,
@@ -154,7 +156,10 @@ class LongStep(Step):
         fastest = max(
             largest(generator.level.comm, abs(r.values)) for r in generator.rates
         )
-        crossing = max(rates.crossing for rates in generator.rates)
+        crossing = max(
+            largest(generator.level.comm, r.generator(r.drift).crossing)
+            for r in generator.rates
+        )
         self.rate = max(crossing / _HORIZON, fastest / _RESOLVED, 0) or 1.0
         self._fed, self._found = fed, self.solved(self.rate, start)
         self._mass = 1.0 if fed else self._found.sum()
@@ -168,7 +173,7 @@ class LongStep(Step):
 
 
 def long_run(
-    generator: Generator, fluxes: Fluxes, start: np.ndarray, fed: bool
+    generator: ForwardOperator, fluxes: Fluxes, start: np.ndarray, fed: bool
 ) -> list[LongStep]:
     """Return the steps in which the factors settle; the last has the answer."""
     state, steps = State(0 * start, 0 * generator.drift), []

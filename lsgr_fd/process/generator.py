@@ -4,23 +4,19 @@ Its transpose moves mass. No entry off the diagonal is negative, so no mass is; 
 row sums to zero unless the state ends there, so none is lost.
 """
 
-from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager, nullcontext
-from functools import cached_property
+from collections.abc import Sequence
 
 import numpy as np
 from scipy.sparse import csr_array, diags_array
 
 from ..adjoint.data import Term
 from ..chains.rates import Directions
-from ..chains.sums import Differences, rows_of
 from ..geometry.points import Points
-from ..kernels.equation import Evaluator
 from ..schemes.coupling.links import net_of
-from ..schemes.policy import states_at
+from ..schemes.monotone.generator import Generator
 from ..support.parallel import anywhere, gathered, largest, require_finite, total
 from ..support.sparse import interleaved
-from .process import Regime, at_the_best
+from .process import Regime, coefficients_of
 
 # How far inside the boundary the coefficients are read, in spacings.
 _INSIDE = 1e-8
@@ -32,9 +28,8 @@ _HASTE = 1e6
 class Rates:
     """One regime's rates, for the data as they were. Every method is collective.
 
-    The control is the best one for u and g at each node, so they are a pointwise
-    function of the solution. `data` gives the data, for a while, the values that it was
-    for.
+    They are a pointwise function of the data and of the policy's state. A confined side
+    needs no more, since no difference leads out of it.
 
     Attributes
     ----------
@@ -46,15 +41,14 @@ class Rates:
         on an obstacle at any.
     """
 
-    def __init__(
-        self, regime: Regime, data: Callable[[], AbstractContextManager] = nullcontext
-    ) -> None:
-        self._data = data
-        self._solution, self.chain = regime.solution, regime.policy.chain
+    def __init__(self, regime: Regime) -> None:
+        self._policy, self.chain = regime.policy, regime.at.chain
         elements, level = regime.rungs.elements, self.chain.level
         stencils, own, self._d = level.stencils, level.own, elements.d
-        self._kernels = regime.rungs.model.kernels.reading(regime.solution._linked)
-        self._kernel = at_the_best(self._kernels)
+        kernels = self._policy.hamiltonian
+        A, b, c, _, *weights = coefficients_of(equation := kernels.equation)
+        objective = equation.sense * equation.written_residual
+        self._kernel = kernels.maximum(objective, [A, b, c, *weights])
         inward = np.einsum("pk,pki->pi", stencils.kinds[own] > 0, stencils.axes[own])
         self.points = Points(
             elements.mesh,
@@ -75,57 +69,36 @@ class Rates:
             self._directions = self._directions.serving([A], slice(None))
         self.values, self.acts = self._rates(found), regime.acts
         held, stops = self.chain.held[0][own], regime.contact != 0
+        held = held & (self.acts.which < 0 if self.acts else True)
         self.free = ~(held | stops)
         self.stops_anywhere = anywhere(level.comm, stops & ~held)
 
     def _coefficients(self) -> np.ndarray:
-        points, solution = self.points, self._solution
-        search = Evaluator(
-            self._kernels.equation, self._kernel, points, np.zeros(len(points.x))
-        )
-        return search(states_at((solution.u, solution.g), points))
+        policy, points = self._policy, self.points
+        return policy.search(self._kernel, points)(policy.states(points))
 
     def _rates(self, found: np.ndarray) -> np.ndarray:
         A, b, c, weights = np.split(found, np.cumsum([self._d**2, self._d, 1]), axis=1)
         discount = net_of(c[:, 0], weights.sum(axis=1))
+        if self.chain.links:
+            b = b + np.einsum("pk,pki->pi", weights, self.chain.links.drift)
         return np.column_stack(
             [self._directions.rates(A, b, slice(None)), discount, weights]
         )
 
     def term(self, seeds: np.ndarray) -> Term:
         """Return `values` as they read the data, with a functional's slopes by them."""
-
-        def values() -> np.ndarray:
-            with self._data():
-                return self._rates(self._coefficients())
-
-        return Term([self.points], values, seeds)
-
-    @cached_property
-    def _differences(self) -> list[tuple[Differences, int, slice]]:
-        """Each kind of difference, its first row on this rank, and its `values`."""
-        level, slopes, bends = self.chain.level, 2 * self._d, self._directions.count
-        found = [(level.stencils.slopes, slopes * level.own.start, slice(slopes))]
-        return found + (
-            [(self._directions.bends, 0, slice(slopes, slopes + bends))]
-            if bends
-            else []
-        )
+        return Term([self.points], lambda: self._rates(self._coefficients()), seeds)
 
     @property
     def drift(self) -> np.ndarray:
         """The factors of the slopes."""
         return self.values[:, : 2 * self._d]
 
-    @property
-    def crossing(self) -> float:
-        """About the largest rate at which the state crosses the domain."""
-        spacing = self.chain.level.stencils.web.spacing
-        rates = (
-            self.values[:, part].sum(axis=1) * spacing**order
-            for order, (*_, part) in enumerate(self._differences, 1)
-        )
-        return largest(self.chain.level.comm, sum(rates))
+    def generator(self, drift: np.ndarray) -> Generator:
+        """Return the chain's generator, with these factors of the slopes."""
+        noise = self.values[:, 2 * self._d :][:, : self._directions.count]
+        return Generator(self.chain, self._directions, drift, noise)
 
     def rows(
         self, factors: np.ndarray, dies: bool, columns: int
@@ -135,47 +108,32 @@ class Rates:
         `factors` multiply the drift's rates. If the state `dies`, it does so at the
         discount's rate.
         """
-        chain = self.chain
-        values = self.values.copy()
-        after = self._differences[-1][2].stop
-        values[:, : 2 * self._d] *= factors
-        weights, (_, k, _), more = values[:, after + 1 :], chain.exits, []
-        leaving, ending = weights.sum(axis=1), values[:, after] * dies
-        if chain.links:
-            more.append(chain.links.weighted(weights))
+        chain, drift = self.chain, self.drift * factors
+        rest = self.values[:, 2 * self._d + self._directions.count :]
+        discount, weights = rest[:, 0], rest[:, 1:]
+        leaving = weights.sum(axis=1)
+        more = [chain.links.weighted(weights)] if chain.links else []
         if self.acts:
-            haste = (
-                _HASTE
-                * largest(chain.level.comm, abs(values).sum(axis=1))
-                * (self.acts.which >= 0)
-            )
-            values[:, : 2 * self._d] += haste[:, None] * self.acts.drift
+            fastest = largest(chain.level.comm, abs(self.values).sum(axis=1))
+            haste = _HASTE * fastest * (self.acts.which >= 0)
+            drift += haste[:, None] * self.acts.drift
             more.append(self.acts.matrix(haste, columns))
             leaving = leaving + haste * self.acts.leaps
         # What lands beyond a side that gives u has ended.
         lost = net_of(leaving, sum(moves.sum(axis=1) for moves in more))
-        within = rows_of(0 * leaving[:, None], 0, len(chain.level.nodes))
-        for part, first, columns_of in self._differences:
-            rates = rows_of(values[:, columns_of], first, len(part.node))
-            within += rates @ part.weights
-            leaving = leaving + rates @ part.totals
-            ending = ending + rates @ (part.exits @ k)
-        within -= rows_of(
-            (leaving + ending)[:, None], chain.level.own.start, within.shape[1]
-        )
+        generator = self.generator(drift)
+        ending = discount * dies + generator.exiting
+        diagonal = generator.leaving + leaving + ending
+        within = -generator.matrix(diagonal, np.ones(len(diagonal)))
         return within, more, abs(ending) + lost
 
     def slopes_of(self, everyone: np.ndarray, j: int, dies: bool) -> np.ndarray:
         """Return the derivative of Q y by the `values`, for factors of 1."""
-        chain = self.chain
-        y = np.ascontiguousarray(everyone[:, j])
-        own = self.chain.level.own
-        _, k, node = chain.exits
+        chain, y = self.chain, np.ascontiguousarray(everyone[:, j])
+        own, (_, k, node) = chain.level.own, chain.exits
         found = [
-            part(y, -k * y[node])[first:][
-                : (own.stop - own.start) * self.values[:, columns].shape[1]
-            ].reshape(self.values[:, columns].shape)
-            for part, first, columns in self._differences
+            differences(y, -k * y[node])[first:][: rates.size].reshape(rates.shape)
+            for rates, differences, first in self.generator(self.drift).parts
         ]
         found.append(-dies * y[own, None])
         if chain.links:
@@ -183,8 +141,8 @@ class Rates:
         return np.hstack(found)
 
 
-class Generator:
-    """A mean of the generators of some solutions; collective.
+class ForwardOperator:
+    """The whole Q, as a mean over some solutions; collective.
 
     `shares` has each one's share and its regimes' rates, and the first says where the
     state stops. Arrays are by (node, regime, ...), for the nodes of all ranks.

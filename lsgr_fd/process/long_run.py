@@ -56,21 +56,17 @@ def density(
 
     If it may be `smooth`, the weak form's is taken where it agrees with the chain's.
     """
-    timeline, equation = densities.timeline, densities.timeline.model.equation
-    plain = equation.steady and not (equation.coupled_by or equation.targets)
+    timeline, equation = densities.timeline, densities.timeline.equation
+    plain = not (equation.coupled_by or equation.targets)
     if source is None:
         _check_sides(densities)
     form = None
     if plain and not any(r.stops_anywhere for r in densities.generator(0).rates):
-        with timeline.data_of(0):
-            form = WeakForm(timeline.model.kernels, densities.elements)
-            if (
-                source is None
-                and len(points := trapped(form, _iterate(densities, form))) > 1
-            ):
-                raise ValueError(
-                    _MANY.format(f", near {place(points[0])} and {place(points[1])}")
-                )
+        form = WeakForm(timeline.models[0].kernels, densities.elements)
+        points = trapped(form, _iterate(densities, form)) if source is None else []
+        if len(points) > 1:
+            places = f", near {place(points[0])} and {place(points[1])}"
+            raise ValueError(_MANY.format(places))
     steps = densities.long_run(source)
     masses = steps[-1].after.masses
     other = Densities(timeline, other_degree(timeline.degree))
@@ -106,8 +102,7 @@ def _by_weak_form(
     kernel = Pointwise([reading.value], name="`source`") if source else None
 
     def solved(form: WeakForm) -> np.ndarray:
-        with timeline.data_of(0):
-            return weak_density(form, _iterate(densities, form), kernel)
+        return weak_density(form, _iterate(densities, form), kernel)
 
     try:
         found = solved(form)
@@ -120,8 +115,7 @@ def _by_weak_form(
         return None
     if error > ACCEPTABLE:
         # The chain's error is too large to vouch for it, so one more degree must.
-        with timeline.data_of(0):
-            finer = WeakForm(form.kernels, Elements(timeline.mesh, timeline.degree + 1))
+        finer = WeakForm(form.kernels, Elements(timeline.mesh, timeline.degree + 1))
         better = Measures(finer.elements).by_cells(solved(finer))
         error = (measures.distance(cells, better) / mass + changed) / _OF_THE_DISTANCE
     kept *= total(form.elements.comm, cells) / (

@@ -9,120 +9,63 @@ from firedrake import Constant
 from ufl.algorithms.analysis import extract_type
 from ufl.core.expr import Expr
 
-from ..geometry.cells import determinant, inverse, tree
+from ..geometry.cells import tree
+from ..geometry.neighbours import between_jumps, jumps_of
 from ..geometry.points import Points
 from ..kernels.pointwise import Pointwise, shared
 from ..problems.coefficients import gradient
-from ..problems.control_set import ControlSet
-from ..problems.controls import Searchable
+from ..problems.jet import slices
+from ..results.policy import one_sided
 from ..schemes.coupling.landings import Landed, Landings
-from ..schemes.monotone.policy import Policy
-from ..schemes.policy import states_at
 from ..support.parallel import gathered
 from .process import Regime, coefficients_of
 
 # Where the controls round a point differ by more than this part of all that are used,
-# the policy jumps there, and the nearest node's holds.
+# the policy may jump, so the control is searched for and not interpolated.
 _JUMPS = 0.2
 # A side counts as flat, from a node, if its normal is within this cosine of the way to
 # it.
 _FLAT = 0.7
 
 
-class Choices:
-    """A control, or an impulse's size, at each node."""
-
-    def __init__(self, values: np.ndarray, controls: Searchable) -> None:
-        self._values, view = np.nan_to_num(values), ControlSet(controls)
-        lo, hi, steps = view.bounds()
-        self._periods = (hi - lo) * [
-            getattr(side, "periodic", False) for side in view.sides or lo
-        ]
-        self._allowed = _JUMPS * np.ptp(self._values, axis=0) * (steps > 0)
-
-    def __call__(
-        self, at: Landed, nearest: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Return it at some points, and whether it jumps there."""
-        own = self._values[nearest]
-        gaps = (self._values[at.ends] - own[:, None]) * (at.weights > 0)[..., None]
-        if self._periods.any():
-            gaps -= self._periods * np.round(
-                gaps / np.where(self._periods, self._periods, 1)
-            )
-        jumps = np.logical_or.reduce(
-            [abs(gap) > self._allowed for gap in gaps.swapaxes(0, 1)]
-        )
-        jumps = jumps.any(axis=1)
-        return own + np.einsum("pk,pki->pi", at.weights, gaps) * ~jumps[:, None], jumps
-
-
-def _sticky(at: Policy) -> np.ndarray:
-    """Return `Plan.sticky` at this rank's nodes."""
-    level, moves = at.chain.level, at.waiting
-    d, duals = level.stencils.web.d, level.stencils.duals[level.own]
-    noise = np.einsum("pki,pij,pkj->pk", duals, moves.A.reshape(-1, d, d), duals)
-    slow = (level.stencils.kinds[level.own] > 0) & (
-        noise < moves.rates[:, 1 : 2 * d : 2]
-    )
-    return slow.any(axis=1) & at.chain.hamiltonian.kernels.turns
-
-
 class Plan:
-    """One regime's policy, and its data as they are when they are asked for.
+    """One regime's `Policy` at all nodes.
 
     Every method is collective, and gives every rank the same answer.
 
     Attributes
     ----------
     states, contact, action
-        At each node: (u, g, Dg); −1 or 1 where the state stops; and the action's place
+        At each node: (u, p, H); −1 or 1 where the state stops; and the action's place
         among the equation's, or −1.
-    sticky
-        Whether the noise is switched off on a side there, so that only the drift can
-        take the state back in.
     """
 
     def __init__(self, regime: Regime, kernels: dict[Any, Any]) -> None:
         self.rungs = rungs = regime.rungs
-        self.equation = rungs.equation
-        self.chain = regime.policy.chain
-        self._kernels = kernels
-        level, comm, solution = self.chain.level, rungs.elements.comm, regime.solution
-        self.web = level.stencils.web
+        self.equation, self.chain = rungs.equation, regime.at.chain
+        self._kernels, self._policy = kernels, regime.policy
+        policy, level, nodes = regime.policy, self.chain.level, rungs.elements.nodes
+        self.web, comm = level.stencils.web, level.comm
         self.landings = kernels.setdefault(
             (rungs, "landings"), Landings(self.web, level.nodes, rungs.walls)
         )
         self.conditions = rungs.walls.conditions(rungs.boundary)
-        self.states = gathered(
-            comm, states_at((solution.u, solution.g), rungs.elements.nodes)
-        )
+        self.states = gathered(comm, own := policy.confined(nodes))
         self.contact, acts = gathered(comm, regime.contact), regime.acts
         self.action = gathered(comm, acts.which) if acts else None
-        self.controls, self.sizes = None, {}
-        if controls := self.equation.controls:
-            # On a kink both ways are as good, and their mean is not. So the chain
-            # chooses.
-            shares, hamiltonian = regime.policy.at_sites[1], self.chain.hamiltonian
-            used = np.flatnonzero(shares)
-            first = used[np.unique(hamiltonian.sites.of[used], return_index=True)[1]]
-            found = gathered(comm, hamiltonian.evaluate.controls[first])
-            held = self.chain.held[0]
-            x = self.web.x / self.web.units
-            if 0 < held.sum() < len(held):
-                # Where u is given, the chain's control means nothing.
-                found[held] = found[~held][tree(x[~held]).query(x[held])[1]]
-            self.controls = Choices(found, controls)
-        self.sticky = gathered(comm, _sticky(regime.policy))
-        for k, action in enumerate(self.equation.coupling.actions):
-            if action.sizes and self.chain.actions:
-                found = self.chain.actions.offer(
-                    k, regime.policy.everyone, regime.policy.jets
-                ).size
-                self.sizes[k] = Choices(
-                    gathered(comm, found[:, : ControlSet(action.sizes.searched).width]),
-                    action.sizes.searched,
-                )
+        self._controls = np.zeros((len(self.states), 1))
+        if self.equation.controls:
+            (search := policy.search(policy.hamiltonian.policy, nodes))(own)
+            self._controls = gathered(comm, search.controls)
+            steps = self.equation.control_set().bounds()[2]
+            self._smooth = _JUMPS * np.ptp(self._controls, axis=0) * (steps > 0)
+        self._ridge = self._sizes = None
+        if policy.ridge is not None:
+            self._ridge = gathered(comm, policy.at(nodes, "ridge")[:, 0]) > 0.5
+        if acts and policy.size is not None:
+            tables = policy.size, jumps_of(policy.size)
+            sizes, jumps = (gathered(comm, nodes.sample(f, "size")) for f in tables)
+            self._sizes = sizes, jumps > 0.5
 
     def read(
         self,
@@ -138,7 +81,7 @@ class Plan:
         return self._run(self._kernels[key][0], x, *values)
 
     def _run(self, kernel: Pointwise, x: np.ndarray, *values: np.ndarray) -> np.ndarray:
-        mesh = self.rungs.elements.mesh
+        mesh, kernel = self.rungs.elements.mesh, kernel.bind(self.equation.parameters)
         own = np.array_split(x, mesh.comm.size)[mesh.comm.rank]
         fields = kernel.fields(Points(mesh, own, strict=False))
         return kernel.run(
@@ -149,40 +92,64 @@ class Plan:
         """Return the rows of a table by node, at some points."""
         return np.einsum("pk,pk...->p...", at.weights, table[at.ends])
 
-    def inputs(self, at: Landed, nearest: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the values of the state's symbol, and of the control's."""
-        equation, count = self.equation, len(nearest)
-        reads = equation.feedback or equation.is_recursive or self._f_reads_u
-        state = self.interpolated(self.states, at) if reads else shared(self.states[0])
-        if not self.controls:
-            return state, np.zeros((count, 1))
-        alpha, jumps = self.controls(at, nearest)
-        if (
-            jumps.any()
-            and not self.rungs.kernels.turns
-            and not equation.has_controlled_links
-        ):
-            alpha[jumps] = self._searched(
-                Landed(*(part[jumps] for part in at)), alpha[jumps]
+    def size(self, at: Landed) -> np.ndarray:
+        """Return the size of the best impulse at some points."""
+        assert self._sizes
+        tables = (table[at.ends] for table in self._sizes)
+        return between_jumps(at.weights, at.weights.argmax(axis=1), *tables)
+
+    def _states(self, at: Landed) -> np.ndarray:
+        """Return the policy's states at some points."""
+        states, p = self.interpolated(self.states, at), slices(self.web.d)[0]
+        if len(rows := np.flatnonzero(self._on_a_ridge(at))):
+            ends = at.ends[rows]
+            states[rows, p] = one_sided(
+                self.equation.sense,
+                at.weights[rows],
+                self.web.wrapped(at.stops[rows, None] - self.web.x[ends]),
+                self.states[ends, 0],
+                self.states[ends, p],
             )
+        return states
+
+    def _on_a_ridge(self, at: Landed) -> np.ndarray:
+        if self._ridge is None:
+            return np.zeros(len(at.ends), bool)
+        return self.interpolated(self._ridge, at) > 0
+
+    def inputs(self, at: Landed) -> tuple[np.ndarray, np.ndarray]:
+        """Return the values of the state's symbol, and of the control's."""
+        equation = self.equation
+        reads = equation.feedback or equation.is_recursive or self._f_reads_u
+        state = self._states(at) if reads else shared(self.states[0])
+        if not equation.controls:
+            return state, shared(0)
+        around = self._controls[at.ends.T]
+        own = around[at.weights.argmax(axis=1), range(len(at.ends))]
+        # Equal controls keep their exact value, and so stay in a finite set.
+        alpha = own + np.einsum("pk,kpi->pi", at.weights, around - own)
+        jumps = (np.ptp(around, axis=0) > self._smooth).any(axis=1)
+        if (jumps := jumps | self._on_a_ridge(at)).any():
+            some, found = Landed(*(part[jumps] for part in at)), own[jumps]
+            kernel, zero = self._policy.hamiltonian.policy, shared(0)
+            self._run(kernel, some.stops, self._states(some), zero, zero, found)
+            alpha[jumps] = found
         return state, alpha
 
-    def _searched(self, at: Landed, start: np.ndarray) -> np.ndarray:
-        """Return the best control at points, for u's slope in their own simplices."""
-        web, states = self.web, self.interpolated(self.states, at)
-        edges = web.wrapped(web.x[at.ends[:, 1:]] - web.x[at.ends[:, :1]])
-        solid, u = determinant(edges) != 0, self.states[at.ends, 0]
-        slopes = inverse(edges[solid]) @ (u[solid, 1:] - u[solid, :1])[..., None]
-        states[solid, 1 : 1 + web.d] = slopes[..., 0]
-        self._run(
-            self.rungs.model.kernels.policy,
-            at.stops,
-            states,
-            shared(0),
-            shared(0),
-            start,
-        )
-        return start
+    @cached_property
+    def sticky(self) -> np.ndarray:
+        """Whether the control switches the noise off at each node of a side.
+
+        Then only the drift can take the state back in.
+        """
+        stencils, d = self.chain.level.stencils, self.web.d
+        if not self.chain.hamiltonian.kernels.turns:
+            return np.zeros(len(self.states), bool)
+        A, b, *_ = self.coefficients(self.web.x, (self.states, self._controls))
+        duals = stencils.duals
+        noise = np.einsum("pki,pij,pkj->pk", duals, A.reshape(-1, d, d), duals)
+        inward = -np.einsum("pki,pi->pk", duals, b)
+        return ((stencils.kinds > 0) & (noise < inward)).any(axis=1)
 
     @cached_property
     def _f_reads_u(self) -> bool:

@@ -1,98 +1,79 @@
-"""The solutions that control a process, by forward time."""
+"""The solutions that control a process, by forward time, each with its own data."""
 
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Callable, Iterable
+from dataclasses import fields
 from typing import Any
 
 import numpy as np
 from firedrake import Function, SpatialCoordinate
 
+from ..elements.elements import Elements
+from ..geometry.cells import Cells
 from ..problems.base import Problem
-from ..problems.data.parameters import PRESENT, Parameters
+from ..problems.coefficients import is_uniform
+from ..problems.data.parameters import Parameters
+from ..problems.equation import Equation
 from ..problems.functional import Functional
+from ..problems.implicit import ImplicitStep
 from ..results.regimes import parts_of
 from ..results.solution import Solution
+from ..results.storage import data_of
 from ..schemes.model import Model
+from .process import Process, Regime
 
 # Times may pass the ends of a run by this part of it, through round-off.
 _BEYOND = 1e-9
 
+Replay = Callable[[Parameters], Parameters]
+"""Takes the data of a solution to those with which the tape calculates again."""
+
 
 class Timeline:
-    """One steady solution, or those that `evolve` gave.
+    """One steady solution, or those that `evolve` gave. Every method is collective.
 
     A run in the time that is left, from τ₀ to τ₁, controls the times t = τ₀ + τ₁ − τ.
 
     Attributes
     ----------
-    model
-        The problem as it was solved; or, for other solutions, as it is now.
+    models
+        For each of the `solutions`, the problem with the data that it was solved for.
     times
-        The forward time of each of the `solutions`, if they are a run's.
+        The forward time of each, if they are a run's.
     terminal
         The time and the u that such a run started from.
     """
 
     def __init__(self, problem: Problem, given: Any, name: str) -> None:
         self.solutions = solutions = _listed(given, name)
-        self.mesh = solutions[0].mesh
-        self.degree = solutions[0].degree
-        origin = solutions[0]._origin
+        self.mesh, self.degree = solutions[0].mesh, solutions[0].degree
         self.times, self.terminal = np.zeros(0), None
-        self._followed: Sequence[Any] = ()
         if not isinstance(given, Solution):
             self.times, self.terminal = _forward_times(solutions, name)
-        self._own = all(
-            s._origin
-            and s._origin.problem is problem
-            and s._origin.model.equation.jet is origin.model.equation.jet
-            for s in solutions
-        )
-        self.model = (
-            origin.model.bind(PRESENT)
-            if self._own
-            else Model.of(problem, SpatialCoordinate(self.mesh), Functional())
-        )
-        if not all(m.operator or m.feedback for m in self.model.equation.members):
+        self.models = _models(problem, solutions, name)
+        self.equation = self.models[0].equation
+        if not all(m.operator or m.feedback for m in self.equation.members):
             raise ValueError(
                 f"`problem` is a {type(problem).__name__} that describes no random "
                 "process. Give a Linear or an HJB problem, or Regimes of those."
             )
-        count = len(self.model.equation.regimes)
-        if any(
-            s.u.ufl_shape != (count,) * bool(count) or s.mesh is not self.mesh
-            for s in solutions
-        ):
-            raise ValueError(
-                f"`{name}` must be on one mesh, with as many regimes as `problem`. "
-                "Pass what `solve` or `evolve` gave for it, and not one regime of that."
-            )
-        if any(
-            m.coupling.actions and p.action is None
-            for m, p in zip(
-                self.model.equation.members, parts_of(solutions[0]), strict=True
-            )
-        ):
-            raise ValueError(
-                f"`{name}` has no actions, but `problem` has. Pass its own solution."
-            )
+        _check_fit(self.equation, solutions, name)
+        self._processes: dict[int, Process] = {}
 
-    def parameters_of(self, k: int) -> Parameters:
-        """Return the values of the problem's data that a solution was for."""
-        return self.solutions[k]._origin.model.parameters if self._own else PRESENT
+    def process(self, degree: int) -> Process:
+        """Return the chains on the nodes of this degree."""
+        if degree not in self._processes:
+            self._processes[degree] = Process(Elements(self.mesh, degree))
+        return self._processes[degree]
 
-    def data_of(self, k: int) -> AbstractContextManager:
-        """Give the problem's data those values, for a while."""
-        return self.parameters_of(k).restored(self._followed)
-
-    @contextmanager
-    def following(self, data: Sequence[Any]) -> Iterator[None]:
-        """Let `data_of` leave these Constants and Functions alone, for a while."""
-        self._followed = data
-        try:
-            yield
-        finally:
-            self._followed = ()
+    def regimes(
+        self, k: int, degree: int, replay: Replay | None = None
+    ) -> list[Regime]:
+        """Return the regimes under the kth solution, on the nodes of this degree."""
+        model = self.models[k]
+        model = model.bind(replay(model.parameters)) if replay else model
+        own = self.process(self.degree)
+        policies = own.policies(model, self.solutions[k], anew=bool(replay))
+        return self.process(degree).under(model, policies)
 
     def check(self, times: list[float]) -> None:
         """Raise `ValueError` unless the solutions cover these times."""
@@ -117,6 +98,112 @@ class Timeline:
         k, share = int(place), place % 1
         return sorted(
             [(1 - share, k), *[(share, k + 1)] * (share > _BEYOND)], reverse=True
+        )
+
+
+def _models(problem: Problem, solutions: list[Solution], name: str) -> list[Model]:
+    """Return the problem as each solution was solved, without ∂u/∂t.
+
+    For a solution from a file, or of another problem, that is the problem as it is now,
+    with the values then of the Constants that changed in the run.
+    """
+    steady: dict[Any, Model] = {}
+    found, now, changing = [], None, {}
+    for k, solution in enumerate(solutions):
+        if solution._origin and solution._origin.problem is problem:
+            own = solution._origin.model
+            if (key := own.equation.jet) not in steady:
+                equation = _without_time(own.equation)
+                steady[key] = Model(equation, own.functional, data=own.inputs)
+            found.append(steady[key].bind(own.parameters))
+            continue
+        if now is None:
+            now = Model.of(problem, SpatialCoordinate(solution.mesh), Functional())
+            now = now.bind(Parameters.capture(solution.mesh.comm, now.inputs))
+            changing = _changing(now, solutions, name)
+        then = ((now.inputs[i], values[k]) for i, values in changing.items())
+        found.append(now.bind(now.parameters.with_values(then)))
+    return found
+
+
+def _without_time(equation: Equation) -> Equation:
+    if not isinstance(equation, ImplicitStep):
+        return equation
+    members = {field.name: getattr(equation, field.name) for field in fields(Equation)}
+    members["residual"] = members["written_residual"] = equation.spatial_residual
+    members["regimes"] = tuple(map(_without_time, equation.regimes))
+    return Equation(**members)
+
+
+def _changing(model: Model, solutions: list[Solution], name: str) -> dict[int, Any]:
+    """Return the values in each step of the inputs that a run changed, by their place.
+
+    The inputs are in the order of their creation, and the others' values confirm that.
+    """
+    records: list[Any] = [*map(data_of, solutions)]
+    if not model.inputs or (len(solutions) == 1 and records[0] is None):
+        return {}
+    if None in records:
+        raise ValueError(
+            f"`{name}` holds a file of format 3 or earlier, which does not say what "
+            "values the problem's Constants, such as `time`, had in each step. Run "
+            "`evolve` and save its steps again."
+        )
+    histories, times = [*zip(*records, strict=False)], [[s.time] for s in solutions]
+    changing = {
+        i: values
+        for i, values in enumerate(histories)
+        if values.count(values[0]) < len(values) or [*values] == times
+    }
+    if any(isinstance(values[0], str) for values in changing.values()):
+        raise ValueError(
+            f"`{name}` comes from a run in which a Function of the problem changed, "
+            "and a file does not keep that. Pass the problem and the solutions of the "
+            "run itself, or write that coefficient as a formula in `time`."
+        )
+    same = all(len(record) == len(model.inputs) for record in records) and all(
+        isinstance(values[0], str)
+        if not is_uniform(datum)
+        else len(values[0]) == model.parameters[datum].size
+        and (i in changing or values[0] == model.parameters[datum].tolist())
+        for i, (datum, values) in enumerate(zip(model.inputs, histories, strict=True))
+    )
+    if changing and not same:
+        raise ValueError(
+            f"`{name}` comes from a run in which a Constant, such as `time`, changed, "
+            "and `problem` does not show which that is. Give it the same Constants as "
+            "the run's problem, made in the same order, with the others at their "
+            "values in the run."
+        )
+    return changing
+
+
+def _check_fit(equation: Equation, solutions: list[Solution], name: str) -> None:
+    """Raise `ValueError` if the solutions cannot be the equation's."""
+    count, first = len(equation.regimes), solutions[0]
+    if any(s.u.ufl_shape != (count,) * bool(count) for s in solutions):
+        raise ValueError(
+            f"`{name}` must have as many regimes as `problem`. Pass what `solve` or "
+            "`evolve` gave for it, and not one regime of that."
+        )
+    # Each file has its own copy of the mesh.
+    sizes = [Cells(mesh).length for mesh in dict.fromkeys(s.mesh for s in solutions)]
+    if len({s.dofs for s in solutions}) > 1 or not np.allclose(sizes, sizes[0], atol=0):
+        raise ValueError(
+            f"`{name}` must be on one mesh, and of one degree. Pass one run's steps."
+        )
+    for member, part in zip(equation.members, parts_of(first), strict=True):
+        if member.coupling.actions and part.action is None:
+            raise ValueError(
+                f"`{name}` has no actions, but `problem` has. Pass its own solution."
+            )
+    steps = [parts_of(s)[0] for s in solutions if s.time is not None]
+    decides = equation.obstacles or equation.coupling.actions
+    if decides and any(step._decisions is None for step in steps):
+        raise ValueError(
+            f"`{name}` holds a step in time from a file of format 3 or earlier, which "
+            "does not say at which nodes to stop or to act. Run `evolve` and save its "
+            "steps again."
         )
 
 

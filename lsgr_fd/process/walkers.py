@@ -140,12 +140,10 @@ class Walkers:
         taken[np.isfinite(self.exit_time[rows])] = -1
         for k in np.unique(taken[taken >= 0]):
             some = taken == k
-            size = (
-                plan.sizes[k](Landed(*(part[some] for part in at)), nearest[some])[0]
-                if k in plan.sizes
-                else None
-            )
-            self._act(plan, equation.coupling.actions[k], rows[some], size, t)
+            action, size = equation.coupling.actions[k], None
+            if action.sizes:
+                size = plan.size(Landed(*(part[some] for part in at)))
+            self._act(plan, action, rows[some], size, t)
         return rows[taken >= 0]
 
     def _act(
@@ -178,8 +176,8 @@ class Walkers:
         self, plan: Plan, rows: np.ndarray, t: float, step: float, constant: float
     ) -> np.ndarray:
         """Take a step of the diffusion, and return the controls. `constant` is λ."""
-        (at, nearest), x, d = self.located(plan, rows), self.x[rows], plan.web.d
-        first = np.hstack(plan.coefficients(x, inputs := plan.inputs(at, nearest)))
+        at, x, d = self.located(plan, rows)[0], self.x[rows], plan.web.d
+        first = np.hstack(plan.coefficients(x, inputs := plan.inputs(at)))
         A, b = first[:, : d * d].reshape(-1, d, d), first[:, d * d : d * d + d]
         _, b, c, f, weights, _ = middle = plan.coefficients(x + step / 2 * b, inputs)
         if not np.isfinite(whole := np.hstack(middle)).all():
@@ -264,6 +262,11 @@ class Walkers:
                 1 - np.finfo(float).eps,
             )[met]
             self.x[rows] += (met & (at.side < 0))[:, None] * end[:, None] * ways[near]
+            if plan.action is not None:
+                # On the side the controller may still act, in place of the exit.
+                there = plan.landings(self.x[rows[met]], at.ends[met, 0])
+                node = there.ends[range(met.sum()), there.weights.argmax(axis=1)]
+                share[met] = np.where(plan.action[node] >= 0, 1, share[met])
         self._near[rows] = at.ends[:, 0]
         self._last = (plan.landings, at) if (at.side < 0).all() else (None, None)
         return at, whose, share
@@ -305,7 +308,7 @@ class Walkers:
                 if not (links and len(rows)):
                     left[rows] = 0
                     continue
-                state, alpha = plan.inputs(*self.located(plan, rows))
+                state, alpha = plan.inputs(self.located(plan, rows)[0])
                 weights = np.nan_to_num(
                     plan.coefficients(self.x[rows], (state, alpha))[4]
                 ).cumsum(axis=1)
@@ -333,10 +336,6 @@ class Walkers:
         if link.regime is not None:
             self.regime[rows] = link.regime
             return
-        if hasattr(link.given, "rvs"):
-            sizes = link.given.rvs(size=len(rows), random_state=self._random)
-        else:
-            sizes = self._random.choice(link.law[0], len(rows), p=link.law[1])
-        sizes = np.reshape(sizes, (len(rows), -1))
+        sizes = link.draw_sizes(len(rows), self._random)
         y = plan.read([link.to], self.x[rows], [link.size], sizes)
         self._leap(plan, rows, y, t)

@@ -11,6 +11,7 @@ from ..geometry.cells import Cells
 from ..geometry.points import Points
 from ..support.numbers import check_points
 from ..support.parallel import first_of, place
+from .policy import Policy
 
 T = TypeVar("T")
 
@@ -63,8 +64,8 @@ def evaluate(solution: Any, given: Any, what: str) -> np.ndarray:
         Dg = points.sample_with_slope(solution.g, "g")[..., 1:].reshape(count, d, d)
         return (Dg + Dg.swapaxes(1, 2)) / 2
     field = getattr(solution, what)
-    if what == "control" and solution._origin:
-        values = solution._origin.control(solution, points)
+    if _WHAT[what]:
+        values = Policy.of(solution).at(points, what)
     else:
         values = points.sample(field, what)
     return values.reshape(count, *field.ufl_shape)

@@ -24,18 +24,18 @@ def load(path: str | PathLike[str], *, comm: MPI.Comm = COMM_WORLD) -> Solution:
     comm
         The communicator of the solution's mesh.
     """
-    members, regimes, previous = storage.read(path, comm)
+    members, regimes = storage.read(path, comm)
     error = members.pop("u_error", None)
-    solution = Solution(**members)
-    if regimes:
-        parts = [
-            replace(
-                solution, u=component(solution.u, j), g=component(solution.g, j), **own
-            )
-            for j, own in enumerate(regimes)
-        ]
-        solution, solution.time = joined(parts, solution.history), solution.time
+    private = {name: members.pop(name) for name in [*members] if name[0] == "_"}
+    whole, parts = Solution(**members), []
+    for j, own in enumerate(regimes):
+        decisions = own.pop("_decisions", None)
+        if whole.u.ufl_shape:
+            own |= {"u": component(whole.u, j), "g": component(whole.g, j)}
+        parts.append(replace(whole, **own))
+        parts[-1]._decisions = decisions
+    solution = joined(parts, whole.history, bool(whole.u.ufl_shape))
+    vars(solution).update(private, time=whole.time)
     if error is not None:
         set_error(solution, error)
-    solution._previous = previous
     return solution

@@ -15,6 +15,7 @@ from ufl.core.expr import Expr
 from ..geometry.fields import component, function_of, stacked
 from ..problems.coefficients import Coefficient, as_expression
 from ..support.exceptions import Step
+from ..support.tables import as_lists
 from . import plotting
 from .solution import Solution
 
@@ -47,6 +48,7 @@ class RegimeSolution(Solution):
         part, j = self._parts[j], j % len(self)
         part.time, part.ergodic_constant = self.time, self.ergodic_constant
         part._origin = self._origin and self._origin.of_regime(j)
+        part._data = self._data
         if part._error is None and self._error is not None:
             part._error = lambda: component(self.u_error, j)
         return part
@@ -118,6 +120,8 @@ def by_regime(given: Any, count: int, name: str) -> list[Any]:
 
     One serves them all, unless it is a list, or a vector of that length.
     """
+    if count and hasattr(given, "__array__") and not isinstance(given, Expr):
+        given = as_lists(f"`{name}`", given)
     several = isinstance(given, RegimeSolution) or (
         count and isinstance(given, list | tuple)
     )

@@ -47,7 +47,8 @@ class Solution:
         transport map from lattices is "entropic"; its η is the distance in L² of g from
         their map.
     contact : Function or None
-        With obstacles, a DG0 Function: −1 on the lower one, 1 on the upper, else 0.
+        With obstacles, a DG0 Function: −1 where it is best to stop on the lower one, 1
+        on the upper, and 0 where going on is better or as good.
     action : Function or None
         With actions or switches, a DG0 Function: the index of the action that is taken,
         or the regime that is changed to, and −1 where there is none. In a regime that
@@ -84,8 +85,10 @@ class Solution:
     _before_event: Function | None = field(default=None, init=False)
     # The problem as it was solved, if that was in this process.
     _origin: Any = field(default=None, init=False)
-    # What the problem's links read, if the best control depends on that.
-    _linked: Function | None = field(default=None, init=False)
+    # What the scheme chose at the nodes, for `Policy`; None for a file that lacks it.
+    _decisions: dict[str, Function] | None = field(default_factory=dict, init=False)
+    # From a file, the values that the problem's data had; see `storage.data_of`.
+    _data: list[Any] | None = field(default=None, init=False)
 
     @property
     @no_annotations
@@ -140,9 +143,10 @@ class Solution:
             gets the values at those that it gives. A periodic axis has no ends.
         what
             "u"; its gradient "g"; its "hessian", which is sym Dg; or the "control" that
-            is best for these at each point. A loaded solution does not know its
-            problem, and interpolates `control` instead. Also "contact", "action" and
-            "impulse".
+            is best for these at each point, and on a ridge of u for one side of it. A
+            loaded solution does not know its problem, and interpolates that control,
+            though never across a jump. So does "impulse". "contact" and "action" are
+            those of the nearest node.
 
         Returns
         -------

@@ -10,6 +10,11 @@ Format 3 adds the Functions ``action`` and ``impulse``, and the record's ``regim
 with the estimate of each. Then u, g, ``u_error`` and ``previous`` have a component for
 each regime, and the regime j's own Functions have names that end in ``_j``. After an
 event, ``previous_time`` is ``time``, and ``previous`` is the u to step on from.
+
+Format 4 adds the record's ``policy``, which lists for each regime, or once, the names
+of the Functions of its `Policy`. That of the regime j is saved as ``policy_name_j``. It
+also adds ``data``, the values of the problem's Constants; see `data_of`. After an
+event, the Function ``before_event`` is the u that it was applied to.
 """
 
 import json
@@ -28,11 +33,13 @@ from mpi4py import MPI
 
 from ..geometry.cells import broken_family, space_of_shape
 from ..geometry.markers import boundary_names, give_names
+from ..problems.coefficients import is_uniform
 from ..support.exceptions import Step
 from ..support.files import as_path, literal_name, replacing
 from ..support.parallel import on_first_rank
+from .policy import Policy
 
-FORMAT = 3
+FORMAT = 4
 _GROUP = "/lsgr_fd"
 _FIELDS = ("u", "g", "indicators", "control", "u_error", "contact", "action", "impulse")
 # Those that each regime has of its own.
@@ -50,10 +57,35 @@ def _room_for(functions: Iterable[fd.Function], mesh: fd.MeshGeometry) -> int:
     return _OVERHEAD + 8 * values + _PER_POINT * points
 
 
-def _fingerprint(f: fd.Function) -> tuple[int, int]:
+def _fingerprint(f: fd.Function, values: np.ndarray | None = None) -> str:
     """Return what depends on each of a Function's values, but not on their order."""
-    bits = np.ascontiguousarray(f.dat.data_ro).view(np.uint64)
-    return f.function_space().dim(), f.comm.allreduce(int(bits.sum())) % 2**64
+    bits = np.ascontiguousarray(f.dat.data_ro if values is None else values)
+    checksum = f.comm.allreduce(int(bits.view(np.uint64).sum())) % 2**64
+    return f"{f.function_space().dim()}:{checksum:x}"
+
+
+def data_of(solution: Any) -> list[Any] | None:
+    """Return the values of the inputs of a solution's problem, if known; collective.
+
+    A Constant has a list of numbers, and a Function a string that changes with it.
+    """
+    if not solution._origin:
+        return solution._data
+    model = solution._origin.model
+    return [
+        model.parameters[d].tolist()
+        if is_uniform(d)
+        else _fingerprint(d, model.parameters[d])
+        for d in model.inputs
+    ]
+
+
+def _decisions(part: Any) -> dict[str, fd.Function] | None:
+    """Return those of one regime, with a table to stand in for the control's search."""
+    if part._origin and part.control is not None:
+        table = Policy.of(part).control_function(max(part.degree, 2))
+        return part._decisions | {"control": table}
+    return part._decisions
 
 
 def _regimes(solution: Any) -> list[Any]:
@@ -72,6 +104,11 @@ def write(path: Any, solution: Any) -> None:
     """Write a checkpoint; collective."""
     mesh, previous = solution.mesh, solution._previous
     functions = _functions(solution) | ({"previous": previous[1]} if previous else {})
+    if solution._before_event is not None:
+        functions["before_event"] = solution._before_event
+    policies = [*map(_decisions, _regimes(solution) or [solution])]
+    for j, policy in enumerate(policies):
+        functions |= {f"policy_{k}_{j}": f for k, f in (policy or {}).items()}
     record = {
         "mesh": mesh.name,
         "boundary_names": list(boundary_names(mesh).items()),
@@ -80,6 +117,8 @@ def write(path: Any, solution: Any) -> None:
         **{name: getattr(solution, name) for name in _NUMBERS},
         "previous_time": previous and previous[0],
         "regimes": [part.estimate for part in _regimes(solution)],
+        "policy": None if None in policies else [list(p or ()) for p in policies],
+        "data": data_of(solution),
     }
     with replacing(
         path, comm := mesh.comm, _room_for(functions.values(), mesh)
@@ -130,22 +169,23 @@ def _read_functions(
     return record, members
 
 
-def read(path: Any, comm: MPI.Comm) -> tuple[dict[str, Any], list[dict[str, Any]], Any]:
-    """Return a saved solution's members, its regimes' own, and its previous step."""
+def read(path: Any, comm: MPI.Comm) -> tuple[dict[str, Any], list[dict[str, Any]]]:
+    """Return a saved solution's members, and each regime's own; or one set of those."""
     record, members = _read_functions(as_path(path), comm)
-    previous = members.pop("previous", None)
-    regimes = [
+    if (previous := members.pop("previous", None)) is not None:
+        members["_previous"] = record["previous_time"], previous
+    parts = [
         {"estimate": estimate}
         | {name: members.pop(f"{name}_{j}", None) for name in _OWN}
         for j, estimate in enumerate(record.get("regimes", ()))
-    ]
+    ] or [{}]
+    for j, names in enumerate(record.get("policy") or ()):
+        parts[j]["_decisions"] = {k: members.pop(f"policy_{k}_{j}") for k in names}
     members |= {name: record[name] for name in _NUMBERS if name in record}
     members["history"] = [Step(*step) for step in record["history"]]
-    return (
-        members,
-        regimes,
-        None if previous is None else (record["previous_time"], previous),
-    )
+    members["_before_event"] = members.pop("before_event", None)
+    members["_data"] = record.get("data")
+    return members, parts
 
 
 def _damaged(path: Path) -> str:

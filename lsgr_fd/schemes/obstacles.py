@@ -1,13 +1,15 @@
 """Obstacles as bounds on the nodes of u."""
 
+import copy
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 from firedrake.petsc import PETSc
 
 from ..elements.elements import Elements
 from ..geometry.cells import tabulate
-from ..geometry.fields import by_cell
+from ..geometry.fields import by_cell, summed
 from ..geometry.points import Points
 from ..kernels.equation import Kernels
 from ..support.parallel import largest, refuse
@@ -30,12 +32,14 @@ class Obstacles:
     ----------
     values
         The lower and the upper obstacle at each node; infinite if there is none.
+    given
+        The nodes at which a side gives u.
     """
 
     def __init__(
         self, kernels: Kernels, elements: Elements, boundary: Boundary
     ) -> None:
-        self._kernels, self._elements, self._given = kernels, elements, boundary.nodes
+        self._kernels, self._elements, self.given = kernels, elements, boundary.nodes
         self.values = values = self.read(elements.nodes)
         nodes, data = boundary.nodes, boundary.values
         finite = np.append(values[np.isfinite(values)], data)
@@ -76,7 +80,7 @@ class Obstacles:
         ends = [self._elements.zero() + sign * PETSc.INFINITY for sign in _SIGNS]
         for end, side in zip(ends, self.values.T, strict=True):
             held = np.isfinite(side) & enforced
-            held[self._given] = False
+            held[self.given] = False
             end[held, 0] = side[held]
         return ends[0], ends[1]
 
@@ -94,16 +98,36 @@ class Obstacles:
         """Return how far u, at the quadrature points, is beyond the obstacles."""
         return u - np.clip(u, *self._at_points.T)
 
-    def contact(self, u: np.ndarray) -> np.ndarray:
-        """Return −1 or 1 for the cells in which most of the nodal u touches one."""
+    def _on(self, u: np.ndarray) -> np.ndarray:
+        """Return −1 or 1 at the nodes where u is on an obstacle."""
+        size = largest(self._elements.comm, abs(u))
+        on = abs(u[:, None] - self.values) <= _TOUCHES * size
+        return np.where(on[:, 0], -1.0, on[:, 1])
+
+    def by_cells(self, signs: np.ndarray) -> np.ndarray:
+        """Return −1 or 1 for the cells in which most of the nodes have that sign."""
         elements, V = self._elements, self._elements.V
-        touches = abs(u[:, None] - self.values) <= _TOUCHES * largest(
-            elements.comm, abs(u)
-        )
-        signs = np.where(touches[:, 0], -1.0, touches[:, 1])
         # A node counts for its basis function's integral. For the vertices of P2 that
         # is not positive, and they may hover just off the obstacle.
         X, weights = elements.cells.rule(2 * elements.degree)
         shares = np.maximum(weights @ tabulate(V, X), 0)
         mean = by_cell(V, signs) @ shares / shares.sum()
         return np.sign(mean) * (abs(mean) > _MOST)
+
+    def contact(self, u: np.ndarray) -> np.ndarray:
+        """Return −1 or 1 for the cells in which most of the nodal u touches one."""
+        return self.by_cells(self._on(u))
+
+    def touches(self, u: np.ndarray) -> np.ndarray:
+        """Return −1 or 1 at the nodes where u is on one, or hovers amid such nodes."""
+        V, signs = self._elements.V, self._on(u)
+        ones = np.ones((*V.cell_node_map().values.shape, 1))
+        cells = ones * self.by_cells(signs)[:, None, None]
+        around = (summed(V, cells) / summed(V, ones))[:, 0]
+        return np.where(signs, signs, np.trunc(around))
+
+    def with_values(self, values: np.ndarray) -> Self:
+        """Return the obstacles with other values at the nodes."""
+        other = copy.copy(self)
+        other.values = values
+        return other

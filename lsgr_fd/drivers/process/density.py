@@ -89,7 +89,9 @@ def stationary_density(
     if taped:
         record(
             densities,
-            lambda: densities.stationary(given, densities.long_run(given, anew=True)),
+            lambda replay: densities.stationary(
+                given, densities.long_run(given, replay)
+            ),
             found,
             0,
             given or (),
@@ -169,7 +171,7 @@ def evolve_density(
             ratio = mass / (other.masses_of(given).sum() or mass)
             (second,), _ = other.start(given, scale * ratio)
     if taped:
-        record(densities, partial(densities.start, given, scale), [first], given=given)
+        record(densities, lambda _: densities.start(given, scale), [first], given=given)
 
     def stepped() -> Iterator[tuple[float, Function | list[Function]]]:
         state, check, error = first, second, None
@@ -194,7 +196,7 @@ def evolve_density(
             if annotate_tape():
                 record(
                     densities,
-                    partial(densities.step, before, start, end, True),
+                    partial(densities.step, before, start, end),
                     outputs,
                     (start + end) / 2,
                     state=[before],
@@ -208,7 +210,7 @@ def evolve_density(
 
 
 def _given(timeline: Timeline, given: Any, name: str) -> Given:
-    count = len(timeline.model.equation.regimes)
+    count = len(timeline.equation.regimes)
     return masses_by_regime(timeline.mesh, count, given, name)
 
 
@@ -217,7 +219,7 @@ def _handed(
 ) -> Function | list[Function]:
     for density in found:
         density.mass_error = error
-    return found if timeline.model.equation.regimes else found[0]
+    return found if timeline.equation.regimes else found[0]
 
 
 def _warn(timeline: Timeline, error: float, remedy: str) -> None:

@@ -14,7 +14,6 @@ from ...elements.elements import Elements
 from ...kernels.printer import size
 from ...problems.base import Problem
 from ...process.plans import Plan
-from ...process.process import Process
 from ...process.timeline import Timeline
 from ...process.walkers import Walkers
 from ...results.solution import Solution
@@ -106,8 +105,8 @@ def simulate(
     for name, value in {"paths": paths, "seed": seed, "regime": regime}.items():
         shared_argument(comm, name, value)
     paths = check_count("paths", paths)
-    elements = Elements(timeline.mesh, timeline.degree)
-    members = timeline.model.equation.members
+    elements = timeline.process(timeline.degree).elements
+    members = timeline.equation.members
     controls = [m.control for m in members if m.control is not None]
     first = shared_points(timeline.mesh, start, "start")
     width = max(map(size, controls), default=0)
@@ -117,28 +116,20 @@ def simulate(
     x = np.empty((len(steps), count, elements.d))
     regimes = np.empty((len(steps), count), np.int16)
     chosen = np.full((len(steps), count, width), np.nan)
-    process, shown = Process(timeline.model, elements), None
+    shown = None
     kept: dict[Any, Any] = {}
     for n, (t, end) in enumerate(pairwise([*steps, steps[-1]])):
-        k = timeline.shares((t + end) / 2)[0][1]
-        with timeline.data_of(k):
-            if k != shown:
-                parts, shown = process.under(timeline.solutions[k]), k
-                plans = [Plan(part, kept) for part in parts]
-            walkers.decide(plans, t)
-            x[n], regimes[n] = walkers.x, walkers.regime
-            for j, plan in enumerate(plans):
-                if len(rows := walkers.rows_in(j)):
-                    found = walkers.move(
-                        plan,
-                        rows,
-                        t,
-                        end - t,
-                        timeline.solutions[k].ergodic_constant or 0.0,
-                    )
-                    chosen[n, rows, : found.shape[1]] = found
-            if any(member.coupling.links for member in members):
-                walkers.jump(plans, end, end - t)
+        if (k := timeline.shares((t + end) / 2)[0][1]) != shown:
+            plans = [Plan(part, kept) for part in timeline.regimes(k, timeline.degree)]
+            shown, constant = k, timeline.solutions[k].ergodic_constant or 0.0
+        walkers.decide(plans, t)
+        x[n], regimes[n] = walkers.x, walkers.regime
+        for j, plan in enumerate(plans):
+            if len(rows := walkers.rows_in(j)):
+                found = walkers.move(plan, rows, t, end - t, constant)
+                chosen[n, rows, : found.shape[1]] = found
+        if any(member.coupling.links for member in members):
+            walkers.jump(plans, end, end - t)
     for j, (plan, u) in enumerate(
         zip(plans, _last_values(timeline, elements, steps[-1]).T, strict=True)
     ):
@@ -172,7 +163,7 @@ def _check_room(paths: int, numbers_each: int) -> None:
 def _walkers(
     timeline: Timeline, x: np.ndarray, paths: int, seed: Any, regime: Any
 ) -> Walkers:
-    mesh, count = timeline.mesh, len(timeline.model.members)
+    mesh, count = timeline.mesh, len(timeline.equation.members)
     regimes = np.ravel(regime)
     if len(x) not in (1, paths) or not len(x):
         raise ValueError(

@@ -1,69 +1,96 @@
-"""A chain's iterate as a `Solution`. Every function is collective."""
+"""A chain's iterate as a `Solution`, with its policy. Every function is collective."""
 
 import numpy as np
 from firedrake import Function
 
 from ...geometry.cells import lagrange
-from ...geometry.fields import by_cell, function_of
+from ...geometry.fields import by_cell, columns, function_of
 from ...results.solution import Solution
+from ...support.parallel import anywhere
 from ..coupling.links import as_function
-from ..policy import optimal_control
+from ..policy import set_policy
 from .policy import Policy
 from .rungs import Rungs
+
+# At a kink, more than this part of the slope's jump is not explained by the curvature
+# on either side. That part is at least 1/4 wherever the kink lies between two nodes.
+_UNEXPLAINED = 0.2
 
 
 def solution_in(rungs: Rungs, at: Policy, shift: float) -> Solution:
     """Return one regime's solution, with this taken off u."""
     elements, obstacles, own = rungs.elements, rungs.obstacles, at.u[at.chain.level.own]
-    pair = u, g = elements.pair(np.column_stack([own, at.gradient()]))
-    linked = None
-    if at.jets.linked is not None and rungs.equation.has_controlled_links:
-        linked = as_function(elements, at.jets.linked)
-    control = optimal_control(
-        rungs.model.kernels.reading(linked), elements, rungs.boundary.sides, pair, θ=1
-    )
-    u.dat.data[:] -= shift
+    u, g = elements.pair(np.column_stack([own, at.gradient()]))
     squares = by_cell(elements.V, at.squares).mean(axis=1) * elements.cells.volumes
     solution = Solution(
         u=u,
         g=g,
         estimate=float(np.sqrt(elements.comm.allreduce(squares.sum()))),
         indicators=elements.by_cell(np.sqrt(squares), "indicators"),
-        control=control,
         method="monotone",
         ergodic_constant=at.constant if rungs.equation.ergodic else None,
     )
-    if obstacles:
-        touching = np.where(at.rows.contact < 0, obstacles.values[:, 0], own)
-        touching = np.where(at.rows.contact > 0, obstacles.values[:, 1], touching)
-        solution.contact = elements.by_cell(obstacles.contact(touching), "contact")
-    if linked is not None:
-        linked.dat.data[:] -= shift
-    solution._linked = linked
-    solution.action, solution.impulse = _actions(rungs, at)
+    decisions = ridges_of(rungs, at) | _actions(rungs, at, solution)
+    linked = None
+    if at.chain.links and at.jets.linked is not None:
+        short = np.einsum("pki,pi->pk", at.chain.links.drift, columns(g))
+        linked = as_function(elements, at.jets.linked + short - shift)
+    u.dat.data[:] -= shift
+    if obstacles and (binding := at.chain.given.obstacles) is not None:
+        obstacles = obstacles.with_values(binding[at.chain.level.own])
+    set_policy(solution, rungs.model.kernels, elements, obstacles, linked, **decisions)
     return solution
 
 
-def _actions(rungs: Rungs, at: Policy) -> tuple[Function | None, Function | None]:
-    """Return the median action of each cell's nodes, and the best size."""
+def ridges_of(rungs: Rungs, at: Policy) -> dict[str, Function]:
+    """Return `Policy.ridge` and `Policy.upwind`, if u has a ridge.
+
+    On a ridge both ways are good and their mean is not. The chain's upwind differences
+    choose one, so the gradient is taken on the side that its drift leads to.
+    """
+    equation, elements, level = rungs.equation, rungs.elements, at.chain.level
+    if equation.control is None:
+        return {}
+    d, own, stencils, jets = elements.d, level.own, level.stencils, at.jets
+    drift, noise = np.split(at.waiting.rates[:, : 3 * d], [2 * d], axis=1)
+    drift = drift.reshape(-1, d, 2)
+    moves = drift.any(axis=2) & stencils.open[own].all(axis=2)
+    bare = moves & (drift.sum(axis=2) > (noise if noise.size else 0))
+    if not anywhere(level.comm, bare):
+        return {}
+    slopes, bends = (equation.sense * part[own] for part in jets.chords())
+    kinks = (slopes - bends).sum(axis=2)
+    # A smooth slope changes by about this over a spacing.
+    smooth = stencils.lengths[own][:, ::2] * abs(slopes).sum(axis=2)
+    sharp = kinks > np.maximum(_UNEXPLAINED * abs(slopes.sum(axis=2)), smooth)
+    ridge = (bare & sharp).any(axis=1)
+    if not anywhere(level.comm, ridge):
+        return {}
+    one_sided = np.eye(2)[drift.argmax(axis=2)] * [1, -1]
+    shares = np.where((moves & ridge[:, None])[..., None], one_sided, jets.shares())
+    parts = np.einsum("pks,pks->pk", shares, jets.slopes.reshape(shares.shape))
+    upwind = np.einsum("pk,pki->pi", parts, stencils.duals[own])
+    return {
+        "ridge": function_of(elements.V, ridge),
+        "upwind": function_of(elements.G, upwind),
+    }
+
+
+def _actions(rungs: Rungs, at: Policy, solution: Solution) -> dict[str, Function]:
+    """Return `Policy.action` and `Policy.size`, and show them in the solution."""
     elements, actions = rungs.elements, at.chain.actions
     if not (actions and at.acts):
-        return None, None
+        return {}
     shown = np.array([*(action.number for action in actions.kernels.actions), -1.0])
     taken = shown[np.where(at.rows.free, at.acts[0].which, -1)]
-    central = np.quantile(by_cell(elements.V, taken), 0.5, axis=1, method="higher")
-    impulse = None
+    median = np.quantile(by_cell(elements.V, taken), 0.5, axis=1, method="higher")
+    solution.action = elements.by_cell(median, "action")
+    found = {"action": function_of(elements.V, taken)}
     if width := actions.kernels.width:
-        shape = (
-            (width,)
-            if any(
-                a.sizes.control.ufl_shape for a in actions.kernels.actions if a.sizes
-            )
-            else ()
-        )
-        impulse = function_of(
-            lagrange(elements.mesh, elements.degree, shape),
-            actions.sizes(at.everyone, at.jets),
-            "impulse",
-        )
-    return elements.by_cell(central, "action"), impulse
+        sets = [action.sizes for action in actions.kernels.actions if action.sizes]
+        shape = (width,) * any(sizes.control.ufl_shape for sizes in sets)
+        V = lagrange(elements.mesh, elements.degree, shape)
+        impulse, size = actions.impulses(at.everyone, at.jets, at.acts[0])
+        solution.impulse = function_of(V, impulse, "impulse")
+        found["size"] = function_of(V, size)
+    return found

@@ -1,0 +1,67 @@
+"""The generator of a chain's drift and noise: (Q y)ᵢ = Σ rates × differences of y.
+
+Policy iteration solves with it, and its transpose moves a density.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from ...chains.rates import Directions
+from ...chains.sums import Moving, balances
+from .chain import Chain
+
+
+@dataclass(frozen=True, eq=False)
+class Generator:
+    """Q at this rank's nodes of one regime.
+
+    Attributes
+    ----------
+    drift, noise
+        The rates, all ≥ 0, of the slopes and of the bends along the `directions`.
+    """
+
+    chain: Chain
+    directions: Directions
+    drift: np.ndarray
+    noise: np.ndarray
+
+    @cached_property
+    def parts(self) -> list[Moving]:
+        """The rates with their differences: of the first order, and of any second."""
+        level = self.chain.level
+        first = self.drift.shape[1] * level.own.start
+        parts = [Moving(self.drift, level.stencils.slopes, first)]
+        if self.noise.shape[1]:
+            parts.append(Moving(self.noise, self.directions.bends, 0))
+        return parts
+
+    @cached_property
+    def _leaving(self) -> list[np.ndarray]:
+        return [part.times(part.differences.totals) for part in self.parts]
+
+    @property
+    def leaving(self) -> np.ndarray:
+        """The rate of moving to another node."""
+        return np.sum(self._leaving, axis=0)
+
+    @property
+    def crossing(self) -> np.ndarray:
+        """About the rate at which each node's moves would cross the domain."""
+        spacing = self.chain.level.stencils.web.spacing
+        orders = enumerate(self._leaving, 1)
+        return np.sum([rate * spacing**order for order, rate in orders], axis=0)
+
+    @property
+    def exiting(self) -> np.ndarray | float:
+        """The rate of ending at a target's edge, or at a Robin side."""
+        if not (k := self.chain.exits[1]).any():
+            return 0.0
+        return sum(part.times(part.differences.exits @ k) for part in self.parts)
+
+    def matrix(self, diagonal: np.ndarray, factors: np.ndarray) -> csr_array:
+        """Return a diagonal less the moves to other nodes, with a factor by row."""
+        return balances(diagonal, factors, self.chain.level.own.start, self.parts)

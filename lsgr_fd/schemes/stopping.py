@@ -1,0 +1,107 @@
+"""Where it is best to stop: u touches an obstacle ψ, and going on would be worse.
+
+Touching alone does not tell. Far out of the money an option is worth its payoff, 0, to
+within any scheme's error. But by the comparison principle, stopping gains only where ψ
+itself is a strict supersolution, or for an upper obstacle a strict subsolution.
+"""
+
+import numpy as np
+
+from ..chains.web import parts_of
+from ..elements.elements import Elements
+from ..geometry.cells import determinant, inverse, reference_nodes
+from ..geometry.fields import summed, with_halos
+from ..kernels.equation import Evaluator, Kernels
+from ..problems.implicit import ImplicitStep
+from ..support.parallel import anywhere, range_of
+from .obstacles import Obstacles
+
+# A gain below this part of the terms in ∇ψ and D²ψ is the error of their differences.
+_TRUNCATION = 1e-3
+# Rounding ψ makes up to this part of each term.
+_ROUND_OFF = 1e-13
+# u is clear of an obstacle if this part of its range parts them.
+_CLEAR = 1e-6
+
+
+class _Simplices:
+    """The small simplices that join the nodes, with their hat functions; collective."""
+
+    def __init__(self, elements: Elements) -> None:
+        V, cells, d = elements.V, elements.cells, elements.d
+        parts = parts_of(cells, elements.degree)
+        self._V, self._nodes = V, V.cell_node_map().values[:, parts].reshape(-1, d + 1)
+        corners = cells.points(reference_nodes(V))[:, parts].reshape(-1, d + 1, d)
+        edges = corners[:, 1:] - corners[:, :1]
+        slopes = inverse(edges).swapaxes(1, 2)
+        self._hats = np.hstack([-slopes.sum(axis=1, keepdims=True), slopes])
+        self._volumes = abs(determinant(edges))[:, None, None]
+
+    def _at_corners(self, values: np.ndarray) -> np.ndarray:
+        return with_halos(self._V, values)[self._nodes]
+
+    def _mean(self, values: np.ndarray) -> np.ndarray:
+        """Return each node's mean of values by (simplex, corner or 1, component)."""
+        volumes = np.broadcast_to(self._volumes, (*self._nodes.shape, 1))
+        parts = np.concatenate([volumes, volumes * values], axis=2)
+        sums = summed(self._V, parts, self._nodes)
+        return sums[:, 1:] / sums[:, :1]
+
+    def beside(self, flags: np.ndarray) -> np.ndarray:
+        """Return whether each node, or one next to it, is flagged."""
+        around = self._at_corners(1.0 * flags).max(axis=1)
+        return self._mean(around[:, None, None])[:, 0] > 0
+
+    def spacings(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return about the spacing at each node, and whether it is on the boundary."""
+        sizes = np.linalg.norm(self._hats, axis=2, keepdims=True)
+        means = self._mean(np.concatenate([sizes, self._hats], axis=2))
+        # The gradient of a hat function has the mean 0, unless a side cuts it.
+        return 1 / means[:, 0], abs(means[:, 1:]).max(axis=1) > _CLEAR * means[:, 0]
+
+    def jets(self, ψ: np.ndarray) -> np.ndarray:
+        """Return the rows (ψ, ∇ψ, D²ψ) of linear elements with a lumped mass.
+
+        They do not overshoot beside a kink, as those of higher degree do.
+        """
+        slopes = np.einsum("sk,ski->si", self._at_corners(ψ), self._hats)[:, None]
+        gradient, d = self._mean(slopes), slopes.shape[2]
+        jumps = self._at_corners(gradient) - slopes
+        products = jumps[..., None] * self._hats[..., None, :]
+        hessian = self._mean((d + 1) * products.reshape(-1, d + 1, d * d))
+        return np.column_stack([ψ, gradient, hessian])
+
+
+def stopping_set(
+    kernels: Kernels, elements: Elements, obstacles: Obstacles, u: np.ndarray
+) -> np.ndarray:
+    """Return −1 or 1 at the nodes that stop on an obstacle, else 0; collective."""
+    equation, d, nodes = kernels.equation, elements.d, elements.nodes
+    touches, found = obstacles.touches(u), np.zeros(len(u))
+    if isinstance(equation, ImplicitStep):
+        # Euler's ∂u/∂t is monotone, and BDF2's is not.
+        step, values = equation.derivative, equation.parameters
+        euler = (
+            (step.shift, values[step.euler_shift]),
+            (step.history, values[step.last]),
+        )
+        equation = equation.bind(values.with_values(euler))
+    simplices = _Simplices(elements)
+    h, on_a_side = simplices.spacings()
+    tangent = Evaluator(equation, kernels.tangent, nodes, h)
+    orders = np.repeat([0, 1, 2], [1, d, d * d])
+    for sign, ψ in zip((-1, 1), obstacles.values.T, strict=True):
+        if not anywhere(elements.comm, touches == sign):
+            continue
+        planes = tangent(jets := simplices.jets(ψ))
+        N, slopes = planes[:, 0], abs(planes[:, 1:])
+        errors = _TRUNCATION * abs(jets) * (orders > 0)
+        errors += _ROUND_OFF * abs(ψ[:, None]) / h[:, None] ** orders
+        # A neighbour's gain counts, since the differences are of low order.
+        gains = simplices.beside(~(sign * N <= (slopes * errors).sum(axis=1)))
+        # An obstacle may also hold u against a side's condition, and on the side alone.
+        clear = abs(u - ψ) > _CLEAR * range_of(elements.comm, u)
+        holds = on_a_side & simplices.beside(clear)
+        holds[obstacles.given] = False
+        found[(touches == sign) & (gains | holds)] = sign
+    return found
