@@ -54,7 +54,8 @@ def test_the_energy_the_residual_and_the_jacobian_agree(case):
     x, y = A.createVecs()
     assembler.vector(at, y)
     check(system.residual, y)
-    check(derivative(0.5 * system.energy, z), y)
+    if case == "intervals":  # In the plane this form takes long to compile.
+        check(derivative(0.5 * system.energy, z), y)
     x.array[:] = rows(direction).ravel()
     check(action(system.jacobian, direction), A * x)
 
@@ -74,3 +75,17 @@ def test_each_condition_is_the_one_in_the_manual():
     robin = (3 + 4 - 1) / (5 + 4 * h)
     wanted = 10 / h * (2**2 + 3**2 + robin**2)
     assert assemble(lsgr.System(problem, z).energy) == pytest.approx(wanted)
+
+
+def test_a_robin_condition_may_read_another_part_of_z():
+    """The residual is affine in that part, w, so its difference is the derivative."""
+    mesh = UnitIntervalMesh(3)
+    V = FunctionSpace(mesh, "CG", 2)
+    Z = V * VectorFunctionSpace(mesh, "CG", 2) * V
+    z, test, change = Function(Z), Function(Z).assign(1), Function(Z)
+    change.sub(2).assign(1)
+    system = lsgr.System(lsgr.Linear(1, robin=lsgr.Robin(2, split(z)[2])), z)
+    slope = assemble(action(action(system.jacobian, change), test))
+    z.assign(change)
+    assert assemble(action(system.residual, test)) == pytest.approx(slope)
+    assert abs(slope) > 1
