@@ -135,7 +135,7 @@ def scaled(equation: Equation, functional: Functional) -> Equation:
         return equation
     A, b, c, _ = equation.operator
     if isinstance(equation, ImplicitStep):
-        c += equation.derivative.shift
+        c = c + equation.derivative.shift
     scale = equation_scale(A, b, c, jet.h)
     N = normalising_factor(scale, jet.floor) * equation.residual
     return replace(equation, residual=N, self_scaled=True)
