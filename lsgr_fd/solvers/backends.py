@@ -176,6 +176,9 @@ class Loops(Backend):
             if self._structure.regimes and self._structure.mesh.comm.size > 1:
                 # PETSc does not notice when a parallel matrix is given a new pattern.
                 snes.getKSP().reset()
+                # A field split that is only reset does not define its fields again.
+                (pc := snes.getKSP().getPC()).setType("none")
+                pc.setFromOptions()
             self._after_matrix()
             if self._context:
                 self._context.show(at)

@@ -77,6 +77,16 @@ def test_regimes_jumps_and_events(method):
     assert np.allclose(*on_both(work), atol=1e-4)
 
 
+@pytest.mark.parametrize("method", ["weak", "monotone"])
+def test_a_split_by_regime(method):
+    def work(mesh):
+        options = lsgr.configs.by_regime() if mesh.comm.size > 1 else None
+        found = lsgr.solve(coupled(), mesh, method=method, solver_parameters=options)
+        return found.evaluate(X)
+
+    assert np.allclose(*on_both(work), atol=1e-4)
+
+
 def test_an_initial_jump_keeps_its_mass():
     run = lsgr.evolve(
         lsgr.Linear(1, neumann=0),

@@ -7,6 +7,7 @@ from scipy import stats
 
 import lsgr_fd as lsgr
 from lsgr_fd.schemes.stage import Stage
+from lsgr_fd.solvers.frozen import FrozenSystem
 
 
 def steered(**more):
@@ -47,6 +48,8 @@ def test_the_matrix_is_the_derivative_of_the_residual():
     change = at.moved(z + step).residual - at.residual
     assert np.allclose(at.product(step), change, atol=1e-10)
     assert np.allclose(at.matrix() @ step.ravel(), change.ravel(), atol=1e-10)
+    inverse = FrozenSystem(scheme.form.structure, at).inverse(transposed=True)
+    assert np.vdot(inverse(z), change) == pytest.approx(np.vdot(z, step))
 
 
 def test_a_repeated_solve_follows_where_the_jumps_land():

@@ -9,11 +9,11 @@ import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from firedrake.petsc import PETSc
-from scipy.sparse import coo_array, csr_array, diags_array, vstack
+from scipy.sparse import coo_array, csr_array
 
 from ...chains.web import numbers_of, webs_of
 from ...elements.elements import Elements
@@ -108,34 +108,29 @@ class RegimeForm(WeakForm):
         return csr_array((values, columns, starts), (at.z.size, self._block.size[1]))
 
     def by_linked(self, at: Residual, weights: list[np.ndarray]) -> csr_array:
-        """Return ∂R/∂ℓ in this rank's rows of u, with the columns by (link, node)."""
-        own = sum(map(self._by_linked, at.sources(), weights))
-        free = diags_array(1.0 * ~self.boundary.held[: len(at.z)])
-        return free @ self.elements.comm.allreduce(own)[self._own]
+        """Return ∂R/∂ℓ in all rows of u, for this rank's ℓ by (link, node)."""
+        whole = self.elements.comm.allreduce(
+            sum(map(self._by_linked, at.sources(), weights))
+        )
+        columns = np.arange(whole.shape[1]).reshape(-1, whole.shape[0])
+        return whole[:, columns[:, self._own].ravel()]
 
     def through_links(self, by_linked: csr_array, whole: bool) -> csr_array:
-        """Return (∂R/∂ℓ) L; unless it is to be `whole`, without the far links."""
+        """Return this rank's rows of (∂R/∂ℓ) L, with the far links if `whole`."""
         assert self.links
-        kept, count = whole | ~self.links.far, self._own.stop - self._own.start
-        L = self.links.matrix[np.repeat(kept, count)]
-        if self.elements.comm.size > 1 and kept.any():
-            # Each rank has its rows by (link, node).
-            own = [L[k * count : (k + 1) * count] for k in range(kept.sum())]
-            by_link = zip(*self.elements.comm.allgather(own), strict=True)
-            L = vstack([block for link in by_link for block in link], "csr")
-        return by_linked[:, np.repeat(kept, self.elements.V.dim())] @ L
+        kept = np.repeat(whole | ~self.links.far, self._own.stop - self._own.start)
+        return self.summed(by_linked[:, kept] @ self.links.matrix[kept])
 
-    def change_of_linked(self, u: np.ndarray) -> np.ndarray:
-        """Return Lu by (link, node of any rank)."""
-        assert self.links
-        own = (self.links.matrix @ u.ravel()).reshape(len(self.links.far), -1)
-        return gathered(self.elements.comm, own.T).T.ravel()
+    def summed(self, rows: Any) -> Any:
+        """Return this rank's rows of the sum of all ranks' arrays."""
+        return self.elements.comm.allreduce(rows)[self._own]
 
     def _by_linked(self, source: Integral, weights: np.ndarray) -> csr_array:
-        """Return that of one integral, in all ranks' rows."""
+        """Return that of one integral over this rank's cells, for all ℓ."""
         region, V, d = source.region, self.elements.V, self.elements.d
         loads = source.loads(np.zeros((len(weights), 1 + d, 1 + d)))[..., 0]
         tested = region.tested(V, region.measure[:, None] * loads)
+        tested *= ~self.boundary.held[region.basis(V)[1]][:, None]
         weights, nodes = region.by_entity(weights), numbers_of(V)[region.cell]
         cell, link = np.nonzero(weights.any(axis=1))
         trial = np.broadcast_to(region.tables(V)[:, :, 0], tested.shape)[cell]
@@ -304,8 +299,9 @@ class CoupledResidual:
             self.derivatives, elements.regimes(z), strict=True
         ):
             parts.append(rows := (block @ own.ravel()).reshape(-1, 1 + elements.d))
-            if by_linked is not None:
-                rows[:, 0] += by_linked @ form.change_of_linked(z[:, : len(self.parts)])
+            if by_linked is not None and form.links:
+                u = z[:, : len(self.parts)].ravel()
+                rows[:, 0] += form.summed(by_linked @ (form.links.matrix @ u))
         return elements.joined(parts)
 
     def matrix(self, whole: bool = True) -> csr_array:
