@@ -9,13 +9,8 @@ from ufl.core.expr import Expr
 from ...elements.confinement import restrict
 from ...elements.integrals import Integral
 from ...elements.state import linear_parts, state_of_jets
-from ...geometry.corners import facet_vertices
-from ...geometry.hierarchy import vertex_numbers
-from ...geometry.points import Points
 from ...kernels.element import Fields
-from ...kernels.equation import Evaluator
-from ...problems.jet import slices, unpack
-from ...support.parallel import gathered
+from ...problems.jet import unpack
 from ..weak.interior import Interior
 from .side import Fault, Side, Tested
 
@@ -129,23 +124,3 @@ class ConfinedSide(Side):
         E = weight * along @ E @ along.swapaxes(1, 2)
         upwind = (along @ upwind[..., None])[..., 0]
         return _Weights(of_N, S + stage.viscosity * E, -S, upwind)
-
-    def restrict_policy(self, X: np.ndarray, state: np.ndarray) -> np.ndarray:
-        """Shift p at the vertices on this boundary, so that the best control stays."""
-        patch, equation = self.patch, self.equation
-        cells, facets, mesh = patch.elements.cells, patch.facets, patch.elements.mesh
-        normals = facets.frames(cells.vertices[facets.corners])[1][patch.mask]
-        numbers = gathered(self.comm, facet_vertices(facets)[patch.mask].ravel())
-        numbers, which = np.unique(numbers, return_inverse=True)
-        sums = np.zeros((len(numbers), self.d))
-        np.add.at(sums, which, gathered(self.comm, normals.reshape(-1, self.d)))
-        vertex = abs(X[:, None] - cells.vertices).sum(axis=2).argmin(axis=1)
-        own = vertex_numbers(mesh)[:, vertex]
-        cell, node = on = np.nonzero(np.isin(own, numbers))
-        n = sums[numbers.searchsorted(own[on])]
-        points = Points(mesh, cells.points(X)[on])
-        evaluate = Evaluator(equation, self.kernels.tangent, points, cells.sizes[cell])
-        _, shift, stuck = restrict(evaluate, state[on], n, 0)
-        state = state.copy()
-        state[cell, node, slices(self.d)[0]] += shift * ~stuck[:, None]
-        return state

@@ -158,10 +158,6 @@ class Side(ABC):
                 "condition from the functional. Use Functional() or a positive weight."
             )
 
-    def restrict_policy(self, X: np.ndarray, state: np.ndarray) -> np.ndarray:
-        """Return the states, by (cell, vertex X), whose best control is reported."""
-        return state
-
     @cached_property
     def evaluate(self) -> Evaluator:
         """The equation's tangent planes at the points."""
