@@ -7,8 +7,8 @@ from helpers import ROOT
 
 PACKAGE = ROOT / "lsgr_fd"
 LAYERS = (
-    "support configs problems geometry kernels elements chains results diagnostics "
-    "solvers schemes transport adjoint process drivers"
+    "support configs problems geometry kernels elements estimates chains results "
+    "diagnostics solvers schemes transport adjoint process drivers"
 ).split()
 TREES = {
     path.relative_to(PACKAGE).with_suffix("").parts: ast.parse(path.read_bytes())

@@ -48,7 +48,7 @@ def sharpened_chain(result: Valued) -> Valued:
     X = inverse.matrix.createVecRight()
     root = at(root_of(correction, X, float(np.linalg.norm(start.u))))
     inverse.destroy()
-    return scheme.result(replace(result.outcome, at=root), result.start, result.nodal)
+    return scheme.result(replace(result.outcome, at=root), result.start, result.coarser)
 
 
 class ChainAdjoint:

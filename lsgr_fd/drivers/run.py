@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from firedrake import Constant, Function, MeshGeometry, SpatialCoordinate
@@ -12,7 +12,7 @@ from ..diagnostics.theory import SAFE_BOUND
 from ..problems.base import Problem
 from ..problems.coefficients import Coefficient
 from ..problems.data.changes import Watch
-from ..problems.data.parameters import PRESENT, Parameters
+from ..problems.data.parameters import Parameters
 from ..problems.equation import Equation
 from ..results.policy import Policy
 from ..results.regimes import parts_of
@@ -172,7 +172,7 @@ class Run:
         """Return the last result, or a better one if it was a draft."""
         if self.result.is_draft:
             return self.solve()
-        result = choice.checked(self.schemes, self.result)
+        result = choice.judged(self.schemes, self.result)
         return result if result is self.result else self.accept(result)
 
     def accept(self, result: Result) -> Result:
@@ -182,11 +182,7 @@ class Run:
             solution = result.solution
             solution._origin = Origin(self.problem, self.model)
             if not has_error(solution):
-                mesh, parameters = self.mesh, self.model.parameters
-                shape = PRESENT.with_values(
-                    [(mesh.coordinates, parameters[mesh.coordinates])]
-                )
-                set_error(solution, under(shape, result.error_finder()))
+                set_error(solution, result.estimator())
         return result
 
     def warn(self, explain: Explain | None = None, widest: float = 0) -> None:
@@ -254,13 +250,3 @@ class Run:
             self.mesh.comm,
             UserWarning,
         )
-
-
-def under(values: Parameters, find: Callable[[], Any]) -> Callable[[], Any]:
-    """Return a function that is called with the data as they were."""
-
-    def restored() -> Any:
-        with values.restored():
-            return find()
-
-    return restored

@@ -14,6 +14,7 @@ from ..schemes.monotone.scheme import MonotoneScheme
 from ..schemes.scheme import Result
 from ..schemes.weak.scheme import WeakScheme
 from ..solvers.choices import Choices
+from ..support.exceptions import Unsupported
 from ..support.progress import phase
 from ..transport.forms import LeastSquaresMap, WeakMap
 from ..transport.on_lattices import LatticeScheme
@@ -46,6 +47,7 @@ class Schemes:
 
     def __getitem__(self, name: str) -> Any:
         if name not in self._made:
+            self._check_that_it_serves(name)
             self._made[name] = self.kinds[name].of(
                 self.model, self.elements, self._choices(name)
             )
@@ -54,6 +56,17 @@ class Schemes:
         elif self._made[name].model.parameters is not self.model.parameters:
             self._made[name].set_parameters(self.model.parameters)
         return self._made[name]
+
+    def _check_that_it_serves(self, name: str) -> None:
+        equation = self.model.equation
+        if feature := self.kinds[name].refuses(equation):
+            chain_only = self.kinds["weak"].refuses(equation)
+            needed = "the monotone scheme" if chain_only else "the weak form"
+            asked = "the weak form" if name == "weak" else "least squares"
+            raise Unsupported(
+                f"`{chain_only or feature}` needs {needed}, but `method` or "
+                f"`functional` asks for {asked}. Leave them out."
+            )
 
     def _choices(self, name: str) -> Choices:
         choices = self.settings.choices
@@ -75,7 +88,7 @@ class Schemes:
     def _by_the_chain(self) -> Result | None:
         try:
             return self["monotone"].solve(None)
-        except (ConvergenceError, ValueError):
+        except (ConvergenceError, Unsupported):
             return None
 
     def release(self) -> None:

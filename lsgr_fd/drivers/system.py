@@ -238,9 +238,8 @@ class System:
         )
         model = model.bind(Parameters.capture(elements.comm, model.inputs))
         set_policy(solution, model.kernels, elements)
-        kept = self._pair()
         solution._origin = Origin(self._problem, model)
-        set_error(solution, lambda: judge_of(model).error_of(kept, None))
+        set_error(solution, judge_of(model).estimator(solution))
         return solution
 
 

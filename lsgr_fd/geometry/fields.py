@@ -48,6 +48,16 @@ def with_parameters(field: Expr, parameters: Parameters) -> Expr:
     return field
 
 
+def on_mesh(f: Function, mesh: MeshGeometry) -> Function:
+    """Return a Function with the same values, on a mesh of the same topology."""
+    V = f.function_space()
+    return (
+        f
+        if V.mesh() is mesh
+        else function_of(V.reconstruct(mesh=mesh), columns(f), f.name())
+    )
+
+
 def mesh_of(field: Expr) -> MeshGeometry:
     """Return the mesh of a Function or a geometric quantity."""
     return extract_unique_domain(field).unique()

@@ -2,19 +2,19 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import numpy as np
-from firedrake import Function
 from firedrake.petsc import PETSc
 
 from ..diagnostics import warnings
 from ..diagnostics.coefficients import check_operator
 from ..diagnostics.theory import Theory
 from ..elements.elements import Elements
+from ..estimates.richardson import Estimator
 from ..geometry.fields import with_halos
 from ..problems.data.parameters import Parameters
 from ..problems.equation import Equation
@@ -33,6 +33,7 @@ from .reference import Judge
 from .routes import Routes, check
 from .scheme import Guess, Result
 from .stage import Stage
+from .weak.switching import extreme_planes
 
 
 class Galerkin(Routes):
@@ -180,12 +181,31 @@ class Answer(Result):
         """The hypotheses of the theory, at the solution of each field."""
         return [*map(_theory, self.at.parts)]
 
-    def error_finder(self) -> Callable[[], Function]:
+    def estimator(self) -> Estimator:
         """Return what estimates u* − u by the weak form of one degree more."""
-        solution, judge = self.solution, self.scheme.judge
-        pair = solution.u.copy(deepcopy=True), solution.g.copy(deepcopy=True)
-        constant = solution.ergodic_constant
-        return lambda: judge.error_of(pair, constant)
+        # That of a linear equation does not depend on the answer that it judges.
+        known = (
+            self.start.higher if self.start and self.scheme.equation.affine else None
+        )
+        return self.scheme.judge.estimator(self.solution, known)
+
+    def may_be_spurious(self) -> bool:
+        """Return whether the best control lacks noise, or another one may.
+
+        Then a kink can stand in the wrong place, at every degree alike.
+        """
+        for model, theory in zip(self.scheme.model.members, self.theories, strict=True):
+            if theory.lacks_noise():
+                return True
+            if model.kernels.may_switch_noise and (
+                not model.equation.operator
+                or any(
+                    replace(theory, planes=planes).lacks_noise()
+                    for planes in extreme_planes(model.kernels, self.scheme.elements)
+                )
+            ):
+                return True
+        return False
 
     def doubts(self) -> Iterator[str]:
         """Yield the warnings about the equation and the iteration."""

@@ -11,12 +11,14 @@ from firedrake import Function
 from firedrake.petsc import PETSc
 
 from ..diagnostics.theory import range_of
-from ..elements.elements import Elements
+from ..elements.elements import Elements, Pair
+from ..geometry.cells import cell_values
 from ..problems.data.parameters import Parameters
 from ..problems.equation import Equation
-from ..results.solution import Solution
+from ..results.solution import Solution, has_error, set_error
 from ..solvers.choices import Choices
 from ..solvers.newton import Outcome
+from ..support.parallel import largest
 from .model import Model
 from .stage import Stage
 
@@ -33,11 +35,14 @@ class Guess:
         The stage that a solve ended on, if that is where z comes from.
     draft
         That solve's outcome, if it stopped short and is to be carried on.
+    higher
+        The solution of one degree more that z interpolates, if that is what it does.
     """
 
     z: np.ndarray
     stage: Stage = Stage()
     draft: Outcome | None = None
+    higher: Pair | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,12 +62,46 @@ class Result(ABC):
     guess: Guess | None
     start: Guess | None
 
-    @abstractmethod
-    def error_finder(self) -> Callable[[], Function]:
-        """Return what estimates u* − u, for the data as they are when it is called.
+    # By how many times a later scheme must be better, to answer in its place.
+    margin: ClassVar[float] = 1
 
-        It holds none of the scheme's large arrays.
+    @abstractmethod
+    def estimator(self) -> Callable[[], Function]:
+        """Return what estimates u* − u."""
+
+    def error_norms(self) -> np.ndarray:
+        """Return the `norms` of the estimated error, which the solution then has."""
+        if not has_error(self.solution):
+            set_error(self.solution, self.estimator()())
+        return self.norms(self.solution.u_error)
+
+    def norms(self, error: Function) -> np.ndarray:
+        """Return an error's largest size, the mean of that by cell, and that at nodes.
+
+        The mean sees past a jump of u, where every scheme has the same largest error.
         """
+        elements = self.scheme.elements
+        by_cell, at_nodes = (
+            np.nan_to_num(abs(e), nan=np.inf, posinf=np.inf)
+            for e in (cell_values(error), elements.at_nodes([error], "u"))
+        )
+        by_cell = by_cell.max(axis=(1, 2))
+        mean = elements.mean(by_cell[elements.cell_of])
+        return np.array(
+            [largest(elements.comm, by_cell), mean, largest(elements.comm, at_nodes)]
+        )
+
+    def is_final(self) -> bool:
+        """Return whether no later scheme could do enough better to be worth a solve."""
+        return False
+
+    def may_be_spurious(self) -> bool:
+        """Return whether this may not be the viscosity solution, with no sign of it."""
+        return False
+
+    def best_guess(self) -> Guess | None:
+        """Return the nearest start for the weak form, if there is one."""
+        return self.guess
 
     @abstractmethod
     def doubts(self) -> Iterator[str]:

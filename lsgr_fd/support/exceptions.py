@@ -33,6 +33,10 @@ class AccuracyWarning(UserWarning):
     """An answer was returned that the theory or the error estimate does not back."""
 
 
+class Unsupported(ValueError):
+    """One scheme cannot serve a problem, though the problem may be sound."""
+
+
 def warn(message: str, comm: MPI.Comm, kind: type[Warning] = AccuracyWarning) -> None:
     """Issue a warning at the line that called the library.
 

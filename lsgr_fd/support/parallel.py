@@ -86,13 +86,19 @@ def place(point: np.ndarray) -> str:
     return "(" + ", ".join(f"{value:.4g}" for value in np.ravel(point)) + ")"
 
 
-def refuse(comm: MPI.Comm, scores: np.ndarray, x: np.ndarray, message: str) -> None:
+def refuse(
+    comm: MPI.Comm,
+    scores: np.ndarray,
+    x: np.ndarray,
+    message: str,
+    kind: type[ValueError] = ValueError,
+) -> None:
     """Raise `ValueError` on every rank if a score is not zero.
 
     The point of the largest score takes the place of ``{}`` in the message.
     """
     if anywhere(comm, scores):
-        raise ValueError(message.replace("{}", place(worst(comm, scores, x)[1])))
+        raise kind(message.replace("{}", place(worst(comm, scores, x)[1])))
 
 
 def require_finite(

@@ -23,9 +23,11 @@ from ..support.exceptions import Step
 from ..support.parallel import total
 from .balancing import balancing
 from .blur import mass_factor
-from .densities import NOT_CONVEX, Densities
+from .densities import ACCEPTABLE, NOT_CONVEX, Densities
 from .image import FacingImage, Memory, PinnedImage
 
+# Lattices are tried on a sharp target from this part of the acceptable `mass_error`.
+_SHARP_SHARE = 1 / 3
 # The first and the shortest stride from uniform densities to the given ones. A sharp
 # target takes even strides in the weak form, and shorter ones seldom rescue it.
 _STRIDES, _SHARP_STRIDES = (1, 1 / 64), (1 / 4, 1 / 16)
@@ -129,12 +131,28 @@ class MapAnswer(Answer):
 
     scheme: MapScheme
 
+    # The lattices' map is the rougher.
+    margin = 1.5
+
     def doubts(self) -> Iterator[str]:
         """Yield the warnings about the equation and the mass."""
         yield from super().doubts()
         yield from self.scheme.densities.doubts(
             self.solution.g, self.solution.mass_error
         )
+
+    def error_norms(self) -> np.ndarray:
+        """Return the `mass_error`, for each norm."""
+        return np.full(3, self.solution.mass_error)
+
+    def is_final(self) -> bool:
+        """Return whether little mass is misplaced."""
+        share = _SHARP_SHARE if self.scheme.densities.is_sharp else 1
+        return self.error_norms()[0] <= share * ACCEPTABLE
+
+    def may_be_spurious(self) -> bool:
+        """Return False: a convex potential that balances the masses is unique."""
+        return False
 
     def error_bound(self) -> float:
         """Return 0: what moves the mass is g, which the error of u does not judge."""
@@ -164,6 +182,10 @@ class LeastSquaresMap(MapScheme, LeastSquaresScheme):
     """Least squares for transport."""
 
     weak = WeakMap
+
+    def is_in_reach(self) -> bool:
+        """Return whether the target is not sharp on a dark ground."""
+        return not self.densities.is_dark
 
     def _discretise(self) -> MapSquares:
         return MapSquares(self.kernels, self.elements, self.model.functional)

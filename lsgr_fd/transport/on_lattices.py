@@ -14,6 +14,7 @@ from firedrake import Function, FunctionSpace
 from firedrake.petsc import PETSc
 
 from ..elements.elements import Elements
+from ..estimates.richardson import richardson_factor
 from ..geometry.cells import Facets, Space, tabulate
 from ..geometry.fields import by_cell, function_of, interpolate
 from ..problems.data.parameters import Parameters
@@ -111,10 +112,14 @@ class LatticeMap(Result):
     scheme: LatticeScheme
     error: Function
 
-    def error_finder(self) -> Callable[[], Function]:
+    def estimator(self) -> Callable[[], Function]:
         """Return what returns the error."""
         error = self.error
         return lambda: error
+
+    def error_norms(self) -> np.ndarray:
+        """Return the `mass_error`, for each norm."""
+        return np.full(3, self.solution.mass_error)
 
     def doubts(self) -> Iterator[str]:
         """Yield the warnings about the mass."""
@@ -129,7 +134,8 @@ def _error(elements: Elements, u: Function, coarse: Map, fine: Map) -> Function:
     """Return the lattices' limit less u; their error is of first order."""
     V = FunctionSpace(elements.mesh, "CG", elements.degree + 1)
     x = elements.cells.node_points(V)
-    limit = (RATIO * fine(x)[0] - coarse(x)[0]) / (RATIO - 1)
+    limit = fine(x)[0]
+    limit += richardson_factor(RATIO) * (coarse(x)[0] - limit)
     error = function_of(V, limit - interpolate(u, V, elements.cells)[:, 0], "u_error")
     elements.centre(error)
     return error

@@ -59,7 +59,7 @@ def test_only_the_last_mesh_is_solved_to_the_end():
 
 @pytest.mark.filterwarnings("ignore::lsgr_fd.AccuracyWarning")
 def test_the_forms_are_compared_on_the_first_and_the_last_mesh(monkeypatch):
-    compare, sizes = choice._better_of, []
+    compare, sizes = Judge.higher_degree, []
     monkeypatch.setattr(
         choice, "_better_of", lambda *a: sizes.append(a[1].solution.dofs) or compare(*a)
     )

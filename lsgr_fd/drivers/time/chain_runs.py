@@ -1,7 +1,6 @@
 """The error of a run in time by the chain, from runs on another level.
 
-An error of the order p is 1/(1 − rᵖ) times the distance to a run with r times the
-spacing, or the step. The order is read from how far the runs differ in curvature.
+The order of the error is read from how far the runs differ in curvature.
 """
 
 from collections.abc import Callable
@@ -11,25 +10,29 @@ import numpy as np
 from firedrake import Function
 from scipy.optimize import brentq
 
+from ...estimates.richardson import (
+    CHAIN_ORDER,
+    TRAVELLING_KINK_ORDER,
+    Companion,
+    estimate,
+    richardson_factor,
+)
 from ...geometry.fields import columns, function_of, interpolate
-from ...schemes.monotone.error import with_kinks
 from ...schemes.monotone.scheme import MonotoneScheme, Valued
 from ...schemes.scheme import Result
 from ...support.parallel import gathered, largest
 from .reference_run import Leg, ReferenceRun
 from .stepping import BDF2, State
 
-# The first order lies between that of a smooth u and that of a kink at rest. The second
-# is that of a kink which travels, and so is smeared.
-_ORDERS = 3 / 2, 2 / 3
-# Twice the spacing smears such a kink by 2^(2/3), so it loses about this part of its
-# curvature. A smooth u loses a part that vanishes as the mesh is refined.
+# Twice the spacing smears a travelling kink by 2^(2/3), so it loses about this part of
+# its curvature. A smooth u loses a part that vanishes as the mesh is refined.
 _FLATTENED = 1 / 3
 
 
-def _gain(ratio: float, flattened: float) -> float:
-    """Return the error over the distance to a run with this times the spacing."""
-    return 1 / (1 - ratio ** np.interp(flattened, [0, _FLATTENED], _ORDERS))
+def _contraction(ratio: float, flattened: float) -> float:
+    """Return the ρ of a run with this times the spacing, or the step."""
+    orders = CHAIN_ORDER, TRAVELLING_KINK_ORDER
+    return ratio ** np.interp(flattened, [0, _FLATTENED], orders)
 
 
 class ChainRuns(ReferenceRun):
@@ -62,38 +65,34 @@ class ChainRuns(ReferenceRun):
         whole = self._curvature(u)
         return sum(map(self._curvature, distances)) / whole if whole else 0.0
 
-    def _parts(self, step: Leg, shown: Function) -> tuple[np.ndarray, np.ndarray]:
-        """Return the errors of a step's u in space and in time."""
+    def _companions(self, step: Leg, shown: Function) -> list[Companion]:
+        """Return those of a step's u in space and in time."""
         same, halved = map(columns, self._advance(step))
         u = self._on_other_level(shown)
         flattened = self._flattened(u, same - u, halved - same)
-        return (
-            _gain(self._ratio, flattened) * (same - u),
-            _gain(1 / 2, flattened) * (halved - same),
-        )
+        return [
+            Companion(function_of(self._V, gap), _contraction(ratio, flattened))
+            for gap, ratio in ((same - u, self._ratio), (halved - same, 1 / 2))
+        ]
 
     def _finder(
         self, step: Leg, shown: Function, result: Result
     ) -> Callable[[], Function]:
         assert isinstance(result, Valued)
         kinks = result.scheme.kinks(result.outcome.at)
-
-        def error() -> Function:
-            in_space, in_time = self._parts(step, shown)
-            # The gain is too rough to trust where the two parts cancel.
-            sizes = np.maximum.reduce(np.abs([in_space + in_time, in_space, in_time]))
-            nodal = function_of(self._V, np.copysign(sizes, in_space + in_time))
-            return with_kinks(nodal, kinks, self._cells)
-
-        return error
+        return lambda: estimate(self._companions(step, shown), kinks)
 
     def _distance_for(self, error: np.ndarray) -> np.ndarray:
         """Undo `_finder`, or the error would grow each time that a run resumes."""
         nodal = np.copysign(np.maximum(abs(error) - self._first_kinks, 0), error)
         held = self._flattened(self._initial[:, : nodal.shape[1]], nodal)
-        # The gain depends on the distance, which is `nodal` over the gain.
-        ends = (_gain(self._ratio, end) for end in (0, _FLATTENED))
-        return nodal / brentq(lambda g: g - _gain(self._ratio, held / abs(g)), *ends)
+
+        def factor(flattened: float) -> float:
+            return richardson_factor(_contraction(self._ratio, flattened))
+
+        # The factor depends on the distance, which is `nodal` over the factor.
+        ends = factor(0), factor(_FLATTENED)
+        return nodal / brentq(lambda f: f - factor(held / abs(f)), *ends)
 
     def _error_in_time(self, main: BDF2, u: Function) -> float:
-        return largest(main.V.comm, abs(self._parts(self._last, u)[1]))
+        return largest(u.comm, abs(self._companions(self._last, u)[1].error))

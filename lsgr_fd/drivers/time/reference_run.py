@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from firedrake import Constant, Function
 
+from ...estimates.richardson import Companion, estimate, richardson_factor
 from ...geometry.cells import Cells, lagrange
 from ...geometry.fields import columns, function_of, interpolate
 from ...results.failure import ConvergenceError
@@ -20,7 +21,7 @@ from ...support.parallel import largest
 from ...support.progress import phase
 from ..settings import Method
 from .stepping import BDF2, Moment, Past, State
-from .strides import SEEN, Stride, Strides
+from .strides import HALVED, Stride, Strides
 
 # The most values of changing data that are kept on a rank for the other runs.
 _BACKLOG = 20_000_000
@@ -257,16 +258,17 @@ class BetterRun(ReferenceRun):
 
         def error() -> Function:
             distance = columns(self._advance(step)[0]) - self._on_other_level(u)
-            return function_of(self._V, distance / SEEN, "u_error")
+            return estimate([Companion(function_of(self._V, distance), HALVED)])
 
         return error
 
     def _distance_for(self, error: np.ndarray) -> np.ndarray:
-        return SEEN * error
+        return error / richardson_factor(HALVED)
 
     def _error_in_time(self, main: BDF2, u: Function) -> float:
         if not self._moments:
             return np.nan
         halved = _Follower(main, self._clock, halves=True)
         place = reduce(halved.go, self._moments, self._own_start)
-        return largest(u.comm, abs(columns(place.state.u) - columns(u))) / SEEN
+        distance = largest(u.comm, abs(columns(place.state.u) - columns(u)))
+        return richardson_factor(HALVED) * distance

@@ -18,6 +18,7 @@ from firedrake import Constant
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import traverse_unique_terminals
 
+from ...estimates.richardson import SECOND_ORDER
 from ...geometry.fields import columns
 from ...kernels.pointwise import Pointwise
 from ...problems.coefficients import Symbol
@@ -27,8 +28,8 @@ from ...support.parallel import largest, range_of
 from ..run import Run
 from .stepping import Moment, State
 
-SEEN = 3 / 4
-"""Half the step leaves a quarter of the error, so the distance is this part of it."""
+HALVED = 2.0**-SECOND_ORDER
+"""The ρ of a run with half the steps."""
 
 # Over a stride, ∂u/∂t changes by at most this part of its range. BDF2 then finds e to
 # about a tenth.
@@ -150,7 +151,7 @@ def _stride(
     extends: bool, older: _Point, base: _Point, last: _Point, new: _Point
 ) -> Stride:
     # BDF2 is exact on a straight line, so one of this slope leaves it e alone.
-    slope = new.rate - SEEN * (new.defect - base.defect) / (new.t - base.t)
+    slope = new.rate - (1 - HALVED) * (new.defect - base.defect) / (new.t - base.t)
     first, second = (new.u - (new.t - p.t) * slope - p.u for p in (older, base))
     chord = new.u + (new.t - last.t) / (new.t - base.t) * (base.u - new.u)
     return Stride(extends, (first, second), last.t, last.u - chord)

@@ -4,17 +4,23 @@ import math
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
 from firedrake import MeshGeometry
 
 from ...diagnostics.theory import MARGIN, SAFE_BOUND, Theory
+from ...elements.elements import Pair
+from ...estimates.richardson import highest_part
 from ...geometry.cells import count_unknowns
 from ...geometry.coarsening import coarsened
 from ...kernels.equation import Kernels
 from ...problems.equation import Equation
+from ...results.solution import has_error, set_error
 from ...solvers.rules import Rules, Tuning
+from ...support.parallel import largest
 from ..galerkin import Answer, Galerkin
 from ..model import Model
 from ..reference import Judge
+from ..scheme import Guess
 from ..sides.boundary import SIDES
 from ..weak.scheme import WeakScheme
 from .descent import descent
@@ -24,6 +30,12 @@ from .discretisation import LeastSquares, Squares
 _WORTH_A_GUESS = 15_000
 # A matrix of the first degree costs as much as a whole solve of the second.
 _HIGH_DEGREE, _LOW_DEGREE = 4, 2
+# Inside the theory its answer is final if the error is below this part of the range;
+# outside, only at round-off. A second solve costs as much as the first.
+_NEAR, _EXACT = 0.003, 1e-9
+# No scheme can remove the part of the error that the space does not hold, so an answer
+# within this factor of that part is final too.
+_NEARLY_BEST = 2
 
 
 def judge_of(model: Model, weak: type[WeakScheme] = WeakScheme) -> Judge:
@@ -57,6 +69,23 @@ class LeastSquaresScheme(Galerkin):
         # With γ in the supremum, an infinite control lets any linear u solve.
         names += ["controls"] * equation.has_endless_noise
         return names[0] if names else None
+
+    def is_in_reach(self) -> bool:
+        """Return whether the hypotheses, as far as they show before a solve, hold."""
+        equation, rim = self.model.equation, self.form.boundary.rim
+        if len(rim.singular_corners[0]) or (
+            rim.has_blunt_corners and not equation.steady
+        ):
+            return False
+        # At u = 0 the best control may well be one without noise, so that says nothing.
+        noise_varies = bool(self.kernels.most_diffusion)
+        if equation.self_scaled or (noise_varies and equation.steady):
+            return True
+        theory = self.theory_at_rest()
+        # An error that grows over many steps shows in none, so nothing would judge it.
+        if not (equation.steady or theory.amplification < MARGIN):
+            return False
+        return noise_varies or not theory.lacks_noise()
 
     def _discretise(self) -> LeastSquares:
         return LeastSquares(self.kernels, self.elements, self.model.functional)
@@ -92,6 +121,9 @@ class LeastSquaresScheme(Galerkin):
 class Minimum(Answer):
     """The minimiser of E, for which the theory may bound the error."""
 
+    # It has a proof, and estimates are too rough to set that aside for less.
+    margin = 2
+
     @property
     def theory(self) -> Theory:
         """The hypotheses of the theory, at the solution."""
@@ -111,6 +143,36 @@ class Minimum(Answer):
     def error_bound(self) -> float:
         """Return η in the units of u, over its range, where that bounds the error."""
         return self._bound
+
+    @cached_property
+    def _higher(self) -> Pair:
+        solution = self.solution
+        return self.scheme.judge.higher_degree((solution.u, solution.g), None)
+
+    def is_final(self) -> bool:
+        """Return whether the theory, or the error, shows that no more can be gained."""
+        if self._bound < SAFE_BOUND:
+            return True
+        elements, inside = self.scheme.elements, self.theory.amplification < MARGIN
+        if not has_error(self.solution):
+            set_error(
+                self.solution,
+                self.scheme.judge.estimator(self.solution, self._higher)(),
+            )
+        errors, beyond = self.error_norms(), highest_part(self.solution.u_error)[:, 0]
+        least = largest(elements.comm, beyond), elements.mean(beyond[elements.cell_of])
+        small = errors[0] < (_NEAR if inside else _EXACT) * self.range()
+        if not (small or (errors[:2] < _NEARLY_BEST * np.array(least)).all()):
+            return False
+        return inside or self.scheme.equation.affine or not self.may_be_spurious()
+
+    def best_guess(self) -> Guess | None:
+        """Return the solution of one degree more, if there is one."""
+        if not np.isfinite(self.error_norms()[0]):
+            return None
+        return Guess(
+            self.scheme.elements.at_nodes(self._higher, "u"), higher=self._higher
+        )
 
     @property
     def allows_drafts(self) -> bool:

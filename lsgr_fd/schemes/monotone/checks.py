@@ -8,6 +8,7 @@ from ...elements.elements import Elements
 from ...kernels.equation import Evaluator
 from ...problems.jet import slices, unpack
 from ...solvers.direct import Factorisation, SingularMatrixError
+from ...support.exceptions import Unsupported
 from ...support.parallel import anywhere, largest, place, refuse, total, worst
 from ..model import Model
 from ..reference import MODERATE
@@ -127,11 +128,17 @@ def check_confinement(at: Policy) -> None:
     lengths, duals = stencils.lengths[own], stencils.duals[own]
     speeds = at.waiting.rates[:, : 2 * d] * lengths
     speed, x = largest(comm, speeds[at.rows.free]), stencils.web.x[own]
-    refuse(comm, (walled & (speeds[:, ::2] > _NO_DRIFT * speed)).any(axis=1), x, STUCK)
+    refuse(
+        comm,
+        (walled & (speeds[:, ::2] > _NO_DRIFT * speed)).any(axis=1),
+        x,
+        STUCK,
+        Unsupported,
+    )
     noise = np.einsum("pki,pij,pkj->pk", duals, at.waiting.A.reshape(-1, d, d), duals)
     noise *= lengths[:, ::2] ** 2
     most = DEEPEST_LAYER * speed + _NO_NOISE * largest(comm, noise)
-    refuse(comm, (walled & (noise > most)).any(axis=1), x, NOISY)
+    refuse(comm, (walled & (noise > most)).any(axis=1), x, NOISY, Unsupported)
 
 
 def missed_spot(at: Policy) -> str | None:

@@ -1,23 +1,18 @@
 """The error of the chain: at the nodes from its next level, and between them."""
 
 import numpy as np
-from firedrake import Function
 from mpi4py import MPI
 
 from ...chains.differences import Stencils
 from ...chains.frames import Kind
 from ...chains.web import numbers_of
 from ...elements.elements import Elements
-from ...geometry.cells import Cells, inverse, lagrange, reference_nodes, tabulate
-from ...geometry.fields import function_of, interpolate
+from ...geometry.cells import inverse, reference_nodes, tabulate
 from .jets import Jets
 from .network import Iterate
 from .policy import Policy
 from .rungs import Rungs
 
-# The error over the gap to a level of twice the spacing is 1/3 where u is smooth and 1
-# at a kink. This lies between; the second number is for a level of half the spacing.
-OF_COARSER, OF_FINER = -0.55, 1.6
 # A parabola that leaves a node at a wrong slope is off by this part of it, midway.
 _PER_SLOPE = 0.25
 # A curved polynomial bulges towards a kink between two nodes, and misses this part.
@@ -27,8 +22,8 @@ _OF_A_PEAK = 0.75
 _UNSEEN = 3
 
 
-def by_coarser_level(at: Iterate, below: Iterate) -> np.ndarray:
-    """Return the estimate of u* − u at this rank's nodes, given the level below's."""
+def gap_to_coarser_level(at: Iterate, below: Iterate) -> np.ndarray:
+    """Return the solution on the level below less this one, at this rank's nodes."""
     level = at.network.level
     assert level.link
     gaps = below.u - at.u[level.link.kept]
@@ -36,9 +31,7 @@ def by_coarser_level(at: Iterate, below: Iterate) -> np.ndarray:
         gaps -= np.average(
             gaps.mean(axis=1), weights=below.network.level.stencils.volumes
         )
-    return (
-        OF_COARSER * np.column_stack([*map(level.link.interpolated, gaps.T)])[level.own]
-    )
+    return np.column_stack([*map(level.link.interpolated, gaps.T)])[level.own]
 
 
 def between_nodes(rungs: Rungs, at: Policy) -> np.ndarray:
@@ -108,13 +101,3 @@ def _layers(at: Policy) -> np.ndarray:
     width = np.divide(noise, drift, out=np.ones_like(noise), where=noise < drift)
     heights[node, k] = jumps * width * (1 - width)
     return heights
-
-
-def with_kinks(error: Function, kinks: Function, cells: Cells) -> Function:
-    """Return an error at nodes with that between them, in one degree more than u's.
-
-    `kinks` is `between_nodes`, in the space of u. It is collective.
-    """
-    W = lagrange(cells.mesh, kinks.ufl_element().degree() + 1, kinks.ufl_shape)
-    nodal, between = (interpolate(f, W, cells) for f in (error, kinks))
-    return function_of(W, nodal + np.copysign(between, nodal), "u_error")

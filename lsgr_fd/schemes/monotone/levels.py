@@ -15,6 +15,7 @@ from ...chains.web import numbers_of, webs_of
 from ...elements.elements import Elements
 from ...geometry.cells import reference_nodes, scalar_element
 from ...geometry.points import Points
+from ...support.exceptions import Unsupported
 from ...support.parallel import gathered
 from ..sides.boundary import Boundary
 
@@ -59,7 +60,11 @@ class Walls:
             assert points.normals is not None
             own = np.column_stack([np.zeros((len(points.x), 2)), points.normals])
             if side.patch.given.kind not in _KINDS:
-                data = side.data(side.patch.given.values, points)
+                try:
+                    data = side.data(side.patch.given.values, points)
+                except ValueError as error:
+                    # A flux may be singular at a corner, where no integral reads it.
+                    raise Unsupported(str(error)) from error
                 own[:, : data.shape[1]] = data
             rows.append(gathered(side.comm, own))
         return np.vstack(rows)

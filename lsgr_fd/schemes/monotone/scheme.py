@@ -1,6 +1,6 @@
 """The Markov chain as a scheme."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import ClassVar, Self
@@ -11,8 +11,9 @@ from firedrake.petsc import PETSc
 
 from ...diagnostics import warnings
 from ...diagnostics.theory import Theory, worst_regime
-from ...elements.elements import Elements
+from ...elements.elements import Elements, Pair
 from ...elements.planes import Planes
+from ...estimates.richardson import CHAIN_ORDER, Companion, Estimator, richardson_factor
 from ...geometry.cells import lagrange
 from ...geometry.fields import columns, function_of, with_halos
 from ...kernels.equation import Evaluator
@@ -23,6 +24,7 @@ from ...results.regimes import joined
 from ...results.solution import Solution
 from ...solvers.choices import Choices
 from ...solvers.newton import Outcome
+from ...support.exceptions import Unsupported
 from ...support.parallel import gathered, largest, total
 from ..coupling.round_trips import check_round_trips
 from ..failure import of_the_iteration, of_the_solver
@@ -30,7 +32,7 @@ from ..model import Model
 from ..scheme import Guess, Result
 from ..stage import Stage
 from . import checks
-from .error import OF_FINER, between_nodes, by_coarser_level, with_kinks
+from .error import between_nodes, gap_to_coarser_level
 from .ladder import Ladder
 from .network import Iterate
 from .solutions import solution_in
@@ -59,7 +61,7 @@ class MonotoneScheme:
             remedy = 'Use method="auto"'
             if targets := model.equation.targets:
                 remedy = f"Only it serves `{targets[0].name}`, so mesh round the target"
-            raise ValueError(
+            raise Unsupported(
                 f'`method="monotone"` cannot serve this problem: {reason}. {remedy}.'
             )
         return cls(model, elements, choices)
@@ -124,10 +126,10 @@ class MonotoneScheme:
             checks.check_confinement(part)
         if any(action.regime is None for action in self.equation.coupling.actions):
             check_round_trips(outcome.at)
-        nodal = None
+        coarser = None
         if len(outcomes) > 1 and outcomes[1].converged:
-            nodal = by_coarser_level(outcome.at, outcomes[1].at)
-        return self.result(outcome, guess, nodal)
+            coarser = gap_to_coarser_level(outcome.at, outcomes[1].at)
+        return self.result(outcome, guess, coarser)
 
     def finds_a_kink(self, z: np.ndarray) -> bool:
         """Return whether an iterate has a kink that no noise smooths."""
@@ -151,13 +153,13 @@ class MonotoneScheme:
         return gathered(self.elements.comm, z[:, : len(self.ladder.members)])
 
     def result(
-        self, outcome: Outcome, start: Guess | None, nodal: np.ndarray | None
+        self, outcome: Outcome, start: Guess | None, coarser: np.ndarray | None
     ) -> "Valued":
         """Return the result of a run that converged."""
         solution = self.solution_of(outcome)
         z = np.hstack([columns(solution.u), columns(solution.g)])
         guess = Guess(z, Stage(constant=outcome.at.constant))
-        return Valued(self, solution, guess, start, outcome, nodal)
+        return Valued(self, solution, guess, start, outcome, coarser)
 
     def solution_of(self, outcome: Outcome[Iterate]) -> Solution:
         """Return a run's last iterate as a `Solution`."""
@@ -174,43 +176,53 @@ class MonotoneScheme:
         return joined(parts, outcome.history, bool(self.equation.regimes))
 
 
+def _known(companion: Companion, pair: Pair) -> list[Companion]:
+    return [companion]
+
+
+def _on_finer_level(model: Model, pair: Pair) -> list[Companion]:
+    """Return the chain with half the spacing, where there is no level below."""
+    V = pair[0].function_space()
+    finer = Elements(V.mesh(), 2 * V.ufl_element().degree())
+    scheme, z = MonotoneScheme(model, finer, Choices({})), finer.at_nodes(pair, "u")
+    u = z[:, : len(model.members)]
+    try:
+        gap = columns(scheme.solve(Guess(z)).solution.u) - u
+    except (ConvergenceError, ValueError):
+        gap = np.nan * u
+    scheme.release()
+    W = lagrange(V.mesh(), finer.degree, pair[0].ufl_shape)
+    return [Companion(function_of(W, gap), 2**-CHAIN_ORDER)]
+
+
 @dataclass(frozen=True, eq=False)
 class Valued(Result):
-    """The value of the chain; `nodal` is its error at the nodes, if that is known."""
+    """The value of the chain; `coarser` is the gap to the level below, if any."""
 
     scheme: MonotoneScheme
     outcome: Outcome[Iterate]
-    nodal: np.ndarray | None
+    coarser: np.ndarray | None
 
-    def error_finder(self) -> Callable[[], Function]:
+    def estimator(self) -> Estimator:
         """Return what estimates u* − u, from the level below or else from one above."""
-        model, cells = self.scheme.model, self.scheme.elements.cells
-        kinks = self.scheme.kinks(self.outcome.at)
-        if self.nodal is not None:
-            return partial(
-                with_kinks,
-                function_of(kinks.function_space(), self.nodal),
-                kinks,
-                cells,
-            )
-        pair = self.solution.u.copy(deepcopy=True), self.solution.g.copy(deepcopy=True)
+        companions = partial(_on_finer_level, self.scheme.model)
+        if self.coarser is not None:
+            gap = function_of(self.solution.u.function_space(), self.coarser)
+            companions = partial(_known, Companion(gap, 2**CHAIN_ORDER))
+        return Estimator(
+            (self.solution.u, self.solution.g),
+            self.scheme.model.parameters,
+            companions,
+            self.scheme.kinks(self.outcome.at),
+        )
 
-        def by_finer_level() -> Function:
-            finer = Elements(cells.mesh, 2 * pair[0].ufl_element().degree())
-            scheme, z = (
-                MonotoneScheme(model, finer, Choices({})),
-                finer.at_nodes(pair, "u"),
-            )
-            u = z[:, : len(model.members)]
-            try:
-                gap = columns(scheme.solve(Guess(z)).solution.u) - u
-            except (ConvergenceError, ValueError):
-                gap = np.nan * u
-            scheme.release()
-            V = lagrange(cells.mesh, finer.degree, kinks.ufl_shape)
-            return with_kinks(function_of(V, OF_FINER * gap), kinks, cells)
-
-        return by_finer_level
+    def error_norms(self) -> np.ndarray:
+        """Return the norms, of which that at the nodes is the levels' own."""
+        norms = super().error_norms()
+        if self.coarser is not None:
+            factor = richardson_factor(2**CHAIN_ORDER)
+            norms[2] = largest(self.scheme.elements.comm, abs(factor * self.coarser))
+        return norms
 
     def _theory(self, j: int) -> Theory:
         """Return a regime's planes at the solution."""

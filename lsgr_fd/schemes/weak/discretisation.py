@@ -18,6 +18,7 @@ from ...elements.planes import Planes, generic_mixture
 from ...geometry.fields import with_halos
 from ...kernels.equation import Kernels
 from ...solvers.discrete import Structure
+from ...support.exceptions import Unsupported
 from ...support.parallel import refuse
 from ..discretisation import Discretisation, Linearisation, mixed
 from ..obstacles import Obstacles
@@ -266,7 +267,13 @@ class Residual(Linearisation):
             self.discretisation.boundary.sides, self.sides, strict=True
         ):
             for bad, message, certain in term.faults if term else ():
-                refuse(side.comm, bad & (solved or certain), side.patch.x, message)
+                refuse(
+                    side.comm,
+                    bad & (solved or certain),
+                    side.patch.x,
+                    message,
+                    Unsupported,
+                )
 
     @cached_property
     def bounds(self) -> tuple[np.ndarray, np.ndarray] | None:

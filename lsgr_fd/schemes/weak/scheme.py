@@ -57,7 +57,7 @@ class WeakScheme(Galerkin):
         """Solve from the guide's answer, and by continuation if that leads away."""
         if not (self.guide and (guide := self.guide()) and (guess := guide.guess)):
             return super().from_nothing(draft)
-        comm, error = self.elements.comm, guide.error_finder()()
+        comm, error = self.elements.comm, guide.estimator()()
 
         def distance(outcome: Outcome) -> float:
             gap = (outcome.at.z - guess.z)[:, : len(self.form.members)]

@@ -1,8 +1,12 @@
 """Find where a control can switch the noise off, and leave only the discount."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
-from ...kernels.equation import Evaluator
+from ...elements.elements import Elements
+from ...elements.planes import Planes
+from ...kernels.equation import Evaluator, Kernels
 from ...problems.jet import slices, unpack
 from .upwinding import Metric
 
@@ -10,6 +14,22 @@ from .upwinding import Metric
 _STEEP = 1e30
 # There a choice among linear operators is A:H to within this part.
 _LINEAR = 0.1
+
+
+def _steep_states(elements: Elements) -> Iterator[tuple[float, np.ndarray]]:
+    """Yield each sign's curvature, with the states that have it along every axis."""
+    for H in (_STEEP, -_STEEP):
+        state = elements.at_rest()
+        state[:, slices(elements.d)[1]] = H * np.linalg.inv(elements.extent).ravel()
+        yield H, state
+
+
+def extreme_planes(kernels: Kernels, elements: Elements) -> Iterator[Planes]:
+    """Yield the planes of the controls with the most noise, and with the least."""
+    evaluate = Evaluator(kernels.equation, kernels.tangent, elements.points, elements.h)
+    for _, state in _steep_states(elements):
+        tangent = np.nan_to_num(evaluate(state), posinf=0, neginf=0)
+        yield Planes(kernels.equation, elements, state, tangent)
 
 
 def switched_noise(evaluate: Evaluator, metric: Metric) -> np.ndarray:
@@ -20,9 +40,8 @@ def switched_noise(evaluate: Evaluator, metric: Metric) -> np.ndarray:
     """
     elements, evaluate = metric.elements, evaluate.cold()
     h, found = metric.spacing[elements.cell_of], np.zeros(elements.cells.count)
-    (most, idle), state = np.zeros((2, len(h))), elements.at_rest()
-    for H in (_STEEP, -_STEEP):
-        state[:, slices(elements.d)[1]] = H * metric.inverse.ravel()
+    most, idle = np.zeros((2, len(h)))
+    for H, state in _steep_states(elements):
         tangent = np.nan_to_num(evaluate(state), posinf=0, neginf=0)
         A, b, c = unpack(tangent, elements.d)
         noise = metric.trace(A)

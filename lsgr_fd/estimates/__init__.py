@@ -1,0 +1,1 @@
+"""The error of a result, from a second one."""
