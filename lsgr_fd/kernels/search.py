@@ -33,18 +33,18 @@ class Search(Pointwise):
         expressions: Sequence[Expr],
         symbols: Sequence[Constant],
     ) -> None:
-        self._objective, self._controls = objective, _view(controls)
+        self._objective, self._set = objective, _view(controls)
         super().__init__(expressions, symbols)
 
     def bind(self, parameters: Parameters) -> Self:
         """Return the kernel for these values of the data, and of the control set's."""
         other = super().bind(parameters)
-        other._controls = self._controls.bind(parameters)
+        other._set = self._set.bind(parameters)
         return other
 
     def constants(self) -> np.ndarray:
         """Return the current numbers and Constants, with those of the control set."""
-        return np.concatenate([super().constants(), self._controls.numbers()])
+        return np.concatenate([super().constants(), self._set.numbers()])
 
     @phase("control_search")
     def run(self, *arrays: Any, **options: Any) -> np.ndarray:
@@ -58,10 +58,10 @@ class Search(Pointwise):
         return [self._objective, *expressions]
 
     def _variant(self) -> Any:
-        return self._controls.width, bool(self._controls.sides)
+        return self._set.width, bool(self._set.sides)
 
     def _uniforms(self) -> list[np.ndarray]:
-        table = self._controls.table()
+        table = self._set.table()
         return [*super()._uniforms(), table, np.empty((2 + KEPT) * int(table[0]))]
 
     def _value(self, program: Program, objective: Expr) -> tuple[str, str]:
@@ -73,8 +73,8 @@ class Search(Pointwise):
         unpack = "".join(f"const double *restrict {n} = at->{n};\n" for n in names)
         before, value = self._value(program, expressions[0])
         helpers = f"""{before}
-#define SIDES {self._controls.width}
-{"#define CONTINUOUS" if self._controls.sides else ""}
+#define SIDES {self._set.width}
+{"#define CONTINUOUS" if self._set.sides else ""}
 struct point {{ const double *set, *const *t, *{", *".join(names)}; }};
 typedef const struct point *restrict Point;
 enum use {{ IGNORE, WRITE, READ }};

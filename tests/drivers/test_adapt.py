@@ -8,8 +8,8 @@ from firedrake import *
 from helpers import UNRESOLVED, order, unit_square
 
 import lsgr_fd as lsgr
-from lsgr_fd.drivers import choice
 from lsgr_fd.geometry.refinement import bulk_marking
+from lsgr_fd.schemes.reference import Judge
 
 
 def rate(table, column):
@@ -59,15 +59,18 @@ def test_only_the_last_mesh_is_solved_to_the_end():
 
 @pytest.mark.filterwarnings("ignore::lsgr_fd.AccuracyWarning")
 def test_the_forms_are_compared_on_the_first_and_the_last_mesh(monkeypatch):
-    compare, sizes = Judge.higher_degree, []
-    monkeypatch.setattr(
-        choice, "_better_of", lambda *a: sizes.append(a[1].solution.dofs) or compare(*a)
-    )
+    judge, meshes = Judge.higher_degree, {}
+
+    def watched(self, pair, constant):
+        meshes[pair[0].function_space().mesh()] = None
+        return judge(self, pair, constant)
+
+    monkeypatch.setattr(Judge, "higher_degree", watched)
     solutions = lsgr.solve_adaptive(
         exact_solutions.corner()[0], unit_square(4), max_dofs=500
     )
     assert len(solutions) > 2
-    assert sizes == [solutions[0].dofs, solutions[-1].dofs]
+    assert [*meshes] == [solutions[0].mesh, solutions[-1].mesh]
 
 
 def test_it_warns_when_it_stops_short():
