@@ -13,6 +13,10 @@ from .theory import INDEFINITE, Theory, worst_regime
 
 # The largest error, as a part of the range of u, that passes without a warning.
 ACCEPTABLE = 0.02
+# One below this part is not worth a second solve, which costs as much as the first.
+SLIGHT = 0.003
+# One below this part is round-off.
+EXACT = 1e-9
 UNSETTLED = (
     "The policy did not settle: the iterates circle round a kink or a jump of u, so "
     "`max_error` may be too small. Compare with another mesh, or add a little noise."

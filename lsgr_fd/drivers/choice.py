@@ -9,7 +9,7 @@ from functools import reduce
 import numpy as np
 
 from ..diagnostics.theory import MARGIN
-from ..diagnostics.warnings import ACCEPTABLE
+from ..diagnostics.warnings import ACCEPTABLE, EXACT, SLIGHT
 from ..geometry.fields import columns, function_of
 from ..results.failure import ConvergenceError, was_held_back
 from ..results.solution import has_error
@@ -18,10 +18,8 @@ from ..schemes.weak.scheme import AGREES
 from ..support.exceptions import Unsupported
 from .schemes import Schemes
 
-# A gap below this part of the range of u is round-off.
-_EXACT = 1e-9
 # At the nodes the chain is at its best, so no answer is taken that is this many times
-# worse there.
+# worse there, unless its error is slight.
 _WORSE_AT_NODES = 2
 # From the least to the most sure to find the viscosity solution.
 _BY_ROBUSTNESS = "least_squares", "weak", "monotone"
@@ -119,19 +117,18 @@ def _better(first: Result, second: Result) -> Result:
     the first's margin, at its largest or in the mean, and lose little in the other.
     """
     before, after = first.error_norms(), second.error_norms()
-    round_off = _EXACT * first.range()
+    size = first.range()
     if first.may_be_spurious() or second.may_be_spurious():
         u, v = first.solution.u, second.solution.u
         gap = first.norms(function_of(u.function_space(), columns(u) - columns(v)))
         # A gap at the nodes counts only if it is large enough to be warned of.
-        least = np.array([round_off, round_off, ACCEPTABLE * first.range()])
+        least = size * np.array([EXACT, EXACT, ACCEPTABLE])
         if (gap > np.maximum(AGREES * (before + after), least)).any():
             return max(first, second, key=lambda r: _BY_ROBUSTNESS.index(r.scheme.name))
-    gains = (first.margin * after <= before + round_off)[:2].any()
-    limits = (
-        np.array([first.margin, first.margin, _WORSE_AT_NODES]) * before + round_off
-    )
-    return second if gains and (after <= limits).all() and after[0] < np.inf else first
+    gains = (first.margin * after <= before + EXACT * size)[:2].any()
+    most = np.array([first.margin, first.margin, _WORSE_AT_NODES]) * before
+    loses = (after > np.maximum(most, size * np.array([EXACT, EXACT, SLIGHT]))).any()
+    return second if gains and not loses and after[0] < np.inf else first
 
 
 def _with_advice(failure: Exception, schemes: Schemes, name: str) -> Exception:

@@ -8,6 +8,7 @@ import numpy as np
 from firedrake import MeshGeometry
 
 from ...diagnostics.theory import MARGIN, SAFE_BOUND, Theory
+from ...diagnostics.warnings import EXACT, SLIGHT
 from ...elements.elements import Pair
 from ...estimates.richardson import highest_part
 from ...geometry.cells import count_unknowns
@@ -30,9 +31,6 @@ from .discretisation import LeastSquares, Squares
 _WORTH_A_GUESS = 15_000
 # A matrix of the first degree costs as much as a whole solve of the second.
 _HIGH_DEGREE, _LOW_DEGREE = 4, 2
-# Inside the theory its answer is final if the error is below this part of the range;
-# outside, only at round-off. A second solve costs as much as the first.
-_NEAR, _EXACT = 0.003, 1e-9
 # No scheme can remove the part of the error that the space does not hold, so an answer
 # within this factor of that part is final too.
 _NEARLY_BEST = 2
@@ -161,7 +159,7 @@ class Minimum(Answer):
             )
         errors, beyond = self.error_norms(), highest_part(self.solution.u_error)[:, 0]
         least = largest(elements.comm, beyond), elements.mean(beyond[elements.cell_of])
-        small = errors[0] < (_NEAR if inside else _EXACT) * self.range()
+        small = errors[0] < (SLIGHT if inside else EXACT) * self.range()
         if not (small or (errors[:2] < _NEARLY_BEST * np.array(least)).all()):
             return False
         return inside or self.scheme.equation.affine or not self.may_be_spurious()
