@@ -57,25 +57,52 @@ def moved(datum, way, step):
     return result
 
 
-def check(data, compute, taylor=False, h=1e-4):
-    """Compare each datum's derivative with differences of the replayed tape."""
+@contextmanager
+def changed(datum, way, step):
+    """Move a datum itself for a while, as a user would."""
+    kept = scaled(datum, 1)
+
+    def write(source):
+        for part, values in zip(datum.dat, source.dat, strict=True):
+            part.data[...] = values.data_ro
+
+    write(moved(datum, way, step))
+    try:
+        yield
+    finally:
+        write(kept)
+
+
+def difference(compute, datum, way, h, recorded=False):
+    """Return a central difference of fresh calls, which share nothing with a tape.
+
+    One that is `recorded`, on a tape of its own, iterates on to the discrete root.
+    """
+    values = []
+    for step in (h, -h):
+        with changed(datum, way, step), recording():
+            if not recorded:
+                pause_annotation()
+            values.append(float(compute()))
+    return (values[0] - values[1]) / (2 * h)
+
+
+def reduced_functional(data, compute):
     with recording():
         controls = [Control(datum) for datum in data]
-        J = compute()
-        pause_annotation()
-        reduced = ReducedFunctional(J, controls)
-        ways = list(map(direction, data))
-        for i, found in enumerate(reduced.derivative()):
-            # A searched control has eight digits, which a shorter step would show.
-            ahead, behind = (
-                reduced([*data[:i], moved(data[i], ways[i], step), *data[i + 1 :]])
-                for step in (h, -h)
-            )
-            slope = (ahead - behind) / (2 * h)
-            assert slope != 0
-            assert ways[i]._ad_dot(found) == pytest.approx(slope, rel=2e-4, abs=0), i
-        if taylor:
-            assert taylor_test(reduced, data, [scaled(w, 0.1) for w in ways]) > 1.9
+        return ReducedFunctional(compute(), controls)
+
+
+def check(data, compute, taylor=False, h=1e-4):
+    """Compare each datum's derivative with differences of fresh solves."""
+    reduced, ways = reduced_functional(data, compute), list(map(direction, data))
+    for i, found in enumerate(reduced.derivative()):
+        # A searched control has eight digits, which a shorter step would show.
+        slope = difference(compute, data[i], ways[i], h, recorded=True)
+        assert slope != 0
+        assert ways[i]._ad_dot(found) == pytest.approx(slope, rel=2e-4, abs=0), i
+    if taylor:
+        assert taylor_test(reduced, data, [scaled(w, 0.1) for w in ways]) > 1.9
 
 
 def linear(mesh):

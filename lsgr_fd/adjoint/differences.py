@@ -1,11 +1,12 @@
 """Derivatives of pointwise functions, at all points at once, by differences."""
 
 from collections.abc import Callable
+from functools import cache
 
 import numpy as np
 from mpi4py import MPI
 
-from ..support.parallel import largest, total
+from ..support.parallel import anywhere, largest, total
 
 # Central differences of this relative step have about eight digits. A shorter one would
 # magnify the noise in a control that a search has found.
@@ -14,17 +15,51 @@ _STEP = 1e-4
 _BACK = 0.618
 # A value counts as at least this part of the largest. Values below it in all are small:
 # they tell nothing of their units, and a step of `_STEP` itself, or `_LONG`, is tried.
-_SMALL, _LONG = 0.01, 1e-2
+SMALL, _LONG = 0.01, 1e-2
 # A side whose slope is this many times the other's has crossed a jump.
 _JUMP = 10
 # Two sides that differ by more than this part are noise; the second is for `rough`.
 _NOISY, _ROUGHLY = 3e-4, 0.1
 
 
+Differential = Callable[[np.ndarray], np.ndarray]
+"""Takes a change in some values, a row to a point, to that of J at each point."""
+
+
+def contracted(seeds: np.ndarray, change: np.ndarray) -> np.ndarray:
+    """Return the products of rows. What has the seed 0 need not be finite."""
+    return np.einsum("pi,pi->p", np.where(seeds != 0, change, 0), seeds)
+
+
+def differential(
+    comm: MPI.Comm,
+    values: Callable[[np.ndarray], np.ndarray],
+    seeds: np.ndarray,
+    scales: np.ndarray,
+) -> Differential:
+    """Return that of seeds · values(change), for changes small against the `scales`.
+
+    It takes a difference along each change that it is given. Those along the axes would
+    not do: weights have kinks, as at A = aI, on which the data's own changes stay.
+    """
+    centre = cache(lambda: values(0 * scales))
+
+    def along(change: np.ndarray) -> np.ndarray:
+        change = np.nan_to_num(change, posinf=0, neginf=0)
+        lengths = abs(change / scales).max(axis=1)
+        if not anywhere(comm, lengths):
+            return lengths
+        unit = change / np.where(lengths > 0, lengths, 1)[:, None]
+        found = slope(comm, lambda t: values(t * unit), centre(), np.ones(1))
+        return contracted(lengths[:, None] * seeds, found)
+
+    return along
+
+
 def sizes(comm: MPI.Comm, values: np.ndarray) -> np.ndarray:
     """Return a scale for each row of values, against which a step is small."""
     size = np.nan_to_num(abs(values), posinf=0).max(axis=1)
-    return size + _SMALL * max(largest(comm, size), 0)
+    return size + SMALL * max(largest(comm, size), 0)
 
 
 def slope(
@@ -43,7 +78,7 @@ def slope(
     # A value near zero tells nothing of its units, and round-off may hide its step.
     top = largest(comm, scale)
     steps = [_STEP * scale] if top > 0 else []
-    steps += [np.full_like(scale, _STEP)] * (top < _SMALL)
+    steps += [np.full_like(scale, _STEP)] * (top < SMALL)
     steps += [np.full_like(scale, _LONG)] * (top <= 0 and not rough)
     tried = []
     for step in steps:

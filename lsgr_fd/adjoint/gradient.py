@@ -4,20 +4,19 @@ With R(z, m) = 0 and (∂R/∂z)ᵀy = ∂J/∂z, the derivative of J by a datum
 Both derivatives of R count the planes and the weights as functions of z and m.
 """
 
-from functools import partial
-from typing import Any
-
 import numpy as np
 
 from ..geometry.fields import with_halos
+from ..geometry.points import Points
+from ..kernels.equation import Kernels
 from ..schemes.galerkin import Galerkin
 from ..schemes.scheme import Guess
+from ..schemes.sides.boundary import Boundary
 from ..schemes.sides.dirichlet import DirichletSide
-from ..schemes.sides.side import Side
 from ..solvers.frozen import FrozenSystem
 from ..support.parallel import total
-from .data import Term
 from .sites import sites_of
+from .terms import Term, Terms
 
 # The step in a scale's logarithm. Its effect is a small correction, so one side will
 # do.
@@ -75,34 +74,27 @@ class Adjoint:
         pairs = zip(self._sites, self._seeds_of(y), strict=True)
         return np.sum([site.transpose(seeds) for site, seeds in pairs], axis=0)
 
-    def terms(self) -> list[Term]:
-        """Return the values that read the data, with the slopes of J by them."""
-        terms = [
-            Term(site.samplers, partial(site.loads, self._at, reread=True), seeds)
-            for site, seeds in zip(self._sites, self._seeds, strict=True)
-        ]
-        return terms + given_values(self._form, self._system.touches, self._reactions)
+    def terms(self) -> Terms:
+        """Yield the terms of J."""
+        for site, seeds in zip(self._sites, self._seeds, strict=True):
+            yield from site.terms(seeds)
+        form, reactions = self._form, self._reactions
+        yield from dirichlet_terms(form.boundary, reactions)
+        by_obstacles = reactions * self._system.touches
+        yield from obstacle_terms(form.kernels, self._elements.nodes, by_obstacles)
 
 
-def given_values(form: Any, touches: np.ndarray, reactions: np.ndarray) -> list[Term]:
-    """Return the terms of Dirichlet data and obstacles, given J's slopes by u there."""
-    boundary, terms = form.boundary, []
+def dirichlet_terms(boundary: Boundary, reactions: np.ndarray) -> Terms:
+    """Yield those of Dirichlet data, given J's derivatives by u where it is given."""
     for side in (side for side in boundary.sides if isinstance(side, DirichletSide)):
         nodes, points = side.patch.nodes
         own = nodes[nodes < len(reactions)]
-        seeds = reactions[own] / boundary.counts[own, None]
-        terms.append(Term([points], partial(_given, side), seeds))
-    if form.equation.obstacles:
-        nodes = form.elements.nodes
-
-        def touched() -> np.ndarray:
-            return np.where(touches, form.obstacles.read(nodes), 0)
-
-        terms.append(Term([nodes], touched, reactions * touches))
-    return terms
+        kernel = side.kernels.data(side.patch.given.values, "dirichlet")
+        yield Term(kernel, points, reactions[own] / boundary.counts[own, None])
 
 
-def _given(side: Side) -> np.ndarray:
-    prescribed = side.bind(side.equation.parameters).prescribed
-    assert prescribed
-    return prescribed[1][:, None]
+def obstacle_terms(kernels: Kernels, points: Points, seeds: np.ndarray) -> Terms:
+    """Yield those of obstacles, given J's derivatives by the lower and the upper."""
+    for name, obstacle in kernels.equation.obstacles.items():
+        column = int(name == "upper_obstacle")
+        yield Term(kernels.data([obstacle], name), points, seeds[:, [column]])

@@ -17,9 +17,9 @@ from ..schemes.scheme import Guess
 from ..solvers.direct import Factorisation
 from ..support.exceptions import unwrapped
 from ..support.parallel import total
-from .data import Term
 from .of_policy import Transposed
 from .sharpening import root_of
+from .terms import Terms
 
 # The adjoint is solved to this residual, in at most so many iterations.
 _TOLERANCE, _MOST_ITERATIONS = 1e-10, 300
@@ -121,10 +121,7 @@ class ChainAdjoint:
             )
         return y.array_r.copy()
 
-    def terms(self) -> list[Term]:
-        """Return the values that read the data, with the slopes of J by them."""
-        return [
-            term
-            for terms in map(Transposed.terms, self._parts, self._y.T)
-            for term in terms
-        ]
+    def terms(self) -> Terms:
+        """Yield the terms of J."""
+        for part, y in zip(self._parts, self._y.T, strict=True):
+            yield from part.terms(y)

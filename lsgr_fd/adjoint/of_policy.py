@@ -1,19 +1,25 @@
 """The transposed derivatives of one regime's rows in the chain."""
 
+import copy
 from collections.abc import Iterator
-from functools import partial
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 from mpi4py import MPI
 
 from ..chains.sums import Differences
 from ..geometry.points import Points
+from ..problems.control_set import ControlSet
+from ..problems.data.parameters import Parameters
 from ..problems.implicit import ImplicitStep
+from ..schemes.monotone.actions import Acts
 from ..schemes.monotone.policy import Policy
 from ..schemes.monotone.rungs import Rungs
-from .data import Term
-from .gradient import given_values
+from ..schemes.monotone.sites import beside
+from ..support.parallel import anywhere, gathered
+from .gradient import dirichlet_terms, obstacle_terms
+from .of_hamiltonian import hamiltonian_term
+from .terms import DifferencedTerm, Term, Terms, data_of_moves
 
 
 def _transposed(parts: Differences, loads: np.ndarray) -> np.ndarray:
@@ -56,21 +62,48 @@ class Transposed:
             -self._seeds(y)[:, None] * (at.waiting if plain else at.rows.moves).rates
         )
         on_slopes, on_bends = np.split(loads, [self._by_slopes.shape[1]], 1)
-        return self._through_corrections(on_slopes, on_bends, whole=False)
+        found = self._through_corrections(on_slopes, on_bends, whole=False)
+        return found + self._through_share(y)[:, 0]
+
+    def _through_share(self, y: np.ndarray) -> np.ndarray:
+        """Return those of y · rows through BDF2's share, by u and by the past."""
+        at, chain = self._at, self._at.chain
+        if at.lagged is None or not chain.given.paces.any():
+            return np.zeros((len(y), 4))
+        loads = gathered(chain.level.comm, self._seeds(y) * at.paces.all(axis=1))
+        return chain.given.through_share(at.u, loads)[chain.level.own]
 
     def _seeds(self, y: np.ndarray) -> np.ndarray:
         """Return the functional's derivatives by the equation's value at each node."""
         return y * self._at.rows.free / self._at.rows.scale
 
-    def _elsewhere(self) -> np.ndarray:
-        """Return the terms of the links and the actions, for the data as they are."""
-        at, values = self._at, np.zeros(len(self._by_slopes))
-        links, actions = self._rungs.moves_on(at.chain.level, 0, at.chain.links)
-        if links:
-            values += (at.waiting.links * links(at.everyone)).sum(axis=1)
+    def _elsewhere(self, parameters: Parameters) -> np.ndarray:
+        """Return the rows' values with other landings, and other costs of actions."""
+        at, chain, rungs = self._at, self._at.chain, copy.copy(self._rungs)
+        rungs.model, rungs.boundary = (
+            rungs.model.bind(parameters),
+            rungs.boundary.bind(parameters),
+        )
+        links, actions = rungs.moves_on(chain.level, 0, chain.links)
+        hamiltonian = copy.copy(chain.hamiltonian)
+        hamiltonian.links = links
+        moved = replace(at, chain=replace(chain, hamiltonian=hamiltonian, links=links))
+        values = moved.waiting.value if links else np.zeros(len(self._by_slopes))
         if actions and at.acts:
-            values += at.acts[1] * actions.gains(at.acts[0], at.everyone, at.jets)
+            acts = at.acts[0]._replace(size=self._sizes(at.acts[0], parameters))
+            values = values + at.acts[1] * actions.gains(acts, at.everyone, at.jets)
         return values[:, None]
+
+    def _sizes(self, acts: Acts, parameters: Parameters) -> np.ndarray:
+        """Return the impulses' sizes; an end, or a member, of a set follows it."""
+        equation, found = self._rungs.equation, acts.size.copy()
+        for k, action in enumerate(equation.coupling.actions):
+            if action.sizes:
+                old = ControlSet(action.sizes.searched, None, equation.parameters)
+                places = old.places(sizes := found[:, : old.width])
+                follows = (places >= 0) & (acts.which == k)[:, None]
+                sizes[follows] = old.bind(parameters).numbers()[places[follows]]
+        return found
 
     def _everywhere(self, loads: np.ndarray) -> np.ndarray:
         """Return loads on this rank's slopes, with zeros on those of the others."""
@@ -106,28 +139,49 @@ class Transposed:
                 result -= stencils.curvature(excess.mixed).transposed(H)
         return level.comm.allreduce(result)[level.own]
 
-    def terms(self, y: np.ndarray) -> list[Term]:
-        """Return the values that read the data, with the slopes of J by them."""
-        at, rungs, elements = self._at, self._rungs, self._rungs.elements
-        sites, points = at.chain.hamiltonian.sites, rungs.survey.points
-        seeds = np.zeros((len(points.x), 1))
-        seeds[sites.rows, 0] = self._seeds(y)[sites.of] * at.at_sites[1]
-        terms = [Term([points], self._at_sites, seeds), *self._of_walls(y)]
-        if isinstance(rungs.equation, ImplicitStep):
-            past = rungs.equation.derivative
-            kernel = rungs.model.kernels.data([past.history, past.last], "initial")
-            seeds = at.paces * self._seeds(y)[:, None]
-            terms.append(Term([elements.nodes], partial(kernel, elements.nodes), seeds))
-        if at.chain.links or at.acts:
-            terms.append(
-                Term([elements.nodes], self._elsewhere, self._seeds(y)[:, None])
+    def terms(self, y: np.ndarray) -> Terms:
+        """Yield the terms of J."""
+        at, rungs, seeds = self._at, self._rungs, self._seeds(y)[:, None]
+        equation, kernels, nodes = (
+            rungs.equation,
+            rungs.model.kernels,
+            rungs.elements.nodes,
+        )
+        yield hamiltonian_term(rungs, at, seeds[:, 0])
+        yield from self._of_walls(y)
+        if isinstance(equation, ImplicitStep):
+            _, history, _, last, expected = equation.derivative
+            by_past = -self._through_share(y)[:, 1:]
+            by_past[:, :2] += at.paces * seeds
+            yield Term(
+                kernels.data([history, last, expected], "initial"), nodes, by_past
             )
-        touches = at.rows.contact[:, None] == [-1, 1]
+        if equation.coupling.moves:
+            kernel = kernels.data(data_of_moves(equation), "jumps")
+            yield DifferencedTerm(kernel, nodes, seeds, self._elsewhere)
         cuts = at.chain.level.stencils.cuts
         held = ~at.rows.free & (cuts.held[at.chain.level.own] < 0 if cuts else True)
-        return terms + given_values(rungs, touches, (y * held)[:, None])
+        yield from dirichlet_terms(rungs.boundary, reactions := (y * held)[:, None])
+        yield from self._of_obstacles(reactions * (at.rows.contact[:, None] == [-1, 1]))
 
-    def _of_targets(self, y: np.ndarray, on_ends: np.ndarray) -> Iterator[Term]:
+    def _of_obstacles(self, seeds: np.ndarray) -> Terms:
+        """Yield their terms. Where one jumps, the chain has read it beside the node."""
+        rungs, chain = self._rungs, self._at.chain
+        if rungs.obstacles is None or chain.given.obstacles is None:
+            return
+        read, kernels = chain.given.obstacles[chain.level.own], rungs.model.kernels
+        at_node = read == rungs.obstacles.values
+        yield from obstacle_terms(kernels, rungs.elements.nodes, seeds * at_node)
+        if anywhere(chain.level.comm, ~at_node):
+            points = beside(rungs.elements, chain.level)
+            around = rungs.obstacles.read(points).reshape(-1, 2**rungs.elements.d, 2)
+            same = (around == read[:, None]) & ~at_node[:, None]
+            shares = same / np.maximum(same.sum(axis=1, keepdims=True), 1)
+            yield from obstacle_terms(
+                kernels, points, (shares * seeds[:, None]).reshape(-1, 2)
+            )
+
+    def _of_targets(self, y: np.ndarray, on_ends: np.ndarray) -> Terms:
         level, aims = self._at.chain.level, self._rungs.aims
         if not (aims and (cuts := level.stencils.cuts)):
             return
@@ -140,18 +194,9 @@ class Transposed:
             level.comm, seeds[:, None], [read.points for read in aims.readers]
         )
         for read, part in zip(aims.readers, parts, strict=True):
-            yield Term([read.points], partial(read.kernel, read.points), part)
+            yield Term(read.kernel, read.points, part)
 
-    def _at_sites(self) -> np.ndarray:
-        rungs, old = self._rungs, self._at.chain.hamiltonian
-        points = rungs.survey.points
-        new = type(old)(rungs.kernels, rungs.evaluators(), old.level, old.sites, old)
-        values = np.zeros((len(points.x), 1))
-        with np.errstate(all="ignore"):
-            values[old.sites.rows, 0] = np.nan_to_num(new.linked(self._at.jets).value)
-        return values
-
-    def _of_walls(self, y: np.ndarray) -> list[Term]:
+    def _of_walls(self, y: np.ndarray) -> Terms:
         at, rungs = self._at, self._rungs
         stencils = at.chain.level.stencils
         comm = at.chain.level.comm
@@ -166,17 +211,14 @@ class Transposed:
             comm.allreduce(on_exits), stencils.frames.exits.shape[:1]
         )
         by_q = stencils.frames.exits.T @ on_exits
-        terms = [*self._of_targets(y, on_ends)]
+        yield from self._of_targets(y, on_ends)
         seeds = np.column_stack([by_q, -by_q * at.u[rungs.walls.node]])
         places = rungs.walls.points
         for side, points, own in zip(
             rungs.boundary.sides, places, _own_parts(comm, seeds, places), strict=True
         ):
             if side.patch.given.kind in ("neumann", "robin"):
-                data: Any = side.patch.given.values[:2]
-                terms.append(
-                    Term(
-                        [points], partial(side.data, data, points), own[:, : len(data)]
-                    )
+                kernel = side.kernels.data(
+                    data := side.patch.given.values[:2], side.patch.given.kind
                 )
-        return terms
+                yield Term(kernel, points, own[:, : len(data)])

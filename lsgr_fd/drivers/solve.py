@@ -13,7 +13,7 @@ from ..problems.functional import Functional
 from ..results.solution import Solution
 from .run import Run
 from .settings import Method, Settings
-from .taping import record, sharpen
+from .taping import record_solve, sharpen
 
 
 class Solver:
@@ -77,7 +77,7 @@ class Solver:
                 result = run.accept(sharpen(result))
             run.warn()
         if taped:
-            record(run)
+            record_solve(run)
         return result.solution
 
 

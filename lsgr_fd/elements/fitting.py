@@ -33,14 +33,16 @@ class Sampled:
 
     Attributes
     ----------
+    kernels
+        That of each landing, and that of the value.
     landed
         The points at which u was last read.
     """
 
     def __init__(self, reading: Reading, points: Points, cells: Cells) -> None:
-        self.reading, self.points, self._cells = reading, points, cells
+        self.reading, self.points, self.cells = reading, points, cells
         self.landed = [points] * len(reading.landings)
-        self._kernels = [
+        self.kernels = [
             Pointwise([e], reading.symbols[:k], f"`{reading.name}`").bind(
                 reading.parameters
             )
@@ -48,20 +50,24 @@ class Sampled:
         ]
 
     def __call__(self, u: Function | None) -> np.ndarray:
-        """Return the values. Beyond the mesh, u is that of the nearest point."""
-        points, comm = self.points, self._cells.comm
+        """Return the values."""
+        return self.kernels[-1](self.points, *self.at_landings(u))
+
+    def at_landings(self, u: Function | None) -> list[np.ndarray]:
+        """Return u at each landing; beyond the mesh, that of the nearest point."""
+        points, comm = self.points, self.cells.comm
         found: list[np.ndarray] = []
-        for k, kernel in enumerate(self._kernels[:-1]):
+        for k, kernel in enumerate(self.kernels[:-1]):
             y = kernel(points, *found)
             require_finite(comm, self.reading.name, y, points.x)
             if anywhere(comm, y != self.landed[k].x):
-                y = self._cells.wrapped(y)
+                y = self.cells.wrapped(y)
             if anywhere(comm, y != self.landed[k].x):
                 self.landed[k] = Points(points.mesh, y, strict=False)
             found.append(
                 self.landed[k].sample(u, self.reading.name, self.reading.parameters)
             )
-        return self._kernels[-1](points, *found)
+        return found
 
 
 def _even_points(cells: Cells, count: int) -> np.ndarray:
@@ -92,7 +98,7 @@ class Fit:
         cells: Cells,
         bounded: bool,
     ) -> None:
-        self._V, self._cells, self._bounded = V, cells, bounded
+        self.V, self._cells, self._bounded = V, cells, bounded
         self.samples = [
             Sampled(
                 reading, nodes := Points(cells.mesh, cells.node_points(V), V), cells
@@ -124,7 +130,7 @@ class Fit:
         return Sampled(reading, Points(cells.mesh, x, rule=(which, X)), cells)
 
     def _find_rough(self, reading: Reading, u: Function | None) -> np.ndarray:
-        cells, V = self._cells, self._V
+        cells, V = self._cells, self.V
         X, nodal = (
             cells.rule(2 * V.ufl_element().degree() + 2)[0],
             by_cell(V, self.plain),
@@ -142,21 +148,21 @@ class Fit:
         self, X: np.ndarray, which: np.ndarray | slice
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return the functions to project onto, and the measure, at even points."""
-        cells, nodes = self._cells, reference_nodes(self._V)
+        cells, nodes = self._cells, reference_nodes(self.V)
         weights = np.full(len(X), cells.reference.volume() / len(X))
         if not self._bounded:
-            return tabulate(self._V, X), cells.measure(X, weights, which)
+            return tabulate(self.V, X), cells.measure(X, weights, which)
         return np.eye(len(nodes))[cdist(X, nodes).argmin(axis=1)], cells.measure(
             X, weights, which
         )
 
     def _summed(self, values: np.ndarray) -> np.ndarray:
-        nodes = self._V.cell_node_map().values[self._rough]
-        return summed(self._V, values[..., None], nodes)[:, 0]
+        nodes = self.V.cell_node_map().values[self._rough]
+        return summed(self.V, values[..., None], nodes)[:, 0]
 
     def _by_mass(self, loads: np.ndarray) -> np.ndarray:
         """Return the inverse of those functions' mass matrix, applied to loads."""
-        V, cells = self._V, self._cells
+        V, cells = self.V, self._cells
         if self._bounded:
             table, _ = self._rule(self._X, self._rough)
             masses = summed(
@@ -197,6 +203,6 @@ class Fit:
             return [loads]
         table, measure = self._rule(self._X, self._rough)
         inside = measure * (
-            by_cell(self._V, self._by_mass(loads))[self._rough] @ table.T
+            by_cell(self.V, self._by_mass(loads))[self._rough] @ table.T
         )
         return [loads - self._summed(inside @ table), inside.ravel()]

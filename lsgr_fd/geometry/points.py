@@ -72,9 +72,6 @@ class Points:
         self.normals, self.strict = normals, strict
         self._locations: dict[MeshGeometry, Location] = {}
         self._rule = rule
-        # For derivatives by the data: the fields that were sampled, and what to add.
-        self.sampled: dict[Expr, None] = {}
-        self.shifts: dict[Expr, np.ndarray] = {}
 
     def lenient(self) -> Self:
         """Return the same points, not `strict`."""
@@ -91,13 +88,14 @@ class Points:
         self, field: Expr, name: str, parameters: Parameters = PRESENT
     ) -> np.ndarray:
         """Return a Function or one of its derivatives, a row to a point; collective."""
-        self.sampled[field] = None
-        values = self._sample(with_parameters(field, parameters), name)
-        return values + self.shifts[field] if field in self.shifts else values
+        return self._sample(with_parameters(field, parameters), name)
 
     def spread(self, f: Function, order: int, loads: np.ndarray) -> np.ndarray:
         """Return the transpose of `sample` for a `nodal` Function; collective."""
         mesh = f.function_space().mesh()
+        if mesh is self.mesh and self._rule:
+            cells, basis, _ = self._own
+            return basis.spread(f, cells, order, loads)
         if mesh is self.mesh and self.space is not None:
             cells, basis, rows = self._own
             ordered = np.zeros((self.space.cell_node_map().values.size, loads.shape[1]))

@@ -33,6 +33,8 @@ FLAGS: tuple[str, ...] = (
 )
 FLAGS += ("-fopenmp-simd",)
 _UNNAMED = "a coefficient"
+# A step this small against the coordinates undoes their round-off.
+_ULPS = 1e-14
 # Python's frames while an expression is printed; far more would overflow the C stack.
 _DEEPEST = 20_000
 _HEADER = """
@@ -88,6 +90,11 @@ class Pointwise:
 
     It belongs to no mesh: the coordinate of any mesh stands for the point. It reads
     Constants and Functions from its `parameters`.
+
+    Attributes
+    ----------
+    jacobians
+        The kernels of its derivatives that have been printed, for all `parameters`.
     """
 
     parameters = PRESENT
@@ -101,9 +108,9 @@ class Pointwise:
         self.width = sum(map(size, expressions))
         self.name = name
         self._symbols = self._arrays(symbols)
-        self._expressions = self._everything([ufl.as_ufl(e) for e in expressions])
-        with _deep_recursion():
-            outline = Outline(self._expressions, self._symbols)
+        self.expressions = self._everything([ufl.as_ufl(e) for e in expressions])
+        with deep_recursion():
+            outline = Outline(self.expressions, self._symbols)
             key = (self._variant(), *self._symbols.values(), outline.key)
             if key not in _CODES:
                 program, bare = outline.program()
@@ -113,8 +120,9 @@ class Pointwise:
         self._constants, self._tables = outline.constants, outline.tables
         self._addresses = np.array([table.address for table in self._tables], np.intp)
         self._bound: dict[int, np.ndarray] = {}
+        self.jacobians: dict[tuple[Expr, ...], Any] = {}
         self._overshoots = cache(
-            partial(_overshoots, self._expressions, self._symbols, name)
+            partial(_overshoots, self.expressions, self._symbols, name)
         )
         self._fields = []
         for index, order in self._code.fields:
@@ -187,6 +195,16 @@ double w[{len(program.fixed) + 1}];
 """
 
     @property
+    def symbols(self) -> list[Constant]:
+        """What stands for each input."""
+        return [*self._symbols]
+
+    @property
+    def terminals(self) -> list[Expr]:
+        """The Constants that are read, and the Functions and gradients of those."""
+        return [*self._constants, *self._fields]
+
+    @property
     def reads_fields(self) -> bool:
         """Whether the expressions hold a Function."""
         return bool(self._fields)
@@ -203,6 +221,11 @@ double w[{len(program.fixed) + 1}];
             )
             for field in self._fields
         ]
+        if (shift := self.parameters.shift) and shift.x is points.x:
+            columns = [
+                values + shift.values if field == shift.field else values
+                for field, values in zip(self._fields, columns, strict=True)
+            ]
         if self._tables:
             if points.strict:
                 self._check_grids(points)
@@ -240,6 +263,22 @@ double w[{len(program.fixed) + 1}];
         none = np.empty((len(values[0]), 0))
         return self.run(none, none, *values)
 
+    def run_inside(
+        self, x: np.ndarray, fields: np.ndarray, *values: np.ndarray
+    ) -> np.ndarray:
+        """Evaluate as `run` does, but just beside the points where that is not finite.
+
+        Round-off can put a point outside the domain of a root.
+        """
+        out, axes = self.run(x, fields, *values), np.eye(x.shape[1])
+        for axis in [*axes, *-axes]:
+            if not (bad := ~np.isfinite(out).all(axis=1)).any():
+                break
+            rows = (a if isinstance(a, Shared) else a[bad] for a in values)
+            retry = self.run(x[bad] + _ULPS * abs(x).max() * axis, fields[bad], *rows)
+            out[bad] = np.where(np.isfinite(out[bad]), out[bad], retry)
+        return out
+
     def run(
         self,
         x: np.ndarray,
@@ -275,14 +314,14 @@ def _overshoots(
     expressions: list[Expr], symbols: Collection[Expr], name: str
 ) -> tuple[list[Any], Pointwise | None]:
     """Return the axes of `from_grid`, and the kernel of how far each is overshot."""
-    with _deep_recursion():
+    with deep_recursion():
         found = overshoots(expressions, symbols)
     kernel = Pointwise([e for _, e in found], name=name) if found else None
     return [axis for axis, _ in found], kernel
 
 
 @contextmanager
-def _deep_recursion() -> Iterator[None]:
+def deep_recursion() -> Iterator[None]:
     """Allow for generated expressions, such as a fourth derivative, which are deep."""
     limit = sys.getrecursionlimit()
     sys.setrecursionlimit(max(limit, _DEEPEST))

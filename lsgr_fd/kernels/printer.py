@@ -51,7 +51,12 @@ class Program:
     what a point outside them adds. Statements that depend on the array ``a``, the
     control, are kept apart, so that a search repeats only those. What reads only it
     and the numbers ``k`` can be marked ``KEPT``, since all points can share that.
+
+    If `zero_absorbs`, then 0 × ∞ and 0 / 0 are 0. They are so in the chain rule, as in
+    the derivative of √(kx) by k at x = 0.
     """
+
+    zero_absorbs = False
 
     def __init__(
         self, places: Mapping[Expr, tuple[str, int]], tables: Sequence[object]
@@ -193,6 +198,10 @@ class Program:
                 return a + b
             case "product", float(a), float(b):
                 return a * b
+            case "product", str(a), str(b) if self.zero_absorbs:
+                return self._assign("{0} == 0 || {1} == 0 ? 0 : {0} * {1}", a, b)
+            case "division", str(a), str(b) if self.zero_absorbs:
+                return self._assign("{0} == 0 ? 0 : {0} / {1}", a, b)
             case "sum" | "product", a, b:
                 sign = "+" if operator == "sum" else "*"
                 name = self._assign(f"{{}} {sign} {{}}", *sorted((a, b), key=str))

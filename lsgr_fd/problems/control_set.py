@@ -18,6 +18,8 @@ MOST_SAMPLES = 1_000_000
 _PARTS = {1: 32, 2: 12, 3: 6, 4: 3}
 # The rows of a table's head: lo, hi, periodic, count and discrete.
 _HEAD = 5
+# A search lands on an end to within this part of the set's largest number.
+_ROUND_OFF = 1e-14
 
 
 class ControlSet:
@@ -70,6 +72,43 @@ class ControlSet:
         """Return the numbers that define the set."""
         return np.concatenate([*map(np.ravel, self._values())])
 
+    def entries(self) -> list[Expr]:
+        """Return the `numbers` as UFL, which follows the Constants."""
+        found = []
+        for part in self._parts:
+            for live in (
+                [part._values] if isinstance(part, Finite) else [part._lo, part._hi]
+            ):
+                entries = live().ravel().astype(object)
+                for place, entry in zip(live.places, live.entries, strict=True):
+                    entries[place] = entry
+                found += map(ufl.as_ufl, entries)
+        return found
+
+    def places(
+        self, controls: np.ndarray, rising: np.ndarray | bool = True
+    ) -> np.ndarray:
+        """Return which of the `numbers` each component of some controls is, or −1.
+
+        Of two equal ends it is the upper, if the objective is `rising` there.
+        """
+        if isinstance(self._set, Finite):
+            gaps = abs(controls[:, None] - self.grid()).sum(axis=2)
+            return self.width * gaps.argmin(axis=1)[:, None] + np.arange(self.width)
+        found, start = np.full(controls.shape, -1), 0
+        rising = np.broadcast_to(rising, controls.shape)
+        for j, (side, values) in enumerate(
+            zip(self._parts, self._values(), strict=True)
+        ):
+            slack = _ROUND_OFF * np.abs(values).max()
+            at = abs(controls[:, j, None] - values) <= slack
+            if isinstance(side, Interval):
+                at[:, 0] &= ~(at[:, 1] & rising[:, j])
+                at &= not side.periodic
+            found[:, j] = np.where(at.any(axis=1), start + at.argmax(axis=1), -1)
+            start += len(values)
+        return found
+
     def _values(self) -> list[Any]:
         """Return the ends, or the members, of each side."""
         return [part._checked(self._parameters) for part in self._parts]
@@ -99,8 +138,7 @@ class ControlSet:
         """Return the same as UFL; a finite set's follow its Constants."""
         rows = self.grid().astype(object)
         if isinstance(self._set, Finite):
-            live = self._set._values
-            for place, entry in zip(live.places, live.entries, strict=True):
+            for place, entry in enumerate(self.entries()):
                 rows.flat[place] = entry
         values = (row.reshape(self.shape).tolist() for row in rows)
         return [ufl.as_tensor(v) if self.shape else ufl.as_ufl(v) for v in values]

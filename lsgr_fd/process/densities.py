@@ -3,18 +3,18 @@
 Every method is collective.
 """
 
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from firedrake import Cofunction, Function
 
-from ..adjoint.data import Term
+from ..adjoint.block import Pullback
+from ..adjoint.terms import Term, Terms, identity
 from ..geometry.cells import cell_values, lagrange
 from ..geometry.fields import columns, function_of
-from ..geometry.points import Points
 from ..kernels.pointwise import Pointwise
+from ..problems.data.parameters import PRESENT, Parameters
 from ..problems.elsewhere import Reading
 from ..schemes.coupling.landings import Landings
 from ..support.parallel import gathered, refuse, require_finite
@@ -29,9 +29,6 @@ _UNDERSHOOT = 0.05
 
 Given = Sequence[tuple[float, Reading | np.ndarray]]
 """For each regime, a share of a density, or of a unit mass at each of some points."""
-
-Pullback = Callable[[Sequence[Cofunction | None]], list[Term]]
-"""Takes a functional's slopes by some outputs to the terms that read the data."""
 
 
 class Densities:
@@ -52,7 +49,8 @@ class Densities:
         timeline, shares = self.timeline, self.timeline.shares(t)
         kept = {} if replay else self._rates
         for k in (k for _, k in shares if k not in kept):
-            kept[k] = [*map(Rates, timeline.regimes(k, self.elements.degree, replay))]
+            regimes = timeline.regimes(k, self.elements.degree, replay)
+            kept[k] = [Rates(regime, bool(replay)) for regime in regimes]
         if not replay:
             self._rates = {k: kept[k] for _, k in shares}
         return ForwardOperator([(share, kept[k]) for share, k in shares], dies)
@@ -62,7 +60,7 @@ class Densities:
         measures, level, found = self.measures, self._level, []
         for (share, part), regime in zip(given, self.regimes, strict=True):
             if isinstance(part, Reading):
-                values, x = self._read(part)[:, 0], measures.points.x
+                values, x = _kernel(part)(measures.points)[:, 0], measures.points.x
                 require_finite(level.comm, part.name, values, x)
                 least = -_UNDERSHOOT * max(level.comm.allgather(values.max(initial=0)))
                 refuse(
@@ -88,18 +86,13 @@ class Densities:
                 )
         return np.column_stack(found)
 
-    def _read(self, reading: Reading) -> np.ndarray:
-        return Pointwise([reading.value], name=f"`{reading.name}`")(
-            self.measures.points
-        )
-
     def terms_of(self, given: Given, loads: np.ndarray) -> list[Term]:
         """Return the terms of `masses_of`, given the slopes by its masses."""
         measures, own = self.measures, loads[self._level.own]
         return [
             Term(
-                [measures.points],
-                partial(self._read, part),
+                _kernel(part),
+                measures.points,
                 share * measures.by_values(own[:, j])[:, None],
             )
             for j, (share, part) in enumerate(given)
@@ -162,39 +155,37 @@ class Densities:
         )
 
     def step(
-        self, before: Function, start: float, end: float, replay: Replay | None = None
+        self,
+        before: Function,
+        start: float,
+        end: float,
+        parameters: Parameters = PRESENT,
+        replay: Replay | None = None,
     ) -> tuple[list[Function], Pullback]:
         """Return the next state, and each regime's density."""
         step = TimeStep(
             self.generator((start + end) / 2, replay=replay),
             self.fluxes,
-            self.unpacked(before),
+            self.unpacked(parameters.function(before)),
             end - start,
         )
         step.release()
         after = step.after
-        nodes = Points(self.elements.mesh, self.elements.nodes.x, self.elements.V)
 
-        def pullback(loads: Sequence[Cofunction | None]) -> list[Term]:
+        def pullback(loads: Sequence[Cofunction | None]) -> Terms:
             own = (
                 State(0 * after.masses, 0 * after.factors)
                 if loads[0] is None
                 else self.unpacked(loads[0])
             )
-            slopes, terms = step.transposed(
+            slopes, seeds = step.transposed(
                 own._replace(
                     masses=own.masses + self._by_masses(after.masses, loads[1:])
                 )
             )
-            nodes.sample(before, "initial")
-            return [
-                *terms,
-                Term(
-                    [nodes],
-                    lambda: nodes.sample(before, "initial"),
-                    columns(self.packed(slopes)),
-                ),
-            ]
+            yield from step.generator.terms(seeds)
+            by_state = columns(self.packed(slopes))
+            yield identity(before, self.elements.nodes, by_state, parameters)
 
         return [
             self.packed(after),
@@ -222,20 +213,20 @@ class Densities:
         """Return each regime's density after those steps."""
         masses = steps[-1].after.masses
 
-        def pullback(loads: Sequence[Cofunction | None]) -> list[Term]:
+        def pullback(loads: Sequence[Cofunction | None]) -> Terms:
             slopes = State(self._by_masses(masses, loads), 0 * steps[-1].factors)
-            by_source = 0 * masses
-            seeds: Any = 0
+            by_source, by_values = 0 * masses, []
             for step in reversed(steps):
-                slopes, terms, y = step.transposed(slopes)
-                seeds = [
-                    np.add(term.seeds, seeds and seeds[k])
-                    for k, term in enumerate(terms)
-                ]
+                slopes, seeds, y = step.transposed(slopes)
+                by_values.append(seeds)
                 by_source += y
-            terms = [
-                term._replace(seeds=own) for term, own in zip(terms, seeds, strict=True)
-            ]
-            return terms + self.terms_of(source or (), by_source)
+            yield from steps[0].generator.terms(
+                [*map(sum, zip(*by_values, strict=True))]
+            )
+            yield from self.terms_of(source or (), by_source)
 
         return [*map(self.measures.function, self.shown(masses))], pullback
+
+
+def _kernel(reading: Reading) -> Pointwise:
+    return Pointwise([reading.value], name=f"`{reading.name}`").bind(reading.parameters)

@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..adjoint.data import Term
 from ..chains.sums import rows_of
 from ..solvers.direct import Factorisation
 from ..support.parallel import gathered, largest
@@ -75,8 +74,8 @@ class Step:
 
     def finished(
         self, by_masses: np.ndarray, by_factors: np.ndarray
-    ) -> tuple[State, list[Term]]:
-        """Return the slopes by the state before and the data, after `pulled_back`."""
+    ) -> tuple[State, list[np.ndarray]]:
+        """Return the slopes by the state before and the rates, after `pulled_back`."""
         generator, own = self.generator, self.generator.level.own
         count, width = by_factors.shape[1:]
         on_drift = [
@@ -93,12 +92,8 @@ class Step:
             seeds[:, :width] += (
                 generator.shares[k // count][0] * by_drift[own, k % count]
             )
-        terms = [
-            rates.term(seeds)
-            for rates, seeds in zip(generator.rates, self._seeds, strict=True)
-        ]
         self.release()
-        return State(by_masses + through, (1 - self._share) * by_factors), terms
+        return State(by_masses + through, (1 - self._share) * by_factors), self._seeds
 
     def release(self) -> None:
         """Free the factorisations now."""
@@ -127,8 +122,8 @@ class TimeStep(Step):
         self._factor = mass / self._kept.sum() if mass else 0.0
         self.after = State(self._factor * self._kept, self.factors)
 
-    def transposed(self, loads: State) -> tuple[State, list[Term]]:
-        """Return the slopes by the state before, and the terms that read the data."""
+    def transposed(self, loads: State) -> tuple[State, list[np.ndarray]]:
+        """Return the slopes by the state before, and by the generator's rates."""
         rate = self._rate
         mean = np.average(loads.masses, weights=self._kept) if self._factor else 0
         on_mixed = mean + self._factor * (loads.masses - mean) * (self._mixed > 0)
@@ -165,7 +160,7 @@ class LongStep(Step):
         self._mass = 1.0 if fed else self._found.sum()
         self.after = State(np.maximum(self._found / self._mass, 0), self.factors)
 
-    def transposed(self, loads: State) -> tuple[State, list[Term], np.ndarray]:
+    def transposed(self, loads: State) -> tuple[State, list[np.ndarray], np.ndarray]:
         """Return those of a `TimeStep`, and the slopes by the source."""
         mean = 0 if self._fed else np.vdot(loads.masses, self._found) / self._mass
         y = self.pulled_back(self.rate, self._found, (loads.masses - mean) / self._mass)

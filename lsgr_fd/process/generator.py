@@ -4,14 +4,18 @@ Its transpose moves mass. No entry off the diagonal is negative, so no mass is; 
 row sums to zero unless the state ends there, so none is lost.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from itertools import product
 
 import numpy as np
 from scipy.sparse import csr_array, diags_array
+from ufl.classes import Grad, Zero
 
-from ..adjoint.data import Term
+from ..adjoint.differences import differential, sizes
+from ..adjoint.terms import Term, Terms
 from ..chains.rates import Directions
 from ..geometry.points import Points
+from ..kernels.pointwise import Pointwise, shared
 from ..schemes.coupling.links import net_of
 from ..schemes.monotone.generator import Generator
 from ..support.parallel import anywhere, gathered, largest, require_finite, total
@@ -23,6 +27,8 @@ _INSIDE = 1e-8
 # An action's rate, against the fastest other move. Its nodes keep 1 part in this of the
 # mass.
 _HASTE = 1e6
+# A correlation this small needs the same directions as any that a difference tries.
+_TILT = 1e-3
 
 
 class Rates:
@@ -41,14 +47,14 @@ class Rates:
         on an obstacle at any.
     """
 
-    def __init__(self, regime: Regime) -> None:
+    def __init__(self, regime: Regime, to_differentiate: bool = False) -> None:
         self._policy, self.chain = regime.policy, regime.at.chain
         elements, level = regime.rungs.elements, self.chain.level
         stencils, own, self._d = level.stencils, level.own, elements.d
         kernels = self._policy.hamiltonian
-        A, b, c, _, *weights = coefficients_of(equation := kernels.equation)
+        noise, b, c, _, *weights = coefficients_of(equation := kernels.equation)
         objective = equation.sense * equation.written_residual
-        self._kernel = kernels.maximum(objective, [A, b, c, *weights])
+        self._kernel = kernels.maximum(objective, [noise, b, c, *weights])
         inward = np.einsum("pk,pki->pi", stencils.kinds[own] > 0, stencils.axes[own])
         self.points = Points(
             elements.mesh,
@@ -56,7 +62,9 @@ class Rates:
             elements.V,
             strict=False,
         )
-        found = self._coefficients()
+        self._evaluate = self._policy.search(self._kernel, self.points)
+        self._states = self._policy.states(self.points)
+        self._found = found = self._evaluate(self._states)
         require_finite(
             level.comm,
             "problem",
@@ -65,17 +73,16 @@ class Rates:
             "Give a process whose coefficients are finite.",
         )
         self._directions, A = Directions(stencils, own), found[:, : self._d**2]
-        if anywhere(level.comm, A):
-            self._directions = self._directions.serving([A], slice(None))
+        matrices = [A, *_tilted(A, self._d)] if to_differentiate else [A]
+        if anywhere(level.comm, A) or (
+            to_differentiate and not isinstance(noise, Zero)
+        ):
+            self._directions = self._directions.serving(matrices, slice(None))
         self.values, self.acts = self._rates(found), regime.acts
         held, stops = self.chain.held[0][own], regime.contact != 0
         held = held & (self.acts.which < 0 if self.acts else True)
         self.free = ~(held | stops)
         self.stops_anywhere = anywhere(level.comm, stops & ~held)
-
-    def _coefficients(self) -> np.ndarray:
-        policy, points = self._policy, self.points
-        return policy.search(self._kernel, points)(policy.states(points))
 
     def _rates(self, found: np.ndarray) -> np.ndarray:
         A, b, c, weights = np.split(found, np.cumsum([self._d**2, self._d, 1]), axis=1)
@@ -86,9 +93,25 @@ class Rates:
             [self._directions.rates(A, b, slice(None)), discount, weights]
         )
 
-    def term(self, seeds: np.ndarray) -> Term:
-        """Return `values` as they read the data, with a functional's slopes by them."""
-        return Term([self.points], lambda: self._rates(self._coefficients()), seeds)
+    def terms(self, seeds: np.ndarray) -> Terms:
+        """Yield a functional's terms, given its derivatives by the `values`."""
+        evaluate, found, comm = self._evaluate, self._found, self.chain.level.comm
+        equation, points, d = evaluate.equation, self.points, self._d
+        # A and b each have their own units; the values are linear in the rest.
+        widths = d * d, d, found.shape[1] - d * d - d
+        parts = np.split(found, np.cumsum(widths)[:-1], axis=1)
+        scales = np.column_stack([sizes(comm, part) for part in parts])
+        scales = np.where(scales > 0, scales, 1).repeat(widths, axis=1)
+        along = differential(
+            comm, lambda change: self._rates(found + change), seeds, scales
+        )
+        inputs = [self._states, evaluate.h, shared(0)]
+        inputs += [evaluate.controls] * bool(equation.controls)
+        yield (term := Term(evaluate.kernel, points, along, inputs))
+        if equation.control is not None or equation.is_recursive:
+            u, g = self._policy.u, self._policy.g
+            kernel = Pointwise([u, g, Grad(g)]).bind(equation.parameters)
+            yield Term(kernel, points, term.pullback([equation.jet.state])[0])
 
     @property
     def drift(self) -> np.ndarray:
@@ -141,6 +164,18 @@ class Rates:
         return np.hstack(found)
 
 
+def _tilted(A: np.ndarray, d: int) -> Iterator[np.ndarray]:
+    """Yield rows of A with a little correlation of each sign.
+
+    A derivative by a correlation needs their directions, even where it is zero.
+    """
+    upper, deviations = np.triu_indices(d, 1), np.sqrt(abs(A[:, :: d + 1]))
+    for signs in product((-_TILT, _TILT), repeat=len(upper[0])):
+        (change := np.zeros((d, d)))[upper] = signs
+        change = deviations[:, :, None] * (change + change.T) * deviations[:, None]
+        yield A + change.reshape(A.shape)
+
+
 class ForwardOperator:
     """The whole Q, as a mean over some solutions; collective.
 
@@ -189,6 +224,11 @@ class ForwardOperator:
             for share, regimes in self.shares
             for j, rates in enumerate(regimes)
         ]
+
+    def terms(self, seeds: Sequence[np.ndarray]) -> Terms:
+        """Yield a functional's terms, given its derivatives by the `rates`' values."""
+        for rates, own in zip(self.rates, seeds, strict=True):
+            yield from rates.terms(own)
 
     @property
     def rates(self) -> list[Rates]:

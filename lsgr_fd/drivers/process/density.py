@@ -10,17 +10,20 @@ from firedrake import Function
 from pyadjoint import annotate_tape, stop_annotating
 from ufl.algorithms.analysis import extract_type
 
+from ...adjoint.block import as_numbers
 from ...diagnostics.warnings import ACCEPTABLE
 from ...problems.base import Problem
+from ...problems.data.parameters import Parameters
 from ...problems.elsewhere import Reading
+from ...problems.places import At
 from ...process import long_run
 from ...process.densities import Densities, Given
-from ...process.timeline import Timeline
+from ...process.timeline import Replay, Timeline
 from ...results.solution import Solution
 from ...support import exceptions
 from ..arguments import check_problem, check_warn
 from .arguments import masses_by_regime, shared_argument, shared_times
-from .taping import record
+from .taping import record_density
 
 # A formula whose mass is this near 1 was meant to have that mass.
 _A_UNIT = 1e-4
@@ -87,15 +90,13 @@ def stationary_density(
         densities = Densities(timeline, solution.degree)
         found, error = long_run.density(densities, given, smooth=not taped)
     if taped:
-        record(
-            densities,
-            lambda replay: densities.stationary(
-                given, densities.long_run(given, replay)
-            ),
-            found,
-            0,
-            given or (),
-        )
+
+        def calculate(parameters: Parameters, replay: Replay) -> Any:
+            bound = given and _bound(given, parameters)
+            return densities.stationary(bound, densities.long_run(bound, replay))
+
+        numbers = as_numbers(source=_points_among(source, given))
+        record_density(densities, calculate, found, 0, given or (), numbers=numbers)
     if warn:
         _warn(timeline, error, "a finer mesh")
     return _handed(timeline, found, error)
@@ -148,6 +149,7 @@ def evolve_density(
     taped = annotate_tape()
     # A run that has not been taken yet belongs on the tape, and so is taken here.
     solutions = [*solutions] if isinstance(solutions, Iterator) else solutions
+    times = [*times] if isinstance(times, Iterator) else times
     with stop_annotating():
         timeline = Timeline(problem, solutions, "solutions")
         timeline.check(steps := shared_times(timeline.mesh.comm, times))
@@ -171,7 +173,13 @@ def evolve_density(
             ratio = mass / (other.masses_of(given).sum() or mass)
             (second,), _ = other.start(given, scale * ratio)
     if taped:
-        record(densities, lambda _: densities.start(given, scale), [first], given=given)
+        record_density(
+            densities,
+            lambda parameters, _: densities.start(_bound(given, parameters), scale),
+            [first],
+            given=given,
+            numbers=as_numbers(initial=_points_among(initial, given), times=times),
+        )
 
     def stepped() -> Iterator[tuple[float, Function | list[Function]]]:
         state, check, error = first, second, None
@@ -194,7 +202,7 @@ def evolve_density(
                         / mass
                     )
             if annotate_tape():
-                record(
+                record_density(
                     densities,
                     partial(densities.step, before, start, end),
                     outputs,
@@ -212,6 +220,22 @@ def evolve_density(
 def _given(timeline: Timeline, given: Any, name: str) -> Given:
     count = len(timeline.equation.regimes)
     return masses_by_regime(timeline.mesh, count, given, name)
+
+
+def _points_among(argument: Any, given: Given | None) -> list[Any]:
+    """Return the parts of an argument that were read as points."""
+    parts = [part for _, part in given or ()]
+    shared = all(part is parts[0] for part in parts)
+    entries = [argument] * len(parts) if shared else argument
+    return [
+        e.points if isinstance(e, At) else e
+        for e, part in zip(entries, parts, strict=True)
+        if not isinstance(part, Reading)
+    ]
+
+
+def _bound(given: Given, parameters: Parameters) -> Given:
+    return [(s, p.bind(parameters) if isinstance(p, Reading) else p) for s, p in given]
 
 
 def _handed(

@@ -1,113 +1,68 @@
 """Densities as blocks on pyadjoint's tape."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 from firedrake import Function
-from pyadjoint import get_working_tape
 
-from ...adjoint.block import DataBlock
-from ...adjoint.data import derivative_by
+from ...adjoint.block import Frozen, Pullback, Reads, jumps_in, record
 from ...problems.data.parameters import PRESENT, Parameters
 from ...problems.data.reads import data_in
 from ...problems.elsewhere import Reading
-from ...process.densities import Densities, Given, Pullback
+from ...process.densities import Densities, Given
 from ...process.timeline import Replay
 from ...results.regimes import parts_of
 from ...support.parallel import anywhere
+from ..taping import of_level_sets
 
-Calculation = Callable[[Replay], tuple[list[Function], Pullback]]
+_SHAPES = (
+    "A density has no derivative by where a jump lands, or by Robin's `k` or "
+    "`direction`. Let the Control enter the coefficients or the rates."
+)
 
 
-def record(
+def record_density(
     densities: Densities,
-    calculate: Calculation,
+    calculate: Callable[[Parameters, Replay], tuple[list[Function], Pullback]],
     outputs: Sequence[Function],
     t: float | None = None,
     given: Given = (),
     state: Sequence[Function] = (),
+    numbers: Frozen = (),
 ) -> None:
-    """Put on the tape what reads a `state`, what is `given`, or the policy at t."""
-    get_working_tape().add_block(block := _Block(densities, calculate, t, given, state))
-    for output in outputs:
-        block.add_output(output.create_block_variable())
+    """Put on the tape what reads a `state`, what is `given`, or the policy at t.
 
+    `numbers` has the data in the call's points and times.
+    """
+    timeline = densities.timeline
+    readings = [part for _, part in given if isinstance(part, Reading)]
+    expressions = [*state, *(r.value for r in readings)]
+    frozen = [*numbers, *(pair for r in readings for pair in r.frozen)]
+    followed, refusals = [], []
+    if t is not None:
+        _check_policy(densities, used := [k for _, k in timeline.shares(t)])
+        models, equation = [timeline.models[k] for k in used], timeline.equation
+        for datum in dict.fromkeys(d for model in models for d in model.inputs):
+            changes = [m.parameters[datum] != PRESENT[datum] for m in models]
+            # What has changed since the solve, as the time has, keeps its value then.
+            if anywhere(timeline.mesh.comm, changes):
+                frozen.append((datum, "problem"))
+            else:
+                followed.append(datum)
+        parts = [part for k in used for part in parts_of(timeline.solutions[k])]
+        followed += [f for part in parts for f in (part.u, part.g)]
+        frozen += equation.frozen
+        shapes = [link.to for link in equation.coupling.links if link.to is not None]
+        shapes += [e for c in equation.conditions for e in c.values[1:]]
+        refusals = [(data_in(shapes), _SHAPES), *jumps_in(equation.expressions)]
+        refusals.append(of_level_sets(equation))
 
-class _Block(DataBlock):
-    """One calculation of `Densities`."""
+    def calculation(parameters: Parameters) -> tuple[list[Function], Pullback]:
+        values = [(datum, parameters[datum]) for datum in followed]
+        return calculate(parameters, lambda then: then.with_values(values))
 
-    def __init__(
-        self,
-        densities: Densities,
-        calculate: Calculation,
-        t: float | None,
-        given: Given,
-        state: Sequence[Function],
-    ) -> None:
-        self._timeline = timeline = densities.timeline
-        self._calculate = calculate
-        equation = timeline.equation
-        comm = timeline.mesh.comm
-        readings = [part for _, part in given if isinstance(part, Reading)]
-        expressions = [r.value for r in readings]
-        frozen = [pair for r in readings for pair in r.frozen]
-        data = [*state, *data_in(expressions)]
-        self._changed: list[Any] = []
-        self._used = [k for _, k in timeline.shares(t)] if t is not None else []
-        if self._used:
-            _check_policy(densities, self._used)
-            # Data that have changed since the solve, as the time has, keep their values
-            # then.
-            models = [timeline.models[k] for k in self._used]
-            inputs = [*dict.fromkeys(d for model in models for d in model.inputs)]
-            for d in inputs:
-                changed = anywhere(
-                    comm, [m.parameters[d] != PRESENT[d] for m in models]
-                )
-                (self._changed if changed else data).append(d)
-            frozen += [*equation.frozen, *((d, "problem") for d in self._changed)]
-            parts = [
-                part for k in self._used for part in parts_of(timeline.solutions[k])
-            ]
-            data += [f for part in parts for f in (part.u, part.g)]
-            expressions += equation.expressions
-        super().__init__(timeline.mesh, [*dict.fromkeys(data)], expressions, frozen)
-
-    def __str__(self) -> str:
-        return "lsgr_fd density"
-
-    def _replay(self, then: Parameters) -> Parameters:
-        return PRESENT.with_values((d, then[d]) for d in self._changed)
-
-    def prepare_recompute_component(self, inputs: Any, outputs: Any) -> list[Function]:
-        """Calculate for the tape's values."""
-        with self.values_of(inputs):
-            return self._calculate(self._replay)[0]
-
-    def prepare_evaluate_adj(
-        self, inputs: Any, adj_inputs: Any, dependencies: Any
-    ) -> dict[int, Any]:
-        """Return the derivatives by the dependencies that are asked for."""
-        wanted = {i: self.data[i] for i, _ in dependencies if i < len(self.data)}
-        equation = self._timeline.equation
-        shaping = [link.to for link in equation.coupling.links if link.to is not None]
-        shaping += [
-            e for condition in equation.conditions for e in condition.values[1:]
-        ]
-        for datum in wanted.values():
-            self.check_datum(datum)
-            if self._used and any(e is datum for e in data_in(shaping)):
-                raise NotImplementedError(
-                    "A density has no derivative by where a jump lands, or by Robin's "
-                    "`k` or `direction`. Let the Control enter the coefficients or the "
-                    "rates."
-                )
-        with self.values_of(inputs):
-            terms = self._calculate(self._replay)[1](adj_inputs)
-            return {
-                i: derivative_by(self._comm, datum, terms)
-                for i, datum in wanted.items()
-            }
+    data = data_in([*expressions, *followed])
+    reads = Reads(timeline.mesh, data, frozen, [*refusals, *jumps_in(expressions)])
+    record("density", calculation, reads, PRESENT, outputs)
 
 
 def _check_policy(densities: Densities, used: list[int]) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 from firedrake import Constant, Function, MeshGeometry, SpatialCoordinate
 from pyadjoint import annotate_tape, stop_annotating
 
+from ...adjoint.block import as_numbers
 from ...diagnostics.theory import spread_of
 from ...kernels.equation import are_the_same
 from ...problems.base import Problem
@@ -93,6 +94,7 @@ def evolve(
     AccuracyWarning
         If the last solution's ``max_error`` exceeds 2% of its range.
     """
+    times = [*times] if isinstance(times, Iterator) else times
     steps = check_times(times)
     if not (time is None or _is_scalar_constant(time)):
         raise TypeError(
@@ -150,7 +152,8 @@ def evolve(
         first = stepper.first_method(
             steps[1] - steps[0], start.parameters.with_values([(clock, steps[1])])
         )
-    past = stepper.initial_values(initial, start)
+    dates = as_numbers(times=times, events=[*(events or ())])
+    past = stepper.initial_values(initial, start, dates)
     with stop_annotating():
         kernels = run.model.kernels.bind(start.parameters)
         z = nodal_values(initial, kernels, run.scheme.elements, "initial")

@@ -10,6 +10,7 @@ from mpi4py import MPI
 from numpy.typing import ArrayLike
 from pyadjoint import annotate_tape, no_annotations, stop_annotating
 
+from ...adjoint.block import Frozen
 from ...elements.fitting import Fit, Sampled
 from ...geometry.cells import Cells, lagrange
 from ...geometry.fields import columns, component, function_of, stacked
@@ -28,7 +29,7 @@ from ...support.parallel import largest
 from ..arguments import check_problem
 from ..run import Run
 from ..settings import Settings
-from ..taping import outputs_of, record, record_fit, sharpen
+from ..taping import fitted, record_solve, sharpen
 from .calendar import Event
 
 # After a step this much longer than the last, extrapolation would amplify its error.
@@ -86,7 +87,8 @@ class State(NamedTuple):
     method, guess
         The scheme in use, and where its iteration starts.
     curvature
-        The second divided difference of u in time; NaN if it is not known.
+        The second divided difference of u in time, as factors of earlier values; empty
+        if it is not known.
     restarted
         Whether the last step was Euler's.
     """
@@ -95,7 +97,7 @@ class State(NamedTuple):
     u: Function
     method: str
     guess: Guess | None = None
-    curvature: np.ndarray | float = np.nan
+    curvature: Sequence[tuple[float, Function]] = ()
     restarted: bool = True
 
     def guessing(self, z: np.ndarray, u: np.ndarray | None = None) -> Self:
@@ -171,18 +173,19 @@ class BDF2:
         found = []
         for j, reading in enumerate(readings):
             u = component(whole, j) if self._count and whole is not None else whole
-            with stop_annotating():
-                fit = self._fit(reading.bind(parameters), u)
-                found.append(outputs := outputs_of(fit, self._V, u))
-            if annotate_tape():
-                record_fit(partial(self._fit, reading, u), u, outputs)
+            found.append(fitted(self._fit, reading.bind(parameters), u))
         return [
             stacked(parts) if self._count else parts[0]
             for parts in zip(*found, strict=True)
         ]
 
-    def initial_values(self, initial: Coefficient | Solution, start: Moment) -> Past:
-        """Return u at the first moment; a solution of that time resumes its run."""
+    def initial_values(
+        self, initial: Coefficient | Solution, start: Moment, dates: Frozen = ()
+    ) -> Past:
+        """Return u at the first moment; a solution of that time resumes its run.
+
+        All steps follow from it, so on the tape it refuses the data in the `dates`.
+        """
         x, t, event = self.run.model.equation.jet.x, start.time, start.event
         sources = [(t, initial)]
         if isinstance(initial, Solution) and initial.time == t and initial._previous:
@@ -200,6 +203,7 @@ class BDF2:
                     plain_reading("initial", u.u if isinstance(u, Solution) else u, x)
                     for u in parts
                 ]
+            readings = [r._replace(frozen=[*r.frozen, *dates]) for r in readings]
             past.append((time, self._fitted(readings, start.parameters)[0]))
         if event:
             return [(t, self._fitted(event, start.parameters, past[-1][1])[0])]
@@ -216,9 +220,14 @@ class BDF2:
         ratio = step / (last - before) if follows and not goal.jumped else 0
         shift = (1 + 2 * ratio) / (1 + ratio) / step
         reach, u = ratio**2 / (1 + 2 * ratio), columns(newer)
-        change = u - columns(older)
+        change, unknown = u - columns(older), 0 if state.curvature else np.nan
+        # The factors of each earlier u in the `history`, `last` and `expected`.
+        past = [(newer, (1 + reach, 1, unknown)), (older, (-reach, 0, 0))]
+        past += [(f, (0, 0, step * factor)) for factor, f in state.curvature]
         with stop_annotating():
-            history, expected = u + reach * change, step * state.curvature + 0 * u
+            history, _, expected = sum(
+                np.multiply.outer(a, columns(f)) for f, a in past
+            )
             self._set_parameters(goal.parameters, shift, history, 1 / step, u, expected)
             iterates = run.settings.lean or state.method == "monotone"
             if state.guess and (iterates or not run.model.equation.affine):
@@ -230,30 +239,30 @@ class BDF2:
             solution = result.solution
             solution.time, solution._previous = t, state.past[-1]
             new = function_of(self.V, columns(solution.u), "u")
-        second_difference = columns(new) - u - ratio * change
+        second_difference = (1, new), (-1 - ratio, newer), (ratio, older)
         state = State(
             [state.past[-1], (t, new)],
             new,
             result.scheme.name,
             result.guess,
-            second_difference / step / (t - before) if ratio else np.nan,
+            [(a / step / (t - before), f) for a, f in second_difference if ratio],
             restarted=not ratio,
         )
         if taped:
-            record(run, [(1 + reach, newer), (-reach, older)], new)
+            record_solve(run, past, new)
         return self._after_event(state, goal, solution) if goal.event else state, result
 
     def _after_event(self, state: State, moment: Moment, solution: Solution) -> State:
         """Apply the event to a new solution, and return the state that follows."""
-        fitted, solution.u, solution.g = self._fitted(
+        after, solution.u, solution.g = self._fitted(
             moment.event, moment.parameters, state.u
         )
         split_anew(solution)
-        solution._previous, solution._before_event = (moment.time, fitted), state.u
+        solution._previous, solution._before_event = (moment.time, after), state.u
         return state._replace(
             past=[solution._previous],
             u=solution.u.copy(deepcopy=True, annotate=False),
-            curvature=np.nan,
+            curvature=(),
         ).guessing(np.hstack([columns(solution.u), columns(solution.g)]))
 
 

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from itertools import compress
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import firedrake as fd
 import numpy as np
@@ -34,6 +34,14 @@ def values_of(datum: Constant | Function) -> np.ndarray:
     return np.concatenate([part.data_ro.ravel() for part in datum.dat])
 
 
+class Shift(NamedTuple):
+    """What kernels add to a Function, or a gradient of one, at the points x alone."""
+
+    field: Expr
+    x: np.ndarray
+    values: np.ndarray
+
+
 class Parameters:
     """The values of some Constants and Functions at one moment. They never change.
 
@@ -42,9 +50,11 @@ class Parameters:
     among them is read as it is now.
     """
 
-    def __init__(self, entries: Mapping[int, _Entry]) -> None:
+    def __init__(
+        self, entries: Mapping[int, _Entry], shift: Shift | None = None
+    ) -> None:
         # By id, since == between UFL terminals is slow and is watched.
-        self._entries = entries
+        self._entries, self.shift = entries, shift
 
     @classmethod
     def capture(
@@ -82,6 +92,16 @@ class Parameters:
         """Return these parameters with other values of some data."""
         new = {id(d): _Entry(d, np.array(v, float).ravel()) for d, v in values}
         return type(self)({**self._entries, **new})
+
+    def including(self, data: Iterable[Constant | Function]) -> Self:
+        """Return these parameters, with the present values of any data they lack."""
+        return self.with_values(
+            (d, self[d]) for d in data if id(d) not in self._entries
+        )
+
+    def shifted(self, shift: Shift) -> Self:
+        """Return these parameters, with a change to one sample of a Function."""
+        return type(self)(self._entries, shift)
 
     def _unlike(self, other: Self) -> list[_Entry]:
         """Return the entries that are not shared; the same ones on every rank."""
@@ -135,19 +155,22 @@ class Parameters:
             entry.made[mesh] = _function(f, entry.values, mesh)
         return entry.made[mesh]
 
-    def _interpolant(self, f: Function) -> Function:
-        """Return the value of a symbolic ``interpolate``."""
-        expression = INTERPOLATED[f]
-        values = {
+    def substitutes(self, expression: Expr) -> dict[Expr, Expr]:
+        """Return for each datum in an expression a copy that has these values."""
+        return {
             e: Constant(self[e].reshape(e.ufl_shape))
             if is_uniform(e)
             else self.function(e)
             for e in traverse_unique_terminals(expression)
             if isinstance(e, Constant | Function)
         }
+
+    def _interpolant(self, f: Function) -> Function:
+        """Return the value of a symbolic ``interpolate``."""
+        expression = INTERPOLATED[f]
         with stop_annotating():
             return Function(f.function_space()).interpolate(
-                ufl.replace(expression, values)
+                ufl.replace(expression, self.substitutes(expression))
             )
 
     @contextmanager
@@ -162,7 +185,7 @@ class Parameters:
                 if not is_uniform(e.datum):
                     differs = anywhere(e.datum.comm, differs)
                 if differs:
-                    _fill(e.datum, values)
+                    fill(e.datum, values)
 
         try:
             write([e.values for e in entries])
@@ -180,7 +203,8 @@ def _mesh_of(f: Function) -> MeshGeometry:
     return f.function_space().mesh().unique()
 
 
-def _fill(f: Function, values: np.ndarray) -> None:
+def fill(f: Function, values: np.ndarray) -> None:
+    """Write a flat array, as `values_of` returns it, into a Function."""
     for part in f.dat:
         own, values = np.split(values, [part.data_ro.size])
         part.data[...] = own.reshape(part.data_ro.shape)
@@ -190,5 +214,5 @@ def _function(like: Function, values: np.ndarray, mesh: MeshGeometry) -> Functio
     """Return a new Function with the element of another, on a mesh of its topology."""
     V = like.function_space()
     f = Function(V if mesh is _mesh_of(like) else V.reconstruct(mesh=mesh))
-    _fill(f, values)
+    fill(f, values)
     return f

@@ -53,13 +53,33 @@ class Given(NamedTuple):
             held=held, values=values, obstacles=obstacles, past=self.past[kept]
         )
 
+    def _miss(self, u: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Return Euler's ∂u/∂t, what BDF2 adds, its size, and the part not foreseen."""
+        bdf2, euler = ((u[:, None] - self.past[:, :2]) * self.paces).T
+        added = bdf2 - euler
+        size = abs(added) + _LEAST_ADDED * abs(euler).max()
+        with np.errstate(all="ignore"):
+            return euler, added, size, np.nan_to_num((added - self.past[:, 2]) / size)
+
     def share_of_bdf2(self, u: np.ndarray) -> np.ndarray:
         """Return its weight in ∂u/∂t, against that of Euler's method.
 
         BDF2 overshoots where u has a kink in time, and Euler's method does not.
         """
-        bdf2, euler = ((u[:, None] - self.past[:, :2]) * self.paces).T
-        size = abs(bdf2 - euler) + _LEAST_ADDED * abs(euler).max()
-        with np.errstate(all="ignore"):
-            miss = np.nan_to_num(abs(bdf2 - euler - self.past[:, 2]) / size)
-        return np.clip(2 - miss / _FORESEEN, 0, 1)
+        return np.clip(2 - abs(self._miss(u)[3]) / _FORESEEN, 0, 1)
+
+    def through_share(self, u: np.ndarray, loads: np.ndarray) -> np.ndarray:
+        """Return the derivatives of loads · ∂u/∂t through that weight, by u and `past`.
+
+        The loads must be zero where the weight is 0 or 1.
+        """
+        euler, added, size, miss = self._miss(u)
+        by_miss = np.divide(
+            -loads * added, _FORESEEN * size, out=0 * u, where=loads != 0
+        )
+        by_size, by_expected = -by_miss * abs(miss), -by_miss * np.sign(miss)
+        by_added = by_size * np.sign(added) - by_expected
+        by_euler, fastest = -by_added, abs(euler).argmax()
+        by_euler[fastest] += _LEAST_ADDED * np.sign(euler[fastest]) * by_size.sum()
+        by_past = -np.column_stack([by_added, by_euler]) * self.paces
+        return np.column_stack([-by_past.sum(axis=1), by_past, by_expected])

@@ -57,7 +57,7 @@ def _orthants(d: int) -> np.ndarray:
     return np.array([*product((-1, 1), repeat=d)])
 
 
-def _beside(elements: Elements, level: Level) -> Points:
+def beside(elements: Elements, level: Level) -> Points:
     """Return a point in each orthant of each node, or in the nearest one inside."""
     stencils, own, d = level.stencils, level.own, elements.d
     web, on_side = stencils.web, stencils.kinds[own] > 0
@@ -76,7 +76,7 @@ def binding(
     values = obstacles.values
     if not any(map(may_jump, equation.obstacles.values())):
         return values
-    around = obstacles.read(_beside(elements, level)).reshape(
+    around = obstacles.read(beside(elements, level)).reshape(
         len(values), 2**elements.d, 2
     )
     tighter = np.column_stack([around[..., 0].max(axis=1), around[..., 1].min(axis=1)])
@@ -100,7 +100,7 @@ class Survey:
             return
         jet = equation.jet
         self._kernel = Pointwise([equation.written_residual], [jet.state, jet.alpha])
-        self._signs, self.points = _orthants(d), _beside(elements, level)
+        self._signs, self.points = _orthants(d), beside(elements, level)
 
     def sites(self, parameters: Parameters) -> Sites:
         """Return one for each node, or for each orthant where the data jump."""
