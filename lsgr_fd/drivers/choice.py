@@ -13,6 +13,7 @@ from ..diagnostics.warnings import ACCEPTABLE, EXACT, SLIGHT
 from ..geometry.fields import columns, function_of
 from ..results.failure import ConvergenceError, was_held_back
 from ..results.solution import has_error
+from ..schemes.coupling.links import LinkKernels
 from ..schemes.scheme import Guess, Result
 from ..schemes.weak.scheme import AGREES
 from ..support.exceptions import Unsupported
@@ -35,7 +36,21 @@ def candidates(schemes: Schemes) -> list[str]:
     names = [name for name in names if not schemes.kinds[name].refuses(equation)]
     if names[0] == "least_squares" and not schemes["least_squares"].is_in_reach():
         return names[1:]
-    return names
+    return ["monotone"] if _jumps_would_lock(schemes) else names
+
+
+def _jumps_would_lock(schemes: Schemes) -> bool:
+    """Return whether the chain must carry jumps that are shorter than a cell.
+
+    In the weak form they read the kinks of u between cells, and a high rate penalises
+    those.
+    """
+    return any(
+        model.compiled(LinkKernels).has_short_jumps(schemes.elements, model.parameters)
+        and schemes.has_a_chain
+        for model in schemes.model.members
+        if model.equation.coupling.links
+    )
 
 
 def first_choice(schemes: Schemes) -> str:

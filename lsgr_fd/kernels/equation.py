@@ -14,6 +14,7 @@ from ufl.core.expr import Expr
 from ..geometry.fields import continuous, with_parameters
 from ..geometry.points import Points
 from ..problems.control_set import ControlSet
+from ..problems.coupling.laws import coarsest_rule
 from ..problems.data.parameters import Parameters
 from ..problems.equation import Equation
 from ..problems.jet import diffusion, slices
@@ -120,6 +121,7 @@ def are_the_same(first: Equation, second: Equation) -> bool:
         symbols = {jet.state: "s", jet.alpha: "a", jet.nudge: "n", jet.linked: "l"}
         symbols |= {move.size: "z" for move in equation.coupling.moves}
         outline = Outline(equation.expressions, symbols)
+        rules = [coarsest_rule(link.law, jet.d) for link in equation.coupling.links]
         return (
             (outline.key, outline.numbers, [*map(id, outline.leaves + outline.tables)]),
             [constant.dat.data_ro.tobytes() for constant in outline.constants],
@@ -130,7 +132,7 @@ def are_the_same(first: Equation, second: Equation) -> bool:
                 [t.points for t in equation.targets],
             ),
             controls and ControlSet(controls).table().tobytes(),
-            [part.tobytes() for link in equation.coupling.links for part in link.law],
+            [part.tobytes() for rule in rules for part in rule],
         )
 
     return [*map(described, first.members)] == [*map(described, second.members)]

@@ -7,7 +7,7 @@ regime, or a mean of u at some landings. An action is such a move that may be ch
 import math
 from collections.abc import Iterator, Sequence
 from itertools import product
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import ufl
@@ -23,7 +23,8 @@ from ..controls import Box, Finite, Interval, Searchable
 from ..jet import Jet, symbol
 from ..ranges import Ranges, ends_of
 from .actions import Impulse, Push
-from .jumps import Jumps, arguments_of, law_of
+from .jumps import Jumps, arguments_of
+from .laws import ONE_SIZE, Law, coarsest_rule, law_of
 
 # A landing that reads a continuous control is found at the ends of so many parts of
 # each side that it reads, by their number; between them the controls are mixed.
@@ -40,26 +41,19 @@ class Link(NamedTuple):
 
     Attributes
     ----------
-    size, law, given
-        The symbol for a size in `to`; the sizes and their probabilities; and the user's
-        `sizes`.
+    size, law
+        The symbol for a size in `to`, and the law of the sizes.
     """
 
     weight: Expr
     regime: int | None = None
     to: Expr | None = None
     size: Constant | None = None
-    law: tuple[np.ndarray, np.ndarray] = (np.zeros(1), np.ones(1))
-    given: Any = None
+    law: Law = ONE_SIZE
 
     def draw_sizes(self, count: int, random: np.random.Generator) -> np.ndarray:
         """Return independent random sizes, one to a row."""
-        # SciPy's own draws from a discrete law are cut to integers after its shift.
-        if hasattr(self.given, "pdf"):
-            sizes = self.given.rvs(size=count, random_state=random)
-        else:
-            sizes = random.choice(self.law[0], count, p=self.law[1])
-        return np.reshape(sizes, (count, -1))
+        return self.law.draw(count, random).reshape(count, -1)
 
 
 class Action(NamedTuple):
@@ -130,8 +124,8 @@ def coupling_of(
     links, requirements = [*of_regime.links], [*of_regime.requirements]
     alpha = ranges.control if ranges else None
     for k, jump in enumerate(jumps):
-        name, (sizes, _) = f"jumps[{k}]", (law := law_of(jump, jet.d))
-        size, at = symbol(*sizes.shape[1:]), {"x": jet.x}
+        name, law = f"jumps[{k}]", law_of(jump.sizes, jump.weights)
+        size, at = symbol(*coarsest_rule(law, jet.d).sizes.shape[1:]), {"x": jet.x}
         sized = at | ({} if jump.sizes is None else {"size": size})
         rate = as_expression(
             f"{name}.rate", jump.rate, (), **arguments_of(jump.rate, at, alpha)
@@ -141,7 +135,7 @@ def coupling_of(
         )
         requirements.append(rate_requirement(f"{name}.rate", rate))
         links += [
-            Link(rate * share, None, landing, size, law, jump.sizes)
+            Link(rate * share, None, landing, size, law)
             for share, landing in _by_control(name, to, jet, ranges)
         ]
     own = [_action(k, action, jet, sense) for k, action in enumerate(actions)]

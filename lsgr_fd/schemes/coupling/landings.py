@@ -6,6 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
+from ...chains.differences import Stencils
+from ...chains.frames import Kind, frames_of
 from ...chains.web import Web
 from ...geometry.cells import tree
 from ...geometry.points import Points
@@ -50,7 +52,18 @@ class Landings:
     """Finds landings in a web, whose `nodes` have these numbers in u's space."""
 
     def __init__(self, web: Web, nodes: np.ndarray, walls: Walls) -> None:
-        self.web, self._nodes, self._walls = web, nodes, walls
+        self.web, self._nodes, self.walls = web, nodes, walls
+
+    @cached_property
+    def stencils(self) -> Stencils:
+        """The web's differences for a state that every side reflects."""
+        walls = np.isin(self.walls.node, self._nodes)
+        node, n = (
+            self._nodes.searchsorted(self.walls.node[walls]),
+            self.walls.normal[walls],
+        )
+        kinds = np.full(len(node), Kind.REFLECTS)
+        return Stencils(self.web, frames_of(self.web, node, n, n, kinds))
 
     @cached_property
     def _tree(self) -> KDTree:
@@ -63,9 +76,9 @@ class Landings:
     @cached_property
     def _rows(self) -> np.ndarray:
         """For each node, the rows of `Walls` that are at it; the last is repeated."""
-        order = np.argsort(self._walls.node, kind="stable")
+        order = np.argsort(self.walls.node, kind="stable")
         first, end = (
-            self._walls.node[order].searchsorted(self._nodes, side)
+            self.walls.node[order].searchsorted(self._nodes, side)
             for side in ("left", "right")
         )
         places = np.minimum(
@@ -75,7 +88,7 @@ class Landings:
 
     def __call__(self, y: np.ndarray, near: np.ndarray | None = None) -> Landed:
         """Return where finite points are; any nodes `near` them save a search."""
-        web, walls = self.web, self._walls
+        web, walls = self.web, self.walls
         if web.periods.any():
             y = y - web.periods * np.floor((y - self._low) / web.units)
         if web.grid:

@@ -36,6 +36,7 @@ class Walls:
     """
 
     def __init__(self, elements: Elements, boundary: Boundary) -> None:
+        self.elements = elements
         V, facets, self._d = elements.V, boundary.rim.facets, elements.d
         closure = scalar_element(V).entity_closure_dofs()[self._d - 1]
         local = np.array([closure[i] for i in sorted(closure)])

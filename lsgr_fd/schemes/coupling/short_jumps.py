@@ -1,0 +1,126 @@
+"""Jumps that are shorter than a cell, as a drift and a diffusion.
+
+Linear interpolation at the landing x + z has the mean of the jump, but adds a variance
+of about |z| h. For |z| < h that is more than the jump's own z², and a high rate makes a
+large false diffusion of it. So a share of each short jump goes by Taylor's formula,
+
+    u(x + z) − u(x) ≈ z·∇u + ½ z·D²u z,
+
+and the variance that interpolation adds to the other share is taken off this diffusion.
+The chain's moves then have the first two moments of the jumps, at rates ≥ 0.
+"""
+
+import numpy as np
+from scipy.sparse import csr_array, diags_array
+
+from ...chains.differences import Stencils
+from ...chains.rates import Directions
+from ...chains.sums import rows_of
+from .landings import Landed, Landings
+
+# Taylor's share has this many times the variance that it must make up for. With 1 none
+# would be left for the directions across the jump; with 2, a jump of up to 2/3 of a
+# spacing goes wholly by Taylor's formula, and one onto a node never does.
+_MARGIN = 2
+# The share fades out between so many spacings. Beyond them the added variance is under
+# a part in 250 of the jump's own, and u may be far from its Taylor polynomial.
+_FADING = 4, 8
+
+
+# A jump's part along an axis is short up to the first of so many spacings, and long
+# from the second; beyond half a spacing, another line of the grid is nearer.
+_SHORT_PART = 1 / 4, 1 / 2
+# h u‴ / u″, where a wave has about 24 nodes.
+_THIRD_ORDER = 1 / 4
+# On triangles each leaves about a third of the defect in a diffusion.
+_CORRECTIONS = 4
+
+
+def split(
+    landings: Landings, nodes: np.ndarray, y: np.ndarray, weights: np.ndarray
+) -> tuple[Landed, np.ndarray, np.ndarray, np.ndarray]:
+    """Return the landings, Taylor's share of each, and each node's drift and diffusion.
+
+    The jumps lead to y, by (node, size), and the sizes have probabilities `weights`.
+    """
+    stencils, web, d = landings.stencils, landings.web, landings.web.d
+    x, duals, axes = web.x[nodes, None], stencils.duals[nodes], stencils.axes[nodes]
+    # Lengths are in spacings, along each node's frame.
+    z = web.wrapped(y - x) @ duals.swapaxes(1, 2)
+    parts = _short_parts(z, weights) if web.grid and d > 1 else 0 * z
+    free, landed = z - parts, landings((y - parts @ axes).reshape(-1, d))
+    drift, second = weights @ parts, _mean(z, z, weights) - _mean(free, free, weights)
+    z = web.wrapped(landed.stops.reshape(y.shape) - x) @ duals.swapaxes(1, 2)
+    # A side mirrors the diffusion, so it need not stop a jump within one spacing.
+    z = np.where((free**2).sum(axis=2, keepdims=True) < 1, free, z).reshape(-1, d)
+    lengths = np.linalg.norm(z, axis=1)
+    short = np.flatnonzero((lengths < _FADING[1]) & (landed.side < 0))
+    (row, size), z, lengths = np.divmod(short, len(weights)), z[short], lengths[short]
+    corners = web.wrapped(web.x[landed.ends[short]] - landed.stops[short, None])
+    corners = corners @ duals[row].swapaxes(1, 2)
+    fading = np.interp(lengths, _FADING, [1, 0])[:, None] * landed.weights[short]
+    added = corners.swapaxes(1, 2) @ (fading[..., None] * corners)
+    # The second is what an even grid would add, if no side stopped the jump.
+    variance = np.maximum(
+        np.einsum("pii->p", added), (abs(z) * (1 - abs(z))).sum(axis=1)
+    )
+    shares = np.zeros(len(landed.y))
+    partial = _MARGIN * variance < lengths**2
+    share = np.divide(_MARGIN * variance, lengths**2, np.ones(len(z)), where=partial)
+    shares[short] = share
+    first = share[:, None] * z
+    moments = first[:, :, None] * z[:, None] - (1 - share)[:, None, None] * added
+    mean = csr_array((weights[size], (row, range(len(z)))), (len(nodes), len(z)))
+    drift += mean @ first
+    second += (mean @ moments.reshape(-1, d * d)).reshape(second.shape)
+    # A side stops what the drift would carry through it.
+    drift = np.where(stencils.kinds[nodes] > 0, np.minimum(drift, 0), drift)
+    # What no rates ≥ 0 can take off is left.
+    A = axes.swapaxes(1, 2) @ _semidefinite(second / 2) @ axes
+    return landed, shares, np.einsum("pk,pki->pi", drift, axes), A.reshape(-1, d * d)
+
+
+def _short_parts(z: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Return the parts of jumps z, along a grid's axes, that go by Taylor's formula.
+
+    A jump may be long along one axis and short along another. Its short part is taken
+    at the node instead of the landing, where that errs by less than interpolation.
+    """
+    parts = z * np.interp(abs(z), _SHORT_PART, [1, 0])
+    rest = z - parts
+    mixed = abs(_mean(parts, rest, weights) * (1 - np.eye(z.shape[2]))).sum(axis=2)
+    third = abs(weights @ (parts * (rest**2).sum(axis=2, keepdims=True)))
+    added = weights @ abs(parts) + np.finfo(float).tiny
+    return (
+        parts * np.clip(1 - 2 * (mixed + _THIRD_ORDER * third) / added, 0, 1)[:, None]
+    )
+
+
+def _mean(a: np.ndarray, b: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Return the mean over the sizes of a bᵀ, for vectors by (node, size)."""
+    return a.swapaxes(1, 2) @ (weights[:, None] * b)
+
+
+def _semidefinite(matrices: np.ndarray) -> np.ndarray:
+    """Return the nearest positive semidefinite matrices to symmetric ones."""
+    values, vectors = np.linalg.eigh(matrices)
+    return (vectors * values.clip(0)[:, None]) @ vectors.swapaxes(1, 2)
+
+
+def diffusion_matrix(stencils: Stencils, own: slice, A: np.ndarray) -> csr_array:
+    """Return the rows of A:D²u at a range of nodes, with rates ≥ 0 off the diagonal."""
+    (count, d), every, given = stencils.web.x[own].shape, slice(None), A
+    # Off a grid the second differences interpolate too. A defect correction finds the
+    # matrix whose differences have the second moments of A.
+    for _ in range(1 if stencils.web.grid else _CORRECTIONS):
+        directions = Directions(stencils, own).serving([given], every)
+        rates = directions.rates(given, np.zeros((count, d)), every)[:, 2 * d :]
+        rates = rows_of(rates, 0, len((bends := directions.bends).node))
+        given = (given + A - rates @ bends.second).reshape(count, d, d)
+        given = _semidefinite(given).reshape(A.shape)
+    # Where none has, as for a thin A, the trace at least is right.
+    metric = (stencils.duals[own].swapaxes(1, 2) @ stencils.duals[own]).reshape(A.shape)
+    wanted, found = ((metric * B).sum(axis=1) for B in (A, rates @ bends.second))
+    rates = diags_array(wanted / np.where(found > 0, found, 1)) @ rates
+    leaving = rows_of((rates @ bends.totals)[:, None], own.start, len(stencils.web.x))
+    return rates @ bends.weights - leaving
