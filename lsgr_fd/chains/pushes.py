@@ -19,19 +19,23 @@ _WAVE = 3.0
 
 
 class Leaps(NamedTuple):
-    """The places in a range of nodes that leap, their rays and their amounts."""
+    """The places in a range of nodes that leap, their rays, amounts and costs."""
 
     rows: np.ndarray
     rays: Rays
     amounts: np.ndarray
+    costs: np.ndarray
 
 
 class Pushes:
-    """A push in these directions, at a range of nodes.
+    """A push at a range of nodes, given the rows (cost, direction) at all.
 
     It is split along the frame, as a drift is. Unless those slopes are `corrected`, the
     split is a noise across the push, which outweighs a small cost of trading. So a push
     that is oblique to the frame then leaps along its own ray.
+
+    Such a plain move is priced by the trapezoidal rule, so that a round trip which
+    costs nothing does so in the chain too.
 
     Attributes
     ----------
@@ -39,12 +43,17 @@ class Pushes:
         The factors of the slopes; zero where the push would leave the domain.
     pace
         The rate at which those leave each node.
+    local_cost, cost
+        That of a unit of pushing at each node, and along the slopes.
     """
 
     def __init__(
-        self, stencils: Stencils, own: slice, directions: np.ndarray, corrected: bool
+        self, stencils: Stencils, own: slice, table: np.ndarray, corrected: bool
     ) -> None:
-        self._web, self._first, self.directions = stencils.web, own.start, directions
+        self._web, self._first = stencils.web, own.start
+        self.local_cost, directions = table[own, 0], table[own, 1:]
+        self.directions, self.cost = directions, self.local_cost
+        self._prices = np.column_stack([table[:, 0], self._web.length(table[:, 1:])])
         no_noise = np.zeros((len(directions), stencils.web.d**2))
         drift = Directions(stencils, own).rates(no_noise, directions, slice(None))
         shut = ~stencils.open[own].reshape(drift.shape)
@@ -56,10 +65,26 @@ class Pushes:
         # Only the slopes end at a target's edge.
         by_slopes = corrected or bool(stencils.cuts)
         self._leaps = may & (felt.sum(axis=1) > 1) & (not by_slopes)
+        if not corrected:
+            rows = np.flatnonzero(self.pace)
+            slopes = np.stack([*map(stencils.slopes, self._prices.T)], axis=1)
+            slopes = slopes.reshape(len(table), -1, 2)[own][rows]
+            rise = np.einsum("pk,pki->pi", self.drift[rows], slopes)
+            ends = self._prices[own][rows] + rise / self.pace[rows, None]
+            self.cost = self.local_cost.copy()
+            self.cost[rows] = self._mean_cost(rows, ends)
+
+    def _mean_cost(self, rows: np.ndarray, ends: np.ndarray) -> np.ndarray:
+        """Return a unit's cost on moves, given (cost, |direction|) at their ends."""
+        here = self._prices[self._first + rows]
+        cost, length = (here + ends).T
+        return cost / length * here[:, 1]
 
     def _along(self, rows: np.ndarray, rays: Rays) -> Leaps:
         length = self._web.length
-        return Leaps(rows, rays, length(rays.first) / length(self.directions[rows]))
+        amounts = length(rays.first) / length(self.directions[rows])
+        ends = np.einsum("pk,pki->pi", rays.weights, self._prices[rays.ends])
+        return Leaps(rows, rays, amounts, amounts * self._mean_cost(rows, ends))
 
     @cached_property
     def best_leaps(self) -> Leaps:
@@ -77,15 +102,13 @@ class Pushes:
         return self._along(rows, self._web.reach(self._first + rows, offsets))
 
 
-def paying_round_trips(
-    pushes: Sequence[Pushes], costs: Sequence[np.ndarray]
-) -> np.ndarray:
+def paying_round_trips(pushes: Sequence[Pushes]) -> np.ndarray:
     """Return at which nodes amounts λ ≥ 0 have Σ λ direction = 0 and Σ λ cost < 0.
 
     By Farkas's lemma no ∇u then meets all the pushes' conditions. By Carathéodory's
     theorem it is enough to try d + 1 pushes at a time, with a single such λ.
     """
-    web, prices = pushes[0]._web, np.column_stack(costs)
+    web, prices = pushes[0]._web, np.column_stack([push.local_cost for push in pushes])
     ways = np.stack([push.directions / web.units for push in pushes], axis=2)
     lengths = np.linalg.norm(ways, axis=1)
     # A push that would leave the domain is not made.

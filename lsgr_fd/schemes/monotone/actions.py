@@ -14,7 +14,7 @@ from ...chains.pushes import Pushes, paying_round_trips
 from ...problems.control_set import ControlSet
 from ...problems.coupling.links import Action
 from ...problems.equation import Equation
-from ...support.parallel import refuse, require_finite
+from ...support.parallel import gathered, refuse, require_finite
 from ..coupling.impulses import Intervention
 from ..coupling.landings import Landings
 from ..coupling.links import Formula, kernel_of
@@ -116,35 +116,34 @@ class Actions:
         landings: Landings,
         boundary: Boundary,
     ) -> None:
-        self.kernels, self._formulas, self._level = kernels, formulas, level
-        self._regime, self._landings, self._boundary = regime, landings, boundary
+        self.kernels, self.formulas, self._level = kernels, formulas, level
+        self._regime, self.landings, self._boundary = regime, landings, boundary
         self._nodes = np.arange(level.own.start, level.own.stop)
         self._d = level.stencils.web.d
         self._tables = [
             self._table(*pair) for pair in zip(kernels.actions, formulas, strict=True)
         ]
         for sense in (1, -1):
-            tables = [
+            pushes = [
                 table
                 for action, table in zip(kernels.actions, self._tables, strict=True)
                 if action.direction is not None and action.sense == sense
             ]
-            if tables:
-                costs, pushes = zip(*tables, strict=True)
-                pays = paying_round_trips(pushes, costs)
+            if pushes:
+                pays = paying_round_trips(pushes)
                 refuse(level.comm, pays, formulas[0].x, ROUND_TRIP_PAYS)
 
     def _table(self, action: Action, formula: Formula) -> Any:
         """Return what of an action does not depend on u."""
         comm, level = self._level.comm, self._level
         if action.sizes:
-            return Intervention(action, formula, level, self._landings, self._boundary)
+            return Intervention(action, formula, level, self.landings, self._boundary)
         values = formula(np.zeros((1, 1, 1)))[:, 0]
         require_finite(comm, action.name, values, formula.x)
         if action.direction is None:
             return values[:, 0]
         corrected = not self.kernels.pushes_are_plain
-        return values[:, 0], Pushes(level.stencils, level.own, values[:, 1:], corrected)
+        return Pushes(level.stencils, level.own, gathered(comm, values), corrected)
 
     def none(self) -> Acts:
         """Return no action."""
@@ -178,21 +177,21 @@ class Actions:
         return self._impulse(k, everyone[:, j], like)
 
     def _push(self, k: int, u: np.ndarray, jets: Jets, like: Acts | None) -> Acts:
-        (cost, push), (j, regimes), acts = self._tables[k], self._regime, self.none()
-        cost = self.kernels.actions[k].sense * cost
+        push, (j, regimes), acts = self._tables[k], self._regime, self.none()
+        sense = self.kernels.actions[k].sense
         factors: np.ndarray | float = 1.0
         if self.kernels.pushes_are_plain:
             # The matrix multiplies every drift by these.
             factors, jets = jets.factors, replace(jets, lagged=None)
         pace = np.where(push.pace > 0, push.pace, np.inf)
         acts.which[:] = np.where(push.pace > 0, k, -1)
-        acts.gain[:] = ((push.drift * jets.slopes).sum(axis=1) - cost) / pace
+        acts.gain[:] = ((push.drift * jets.slopes).sum(axis=1) - sense * push.cost) / pace
         acts.drift[:] = push.drift / factors / pace[:, None]
-        rows, rays, amounts = (
+        rows, rays, amounts, costs = (
             push.leaps_of(like.amount * (like.which == k)) if like else push.best_leaps
         )
         rise = (rays.weights * u[rays.ends]).sum(axis=1) - u[self._nodes[rows]]
-        acts.gain[rows], acts.drift[rows] = rise - amounts * cost[rows], 0
+        acts.gain[rows], acts.drift[rows] = rise - sense * costs, 0
         acts.ends[rows], acts.weights[rows] = rays.ends * regimes + j, rays.weights
         acts.amount[rows] = amounts
         return acts
@@ -256,7 +255,7 @@ class Actions:
                 merit[acts] = np.inf
                 wins = merit > margin
                 sizes[wins], searched[wins], margin[wins] = 0, 0, merit[wins]
-                found = self._formulas[k](best.sizes[:, None])
+                found = self.formulas[k](best.sizes[:, None])
                 sizes[wins, :width] = found[wins, 0, 1 + self._d :]
                 searched[wins, :width] = best.sizes[wins]
         return sizes, searched
