@@ -190,6 +190,9 @@ PAYING = {
         lsgr.Push([-0.8, -1.3], -0.201),
     ],
     "a push that goes nowhere": [lsgr.Push(lambda x: x, -1)],
+    "two impulses": [hop([0.33, 0.21], -0.001), hop([-0.33, -0.21], 0)],
+    "a push and an impulse": [lsgr.Push([1.7, 1], -0.1), hop([-0.51, -0.3], 0.01)],
+    "a rotation": [lsgr.Push(lambda x: [-x[1], x[0]], lambda x: -0.1 * dot(x, x))],
 }
 
 
@@ -197,3 +200,71 @@ PAYING = {
 def test_a_round_trip_that_pays_is_refused(name):
     with pytest.raises(ValueError, match="round trip .* pays"):
         lsgr.solve(quadratic_cost(PAYING[name]), square())
+
+
+@pytest.mark.parametrize(
+    "paid, free",
+    [
+        (
+            [lsgr.Push([1.7, 1], 0.51), lsgr.Push([-1.7, -1], -0.51)],
+            [lsgr.Push([1.7, 1], 0), lsgr.Push([-1.7, -1], 0)],
+        ),
+        (
+            [lsgr.Push([1.7, 1], 0.51), hop([-0.51, -0.3], -0.153)],
+            [lsgr.Push([1.7, 1], 0), hop([-0.51, -0.3], 0)],
+        ),
+    ],
+    ids=["pushes", "a push and an impulse"],
+)
+def test_a_round_trip_at_a_fair_price_is_as_a_free_one(paid, free):
+    """Each move costs the rise of 0.3 x, which u then gains."""
+    dear = lsgr.Linear(
+        A=0.1,
+        c=1,
+        f=lambda x: -(x[0] ** 2) - 0.3 * x[0],
+        dirichlet=lambda x: 0.3 * x[0],
+        actions=paid,
+    )
+    x, mesh = np.array([[0, 0], [0.5, -0.5], [-0.75, 0.25]]), square()
+    u, v = (
+        lsgr.solve(
+            p, mesh, warn=False, solver_parameters={"monotone_order": 1}
+        ).evaluate(x)
+        for p in (dear, quadratic_cost(free))
+    )
+    assert np.allclose(u - v, 0.3 * x[:, 0], atol=2e-3)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_fair_price_may_vary_in_space(sign):
+    """Each move costs the rise of φ = ±x²/2, so u − φ is the most of φ″ − f − φ."""
+    pushes = [
+        lsgr.Push(
+            lambda x, k=k: k * (2 + x[0]), lambda x, k=k: k * (2 + x[0]) * sign * x[0]
+        )
+        for k in (1, -1)
+    ]
+    problem = lsgr.Linear(
+        A=0.1,
+        c=1,
+        f=lambda x: 2 * x[0] ** 2 - 1,
+        dirichlet=-5,
+        actions=pushes,
+    )
+    solution, x = lsgr.solve(problem, IntervalMesh(40, -1, 1)), np.linspace(-1, 1, 9)
+    assert np.allclose(solution.evaluate(x), sign * (x**2 / 2 + 0.1) + 1, atol=1e-3)
+
+
+def test_a_later_step_reads_a_sides_present_data():
+    """The state is sent beyond the side at once, for the data there less the fee."""
+    t = Constant(0)
+    leave = lsgr.Impulse(lambda x, z: [z], 0.1, lsgr.Interval(0, 1000))
+    problem = lsgr.Linear(
+        A=1, dirichlet=lambda x: 2 + t - (x[0] - 2 - t) ** 2, actions=[leave]
+    )
+    run = lsgr.evolve(
+        problem, UnitIntervalMesh(8), initial=1.9, times=[0, 0.5, 1], time=t, warn=False
+    )
+    for time, solution in run:
+        assert np.allclose(solution.evaluate([0, 0.5]), 1.9 + time, atol=1e-4)
+        assert np.allclose(solution.evaluate(0.5, "impulse"), 2 + time, atol=0.01)

@@ -6,7 +6,6 @@ search runs on all nodes at once, since a side's data beyond the mesh are read
 collectively.
 """
 
-from functools import cached_property
 from itertools import product
 from typing import NamedTuple, Self
 
@@ -22,8 +21,9 @@ from .landings import Landings
 from .links import Formula, check_room
 
 # A scan is coarser than the mesh if it would otherwise have more landings, at all nodes
-# together. These take about a second to find.
-_LANDINGS = 3_000_000
+# together, which take about a second to find. But it has twice the set's own samples on
+# each side, as long as that makes no more than the second number.
+_LANDINGS = 1_500_000, 10_000_000
 # It follows the landings this part of the domain beyond it, to bracket those on a side.
 _MARGIN = 0.1
 # To find the sizes that land in the mesh, each pass cuts their path into so many parts,
@@ -90,6 +90,7 @@ class Intervention:
         level: Level,
         landings: Landings,
         boundary: Boundary,
+        earlier: Self | None,
     ) -> None:
         assert action.sizes
         self._action, self._formula, self._level = action, formula, level
@@ -99,7 +100,8 @@ class Intervention:
             level.stencils.web,
         )
         self._nodes = np.arange(level.own.start, level.own.stop)
-        self.width = self._set.width
+        self.width, self._grid = self._set.width, self._set.grid()
+        self._scan: Trials | None = earlier and self._inherited(earlier)
 
     def tried(
         self, sizes: np.ndarray, rows: np.ndarray | slice = slice(None)
@@ -133,7 +135,7 @@ class Intervention:
         return steps.cumsum(axis=1)
 
     def _knots(self, side: int, axes: list[np.ndarray], most: int) -> np.ndarray:
-        """Return one side's scan at each node, with at most so many more knots.
+        """Return one side's scan at each node, with at most so many knots.
 
         They equidistribute the sum of the set's own parts and of the cells crossed.
         """
@@ -152,20 +154,33 @@ class Intervention:
             knots = np.sort(np.hstack([knots, _equidistributed(knots, travel, _PARTS)]))
             travel = self._travel(knots, side, probes)
         cells = largest(comm, travel[:, -1])
-        more = min(int(cells), max(most, len(axis)))
+        count = max(min(len(axis) + int(cells), most), len(axis))
         parts = np.interp(knots, axis, range(len(axis)))
         shares = travel / np.maximum(travel[:, -1:], 1)
-        return _equidistributed(knots, parts + more * shares, len(axis) - 1 + more)
+        return _equidistributed(knots, parts + cells * shares, count - 1)
 
-    @cached_property
-    def _scan(self) -> Trials:
-        """The scanned sizes, by (node, knot of each continuous side, choice)."""
-        grid, count = self._set.grid(), len(self._nodes)
+    def _inherited(self, earlier: Self) -> Trials | None:
+        """Return the scan of an earlier time with the sides' present data, if it fits."""
+        changed = self._formula.is_unlike(earlier._formula) or not np.array_equal(
+            self._grid, earlier._grid
+        )
+        if not (scan := earlier._scan) or anywhere(self._level.comm, changed):
+            return None
+        beyond, added = np.nonzero(scan.lost), scan.added.copy()
+        added[beyond] = self.tried(scan.sizes[beyond][:, None], beyond[0]).added[:, 0]
+        return scan._replace(added=added)
+
+    def _scanned(self) -> Trials:
+        """Return the scan, by (node, knot of each continuous side, choice)."""
+        grid, count = self._grid, len(self._nodes)
         axes = [np.unique(column) for column in grid.T]
         sides = np.flatnonzero(self._set.bounds()[2])
         choices = np.unique(np.delete(grid, sides, axis=1), axis=0)
-        most = (_LANDINGS / len(self._web.x) / len(choices)) ** (1 / max(len(sides), 1))
-        knots = [self._knots(k, axes, int(most) - len(axes[k])) for k in sides]
+        room = np.divide(_LANDINGS, len(self._web.x) * len(choices))
+        room **= 1 / max(len(sides), 1)
+        knots = [
+            self._knots(k, axes, int(np.clip(2 * len(axes[k]), *room))) for k in sides
+        ]
         shape = (count, *(k.shape[1] for k in knots), len(choices))
         check_room(self._level.comm, self._action.name, int(np.prod(shape)))
         sizes = np.empty((*shape, self.width))
@@ -198,7 +213,8 @@ class Intervention:
 
     def best(self, u: np.ndarray, repeated: bool = True) -> Trials:
         """Return the best size at each node; see `Trials.repeated`."""
-        own, scan = u[self._nodes], self._scan
+        own = u[self._nodes]
+        scan = self._scan = self._scan or self._scanned()
 
         def merits(trials: Trials, at: np.ndarray) -> np.ndarray:
             trials = trials.repeated() if repeated else trials

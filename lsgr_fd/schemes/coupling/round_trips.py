@@ -61,7 +61,10 @@ class _Feedback:
         comm, actions, acts = at.chain.level.comm, at.chain.actions, at.acts[0]
         self.landings, self._actions = actions.landings, actions.kernels.actions
         self._which = gathered(comm, np.where(at.rows.free, acts.which, -1))
-        self._sizes, self._duals = gathered(comm, acts.size), at.chain.level.stencils.duals
+        self._sizes, self._duals = (
+            gathered(comm, acts.size),
+            at.chain.level.stencils.duals,
+        )
         self._formulas = [
             formula._replace(fields=gathered(comm, formula.fields))
             for formula in actions.formulas
@@ -96,7 +99,9 @@ class _Feedback:
             else:
                 values = self._read(k, x + times * step / 2, sizes)
                 step = values[:, 1:]
-            found[rows] = np.c_[times * values[:, :1], np.full(len(x), regime), times * step]
+            found[rows] = np.c_[
+                times * values[:, :1], np.full(len(x), regime), times * step
+            ]
         return found
 
 

@@ -115,14 +115,14 @@ class Actions:
         regime: tuple[int, int],
         landings: Landings,
         boundary: Boundary,
+        earlier: Self | None = None,
     ) -> None:
         self.kernels, self.formulas, self._level = kernels, formulas, level
         self._regime, self.landings, self._boundary = regime, landings, boundary
         self._nodes = np.arange(level.own.start, level.own.stop)
         self._d = level.stencils.web.d
-        self._tables = [
-            self._table(*pair) for pair in zip(kernels.actions, formulas, strict=True)
-        ]
+        before = earlier._tables if earlier else [None] * len(formulas)
+        self._tables: list[Any] = [*map(self._table, kernels.actions, formulas, before)]
         for sense in (1, -1):
             pushes = [
                 table
@@ -133,11 +133,13 @@ class Actions:
                 pays = paying_round_trips(pushes)
                 refuse(level.comm, pays, formulas[0].x, ROUND_TRIP_PAYS)
 
-    def _table(self, action: Action, formula: Formula) -> Any:
+    def _table(self, action: Action, formula: Formula, earlier: Any) -> Any:
         """Return what of an action does not depend on u."""
         comm, level = self._level.comm, self._level
         if action.sizes:
-            return Intervention(action, formula, level, self.landings, self._boundary)
+            return Intervention(
+                action, formula, level, self.landings, self._boundary, earlier
+            )
         values = formula(np.zeros((1, 1, 1)))[:, 0]
         require_finite(comm, action.name, values, formula.x)
         if action.direction is None:
@@ -185,7 +187,9 @@ class Actions:
             factors, jets = jets.factors, replace(jets, lagged=None)
         pace = np.where(push.pace > 0, push.pace, np.inf)
         acts.which[:] = np.where(push.pace > 0, k, -1)
-        acts.gain[:] = ((push.drift * jets.slopes).sum(axis=1) - sense * push.cost) / pace
+        acts.gain[:] = (
+            (push.drift * jets.slopes).sum(axis=1) - sense * push.cost
+        ) / pace
         acts.drift[:] = push.drift / factors / pace[:, None]
         rows, rays, amounts, costs = (
             push.leaps_of(like.amount * (like.which == k)) if like else push.best_leaps
