@@ -7,7 +7,7 @@ collectively.
 """
 
 from itertools import product
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -101,11 +101,9 @@ class Intervention:
         )
         self._nodes = np.arange(level.own.start, level.own.stop)
         self.width, self._grid = self._set.width, self._set.grid()
-        self._scan: Trials | None = earlier and self._inherited(earlier)
+        self._scan: Trials | None = self._inherited(earlier) if earlier else None
 
-    def tried(
-        self, sizes: np.ndarray, rows: np.ndarray | slice = slice(None)
-    ) -> Trials:
+    def tried(self, sizes: np.ndarray, rows: Any = slice(None)) -> Trials:
         """Return the trials of sizes by (row, trial, side), at these nodes."""
         formula, d = self._formula.of_nodes(rows), self._web.d
         values = formula(sizes)
@@ -160,7 +158,7 @@ class Intervention:
         return _equidistributed(knots, parts + cells * shares, count - 1)
 
     def _inherited(self, earlier: Self) -> Trials | None:
-        """Return the scan of an earlier time with the sides' present data, if it fits."""
+        """Return an earlier scan with the sides' present data, if it still fits."""
         changed = self._formula.is_unlike(earlier._formula) or not np.array_equal(
             self._grid, earlier._grid
         )
@@ -174,7 +172,7 @@ class Intervention:
         """Return the scan, by (node, knot of each continuous side, choice)."""
         grid, count = self._grid, len(self._nodes)
         axes = [np.unique(column) for column in grid.T]
-        sides = np.flatnonzero(self._set.bounds()[2])
+        sides = np.flatnonzero(self._set.bounds()[2]).tolist()
         choices = np.unique(np.delete(grid, sides, axis=1), axis=0)
         room = np.divide(_LANDINGS, len(self._web.x) * len(choices))
         room **= 1 / max(len(sides), 1)

@@ -84,7 +84,9 @@ class _Feedback:
         for k in np.unique(which[which >= 0]):
             action, rows = self._actions[k], which == k
             x, near = y[rows], node[rows]
-            width = int(np.prod(action.size.ufl_shape)) if action.sizes else 0
+            width = (
+                int(np.prod(action.size.ufl_shape)) if action.size is not None else 0
+            )
             sizes = self._sizes[near, :width] if width else np.zeros((len(x), 1))
             values = self._read(k, x, sizes)
             if action.regime is not None:

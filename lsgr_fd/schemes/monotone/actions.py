@@ -216,9 +216,7 @@ class Actions:
             weights=best.weights,
         )
 
-    def best(
-        self, everyone: np.ndarray, jets: Jets, waiting: np.ndarray | float
-    ) -> Acts:
+    def best(self, everyone: np.ndarray, jets: Jets, waiting: np.ndarray) -> Acts:
         """Return the actions that add most to u, if more than `waiting` does."""
         best, margin = self.none(), np.zeros(len(self._nodes))
         for k, action in enumerate(self.kernels.actions):
@@ -236,10 +234,6 @@ class Actions:
                 acts.which == k, self.offer(k, everyone, jets, acts).gain, gains
             )
         return gains
-
-    def sizes(self, everyone: np.ndarray, jets: Jets) -> np.ndarray:
-        """Return the user's size of the best impulse at each node, taken or not."""
-        return self.impulses(everyone, jets, self.best(everyone, jets, 0))[0]
 
     def impulses(
         self, everyone: np.ndarray, jets: Jets, taken: Acts

@@ -119,7 +119,11 @@ class Rungs:
         )
 
     def moves_on(
-        self, level: Level, depth: int, earlier: Links | None = None
+        self,
+        level: Level,
+        depth: int,
+        earlier: Links | None = None,
+        earlier_actions: Actions | None = None,
     ) -> tuple[Links | None, Actions | None]:
         """Return the links and the actions on a level, for the data as they are."""
         coupling, nodes, links, actions = (
@@ -157,7 +161,13 @@ class Rungs:
                 for kernel in kernels.kernels
             ]
             actions = Actions(
-                kernels, read, level, self._regime, landings, self.boundary
+                kernels,
+                read,
+                level,
+                self._regime,
+                landings,
+                self.boundary,
+                earlier_actions,
             )
         return links, actions
 
@@ -171,7 +181,8 @@ class Rungs:
             if equation.feedback
             else LaxFriedrichs
         )
-        links, actions = self.moves_on(level, depth, earlier.links if earlier else None)
+        before = (earlier.links, earlier.actions) if earlier else (None, None)
+        links, actions = self.moves_on(level, depth, *before)
         hamiltonian = kind(
             self.kernels,
             self._evaluators,
