@@ -54,17 +54,15 @@ def check_round_trips(at: Iterate) -> None:
 
 
 class _Feedback:
-    """A regime's actions off the nodes, as at the nearest; only made collectively."""
+    """A regime's actions at any point, as at its nearest node; made collectively."""
 
     def __init__(self, at: Policy) -> None:
         assert at.acts and at.chain.actions
         comm, actions, acts = at.chain.level.comm, at.chain.actions, at.acts[0]
         self.landings, self._actions = actions.landings, actions.kernels.actions
         self._which = gathered(comm, np.where(at.rows.free, acts.which, -1))
-        self._sizes, self._duals = (
-            gathered(comm, acts.size),
-            at.chain.level.stencils.duals,
-        )
+        self._sizes = gathered(comm, acts.size)
+        self._duals = at.chain.level.stencils.duals
         self._formulas = [
             formula._replace(fields=gathered(comm, formula.fields))
             for formula in actions.formulas
@@ -83,7 +81,7 @@ class _Feedback:
         found = np.full((len(y), 2 + d), np.nan)
         for k in np.unique(which[which >= 0]):
             action, rows = self._actions[k], which == k
-            x, near = y[rows], node[rows]
+            x, near = landed.y[rows], node[rows]
             width = (
                 int(np.prod(action.size.ufl_shape)) if action.size is not None else 0
             )
