@@ -5,9 +5,11 @@ On a periodic box the references come from the equation's Fourier symbol.
 
 import numpy as np
 import pytest
-from firedrake import IntervalMesh, UnitIntervalMesh, cos, dot, exp, pi, sin, tr
+from firedrake import *
+from firedrake.adjoint import Control, ReducedFunctional
 from helpers import at
 from scipy import stats
+from taped import recording
 
 import lsgr_fd as lsgr
 
@@ -182,6 +184,22 @@ def test_short_jumps_in_time():
         problem, box(16), initial=lambda x: cos(pi * x[0]), times=np.linspace(0, 1, 21)
     )
     assert last.evaluate(0) == pytest.approx(np.exp(-0.1 * pi**2), abs=0.01)
+
+
+def test_the_gradient_by_the_size_of_short_jumps():
+    def cost(size):
+        jumps = lsgr.Jumps(500, lambda x, z: x[0] + size * z, [-1, 1.2])
+        problem = lsgr.Linear(c=1, f=lambda x: -x[0], jumps=jumps)
+        return assemble(lsgr.solve(problem, mesh, warn=False).u ** 2 * dx)
+
+    mesh = UnitIntervalMesh(16)
+    with recording():
+        size = Function(FunctionSpace(mesh, "R", 0), val=0.01)
+        slope = float(
+            ReducedFunctional(cost(size), Control(size)).derivative(apply_riesz=True)
+        )
+    difference = (cost(0.01001) - cost(0.00999)) / 2e-5
+    assert slope == pytest.approx(difference, rel=0.01)
 
 
 def test_the_density_of_short_jumps():
