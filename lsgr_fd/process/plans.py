@@ -9,7 +9,7 @@ from firedrake import Constant
 from ufl.algorithms.analysis import extract_type
 from ufl.core.expr import Expr
 
-from ..geometry.cells import tree
+from ..geometry.cells import determinant, inverse, tree
 from ..geometry.neighbours import between_jumps, jumps_of
 from ..geometry.points import Points
 from ..kernels.pointwise import Pointwise, shared
@@ -56,9 +56,14 @@ class Plan:
         self._controls = np.zeros((len(self.states), 1))
         if self.equation.controls:
             (search := policy.search(policy.hamiltonian.policy, nodes))(own)
+            if policy.nodal_control is not None:
+                # Where u is given, the chain has no choice to make.
+                free = ~self.chain.held[0][level.own]
+                search.controls[free] = policy.at(nodes, "nodal_control")[free]
             self._controls = gathered(comm, search.controls)
             steps = self.equation.control_set().bounds()[2]
-            self._smooth = _JUMPS * np.ptp(self._controls, axis=0) * (steps > 0)
+            used = np.maximum(np.ptp(self._controls, axis=0), steps)
+            self._smooth = _JUMPS * used * (steps > 0)
         self._ridge = self._sizes = None
         if policy.ridge is not None:
             self._ridge = gathered(comm, policy.at(nodes, "ridge")[:, 0]) > 0.5
@@ -104,12 +109,23 @@ class Plan:
         if len(rows := np.flatnonzero(self._on_a_ridge(at))):
             ends = at.ends[rows]
             states[rows, p] = one_sided(
-                self.equation.sense,
                 at.weights[rows],
                 self.web.wrapped(at.stops[rows, None] - self.web.x[ends]),
                 self.states[ends, 0],
                 self.states[ends, p],
             )
+        return states
+
+    def _at_a_switch(self, at: Landed) -> np.ndarray:
+        """Return the `_states` with the slope of u in each point's own simplex.
+
+        Beside a valley of u, g would lead across it and back, and never along it.
+        """
+        web, states, u = self.web, self._states(at), self.states[at.ends, 0]
+        edges = web.wrapped(web.x[at.ends[:, 1:]] - web.x[at.ends[:, :1]])
+        rows = (determinant(edges) != 0) & ~self._on_a_ridge(at)
+        slopes = inverse(edges[rows]) @ (u[rows, 1:] - u[rows, :1])[..., None]
+        states[rows, slices(web.d)[0]] = slopes[..., 0]
         return states
 
     def _on_a_ridge(self, at: Landed) -> np.ndarray:
@@ -132,7 +148,7 @@ class Plan:
         if (jumps := jumps | self._on_a_ridge(at)).any():
             some, found = Landed(*(part[jumps] for part in at)), own[jumps]
             kernel, zero = self._policy.hamiltonian.policy, shared(0)
-            self._run(kernel, some.stops, self._states(some), zero, zero, found)
+            self._run(kernel, some.stops, self._at_a_switch(some), zero, zero, found)
             alpha[jumps] = found
         return state, alpha
 

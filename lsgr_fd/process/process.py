@@ -72,11 +72,12 @@ class Process:
     ) -> list[tuple[Rungs, chain_policy.Policy]]:
         """Return each regime's chain: at a solution's u, or just for its moves."""
         elements, ladder = self.elements, self._ladder
-        model.check(elements)
-        if ladder and ladder.equation.jet is model.equation.jet:
-            ladder.set_parameters(model.parameters)
-        else:
+        if not (ladder and ladder.equation.jet is model.equation.jet):
+            model.check(elements)
             ladder = self._ladder = Ladder(model, elements, Choices({}))
+        elif ladder.equation.parameters is not model.parameters:
+            model.check(elements)
+            ladder.set_parameters(model.parameters)
         network, constant = ladder.networks[0], 0.0
         u = network.zero()
         if solution is not None:
@@ -94,8 +95,9 @@ class Process:
     def policies(self, model: Model, solution: Solution, anew: bool) -> list[Policy]:
         """Return the policy of each regime, for a solution of this degree.
 
-        The chain chooses it again for a file that has none. If u is `anew`, as in a
-        replay of the tape, its ridges have moved.
+        The chain chooses it again for a file that has none. It also finds the ridges of
+        a u that is `anew`, as in a replay of the tape; and of a Galerkin scheme's,
+        which rounds them off and so chooses no side.
         """
         parts = parts_of(solution)
         policies = [*map(Policy.of, parts, (m.kernels for m in model.members))]
@@ -105,7 +107,8 @@ class Process:
                 replace(policy, **again._decisions or {})
                 for policy, again in zip(policies, found, strict=True)
             ]
-        if anew and solution.method == "monotone":
+        controlled = any(m.control is not None for m in model.equation.members)
+        if controlled and (anew or solution.method != "monotone"):
             chains = zip(policies, self._chains(model, solution), strict=True)
             return [
                 replace(policy, **{"ridge": None} | ridges_of(*chain))

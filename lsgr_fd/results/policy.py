@@ -38,6 +38,9 @@ class Policy:
     ----------
     kernels
         Those of the problem, if it is known.
+    nodal_control
+        The chain's own control at each node, in the set that is searched. It is the
+        best for upwind differences, and so is right also where the data jump.
     ridge, upwind
         1 at the nodes where u has a kink that the state leaves to either side; and the
         gradient that the scheme chose its control by, which is one-sided there.
@@ -54,6 +57,7 @@ class Policy:
     u: Function
     g: Function
     kernels: Kernels | None
+    nodal_control: Function | None = None
     ridge: Function | None = None
     upwind: Function | None = None
     linked: Function | None = None
@@ -101,14 +105,13 @@ class Policy:
 
     def states(self, points: Points) -> np.ndarray:
         """Return the rows (u, p, H). They are (u, g, Dg), but beside a `ridge`."""
-        fields, equation = (self.u, self.g, Grad(self.g)), self.hamiltonian.equation
-        parameters = equation.parameters
+        fields = self.u, self.g, Grad(self.g)
+        parameters = self.hamiltonian.equation.parameters
         states = np.hstack([points.sample(f, "`solution`", parameters) for f in fields])
         if self.ridge is not None:
             near = abs(points.sample(self.ridge, "`solution`")[:, 0]) > ROUND_OFF
             around = Neighbours(self.u.function_space(), points.x[near])
             states[near, slices(points.x.shape[1])[0]] = one_sided(
-                equation.sense,
                 around.weights,
                 around.offsets(),
                 around.values(parameters.function(self.u))[..., 0],
@@ -158,19 +161,16 @@ class Policy:
 
 
 def one_sided(
-    sense: float,
-    weights: np.ndarray,
-    offsets: np.ndarray,
-    u: np.ndarray,
-    gradients: np.ndarray,
+    weights: np.ndarray, offsets: np.ndarray, u: np.ndarray, gradients: np.ndarray
 ) -> np.ndarray:
-    """Return the gradient on each point's side of a ridge. Arrays are by (point, node).
+    """Return the gradient on each point's side of a kink. Arrays are by (point, node).
 
-    There u is the better of two smooth branches, so the node with the best tangent
-    plane at the point is on its branch. That places the ridge to second order.
+    u has two smooth branches there, and the point is on that of the node whose tangent
+    plane is nearest to u. That places the kink to second order.
     """
-    planes = sense * (u + np.einsum("pki,pki->pk", gradients, offsets))
-    best = np.where(abs(weights) > ROUND_OFF, planes, -np.inf).argmax(axis=1)
+    planes = u + np.einsum("pki,pki->pk", gradients, offsets)
+    misses = abs(planes - np.einsum("pk,pk->p", weights, u)[:, None])
+    best = np.where(abs(weights) > ROUND_OFF, misses, np.inf).argmin(axis=1)
     return gradients[np.arange(len(best)), best]
 
 

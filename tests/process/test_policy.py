@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from catalogue import kinks
 from firedrake import *
 from helpers import ROOT
 
@@ -63,6 +64,22 @@ def test_everything_leaves_a_ridge(controls, sense, lines, tmp_path):
         density = last_density(problem, s, [0], np.linspace(0, 0.5, 11))
         # A point mass without noise is placed to within two spacings.
         assert moment(density, lambda x: abs(x[0])) == pytest.approx(0.5, abs=0.1)
+
+
+def test_the_state_leaves_a_ridge_that_the_weak_form_rounds_off():
+    problem, times = hurry(lsgr.Interval(-2, 2)), np.linspace(0, 2, 41)
+    solution = lsgr.solve(problem, IntervalMesh(20, -1, 1), method="weak")
+    paths = lsgr.simulate(problem, solution, start=0, times=times)
+    assert paths.exit_time == pytest.approx(1, abs=0.03)
+    assert assemble(last_density(problem, solution, [0], times) * dx) < 1e-3
+
+
+def test_no_path_is_trapped_where_the_speed_jumps():
+    problem = kinks.chequerboard().problem
+    solution = lsgr.solve(problem, UnitSquareMesh(16, 16), method="monotone")
+    starts = np.random.default_rng(0).uniform(0, 1, (100, 2))
+    paths = lsgr.simulate(problem, solution, start=starts, times=np.linspace(0, 2, 301))
+    assert np.isfinite(paths.exit_time).all()
 
 
 def test_the_state_leaves_a_diagonal_ridge_at_full_speed():

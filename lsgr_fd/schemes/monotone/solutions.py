@@ -31,6 +31,8 @@ def solution_in(rungs: Rungs, at: Policy, shift: float) -> Solution:
         ergodic_constant=at.constant if rungs.equation.ergodic else None,
     )
     decisions = ridges_of(rungs, at) | _actions(rungs, at, solution)
+    if rungs.equation.controls:
+        decisions["nodal_control"] = _nodal_control(rungs, at)
     linked = None
     if at.chain.links and at.jets.linked is not None:
         short = np.einsum("pki,pi->pk", at.chain.links.drift, columns(g))
@@ -40,6 +42,16 @@ def solution_in(rungs: Rungs, at: Policy, shift: float) -> Solution:
         obstacles = obstacles.with_values(binding[at.chain.level.own])
     set_policy(solution, rungs.model.kernels, elements, obstacles, linked, **decisions)
     return solution
+
+
+def _nodal_control(rungs: Rungs, at: Policy) -> Function:
+    """Return the control of each node, at the first of its best sites."""
+    hamiltonian, elements = at.chain.hamiltonian, rungs.elements
+    used = np.flatnonzero(at.at_sites[1])
+    first = used[np.unique(hamiltonian.sites.of[used], return_index=True)[1]]
+    controls = hamiltonian.evaluate.controls[first]
+    V = lagrange(elements.mesh, elements.degree, controls.shape[1:])
+    return function_of(V, np.nan_to_num(controls))
 
 
 def ridges_of(rungs: Rungs, at: Policy) -> dict[str, Function]:
