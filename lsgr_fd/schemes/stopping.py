@@ -77,7 +77,9 @@ def stopping_set(
 ) -> np.ndarray:
     """Return −1 or 1 at the nodes that stop on an obstacle, else 0; collective."""
     equation, d, nodes = kernels.equation, elements.d, elements.nodes
-    touches, found = obstacles.touches(u), np.zeros(len(u))
+    touches, (lower, upper) = obstacles.touches(u), obstacles.values.T
+    # Where the two obstacles meet, one of them gains unless ψ solves the equation.
+    found = touches * (lower == upper)
     if isinstance(equation, ImplicitStep):
         # Euler's ∂u/∂t is monotone, and BDF2's is not.
         step, values = equation.derivative, equation.parameters
@@ -90,9 +92,10 @@ def stopping_set(
     h, on_a_side = simplices.spacings()
     tangent = Evaluator(equation, kernels.tangent, nodes, h)
     orders = np.repeat([0, 1, 2], [1, d, d * d])
-    for sign, ψ in zip((-1, 1), obstacles.values.T, strict=True):
+    for sign, ψ in (-1, lower), (1, upper):
         if not anywhere(elements.comm, touches == sign):
             continue
+        ψ = np.where(np.isfinite(ψ), ψ, u)
         planes = tangent(jets := simplices.jets(ψ))
         N, slopes = planes[:, 0], abs(planes[:, 1:])
         errors = _TRUNCATION * abs(jets) * (orders > 0)
