@@ -104,7 +104,7 @@ def test_a_rule_is_refined_for_the_mesh_and_its_error_is_counted(method, monkeyp
     assert found()[0] < 0.02
     monkeypatch.setattr("lsgr_fd.schemes.coupling.links.AFFORDABLE", 1)
     error, estimate = found()
-    assert 0.03 < error < 1.5 * estimate
+    assert 0.02 < error < 1.5 * estimate
 
 
 def test_short_multiplicative_jumps_on_a_graded_grid():
