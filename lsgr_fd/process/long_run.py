@@ -63,8 +63,8 @@ def density(
     form = None
     if plain and not any(r.stops_anywhere for r in densities.generator(0).rates):
         form = WeakForm(timeline.models[0].kernels, densities.elements)
-        points = trapped(form, _iterate(densities, form)) if source is None else []
-        if len(points) > 1:
+    if form and source is None:
+        if len(points := trapped(form, _iterate(densities, form))) > 1:
             places = f", near {place(points[0])} and {place(points[1])}"
             raise ValueError(_MANY.format(places))
     steps = densities.long_run(source)

@@ -113,8 +113,10 @@ def _models(problem: Problem, solutions: list[Solution], name: str) -> list[Mode
         if solution._origin and solution._origin.problem is problem:
             own = solution._origin.model
             if (key := own.equation.jet) not in steady:
-                equation = _without_time(own.equation)
-                steady[key] = Model(equation, own.functional, data=own.inputs)
+                steady[key] = own
+                if not own.equation.steady:
+                    equation = _without_time(own.equation)
+                    steady[key] = Model(equation, own.functional, data=own.inputs)
             found.append(steady[key].bind(own.parameters))
             continue
         if now is None:
@@ -127,8 +129,7 @@ def _models(problem: Problem, solutions: list[Solution], name: str) -> list[Mode
 
 
 def _without_time(equation: Equation) -> Equation:
-    if not isinstance(equation, ImplicitStep):
-        return equation
+    assert isinstance(equation, ImplicitStep)
     members = {field.name: getattr(equation, field.name) for field in fields(Equation)}
     members["residual"] = members["written_residual"] = equation.spatial_residual
     members["regimes"] = tuple(map(_without_time, equation.regimes))
