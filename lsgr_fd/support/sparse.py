@@ -44,12 +44,10 @@ def as_petsc(
 def interleaved(
     blocks: Sequence[scipy.sparse.csr_array],
     more: Sequence[Sequence[scipy.sparse.csr_array]],
-    size: int = 1,
 ) -> scipy.sparse.csr_array:
     """Return the rows of several systems with their unknowns side by side.
 
-    Each has `size` unknowns at a node, and a block on its own. `more` are its further
-    rows, for the first of those at each node, on all the unknowns.
+    Each has a block on its own unknowns. `more` are further terms, on those of all.
     """
     count = len(blocks)
     if count == 1 and not more[0]:
@@ -57,10 +55,9 @@ def interleaved(
     parts = []
     for j, (block, others) in enumerate(zip(blocks, more, strict=True)):
         own = block.tocoo()
-        places = ((i // size * count + j) * size + i % size for i in (own.row, own.col))
-        parts.append((own.data, *places))
+        parts.append((own.data, own.row * count + j, own.col * count + j))
         for other in (other.tocoo() for other in others):
-            parts.append((other.data, (other.row * count + j) * size, other.col))
+            parts.append((other.data, other.row * count + j, other.col))
     values, rows, columns = map(np.concatenate, zip(*parts, strict=True))
     return scipy.sparse.coo_array(
         (values, (rows, columns)), count * np.array(blocks[0].shape)

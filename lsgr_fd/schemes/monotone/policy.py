@@ -12,10 +12,10 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ...chains.rates import Directions
-from ...chains.sums import Moving, balances
 from ...support.parallel import total
 from .actions import HASTE, Acts
 from .chain import Chain
+from .generator import Generator
 from .hamiltonian.base import Moves
 from .jets import Jets
 
@@ -241,34 +241,22 @@ class Balance:
     leaping: np.ndarray | float = 0.0
 
     @cached_property
-    def _parts(self) -> list[Moving]:
-        """The rates along the slopes, and along any bends."""
-        level, rates = self.chain.level, self.moves.rates
-        slopes, count = level.stencils.slopes, 2 * level.stencils.web.d
-        drift = rates[:, :count] * self.jets.factors
-        parts = [Moving(drift, slopes, count * level.own.start)]
-        if rates.shape[1] > count:
-            parts.append(Moving(rates[:, count:], self.directions.bends, 0))
-        return parts
+    def generator(self) -> Generator:
+        """That of the drift, with its corrections, and of the noise."""
+        drift, noise = np.split(self.moves.rates, [self.jets.slopes.shape[1]], axis=1)
+        return Generator(self.chain, self.directions, drift * self.jets.factors, noise)
 
     @cached_property
     def _outflow(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The rates of leaving each node for others, and for good; and the `scale`."""
         chain, web = self.chain, self.chain.level.stencils.web
-        leaving = [part.times(part.differences.totals) for part in self._parts]
-        discount = self.moves.discount
+        generator, discount = self.generator, self.moves.discount
         ending = (abs(discount) if self.wary else discount) + self.paces @ np.ones(2)
-        if (k := chain.exits[1]).any():
-            ending = ending + sum(
-                part.times(part.differences.exits @ k) for part in self._parts
-            )
-        crossing = sum(
-            rate * web.spacing**order for order, rate in enumerate(leaving, 1)
-        )
+        ending, crossing = ending + generator.exiting, generator.crossing
         typical = total(chain.level.comm, crossing) / len(web.x) or 1.0
         pull = _PULL * np.where(crossing > 0, crossing, typical)
         ending = np.where(ending == 0, pull, ending)
-        moving = np.sum(leaving, axis=0) + self.moves.links.sum(axis=1) + self.leaping
+        moving = generator.leaving + self.moves.links.sum(axis=1) + self.leaping
         return moving, ending, moving + abs(ending)
 
     @property
@@ -317,9 +305,9 @@ class Balance:
 
     def matrix(self) -> csr_array:
         """Return the rows on this regime's nodes, without the moves elsewhere."""
-        own, (leaving, ending, scale) = self.chain.level.own, self._outflow
+        leaving, ending, scale = self._outflow
         diagonal = np.where(self.free, (leaving + ending) / scale, 1)
-        return balances(diagonal, self.free / scale, own.start, self._parts)
+        return self.generator.matrix(diagonal, self.free / scale)
 
     def signature(self) -> np.ndarray:
         """Return numbers that change when the matrix does."""
