@@ -36,8 +36,9 @@ _LARGEST_EXPONENT = 100
 # A solve amplifies round-off by about the square of the nodes along an axis; this many
 # times that is safe. A range above the second part of the size is real on any mesh.
 _ROUND_OFF, _FLAT = 1e3 * np.finfo(float).eps, 1e-6
-# A range below this many times the error may be nothing but that error.
-_SPURIOUS = 4
+# A regime's range below this many times another's error may be nothing but that error,
+# if it is also within as many times its own error, or the second part of its level.
+_SPURIOUS, _FAINT = 4, 1e-4
 
 
 def spread_of(u: Function) -> float:
@@ -72,8 +73,9 @@ def worst_regime(u: Function, error: Function, size: float) -> tuple[int, float]
         for values in (columns(u), -columns(u), abs(columns(error)))
     )
     others = [np.delete(errors, j).max(initial=0) for j in range(len(errors))]
-    noise = np.minimum(_SPURIOUS * errors, others)
-    noise += _FLAT * np.maximum(tops, bottoms) + _ROUND_OFF * size
+    levels = np.maximum(tops, bottoms)
+    noise = _SPURIOUS * np.minimum(others, np.maximum(errors, _FAINT * levels))
+    noise += _FLAT * levels + _ROUND_OFF * size
     ranges = np.where(tops + bottoms > noise, tops + bottoms, size)
     if size > tops.max() + bottoms.max():
         ranges[:] = size

@@ -21,10 +21,12 @@ from .landings import Landings
 from .links import Formula, check_room
 
 # A scan is coarser than the mesh if it would otherwise have more landings, at all nodes
-# together, which take about a second to find. But it has twice the set's own samples on
+# together, which take about a second to find. But it has 4 times the set's samples on
 # each side, as long as that makes no more than the second number.
 _LANDINGS = 1_500_000, 10_000_000
-# It follows the landings this part of the domain beyond it, to bracket those on a side.
+# They are found so many at a time, since each takes some 200 bytes meanwhile.
+_BATCH = 100_000
+# A scan follows them this part of the domain beyond it, to bracket those on a side.
 _MARGIN = 0.1
 # To find the sizes that land in the mesh, each pass cuts their path into so many parts,
 # so the passes reach into an interval that is 16¹⁰ = 10¹² times too wide.
@@ -102,6 +104,9 @@ class Intervention:
         self._nodes = np.arange(level.own.start, level.own.stop)
         self.width, self._grid = self._set.width, self._set.grid()
         self._scan: Trials | None = self._inherited(earlier) if earlier else None
+        self._last: np.ndarray | None = (
+            earlier._last if earlier and self._scan else None
+        )
 
     def tried(self, sizes: np.ndarray, rows: Any = slice(None)) -> Trials:
         """Return the trials of sizes by (row, trial, side), at these nodes."""
@@ -177,7 +182,7 @@ class Intervention:
         room = np.divide(_LANDINGS, len(self._web.x) * len(choices))
         room **= 1 / max(len(sides), 1)
         knots = [
-            self._knots(k, axes, int(np.clip(2 * len(axes[k]), *room))) for k in sides
+            self._knots(k, axes, int(np.clip(4 * len(axes[k]), *room))) for k in sides
         ]
         shape = (count, *(k.shape[1] for k in knots), len(choices))
         check_room(self._level.comm, self._action.name, int(np.prod(shape)))
@@ -185,7 +190,12 @@ class Intervention:
         sizes[..., np.delete(range(self.width), sides)] = choices
         for place, (side, values) in enumerate(zip(sides, knots, strict=True), 1):
             np.moveaxis(sizes[..., side], (0, place), (-2, -1))[:] = values
-        scan = self.tried(sizes.reshape(count, np.prod(shape[1:]), self.width))
+        sizes = sizes.reshape(count, np.prod(shape[1:]), self.width)
+        batches = 1 + len(self._web.x) * sizes.shape[1] // _BATCH
+        found = [
+            self.tried(sizes[r], r) for r in np.array_split(np.arange(count), batches)
+        ]
+        scan = Trials(*map(np.concatenate, zip(*found, strict=True)))
         self._check(scan)
         return Trials(*(part.reshape(shape + part.shape[2:]) for part in scan))
 
@@ -243,8 +253,16 @@ class Intervention:
                 np.where(way > 0, -above, below),
                 np.where(way < 0, -below, above),
             )
+        if self._last is not None:
+            # A policy must never get worse, even if the scan misses a narrow peak.
+            last = self.tried(self._last[:, None]).at(slice(None), 0)
+            found = Trials(*map(np.concatenate, zip(found, last, strict=True)))
+            rows = np.append(rows, np.arange(len(own)))
         order = np.lexsort((-merits(found, own[rows]), rows))
-        return found.at(order[np.unique(rows[order], return_index=True)[1]])
+        found = found.at(order[np.unique(rows[order], return_index=True)[1]])
+        if repeated:
+            self._last = found.sizes
+        return found
 
 
 def _lines(web: Web) -> list[np.ndarray]:
