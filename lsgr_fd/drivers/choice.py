@@ -17,13 +17,14 @@ from ..schemes.coupling.links import LinkKernels
 from ..schemes.scheme import Guess, Result
 from ..schemes.weak.scheme import AGREES
 from ..support.exceptions import Unsupported
+from ..support.parallel import worst
 from .schemes import Schemes
 
 # At the nodes the chain is at its best, so no answer is taken that is this many times
 # worse there, unless its error is slight.
 _WORSE_AT_NODES = 2
 # From the least to the most sure to find the viscosity solution.
-_BY_ROBUSTNESS = "least_squares", "weak", "monotone"
+_BY_ROBUSTNESS = "least_squares", "weak", "monotone", "entropic"
 
 
 def candidates(schemes: Schemes) -> list[str]:
@@ -127,23 +128,36 @@ def _solved(
 def _better(first: Result, second: Result) -> Result:
     """Return the better of an earlier scheme's result and a later one's.
 
-    If they are further apart than their estimates allow, and one may be spurious, the
-    more robust scheme is believed. Otherwise the second must have the smaller error, by
-    the first's margin, at its largest or in the mean, and lose little in the other.
+    If one may be spurious and they disagree, the more robust scheme is believed.
+    Otherwise the second must have the smaller error, by the first's margin, at its
+    largest or in the mean, and lose little in the other norms.
     """
-    before, after = first.error_norms(), second.error_norms()
-    size = first.range()
-    if first.may_be_spurious() or second.may_be_spurious():
-        u, v = first.solution.u, second.solution.u
-        gap = first.norms(function_of(u.function_space(), columns(u) - columns(v)))
-        # A gap at the nodes counts only if it is large enough to be warned of.
-        least = size * np.array([EXACT, EXACT, ACCEPTABLE])
-        if (gap > np.maximum(AGREES * (before + after), least)).any():
-            return max(first, second, key=lambda r: _BY_ROBUSTNESS.index(r.scheme.name))
+    other, robust = sorted(
+        (first, second), key=lambda r: _BY_ROBUSTNESS.index(r.scheme.name)
+    )
+    if other.may_be_spurious() and _disagree(robust, other):
+        return robust
+    before, after, size = first.error_norms(), second.error_norms(), first.range()
     gains = (first.margin * after <= before + EXACT * size)[:2].any()
     most = np.array([first.margin, first.margin, _WORSE_AT_NODES]) * before
     loses = (after > np.maximum(most, size * np.array([EXACT, EXACT, SLIGHT]))).any()
     return second if gains and not loses and after[0] < np.inf else first
+
+
+def _disagree(robust: Result, other: Result) -> bool:
+    """Return whether two answers are further apart than their estimates allow.
+
+    The other's companion may share its fault. So a gap large enough to be warned
+    of must be the robust scheme's own error, in its size and in its sign.
+    """
+    elements, size, u = robust.scheme.elements, robust.range(), robust.solution.u
+    gaps, own = columns(other.solution.u) - columns(u), robust.error_norms()
+    norms = robust.norms(function_of(u.function_space(), gaps))
+    if (norms > AGREES * (own + other.error_norms()) + EXACT * size).any():
+        return True
+    signs = gaps * elements.at_nodes([robust.solution.u_error], "u")
+    gap, (sign,) = worst(elements.comm, abs(gaps).ravel(), signs.reshape(-1, 1))
+    return gap > ACCEPTABLE * size and (sign < 0 or gap > AGREES * own[2])
 
 
 def _with_advice(failure: Exception, schemes: Schemes, name: str) -> Exception:
