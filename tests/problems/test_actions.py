@@ -268,3 +268,16 @@ def test_a_later_step_reads_a_sides_present_data():
     for time, solution in run:
         assert np.allclose(solution.evaluate([0, 0.5]), 1.9 + time, atol=1e-4)
         assert np.allclose(solution.evaluate(0.5, "impulse"), 2 + time, atol=0.01)
+
+
+def test_an_impulse_is_immediate_where_the_state_would_rest():
+    """Walking costs 2 for a unit of length, and a leap of up to 0.3 costs 0.3."""
+    problem = lsgr.HJB(
+        b=lambda x, a: [a],
+        f=lambda x, a: -1 - a * a,
+        controls=lsgr.Interval(-2, 2),
+        sense="inf",
+        actions=[lsgr.Impulse(lambda x, z: [x[0] + z], 0.3, lsgr.Interval(0, 0.3))],
+    )
+    solution = lsgr.solve(problem, IntervalMesh(64, -1, 1), warn=False)
+    assert np.allclose(solution.evaluate([-0.6, 0.2, 0.5]), [0.8, 0.9, 0.6], atol=0.01)

@@ -152,7 +152,11 @@ class Policy:
         acts = acts.replaced(
             plain.held & ~self.chain.exit_is_optional[own], actions.none()
         )
-        return acts, HASTE * np.where(plain.held, 1, plain.scale) * (acts.which >= 0)
+        # Where the state all but rests, an action must still outrun the running cost.
+        typical = total(self.chain.level.comm, plain.scale) / len(self.u)
+        costly = np.minimum(abs(self.waiting.value) / (abs(self.u).max() or 1), typical)
+        rates = np.where(plain.held, 1, np.fmax(plain.scale, costly))
+        return acts, HASTE * rates * (acts.which >= 0)
 
     @cached_property
     def rows(self) -> "Balance":
