@@ -1,7 +1,7 @@
 """Problems with their data, and the comparison of gradients with differences."""
 
 import warnings
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 
 import numpy as np
 import pytest
@@ -46,6 +46,7 @@ def scaled(datum, factor):
 def direction(datum):
     result = scaled(datum, 1)
     for part in result.dat:
+        part.data[...] = np.where(part.data_ro == 0, 1, part.data_ro)
         part.data[...] *= np.random.default_rng(0).uniform(0.2, 1, part.data_ro.shape)
     return result
 
@@ -73,18 +74,23 @@ def changed(datum, way, step):
         write(kept)
 
 
-def difference(compute, datum, way, h, recorded=False):
-    """Return a central difference of fresh calls, which share nothing with a tape.
+def fresh(compute, data, ways, step, recorded=False):
+    """Return the functional for moved data, from a call that replays nothing.
 
     One that is `recorded`, on a tape of its own, iterates on to the discrete root.
     """
-    values = []
-    for step in (h, -h):
-        with changed(datum, way, step), recording():
+    with ExitStack() as stack:
+        for datum, way in zip(data, ways, strict=True):
+            stack.enter_context(changed(datum, way, step))
+        with recording():
             if not recorded:
                 pause_annotation()
-            values.append(float(compute()))
-    return (values[0] - values[1]) / (2 * h)
+            return float(compute())
+
+
+def difference(compute, datum, way, h, recorded=False):
+    ahead, behind = (fresh(compute, [datum], [way], step, recorded) for step in (h, -h))
+    return (ahead - behind) / (2 * h)
 
 
 def reduced_functional(data, compute):
@@ -147,6 +153,19 @@ def savings(mesh):
         f=lambda x, a: 1 / a,
         controls=lsgr.Interval(0.01, 5),
         confined=(1, 2),
+        neumann=0,
+    )
+
+
+def steered_jumps(mesh):
+    rate, reach, bound = field(mesh), Constant(0.37), Constant(0.1)
+    return [rate, reach, bound], lsgr.HJB(
+        A=0.3,
+        b=lambda x, a: [a, 0],
+        c=1,
+        f=lambda x, a: a**2 - 4 * x[0] * x[1],
+        controls=lsgr.Interval(-1, bound),
+        jumps=lsgr.Jumps(rate, lambda x: reach * x),
         neumann=0,
     )
 

@@ -23,7 +23,7 @@ _NOISY, _ROUGHLY = 3e-4, 0.1
 
 
 Differential = Callable[[np.ndarray], np.ndarray]
-"""Takes a change in some values, a row to a point, to that of J at each point."""
+"""A linear map from a change in some values to that in others, a row to a point."""
 
 
 def contracted(seeds: np.ndarray, change: np.ndarray) -> np.ndarray:
@@ -32,12 +32,9 @@ def contracted(seeds: np.ndarray, change: np.ndarray) -> np.ndarray:
 
 
 def differential(
-    comm: MPI.Comm,
-    values: Callable[[np.ndarray], np.ndarray],
-    seeds: np.ndarray,
-    scales: np.ndarray,
+    comm: MPI.Comm, values: Callable[[np.ndarray], np.ndarray], scales: np.ndarray
 ) -> Differential:
-    """Return that of seeds · values(change), for changes small against the `scales`.
+    """Return that of values(change), which is smooth within the `scales`; collective.
 
     It takes a difference along each change that it is given. Those along the axes would
     not do: weights have kinks, as at A = aI, on which the data's own changes stay.
@@ -46,12 +43,12 @@ def differential(
 
     def along(change: np.ndarray) -> np.ndarray:
         change = np.nan_to_num(change, posinf=0, neginf=0)
-        lengths = abs(change / scales).max(axis=1)
+        lengths = abs(change / scales).max(axis=1, keepdims=True)
         if not anywhere(comm, lengths):
-            return lengths
-        unit = change / np.where(lengths > 0, lengths, 1)[:, None]
+            return np.zeros_like(centre())
+        unit = change / np.where(lengths > 0, lengths, 1)
         found = slope(comm, lambda t: values(t * unit), centre(), np.ones(1))
-        return contracted(lengths[:, None] * seeds, found)
+        return np.where(lengths > 0, found, 0) * lengths
 
     return along
 

@@ -4,23 +4,59 @@ With R(z, m) = 0 and (∂R/∂z)ᵀy = ∂J/∂z, the derivative of J by a datum
 Both derivatives of R count the planes and the weights as functions of z and m.
 """
 
+from functools import partial
+from typing import Any
+
 import numpy as np
 
 from ..geometry.fields import with_halos
 from ..geometry.points import Points
 from ..kernels.equation import Kernels
+from ..problems.data.parameters import Parameters
+from ..schemes.discretisation import Linearisation
 from ..schemes.galerkin import Galerkin
 from ..schemes.scheme import Guess
 from ..schemes.sides.boundary import Boundary
 from ..schemes.sides.dirichlet import DirichletSide
 from ..solvers.frozen import FrozenSystem
-from ..support.parallel import total
-from .sites import sites_of
-from .terms import Term, Terms
+from ..support.parallel import gathered, total
+from .sites import Site, sites_of
+from .terms import DifferencedTerm, Term, Terms, data_of_moves
 
 # The step in a scale's logarithm. Its effect is a small correction, so one side will
 # do.
 _STEP = 1e-6
+
+
+class _Field:
+    """The transposed derivatives of one field's rows R; y is its adjoint state."""
+
+    def __init__(self, at: Linearisation) -> None:
+        self.form, self._elements = at.discretisation, at.elements
+        self._sites = sites = sites_of(at)
+        readings = sites[0].centre[:, sites[0].width :]
+        self._scales = [
+            (
+                column,
+                slopes,
+                [(site.loads(other) - site.centre) / _STEP for site in sites],
+            )
+            for column, slopes, other in at.rescaled(readings, 1 + _STEP)
+        ]
+
+    def seeds(self, y: np.ndarray) -> list[tuple[Site, np.ndarray]]:
+        """Return each site, with the derivatives of y·R by its `loads`."""
+        rows = with_halos(self._elements.V, y)
+        seeds = [site.seeds(rows) for site in self._sites]
+        for column, slopes, changes in self._scales:
+            change = total(self._elements.comm, sum(map(np.vdot, seeds, changes)))
+            seeds[0][:, self._sites[0].width + column] = change * slopes
+        return [*zip(self._sites, seeds, strict=True)]
+
+    def by_linked(self, y: np.ndarray) -> np.ndarray:
+        """Return the derivative of y·R by the linked values ℓ, by (node, link)."""
+        found = [s.by_linked(seeds) for s, seeds in self.seeds(y) if s.through_planes]
+        return np.sum(found, axis=0)
 
 
 class Adjoint:
@@ -39,49 +75,55 @@ class Adjoint:
     def __init__(
         self, scheme: Galerkin, solution: Guess, loads: np.ndarray, by_constant: float
     ) -> None:
-        self._form, self._elements = scheme.form, scheme.elements
-        self._at = at = scheme.form.linearise(solution.z, solution.stage)
+        self._elements, self._z = scheme.elements, solution.z
+        at = scheme.form.linearise(solution.z, solution.stage)
         self._system = system = FrozenSystem(scheme.form.structure, at, scheme.newton)
-        self._sites = sites = sites_of(at)
-        readings = sites[0].centre[:, sites[0].width :]
-        self._scales = [
-            (
-                column,
-                slopes,
-                [(site.loads(other) - site.centre) / _STEP for site in sites],
-            )
-            for column, slopes, other in at.rescaled(readings, 1 + _STEP)
-        ]
+        self._fields = [*map(_Field, at.parts)]
         if scheme.equation.has_mean_zero:
             # The mean of u is taken off it, and, times the discount, is part of λ.
             share = at.stage.discount * by_constant - total(system.comm, loads[:, 0])
             loads[:, 0] += share * scheme.elements.mean_weights
-        y = system.solve(self._transpose, loads, transposed=True)
-        self._seeds = [-seeds for seeds in self._seeds_of(y)]
+        self._y = system.solve(self._transpose, loads, transposed=True)
         # The derivative of J by the values at which u is given.
-        self._reactions = (loads - self._transpose(y))[:, :1] * system.fixed[:, None]
-
-    def _seeds_of(self, y: np.ndarray) -> list[np.ndarray]:
-        """Return, for each site, the derivatives of y·R by its `loads`."""
-        rows = with_halos(self._elements.V, y)
-        seeds = [site.seeds(rows) for site in self._sites]
-        for column, slopes, changes in self._scales:
-            change = total(self._elements.comm, sum(map(np.vdot, seeds, changes)))
-            seeds[0][:, self._sites[0].width + column] = change * slopes
-        return seeds
+        by_u = (loads - self._transpose(self._y))[:, : len(at.parts)]
+        self._reactions = by_u * system.fixed.reshape(by_u.shape)
 
     def _transpose(self, y: np.ndarray) -> np.ndarray:
-        pairs = zip(self._sites, self._seeds_of(y), strict=True)
-        return np.sum([site.transpose(seeds) for site, seeds in pairs], axis=0)
+        elements, count = self._elements, len(self._fields)
+        pairs = [*zip(self._fields, elements.regimes(y), strict=True)]
+        found = elements.joined(
+            [
+                np.sum(
+                    [site.transpose(seeds) for site, seeds in field.seeds(own)], axis=0
+                )
+                for field, own in pairs
+            ]
+        )
+        for field, own in (pair for pair in pairs if pair[0].form.linked is not None):
+            found[:, :count] += field.form.linked_transposed(field.by_linked(own))
+        return found
 
     def terms(self) -> Terms:
         """Yield the terms of J."""
-        for site, seeds in zip(self._sites, self._seeds, strict=True):
-            yield from site.terms(seeds)
-        form, reactions = self._form, self._reactions
-        yield from dirichlet_terms(form.boundary, reactions)
-        by_obstacles = reactions * self._system.touches
-        yield from obstacle_terms(form.kernels, self._elements.nodes, by_obstacles)
+        elements, count = self._elements, len(self._fields)
+        touches = self._system.touches.reshape(-1, count, 2)
+        for j, y in enumerate(elements.regimes(-self._y)):
+            field, reactions = self._fields[j], self._reactions[:, [j]]
+            for site, seeds in field.seeds(y):
+                yield from site.terms(seeds)
+            form, nodes = field.form, elements.nodes
+            yield from dirichlet_terms(form.boundary, reactions)
+            yield from obstacle_terms(form.kernels, nodes, reactions * touches[:, j])
+            if form.linked is not None and (data := data_of_moves(form.equation)):
+                linked = partial(
+                    _linked, form, gathered(elements.comm, self._z[:, :count])
+                )
+                kernel = form.kernels.data(data, "jumps")
+                yield DifferencedTerm(kernel, nodes, field.by_linked(y), linked)
+
+
+def _linked(form: Any, u: np.ndarray, parameters: Parameters) -> np.ndarray:
+    return form.bind(parameters).links(u)
 
 
 def dirichlet_terms(boundary: Boundary, reactions: np.ndarray) -> Terms:

@@ -15,7 +15,7 @@ from ..schemes.monotone.policy import Policy
 from ..schemes.monotone.rungs import Rungs
 from ..support.matrices import lowest_eigenvalue
 from ..support.parallel import anywhere
-from .differences import SMALL, contracted, differential, sizes
+from .differences import SMALL, differential, sizes
 from .terms import DifferencedTerm, Term, may_jump_in_the_control
 
 # The least eigenvalue of a singular A is within this part of its size.
@@ -111,11 +111,11 @@ def hamiltonian_term(
 
     scales = np.tile(sizes(comm, moves.A)[:, None], d * d)
     scales[scales == 0] = 1
-    by_A = differential(comm, diffusion, seeds, scales)
+    by_A = differential(comm, diffusion, scales)
 
     def along(change: np.ndarray) -> np.ndarray:
         change = change[sites.rows]
-        return everywhere(contracted(seeds, change[:, :1]) + by_A(change[:, 1:]))
+        return everywhere(change[:, :1] + by_A(change[:, 1:]))
 
     own, slopes = at.chain.level.own, jets.slopes[of]
     second, state = np.zeros((len(of), d)), np.zeros((len(of), len(equation.jet.state)))
@@ -127,7 +127,7 @@ def hamiltonian_term(
         inputs += jets.linked[of], at.chain.links.drift[of]
     inputs += [hamiltonian.evaluate.controls] * bool(equation.controls)
     kernel = rungs.model.compiled(upwind_kernel).bind(equation.parameters)
-    return Term(kernel, points, along, [*map(everywhere, inputs)])
+    return Term(kernel, points, everywhere(seeds), [*map(everywhere, inputs)], along)
 
 
 def _needs_differences(rungs: Rungs, at: Policy) -> bool:

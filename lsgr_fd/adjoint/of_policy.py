@@ -156,9 +156,10 @@ class Transposed:
             yield Term(
                 kernels.data([history, last, expected], "initial"), nodes, by_past
             )
-        if equation.coupling.moves:
-            kernel = kernels.data(data_of_moves(equation), "jumps")
-            yield DifferencedTerm(kernel, nodes, seeds, self._elsewhere)
+        if data := data_of_moves(equation):
+            yield DifferencedTerm(
+                kernels.data(data, "jumps"), nodes, seeds, self._elsewhere
+            )
         cuts = at.chain.level.stencils.cuts
         held = ~at.rows.free & (cuts.held[at.chain.level.own] < 0 if cuts else True)
         yield from dirichlet_terms(rungs.boundary, reactions := (y * held)[:, None])

@@ -29,11 +29,15 @@ _WINDOW, _PROGRESS = 6, 0.7
 def sharpened(answer: Answer) -> Answer:
     """Return the answer as a smooth function of the data; collective."""
     scheme, form, elements = answer.scheme, answer.scheme.form, answer.scheme.elements
-    if form.equation.affine and scheme.newton.tuning.factorised:
+    if (
+        form.equation.affine
+        and scheme.newton.tuning.factorised
+        and not form.structure.far
+    ):
         return answer
     start = answer.at.reweighed()
     system = FrozenSystem(form.structure, start, scheme.newton)
-    layout = Layout(1 + elements.d)
+    layout = Layout(form.structure.components)
     inverse, assembler, stage = system.inverse(False), form.assembler(), start.stage
     # The mean of a step stands for a change of λ, geared to the size of u.
     shares = elements.mean_weights if stage.discount else np.zeros(len(start.z))

@@ -5,9 +5,8 @@ tested with y is the sum over the points of a load times the jet of y. The loads
 from a scheme's own integrals.
 """
 
-import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
@@ -17,6 +16,7 @@ import numpy as np
 from ..elements.integrals import Integral
 from ..elements.state import state_of_jets
 from ..geometry.cells import Cells
+from ..kernels.derivatives import jacobian
 from ..kernels.equation import Evaluator
 from ..kernels.pointwise import Pointwise, shared
 from ..kernels.search import no_controls
@@ -24,14 +24,14 @@ from ..problems.data.parameters import Parameters
 from ..problems.data.reads import data_in
 from ..problems.jet import slices, unpack
 from ..schemes.discretisation import Linearisation
+from ..schemes.least_squares.discretisation import LeastSquares
 from ..schemes.sides.side import Side
-from ..schemes.weak.discretisation import Residual, WeakForm
+from ..schemes.weak.discretisation import WeakForm
 from ..support.parallel import anywhere, largest
-from .differences import SMALL, contracted, differential, sizes, slope
-from .terms import DifferencedTerm, Term, Terms, may_jump_in_the_control
+from .differences import SMALL, differential, sizes, slope
+from .terms import DifferencedTerm, Term, Terms, may_jump_in_the_control, pullback
 
-Direction = tuple[np.ndarray, np.ndarray, np.ndarray]
-"""A shift that moves the planes, its scale at each point, and its row in the jet."""
+_NO_SEEDS = np.empty(0)
 
 
 class Site(ABC):
@@ -41,6 +41,8 @@ class Site(ABC):
         self.at, self._integral, self.region = at, integral, integral.region
         self.V, self.d, self.comm = at.elements.V, at.elements.d, at.elements.comm
         self.width, self._jets = (1 + self.d) ** 2, self.region.jets(self.V, at.rows)
+        self._form, self._θ = at.discretisation, at.discretisation.equation.theta
+        self._state = state_of_jets(self._jets, self._θ)
 
     def seeds(self, rows: np.ndarray) -> np.ndarray:
         """Return the derivatives of y·R by the `loads`, given y with its halos."""
@@ -53,138 +55,155 @@ class Site(ABC):
     def loads(self, at: Linearisation, shift: np.ndarray | float = 0.0) -> np.ndarray:
         """Return the loads, with planes and weights fitted anew under `at`'s scales.
 
-        A `shift` moves the point at which they are fitted, and not the iterate. Further
-        columns hold the readings from which the scales are found.
+        A `shift` of the state moves the point at which they are fitted, and not the
+        iterate. Further columns hold the readings from which the scales are found.
         """
-
-    @abstractmethod
-    def terms(self, seeds: np.ndarray) -> Terms:
-        """Yield the terms of seeds · `loads`."""
-
-    @abstractmethod
-    def _directions(self) -> Iterator[Direction]: ...
-
-    def _term_of_planes(
-        self,
-        evaluate: Evaluator,
-        state: np.ndarray,
-        floor: np.ndarray,
-        fitted: Callable[[np.ndarray], np.ndarray],
-        seeds: np.ndarray,
-    ) -> Term:
-        """Return the term of N's tangent planes, given the loads for any planes."""
-        tangent = evaluate(state, floor)
-        inputs = [state, evaluate.h, floor]
-        inputs += [evaluate.controls.copy()] * bool(evaluate.equation.controls)
-        scales = _scales(tangent, state, evaluate.h, self.at.elements.cells)
-
-        def moved(change: np.ndarray) -> np.ndarray:
-            return fitted(tangent + change)
-
-        # The loads are affine in N, which nearly vanishes; it has its own difference.
-        of_N = np.eye(tangent.shape[1])[0]
-        by_slopes = differential(self.comm, moved, seeds, scales)
-        by_N = by_slopes(scales * of_N)[:, None] / scales[:, :1]
-        return Term(
-            evaluate.kernel,
-            evaluate.points,
-            lambda change: (
-                contracted(by_N, change[:, :1]) + by_slopes(change * (1 - of_N))
-            ),
-            inputs,
-        )
 
     @cached_property
     def centre(self) -> np.ndarray:
         """The loads at the iterate."""
         return self.loads(self.at)
 
+    @property
+    @abstractmethod
+    def through_planes(self) -> Term | DifferencedTerm | None:
+        """The loads as they read N's tangent planes, if they do; without seeds."""
+
+    def terms(self, seeds: np.ndarray) -> Terms:
+        """Yield the terms of seeds · `loads`."""
+        if self.through_planes:
+            yield self.through_planes._replace(seeds=seeds)
+
+    def _term(
+        self,
+        evaluate: Evaluator,
+        floor: np.ndarray | None,
+        loads: Callable[[np.ndarray], np.ndarray],
+    ) -> Term:
+        """Return `through_planes`, given the loads for any planes."""
+        tangent = evaluate(self._state, floor)
+        inputs = [self._state, evaluate.h, shared(0) if floor is None else floor]
+        inputs += [evaluate.controls.copy()] * bool(evaluate.equation.controls)
+        scales = _scales(tangent, self._state, evaluate.h, self.at.elements.cells)
+        along = differential(self.comm, lambda change: loads(tangent + change), scales)
+        # The loads are affine in N, which nearly vanishes; it has its own difference.
+        of_N = np.eye(tangent.shape[1])[0]
+        by_N = along(scales * of_N) / scales[:, :1]
+
+        def then(change: np.ndarray) -> np.ndarray:
+            of_value = np.where(by_N != 0, change[:, :1], 0) * by_N
+            return of_value + along(np.where(of_N, 0, change))
+
+        return Term(evaluate.kernel, evaluate.points, _NO_SEEDS, inputs, then)
+
     @cached_property
-    def bends(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        """What the frozen matrix omits: rows in the jet, and derivatives by them."""
-        found = []
-        for unit, scale, row in self._directions():
+    def by_state(self) -> list[np.ndarray]:
+        """What the frozen matrix omits: the loads' derivatives by each of (u, p, Dg).
 
-            def shifted(step: np.ndarray, unit: np.ndarray = unit) -> np.ndarray:
-                return self.loads(self.at, step[:, None] * unit)
+        They go through the planes' slopes and the weights, and not through N itself.
+        """
+        term, equation = self.through_planes, self._form.equation
+        if term is None or equation.affine_residual:
+            return []
+        if isinstance(term, Term):
+            changes = jacobian(
+                term.kernel, term.points, term.inputs, [equation.jet.state]
+            )
+            changes[:, 0] = 0
+            return [*map(_finite, map(term.then, np.moveaxis(changes, 2, 0)))]
+        found, units = [], np.eye(self._state.shape[1])
 
-            change = slope(self.comm, shifted, self.centre, scale, rough=True)
-            found.append((row, np.nan_to_num(change, posinf=0, neginf=0)))
+        def shifted(unit: np.ndarray, step: np.ndarray) -> np.ndarray:
+            return self.loads(self.at, step[:, None] * unit)
+
+        for part in (slice(0, 1), *slices(self.d)):
+            scale = sizes(self.comm, self._state[:, part])
+            for unit in units[part]:
+                at = partial(shifted, unit)
+                found.append(
+                    _finite(slope(self.comm, at, self.centre, scale, rough=True))
+                )
         return found
 
     def transpose(self, seeds: np.ndarray) -> np.ndarray:
-        """Return the whole derivative of loads · seeds by the nodal values."""
+        """Return the derivative of loads · seeds by the nodal values, for fixed ℓ."""
         result = self._integral.transposed(seeds[:, : self.width])
-        if self.bends:
-            sums = [np.einsum("pi,pi->p", change, seeds) for _, change in self.bends]
-            result += np.transpose(sums) @ np.array([row for row, _ in self.bends])
+        if self.by_state:
+            result += _contracted(self.by_state, seeds) @ self._to_state.T
         return self.region.spread(self.V, result.reshape(self._jets.shape))
+
+    @cached_property
+    def _to_state(self) -> np.ndarray:
+        """The matrix that takes rows of jets to rows of states."""
+        jets = np.eye(self.width).reshape(-1, 1 + self.d, 1 + self.d)
+        return state_of_jets(jets, self._θ)
+
+    @cached_property
+    def _by_linked(self) -> list[np.ndarray]:
+        assert self.through_planes
+        return [*map(_finite, self.through_planes.changes([self._form.linked]))]
+
+    def by_linked(self, seeds: np.ndarray) -> np.ndarray:
+        """Return the derivative of loads · seeds by the nodes' linked values ℓ."""
+        assert self.through_planes
+        loads = _contracted(self._by_linked, seeds)
+        return self.through_planes.points.spread(self._form.linked, 0, loads)
+
+
+def _finite(values: np.ndarray) -> np.ndarray:
+    return np.nan_to_num(values, posinf=0, neginf=0)
+
+
+def _contracted(changes: list[np.ndarray], seeds: np.ndarray) -> np.ndarray:
+    return np.column_stack([np.einsum("pi,pi->p", change, seeds) for change in changes])
 
 
 class InCells(Site):
     """The terms in the cells."""
 
-    def __init__(self, at: Linearisation) -> None:
-        super().__init__(at, at.integrals[0])
-        self._state = at.planes.state[:, : -self.d]
-
     def loads(self, at: Linearisation, shift: np.ndarray | float = 0.0) -> np.ndarray:
         """Return the loads, and the readings."""
-        state = self._state + shift
-        tangent = at.discretisation.tangent(state, at.stage)
-        # The frozen matrix has the change of N itself.
-        return self._fitted(at, at.discretisation, tangent, state, same_N=True)
+        tangent = self._form.tangent(self._state + shift, at.stage)
+        tangent[:, 0] = self._N
+        return self._fitted(at, self._form, tangent)
 
-    def _fitted(
-        self,
-        at: Linearisation,
-        form: Any,
-        tangent: np.ndarray,
-        state: np.ndarray,
-        same_N: bool = False,
-    ) -> np.ndarray:
-        shim = copy.copy(form)
-        shim.tangent = lambda *_: tangent
-        tangent, weights, readings = at.refitted(shim, state)
-        if same_N:
-            tangent[:, 0] = at.planes.tangent[:, 0]
+    @cached_property
+    def _N(self) -> np.ndarray:
+        return self._form.tangent(self._state, self.at.stage)[:, 0]
+
+    def _fitted(self, at: Linearisation, form: Any, tangent: np.ndarray) -> np.ndarray:
+        tangent, weights, readings = at.refitted(form, tangent, self._state)
         integral = form.cell_integral(replace(at.planes, tangent=tangent), weights)
         return np.hstack([integral.loads(self._jets).reshape(-1, self.width), readings])
 
-    def terms(self, seeds: np.ndarray) -> Terms:
-        """Yield the terms of seeds · `loads`."""
-        at, state, form = self.at, self._state, self.at.discretisation
-        evaluate, stage = form.evaluator(at.stage), at.stage
+    @cached_property
+    def through_planes(self) -> Term | DifferencedTerm:
+        """The loads as they read N's tangent planes; without seeds."""
+        at, form = self.at, self._form
+        evaluate = form.evaluator(at.stage)
 
         def values(parameters: Parameters) -> np.ndarray:
             other = form.bind(parameters)
-            return self._fitted(at, other, other.tangent(state, stage), state)
+            return self._fitted(at, other, other.tangent(self._state, at.stage))
 
         if _needs_differences(form):
-            yield DifferencedTerm(_data_of(form), evaluate.points, seeds, values)
-            return
-        most = getattr(form, "_most_diffusion", None)
-        floor = shared(0) if most is None else stage.floor * most
-        fitted = partial(self._fitted, at, form, state=state)
-        yield (term := self._term_of_planes(evaluate, state, floor, fitted, seeds))
-        if most is not None:
-            kernel, points = form.kernels.most_diffusion, evaluate.points
-            kernel(points, best := no_controls(form.equation.controls, len(state)))
-            (by_floor,) = term.pullback([form.equation.jet.floor])
-            yield Term(kernel, points, (stage.floor * by_floor.T).T, [best])
+            return DifferencedTerm(_data_of(form), evaluate.points, _NO_SEEDS, values)
+        floor = form.floor(at.stage) if isinstance(form, LeastSquares) else None
+        return self._term(evaluate, floor, partial(self._fitted, at, form))
 
-    def _directions(self) -> Iterator[Direction]:
-        planes = self.at.planes
-        if planes.equation.affine_residual:
-            return
-        jets = np.eye(self.width).reshape(-1, 1 + self.d, 1 + self.d)
-        to_state = state_of_jets(jets, planes.equation.theta).T
-        units = np.eye(len(to_state))
-        read = np.any(self.comm.allgather(planes.tangent[:, 1:].any(axis=0)), axis=0)
-        for part in (slice(0, 1), *slices(self.d)):
-            scale = sizes(self.comm, planes.state[:, part])
-            for i in np.arange(len(units))[part][read[part]]:
-                yield units[i], scale, to_state[i]
+    def terms(self, seeds: np.ndarray) -> Terms:
+        """Yield the terms of seeds · `loads`, with that of least squares' floor."""
+        form, term = self._form, self.through_planes._replace(seeds=seeds)
+        yield term
+        if isinstance(form, LeastSquares) and isinstance(term, Term):
+            if kernel := form.kernels.most_diffusion:
+                kernel(
+                    term.points, best := no_controls(form.equation.controls, len(seeds))
+                )
+                (by_floor,) = pullback(term, [form.equation.jet.floor])
+                yield Term(
+                    kernel, term.points, (self.at.stage.floor * by_floor.T).T, [best]
+                )
 
 
 class OnSide(Site):
@@ -196,58 +215,52 @@ class OnSide(Site):
 
     def loads(self, at: Linearisation, shift: np.ndarray | float = 0.0) -> np.ndarray:
         """Return the loads."""
-        jets = self._jets.reshape(-1, self.width) + shift
-        return self._fitted(at, self._side, jets.reshape(self._jets.shape))
+        # Each entry of a state has its own entries of a jet, with the factor 0 or 1.
+        change = (shift + 0 * self._state) @ self._to_state.T
+        return self._fitted(at, self._side, change.reshape(self._jets.shape))
 
-    def _fitted(self, at: Linearisation, side: Side, jets: np.ndarray) -> np.ndarray:
-        integral = at.refitted_side(side, jets)
+    def _fitted(
+        self, at: Linearisation, side: Side, change: np.ndarray | float = 0.0
+    ) -> np.ndarray:
+        integral = at.refitted_side(side, self._jets + change)
         assert integral
         return integral.loads(self._jets).reshape(-1, self.width)
 
-    def terms(self, seeds: np.ndarray) -> Terms:
-        """Yield the terms of seeds · `loads`."""
-        at, side, jets, patch = self.at, self._side, self._jets, self._side.patch
-
-        def values(parameters: Parameters) -> np.ndarray:
-            return self._fitted(at, side.bind(parameters), jets)
-
+    @cached_property
+    def through_planes(self) -> Term | DifferencedTerm | None:
+        """The loads as they read N's tangent planes, if they do; without seeds."""
+        at, side = self.at, self._side
         # The image of a map, and a confined side's multiplier, are found by iterations.
         if side.bends or not side.is_squared:
-            yield DifferencedTerm(_data_of(side), patch.inside, seeds, values)
-            return
-
-        def fitted(**members: Any) -> np.ndarray:
-            vars(other := copy.copy(side)).update(members)
-            return self._fitted(at, other, jets)
-
-        plane = side.plane(jets)
-        by_plane = differential(
-            self.comm,
-            lambda change: fitted(_plane=plane + change.reshape(plane.shape)),
-            seeds,
-            1 + abs(plane.reshape(-1, self.d * (self.d + 2))),
-        )
-        yield Term(side.plane_kernel, patch.points, by_plane, [patch.normals, patch.h])
-        if isinstance(at, Residual):
-            state = state_of_jets(jets, side.equation.theta)
-            yield self._term_of_planes(
-                side.evaluate,
-                state,
-                shared(0),
-                lambda tangent: fitted(evaluate=lambda _: tangent),
-                seeds,
+            return DifferencedTerm(
+                _data_of(side),
+                side.patch.inside,
+                _NO_SEEDS,
+                lambda parameters: self._fitted(at, side.bind(parameters)),
             )
+        if isinstance(self._form, LeastSquares):
+            return None
+        return self._term(
+            side.evaluate, None, lambda T: self._fitted(at, side.with_planes(tangent=T))
+        )
 
-    def _directions(self) -> Iterator[Direction]:
-        if not self.at.discretisation.bends(self._side):
+    def terms(self, seeds: np.ndarray) -> Terms:
+        """Yield the terms of seeds · `loads`, with that of the condition's plane."""
+        yield from super().terms(seeds)
+        if isinstance(self.through_planes, DifferencedTerm):
             return
-        units, jets = np.eye(self.width), self._jets.reshape(-1, self.width)
-        index = np.arange(self.width).reshape(1 + self.d, -1)
-        # u, ∇u, g and Dg each have their own units.
-        for part in (index[:1, 0], index[1:, 0], index[0, 1:], index[1:, 1:].ravel()):
-            scale = sizes(self.comm, jets[:, part])
-            for i in part:
-                yield units[i], scale, units[i]
+        side, patch, plane = self._side, self._side.patch, self._side.plane(self._jets)
+
+        def loads(change: np.ndarray) -> np.ndarray:
+            moved = side.with_planes(plane + change.reshape(plane.shape))
+            return self._fitted(self.at, moved)
+
+        # The factors of g have the size 1, and the loads are quadratic in the others.
+        scales = 1 + abs(plane).reshape(-1, self.d * (self.d + 2))
+        then = differential(self.comm, loads, scales)
+        yield Term(
+            side.plane_kernel, patch.points, seeds, [patch.normals, patch.h], then
+        )
 
 
 def _needs_differences(form: Any) -> bool:
@@ -297,6 +310,6 @@ def sites_of(at: Linearisation) -> list[Site]:
     """Return the site of each integral; the cells come first."""
     sides = {side.patch.region: side for side in at.discretisation.boundary.sides}
     return [
-        InCells(at),
+        InCells(at, at.integrals[0]),
         *(OnSide(at, sides[part.region], part) for part in at.integrals[1:]),
     ]

@@ -7,7 +7,7 @@ Functions at the points. The transpose of sampling takes these to the nodes.
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import firedrake as fd
 import numpy as np
@@ -31,7 +31,7 @@ from ..problems.equation import Equation
 from ..support.parallel import anywhere
 from .differences import Differential, contracted, sizes, slope
 
-Datum = Constant | Function
+Datum: TypeAlias = Constant | Function
 
 
 class Term(NamedTuple):
@@ -40,23 +40,23 @@ class Term(NamedTuple):
     Attributes
     ----------
     seeds
-        The derivatives of J by the outputs, a row to a point; or J's differential.
+        The derivatives of J by the term's values, a row to a point.
     inputs
         The values of the kernel's symbols.
+    then
+        The differential of the term's values by the outputs, if they are not those.
     """
 
     kernel: Pointwise
     points: Points
-    seeds: np.ndarray | Differential
+    seeds: np.ndarray
     inputs: Sequence[np.ndarray] = ()
+    then: Differential = np.asarray
 
-    def pullback(self, by: Sequence[Expr]) -> list[np.ndarray]:
-        """Return the derivatives of J by terminals or symbols at each point."""
-        seeds = self.seeds
-        differential = seeds if callable(seeds) else partial(contracted, seeds)
-        changes = jacobian(self.kernel, self.points, self.inputs, by)
-        found = np.column_stack([*map(differential, np.moveaxis(changes, 2, 0))])
-        return np.split(found, np.cumsum([*map(size, by)])[:-1], axis=1)
+    def changes(self, by: Sequence[Expr]) -> Iterator[np.ndarray]:
+        """Yield the values' derivative by each component of terminals or symbols."""
+        found = jacobian(self.kernel, self.points, self.inputs, by)
+        return map(self.then, np.moveaxis(found, 2, 0))
 
 
 class DifferencedTerm(NamedTuple):
@@ -75,10 +75,11 @@ class DifferencedTerm(NamedTuple):
     seeds: np.ndarray
     values: Callable[[Parameters], np.ndarray]
 
-    def pullback(self, by: Sequence[Expr]) -> list[np.ndarray]:
-        """Return the derivatives of J by terminals at each point."""
+    def changes(self, by: Sequence[Expr]) -> Iterator[np.ndarray]:
+        """Yield the values' derivative by each component of some terminals."""
         centre = self.values(self.kernel.parameters)
-        return [np.column_stack([*self._by_components(e, centre)]) for e in by]
+        for e in by:
+            yield from self._by_components(e, centre)
 
     def _by_components(self, e: Expr, centre: np.ndarray) -> Iterator[np.ndarray]:
         parameters, points = self.kernel.parameters, self.points
@@ -96,11 +97,18 @@ class DifferencedTerm(NamedTuple):
             sample = points.sample(e, "a coefficient", parameters)
             scales = np.tile(sizes(points.mesh.comm, sample), (size(e), 1))
         for unit, scale in zip(np.eye(size(e)), scales, strict=True):
-            change = slope(points.mesh.comm, partial(at, unit), centre, scale)
-            yield contracted(self.seeds, change)
+            yield slope(points.mesh.comm, partial(at, unit), centre, scale)
 
 
 Terms = Iterable[Term | DifferencedTerm]
+
+
+def pullback(term: Term | DifferencedTerm, by: Sequence[Expr]) -> list[np.ndarray]:
+    """Return J's derivatives by each of some terminals, at each of a term's points."""
+    if not by:
+        return []
+    found = np.column_stack([contracted(term.seeds, c) for c in term.changes(by)])
+    return np.split(found, np.cumsum([*map(size, by)])[:-1], axis=1)
 
 
 def may_jump_in_the_control(equation: Equation) -> bool:
@@ -118,7 +126,8 @@ def data_of_moves(equation: Equation) -> list[Expr]:
     landings = [link.to for link in links if link.to is not None]
     beyond = [c.values[0] for c in equation.conditions if c.kind == "dirichlet"]
     constants = filter(is_uniform, data_in(beyond))
-    return [*landings, *Coupling(actions=actions).expressions, *constants]
+    found = [*landings, *Coupling(actions=actions).expressions]
+    return found and [*found, *constants]
 
 
 def identity(f: Function, nodes: Points, seeds: np.ndarray, at: Parameters) -> Term:
@@ -138,7 +147,7 @@ def derivatives(terms: Terms, data: Sequence[Datum]) -> dict[Datum, np.ndarray]:
             terminals = [*dict.fromkeys([*terminals, *constants])]
             inside = [datum for datum in data if not is_uniform(datum)]
         by = [e for e in terminals if e in found or _reads(e, inside)]
-        for e, loads in zip(by, term.pullback(by) if by else (), strict=True):
+        for e, loads in zip(by, pullback(term, by), strict=True):
             comm = term.points.mesh.comm
             if anywhere(comm, ~np.isfinite(loads)):
                 raise ValueError(

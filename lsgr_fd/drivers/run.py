@@ -109,14 +109,6 @@ class Run:
             for name in ("schemes", "scheme"):
                 vars(self).pop(name, None)
 
-    def prepare_for_the_tape(self) -> None:
-        """Go on with a scheme that has an adjoint."""
-        self._follow()
-        settings = self.settings.on_the_tape(self.model.equation.coupled_by)
-        if settings is not self.settings:
-            self.release()
-            self.settings = settings
-
     def release(self) -> None:
         """Free the schemes now; Python's collector does not see how large they are."""
         if "schemes" in vars(self):

@@ -1,6 +1,5 @@
 """The arguments that the drivers share, checked once."""
 
-import copy
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Literal, get_args
@@ -79,20 +78,6 @@ class Settings:
             options_prefix=None,
             lean=True,
         )
-
-    def on_the_tape(self, coupled_by: str | None) -> "Settings":
-        """Return those of a solve that pyadjoint records, given what couples it."""
-        if not coupled_by or self.method in ("monotone", "least_squares"):
-            return self
-        if self.method == "weak":
-            raise NotImplementedError(
-                f"With `{coupled_by}`, only the monotone scheme can be put on "
-                "pyadjoint's "
-                'tape. Use method="auto", or solve inside `with stop_annotating():`.'
-            )
-        other = copy.copy(self)
-        other.method = "monotone"
-        return other
 
     @property
     def advice(self) -> str:

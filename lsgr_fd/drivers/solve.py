@@ -70,8 +70,6 @@ class Solver:
         """
         taped, run = annotate_tape(), self._run
         with stop_annotating():
-            if taped:
-                run.prepare_for_the_tape()
             result = run.solve()
             if taped:
                 result = run.accept(sharpen(result))

@@ -14,7 +14,7 @@ from ..adjoint.differences import differential
 from ..adjoint.gradient import Adjoint
 from ..adjoint.of_chain import ChainAdjoint, sharpened_chain
 from ..adjoint.sharpening import sharpened
-from ..adjoint.terms import Term, Terms, derivatives, identity
+from ..adjoint.terms import Term, Terms, derivatives, identity, pullback
 from ..elements.fitting import Fit, Sampled
 from ..geometry.fields import continuous, function_of, mesh_of
 from ..geometry.points import Points
@@ -82,10 +82,8 @@ def record_solve(run: Run, past: Past = (), copy: Function | None = None) -> Non
         model.equation.frozen,
         [*_refusals(model, run.scheme.name)],
     )
-    pullback = partial(solve.pullback, model.parameters, run.result.guess)
-    record(
-        f"solve ({run.scheme.name})", solve, reads, model.parameters, outputs, pullback
-    )
+    back = partial(solve.pullback, model.parameters, run.result.guess)
+    record(f"solve ({run.scheme.name})", solve, reads, model.parameters, outputs, back)
     split_anew(solution)
 
 
@@ -264,7 +262,7 @@ def _terms_of_a_sample(at: Sampled, u: Function | None, seeds: np.ndarray) -> Te
     symbols, parameters = at.reading.symbols, at.reading.parameters
     points, found = at.points, at.at_landings(u)
     yield (term := Term(at.kernels[-1], points, seeds, found))
-    loads = term.pullback(symbols) if symbols else []
+    loads = pullback(term, symbols)
     for k in reversed(range(len(symbols))):
         yield identity(u, landed := at.landed[k], loads[k], parameters)
 
@@ -273,9 +271,7 @@ def _terms_of_a_sample(at: Sampled, u: Function | None, seeds: np.ndarray) -> Te
             return moved.sample(u, at.reading.name, parameters)
 
         scales = np.full(landed.x.shape, -largest(at.cells.comm, -at.cells.sizes))
-        by_landing = differential(at.cells.comm, beside, loads[k], scales)
-        yield (term := Term(at.kernels[k], points, by_landing, found[:k]))
-        for earlier, more in zip(
-            loads, term.pullback(symbols[:k]) if k else (), strict=False
-        ):
+        by_landing = differential(at.cells.comm, beside, scales)
+        yield (term := Term(at.kernels[k], points, loads[k], found[:k], by_landing))
+        for earlier, more in zip(loads, pullback(term, symbols[:k]), strict=False):
             earlier += more

@@ -97,11 +97,11 @@ def jacobian(
         moves[places >= 0] = _partial(numbers, points, by)()[:1, places[places >= 0]]
     secants = _secants(lambda a: partial(*others, a)[:, 0], controls, best, places < 0)
     curvature, mixed = np.split(secants, [controls.width], axis=2)
-    free = secants.any(axis=2)
+    free = np.count_nonzero(secants, axis=2) > 0
     inverse = np.linalg.pinv(curvature * free[:, None])
     moves -= inverse @ (mixed + curvature @ moves)
     # At a held control, such as 0 under a root, the slope by it may be infinite.
-    by_control = np.where(moves.any(axis=2)[:, None], by_control, 0)
+    by_control = np.where(np.count_nonzero(moves, axis=2)[:, None], by_control, 0)
     return (by_data + by_control @ moves)[:, 1:]
 
 
@@ -120,7 +120,9 @@ def _secants(
     for j in np.flatnonzero(spacings):
         α, spacing, waiting = best[:, j], spacings[j], inside[:, j].copy()
         room = (
-            np.inf if controls.sides[j].periodic else np.minimum(α - lo[j], hi[j] - α)
+            np.inf
+            if getattr(controls.sides[j], "periodic", False)
+            else np.minimum(α - lo[j], hi[j] - α)
         )
         coarse = np.minimum(_OF_THE_SPACING * spacing, room)
         fine = np.maximum(_OF_THE_CONTROL * abs(α), _LEAST * spacing)

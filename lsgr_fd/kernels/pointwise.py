@@ -264,19 +264,24 @@ double w[{len(program.fixed) + 1}];
         return self.run(none, none, *values)
 
     def run_inside(
-        self, x: np.ndarray, fields: np.ndarray, *values: np.ndarray
+        self,
+        x: np.ndarray,
+        fields: np.ndarray,
+        *values: np.ndarray,
+        infinite: bool = True,
     ) -> np.ndarray:
-        """Evaluate as `run` does, but just beside the points where that is not finite.
+        """Evaluate as `run` does, but just beside a point for NaN, or if `infinite`.
 
         Round-off can put a point outside the domain of a root.
         """
         out, axes = self.run(x, fields, *values), np.eye(x.shape[1])
         for axis in [*axes, *-axes]:
-            if not (bad := ~np.isfinite(out).all(axis=1)).any():
+            missing = ~np.isfinite(out) if infinite else np.isnan(out)
+            if not (bad := missing.any(axis=1)).any():
                 break
             rows = (a if isinstance(a, Shared) else a[bad] for a in values)
-            retry = self.run(x[bad] + _ULPS * abs(x).max() * axis, fields[bad], *rows)
-            out[bad] = np.where(np.isfinite(out[bad]), out[bad], retry)
+            step = _ULPS * (abs(x).max() or 1.0) * axis
+            out[missing] = self.run(x[bad] + step, fields[bad], *rows)[missing[bad]]
         return out
 
     def run(

@@ -74,7 +74,7 @@ class ControlSet:
 
     def entries(self) -> list[Expr]:
         """Return the `numbers` as UFL, which follows the Constants."""
-        found = []
+        found: list[Expr] = []
         for part in self._parts:
             for live in (
                 [part._values] if isinstance(part, Finite) else [part._lo, part._hi]

@@ -221,7 +221,7 @@ class Densities:
                 by_values.append(seeds)
                 by_source += y
             yield from steps[0].generator.terms(
-                [*map(sum, zip(*by_values, strict=True))]
+                [np.sum(own, axis=0) for own in zip(*by_values, strict=True)]
             )
             yield from self.terms_of(source or (), by_source)
 

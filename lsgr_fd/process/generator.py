@@ -12,10 +12,17 @@ from scipy.sparse import csr_array, diags_array
 from ufl.classes import Grad, Zero
 
 from ..adjoint.differences import differential, sizes
-from ..adjoint.terms import Term, Terms
+from ..adjoint.terms import (
+    DifferencedTerm,
+    Term,
+    Terms,
+    may_jump_in_the_control,
+    pullback,
+)
 from ..chains.rates import Directions
 from ..geometry.points import Points
 from ..kernels.pointwise import Pointwise, shared
+from ..problems.data.parameters import Parameters
 from ..schemes.coupling.links import net_of
 from ..schemes.monotone.generator import Generator
 from ..support.parallel import anywhere, gathered, largest, require_finite, total
@@ -102,16 +109,20 @@ class Rates:
         parts = np.split(found, np.cumsum(widths)[:-1], axis=1)
         scales = np.column_stack([sizes(comm, part) for part in parts])
         scales = np.where(scales > 0, scales, 1).repeat(widths, axis=1)
-        along = differential(
-            comm, lambda change: self._rates(found + change), seeds, scales
-        )
+        along = differential(comm, lambda change: self._rates(found + change), scales)
         inputs = [self._states, evaluate.h, shared(0)]
         inputs += [evaluate.controls] * bool(equation.controls)
-        yield (term := Term(evaluate.kernel, points, along, inputs))
+        term = Term(evaluate.kernel, points, seeds, inputs, along)
+
+        def values(parameters: Parameters) -> np.ndarray:
+            return self._rates(evaluate.bind(parameters).cold()(self._states))
+
+        differenced = DifferencedTerm(evaluate.kernel, points, seeds, values)
+        yield differenced if may_jump_in_the_control(equation) else term
         if equation.control is not None or equation.is_recursive:
             u, g = self._policy.u, self._policy.g
             kernel = Pointwise([u, g, Grad(g)]).bind(equation.parameters)
-            yield Term(kernel, points, term.pullback([equation.jet.state])[0])
+            yield Term(kernel, points, pullback(term, [equation.jet.state])[0])
 
     @property
     def drift(self) -> np.ndarray:

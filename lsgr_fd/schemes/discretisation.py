@@ -100,10 +100,6 @@ class Discretisation(ABC):
         """Return the iterate with the values that the boundary gives it."""
         return self.boundary.prescribe(z)
 
-    def bends(self, side: Side) -> bool:
-        """Return whether a side's planes or weights depend on the iterate."""
-        return side.bends
-
     @abstractmethod
     def cell_integral(self, planes: Planes, weights: np.ndarray) -> Integral:
         """Return the cells' part of the equations."""
@@ -191,11 +187,13 @@ class Linearisation(ABC):
         """Return numbers that change when the matrix does."""
 
     @abstractmethod
-    def refitted(self, form: Any, state: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Return the planes and the weights at other states, for another form's data.
+    def refitted(
+        self, form: Any, tangent: np.ndarray, state: np.ndarray
+    ) -> tuple[np.ndarray, ...]:
+        """Return the scheme's planes and weights, given other planes of N at a state.
 
-        The scales through which one point's weights read the others are held. Also
-        return the readings, a column for each scale, that those are taken from.
+        The global scales that the weights read are held. Also return, in a column for
+        each scale, the values at the points from which it is found.
         """
 
     @abstractmethod
@@ -205,9 +203,10 @@ class Linearisation(ABC):
     def rescaled(
         self, readings: np.ndarray, factor: float
     ) -> Iterator[tuple[int, np.ndarray, Self]]:
-        """Yield each scale's column, and its logarithm's slopes by that column.
+        """Yield, for each global scale s, what the derivative through it needs.
 
-        With them come the equations that `refitted` would see if it grew by a factor.
+        That is its column of `readings`, the derivatives of ln s by that column, and
+        these equations with s times a factor, for `refitted`.
         """
         yield from ()
 

@@ -62,6 +62,39 @@ def test_iterative_solvers(mesh, monkeypatch):
     check(data, lambda: cost(lsgr.solve(problem, mesh, method="least_squares")))
 
 
+def test_a_map_and_a_determinant_in_three_dimensions(mesh):
+    k, cube = Constant(0.5), UnitCubeMesh(2, 2, 2)
+    transport = lsgr.OptimalTransport(
+        source=lambda x: 1 + k * x[0] * x[1], target=lambda x: 1 + k**2 * x[1]
+    )
+    convex = lsgr.MongeAmpere(f=lambda x: 9 * k + x[0], dirichlet=lambda x: dot(x, x))
+    check([k], lambda: cost(lsgr.solve(transport, mesh, method="least_squares")))
+    check([k], lambda: cost(lsgr.solve(convex, cube, method="least_squares")))
+
+
+def test_functions_that_are_not_nodal(mesh):
+    drift = Function(FunctionSpace(mesh, "RT", 1))
+    drift.dat.data[:] = np.linspace(0.1, 0.4, len(drift.dat.data))
+    pair = Function(FunctionSpace(mesh, "CG", 1) * FunctionSpace(mesh, "DG", 0)).assign(
+        1
+    )
+    problem = lsgr.Linear(pair[0], drift, f=pair[1])
+    check([drift, pair], lambda: cost(lsgr.solve(problem, mesh, method="weak")))
+
+
+def test_two_controls_at_a_standstill(mesh):
+    k, goal = Constant(0.4), as_vector([0.5, 0.45])
+    problem = lsgr.HJB(
+        A=0.01,
+        b=lambda x, a: [a[0] + k * (a[1] - x[1]), a[1] - 0.2],
+        c=1,
+        f=lambda x, a: dot(a, a) / 2 + dot(x - goal, x - goal),
+        controls=lsgr.Box(lsgr.Interval(-2, 2), lsgr.Interval(-2, 2)),
+        neumann=0,
+    )
+    check([k], lambda: cost(lsgr.solve(problem, mesh, method="monotone")))
+
+
 def test_the_ergodic_constant(mesh):
     # The state is spread evenly, so λ is the mean of the cost.
     price = Constant(2)

@@ -9,7 +9,12 @@ import lsgr_fd as lsgr
 
 @pytest.mark.parametrize(
     ("case", "method"),
-    [(taped.linear, "least_squares"), (taped.obstacle, "weak")],
+    [
+        (taped.linear, "least_squares"),
+        (taped.obstacle, "weak"),
+        (taped.steered_jumps, "weak"),
+        (taped.steered_jumps, "monotone"),
+    ],
 )
 def test_gradients_match_differences(case, method):
     mesh = UnitSquareMesh(4, 4)

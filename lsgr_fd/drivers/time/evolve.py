@@ -114,7 +114,6 @@ def evolve(
         appctx=appctx,
     )
 
-    taped = annotate_tape()
     with stop_annotating():
         resumed_at = initial.time if isinstance(initial, Solution) else None
         if resumed_at is not None and coincide(
@@ -138,8 +137,6 @@ def evolve(
             [pair for change in changes for pair in change.frozen],
         )
         _refuse_a_read_clock([*run.model.equation.frozen, *frozen], clock)
-        if taped:
-            run.prepare_for_the_tape()
     read = data_in(e for change in changes for e in (change.value, *change.landings))
 
     def parameters_at(t: float) -> Parameters:

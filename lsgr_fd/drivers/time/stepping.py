@@ -225,8 +225,8 @@ class BDF2:
         past = [(newer, (1 + reach, 1, unknown)), (older, (-reach, 0, 0))]
         past += [(f, (0, 0, step * factor)) for factor, f in state.curvature]
         with stop_annotating():
-            history, _, expected = sum(
-                np.multiply.outer(a, columns(f)) for f, a in past
+            history, _, expected = np.sum(
+                [np.multiply.outer(a, columns(f)) for f, a in past], axis=0
             )
             self._set_parameters(goal.parameters, shift, history, 1 / step, u, expected)
             iterates = run.settings.lean or state.method == "monotone"

@@ -1,7 +1,6 @@
 """The values of a problem's Constants and Functions, as an immutable value."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from itertools import compress
 from typing import Any, NamedTuple, Self
@@ -172,27 +171,6 @@ class Parameters:
             return Function(f.function_space()).interpolate(
                 ufl.replace(expression, self.substitutes(expression))
             )
-
-    @contextmanager
-    def restored(self, without: Sequence[Any] = ()) -> Iterator[None]:
-        """Write these values into the data for a while."""
-        entries = [e for k, e in self._entries.items() if k not in map(id, without)]
-        now = [values_of(e.datum) for e in entries]
-
-        def write(arrays: list[np.ndarray]) -> None:
-            for e, values in zip(entries, arrays, strict=True):
-                differs = not np.array_equal(values, values_of(e.datum))
-                if not is_uniform(e.datum):
-                    differs = anywhere(e.datum.comm, differs)
-                if differs:
-                    fill(e.datum, values)
-
-        try:
-            write([e.values for e in entries])
-            with stop_annotating():
-                yield
-        finally:
-            write(now)
 
 
 PRESENT = Parameters({})

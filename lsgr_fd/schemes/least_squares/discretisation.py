@@ -1,5 +1,6 @@
 """The functional on a mesh: its value, its gradient and its Gauss–Newton matrix."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from typing import Any, Self
@@ -18,7 +19,7 @@ from ...kernels.search import no_controls
 from ...problems.functional import Functional
 from ...problems.jet import equation_scale, symbol
 from ...solvers.discrete import Structure
-from ...support.parallel import anywhere
+from ...support.parallel import anywhere, total
 from ..discretisation import Discretisation, Linearisation, mixed
 from ..sides.side import Side
 from ..stage import Stage
@@ -49,10 +50,10 @@ class LeastSquares(Discretisation):
             side.check_weight(functional.boundary_weight)
 
     def _read(self) -> None:
-        elements, self._most_diffusion = self.elements, None
+        elements, self.most_diffusion = self.elements, None
         if kernel := self.kernels.most_diffusion:
             start = no_controls(self.equation.controls, len(elements.h))
-            self._most_diffusion = kernel(elements.points, start)[:, 0]
+            self.most_diffusion = kernel(elements.points, start)[:, 0]
         self._straight = {
             side: self.side_integral(side, np.zeros(0))
             for side in self.sides
@@ -79,9 +80,12 @@ class LeastSquares(Discretisation):
 
     def tangent(self, state: np.ndarray, stage: Stage) -> np.ndarray:
         """Return the planes of N at these states, with the stage's floor under 1/γ."""
-        most = self._most_diffusion
-        return self.evaluator(stage)(
-            state, None if most is None else stage.floor * most
+        return self.evaluator(stage)(state, self.floor(stage))
+
+    def floor(self, stage: Stage) -> np.ndarray | None:
+        """Return the least diffusion that γ divides by, if γ depends on the control."""
+        return (
+            None if self.most_diffusion is None else stage.floor * self.most_diffusion
         )
 
     def scale(self, tangent: np.ndarray) -> np.ndarray:
@@ -97,12 +101,13 @@ class LeastSquares(Discretisation):
         """Return the form for the preconditioners that rebuild one."""
         return MeanForm(Z, self.elements, self.boundary.sides, self.functional)
 
-    def weights(self, tangent: np.ndarray) -> np.ndarray:
-        """Return μ and γ, fitted to these planes."""
+    def weights(self, tangent: np.ndarray, least: float | None = None) -> np.ndarray:
+        """Return μ and γ, fitted to these planes; `least` replaces `least_scale`."""
         if not self.functional.normalise:
             return np.ones((len(tangent), 2))
         elements, self_scaled = self.elements, self.equation.self_scaled
-        least = 0 if self_scaled else self.least_scale(self.scale(tangent))
+        if least is None:
+            least = 0 if self_scaled else self.least_scale(self.scale(tangent))
         return _weights_kernel(elements.d, self_scaled).of(
             tangent, elements.h, shared(elements.cells.length), shared(least)
         )
@@ -142,10 +147,14 @@ class LeastSquares(Discretisation):
 
 @dataclass(frozen=True, eq=False)
 class Squares(Linearisation):
-    """E at one iterate. The `weights` are μ and γ."""
+    """E at one iterate. The `weights` are μ and γ.
+
+    `enlarged` is a factor of the floor under 1/γ, for the derivative by that.
+    """
 
     discretisation: LeastSquares
     on_sides: list[Integral]
+    enlarged: float = 1.0
 
     @cached_property
     def integrals(self) -> list[Integral]:
@@ -188,10 +197,30 @@ class Squares(Linearisation):
         lower = replace(stage, floor=stage.floor * fall, lowerings=stage.lowerings + 1)
         return E.linearise(self.z, lower)
 
-    def refitted(self, form: Any, state: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Return the planes and the weights at other states, and no readings."""
-        tangent = form.tangent(state, self.stage)
-        return tangent, form.weights(tangent), np.zeros((len(state), 0))
+    @cached_property
+    def _least(self) -> float:
+        E = self.discretisation
+        return self.enlarged * E.least_scale(E.scale(self.planes.tangent))
+
+    def refitted(
+        self, form: Any, tangent: np.ndarray, state: np.ndarray
+    ) -> tuple[np.ndarray, ...]:
+        """Return the planes, their weights and their scales; see the base class."""
+        return tangent, form.weights(tangent, self._least), form.scale(tangent)[:, None]
+
+    def rescaled(
+        self, readings: np.ndarray, factor: float
+    ) -> Iterator[tuple[int, np.ndarray, Self]]:
+        """Yield the floor under 1/γ, if it binds; see the base class."""
+        elements, (scales,) = self.elements, readings.T
+        if anywhere(elements.comm, scales < self._least):
+            shares = elements.measure * (scales > 0)
+            slopes = (
+                shares
+                / (total(elements.comm, shares) or 1)
+                / np.where(shares, scales, 1)
+            )
+            yield 0, slopes, replace(self, enlarged=factor)
 
     def refitted_side(self, side: Side, jets: np.ndarray) -> Integral | None:
         """Return a side's integral, with B linearised at these jets."""

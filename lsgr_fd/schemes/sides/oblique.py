@@ -72,7 +72,7 @@ class ObliqueSide(Side):
     ) -> Any:
         """Return the `ObliqueWeights` at the iterate."""
         state = state_of_jets(jets, self.equation.theta)
-        tangent = finite_planes(interior.adjusted(self.evaluate(state), state))
+        tangent = finite_planes(interior.adjusted(self.tangent(state), state))
         return self.weights(interior.upwinding(tangent, self.patch.cell).γ, tangent, β)
 
     def weights(

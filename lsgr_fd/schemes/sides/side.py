@@ -24,9 +24,6 @@ from ...problems.jet import symbol
 from ...support.parallel import refuse
 from ..weak.interior import Interior
 
-# A step this small against the coordinates undoes their round-off.
-_ULPS = 1e-14
-
 
 class Fault(NamedTuple):
     """Points at which a condition makes no sense, and the message, with {} for one.
@@ -82,6 +79,7 @@ class Side(ABC):
 
     anchors = feeds = False
     prescribed: tuple[np.ndarray, np.ndarray] | None = None
+    _tangent: np.ndarray | None = None
 
     def __init__(self, patch: Patch, rim: Rim, kernels: Kernels) -> None:
         self.patch, self.rim, self.kernels = patch, rim, kernels
@@ -102,6 +100,20 @@ class Side(ABC):
         vars(other).pop("_plane", None)
         other._read()
         return other
+
+    def with_planes(
+        self, plane: np.ndarray | None = None, tangent: np.ndarray | None = None
+    ) -> Self:
+        """Return the side with a given `plane` of B, or `tangent` planes of N."""
+        other = copy.copy(self)
+        if plane is not None:
+            other._plane = plane
+        other._tangent = tangent
+        return other
+
+    def tangent(self, state: np.ndarray) -> np.ndarray:
+        """Return the planes of N at these states."""
+        return self.evaluate(state) if self._tangent is None else self._tangent
 
     def condition(self, u: Expr, g: Expr, n: Expr, h: Expr, *data: Expr) -> Expr:
         """Return the vector B, of at most d components, where g stands for ∇u.
@@ -164,11 +176,6 @@ class Side(ABC):
         patch = self.patch
         return Evaluator(self.equation, self.kernels.tangent, patch.inside, patch.h)
 
-    @property
-    def samplers(self) -> list[Points]:
-        """The sets of points at which the terms may have read Functions."""
-        return [self.patch.points, self.patch.inside]
-
     def data(self, expressions: Sequence[Expr], points: Points) -> np.ndarray:
         """Return the components of the data at the points, if they are finite."""
         kernel = self.kernels.data(expressions, self.patch.given.kind)
@@ -178,17 +185,10 @@ class Side(ABC):
         self, kernel: Pointwise, points: Points, *args: np.ndarray, slope: bool = False
     ) -> np.ndarray:
         """Return a kernel of the data, or of their `slope`; refuse NaN and infinity."""
-        kind, fields, x = self.patch.given.kind, kernel.fields(points), points.x
-        values = kernel.run(x, fields, *args)
+        kind, x = self.patch.given.kind, points.x
+        # Where the normal derivative is infinite, the tangential one may still exist.
+        values = kernel.run_inside(x, kernel.fields(points), *args, infinite=slope)
         bad = ~np.isfinite(values).all(axis=1)
-        # Round-off can put a point just outside the domain of a root. Near a side
-        # where the normal derivative is infinite, the tangential one still exists.
-        size = self.patch.elements.cells.length
-        for axis in [*np.eye(self.d), *-np.eye(self.d)] if bad.any() else ():
-            shift = _ULPS * (abs(x[bad]).max(initial=0) + size) * axis
-            retry = kernel.run(x[bad] + shift, fields[bad], *(a[bad] for a in args))
-            values[bad] = np.where(np.isinf(values[bad]) & (not slope), np.inf, retry)
-            bad = ~np.isfinite(values).all(axis=1)
         refuse(
             self.comm,
             bad,

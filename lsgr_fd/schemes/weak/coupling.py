@@ -125,6 +125,12 @@ class RegimeForm(WeakForm):
         """Return this rank's rows of the sum of all ranks' arrays."""
         return self.elements.comm.allreduce(rows)[self._own]
 
+    def linked_transposed(self, loads: np.ndarray) -> np.ndarray:
+        """Return Lᵀ times loads by (node, link), by (node, regime)."""
+        assert self.links
+        found = self.elements.comm.allreduce(self.links.matrix.T @ loads.T.ravel())
+        return found.reshape(-1, self._regime[1])[self._own]
+
     def _by_linked(self, source: Integral, weights: np.ndarray) -> csr_array:
         """Return that of one integral over this rank's cells, for all ℓ."""
         region, V, d = source.region, self.elements.V, self.elements.d

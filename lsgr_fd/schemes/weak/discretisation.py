@@ -89,10 +89,6 @@ class WeakForm(Discretisation):
             viscosity.add_penalty(tangent, excess, stage.reach, self.metric)
         return interior
 
-    def bends(self, side: Side) -> bool:
-        """Return whether a side's planes or weights depend on the iterate."""
-        return not self.equation.affine_residual
-
     def fit(self, planes: Planes, stage: Stage, memory: Any) -> Fit:
         """Return the weights of these planes; `memory` is that of the last fit."""
         return Fit(*self.upwinding.surveyed(planes.tangent))
@@ -235,11 +231,13 @@ class Residual(Linearisation):
             z += part.region.spread(self.elements.V, measure * loads)
         return z
 
-    def refitted(self, form: Any, state: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Return the planes and weights at other states, and what the scales read."""
+    def refitted(
+        self, form: Any, tangent: np.ndarray, state: np.ndarray
+    ) -> tuple[np.ndarray, ...]:
+        """Return the planes, the weights and what the scales read; see the base."""
         held, cell = self.interior.upwinding, self.elements.cell_of
         upwinding = replace(held, switched=form.upwinding.switched)
-        tangent = self.interior.adjusted(form.tangent(state, self.stage), state)
+        tangent = self.interior.adjusted(tangent, state)
         weights = weight_columns(upwinding(tangent, cell), np.zeros(len(cell)))
         return tangent, weights, upwinding.readings(tangent)
 
