@@ -13,7 +13,7 @@ from firedrake import Function, FunctionSpace, PointEvaluator, UnitSquareMesh
 
 import lsgr_fd as lsgr
 from lsgr_fd.geometry.refinement import refine
-from lsgr_fd.schemes.least_squares.discretisation import Squares
+from lsgr_fd.schemes.galerkin.least_squares.discretisation import LeastSquaresIterate
 
 PROBLEM = exact_solutions.smooth()[0]
 
@@ -55,7 +55,9 @@ def keeping_a_matrix(n):
         mesh = UnitSquareMesh(n, n)
         return [*lsgr.evolve(problem, mesh, initial=0, times=times, warn=False)]
 
-    return run, patch.object(Squares, "signature", lambda _: np.array([np.nan]))(run)
+    return run, patch.object(
+        LeastSquaresIterate, "signature", lambda _: np.array([np.nan])
+    )(run)
 
 
 def main(n, repeats):

@@ -29,7 +29,7 @@ def random_equations(mesh, method):
 def check_assembly(form, at):
     """Compare the element loops' vector and matrices with those of the UFL forms."""
     assembler, structure = form.assembler(), form.structure
-    forms = FrozenForms(at, structure.V, structure.held, split=False)
+    forms = FrozenForms(at, structure.V, structure.dirichlet_mask, split=False)
     forms.start_from(at.z)
     forms.show(at)
     wanted = assemble(forms.jacobian, bcs=forms.bcs, mat_type="aij").petscmat

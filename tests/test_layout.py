@@ -7,7 +7,7 @@ from helpers import ROOT
 
 PACKAGE = ROOT / "lsgr_fd"
 LAYERS = (
-    "support configs problems geometry kernels elements estimates chains results "
+    "support configs problems geometry kernels elements estimates stencils results "
     "diagnostics solvers schemes transport adjoint process drivers"
 ).split()
 TREES = {

@@ -13,8 +13,8 @@ from ..geometry.fields import with_halos
 from ..geometry.points import Points
 from ..kernels.equation import Kernels
 from ..problems.data.parameters import Parameters
-from ..schemes.discretisation import Linearisation
-from ..schemes.galerkin import Galerkin
+from ..schemes.galerkin.form import GalerkinIterate
+from ..schemes.galerkin.scheme import GalerkinScheme
 from ..schemes.scheme import Guess
 from ..schemes.sides.boundary import Boundary
 from ..schemes.sides.dirichlet import DirichletSide
@@ -31,7 +31,7 @@ _STEP = 1e-6
 class _Field:
     """The transposed derivatives of one field's rows R; y is its adjoint state."""
 
-    def __init__(self, at: Linearisation) -> None:
+    def __init__(self, at: GalerkinIterate) -> None:
         self.form, self._elements = at.discretisation, at.elements
         self._sites = sites = sites_of(at)
         readings = sites[0].centre[:, sites[0].width :]
@@ -73,7 +73,11 @@ class Adjoint:
     """
 
     def __init__(
-        self, scheme: Galerkin, solution: Guess, loads: np.ndarray, by_constant: float
+        self,
+        scheme: GalerkinScheme,
+        solution: Guess,
+        loads: np.ndarray,
+        by_constant: float,
     ) -> None:
         self._elements, self._z = scheme.elements, solution.z
         at = scheme.form.linearise(solution.z, solution.stage)

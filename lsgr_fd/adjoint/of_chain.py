@@ -10,9 +10,9 @@ import numpy as np
 from firedrake import ConvergenceError
 from firedrake.petsc import PETSc
 
-from ..schemes.monotone.actions import HASTE
-from ..schemes.monotone.network import Iterate
-from ..schemes.monotone.scheme import MonotoneScheme, Valued
+from ..schemes.monotone.actions import PENALTY_RATE
+from ..schemes.monotone.scheme import MonotoneResult, MonotoneScheme
+from ..schemes.monotone.system import ChainIterate
 from ..schemes.scheme import Guess
 from ..solvers.direct import Factorisation
 from ..support.exceptions import unwrapped
@@ -27,21 +27,21 @@ _TOLERANCE, _MOST_ITERATIONS = 1e-10, 300
 _GOOD_ENOUGH = 1e-4
 
 
-def sharpened_chain(result: Valued) -> Valued:
+def sharpened_chain(result: MonotoneResult) -> MonotoneResult:
     """Return the result at the root, where it is a function of the data; collective."""
     start, scheme = result.outcome.at, result.scheme
     inverse = Factorisation(start.matrix(), scheme.elements.comm)
 
-    def at(X: PETSc.Vec) -> Iterate:
+    def at(X: PETSc.Vec) -> ChainIterate:
         moved = replace(start, z=start.z + X.array_r.reshape(start.z.shape), speeds=())
-        return replace(moved, lagged=moved.u if scheme.ladder.corrected else None)
+        return replace(moved, deferred=moved.u if scheme.hierarchy.corrected else None)
 
     def correction(X: PETSc.Vec, F: PETSc.Vec) -> None:
         now, rows = at(X), X.duplicate()
         ratio = now.column("scale") / start.column("scale")
         # An action that was taken up, or dropped, changes a row's scale out of all
         # measure.
-        same = now.column("free") & (abs(np.log(ratio)) < np.log(HASTE) / 2)
+        same = now.column("free") & (abs(np.log(ratio)) < np.log(PENALTY_RATE) / 2)
         rows.array[:] = (now.residual * np.where(same, ratio, 1)).ravel()
         inverse.ksp.solve(rows, F)
 
@@ -61,17 +61,17 @@ class ChainAdjoint:
         loads: np.ndarray,
         by_constant: float,
     ) -> None:
-        ladder = scheme.ladder
+        hierarchy = scheme.hierarchy
         elements = scheme.elements
         u = scheme.values_of(solution.z)
-        self._at = at = ladder.networks[0].start(
-            u, solution.stage.constant, ladder.corrected
+        self._at = at = hierarchy.systems[0].start(
+            u, solution.stage.constant, hierarchy.corrected
         )
         self._comm, by_u = elements.comm, loads[:, : u.shape[1]]
         by_g = [z[:, 1:] for z in elements.regimes(loads)]
-        self._parts = [*map(Transposed, ladder.members, at.parts, by_g)]
+        self._parts = [*map(Transposed, hierarchy.members, at.parts, by_g)]
         # How many of this rank's unknowns stand for λ: the first of all does.
-        self._floats = int(scheme.equation.ergodic and at.network.level.own.start == 0)
+        self._floats = int(scheme.equation.ergodic and at.system.level.own.start == 0)
         if scheme.equation.ergodic:
             by_u = (
                 by_u

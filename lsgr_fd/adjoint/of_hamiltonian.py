@@ -11,8 +11,8 @@ from ..problems.data.parameters import Parameters
 from ..problems.equation import Equation
 from ..problems.jet import symbol
 from ..schemes.monotone.hamiltonian.base import dot
-from ..schemes.monotone.policy import Policy
-from ..schemes.monotone.rungs import Rungs
+from ..schemes.monotone.regime_levels import RegimeLevels
+from ..schemes.monotone.rows import RegimeIterate
 from ..support.matrices import lowest_eigenvalue
 from ..support.parallel import anywhere
 from .differences import SMALL, differential, sizes
@@ -41,9 +41,9 @@ def upwind_kernel(equation: Equation) -> Pointwise:
 
     speeds = ufl.as_vector([*map(abs, duals * b)])
 
-    def value(slopes: ufl.core.expr.Expr) -> ufl.core.expr.Expr:
+    def value(first_differences: ufl.core.expr.Expr) -> ufl.core.expr.Expr:
         # b⁺ forward + b⁻ backward; the derivative at b = 0 is the centred difference.
-        ahead, behind = slopes[:, 0], slopes[:, 1]
+        ahead, behind = first_differences[:, 0], first_differences[:, 1]
         centred = ufl.dot(duals * b, ahead - behind)
         return rest + (centred + ufl.dot(speeds, ahead + behind)) / 2
 
@@ -57,21 +57,21 @@ def upwind_kernel(equation: Equation) -> Pointwise:
 
 
 def hamiltonian_term(
-    rungs: Rungs, at: Policy, by_node: np.ndarray
+    levels: RegimeLevels, at: RegimeIterate, by_node: np.ndarray
 ) -> Term | DifferencedTerm:
     """Return its term, given J's derivatives by its value at each node; collective."""
     hamiltonian, (moves, shares), equation = (
         at.chain.hamiltonian,
         at.at_sites,
-        rungs.equation,
+        levels.equation,
     )
-    sites, points, d = hamiltonian.sites, rungs.survey.points, hamiltonian.d
-    jets, of, comm = at.jets, sites.of, at.chain.level.comm
+    sites, points, d = hamiltonian.sites, levels.survey.points, hamiltonian.d
+    differences, of, comm = at.differences, sites.of, at.chain.level.comm
     seeds = (by_node[of] * shares)[:, None]
     # Where A jumps, a node's sites are mixed in inverse proportion to their noise.
     noise, gaps = (
         moves.rates[:, 2 * d :].sum(axis=1),
-        at.waiting.value[of] - moves.value,
+        at.continuation.value[of] - moves.value,
     )
     by_noise = np.divide(
         gaps, noise, out=np.zeros(len(of)), where=(noise > 0) & (shares > 0)
@@ -84,25 +84,27 @@ def hamiltonian_term(
         return found
 
     def values(parameters: Parameters) -> np.ndarray:
-        (other := copy.copy(rungs)).model = rungs.model.bind(parameters)
+        (other := copy.copy(levels)).model = levels.model.bind(parameters)
         kind, evaluators = type(hamiltonian), other.evaluators()
         with np.errstate(all="ignore"):
             new = kind(
-                rungs.kernels, evaluators, at.chain.level, sites, hamiltonian
-            ).linked(jets)
+                levels.kernels, evaluators, at.chain.level, sites, hamiltonian
+            ).linked(differences)
         found = new.value + by_noise * new.rates[:, 2 * d :].sum(axis=1)
         return everywhere(np.nan_to_num(found)[:, None])
 
-    if _needs_differences(rungs, at):
+    if _needs_differences(levels, at):
         spatial = getattr(equation, "spatial_residual", equation.residual)
         of_the_set = equation.control_set().inputs if equation.controls else []
-        kernel = rungs.model.kernels.data([spatial, *of_the_set], "problem")
+        kernel = levels.model.kernels.data([spatial, *of_the_set], "problem")
         return DifferencedTerm(kernel, points, everywhere(seeds), values)
 
     def diffusion(change: np.ndarray) -> np.ndarray:
         directions = at.directions.serving([A := moves.A + change], of)
         rates = directions.rates(A, np.zeros((len(A), d)), of)[:, 2 * d :]
-        found = dot(rates, jets.bends(directions)[of] + by_noise[:, None])
+        found = dot(
+            rates, differences.second_differences(directions)[of] + by_noise[:, None]
+        )
         # Where A is singular, only the difference to one side stays semidefinite.
         least = lowest_eigenvalue(A.reshape(-1, d, d)) / np.maximum(
             abs(change).max(axis=1), scales[:, 0] * _ROUND_OFF
@@ -117,27 +119,37 @@ def hamiltonian_term(
         change = change[sites.rows]
         return everywhere(change[:, :1] + by_A(change[:, 1:]))
 
-    own, slopes = at.chain.level.own, jets.slopes[of]
+    own, first_differences = at.chain.level.own, differences.first_differences[of]
     second, state = np.zeros((len(of), d)), np.zeros((len(of), len(equation.jet.state)))
-    second[:, : at.directions.count] = jets.bends(at.directions)[of, :d]
+    second[:, : at.directions.count] = differences.second_differences(at.directions)[
+        of, :d
+    ]
     state[:, 0] = at.u[own][of]
-    penalised = slopes - equation.sense * jets.tolls(of, sites.shut)
-    inputs = [at.chain.level.stencils.duals[own][of], slopes, penalised, second, state]
-    if at.chain.links and jets.linked is not None:
-        inputs += jets.linked[of], at.chain.links.drift[of]
+    penalised = first_differences - equation.sense * differences.penalties(
+        of, sites.shut
+    )
+    inputs = [
+        at.chain.level.stencils.duals[own][of],
+        first_differences,
+        penalised,
+        second,
+        state,
+    ]
+    if at.chain.links and differences.linked is not None:
+        inputs += differences.linked[of], at.chain.links.drift[of]
     inputs += [hamiltonian.evaluate.controls] * bool(equation.controls)
-    kernel = rungs.model.compiled(upwind_kernel).bind(equation.parameters)
+    kernel = levels.model.compiled(upwind_kernel).bind(equation.parameters)
     return Term(kernel, points, everywhere(seeds), [*map(everywhere, inputs)], along)
 
 
-def _needs_differences(rungs: Rungs, at: Policy) -> bool:
+def _needs_differences(levels: RegimeLevels, at: RegimeIterate) -> bool:
     """Return whether `upwind_kernel` does not hold all that decides the best control.
 
     A rule's standstill and a general F's viscosity are found by iterations. And
     Selling's decomposition of A has kinks, on which a continuous control may rest.
     """
-    equation = rungs.equation
-    turns = rungs.kernels.turns and equation.controls and equation.control_set().sides
+    equation = levels.equation
+    turns = levels.kernels.turns and equation.controls and equation.control_set().sides
     return (
         not equation.operator
         or may_jump_in_the_control(equation)

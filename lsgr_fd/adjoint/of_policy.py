@@ -7,15 +7,15 @@ from dataclasses import replace
 import numpy as np
 from mpi4py import MPI
 
-from ..chains.sums import Differences
 from ..geometry.points import Points
 from ..problems.control_set import ControlSet
 from ..problems.data.parameters import Parameters
 from ..problems.implicit import ImplicitStep
-from ..schemes.monotone.actions import Acts
-from ..schemes.monotone.policy import Policy
-from ..schemes.monotone.rungs import Rungs
+from ..schemes.monotone.actions import Interventions
+from ..schemes.monotone.regime_levels import RegimeLevels
+from ..schemes.monotone.rows import RegimeIterate
 from ..schemes.monotone.sites import beside
+from ..stencils.sums import Differences
 from ..support.parallel import anywhere, gathered
 from .gradient import dirichlet_terms, obstacle_terms
 from .of_hamiltonian import hamiltonian_term
@@ -43,11 +43,13 @@ class Transposed:
     y stands for the adjoint state at this rank's nodes.
     """
 
-    def __init__(self, rungs: Rungs, at: Policy, by_g: np.ndarray) -> None:
-        self._rungs, self._at, level = rungs, at, at.chain.level
+    def __init__(
+        self, levels: RegimeLevels, at: RegimeIterate, by_g: np.ndarray
+    ) -> None:
+        self._levels, self._at, level = levels, at, at.chain.level
         by_P = np.einsum("pi,pki->pk", by_g, level.stencils.duals[level.own])
-        self._by_slopes = (by_P[..., None] * at.jets.shares()).reshape(
-            at.jets.slopes.shape
+        self._by_slopes = (by_P[..., None] * at.differences.shares()).reshape(
+            at.differences.first_differences.shape
         )
 
     def through_g(self) -> np.ndarray:
@@ -59,18 +61,21 @@ class Transposed:
         at, actions = self._at, self._at.chain.actions
         plain = actions and actions.kernels.pushes_are_plain
         loads = (
-            -self._seeds(y)[:, None] * (at.waiting if plain else at.rows.moves).rates
+            -self._seeds(y)[:, None]
+            * (at.continuation if plain else at.rows.moves).rates
         )
-        on_slopes, on_bends = np.split(loads, [self._by_slopes.shape[1]], 1)
-        found = self._through_corrections(on_slopes, on_bends, whole=False)
+        on_slopes, on_second_differences = np.split(
+            loads, [self._by_slopes.shape[1]], 1
+        )
+        found = self._through_corrections(on_slopes, on_second_differences, whole=False)
         return found + self._through_share(y)[:, 0]
 
     def _through_share(self, y: np.ndarray) -> np.ndarray:
         """Return those of y · rows through BDF2's share, by u and by the past."""
         at, chain = self._at, self._at.chain
-        if at.lagged is None or not chain.given.paces.any():
+        if at.deferred is None or not chain.given.time_shifts.any():
             return np.zeros((len(y), 4))
-        loads = gathered(chain.level.comm, self._seeds(y) * at.paces.all(axis=1))
+        loads = gathered(chain.level.comm, self._seeds(y) * at.time_shifts.all(axis=1))
         return chain.given.through_share(at.u, loads)[chain.level.own]
 
     def _seeds(self, y: np.ndarray) -> np.ndarray:
@@ -79,29 +84,35 @@ class Transposed:
 
     def _elsewhere(self, parameters: Parameters) -> np.ndarray:
         """Return the rows' values with other landings, and other costs of actions."""
-        at, chain, rungs = self._at, self._at.chain, copy.copy(self._rungs)
-        rungs.model, rungs.boundary = (
-            rungs.model.bind(parameters),
-            rungs.boundary.bind(parameters),
+        at, chain, levels = self._at, self._at.chain, copy.copy(self._levels)
+        levels.model, levels.boundary = (
+            levels.model.bind(parameters),
+            levels.boundary.bind(parameters),
         )
-        links, actions = rungs.moves_on(chain.level, 0, chain.links)
+        links, actions = levels.moves_on(chain.level, 0, chain.links)
         hamiltonian = copy.copy(chain.hamiltonian)
         hamiltonian.links = links
         moved = replace(at, chain=replace(chain, hamiltonian=hamiltonian, links=links))
-        values = moved.waiting.value if links else np.zeros(len(self._by_slopes))
-        if actions and at.acts:
-            acts = at.acts[0]._replace(size=self._sizes(at.acts[0], parameters))
-            values = values + at.acts[1] * actions.gains(acts, at.everyone, at.jets)
+        values = moved.continuation.value if links else np.zeros(len(self._by_slopes))
+        if actions and at.interventions:
+            interventions = at.interventions[0]._replace(
+                size=self._sizes(at.interventions[0], parameters)
+            )
+            values = values + at.interventions[1] * actions.gains(
+                interventions, at.all_regimes, at.differences
+            )
         return values[:, None]
 
-    def _sizes(self, acts: Acts, parameters: Parameters) -> np.ndarray:
+    def _sizes(
+        self, interventions: Interventions, parameters: Parameters
+    ) -> np.ndarray:
         """Return the impulses' sizes; an end, or a member, of a set follows it."""
-        equation, found = self._rungs.equation, acts.size.copy()
+        equation, found = self._levels.equation, interventions.size.copy()
         for k, action in enumerate(equation.coupling.actions):
             if action.sizes:
                 old = ControlSet(action.sizes.searched, None, equation.parameters)
                 places = old.places(sizes := found[:, : old.width])
-                follows = (places >= 0) & (acts.which == k)[:, None]
+                follows = (places >= 0) & (interventions.which == k)[:, None]
                 sizes[follows] = old.bind(parameters).numbers()[places[follows]]
         return found
 
@@ -113,46 +124,63 @@ class Transposed:
         return result.ravel()
 
     def _through_corrections(
-        self, on_slopes: np.ndarray, on_bends: np.ndarray | None, whole: bool
+        self,
+        on_slopes: np.ndarray,
+        on_second_differences: np.ndarray | None,
+        whole: bool,
     ) -> np.ndarray:
         """Return the derivative by u of loads times the differences.
 
         Unless it is to be `whole`, it leaves out the part with fixed corrections.
         """
-        at, jets = self._at, self._at.jets
+        at, differences = self._at, self._at.differences
         level = at.chain.level
         stencils = at.chain.level.stencils
-        excesses = at.chain.excesses
-        follows = jets.follows
-        direct = np.where(follows, 1, jets.factors) - (not whole) * jets.factors
-        result = _transposed(stencils.slopes, self._everywhere(on_slopes * direct))
+        truncation = at.chain.truncation
+        follows = differences.follows
+        direct = (
+            np.where(follows, 1, differences.factors)
+            - (not whole) * differences.factors
+        )
+        result = _transposed(
+            stencils.first_differences, self._everywhere(on_slopes * direct)
+        )
         if whole:
             _, k, node = at.chain.exits
-            given = stencils.slopes.exits.T @ self._everywhere(on_slopes)
+            given = stencils.first_differences.exits.T @ self._everywhere(on_slopes)
             result -= np.bincount(node, k * given, len(result))
-        pairs = [(excesses.of_slopes, self._everywhere(on_slopes * follows))]
-        if on_bends is not None and on_bends.shape[1]:
-            pairs.append((excesses.of_bends(at.directions), on_bends.ravel()))
-        for excess, loads in pairs if at.lagged is not None else ():
+        pairs = [
+            (truncation.of_first_differences, self._everywhere(on_slopes * follows))
+        ]
+        if on_second_differences is not None and on_second_differences.shape[1]:
+            pairs.append(
+                (
+                    truncation.of_second_differences(at.directions),
+                    on_second_differences.ravel(),
+                )
+            )
+        for excess, loads in pairs if at.deferred is not None else ():
             if excess:
-                H = excess.transposed(jets.curvature(excess.mixed), np.ptp(at.u), loads)
+                H = excess.transposed(
+                    differences.curvature(excess.mixed), np.ptp(at.u), loads
+                )
                 result -= stencils.curvature(excess.mixed).transposed(H)
         return level.comm.allreduce(result)[level.own]
 
     def terms(self, y: np.ndarray) -> Terms:
         """Yield the terms of J."""
-        at, rungs, seeds = self._at, self._rungs, self._seeds(y)[:, None]
+        at, levels, seeds = self._at, self._levels, self._seeds(y)[:, None]
         equation, kernels, nodes = (
-            rungs.equation,
-            rungs.model.kernels,
-            rungs.elements.nodes,
+            levels.equation,
+            levels.model.kernels,
+            levels.elements.nodes,
         )
-        yield hamiltonian_term(rungs, at, seeds[:, 0])
+        yield hamiltonian_term(levels, at, seeds[:, 0])
         yield from self._of_walls(y)
         if isinstance(equation, ImplicitStep):
             _, history, _, last, expected = equation.derivative
             by_past = -self._through_share(y)[:, 1:]
-            by_past[:, :2] += at.paces * seeds
+            by_past[:, :2] += at.time_shifts * seeds
             yield Term(
                 kernels.data([history, last, expected], "initial"), nodes, by_past
             )
@@ -161,21 +189,25 @@ class Transposed:
                 kernels.data(data, "jumps"), nodes, seeds, self._elsewhere
             )
         cuts = at.chain.level.stencils.cuts
-        held = ~at.rows.free & (cuts.held[at.chain.level.own] < 0 if cuts else True)
-        yield from dirichlet_terms(rungs.boundary, reactions := (y * held)[:, None])
+        prescribed = ~at.rows.free & (
+            cuts.prescribed[at.chain.level.own] < 0 if cuts else True
+        )
+        yield from dirichlet_terms(
+            levels.boundary, reactions := (y * prescribed)[:, None]
+        )
         yield from self._of_obstacles(reactions * (at.rows.contact[:, None] == [-1, 1]))
 
     def _of_obstacles(self, seeds: np.ndarray) -> Terms:
         """Yield their terms. Where one jumps, the chain has read it beside the node."""
-        rungs, chain = self._rungs, self._at.chain
-        if rungs.obstacles is None or chain.given.obstacles is None:
+        levels, chain = self._levels, self._at.chain
+        if levels.obstacles is None or chain.given.obstacles is None:
             return
-        read, kernels = chain.given.obstacles[chain.level.own], rungs.model.kernels
-        at_node = read == rungs.obstacles.values
-        yield from obstacle_terms(kernels, rungs.elements.nodes, seeds * at_node)
+        read, kernels = chain.given.obstacles[chain.level.own], levels.model.kernels
+        at_node = read == levels.obstacles.values
+        yield from obstacle_terms(kernels, levels.elements.nodes, seeds * at_node)
         if anywhere(chain.level.comm, ~at_node):
-            points = beside(rungs.elements, chain.level)
-            around = rungs.obstacles.read(points).reshape(-1, 2**rungs.elements.d, 2)
+            points = beside(levels.elements, chain.level)
+            around = levels.obstacles.read(points).reshape(-1, 2**levels.elements.d, 2)
             same = (around == read[:, None]) & ~at_node[:, None]
             shares = same / np.maximum(same.sum(axis=1, keepdims=True), 1)
             yield from obstacle_terms(
@@ -183,40 +215,42 @@ class Transposed:
             )
 
     def _of_targets(self, y: np.ndarray, on_ends: np.ndarray) -> Terms:
-        level, aims = self._at.chain.level, self._rungs.aims
-        if not (aims and (cuts := level.stencils.cuts)):
+        level, target_data = self._at.chain.level, self._levels.target_data
+        if not (target_data and (cuts := level.stencils.cuts)):
             return
-        held, size = cuts.held[level.own], len(aims.values)
+        prescribed, size = cuts.prescribed[level.own], len(target_data.values)
         seeds = level.comm.allreduce(
-            np.bincount(held[held >= 0], y[held >= 0], size) + 0.0
+            np.bincount(prescribed[prescribed >= 0], y[prescribed >= 0], size) + 0.0
         )
         seeds += np.bincount(cuts.entries, on_ends, size)
         parts = _own_parts(
-            level.comm, seeds[:, None], [read.points for read in aims.readers]
+            level.comm, seeds[:, None], [read.points for read in target_data.readers]
         )
-        for read, part in zip(aims.readers, parts, strict=True):
+        for read, part in zip(target_data.readers, parts, strict=True):
             yield Term(read.kernel, read.points, part)
 
     def _of_walls(self, y: np.ndarray) -> Terms:
-        at, rungs = self._at, self._rungs
+        at, levels = self._at, self._levels
         stencils = at.chain.level.stencils
         comm = at.chain.level.comm
         count = self._by_slopes.shape[1]
         loads = self._seeds(y)[:, None] * at.rows.moves.rates
-        on_exits = stencils.slopes.exits.T @ self._everywhere(
+        on_exits = stencils.first_differences.exits.T @ self._everywhere(
             loads[:, :count] + self._by_slopes
         )
         if loads.shape[1] > count:
-            on_exits += at.directions.bends.exits.T @ loads[:, count:].ravel()
+            on_exits += (
+                at.directions.second_differences.exits.T @ loads[:, count:].ravel()
+            )
         on_exits, on_ends = np.split(
             comm.allreduce(on_exits), stencils.frames.exits.shape[:1]
         )
         by_q = stencils.frames.exits.T @ on_exits
         yield from self._of_targets(y, on_ends)
-        seeds = np.column_stack([by_q, -by_q * at.u[rungs.walls.node]])
-        places = rungs.walls.points
+        seeds = np.column_stack([by_q, -by_q * at.u[levels.boundary_nodes.node]])
+        places = levels.boundary_nodes.points
         for side, points, own in zip(
-            rungs.boundary.sides, places, _own_parts(comm, seeds, places), strict=True
+            levels.boundary.sides, places, _own_parts(comm, seeds, places), strict=True
         ):
             if side.patch.given.kind in ("neumann", "robin"):
                 kernel = side.kernels.data(

@@ -10,9 +10,9 @@ from dataclasses import replace
 import numpy as np
 from firedrake.petsc import PETSc
 
-from ..schemes.discretisation import Linearisation
-from ..schemes.galerkin import Answer
-from ..schemes.weak.discretisation import DISCOUNT
+from ..schemes.galerkin.form import GalerkinIterate
+from ..schemes.galerkin.scheme import GalerkinResult
+from ..schemes.galerkin.weak.discretisation import DISCOUNT
 from ..solvers.discrete import Layout
 from ..solvers.frozen import FrozenSystem
 from ..solvers.rules import Reason
@@ -26,7 +26,7 @@ _ROUND_OFF, _MOST_STEPS = 1e-12, 100
 _WINDOW, _PROGRESS = 6, 0.7
 
 
-def sharpened(answer: Answer) -> Answer:
+def sharpened(answer: GalerkinResult) -> GalerkinResult:
     """Return the answer as a smooth function of the data; collective."""
     scheme, form, elements = answer.scheme, answer.scheme.form, answer.scheme.elements
     if (
@@ -35,14 +35,14 @@ def sharpened(answer: Answer) -> Answer:
         and not form.structure.far
     ):
         return answer
-    start = answer.at.reweighed()
+    start = answer.at.reweighted()
     system = FrozenSystem(form.structure, start, scheme.newton)
     layout = Layout(form.structure.components)
     inverse, assembler, stage = system.inverse(False), form.assembler(), start.stage
     # The mean of a step stands for a change of λ, geared to the size of u.
     shares = elements.mean_weights if stage.discount else np.zeros(len(start.z))
 
-    def linearised(X: PETSc.Vec) -> Linearisation:
+    def linearised(X: PETSc.Vec) -> GalerkinIterate:
         z = start.z + system.free(layout.rows(X))
         z[:, 0] -= (mean := total(elements.comm, shares * z[:, 0]))
         constant = stage.constant + stage.discount / DISCOUNT * mean

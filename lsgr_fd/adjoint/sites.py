@@ -23,10 +23,10 @@ from ..kernels.search import no_controls
 from ..problems.data.parameters import Parameters
 from ..problems.data.reads import data_in
 from ..problems.jet import slices, unpack
-from ..schemes.discretisation import Linearisation
-from ..schemes.least_squares.discretisation import LeastSquares
+from ..schemes.galerkin.form import GalerkinIterate
+from ..schemes.galerkin.least_squares.discretisation import LeastSquares
+from ..schemes.galerkin.weak.discretisation import WeakForm
 from ..schemes.sides.side import Side
-from ..schemes.weak.discretisation import WeakForm
 from ..support.parallel import anywhere, largest
 from .differences import SMALL, differential, sizes, slope
 from .terms import DifferencedTerm, Term, Terms, may_jump_in_the_control, pullback
@@ -37,7 +37,7 @@ _NO_SEEDS = np.empty(0)
 class Site(ABC):
     """The quadrature points of one integral, at an iterate. Members are collective."""
 
-    def __init__(self, at: Linearisation, integral: Integral) -> None:
+    def __init__(self, at: GalerkinIterate, integral: Integral) -> None:
         self.at, self._integral, self.region = at, integral, integral.region
         self.V, self.d, self.comm = at.elements.V, at.elements.d, at.elements.comm
         self.width, self._jets = (1 + self.d) ** 2, self.region.jets(self.V, at.rows)
@@ -52,7 +52,7 @@ class Site(ABC):
         return seeds
 
     @abstractmethod
-    def loads(self, at: Linearisation, shift: np.ndarray | float = 0.0) -> np.ndarray:
+    def loads(self, at: GalerkinIterate, shift: np.ndarray | float = 0.0) -> np.ndarray:
         """Return the loads, with planes and weights fitted anew under `at`'s scales.
 
         A `shift` of the state moves the point at which they are fitted, and not the
@@ -161,7 +161,7 @@ def _contracted(changes: list[np.ndarray], seeds: np.ndarray) -> np.ndarray:
 class InCells(Site):
     """The terms in the cells."""
 
-    def loads(self, at: Linearisation, shift: np.ndarray | float = 0.0) -> np.ndarray:
+    def loads(self, at: GalerkinIterate, shift: np.ndarray | float = 0.0) -> np.ndarray:
         """Return the loads, and the readings."""
         tangent = self._form.tangent(self._state + shift, at.stage)
         tangent[:, 0] = self._N
@@ -171,7 +171,9 @@ class InCells(Site):
     def _N(self) -> np.ndarray:
         return self._form.tangent(self._state, self.at.stage)[:, 0]
 
-    def _fitted(self, at: Linearisation, form: Any, tangent: np.ndarray) -> np.ndarray:
+    def _fitted(
+        self, at: GalerkinIterate, form: Any, tangent: np.ndarray
+    ) -> np.ndarray:
         tangent, weights, readings = at.refitted(form, tangent, self._state)
         integral = form.cell_integral(replace(at.planes, tangent=tangent), weights)
         return np.hstack([integral.loads(self._jets).reshape(-1, self.width), readings])
@@ -209,18 +211,18 @@ class InCells(Site):
 class OnSide(Site):
     """The terms of one boundary condition."""
 
-    def __init__(self, at: Linearisation, side: Side, integral: Integral) -> None:
+    def __init__(self, at: GalerkinIterate, side: Side, integral: Integral) -> None:
         super().__init__(at, integral)
         self._side = side
 
-    def loads(self, at: Linearisation, shift: np.ndarray | float = 0.0) -> np.ndarray:
+    def loads(self, at: GalerkinIterate, shift: np.ndarray | float = 0.0) -> np.ndarray:
         """Return the loads."""
         # Each entry of a state has its own entries of a jet, with the factor 0 or 1.
         change = (shift + 0 * self._state) @ self._to_state.T
         return self._fitted(at, self._side, change.reshape(self._jets.shape))
 
     def _fitted(
-        self, at: Linearisation, side: Side, change: np.ndarray | float = 0.0
+        self, at: GalerkinIterate, side: Side, change: np.ndarray | float = 0.0
     ) -> np.ndarray:
         integral = at.refitted_side(side, self._jets + change)
         assert integral
@@ -231,7 +233,7 @@ class OnSide(Site):
         """The loads as they read N's tangent planes, if they do; without seeds."""
         at, side = self.at, self._side
         # The image of a map, and a confined side's multiplier, are found by iterations.
-        if side.bends or not side.is_squared:
+        if side.is_nonlinear or not side.is_squared:
             return DifferencedTerm(
                 _data_of(side),
                 side.patch.inside,
@@ -306,7 +308,7 @@ def _scales(
     return np.column_stack(columns).repeat([1, 1, d, d * d], axis=1)
 
 
-def sites_of(at: Linearisation) -> list[Site]:
+def sites_of(at: GalerkinIterate) -> list[Site]:
     """Return the site of each integral; the cells come first."""
     sides = {side.patch.region: side for side in at.discretisation.boundary.sides}
     return [

@@ -9,7 +9,7 @@ import ufl
 from firedrake import Constant, MeshGeometry
 from scipy.optimize import minimize_scalar
 
-from ..elements.planes import Planes
+from ..elements.linearised import Linearised
 from ..geometry.cells import Cells
 from ..geometry.points import Points
 from ..kernels.equation import Evaluator, Kernels
@@ -95,7 +95,7 @@ def of_coefficients(kernels: Kernels, mesh: MeshGeometry) -> CordesReport:
     return _best(ratios, scale, points)
 
 
-def of_planes(planes: Planes) -> CordesReport:
+def of_planes(planes: Linearised) -> CordesReport:
     """Report on the linearisation that these planes are."""
     A, b, c = planes.coefficients
     trace, square = np.einsum("pii->p", A), np.einsum("pij,pij->p", A, A)

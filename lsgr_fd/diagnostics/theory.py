@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from firedrake import Function
 
-from ..elements.planes import Planes
-from ..elements.rim import Rim
+from ..elements.linearised import Linearised
+from ..elements.partition import BoundaryPartition
 from ..geometry.fields import columns
 from ..problems.implicit import ImplicitStep
 from ..support.parallel import anywhere, largest, worst
@@ -87,12 +87,12 @@ def worst_regime(u: Function, error: Function, size: float) -> tuple[int, float]
 class Theory:
     """The hypotheses of the theory, at some planes. Every member is collective.
 
-    `feeds` says that a boundary condition makes u grow with u.
+    `has_growth` says that a boundary condition makes u grow with u.
     """
 
-    planes: Planes
-    rim: Rim
-    feeds: bool
+    planes: Linearised
+    partition: BoundaryPartition
+    has_growth: bool
 
     def peclet(self) -> np.ndarray:
         """Return |b| h / 2a at each point, with the h and the a along b."""
@@ -128,7 +128,7 @@ class Theory:
     @cached_property
     def grows(self) -> bool:
         """Whether c or Robin's k is negative anywhere."""
-        return self.feeds or anywhere(
+        return self.has_growth or anywhere(
             self.planes.elements.comm, self.planes.coefficients[2] < 0
         )
 
@@ -153,8 +153,8 @@ class Theory:
         A, b, c = (part[::stride] for part in self.planes.coefficients)
         trace, square = np.einsum("pii->p", A), np.einsum("pij,pij->p", A, A)
         if (
-            self.feeds
-            or len(self.rim.singular_corners[0])
+            self.has_growth
+            or len(self.partition.singular_corners[0])
             or anywhere(comm, ~(trace > 0))
         ):
             return math.inf
@@ -163,7 +163,7 @@ class Theory:
         # The end of a run in time forgets the past as a discount does.
         discount = 1 / equation.horizon if isinstance(equation, ImplicitStep) else c
         reaction = -largest(comm, -discount * scale * self.diameter)
-        fixed = self.rim.of_kind("dirichlet")
+        fixed = self.partition.of_kind("dirichlet")
         anchored = anywhere(comm, fixed) or equation.up_to_a_constant
         reflects = anywhere(comm, ~fixed)
         if epsilon <= 0 or reaction < (0 if reflects else -1):

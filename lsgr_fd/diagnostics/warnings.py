@@ -32,7 +32,7 @@ _BESIDE = 3
 _LAYER, _NO_NOISE = 0.5, 1e9
 
 
-def doubts_of_the_equation(theory: Theory) -> Iterator[str]:
+def warnings_of_the_equation(theory: Theory) -> Iterator[str]:
     """Yield messages of a beaten rule, or a loss of ellipticity; collective."""
     equation, elements = theory.planes.equation, theory.planes.elements
     state = theory.planes.state[:, : -elements.d]
@@ -55,7 +55,7 @@ def no_maximum_principle(theory: Theory) -> str:
     growth, where = worst(
         planes.elements.comm, -planes.coefficients[2], planes.elements.points.x
     )
-    if theory.feeds and not growth > 0:
+    if theory.has_growth and not growth > 0:
         cause = "Robin's `k` is negative. In β·∇u + ku = value, check k's sign"
     elif planes.equation.operator and not planes.equation.is_recursive:
         cause = (
@@ -73,7 +73,7 @@ def no_maximum_principle(theory: Theory) -> str:
     )
 
 
-def doubts_of_the_error(
+def warnings_of_the_error(
     solution: Solution, size: float, explain: Callable[[np.ndarray], tuple[str, str]]
 ) -> Iterator[str]:
     """Yield a message if `max_error` is too large against this size; collective.
@@ -112,10 +112,10 @@ def cause(theory: Theory, where: np.ndarray, pollutes: bool) -> str | None:
     distance = np.linalg.norm(elements.points.x - where, axis=1)
     rows = np.column_stack([theory.peclet(), elements.h])
     peclet, h = worst(elements.comm, -distance, rows)[1]
-    corners, mixed = theory.rim.singular_corners
+    corners, mixed = theory.partition.singular_corners
     gaps = np.linalg.norm(corners - where, axis=1)
     if len(corners) and (pollutes or gaps.min() < _BESIDE * h):
-        neumann = anywhere(elements.comm, theory.rim.of_kind("neumann"))
+        neumann = anywhere(elements.comm, theory.partition.of_kind("neumann"))
         other = "Neumann" if neumann else "other"
         return (
             f"Dirichlet and {other} data meet at more than a right angle"

@@ -18,7 +18,7 @@ from ..schemes.scheme import Result
 from ..support import exceptions
 from ..support.numbers import check_positive
 from ..support.parallel import largest
-from ..support.progress import Progress
+from ..support.progress import ProgressLine
 from .arguments import check_mesh
 from .run import Run
 from .settings import Method, Settings
@@ -113,7 +113,7 @@ def solve_adaptive(
     run.start_from(initial_guess)
     solutions: list[Solution] = []
     most_nodes = max_dofs / (1 + mesh.geometric_dimension) / len(run.model.members)
-    with Progress(mesh.comm) as progress:
+    with ProgressLine(mesh.comm) as progress:
         result = run.solve()
         while True:
             last = result.solution

@@ -11,11 +11,11 @@ import numpy as np
 from ..diagnostics.theory import MARGIN
 from ..diagnostics.warnings import ACCEPTABLE, EXACT, SLIGHT
 from ..geometry.fields import columns, function_of
-from ..results.failure import ConvergenceError, was_held_back
+from ..results.failure import ConvergenceError, failed_on_options
 from ..results.solution import has_error
 from ..schemes.coupling.links import LinkKernels
+from ..schemes.galerkin.weak.scheme import AGREES
 from ..schemes.scheme import Guess, Result
-from ..schemes.weak.scheme import AGREES
 from ..support.exceptions import Unsupported
 from ..support.parallel import worst
 from .schemes import Schemes
@@ -90,7 +90,7 @@ def _best(
         try:
             result = _solved(schemes, name, results, guess, draft)
         except (ConvergenceError, Unsupported) as failure:
-            if was_held_back(failure):
+            if failed_on_options(failure):
                 raise _with_advice(failure, schemes, name) from None
             failures[name] = last = failure
             continue
@@ -119,7 +119,7 @@ def _solved(
 ) -> Result | None:
     """Return a scheme's result. The weak form takes only a few steps from an answer."""
     if name == "weak" and results and (near := results[-1].best_guess()):
-        return schemes[name].polish(near)
+        return schemes[name].warm_start(near)
     return schemes[name].solve(
         results[0].start if results else guess, draft and not results
     )
@@ -187,6 +187,6 @@ def next_step(schemes: Schemes, name: str, guess: Guess | None) -> Result:
     try:
         return schemes[name].solve(guess)
     except ConvergenceError as failure:
-        if was_held_back(failure):
+        if failed_on_options(failure):
             raise
         return schemes["monotone"].solve(guess)

@@ -7,7 +7,7 @@ import numpy as np
 from firedrake import MeshGeometry, SpatialCoordinate
 
 from ..adjoint.block import refuse_annotation
-from ..elements.rim import named_facets
+from ..elements.partition import named_facets
 from ..geometry.cells import Cells, Facets
 from ..geometry.fields import interpolate
 from ..problems.coefficients import Coefficient, as_expression
@@ -16,7 +16,7 @@ from ..results.failure import ConvergenceError
 from ..support.exceptions import warn
 from ..transport.moving.equidistribution import equidistribute
 from ..transport.moving.monitor import Monitor
-from ..transport.moving.moved import Verdict
+from ..transport.moving.moved import MeshQuality
 from ..transport.moving.movement import Movement, have_same_cells, with_coordinates
 from ..transport.problem import OptimalTransport
 from .arguments import check_mesh
@@ -86,8 +86,8 @@ def move_mesh(
     expression = as_expression("monitor", monitor, (), y=SpatialCoordinate(mesh))
     density = Monitor(expression, start.mesh)
 
-    def judged(shift: np.ndarray) -> Verdict:
-        return Verdict(*movement.as_far_as_valid(shift), origin, density)
+    def judged(shift: np.ndarray) -> MeshQuality:
+        return MeshQuality(*movement.as_far_as_valid(shift), origin, density)
 
     verdict = None
     if start is origin and movement.suits_a_gradient:

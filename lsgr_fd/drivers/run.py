@@ -17,7 +17,7 @@ from ..problems.equation import Equation
 from ..results.policy import Policy
 from ..results.regimes import parts_of
 from ..results.solution import Solution, has_error, set_error
-from ..schemes.guesses import nodal_values
+from ..schemes.galerkin.guesses import nodal_values
 from ..schemes.model import Model
 from ..schemes.policy import endless_control
 from ..schemes.scheme import Guess, Result, Scheme
@@ -185,7 +185,7 @@ class Run:
         """
         result, comm, solution = self.result, self.mesh.comm, self.result.solution
         self._tell_of_options()
-        messages = [*result.doubts()]
+        messages = [*result.accuracy_warnings()]
         for member, part in zip(self.model.members, parts_of(solution), strict=True):
             if member.equation.endless is not None:
                 policy = Policy.of(part, member.kernels)
@@ -199,7 +199,7 @@ class Run:
             pass
         elif explain or not result.error_bound() < SAFE_BOUND:
             size = result.range(widest)
-            messages += warnings.doubts_of_the_error(
+            messages += warnings.warnings_of_the_error(
                 solution, size, explain or self._explain
             )
         elif (

@@ -8,11 +8,11 @@ from firedrake import MeshGeometry
 
 from ..elements.elements import Elements
 from ..results.failure import ConvergenceError
-from ..schemes.least_squares.scheme import LeastSquaresScheme
+from ..schemes.galerkin.least_squares.scheme import LeastSquaresScheme
+from ..schemes.galerkin.weak.scheme import WeakScheme
 from ..schemes.model import Model
 from ..schemes.monotone.scheme import MonotoneScheme
 from ..schemes.scheme import Result
-from ..schemes.weak.scheme import WeakScheme
 from ..solvers.choices import Choices
 from ..support.exceptions import Unsupported
 from ..support.progress import phase

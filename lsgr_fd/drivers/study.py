@@ -19,7 +19,7 @@ from ..results.plotting import new_figure
 from ..results.solution import Solution
 from ..support.files import replacing
 from ..support.parallel import on_first_rank
-from ..support.progress import Progress
+from ..support.progress import ProgressLine
 from .arguments import check_mesh
 from .run import Run
 from .settings import Method, Settings
@@ -199,7 +199,7 @@ def convergence_study(
         appctx=appctx,
     )
     solutions = []
-    with Progress(meshes[0].comm) as progress:
+    with ProgressLine(meshes[0].comm) as progress:
         for number, mesh in enumerate(meshes, 1):
             progress(f"mesh {number} of {len(meshes)}")
             run = Run(problem, mesh, settings)

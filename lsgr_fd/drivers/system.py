@@ -26,10 +26,10 @@ from ..problems.data.parameters import PRESENT, Parameters
 from ..problems.data.reads import data_in
 from ..problems.functional import Functional
 from ..results.solution import Solution, set_error
-from ..schemes.least_squares import functional as mathematics
-from ..schemes.least_squares import symbolic
-from ..schemes.least_squares.discretisation import LeastSquares
-from ..schemes.least_squares.scheme import LeastSquaresScheme, judge_of
+from ..schemes.galerkin.least_squares import functional as mathematics
+from ..schemes.galerkin.least_squares import symbolic
+from ..schemes.galerkin.least_squares.discretisation import LeastSquares
+from ..schemes.galerkin.least_squares.scheme import LeastSquaresScheme, companion_of
 from ..schemes.model import Model
 from ..schemes.policy import set_policy
 from ..schemes.stage import Stage
@@ -214,12 +214,12 @@ class System:
         with stop_annotating():
             solution = self._solution()
             size = range_of(solution.u)
-            doubts = (
-                [*warnings.doubts_of_the_error(solution, size, _explain)]
+            accuracy_warnings = (
+                [*warnings.warnings_of_the_error(solution, size, _explain)]
                 if warn
                 else []
             )
-        for message in doubts:
+        for message in accuracy_warnings:
             exceptions.warn(message, self._elements.comm)
         return solution
 
@@ -239,7 +239,7 @@ class System:
         model = model.bind(Parameters.capture(elements.comm, model.inputs))
         set_policy(solution, model.kernels, elements)
         solution._origin = Origin(self._problem, model)
-        set_error(solution, judge_of(model).estimator(solution))
+        set_error(solution, companion_of(model).estimator(solution))
         return solution
 
 

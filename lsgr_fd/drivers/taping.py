@@ -15,7 +15,7 @@ from ..adjoint.gradient import Adjoint
 from ..adjoint.of_chain import ChainAdjoint, sharpened_chain
 from ..adjoint.sharpening import sharpened
 from ..adjoint.terms import Term, Terms, derivatives, identity, pullback
-from ..elements.fitting import Fit, Sampled
+from ..elements.projection import Projection, Sampled
 from ..geometry.fields import continuous, function_of, mesh_of
 from ..geometry.points import Points
 from ..problems.coefficients import is_uniform
@@ -26,9 +26,9 @@ from ..problems.equation import Equation
 from ..problems.implicit import ImplicitStep, TimeDerivative
 from ..results.regimes import parts_of, split_anew
 from ..results.solution import Solution, has_error, set_error
-from ..schemes.galerkin import Answer
+from ..schemes.galerkin.scheme import GalerkinResult
 from ..schemes.model import Model
-from ..schemes.monotone.scheme import Valued
+from ..schemes.monotone.scheme import MonotoneResult
 from ..schemes.scheme import Guess, Result
 from ..support.parallel import largest
 from .run import Run
@@ -55,8 +55,12 @@ def sharpen(result: Result) -> Result:
             "The weak form of OptimalTransport cannot be put on pyadjoint's tape. Use "
             'method="least_squares", or solve inside `with stop_annotating():`.'
         )
-    assert isinstance(result, Answer | Valued)
-    sharp = sharpened(result) if isinstance(result, Answer) else sharpened_chain(result)
+    assert isinstance(result, GalerkinResult | MonotoneResult)
+    sharp = (
+        sharpened(result)
+        if isinstance(result, GalerkinResult)
+        else sharpened_chain(result)
+    )
     if has_error(result.solution):
         set_error(sharp.solution, result.solution.u_error)
     return sharp
@@ -143,7 +147,9 @@ class _Solve:
 
     def __init__(self, result: Result, past: Past, copied: bool) -> None:
         self._scheme: Any = result.scheme
-        self._adjoint: Any = ChainAdjoint if isinstance(result, Valued) else Adjoint
+        self._adjoint: Any = (
+            ChainAdjoint if isinstance(result, MonotoneResult) else Adjoint
+        )
         self._guess, self._past = result.guess, past
         equation = self._scheme.model.equation
         # By (history, last, expected) and by regime.
@@ -215,11 +221,11 @@ class _Solve:
 
 
 def fitted(
-    fit: Callable[[Reading, Function | None], Fit],
+    fit: Callable[[Reading, Function | None], Projection],
     reading: Reading,
     u: Function | None,
 ) -> Sequence[Function]:
-    """Return a `Fit`'s values; for a change of u, also `plain` and its gradient.
+    """Return a `Projection`'s values; for a change of u, also `plain` and its gradient.
 
     They go on the tape, if pyadjoint is recording.
     """
@@ -243,7 +249,7 @@ def fitted(
     return outputs
 
 
-def _terms_of_a_fit(fit: Fit, u: Function | None, seeds: Sequence[Any]) -> Terms:
+def _terms_of_a_fit(fit: Projection, u: Function | None, seeds: Sequence[Any]) -> Terms:
     by_fitted, by_plain, by_g, *_ = *seeds, None, None
     if by_g is not None:
         raise NotImplementedError(

@@ -31,20 +31,20 @@ class Assembler:
         self._size, self._own = 1 + V.mesh().geometric_dimension, V.node_set.size
         self._numbers = V.dof_dset.lgmap.indices
         self._fixed = fixed.astype(float)
-        self._held = np.flatnonzero(fixed[: self._own])
+        self._dirichlet_rows = np.flatnonzero(fixed[: self._own])
         self._empty: PETSc.Mat | None = None
 
     @phase("assembly")
     def vector(self, at: Integrated, out: PETSc.Vec) -> None:
         """Fill `out` with the residual."""
         self._tested(at, vector_loop, at.rows, out)
-        out.array[self._size * self._held] = 0
+        out.array[self._size * self._dirichlet_rows] = 0
 
     def product(self, at: Integrated, z: np.ndarray, out: PETSc.Vec) -> None:
         """Fill `out` with the matrix times an iterate, which is overwritten."""
-        given, z[self._held, 0] = z[self._held, 0], 0
+        given, z[self._dirichlet_rows, 0] = z[self._dirichlet_rows, 0], 0
         self._tested(at, partial(vector_loop, load=0), with_halos(self._V, z), out)
-        out.array[self._size * self._held] = given
+        out.array[self._size * self._dirichlet_rows] = given
 
     def _tested(
         self, at: Integrated, loop: Callable, rows: np.ndarray, out: PETSc.Vec
@@ -133,6 +133,6 @@ class Assembler:
                     target, part = A, self._numbers[part]
                 target.setValuesBlockedRCV(part, part, batch[: len(part)], _ADD)
         if not any(block or ()):
-            rows = size * self._numbers[self._held, None]
+            rows = size * self._numbers[self._dirichlet_rows, None]
             A.setValuesRCV(rows, rows, np.ones(rows.shape), _ADD)
         A.assemble()

@@ -10,7 +10,7 @@ from ..kernels.equation import Evaluator, Kernels
 from ..problems.equation import Equation
 from ..problems.jet import slices, unpack
 from ..support.parallel import anywhere, gathered
-from .rim import assign
+from .partition import assign
 
 # A point is on a side within this part of the domain; so many facets may meet there.
 _ON_A_SIDE, _NEAR_FACETS = 1e-9, 6

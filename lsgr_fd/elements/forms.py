@@ -57,7 +57,7 @@ class FrozenForms:
     ----------
     like
         A linearisation with the terms of all that will be shown.
-    V, held
+    V, dirichlet_mask
         The space of u, and whether u is given at each node, with the halos.
     split
         Whether z is in a mixed space. One vector space has fewer kernels to compile,
@@ -65,7 +65,7 @@ class FrozenForms:
     """
 
     def __init__(
-        self, like: Integrated, V: Space, held: np.ndarray, split: bool
+        self, like: Integrated, V: Space, dirichlet_mask: np.ndarray, split: bool
     ) -> None:
         mesh, Z = V.mesh(), space_of_iterates(V, split)
         self.z = Function(Z)
@@ -80,10 +80,10 @@ class FrozenForms:
         self.residual = form_of(integrals, fields_of(self.z), v, 1)
         self.jacobian = form_of(integrals, fields_of(fd.TrialFunction(Z)), v, 0)
         self._given, self.bcs = Function(Z.sub(0)), []
-        if mesh.comm.allreduce(int(held.sum())):
+        if mesh.comm.allreduce(int(dirichlet_mask.sum())):
             # A part of the boundary need have no marker of its own, so name its nodes.
             self.bcs.append(fd.DirichletBC(Z.sub(0), self._given, "on_boundary"))
-            self.bcs[0].nodes = np.flatnonzero(held).astype(np.int32)
+            self.bcs[0].nodes = np.flatnonzero(dirichlet_mask).astype(np.int32)
 
     def show(self, at: Integrated) -> None:
         """Give the forms a linearisation's data."""

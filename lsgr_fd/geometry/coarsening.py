@@ -39,20 +39,20 @@ def coarsened(mesh: MeshGeometry) -> MeshGeometry | None:
     x = cells.points(cells.vertices)
     extents = comm.allreduce((np.ptp(x, axis=1) / cells.sizes[:, None]).sum(axis=0))
     units = extents / np.sqrt(extents.prod())
-    rim = _Rim(Facets(cells), units)
-    y, on_rim = _chosen(cells, x / units, rim)
+    partition = _Outline(Facets(cells), units)
+    y, on_rim = _chosen(cells, x / units, partition)
     if 4 * len(y) > fd.FunctionSpace(mesh, "CG", 1).dim():
         return None
     area = cells.length**2
-    found = on_first_rank(comm, lambda: _triangulate(y, on_rim, rim, area))
+    found = on_first_rank(comm, lambda: _triangulate(y, on_rim, partition, area))
     if found is None:
         return None
     triangles, sides, y = found
     plex = plex_from_cell_list(2, triangles, y * units, comm)
     plex.createLabel("Face Sets")
     if comm.rank == 0:
-        nearest = rim.nearest(y[sides].mean(axis=1))
-        for marker, mask in rim.marked.items():
+        nearest = partition.nearest(y[sides].mean(axis=1))
+        for marker, mask in partition.marked.items():
             for ends in (sides[mask[nearest]] + len(triangles)).tolist():
                 plex.setLabelValue("Face Sets", plex.getFullJoin(ends)[0], marker)
     coarse = fd.Mesh(plex, comm=comm)
@@ -60,7 +60,7 @@ def coarsened(mesh: MeshGeometry) -> MeshGeometry | None:
     return coarse
 
 
-class _Rim:
+class _Outline:
     """The whole boundary of a mesh, in these units of the axes, on every rank."""
 
     def __init__(self, facets: Facets, units: np.ndarray) -> None:
@@ -88,7 +88,9 @@ class _Rim:
         return np.einsum("pi,pi->p", y - self.middles[at], self._normals[at])
 
 
-def _chosen(cells: Cells, y: np.ndarray, rim: _Rim) -> tuple[np.ndarray, np.ndarray]:
+def _chosen(
+    cells: Cells, y: np.ndarray, partition: _Outline
+) -> tuple[np.ndarray, np.ndarray]:
     """Return the vertices to keep, of all ranks, and which are on the boundary."""
     comm, V = cells.comm, fd.FunctionSpace(cells.mesh, "CG", 1)
     sizes = np.broadcast_to(cells.sizes[:, None], y.shape[:2])
@@ -96,12 +98,15 @@ def _chosen(cells: Cells, y: np.ndarray, rim: _Rim) -> tuple[np.ndarray, np.ndar
     y, logs = cells.at_nodes(V, y), np.log2(_WIDENING * cells.at_nodes(V, sizes))
     middle = total(comm, logs) / V.dim()
     width = 2 ** (middle + np.round(logs - middle))
-    corner, outer = np.isin(numbers, rim.corners), np.isin(numbers, rim.numbers)
+    corner, outer = (
+        np.isin(numbers, partition.corners),
+        np.isin(numbers, partition.numbers),
+    )
     corners, parts = gathered(comm, y[corner]), []
     # A vertex too near the boundary would keep its edges out of the triangulation.
     for group, others, gap in (
         (outer, corners, _FROM_A_CORNER),
-        (~outer, rim.middles, _FROM_THE_RIM),
+        (~outer, partition.middles, _FROM_THE_RIM),
     ):
         rows = np.flatnonzero(group)
         rows = rows[_nearest_to_grid(y[rows], width[rows])]
@@ -121,7 +126,7 @@ def _nearest_to_grid(y: np.ndarray, width: np.ndarray) -> np.ndarray:
 
 
 def _triangulate(
-    y: np.ndarray, on_rim: np.ndarray, rim: _Rim, area: float
+    y: np.ndarray, on_rim: np.ndarray, partition: _Outline, area: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
     """Return the triangles, the boundary's edges and the points that are in use."""
     try:
@@ -133,12 +138,12 @@ def _triangulate(
     # Delaunay's triangles fill the convex hull, and flat ones line a straight side.
     spare = on_rim[triangles].all(axis=1)
     flat = areas[spare] < _FLAT * (legs[spare] ** 2).sum(axis=2).max(axis=1)
-    spare[spare] = flat | (rim.height(y[triangles[spare]].mean(axis=1)) > 0)
+    spare[spare] = flat | (partition.height(y[triangles[spare]].mean(axis=1)) > 0)
     used, numbers = np.unique(triangles[~spare], return_inverse=True)
     triangles, y = numbers.reshape(-1, 3), y[used]
     sides = np.sort(triangles[:, [[0, 1], [0, 2], [1, 2]]].reshape(-1, 2))
     sides = np.delete(sides, twins(sides).ravel(), axis=0)
-    shares = areas[~spare].sum() / area, _length(y[sides]) / rim.length
+    shares = areas[~spare].sum() / area, _length(y[sides]) / partition.length
     simple = (
         on_rim[used[sides]].all() and np.bincount(sides.ravel()).max(initial=0) == 2
     )

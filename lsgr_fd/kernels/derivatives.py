@@ -118,7 +118,7 @@ def _secants(
     lo, hi, spacings = controls.bounds()
     found = np.zeros((*best.shape, gradient(best).shape[1]))
     for j in np.flatnonzero(spacings):
-        α, spacing, waiting = best[:, j], spacings[j], inside[:, j].copy()
+        α, spacing, continuation = best[:, j], spacings[j], inside[:, j].copy()
         room = (
             np.inf
             if getattr(controls.sides[j], "periodic", False)
@@ -130,7 +130,7 @@ def _secants(
             step = ε[:, None] * np.eye(controls.width)[j]
             ahead, behind = gradient(best + step), gradient(best - step)
             finite = np.isfinite(ahead).all(axis=1) & np.isfinite(behind).all(axis=1)
-            peak = waiting & finite & (behind[:, j] > 0) & (ahead[:, j] < 0)
+            peak = continuation & finite & (behind[:, j] > 0) & (ahead[:, j] < 0)
             found[peak, j] = (ahead[peak] - behind[peak]) / (2 * ε[peak, None])
-            waiting &= ~peak
+            continuation &= ~peak
     return found

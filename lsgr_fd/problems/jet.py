@@ -157,12 +157,12 @@ class Jet:
 
 def _fields(expression: Expr) -> list[Expr]:
     """Return the Functions, and their derivatives, that an expression reads."""
-    found, seen, waiting = [], set(), [expression]
-    while waiting:
-        if (e := waiting.pop()) not in seen:
+    found, seen, continuation = [], set(), [expression]
+    while continuation:
+        if (e := continuation.pop()) not in seen:
             seen.add(e)
             if not isinstance(e, Function | ufl.classes.Grad):
-                waiting += e.ufl_operands
+                continuation += e.ufl_operands
             elif not is_uniform(e):
                 found.append(e)
     return found

@@ -10,10 +10,10 @@ from ..elements.integrals import Integral
 from ..geometry.cells import Space, broken_family, reference_nodes, tabulate
 from ..geometry.fields import with_halos
 from ..kernels.pointwise import Pointwise
+from ..schemes.galerkin.weak.discretisation import WeakForm, WeakIterate
+from ..schemes.galerkin.weak.integrands import weight_columns
+from ..schemes.galerkin.weak.upwinding import Weights
 from ..schemes.stage import Stage
-from ..schemes.weak.discretisation import Residual, WeakForm
-from ..schemes.weak.integrands import weight_columns
-from ..schemes.weak.upwinding import Weights
 from ..solvers.frozen import FrozenSystem
 from ..support.parallel import largest, total
 from .traps import traps
@@ -35,7 +35,12 @@ def weak_density(form: WeakForm, z: np.ndarray, source: Pointwise | None) -> np.
     """
     elements, at = form.elements, form.linearise(z, Stage())
     at = at if source else _generator(at)
-    if largest(elements.comm, Theory(at.planes, form.boundary.rim, False).peclet()) < 1:
+    if (
+        largest(
+            elements.comm, Theory(at.planes, form.boundary.partition, False).peclet()
+        )
+        < 1
+    ):
         # Upwinding is not needed, and would cost the transpose an order.
         γ, (A, b, _) = at.weights[:, 0], at.planes.coefficients
         at = replace(
@@ -66,19 +71,19 @@ class _Unbounded:
 
     bounds = None
 
-    def __init__(self, at: Residual) -> None:
+    def __init__(self, at: WeakIterate) -> None:
         self.z, self.rows, self.integrals = at.z, at.rows, at.integrals
 
 
-def _generator(at: Residual) -> Residual:
+def _generator(at: WeakIterate) -> WeakIterate:
     """Return the equations with a tiny discount in place of c."""
 
-    def discounted(at: Residual, rate: float) -> Residual:
+    def discounted(at: WeakIterate, rate: float) -> WeakIterate:
         tangent = at.planes.tangent.copy()
         tangent[:, 1] = -rate
         return replace(at, planes=replace(at.planes, tangent=tangent))
 
-    at = discounted(at, 0).reweighed()
+    at = discounted(at, 0).reweighted()
     upwinding, sides = at.interior.upwinding, []
     rate = (
         upwinding.diffusion / at.elements.cells.length**2 + upwinding.speed

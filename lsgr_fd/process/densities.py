@@ -19,7 +19,7 @@ from ..problems.elsewhere import Reading
 from ..schemes.coupling.landings import Landings
 from ..support.parallel import gathered, refuse, require_finite
 from .fluxes import Fluxes
-from .forward import LongStep, State, TimeStep, long_run
+from .forward import LongStep, MassState, TimeStep, long_run
 from .generator import ForwardOperator, Rates
 from .measures import Measures
 from .timeline import Replay, Timeline
@@ -75,9 +75,9 @@ class Densities:
                     share * kept * (masses.sum() / kept.sum() if kept.any() else 0)
                 )
             else:
-                landed = Landings(level.stencils.web, level.nodes, regime.rungs.walls)(
-                    part
-                )
+                landed = Landings(
+                    level.stencils.node_set, level.nodes, regime.levels.boundary_nodes
+                )(part)
                 found.append(
                     share
                     * np.bincount(
@@ -130,7 +130,7 @@ class Densities:
                 )
         return gathered(self._level.comm, found)
 
-    def packed(self, state: State) -> Function:
+    def packed(self, state: MassState) -> Function:
         """Return a state as a Function."""
         rows = np.concatenate([state.masses[..., None], state.factors], axis=2)[
             self._level.own
@@ -139,17 +139,17 @@ class Densities:
             lagrange(self.elements.mesh, self.elements.degree, rows.shape[1:]), rows
         )
 
-    def unpacked(self, f: Any) -> State:
+    def unpacked(self, f: Any) -> MassState:
         """Return the inverse of `packed`, or the slopes by a state."""
         rows = gathered(self._level.comm, columns(f)).reshape(
             len(self._level.nodes), self._count, -1
         )
-        return State(rows[..., 0], rows[..., 1:])
+        return MassState(rows[..., 0], rows[..., 1:])
 
     def start(self, given: Given, scale: float) -> tuple[list[Function], Pullback]:
         """Return the first state, times a scale."""
         masses = scale * self.masses_of(given)
-        state = State(masses, np.zeros((*masses.shape, 2 * self.elements.d)))
+        state = MassState(masses, np.zeros((*masses.shape, 2 * self.elements.d)))
         return [self.packed(state)], lambda loads: self.terms_of(
             given, scale * self.unpacked(loads[0]).masses
         )
@@ -174,7 +174,7 @@ class Densities:
 
         def pullback(loads: Sequence[Cofunction | None]) -> Terms:
             own = (
-                State(0 * after.masses, 0 * after.factors)
+                MassState(0 * after.masses, 0 * after.factors)
                 if loads[0] is None
                 else self.unpacked(loads[0])
             )
@@ -214,7 +214,7 @@ class Densities:
         masses = steps[-1].after.masses
 
         def pullback(loads: Sequence[Cofunction | None]) -> Terms:
-            slopes = State(self._by_masses(masses, loads), 0 * steps[-1].factors)
+            slopes = MassState(self._by_masses(masses, loads), 0 * steps[-1].factors)
             by_source, by_values = 0 * masses, []
             for step in reversed(steps):
                 slopes, seeds, y = step.transposed(slopes)

@@ -7,7 +7,7 @@ the mass stays so, and is kept. Off a grid they are 1.
 
 import numpy as np
 
-from ..chains.differences import Stencils
+from ..stencils.differences import Stencils
 
 # A flux below this part of the largest is round-off, and has no shape.
 _LEAST = 1e-14
@@ -23,14 +23,17 @@ class Fluxes:
     """The factors on some stencils. Arrays are by (node, regime, slope)."""
 
     def __init__(self, stencils: Stencils) -> None:
-        self._on_a_grid, count = bool(stencils.web.grid), len(stencils.web.x)
-        slopes, sides = stencils.slopes, 1 + ~stencils.open.all(axis=2)
-        totals = slopes.totals.reshape(count, 1, -1)
+        self._on_a_grid, count = bool(stencils.node_set.grid), len(stencils.node_set.x)
+        first_differences, sides = (
+            stencils.first_differences,
+            1 + ~stencils.open.all(axis=2),
+        )
+        totals = first_differences.totals.reshape(count, 1, -1)
         # A node on a side holds half a spacing's mass.
         self._sides = sides.repeat(2, axis=1)[:, None]
         self._scale = self._sides / np.where(totals > 0, totals, 1)
         ahead = (
-            np.asarray(slopes.weights.argmax(axis=1)).reshape(count, -1, 2)
+            np.asarray(first_differences.weights.argmax(axis=1)).reshape(count, -1, 2)
             if self._on_a_grid
             else np.zeros(stencils.open.shape, int)
         )

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..chains.sums import rows_of
 from ..solvers.direct import Factorisation
+from ..stencils.sums import rows_of
 from ..support.parallel import gathered, largest
 from .fluxes import Fluxes
 from .generator import ForwardOperator
@@ -24,21 +24,21 @@ _HORIZON, _RESOLVED = 1e9, 1e13
 _SETTLING_STEPS = 8
 
 
-class State(NamedTuple):
+class MassState(NamedTuple):
     """The masses, and the factors on the drift; or a functional's slopes by them."""
 
     masses: np.ndarray
     factors: np.ndarray
 
 
-class Step:
+class ForwardStep:
     """What steps share: new factors, implicit solves with them, and their transposes.
 
     With no `factors` in the state, they start afresh.
     """
 
     def __init__(
-        self, generator: ForwardOperator, fluxes: Fluxes, before: State
+        self, generator: ForwardOperator, fluxes: Fluxes, before: MassState
     ) -> None:
         self.generator, self._fluxes, self._before = generator, fluxes, before
         self._share = _RELAXATION if before.factors.any() else 1.0
@@ -74,7 +74,7 @@ class Step:
 
     def finished(
         self, by_masses: np.ndarray, by_factors: np.ndarray
-    ) -> tuple[State, list[np.ndarray]]:
+    ) -> tuple[MassState, list[np.ndarray]]:
         """Return the slopes by the state before and the rates, after `pulled_back`."""
         generator, own = self.generator, self.generator.level.own
         count, width = by_factors.shape[1:]
@@ -93,7 +93,9 @@ class Step:
                 generator.shares[k // count][0] * by_drift[own, k % count]
             )
         self.release()
-        return State(by_masses + through, (1 - self._share) * by_factors), self._seeds
+        return MassState(
+            by_masses + through, (1 - self._share) * by_factors
+        ), self._seeds
 
     def release(self) -> None:
         """Free the factorisations now."""
@@ -102,14 +104,18 @@ class Step:
         self._solvers = {}
 
 
-class TimeStep(Step):
+class TimeStep(ForwardStep):
     """Richardson's extrapolation of implicit Euler steps, which is of second order.
 
     What that leaves negative, beside a sharp front, is cut off and taken from the rest.
     """
 
     def __init__(
-        self, generator: ForwardOperator, fluxes: Fluxes, before: State, length: float
+        self,
+        generator: ForwardOperator,
+        fluxes: Fluxes,
+        before: MassState,
+        length: float,
     ) -> None:
         super().__init__(generator, fluxes, before)
         self._rate = rate = 1 / length
@@ -120,9 +126,9 @@ class TimeStep(Step):
         self._kept = np.maximum(self._mixed, 0)
         mass = max((before.masses if self.keeps else self._mixed).sum(), 0)
         self._factor = mass / self._kept.sum() if mass else 0.0
-        self.after = State(self._factor * self._kept, self.factors)
+        self.after = MassState(self._factor * self._kept, self.factors)
 
-    def transposed(self, loads: State) -> tuple[State, list[np.ndarray]]:
+    def transposed(self, loads: MassState) -> tuple[MassState, list[np.ndarray]]:
         """Return the slopes by the state before, and by the generator's rates."""
         rate = self._rate
         mean = np.average(loads.masses, weights=self._kept) if self._factor else 0
@@ -133,7 +139,7 @@ class TimeStep(Step):
         return self.finished(by_masses, loads.factors)
 
 
-class LongStep(Step):
+class LongStep(ForwardStep):
     """One implicit step to the long run: of a source, or else of a unit of mass.
 
     `start` is that source, or where that mass starts.
@@ -143,7 +149,7 @@ class LongStep(Step):
         self,
         generator: ForwardOperator,
         fluxes: Fluxes,
-        before: State,
+        before: MassState,
         start: np.ndarray,
         fed: bool,
     ) -> None:
@@ -158,9 +164,11 @@ class LongStep(Step):
         self.rate = max(crossing / _HORIZON, fastest / _RESOLVED, 0) or 1.0
         self._fed, self._found = fed, self.solved(self.rate, start)
         self._mass = 1.0 if fed else self._found.sum()
-        self.after = State(np.maximum(self._found / self._mass, 0), self.factors)
+        self.after = MassState(np.maximum(self._found / self._mass, 0), self.factors)
 
-    def transposed(self, loads: State) -> tuple[State, list[np.ndarray], np.ndarray]:
+    def transposed(
+        self, loads: MassState
+    ) -> tuple[MassState, list[np.ndarray], np.ndarray]:
         """Return those of a `TimeStep`, and the slopes by the source."""
         mean = 0 if self._fed else np.vdot(loads.masses, self._found) / self._mass
         y = self.pulled_back(self.rate, self._found, (loads.masses - mean) / self._mass)
@@ -171,10 +179,10 @@ def long_run(
     generator: ForwardOperator, fluxes: Fluxes, start: np.ndarray, fed: bool
 ) -> list[LongStep]:
     """Return the steps in which the factors settle; the last has the answer."""
-    state, steps = State(0 * start, 0 * generator.drift), []
+    state, steps = MassState(0 * start, 0 * generator.drift), []
     for _ in range(
         _SETTLING_STEPS
-        if generator.level.stencils.web.grid and generator.drift.any()
+        if generator.level.stencils.node_set.grid and generator.drift.any()
         else 1
     ):
         steps.append(step := LongStep(generator, fluxes, state, start, fed))

@@ -19,12 +19,12 @@ from ..adjoint.terms import (
     may_jump_in_the_control,
     pullback,
 )
-from ..chains.rates import Directions
 from ..geometry.points import Points
 from ..kernels.pointwise import Pointwise, shared
 from ..problems.data.parameters import Parameters
 from ..schemes.coupling.links import net_of
 from ..schemes.monotone.generator import Generator
+from ..stencils.rates import Directions
 from ..support.parallel import anywhere, gathered, largest, require_finite, total
 from ..support.sparse import interleaved
 from .process import Regime, coefficients_of
@@ -56,7 +56,7 @@ class Rates:
 
     def __init__(self, regime: Regime, to_differentiate: bool = False) -> None:
         self._policy, self.chain = regime.policy, regime.at.chain
-        elements, level = regime.rungs.elements, self.chain.level
+        elements, level = regime.levels.elements, self.chain.level
         stencils, own, self._d = level.stencils, level.own, elements.d
         kernels = self._policy.hamiltonian
         noise, b, c, _, *weights = coefficients_of(equation := kernels.equation)
@@ -65,7 +65,7 @@ class Rates:
         inward = np.einsum("pk,pki->pi", stencils.kinds[own] > 0, stencils.axes[own])
         self.points = Points(
             elements.mesh,
-            stencils.web.x[own] - _INSIDE * inward,
+            stencils.node_set.x[own] - _INSIDE * inward,
             elements.V,
             strict=False,
         )
@@ -85,11 +85,13 @@ class Rates:
             to_differentiate and not isinstance(noise, Zero)
         ):
             self._directions = self._directions.serving(matrices, slice(None))
-        self.values, self.acts = self._rates(found), regime.acts
-        held, stops = self.chain.held[0][own], regime.contact != 0
-        held = held & (self.acts.which < 0 if self.acts else True)
-        self.free = ~(held | stops)
-        self.stops_anywhere = anywhere(level.comm, stops & ~held)
+        self.values, self.interventions = self._rates(found), regime.interventions
+        prescribed, stops = self.chain.prescribed[0][own], regime.contact != 0
+        prescribed = prescribed & (
+            self.interventions.which < 0 if self.interventions else True
+        )
+        self.free = ~(prescribed | stops)
+        self.stops_anywhere = anywhere(level.comm, stops & ~prescribed)
 
     def _rates(self, found: np.ndarray) -> np.ndarray:
         A, b, c, weights = np.split(found, np.cumsum([self._d**2, self._d, 1]), axis=1)
@@ -147,12 +149,12 @@ class Rates:
         discount, weights = rest[:, 0], rest[:, 1:]
         leaving = weights.sum(axis=1)
         more = [chain.links.weighted(weights)] if chain.links else []
-        if self.acts:
+        if self.interventions:
             fastest = largest(chain.level.comm, abs(self.values).sum(axis=1))
-            haste = _HASTE * fastest * (self.acts.which >= 0)
-            drift += haste[:, None] * self.acts.drift
-            more.append(self.acts.matrix(haste, columns))
-            leaving = leaving + haste * self.acts.leaps
+            penalty_rate = _HASTE * fastest * (self.interventions.which >= 0)
+            drift += penalty_rate[:, None] * self.interventions.drift
+            more.append(self.interventions.matrix(penalty_rate, columns))
+            leaving = leaving + penalty_rate * self.interventions.is_nonlocal
         # What lands beyond a side that gives u has ended.
         lost = net_of(leaving, sum(moves.sum(axis=1) for moves in more))
         generator = self.generator(drift)
@@ -161,9 +163,9 @@ class Rates:
         within = -generator.matrix(diagonal, np.ones(len(diagonal)))
         return within, more, abs(ending) + lost
 
-    def slopes_of(self, everyone: np.ndarray, j: int, dies: bool) -> np.ndarray:
+    def slopes_of(self, all_regimes: np.ndarray, j: int, dies: bool) -> np.ndarray:
         """Return the derivative of Q y by the `values`, for factors of 1."""
-        chain, y = self.chain, np.ascontiguousarray(everyone[:, j])
+        chain, y = self.chain, np.ascontiguousarray(all_regimes[:, j])
         own, (_, k, node) = chain.level.own, chain.exits
         found = [
             differences(y, -k * y[node])[first:][: rates.size].reshape(rates.shape)
@@ -171,7 +173,9 @@ class Rates:
         ]
         found.append(-dies * y[own, None])
         if chain.links:
-            found.append(chain.links(everyone) - chain.links.offsets.T - y[own, None])
+            found.append(
+                chain.links(all_regimes) - chain.links.offsets.T - y[own, None]
+            )
         return np.hstack(found)
 
 

@@ -13,8 +13,8 @@ from ..diagnostics.warnings import ACCEPTABLE
 from ..elements.elements import Elements
 from ..kernels.pointwise import Pointwise
 from ..problems.elsewhere import Reading
-from ..schemes.weak.discretisation import WeakForm
-from ..schemes.weak.scheme import AGREES
+from ..schemes.galerkin.weak.discretisation import WeakForm
+from ..schemes.galerkin.weak.scheme import AGREES
 from ..support.parallel import gathered, place, total
 from .by_weak_form import trapped, weak_density
 from .densities import Densities, Given
@@ -129,7 +129,7 @@ def _check_sides(densities: Densities) -> None:
     for regime, rates in zip(
         densities.regimes, densities.generator(0).rates, strict=True
     ):
-        for target in regime.rungs.equation.targets:
+        for target in regime.levels.equation.targets:
             raise ValueError(
                 _ABSORBED.format(
                     f"the target `{target.name}` absorbs it",
@@ -137,7 +137,7 @@ def _check_sides(densities: Densities) -> None:
                 )
             )
         for name in (
-            s.patch.given.kind for s in regime.rungs.boundary.sides if s.anchors
+            s.patch.given.kind for s in regime.levels.boundary.sides if s.anchors
         ):
             raise ValueError(
                 _ABSORBED.format(
@@ -156,7 +156,7 @@ def _check_sides(densities: Densities) -> None:
 
 def _check_the_end(densities: Densities, last: LongStep, source: Given | None) -> None:
     """Raise `ValueError` if a population grows for ever, or the start matters."""
-    masses, web = last.after.masses, last.generator.level.stencils.web
+    masses, node_set = last.after.masses, last.generator.level.stencils.node_set
     try:
         if source is not None:
             entering = densities.masses_of(source)
@@ -171,7 +171,7 @@ def _check_the_end(densities: Densities, last: LongStep, source: Given | None) -
                 )
             return
         # These starts lean to a side, to the rim or to a regime.
-        x = (web.x - web.x.mean(axis=0)) / web.x.std(axis=0)
+        x = (node_set.x - node_set.x.mean(axis=0)) / node_set.x.std(axis=0)
         volumes = gathered(densities.elements.comm, densities.measures.volumes)[:, None]
         leanings = [
             *np.exp(x.T)[..., None],
@@ -180,7 +180,10 @@ def _check_the_end(densities: Densities, last: LongStep, source: Given | None) -
         ]
         for leaning in leanings:
             found = last.solved(last.rate, volumes * leaning + 0 * masses)
-            if not abs(found / found.sum() - masses).sum() / 2 <= _SAME + web.spacing:
+            if (
+                not abs(found / found.sum() - masses).sum() / 2
+                <= _SAME + node_set.spacing
+            ):
                 raise ValueError(_MANY.format(", or leaves too rarely to resolve"))
     finally:
         last.release()

@@ -11,11 +11,11 @@ from FIAT import ufc_simplex
 from finat.quadrature import make_quadrature
 from firedrake import Function, FunctionSpace
 
-from ..chains.web import parts_of
 from ..elements.elements import Elements
 from ..geometry.cells import broken_family, determinant, reference_nodes, tabulate
 from ..geometry.fields import by_cell, function_of, summed
 from ..geometry.points import Points
+from ..stencils.node_set import parts_of
 from ..support.parallel import total
 
 # A polynomial of degree k is tested for its sign at so many times k parts of each edge.

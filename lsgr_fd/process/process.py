@@ -12,10 +12,10 @@ from ..results.policy import Policy
 from ..results.regimes import parts_of
 from ..results.solution import Solution
 from ..schemes.model import Model
-from ..schemes.monotone import policy as chain_policy
-from ..schemes.monotone.actions import Acts
-from ..schemes.monotone.ladder import Ladder
-from ..schemes.monotone.rungs import Rungs
+from ..schemes.monotone.actions import Interventions
+from ..schemes.monotone.hierarchy import GridHierarchy
+from ..schemes.monotone.regime_levels import RegimeLevels
+from ..schemes.monotone.rows import RegimeIterate
 from ..schemes.monotone.solutions import ridges_of, solution_in
 from ..solvers.choices import Choices
 from ..support.parallel import gathered
@@ -33,31 +33,37 @@ def coefficients_of(equation: Equation) -> list[ufl.core.expr.Expr]:
 class Regime:
     """A policy at this rank's nodes of one regime's chain; collective."""
 
-    rungs: Rungs
-    at: chain_policy.Policy
+    levels: RegimeLevels
+    at: RegimeIterate
     policy: Policy
 
     def _nodal(self, what: str) -> np.ndarray:
-        return self.policy.at(self.rungs.elements.nodes, what)
+        return self.policy.at(self.levels.elements.nodes, what)
 
     @cached_property
     def contact(self) -> np.ndarray:
         """−1 where the state stops on the lower obstacle, and 1 on the upper."""
-        if self.rungs.obstacles is None or self.policy.contact is None:
-            return np.zeros(len(self.rungs.elements.nodes.x))
+        if self.levels.obstacles is None or self.policy.contact is None:
+            return np.zeros(len(self.levels.elements.nodes.x))
         return self._nodal("contact")[:, 0]
 
     @cached_property
-    def acts(self) -> Acts | None:
+    def interventions(self) -> Interventions | None:
         """The moves of the actions that are taken."""
         if not (actions := self.at.chain.actions):
             return None
-        acts, taken = actions.none(), self._nodal("action")[:, 0]
+        interventions, taken = actions.none(), self._nodal("action")[:, 0]
         for k, action in enumerate(actions.kernels.actions):
-            like = acts._replace(size=self._nodal("size")) if action.sizes else None
-            offer = actions.offer(k, self.at.everyone, self.at.jets, like)
-            acts = acts.replaced((taken == action.number) & (offer.which >= 0), offer)
-        return acts
+            like = (
+                interventions._replace(size=self._nodal("size"))
+                if action.sizes
+                else None
+            )
+            offer = actions.offer(k, self.at.all_regimes, self.at.differences, like)
+            interventions = interventions.replaced(
+                (taken == action.number) & (offer.which >= 0), offer
+            )
+        return interventions
 
 
 class Process:
@@ -65,27 +71,27 @@ class Process:
 
     def __init__(self, elements: Elements) -> None:
         self.elements = elements
-        self._ladder: Ladder | None = None
+        self._hierarchy: GridHierarchy | None = None
 
     def _chains(
         self, model: Model, solution: Solution | None = None
-    ) -> list[tuple[Rungs, chain_policy.Policy]]:
+    ) -> list[tuple[RegimeLevels, RegimeIterate]]:
         """Return each regime's chain: at a solution's u, or just for its moves."""
-        elements, ladder = self.elements, self._ladder
-        if not (ladder and ladder.equation.jet is model.equation.jet):
+        elements, hierarchy = self.elements, self._hierarchy
+        if not (hierarchy and hierarchy.equation.jet is model.equation.jet):
             model.check(elements)
-            ladder = self._ladder = Ladder(model, elements, Choices({}))
-        elif ladder.equation.parameters is not model.parameters:
+            hierarchy = self._hierarchy = GridHierarchy(model, elements, Choices({}))
+        elif hierarchy.equation.parameters is not model.parameters:
             model.check(elements)
-            ladder.set_parameters(model.parameters)
-        network, constant = ladder.networks[0], 0.0
-        u = network.zero()
+            hierarchy.set_parameters(model.parameters)
+        system, constant = hierarchy.systems[0], 0.0
+        u = system.zero()
         if solution is not None:
             parts = [model.parameters.function(part.u) for part in parts_of(solution)]
             u = gathered(elements.comm, elements.at_nodes(parts, "solution"))
             constant = solution.ergodic_constant or 0.0
-        at = network.start(u, constant, corrected=solution is not None)
-        return [*zip(ladder.members, at.parts, strict=True)]
+        at = system.start(u, constant, corrected=solution is not None)
+        return [*zip(hierarchy.members, at.parts, strict=True)]
 
     def under(self, model: Model, policies: list[Policy]) -> list[Regime]:
         """Return the regimes of a problem under their policies."""

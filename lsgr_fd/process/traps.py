@@ -4,7 +4,7 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from ..elements.planes import Planes
+from ..elements.linearised import Linearised
 from ..geometry.cells import Facets, reference_nodes
 from ..geometry.corners import twins
 from ..geometry.hierarchy import vertex_numbers
@@ -14,7 +14,7 @@ from ..support.parallel import anywhere, gathered, largest
 _ROUND_OFF = 1e-12
 
 
-def traps(planes: Planes) -> np.ndarray:
+def traps(planes: Linearised) -> np.ndarray:
     """Return a point in each set of cells that the planes' process never leaves.
 
     It may cross a cell's side if, anywhere in the cell, noise or drift leads that way.

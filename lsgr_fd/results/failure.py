@@ -33,7 +33,7 @@ class ConvergenceError(firedrake.ConvergenceError):
         super().__init__(message)
         self._solution: Any = solution
         self.history = list(history)
-        self._held_back = False
+        self._on_options = False
 
     @property
     def solution(self) -> Solution:
@@ -63,12 +63,12 @@ def _as_bytes(solution: Solution) -> bytes:
         return path.read_bytes()
 
 
-def held_back(error: ConvergenceError) -> ConvergenceError:
+def blame_options(error: ConvergenceError) -> ConvergenceError:
     """Mark a failure as due to the user's choice of solver or limit, and return it."""
-    error._held_back = True
+    error._on_options = True
     return error
 
 
-def was_held_back(error: Exception) -> bool:
+def failed_on_options(error: Exception) -> bool:
     """Return whether a failure was so marked."""
-    return isinstance(error, ConvergenceError) and error._held_back
+    return isinstance(error, ConvergenceError) and error._on_options

@@ -16,7 +16,7 @@ from ..problems.data.parameters import PRESENT, Parameters
 from ..problems.equation import Equation, equation_of
 from ..problems.functional import Functional
 from ..support.progress import phase
-from .least_squares.functional import scaled
+from .galerkin.least_squares.functional import scaled
 
 T = TypeVar("T")
 

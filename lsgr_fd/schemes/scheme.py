@@ -104,7 +104,7 @@ class Result(ABC):
         return self.guess
 
     @abstractmethod
-    def doubts(self) -> Iterator[str]:
+    def accuracy_warnings(self) -> Iterator[str]:
         """Yield the warnings that are not about the size of the error."""
 
     def error_bound(self) -> float:

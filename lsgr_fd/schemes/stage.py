@@ -23,7 +23,7 @@ class Stage:
     reach
         The depth, in extents, to which a penalty lets u through the obstacles; 0 if
         they are bounds.
-    drag
+    artificial_viscosity
         A diffusion of the step alone, in speed × spacing, which leaves the solution as
         it is. Where the drift jumps, a step leaves a kink almost free; this holds it.
     progress
@@ -37,7 +37,7 @@ class Stage:
     lowerings: int = 0
     viscosity: float = 0.0
     reach: float = 0.0
-    drag: float = 0.0
+    artificial_viscosity: float = 0.0
     progress: float = 1.0
     constant: float = 0.0
     discount: float = 0.0

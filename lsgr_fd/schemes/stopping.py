@@ -7,12 +7,12 @@ itself is a strict supersolution, or for an upper obstacle a strict subsolution.
 
 import numpy as np
 
-from ..chains.web import parts_of
 from ..elements.elements import Elements
 from ..geometry.cells import determinant, inverse, reference_nodes
 from ..geometry.fields import summed, with_halos
 from ..kernels.equation import Evaluator, Kernels
 from ..problems.implicit import ImplicitStep
+from ..stencils.node_set import parts_of
 from ..support.parallel import anywhere, range_of
 from .obstacles import Obstacles
 
@@ -33,8 +33,10 @@ class _Simplices:
         self._V, self._nodes = V, V.cell_node_map().values[:, parts].reshape(-1, d + 1)
         corners = cells.points(reference_nodes(V))[:, parts].reshape(-1, d + 1, d)
         edges = corners[:, 1:] - corners[:, :1]
-        slopes = inverse(edges).swapaxes(1, 2)
-        self._hats = np.hstack([-slopes.sum(axis=1, keepdims=True), slopes])
+        first_differences = inverse(edges).swapaxes(1, 2)
+        self._hats = np.hstack(
+            [-first_differences.sum(axis=1, keepdims=True), first_differences]
+        )
         self._volumes = abs(determinant(edges))[:, None, None]
 
     def _at_corners(self, values: np.ndarray) -> np.ndarray:
@@ -59,14 +61,16 @@ class _Simplices:
         # The gradient of a hat function has the mean 0, unless a side cuts it.
         return 1 / means[:, 0], abs(means[:, 1:]).max(axis=1) > _CLEAR * means[:, 0]
 
-    def jets(self, ψ: np.ndarray) -> np.ndarray:
+    def differences(self, ψ: np.ndarray) -> np.ndarray:
         """Return the rows (ψ, ∇ψ, D²ψ) of linear elements with a lumped mass.
 
         They do not overshoot beside a kink, as those of higher degree do.
         """
-        slopes = np.einsum("sk,ski->si", self._at_corners(ψ), self._hats)[:, None]
-        gradient, d = self._mean(slopes), slopes.shape[2]
-        jumps = self._at_corners(gradient) - slopes
+        first_differences = np.einsum("sk,ski->si", self._at_corners(ψ), self._hats)[
+            :, None
+        ]
+        gradient, d = self._mean(first_differences), first_differences.shape[2]
+        jumps = self._at_corners(gradient) - first_differences
         products = jumps[..., None] * self._hats[..., None, :]
         hessian = self._mean((d + 1) * products.reshape(-1, d + 1, d * d))
         return np.column_stack([ψ, gradient, hessian])
@@ -96,12 +100,14 @@ def stopping_set(
         if not anywhere(elements.comm, touches == sign):
             continue
         ψ = np.where(np.isfinite(ψ), ψ, u)
-        planes = tangent(jets := simplices.jets(ψ))
-        N, slopes = planes[:, 0], abs(planes[:, 1:])
-        errors = _TRUNCATION * abs(jets) * (orders > 0)
+        planes = tangent(differences := simplices.differences(ψ))
+        N, first_differences = planes[:, 0], abs(planes[:, 1:])
+        errors = _TRUNCATION * abs(differences) * (orders > 0)
         errors += _ROUND_OFF * abs(ψ[:, None]) / h[:, None] ** orders
         # A neighbour's gain counts, since the differences are of low order.
-        gains = simplices.beside(~(sign * N <= (slopes * errors).sum(axis=1)))
+        gains = simplices.beside(
+            ~(sign * N <= (first_differences * errors).sum(axis=1))
+        )
         # An obstacle may also hold u against a side's condition, and on the side alone.
         clear = abs(u - ψ) > _CLEAR * range_of(elements.comm, u)
         holds = on_a_side & simplices.beside(clear)

@@ -13,7 +13,7 @@ from ..support.compat.names import KeptMatrixSolver, UntapedProblem
 from .bare_matrix import NEAR
 from .choices import Choices
 from .discrete import Assembly, Layout, Linearisation, Structure
-from .elimination import Action, Elimination
+from .elimination import Elimination, MatrixFree
 from .multigrid import Levels
 from .options import ELIMINATE, needs_a_form, splits
 from .rediscretised import Rediscretised, rebuilding_option
@@ -117,10 +117,10 @@ class Loops(Backend):
     ) -> None:
         super().__init__(structure, options)
         self.layout, self._assembler = Layout(structure.components), assembler
-        self._action: Action | None = None
+        self._action: MatrixFree | None = None
         # A chain's whole matrix is hardly larger than its near one.
         if ELIMINATE in options or (NEAR in options and not structure.moves):
-            self._action = Action(cast(Any, assembler), self.layout)
+            self._action = MatrixFree(cast(Any, assembler), self.layout)
             sizes = structure.components * structure.V.node_set.size, structure.dofs
             self._matrix = PETSc.Mat().createPython(
                 (sizes, sizes), self._action, structure.mesh.comm
@@ -248,7 +248,7 @@ class Forms(Backend):
         super().__init__(structure, options)
         self.layout = Layout(structure.components, splits(choices, structure))
         self._forms = forms = FrozenForms(
-            like, structure.V, structure.held, self.layout.split
+            like, structure.V, structure.dirichlet_mask, self.layout.split
         )
         self._solver = KeptMatrixSolver(
             UntapedProblem(forms.residual, forms.z, forms.bcs, forms.jacobian),

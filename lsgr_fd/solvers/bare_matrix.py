@@ -68,11 +68,11 @@ def _solver_of_a_matrix(structure: Structure, factorise: bool) -> Options:
     if moves and d > 1 and size > _SMALL_CHAIN and not factorise:
         krylov: Options = {"ksp_type": "gmres", "ksp_pc_side": "right"}
         krylov["ksp_max_it"] = max(patience(structure), _CHEAP_ITERATIONS)
-        if (d == 3 or moves == "step") and not structure.floating:
+        if (d == 3 or moves == "step") and not structure.has_null_space:
             return krylov | {"pc_type": "ilu" if serial else "bjacobi"}
         if not small and (moves == "mixing" or d == 3):
             krylov["ksp_max_it"] = patience(structure)
-            near = {NEAR: True} if structure.floating or structure.far else {}
+            near = {NEAR: True} if structure.has_null_space or structure.far else {}
             return krylov | configs.hypre() | near
     options: Options = {"ksp_type": "preonly"}
     if structure.far and not factorise:

@@ -18,18 +18,18 @@ class Structure:
     ----------
     V, components
         The scalar space whose nodes carry the unknowns, and how many each carries.
-    held
+    dirichlet_mask
         Whether u is given at each of those nodes, with the halos; for the weak form
         of regimes, by (node, regime).
     definite, affine, bounded
         Whether the matrix is symmetric and positive definite; whether one step solves
         the equations; and whether the unknowns have bounds.
-    floating
+    has_null_space
         Whether the equations leave a constant in u all but free.
     moves
         For a Markov chain, whose matrix is an M-matrix: whether the state only follows
         a "flow", or is "mixing" by noise, or takes a short "step" in time. Its nodes
-        are those of `held`, and may be only some of V's.
+        are those of `dirichlet_mask`, and may be only some of V's.
     regimes
         The number of fields u, which come first among the components, if the equations
         are only a matrix, with no form; else 0.
@@ -39,11 +39,11 @@ class Structure:
 
     V: Space
     components: int
-    held: np.ndarray
+    dirichlet_mask: np.ndarray
     definite: bool
     affine: bool
     bounded: bool = False
-    floating: bool = False
+    has_null_space: bool = False
     moves: Literal["flow", "mixing", "step"] | None = None
     regimes: int = 0
     far: bool = False
@@ -66,7 +66,9 @@ class Structure:
     @property
     def dofs(self) -> int:
         """The number of unknowns on all ranks."""
-        return self.components * (len(self.held) if self.moves else self.V.dim())
+        return self.components * (
+            len(self.dirichlet_mask) if self.moves else self.V.dim()
+        )
 
 
 class Linearisation(Protocol):
@@ -90,7 +92,7 @@ class Linearisation(Protocol):
     def moved(self, z: np.ndarray) -> Self:
         """Return the same equations, with the same weights, at another iterate."""
 
-    def reweighed(self) -> Self:
+    def reweighted(self) -> Self:
         """Return the equations with their weights fitted to the iterate."""
 
     def signature(self) -> np.ndarray:

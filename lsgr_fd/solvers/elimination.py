@@ -17,7 +17,7 @@ from ..elements.integrals import Integrated
 from .discrete import Layout
 
 
-class Action:
+class MatrixFree:
     """The context of a Python matrix that is that of the linearisation `at`."""
 
     at: Integrated

@@ -55,7 +55,9 @@ class FrozenSystem:
         self.touches = np.zeros((at.z[u].size, 2), dtype=bool)
         for i, bound in enumerate(at.bounds or ()):
             self.touches[:, i] = (at.z[u] == bound[u]).ravel() & ~self.touches[:, 0]
-        self.fixed = self.touches.any(axis=1) | structure.held[: len(self.touches)]
+        self.fixed = (
+            self.touches.any(axis=1) | structure.dirichlet_mask[: len(self.touches)]
+        )
         self._given = np.zeros(at.z.shape, dtype=bool)
         self._given[u] = self.fixed.reshape(at.z[u].shape)
 
@@ -75,7 +77,7 @@ class FrozenSystem:
         if structure.regimes:
             A = SparseRows(at.z.size, self.comm).of(at.matrix())
         else:
-            assembler = Assembler(structure.V, structure.held)
+            assembler = Assembler(structure.V, structure.dirichlet_mask)
             assembler.matrix(at, A := assembler.allocate("aij"))
         if structure.bounded:
             rows = A.getOwnershipRange()[0] + np.flatnonzero(self._given)

@@ -48,10 +48,10 @@ class Levels:
         self._matrices: dict[int, PETSc.Mat] = {}
         components = range(structure.components)
         if pc.getType() == "mg":
-            spaces, held = self._attach(pc, components)
+            spaces, dirichlet_mask = self._attach(pc, components)
             kind = pc.getOperators()[1].getType()
             if kind not in ("seqaij", "mpiaij") and len(spaces) > 1:
-                self._assembler = Assembler(spaces[1], held[1])
+                self._assembler = Assembler(spaces[1], dirichlet_mask[1])
                 self._matrices[len(spaces) - 2] = self._assembler.allocate("aij")
         elif pc.getType() == "fieldsplit":
             pc.setUp()
@@ -70,12 +70,12 @@ class Levels:
             spaces = spaces[:asked]
         pc.setMGLevels(len(spaces))
         # A single pinned node would hold a whole coarse cell.
-        held = [structure.held & (not structure.floating)]
+        dirichlet_mask = [structure.dirichlet_mask & (not structure.has_null_space)]
         for depth, (fine, coarse) in enumerate(pairwise(spaces)):
-            P, below = _prolongation(fine, coarse, components, held[-1])
+            P, below = _prolongation(fine, coarse, components, dirichlet_mask[-1])
             pc.setMGInterpolation(len(spaces) - 1 - depth, P)
-            held.append(below)
-        return spaces, held
+            dirichlet_mask.append(below)
+        return spaces, dirichlet_mask
 
     def update(self, at: Integrated) -> None:
         """Form the coarse matrices that PETSc cannot, for a new fine one."""
@@ -105,13 +105,15 @@ def _prolongation(
     columns, weights = _interpolation(fine, coarse)
     count, width = fine.node_set.size, weights.shape[1]
     fixed = fixed[:count, None]
-    held = np.zeros(coarse.dim(), dtype=bool)
-    held[gathered(fine.mesh().comm, columns[fixed & (weights > _SAME_PLACE)])] = True
+    dirichlet_mask = np.zeros(coarse.dim(), dtype=bool)
+    dirichlet_mask[
+        gathered(fine.mesh().comm, columns[fixed & (weights > _SAME_PLACE)])
+    ] = True
     size = len(components)
     values = np.repeat(weights[:, None], size, axis=1)
     if components[0] == 0:
         # Keep prescribed values apart from free ones, as the finest matrix does.
-        values[:, 0][fixed != held[columns]] = 0
+        values[:, 0][fixed != dirichlet_mask[columns]] = 0
     columns = size * columns[:, None] + np.arange(size, dtype=columns.dtype)[:, None]
     starts = np.arange(0, values.size + 1, width, dtype=columns.dtype)
     matrix = scipy.sparse.csr_array(
@@ -121,7 +123,7 @@ def _prolongation(
     matrix.eliminate_zeros()
     matrix.sum_duplicates()
     P = as_petsc(matrix, size * coarse.node_set.size, size, fine.mesh().comm)
-    return P, held[coarse.dof_dset.lgmap.indices]
+    return P, dirichlet_mask[coarse.dof_dset.lgmap.indices]
 
 
 def _interpolation(fine: Space, coarse: Space) -> tuple[np.ndarray, np.ndarray]:

@@ -114,7 +114,7 @@ class Newton:
         stalled = outcome.verdict.reason == Reason.DIVERGED_LINEAR_SOLVE
         if stalled and may_factorise(self.choices, self.structure, self._options):
             self._choose(factorise=True)
-            again = outcome.at.reweighed()
+            again = outcome.at.reweighted()
             return self._run(again, rules(self.tuning), None).after(outcome.history)
         return outcome
 
@@ -139,7 +139,7 @@ class Newton:
         self._spoilt = outcome.verdict.reason == Reason.DIVERGED_LINEAR_SOLVE
         return outcome
 
-    def was_held_back(self, outcome: Outcome) -> bool:
+    def failed_on_options(self, outcome: Outcome) -> bool:
         """Return whether a run failed on the user's choice of solver or limit."""
         reason, chosen = outcome.verdict.reason, self.choices.chosen
         if reason == Reason.DIVERGED_LINEAR_SOLVE:
@@ -249,7 +249,7 @@ class _Course:
             iteration.depart()
         if (
             iteration.step
-            and (at := self._rules.reweigh(iteration)) is not iteration.at
+            and (at := self._rules.reweight(iteration)) is not iteration.at
         ):
             iteration.at = at
             X = iteration.layout.fill(snes.getSolution(), at.z)

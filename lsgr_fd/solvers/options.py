@@ -136,7 +136,7 @@ def _eliminates(choices: Choices, structure: Structure) -> bool:
         return False
     if structure.dofs > DIRECT_IS_FASTER[structure.d]:
         return True
-    lasts = (structure.affine and not choices.lean) or structure.floating
+    lasts = (structure.affine and not choices.lean) or structure.has_null_space
     return structure.dofs > _ELIMINATE_FROM[structure.d] and not (
         lasts or choices.shown
     )
@@ -177,7 +177,7 @@ def _general(structure: Structure, chosen: Options, large: bool) -> Options:
     options: Options = GENERAL | LU
     if structure.bounded:
         options |= ACTIVE_SET
-    iterative = large and not (structure.bounded or structure.floating)
+    iterative = large and not (structure.bounded or structure.has_null_space)
     block = configs.hypre() if iterative else {}
     if chosen.get("pc_type") in ("hypre", "gamg", "mg"):
         # Multigrid suits u's block, which is elliptic; g's is a mass matrix.

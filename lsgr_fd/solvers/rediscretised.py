@@ -40,7 +40,7 @@ def check_rebuilding(options: Mapping[str, Any], structure: Structure) -> None:
     """Raise `ValueError` if the options ask for one that the equations cannot serve."""
     if not (key := rebuilding_option(options)):
         return
-    if not structure.definite or structure.floating:
+    if not structure.definite or structure.has_null_space:
         raise ValueError(
             f"`{key}` {options[key]} rebuilds the form, which only least squares for "
             'an equation can offer. Give method="least_squares", or use '

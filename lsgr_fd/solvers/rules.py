@@ -152,7 +152,7 @@ class Iteration(Generic[L]):
         return self.step >= self.snes.getTolerances()[3]
 
     @property
-    def is_content(self) -> bool:
+    def meets_tolerances(self) -> bool:
         """Whether PETSc's tolerances are met. They ask for more steps, never fewer."""
         tuning = self.tuning
         tolerance = max(tuning.atol, tuning.rtol * self.history[0].gradient_norm)
@@ -215,7 +215,7 @@ class Rules:
         The share of the discretisation error that an answer's algebraic error may be.
     stretch
         Changes each step before the line search, if given.
-    reweigh
+    reweight
         Returns the equations for the next step: `at`, or `at` with other weights.
     minimises
         Whether the line search is to lower η², and not the residual.
@@ -232,7 +232,7 @@ class Rules:
     measure: Callable[[Iteration], Progress] | None = None
     tolerance: float = 0.0
     stretch: StepRule | None = None
-    reweigh: Callable[[Iteration], Any] = _same_weights
+    reweight: Callable[[Iteration], Any] = _same_weights
     minimises: bool = False
     is_stationary: Callable[[Iteration], bool] = _never
     draft: bool = False

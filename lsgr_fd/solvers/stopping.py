@@ -51,7 +51,7 @@ def stopping_test(iteration: Iteration, rules: Rules, goal: Goal) -> Verdict:
         return Verdict(Reason.DIVERGED_LINEAR_SOLVE)
     if rules.measure is None:
         # A second exact step is iterative refinement, and a third would gain nothing.
-        if iteration.is_content or iteration.step > 1:
+        if iteration.meets_tolerances or iteration.step > 1:
             return Verdict(Reason.CONVERGED_FNORM_RELATIVE)
     elif verdict := _accepted(iteration, progress, rules, goal):
         return verdict
@@ -72,7 +72,7 @@ def _accepted(
     share = max(_SHARE[goal], rules.tolerance)
     wanted = iteration.tuning.increment or share * progress.error
     # PETSc's tolerances ask for more steps, but not once those stop shrinking.
-    content = iteration.is_content or iteration.is_last or progress.setback
+    content = iteration.meets_tolerances or iteration.is_last or progress.setback
     small = content and bool(np.all(progress.left <= wanted))
     draft = rules.draft and (progress.forecast or 1) < _DRAFT * rules.tolerance
     if (small or draft or progress.circles) and iteration.step_is_reliable():

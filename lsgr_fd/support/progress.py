@@ -13,7 +13,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 _PAUSE = 0.1
 
 
-class Progress:
+class ProgressLine:
     """A line on rank 0's standard error, if a terminal, that each call overwrites."""
 
     def __init__(self, comm: MPI.Comm) -> None:

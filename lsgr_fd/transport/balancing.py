@@ -11,11 +11,11 @@ from functools import partial
 import numpy as np
 from firedrake.petsc import PETSc
 
-from ..schemes.weak.discretisation import Residual
-from ..schemes.weak.policy_iteration import NO_SHORTER
+from ..schemes.galerkin.weak.discretisation import WeakIterate
+from ..schemes.galerkin.weak.policy_iteration import NO_SHORTER
 from ..solvers.rules import Goal, Iteration, Progress, Rules, Tuning
 from ..support.parallel import total
-from .densities import Densities
+from .densities import Marginals
 
 # A step that must be damped below this is a setback; after so many the stage fails.
 _SHORTEST, _SETBACKS = 1 / 20, 2
@@ -29,18 +29,18 @@ _HARMLESS, _ON_THE_WAY, _SHARP, _STUCK = 0.01, 0.4, 0.05, 1e-3
 _CONTRACTION = 0.25
 
 
-def balancing(densities: Densities, tuning: Tuning, goal: Goal) -> Rules:
+def balancing(densities: Marginals, tuning: Tuning, goal: Goal) -> Rules:
     """Return the rules, which refit the weights at each step to balance the mass."""
     damping = _Damping(densities.blur.width)
     return Rules(
         measure=partial(_progress, densities, damping, goal),
         tolerance=tuning.decrease,
         stretch=None if tuning.snes_type == "ksponly" else damping,
-        reweigh=lambda iteration: iteration.at.reweighed(),
+        reweight=lambda iteration: iteration.at.reweighted(),
     )
 
 
-def _size(iteration: Iteration[Residual], z: np.ndarray) -> float:
+def _size(iteration: Iteration[WeakIterate], z: np.ndarray) -> float:
     """Return the root mean square of an iterate's part in g."""
     comm = iteration.at.elements.comm
     return math.sqrt(total(comm, z[:, 1:] ** 2) / total(comm, len(z)))
@@ -53,7 +53,7 @@ class _Damping:
         self._width, self.lengths, self.setbacks = width, [math.inf], 0
 
     def __call__(
-        self, iteration: Iteration[Residual], X: PETSc.Vec, step: PETSc.Vec
+        self, iteration: Iteration[WeakIterate], X: PETSc.Vec, step: PETSc.Vec
     ) -> float:
         snes, rows, factor = iteration.snes, iteration.layout.rows, 1.0
         self.lengths.append(length := _size(iteration, rows(step)))
@@ -76,7 +76,10 @@ class _Damping:
 
 
 def _progress(
-    densities: Densities, damping: _Damping, goal: Goal, iteration: Iteration[Residual]
+    densities: Marginals,
+    damping: _Damping,
+    goal: Goal,
+    iteration: Iteration[WeakIterate],
 ) -> Progress:
     """Measure a step by its change of g in L², against η or the target's blur."""
     at, lengths, width = iteration.at, damping.lengths, densities.blur.width

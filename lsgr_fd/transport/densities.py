@@ -18,7 +18,7 @@ from ..support.parallel import anywhere, largest, place, total, worst
 from .blur import EDGE, Blur
 from .convex_set import ConvexSet
 from .lattice import Cloud, Lattice
-from .masses import Survey, misplaced
+from .masses import MassSurvey, misplaced
 from .problem import ImageCondition, placeholders
 from .surface import Surface
 
@@ -63,7 +63,7 @@ def bounds(
     return max(-deficit, faint), top
 
 
-class Densities:
+class Marginals:
     """The source and the target, as they were when this was made; collective.
 
     Attributes
@@ -108,7 +108,7 @@ class Densities:
         if anywhere(self.comm, not np.array_equal(target, self._values) or moved):
             self._values = target
             self._blur: Blur | None = None
-            self._survey: Survey | None = None
+            self._survey: MassSurvey | None = None
         self._mass = total(
             self.comm, elements.measure * self._source(elements.points)[:, 0]
         )
@@ -166,11 +166,11 @@ class Densities:
         return self._blur
 
     @property
-    def survey(self) -> Survey:
+    def survey(self) -> MassSurvey:
         """The target's masses, more finely than the rule has them."""
         if not self._survey:
             contains = getattr(self.target_set, "contains", None)
-            self._survey = Survey(
+            self._survey = MassSurvey(
                 self._elements.mesh, self._wanted, self._target, contains
             )
         return self._survey
@@ -189,7 +189,7 @@ class Densities:
     def lattices(self) -> tuple[Lattice, Lattice]:
         """Return the masses of the source and of the target."""
         cloud = self._fine_rule[1].x, self._source_masses()
-        return Survey(
+        return MassSurvey(
             self._elements.mesh, cloud, self._source
         ).lattice, self.survey.lattice
 
@@ -214,7 +214,7 @@ class Densities:
         by_hats = misplaced(self.comm, arrived, self.survey.cloud)
         return max(by_hats, self.survey.spilt(arrived), key=lambda found: found[0])
 
-    def doubts(self, g: Function, mass_error: float | None) -> Iterator[str]:
+    def accuracy_warnings(self, g: Function, mass_error: float | None) -> Iterator[str]:
         """Yield the warnings about a map with this `mass_error`."""
         if not self.target_set.convex:
             yield NOT_CONVEX

@@ -6,24 +6,24 @@ from typing import Any
 
 import numpy as np
 
-from ..elements.planes import Planes
+from ..elements.linearised import Linearised
 from ..kernels.equation import Evaluator
 from ..problems.jet import slices
-from ..schemes.discretisation import Linearisation
-from ..schemes.galerkin import Answer, Galerkin
-from ..schemes.least_squares.discretisation import LeastSquares
-from ..schemes.least_squares.scheme import LeastSquaresScheme
+from ..schemes.galerkin.form import GalerkinIterate
+from ..schemes.galerkin.least_squares.discretisation import LeastSquares
+from ..schemes.galerkin.least_squares.scheme import LeastSquaresScheme
+from ..schemes.galerkin.scheme import GalerkinResult, GalerkinScheme
+from ..schemes.galerkin.weak.discretisation import FittedWeights, WeakForm
+from ..schemes.galerkin.weak.scheme import WeakScheme
 from ..schemes.scheme import Guess
 from ..schemes.stage import Stage
-from ..schemes.weak.discretisation import Fit, WeakForm
-from ..schemes.weak.scheme import WeakScheme
 from ..solvers.newton import Outcome
 from ..solvers.rules import Rules, Tuning
 from ..support.exceptions import Step
 from ..support.parallel import total
 from .balancing import balancing
 from .blur import mass_factor
-from .densities import ACCEPTABLE, NOT_CONVEX, Densities
+from .densities import ACCEPTABLE, NOT_CONVEX, Marginals
 from .image import FacingImage, Memory, PinnedImage
 
 # Lattices are tried on a sharp target from this part of the acceptable `mass_error`.
@@ -62,7 +62,9 @@ class MapForm(WeakForm):
         """Return the map from states to planes, with a sharp target blurred."""
         return _side(self).densities.bound(self._evaluate, stage.progress, blurs=True)
 
-    def fit(self, planes: Planes, stage: Stage, memory: Memory | None) -> Fit:
+    def fit(
+        self, planes: Linearised, stage: Stage, memory: Memory | None
+    ) -> FittedWeights:
         """Take the γ for which γN is target(g) det Dg − κ source, times a constant.
 
         The form then balances mass locally, even where a cell spans a dark gap.
@@ -73,14 +75,16 @@ class MapForm(WeakForm):
         target = side.densities.blur(planes.state[:, slices(d)[0]]) ** stage.progress
         γ = target * mass_factor(planes.tangent[:, 0], planes.state, d)
         γ = side.eased(γ, unit := d * self.elements.mean(γ), memory)
-        return Fit(upwinding, weights._replace(γ=γ, scale=1 / γ), Memory(unit, γ))
+        return FittedWeights(
+            upwinding, weights._replace(γ=γ, scale=1 / γ), Memory(unit, γ)
+        )
 
 
-class MapScheme(Galerkin):
+class MapScheme(GalerkinScheme):
     """What both forms do otherwise for a map: its guess, continuation and judgement."""
 
     @property
-    def densities(self) -> Densities:
+    def densities(self) -> Marginals:
         """The source and the target."""
         return _side(self.form).densities
 
@@ -107,7 +111,7 @@ class MapScheme(Galerkin):
             if safe.stage.progress == 1 or stride < shortest:
                 return outcome
 
-    def _advice(self, at: Linearisation) -> str | None:
+    def _advice(self, at: GalerkinIterate) -> str | None:
         if not self.densities.target_set.convex:
             return NOT_CONVEX
         if self.densities.is_sharp:
@@ -121,12 +125,12 @@ class MapScheme(Galerkin):
         return {"mass_error": self.densities.misplaced(self.elements.pair(at.z)[1])[0]}
 
     @property
-    def _answer(self) -> type[Answer]:
-        return MapAnswer
+    def _answer(self) -> type[GalerkinResult]:
+        return MapResult
 
 
 @dataclass(frozen=True, eq=False)
-class MapAnswer(Answer):
+class MapResult(GalerkinResult):
     """A map from one of the forms. It is judged by its mass."""
 
     scheme: MapScheme
@@ -134,10 +138,10 @@ class MapAnswer(Answer):
     # The lattices' map is the rougher.
     margin = 1.5
 
-    def doubts(self) -> Iterator[str]:
+    def accuracy_warnings(self) -> Iterator[str]:
         """Yield the warnings about the equation and the mass."""
-        yield from super().doubts()
-        yield from self.scheme.densities.doubts(
+        yield from super().accuracy_warnings()
+        yield from self.scheme.densities.accuracy_warnings(
             self.solution.g, self.solution.mass_error
         )
 

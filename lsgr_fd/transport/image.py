@@ -4,15 +4,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..elements.rim import Patch, Rim
+from ..elements.partition import BoundaryPartition, Patch
 from ..elements.state import state_of_jets
 from ..kernels.equation import Kernels
 from ..problems.data.parameters import Parameters
 from ..problems.jet import slices
+from ..schemes.galerkin.weak.interior import Interior
 from ..schemes.sides.oblique import ObliqueSide, finite_planes
-from ..schemes.weak.interior import Interior
 from .blur import mass_factor
-from .densities import Densities
+from .densities import Marginals
 from .surface import Surface
 
 # A weight of less than this part of the mean would leave its equation no hold.
@@ -29,14 +29,18 @@ _FACING, _LEAST_RATE = 0.05, 1e-12
 class ImageSide(ObliqueSide):
     """The distance of g from the boundary of the target set is zero."""
 
-    bends = True
+    is_nonlinear = True
 
-    def __init__(self, patch: Patch, rim: Rim, kernels: Kernels) -> None:
-        self.densities = densities = Densities(kernels, patch.elements, rim.facets)
+    def __init__(
+        self, patch: Patch, partition: BoundaryPartition, kernels: Kernels
+    ) -> None:
+        self.densities = densities = Marginals(
+            kernels, patch.elements, partition.facets
+        )
         self._faces, own = None, densities.target_set
         if isinstance(own, Surface) and (densities.given.slide or not own.convex):
             self._faces = patch.at_points(own.face_of)
-        super().__init__(patch, rim, kernels)
+        super().__init__(patch, partition, kernels)
 
     def bind(self, parameters: Parameters) -> Any:
         """Return the side for these values of the data."""
@@ -89,7 +93,7 @@ class Memory(NamedTuple):
     γ: np.ndarray
 
 
-class _Weights(NamedTuple):
+class _ImageWeights(NamedTuple):
     noise: np.ndarray
     drift: np.ndarray
     γ: np.ndarray
@@ -105,7 +109,7 @@ class FacingImage(ImageSide):
 
     def fitted(
         self, jets: np.ndarray, interior: Interior, β: np.ndarray, before: Any
-    ) -> _Weights:
+    ) -> _ImageWeights:
         """Return the weights at the iterate."""
         densities, progress = self.densities, interior.stage.progress
         state = state_of_jets(jets, self.equation.theta)
@@ -118,7 +122,7 @@ class FacingImage(ImageSide):
         )
         γ = density * mass_factor(tangent[:, 0], state, self.d)
         γ = self.eased(γ, interior.memory.unit, before)
-        return _Weights(*self.weights(γ, tangent, β), γ)
+        return _ImageWeights(*self.weights(γ, tangent, β), γ)
 
     def _edge(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Take the side that lies along the outward normal.

@@ -24,7 +24,7 @@ from ..schemes.model import Model
 from ..schemes.scheme import Guess, Result
 from ..solvers.choices import Choices
 from ..support.parallel import total
-from .densities import Densities
+from .densities import Marginals
 from .entropic import RATIO, Map, entropic_maps
 
 # The fewest pixels along an axis, by dimension.
@@ -44,7 +44,7 @@ class LatticeScheme:
 
     def __init__(self, model: Model, elements: Elements, choices: Choices) -> None:
         self.model, self.elements, self.choices = model, elements, choices
-        self.densities = Densities(model.kernels, elements, Facets(elements.cells))
+        self.densities = Marginals(model.kernels, elements, Facets(elements.cells))
 
     @classmethod
     def of(cls, model: Model, elements: Elements, choices: Choices) -> Self:
@@ -70,7 +70,7 @@ class LatticeScheme:
     def release(self) -> None:
         """Do nothing: there is no matrix."""
 
-    def solve(self, guess: Guess | None, draft: bool = False) -> "LatticeMap":
+    def solve(self, guess: Guess | None, draft: bool = False) -> "LatticeResult":
         """Return the map."""
         elements, densities = self.elements, self.densities
         cells, V, (source, target) = elements.cells, elements.V, densities.lattices()
@@ -100,13 +100,13 @@ class LatticeScheme:
             mass_error=densities.misplaced(g)[0],
         )
         # This map would be a poor guess for other data.
-        return LatticeMap(
+        return LatticeResult(
             self, solution, None, guess, _error(elements, u, coarse, fine)
         )
 
 
 @dataclass(frozen=True, eq=False)
-class LatticeMap(Result):
+class LatticeResult(Result):
     """The result of `LatticeScheme`, with its `error`."""
 
     scheme: LatticeScheme
@@ -121,9 +121,11 @@ class LatticeMap(Result):
         """Return the `mass_error`, for each norm."""
         return np.full(3, self.solution.mass_error)
 
-    def doubts(self) -> Iterator[str]:
+    def accuracy_warnings(self) -> Iterator[str]:
         """Yield the warnings about the mass."""
-        return self.scheme.densities.doubts(self.solution.g, self.solution.mass_error)
+        return self.scheme.densities.accuracy_warnings(
+            self.solution.g, self.solution.mass_error
+        )
 
     def error_bound(self) -> float:
         """Return 0: what moves the mass is g, which the error of u does not judge."""

@@ -9,7 +9,7 @@ from helpers import UNRESOLVED, order, unit_square
 
 import lsgr_fd as lsgr
 from lsgr_fd.geometry.refinement import bulk_marking
-from lsgr_fd.schemes.reference import Judge
+from lsgr_fd.schemes.galerkin.companion import CompanionForm
 
 
 def rate(table, column):
@@ -59,13 +59,13 @@ def test_only_the_last_mesh_is_solved_to_the_end():
 
 @pytest.mark.filterwarnings("ignore::lsgr_fd.AccuracyWarning")
 def test_the_forms_are_compared_on_the_first_and_the_last_mesh(monkeypatch):
-    judge, meshes = Judge.higher_degree, {}
+    judge, meshes = CompanionForm.higher_degree, {}
 
     def watched(self, pair, constant):
         meshes[pair[0].function_space().mesh()] = None
         return judge(self, pair, constant)
 
-    monkeypatch.setattr(Judge, "higher_degree", watched)
+    monkeypatch.setattr(CompanionForm, "higher_degree", watched)
     solutions = lsgr.solve_adaptive(
         exact_solutions.corner()[0], unit_square(4), max_dofs=500
     )
@@ -153,8 +153,8 @@ def test_refined_meshes_follow_the_true_boundary(mesh, dofs):
     )
     radii = []
     for coordinates in (first.mesh.coordinates, last.mesh.coordinates):
-        rim = DirichletBC(coordinates.function_space(), 0, "on_boundary").nodes
-        radii.append(np.linalg.norm(coordinates.dat.data_ro[rim], axis=1))
+        partition = DirichletBC(coordinates.function_space(), 0, "on_boundary").nodes
+        radii.append(np.linalg.norm(coordinates.dat.data_ro[partition], axis=1))
     assert len(radii[1]) > len(radii[0])
     assert np.median(abs(radii[1] - 1)) < max(np.median(abs(radii[0] - 1)) / 2, 1e-9)
 

@@ -208,11 +208,11 @@ def test_nodes_slide_round_a_hole(degree):
     old = channel(degree=degree)
     new = moved(old, bump, 0.1, bump)
     marker = old.netgen_mesh.GetRegionNames(dim=1).index("cylinder") + 1
-    rim = boundary_points(new, marker)
-    assert np.linalg.norm(rim - 0.3, axis=1) == pytest.approx(0.1, abs=1e-6)
-    assert (rim.mean(axis=0) > 0.305).all()
+    partition = boundary_points(new, marker)
+    assert np.linalg.norm(partition - 0.3, axis=1) == pytest.approx(0.1, abs=1e-6)
+    assert (partition.mean(axis=0) > 0.305).all()
     again = lsgr.move_mesh(new, monitor=peak, fixed="cylinder")
-    assert (boundary_points(again, marker) == rim).all()
+    assert (boundary_points(again, marker) == partition).all()
 
 
 def test_a_coarse_hole_keeps_its_shape():

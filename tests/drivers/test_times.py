@@ -6,7 +6,7 @@ from firedrake import *
 
 import lsgr_fd as lsgr
 from lsgr_fd.drivers.settings import Settings
-from lsgr_fd.drivers.time.stepping import BDF2, Moment, State
+from lsgr_fd.drivers.time.stepping import BDF2, StepState, TimeLevel
 
 MESH = IntervalMesh(8, -1, 1)
 HEAT = lsgr.Linear(A=0.1, neumann=0)
@@ -69,10 +69,10 @@ def test_a_resumed_run_has_each_event_once(kind, saved, tmp_path):
 @pytest.mark.parametrize("method", ["least_squares", "weak", "monotone"])
 def test_a_step_can_be_rejected(method):
     stepper = BDF2(HEAT, MESH, Settings(method=method))
-    at = {t: Moment(t, stepper.run.capture()) for t in (0, 0.1, 0.2, 0.3, 5)}
+    at = {t: TimeLevel(t, stepper.run.capture()) for t in (0, 0.1, 0.2, 0.3, 5)}
     stepper.first_method(0.1, at[0].parameters)
     past = stepper.initial_values(lambda x: x[0] ** 3, at[0])
-    state = State(past, past[-1][1], method)
+    state = StepState(past, past[-1][1], method)
     for t in (0.1, 0.2):
         state = stepper.step(state, at[t])[0]
     first, _, again = (stepper.step(state, at[t])[0].u for t in (0.3, 5, 0.3))

@@ -5,7 +5,7 @@ import pytest
 from firedrake import *
 
 import lsgr_fd as lsgr
-from lsgr_fd.elements.rim import named_facets
+from lsgr_fd.elements.partition import named_facets
 from lsgr_fd.geometry.cells import Cells, Facets
 from lsgr_fd.problems.conditions import as_markers
 

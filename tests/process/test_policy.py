@@ -131,8 +131,10 @@ def test_a_loaded_solution_behaves_as_the_original(tmp_path):
 
 def test_a_file_of_format_4_has_its_policy():
     """It holds a step of this problem at rest, after an event that changed nothing."""
-    waiting = lsgr.Linear(0.5, f=Constant(-1), upper_obstacle=0.25)
-    problem = lsgr.Regimes([hurry(lsgr.Interval(-2, 2)), waiting], np.zeros((2, 2)))
+    continuation = lsgr.Linear(0.5, f=Constant(-1), upper_obstacle=0.25)
+    problem = lsgr.Regimes(
+        [hurry(lsgr.Interval(-2, 2)), continuation], np.zeros((2, 2))
+    )
     loaded, x = lsgr.load(ROOT / "tests/data/format4.h5"), [-0.8, -0.1, 0, 0.3]
     assert (loaded.time, loaded._data) == (0.5, [[-1]])
     assert errornorm(loaded.u, loaded._before_event) < 1e-12

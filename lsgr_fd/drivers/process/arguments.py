@@ -16,7 +16,7 @@ from ...problems.places import At
 from ...process.densities import Given
 from ...results.evaluation import located, on_every_rank
 from ...results.regimes import by_regime
-from ..time.calendar import check_times
+from ..time.schedule import check_times
 
 T = TypeVar("T")
 

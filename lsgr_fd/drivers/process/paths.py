@@ -13,9 +13,9 @@ from pyadjoint import no_annotations
 from ...elements.elements import Elements
 from ...kernels.printer import size
 from ...problems.base import Problem
-from ...process.plans import Plan
+from ...process.ensemble import PathEnsemble
+from ...process.policy_tables import PolicyTables
 from ...process.timeline import Timeline
-from ...process.walkers import Walkers
 from ...results.solution import Solution
 from ...support.numbers import check_count
 from ...support.parallel import gathered
@@ -112,7 +112,7 @@ def simulate(
     width = max(map(size, controls), default=0)
     count = len(first) if paths == 1 else paths
     _check_room(count, len(steps) * (elements.d + width + 1))
-    walkers = _walkers(timeline, first, count, seed, regime)
+    ensemble = _walkers(timeline, first, count, seed, regime)
     x = np.empty((len(steps), count, elements.d))
     regimes = np.empty((len(steps), count), np.int16)
     chosen = np.full((len(steps), count, width), np.nan)
@@ -120,21 +120,24 @@ def simulate(
     kept: dict[Any, Any] = {}
     for n, (t, end) in enumerate(pairwise([*steps, steps[-1]])):
         if (k := timeline.shares((t + end) / 2)[0][1]) != shown:
-            plans = [Plan(part, kept) for part in timeline.regimes(k, timeline.degree)]
+            plans = [
+                PolicyTables(part, kept)
+                for part in timeline.regimes(k, timeline.degree)
+            ]
             shown, constant = k, timeline.solutions[k].ergodic_constant or 0.0
-        walkers.decide(plans, t)
-        x[n], regimes[n] = walkers.x, walkers.regime
+        ensemble.decide(plans, t)
+        x[n], regimes[n] = ensemble.x, ensemble.regime
         for j, plan in enumerate(plans):
-            if len(rows := walkers.rows_in(j)):
-                found = walkers.move(plan, rows, t, end - t, constant)
+            if len(rows := ensemble.rows_in(j)):
+                found = ensemble.move(plan, rows, t, end - t, constant)
                 chosen[n, rows, : found.shape[1]] = found
         if any(member.coupling.links for member in members):
-            walkers.jump(plans, end, end - t)
+            ensemble.jump(plans, end, end - t)
     for j, (plan, u) in enumerate(
         zip(plans, _last_values(timeline, elements, steps[-1]).T, strict=True)
     ):
-        rows = walkers.rows_in(j)
-        walkers.gain(rows, plan.interpolated(u, walkers.located(plan, rows)[0]))
+        rows = ensemble.rows_in(j)
+        ensemble.gain(rows, plan.interpolated(u, ensemble.located(plan, rows)[0]))
     shape = max(controls, key=size).ufl_shape if controls else None
     return Paths(
         times=np.array(steps),
@@ -143,8 +146,8 @@ def simulate(
         if shape is None
         else chosen.reshape(len(steps), count, *shape).swapaxes(0, 1),
         regime=regimes.T,
-        exit_time=walkers.exit_time,
-        value=walkers.value,
+        exit_time=ensemble.exit_time,
+        value=ensemble.value,
     )
 
 
@@ -162,7 +165,7 @@ def _check_room(paths: int, numbers_each: int) -> None:
 
 def _walkers(
     timeline: Timeline, x: np.ndarray, paths: int, seed: Any, regime: Any
-) -> Walkers:
+) -> PathEnsemble:
     mesh, count = timeline.mesh, len(timeline.equation.members)
     regimes = np.ravel(regime)
     if len(x) not in (1, paths) or not len(x):
@@ -184,7 +187,7 @@ def _walkers(
     random = np.random.default_rng(
         mesh.comm.bcast(np.random.SeedSequence(None if seed is None else int(seed)))
     )
-    return Walkers(
+    return PathEnsemble(
         np.broadcast_to(x, (paths, x.shape[1])).copy(),
         np.broadcast_to(regimes, paths).copy(),
         random,

@@ -18,11 +18,11 @@ from ...estimates.richardson import (
     richardson_factor,
 )
 from ...geometry.fields import columns, function_of, interpolate
-from ...schemes.monotone.scheme import MonotoneScheme, Valued
+from ...schemes.monotone.scheme import MonotoneResult, MonotoneScheme
 from ...schemes.scheme import Result
 from ...support.parallel import gathered, largest
-from .reference_run import Leg, ReferenceRun
-from .stepping import BDF2, State
+from .companion_run import CompanionRun, PendingStep
+from .stepping import BDF2, StepState
 
 # Twice the spacing smears a travelling kink by 2^(2/3), so it loses about this part of
 # its curvature. A smooth u loses a part that vanishes as the mesh is refined.
@@ -35,16 +35,16 @@ def _contraction(ratio: float, flattened: float) -> float:
     return ratio ** np.interp(flattened, [0, _FLATTENED], orders)
 
 
-class ChainRuns(ReferenceRun):
+class ChainRuns(CompanionRun):
     """The chain on another level, with the same steps and with half of them."""
 
-    def __init__(self, main: BDF2, state: State, *start: Any) -> None:
+    def __init__(self, main: BDF2, state: StepState, *start: Any) -> None:
         scheme, degree = main.run.scheme, main.run.settings.degree
         assert isinstance(scheme, MonotoneScheme)
         other = degree // 2 or 2
         super().__init__(main, start, other, "monotone", [False, True])
         self._ratio, self._own = degree / other, main.V
-        self._stencils = scheme.ladder.networks[0].level.stencils
+        self._stencils = scheme.hierarchy.systems[0].level.stencils
         self._first_kinks: np.ndarray | float = 0.0
         if self._carried and self._carried.method == "monotone":
             at = scheme.iterate_of(
@@ -56,16 +56,18 @@ class ChainRuns(ReferenceRun):
         """Return the largest second difference of values on the other level."""
         stencils, f = self._stencils, function_of(self._V, values)
         u = gathered(f.comm, interpolate(f, self._own, self._cells))
-        slopes = np.reshape([*map(stencils.slopes, u.T)], (-1, *stencils.open.shape))
+        first_differences = np.reshape(
+            [*map(stencils.first_differences, u.T)], (-1, *stencils.open.shape)
+        )
         inside = stencils.open.all(axis=2) & ~stencils.kinds.any(axis=1, keepdims=True)
-        return abs(slopes.sum(axis=3) * inside).max()
+        return abs(first_differences.sum(axis=3) * inside).max()
 
     def _flattened(self, u: np.ndarray, *distances: np.ndarray) -> float:
         """Return the part of u's curvature that these distances hold."""
         whole = self._curvature(u)
         return sum(map(self._curvature, distances)) / whole if whole else 0.0
 
-    def _companions(self, step: Leg, shown: Function) -> list[Companion]:
+    def _companions(self, step: PendingStep, shown: Function) -> list[Companion]:
         """Return those of a step's u in space and in time."""
         same, halved = map(columns, self._advance(step))
         u = self._on_other_level(shown)
@@ -76,9 +78,9 @@ class ChainRuns(ReferenceRun):
         ]
 
     def _finder(
-        self, step: Leg, shown: Function, result: Result
+        self, step: PendingStep, shown: Function, result: Result
     ) -> Callable[[], Function]:
-        assert isinstance(result, Valued)
+        assert isinstance(result, MonotoneResult)
         kinks = result.scheme.kinks(result.outcome.at)
         return lambda: estimate(self._companions(step, shown), kinks)
 

@@ -19,16 +19,16 @@ from ...problems.data.reads import data_in
 from ...problems.equation import equation_of, regimes_of
 from ...problems.functional import Functional
 from ...results.solution import Solution
-from ...schemes.guesses import nodal_values
+from ...schemes.galerkin.guesses import nodal_values
 from ...support.parallel import anywhere, first_of
-from ...support.progress import Progress
+from ...support.progress import ProgressLine
 from ..arguments import check_mesh
 from ..run import Origin
 from ..settings import Method, Settings
-from .calendar import calendar, check_times, coincide
 from .chain_runs import ChainRuns
-from .reference_run import BetterRun, ReferenceRun
-from .stepping import BDF2, Moment, State
+from .companion_run import CompanionRun, HigherDegreeRun
+from .schedule import check_times, coincide, schedule
+from .stepping import BDF2, StepState, TimeLevel
 
 _MOVING_PART = (
     "`Where` reads `time`, or other data that change, but the parts of the boundary "
@@ -120,7 +120,7 @@ def evolve(
             resumed_at, steps[0], steps[1] - steps[0]
         ):
             steps[0] = resumed_at
-        days = calendar(
+        days = schedule(
             steps,
             events,
             SpatialCoordinate(mesh),
@@ -144,7 +144,7 @@ def evolve(
         clock.assign(t, annotate=time is not None and annotate_tape())
         return run.capture(clock, *read)
 
-    start = Moment(steps[0], parameters_at(steps[0]), event=days[steps[0]])
+    start = TimeLevel(steps[0], parameters_at(steps[0]), event=days[steps[0]])
     with stop_annotating():
         first = stepper.first_method(
             steps[1] - steps[0], start.parameters.with_values([(clock, steps[1])])
@@ -154,27 +154,29 @@ def evolve(
     with stop_annotating():
         kernels = run.model.kernels.bind(start.parameters)
         z = nodal_values(initial, kernels, run.scheme.elements, "initial")
-        first_state = State(past, past[-1][1], first).guessing(z)
-        kind = ChainRuns if first == "monotone" else BetterRun
+        first_state = StepState(past, past[-1][1], first).guessing(z)
+        kind = ChainRuns if first == "monotone" else HigherDegreeRun
         first_reference = kind(stepper, first_state, initial, start, clock)
 
     def stepped() -> Iterator[tuple[float, Solution]]:
-        moment, widest, unchanged = start, 0.0, _Unchanged(stepper)
+        level, widest, unchanged = start, 0.0, _Unchanged(stepper)
         state, reference, last = first_state, first_reference, initial
-        with Progress(mesh.comm) as progress:
+        with ProgressLine(mesh.comm) as progress:
             for number, t in enumerate(steps[1:], 1):
                 progress(f"step {number} of {len(steps) - 1}: t = {t:.4g}")
                 unchanged.check()
-                before = moment
-                moment = before.followed_by(mesh.comm, t, parameters_at(t), days[t])
+                before = level
+                level = before.followed_by(mesh.comm, t, parameters_at(t), days[t])
                 widest = max(widest, spread_of(state.past[-1][1]))
-                state, result = stepper.step(state, moment)
+                state, result = stepper.step(state, level)
                 solution = result.solution
-                solution._origin = Origin(problem, run.model.bind(moment.parameters))
+                solution._origin = Origin(problem, run.model.bind(level.parameters))
                 with stop_annotating():
-                    if state.method == "monotone" and isinstance(reference, BetterRun):
+                    if state.method == "monotone" and isinstance(
+                        reference, HigherDegreeRun
+                    ):
                         reference = ChainRuns(stepper, state, last, before, clock)
-                    reference.follow(moment, state, result)
+                    reference.follow(level, state, result)
                     progress.clear()
                     if t == steps[-1]:
                         run.warn(partial(_explain, stepper, reference, state), widest)
@@ -185,7 +187,7 @@ def evolve(
 
 
 def _explain(
-    stepper: BDF2, reference: ReferenceRun, state: State, where: np.ndarray
+    stepper: BDF2, reference: CompanionRun, state: StepState, where: np.ndarray
 ) -> tuple[str, str]:
     """Return the cause and the remedy of the last solution's error."""
     result, advice = stepper.run.result, stepper.run.settings.advice

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from pyadjoint import annotate_tape, no_annotations, stop_annotating
 
 from ...adjoint.block import Frozen
-from ...elements.fitting import Fit, Sampled
+from ...elements.projection import Projection, Sampled
 from ...geometry.cells import Cells, lagrange
 from ...geometry.fields import columns, component, function_of, stacked
 from ...geometry.points import Points
@@ -30,7 +30,7 @@ from ..arguments import check_problem
 from ..run import Run
 from ..settings import Settings
 from ..taping import fitted, record_solve, sharpen
-from .calendar import Event
+from .schedule import Event
 
 # After a step this much longer than the last, extrapolation would amplify its error.
 _LARGEST_RATIO = 100
@@ -47,7 +47,7 @@ Past = list[tuple[float, Function]]
 """One or two times, with u at each."""
 
 
-class Moment(NamedTuple):
+class TimeLevel(NamedTuple):
     """The data at one of the times.
 
     Attributes
@@ -75,7 +75,7 @@ class Moment(NamedTuple):
         return type(self)(time, parameters, rates, jumped, event)
 
 
-class State(NamedTuple):
+class StepState(NamedTuple):
     """All that a step needs of the steps before it. It never changes.
 
     Attributes
@@ -111,7 +111,7 @@ class BDF2:
     """The steps of one problem. Every method is collective.
 
     It keeps matrices and compiled code, but nothing that a step's result depends on. So
-    a step can be rejected, or taken again from the same `State`.
+    a step can be rejected, or taken again from the same `StepState`.
     """
 
     def __init__(
@@ -148,7 +148,7 @@ class BDF2:
         self._set_parameters(parameters, 1 / step, zero, 1 / step, zero, zero)
         return self.run.scheme.name
 
-    def _fit(self, reading: Reading, u: Function | None) -> Fit:
+    def _fit(self, reading: Reading, u: Function | None) -> Projection:
         equation, method = self.run.model.equation, self.run.settings.method
         # An overshoot is harmless only where it is averaged away, by a linear equation.
         linear = (
@@ -158,7 +158,7 @@ class BDF2:
                 equation.targets or equation.obstacles or equation.coupling.actions
             )
         )
-        return Fit(reading, u, self._V, self._cells, bounded=not linear)
+        return Projection(reading, u, self._V, self._cells, bounded=not linear)
 
     def _fitted(
         self,
@@ -180,7 +180,7 @@ class BDF2:
         ]
 
     def initial_values(
-        self, initial: Coefficient | Solution, start: Moment, dates: Frozen = ()
+        self, initial: Coefficient | Solution, start: TimeLevel, dates: Frozen = ()
     ) -> Past:
         """Return u at the first moment; a solution of that time resumes its run.
 
@@ -209,7 +209,7 @@ class BDF2:
             return [(t, self._fitted(event, start.parameters, past[-1][1])[0])]
         return past
 
-    def step(self, state: State, goal: Moment) -> tuple[State, Result]:
+    def step(self, state: StepState, goal: TimeLevel) -> tuple[StepState, Result]:
         """Return the state and the result at a later moment, after any event there.
 
         Where the data jump, or there is no step before, it is a step of Euler's.
@@ -240,7 +240,7 @@ class BDF2:
             solution.time, solution._previous = t, state.past[-1]
             new = function_of(self.V, columns(solution.u), "u")
         second_difference = (1, new), (-1 - ratio, newer), (ratio, older)
-        state = State(
+        state = StepState(
             [state.past[-1], (t, new)],
             new,
             result.scheme.name,
@@ -252,13 +252,15 @@ class BDF2:
             record_solve(run, past, new)
         return self._after_event(state, goal, solution) if goal.event else state, result
 
-    def _after_event(self, state: State, moment: Moment, solution: Solution) -> State:
+    def _after_event(
+        self, state: StepState, level: TimeLevel, solution: Solution
+    ) -> StepState:
         """Apply the event to a new solution, and return the state that follows."""
         after, solution.u, solution.g = self._fitted(
-            moment.event, moment.parameters, state.u
+            level.event, level.parameters, state.u
         )
         split_anew(solution)
-        solution._previous, solution._before_event = (moment.time, after), state.u
+        solution._previous, solution._before_event = (level.time, after), state.u
         return state._replace(
             past=[solution._previous],
             u=solution.u.copy(deepcopy=True, annotate=False),
@@ -267,18 +269,18 @@ class BDF2:
 
 
 @no_annotations
-def _has_had(solution: Solution, moment: Moment) -> bool:
+def _has_had(solution: Solution, level: TimeLevel) -> bool:
     """Return whether a moment's event is the one that a solution came from."""
-    if (before := solution._before_event) is None or not moment.event:
+    if (before := solution._before_event) is None or not level.event:
         # A file of format 3 does not say, so its run is taken to go on unchanged.
         return True
     cells, V = Cells(solution.mesh), lagrange(solution.mesh, solution.degree)
     nodes, u = Points(cells.mesh, cells.node_points(V), V), columns(solution.u)
     again = [
-        Sampled(reading.bind(moment.parameters), nodes, cells)(
+        Sampled(reading.bind(level.parameters), nodes, cells)(
             component(before, j) if before.ufl_shape else before
         )
-        for j, reading in enumerate(moment.event[: u.shape[1]])
+        for j, reading in enumerate(level.event[: u.shape[1]])
     ]
     gap = largest(cells.comm, abs(np.hstack(again) - u))
     return gap <= _SAME_EVENT * largest(cells.comm, abs(u))

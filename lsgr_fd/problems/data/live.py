@@ -28,7 +28,7 @@ class Live:
 
     def __init__(self, name: str, given: Any) -> None:
         entries = np.array(_wrapped(as_lists(name, given)), dtype=object)
-        live = [isinstance(entry, _Entry) for entry in entries.flat]
+        live = [isinstance(entry, _Opaque) for entry in entries.flat]
         self.places = np.flatnonzero(live)
         self.entries = [entry.expression for entry in entries.flat[self.places]]
         entries.flat[self.places] = 0
@@ -52,7 +52,7 @@ class Live:
         return self._array
 
 
-class _Entry:
+class _Opaque:
     """Keeps NumPy from taking a scalar expression for a sequence."""
 
     def __init__(self, expression: Expr) -> None:
@@ -60,10 +60,10 @@ class _Entry:
 
 
 def _wrapped(given: Any) -> Any:
-    """Return nested lists with an `_Entry` for each expression."""
+    """Return nested lists with an `_Opaque` for each expression."""
     if isinstance(given, list):
         return list(map(_wrapped, given))
-    return _Entry(given) if isinstance(given, Expr) else given
+    return _Opaque(given) if isinstance(given, Expr) else given
 
 
 def _as_numbers(c: Expr, array: np.ndarray) -> Expr:

@@ -17,7 +17,7 @@ from ...support.parallel import largest, require_finite
 _CHUNK = 200_000
 
 
-class Formula(NamedTuple):
+class NodalFormula(NamedTuple):
     """Expressions in x and a size, with their Functions read at some nodes."""
 
     kernel: Pointwise
@@ -41,12 +41,12 @@ class Formula(NamedTuple):
         sizes = np.broadcast_to(sizes, (count, each, width)).reshape(-1, width)
         return self.kernel.run(x, fields, sizes).reshape(count, each, self.kernel.width)
 
-    def is_unlike(self, other: "Formula") -> bool:
+    def is_unlike(self, other: "NodalFormula") -> bool:
         """Return whether another, of the same kernel, may have other values."""
         return not all(map(np.array_equal, self[1:], other[1:]))
 
 
-def places_by(formula: Formula, rule: DiscreteLaw, comm: MPI.Comm) -> np.ndarray:
+def places_by(formula: NodalFormula, rule: DiscreteLaw, comm: MPI.Comm) -> np.ndarray:
     """Return where the jumps of a rule's sizes lead, by (node, size); collective."""
     y = formula(rule.sizes.reshape(1, len(rule.sizes), -1))
     require_finite(comm, "jumps.to", y.sum(axis=1), formula.x)

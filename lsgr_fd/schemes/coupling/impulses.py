@@ -11,14 +11,15 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from ...chains.web import Web
 from ...problems.control_set import ControlSet
 from ...problems.coupling.links import Action
+from ...stencils.node_set import NodeSet
 from ...support.parallel import anywhere, largest, refuse
-from ..monotone.levels import Level
+from ..monotone.levels import GridLevel
 from ..sides.boundary import Boundary
+from .formulas import NodalFormula
 from .landings import Landings
-from .links import Formula, check_room
+from .links import check_room
 
 # A scan is coarser than the mesh if it would otherwise have more landings, at all nodes
 # together, which take about a second to find. But it has 4 times the set's samples on
@@ -82,14 +83,14 @@ class Trials(NamedTuple):
         )
 
 
-class Intervention:
+class ImpulseSearch:
     """One impulse at a level's own nodes. Every method is collective."""
 
     def __init__(
         self,
         action: Action,
-        formula: Formula,
-        level: Level,
+        formula: NodalFormula,
+        level: GridLevel,
         landings: Landings,
         boundary: Boundary,
         earlier: Self | None,
@@ -99,7 +100,7 @@ class Intervention:
         self._landings, self._boundary = landings, boundary
         self._set, self._web = (
             ControlSet(action.sizes.searched, None, formula.kernel.parameters),
-            level.stencils.web,
+            level.stencils.node_set,
         )
         self._nodes = np.arange(level.own.start, level.own.stop)
         self.width, self._grid = self._set.width, self._set.grid()
@@ -265,12 +266,16 @@ class Intervention:
         return found
 
 
-def _lines(web: Web) -> list[np.ndarray]:
+def _lines(node_set: NodeSet) -> list[np.ndarray]:
     """Return coordinates that are about a cell apart along each axis, with margins."""
-    shares = np.linspace(0, 1, round(1 / web.spacing) + 1)
-    lines = web.grid.lines if web.grid else np.quantile(web.x, shares, axis=0).T
+    shares = np.linspace(0, 1, round(1 / node_set.spacing) + 1)
+    lines = (
+        node_set.grid.lines
+        if node_set.grid
+        else np.quantile(node_set.x, shares, axis=0).T
+    )
     found = []
-    for line, unit, period in zip(lines, web.units, web.periods, strict=True):
+    for line, unit, period in zip(lines, node_set.units, node_set.periods, strict=True):
         count = len(line) if period else int(_MARGIN * len(line)) + 1
         margin = unit / len(line) * np.arange(1, count + 1)
         found.append(np.concatenate([line[0] - margin[::-1], line, line[-1] + margin]))

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from ...chains.differences import Stencils
-from ...chains.frames import Kind, frames_of
-from ...chains.web import Web
 from ...geometry.cells import tree
 from ...geometry.points import Points
-from ..monotone.levels import Walls
+from ...stencils.differences import Stencils
+from ...stencils.frames import Kind, frames_of
+from ...stencils.node_set import NodeSet
+from ..monotone.levels import BoundaryNodes
 from ..sides.boundary import Boundary
 
 # A landing is outside if a ray to it falls short by this part of the domain.
@@ -26,8 +26,8 @@ class Landed(NamedTuple):
     ends, weights, stops
         The nodes round each, with weights ≥ 0; and the point of the domain that is.
     wall, side
-        The row of `Walls` that it is beyond, or −1; and the side of that, if it gives
-        u. Then the weights are zero.
+        The row of `BoundaryNodes` that it is beyond, or −1; and the side of that, if
+        it gives u. Then the weights are zero.
     """
 
     y: np.ndarray
@@ -51,34 +51,40 @@ class Landed(NamedTuple):
 class Landings:
     """Finds landings in a web, whose `nodes` have these numbers in u's space."""
 
-    def __init__(self, web: Web, nodes: np.ndarray, walls: Walls) -> None:
-        self.web, self._nodes, self.walls = web, nodes, walls
+    def __init__(
+        self, node_set: NodeSet, nodes: np.ndarray, boundary_nodes: BoundaryNodes
+    ) -> None:
+        self.node_set, self._nodes, self.boundary_nodes = (
+            node_set,
+            nodes,
+            boundary_nodes,
+        )
 
     @cached_property
     def stencils(self) -> Stencils:
         """The web's differences for a state that every side reflects."""
-        walls = np.isin(self.walls.node, self._nodes)
+        boundary_nodes = np.isin(self.boundary_nodes.node, self._nodes)
         node, n = (
-            self._nodes.searchsorted(self.walls.node[walls]),
-            self.walls.normal[walls],
+            self._nodes.searchsorted(self.boundary_nodes.node[boundary_nodes]),
+            self.boundary_nodes.normal[boundary_nodes],
         )
         kinds = np.full(len(node), Kind.REFLECTS)
-        return Stencils(self.web, frames_of(self.web, node, n, n, kinds))
+        return Stencils(self.node_set, frames_of(self.node_set, node, n, n, kinds))
 
     @cached_property
     def _tree(self) -> KDTree:
-        return tree(self.web.x / self.web.units)
+        return tree(self.node_set.x / self.node_set.units)
 
     @cached_property
     def _low(self) -> np.ndarray:
-        return self.web.x.min(axis=0)
+        return self.node_set.x.min(axis=0)
 
     @cached_property
     def _rows(self) -> np.ndarray:
-        """For each node, the rows of `Walls` that are at it; the last is repeated."""
-        order = np.argsort(self.walls.node, kind="stable")
+        """For each node, its rows of `BoundaryNodes`; the last is repeated."""
+        order = np.argsort(self.boundary_nodes.node, kind="stable")
         first, end = (
-            self.walls.node[order].searchsorted(self._nodes, side)
+            self.boundary_nodes.node[order].searchsorted(self._nodes, side)
             for side in ("left", "right")
         )
         places = np.minimum(
@@ -88,29 +94,31 @@ class Landings:
 
     def __call__(self, y: np.ndarray, near: np.ndarray | None = None) -> Landed:
         """Return where finite points are; any nodes `near` them save a search."""
-        web, walls = self.web, self.walls
-        if web.periods.any():
-            y = y - web.periods * np.floor((y - self._low) / web.units)
-        if web.grid:
-            ends, weights, stops = web.in_grid(y)
+        node_set, boundary_nodes = self.node_set, self.boundary_nodes
+        if node_set.periods.any():
+            y = y - node_set.periods * np.floor((y - self._low) / node_set.units)
+        if node_set.grid:
+            ends, weights, stops = node_set.in_grid(y)
         else:
-            near = self._tree.query(y / web.units)[1] if near is None else near
-            ends, weights, way, _ = web.reach(
-                near, offsets := web.wrapped(y - web.x[near])
+            near = self._tree.query(y / node_set.units)[1] if near is None else near
+            ends, weights, way, _ = node_set.reach(
+                near, offsets := node_set.wrapped(y - node_set.x[near])
             )
             stops = y + (way - offsets)
         wall, side = np.full((2, len(y)), -1)
-        out = np.flatnonzero(web.length(y - stops) > _OUTSIDE)
-        if len(out) and len(walls.node):
+        out = np.flatnonzero(node_set.length(y - stops) > _OUTSIDE)
+        if len(out) and len(boundary_nodes.node):
             rows = self._rows[ends[out, weights[out].argmax(axis=1)]]
-            depth = np.einsum("pki,pi->pk", walls.normal[rows], (y - stops)[out]) * (
-                rows >= 0
-            )
-            beyond = depth > _OUTSIDE * web.units.min()
+            depth = np.einsum(
+                "pki,pi->pk", boundary_nodes.normal[rows], (y - stops)[out]
+            ) * (rows >= 0)
+            beyond = depth > _OUTSIDE * node_set.units.min()
             # In a corner, a side that gives u comes first.
-            absorbs = beyond & np.isin(walls.side[rows], walls.absorbing)
+            absorbs = beyond & np.isin(
+                boundary_nodes.side[rows], boundary_nodes.absorbing
+            )
             best = range(len(out)), (depth + absorbs * depth.max()).argmax(axis=1)
             wall[out] = np.where(beyond[best], rows[best], -1)
-            side[out] = np.where(absorbs[best], walls.side[rows[best]], -1)
+            side[out] = np.where(absorbs[best], boundary_nodes.side[rows[best]], -1)
             weights[side >= 0] = 0
         return Landed(y, ends, weights, stops, wall, side)

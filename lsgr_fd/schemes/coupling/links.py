@@ -12,7 +12,6 @@ from mpi4py import MPI
 from scipy.sparse import csr_array, vstack
 from ufl.core.expr import Expr
 
-from ...chains.sums import rows_of
 from ...elements.elements import Elements
 from ...geometry.cells import Cells, lagrange
 from ...geometry.fields import function_of
@@ -24,10 +23,11 @@ from ...problems.coupling.laws import (
 )
 from ...problems.data.parameters import Parameters
 from ...problems.equation import Equation
+from ...stencils.sums import rows_of
 from ...support.parallel import anywhere, total
 from ..sides.boundary import Boundary
 from . import short_jumps
-from .formulas import Formula, chunks, places_by
+from .formulas import NodalFormula, chunks, places_by
 from .landings import Landed, Landings
 from .size_rules import AFFORDABLE, rule_for
 
@@ -45,7 +45,7 @@ Basis = Callable[[Landed], tuple[np.ndarray, np.ndarray]]
 def kernel_of(
     name: str, expressions: Sequence[Expr | None], size: Constant | None
 ) -> Pointwise:
-    """Return the kernel of a `Formula`; it leaves out None, and takes any one size."""
+    """Return the kernel of a `NodalFormula`, with None left out."""
     given = [e for e in expressions if e is not None]
     return Pointwise(given, [Constant(0.0) if size is None else size], f"`{name}`")
 
@@ -78,12 +78,12 @@ class LinkKernels:
             if link.to is not None
         }
 
-    def read(self, nodes: Points, parameters: Parameters) -> dict[int, Formula]:
+    def read(self, nodes: Points, parameters: Parameters) -> dict[int, NodalFormula]:
         """Return the formula of each link that has landings."""
         sizes = sum(self.fewest_sizes[k] for k in self.landings)
         check_room(nodes.mesh.comm, "jumps", len(nodes.x) * sizes)
         return {
-            k: Formula.at(kernel.bind(parameters), nodes)
+            k: NodalFormula.at(kernel.bind(parameters), nodes)
             for k, kernel in self.landings.items()
         }
 
@@ -125,15 +125,20 @@ class _Block(NamedTuple):
 
 def _block(
     rule: DiscreteLaw,
-    formula: Formula,
+    formula: NodalFormula,
     own: slice,
     landings: Landings,
     basis: Basis | None,
 ) -> _Block:
     """Return a jump's block. Without a `basis`, it is that of a Markov chain."""
-    (count, d), columns = formula.x.shape, len(landings.web.x)
+    (count, d), columns = formula.x.shape, len(landings.node_set.x)
     drift, diffusion = np.zeros((count, d)), np.zeros((count, d * d))
-    comm, stays, parts, beyond = landings.walls.elements.comm, np.zeros(count), [], []
+    comm, stays, parts, beyond = (
+        landings.boundary_nodes.elements.comm,
+        np.zeros(count),
+        [],
+        [],
+    )
     for rows in chunks(comm, count, len(rule.sizes)):
         y = places_by(formula.of_nodes(rows), rule, comm)
         row = np.arange(len(rows), dtype=np.int32).repeat(len(rule.sizes))
@@ -186,7 +191,7 @@ class Links:
     def __init__(
         self,
         kernels: LinkKernels,
-        formulas: dict[int, Formula],
+        formulas: dict[int, NodalFormula],
         own: slice,
         regime: tuple[int, int],
         landings: Landings | None,
@@ -195,7 +200,7 @@ class Links:
         earlier: Self | None = None,
     ) -> None:
         self._kernels, self._formulas, self._own = kernels, formulas, own
-        comm, rows = boundary.rim.facets.cells.comm, own.stop - own.start
+        comm, rows = boundary.partition.facets.cells.comm, own.stop - own.start
         moved = not earlier or any(
             f.is_unlike(earlier._formulas[k]) for k, f in formulas.items()
         )
@@ -203,7 +208,7 @@ class Links:
             self.matrix, self._beyond = earlier.matrix, earlier._beyond
             self.drift, self.far, self._near = earlier.drift, earlier.far, earlier._near
         else:
-            self._find(regime, landings, basis, boundary.rim.facets.cells)
+            self._find(regime, landings, basis, boundary.partition.facets.cells)
         self.offsets = np.zeros((len(self.far), rows))
         for k, (landed, node, shares) in self._beyond.items():
             self.offsets[k] = np.bincount(node, shares * landed.given(boundary), rows)
@@ -239,10 +244,11 @@ class Links:
             )
         self.matrix, self._near = vstack(whole, "csr"), vstack(near, "csr")
 
-    def __call__(self, everyone: np.ndarray) -> np.ndarray:
+    def __call__(self, all_regimes: np.ndarray) -> np.ndarray:
         """Return the linked values by (node, link), given u by (node, regime)."""
         return (
-            (self.matrix @ everyone.ravel()).reshape(self.offsets.shape) + self.offsets
+            (self.matrix @ all_regimes.ravel()).reshape(self.offsets.shape)
+            + self.offsets
         ).T.copy()
 
     def weighted(self, weights: np.ndarray, whole: bool = True) -> csr_array:

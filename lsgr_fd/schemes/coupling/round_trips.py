@@ -5,12 +5,12 @@ from scipy.sparse import vstack
 from scipy.sparse.csgraph import connected_components
 
 from ...support.parallel import anywhere, gathered, place
-from ..monotone.actions import HASTE, ROUND_TRIP_PAYS
-from ..monotone.network import Iterate
-from ..monotone.policy import Policy
+from ..monotone.actions import PENALTY_RATE, ROUND_TRIP_PAYS
+from ..monotone.rows import RegimeIterate
+from ..monotone.system import ChainIterate
 
 # In the row of a node that acts, a smaller entry is a move of the equation's own.
-_OWN_MOVE = 100 / HASTE
+_OWN_MOVE = 100 / PENALTY_RATE
 # A gain below this part of u is round-off, as on a round trip that costs nothing.
 _A_GAIN = 100 * np.finfo(float).eps
 # The actions are followed from so many nodes, so many times.
@@ -20,20 +20,20 @@ _STARTS, _STEPS = 100, 400
 _QUADRATURE, _PER_GAP = 0.01, 10
 
 
-def _gains_by_acting(at: Policy) -> np.ndarray:
+def _gains_by_acting(at: RegimeIterate) -> np.ndarray:
     """Return where the action that is taken leaves u worth more than it was."""
-    if not at.acts:
+    if not at.interventions:
         return np.zeros(len(at.rows.free), bool)
-    return at.rows.free & (abs(at.acts[0].gain) > _A_GAIN * abs(at.u).max())
+    return at.rows.free & (abs(at.interventions[0].gain) > _A_GAIN * abs(at.u).max())
 
 
-def check_round_trips(at: Iterate) -> None:
+def check_round_trips(at: ChainIterate) -> None:
     """Raise `ValueError` if the best policy goes round for ever, and gains by it.
 
     Either the chain has a closed class of nodes that act. Or interpolation lets it
     stray from a round trip, which then shows when the actions themselves are followed.
     """
-    level = at.network.level
+    level = at.system.level
     acting = np.column_stack([*map(_gains_by_acting, at.parts)])
     if not anywhere(level.comm, acting):
         return
@@ -45,7 +45,7 @@ def check_round_trips(at: Iterate) -> None:
     ends = ~gathered(level.comm, acting).ravel() | (rows.sum(axis=1) > _OWN_MOVE)
     closed = ~np.isin(labels, np.append(labels[ends], start[start != end]))
     if closed.any():
-        x = level.stencils.web.x[closed.argmax() // len(at.parts)]
+        x = level.stencils.node_set.x[closed.argmax() // len(at.parts)]
         raise ValueError(ROUND_TRIP_PAYS.format(place(x)))
     if len(circling := np.flatnonzero(np.bincount(labels)[labels] > 1)):
         starts = circling[:: 1 + len(circling) // _STARTS]
@@ -56,12 +56,16 @@ def check_round_trips(at: Iterate) -> None:
 class _Feedback:
     """A regime's actions at any point, as at its nearest node; made collectively."""
 
-    def __init__(self, at: Policy) -> None:
-        assert at.acts and at.chain.actions
-        comm, actions, acts = at.chain.level.comm, at.chain.actions, at.acts[0]
+    def __init__(self, at: RegimeIterate) -> None:
+        assert at.interventions and at.chain.actions
+        comm, actions, interventions = (
+            at.chain.level.comm,
+            at.chain.actions,
+            at.interventions[0],
+        )
         self.landings, self._actions = actions.landings, actions.kernels.actions
-        self._which = gathered(comm, np.where(at.rows.free, acts.which, -1))
-        self._sizes = gathered(comm, acts.size)
+        self._which = gathered(comm, np.where(at.rows.free, interventions.which, -1))
+        self._sizes = gathered(comm, interventions.size)
         self._duals = at.chain.level.stencils.duals
         self._formulas = [
             formula._replace(fields=gathered(comm, formula.fields))
@@ -105,13 +109,15 @@ class _Feedback:
         return found
 
 
-def _paying_paths(at: Iterate, nodes: np.ndarray, regimes: np.ndarray) -> np.ndarray:
+def _paying_paths(
+    at: ChainIterate, nodes: np.ndarray, regimes: np.ndarray
+) -> np.ndarray:
     """Return the ends of those paths of actions, from these states, that pay."""
-    web = at.network.level.stencils.web
-    feedback = {part.regime: _Feedback(part) for part in at.parts if part.acts}
-    y, steps = web.x[nodes], np.zeros((len(nodes), 0, 2 + web.d))
+    node_set = at.system.level.stencils.node_set
+    feedback = {part.regime: _Feedback(part) for part in at.parts if part.interventions}
+    y, steps = node_set.x[nodes], np.zeros((len(nodes), 0, 2 + node_set.d))
     while len(y) and steps.shape[1] < _STEPS:
-        step = np.full((len(y), 2 + web.d), np.nan)
+        step = np.full((len(y), 2 + node_set.d), np.nan)
         for j in feedback.keys() & {*regimes}:
             step[regimes == j] = feedback[j](y[regimes == j], j)
         alive = np.isfinite(step.sum(axis=1))
@@ -119,7 +125,10 @@ def _paying_paths(at: Iterate, nodes: np.ndarray, regimes: np.ndarray) -> np.nda
         steps = np.hstack([steps, step[:, None]])[alive]
     # Each stretch from some step to the last is tried as a round trip.
     costs, visited, moves = steps[:, :0:-1, 0], steps[:, -2::-1, 1], steps[:, :0:-1, 2:]
-    gap, length = web.length(web.wrapped(moves.cumsum(1))), web.length(moves).cumsum(1)
+    gap, length = (
+        node_set.length(node_set.wrapped(moves.cumsum(1))),
+        node_set.length(moves).cumsum(1),
+    )
     margin = (_QUADRATURE * length + _PER_GAP * gap) * abs(costs).cumsum(1)
     pays = (-costs.cumsum(1) * length > margin) & (visited == regimes[:, None])
     return y[pays.any(axis=1)]

@@ -13,9 +13,9 @@ The chain's moves then have the first two moments of the jumps, at rates ≥ 0.
 import numpy as np
 from scipy.sparse import csr_array, diags_array
 
-from ...chains.differences import Stencils
-from ...chains.rates import Directions
-from ...chains.sums import rows_of
+from ...stencils.differences import Stencils
+from ...stencils.rates import Directions
+from ...stencils.sums import rows_of
 from .landings import Landed, Landings
 
 # Taylor's share has this many times the variance that it must make up for. With 1 none
@@ -43,20 +43,26 @@ def split(
 
     The jumps lead to y, by (node, size), and the sizes have probabilities `weights`.
     """
-    stencils, web, d = landings.stencils, landings.web, landings.web.d
-    x, duals, axes = web.x[nodes, None], stencils.duals[nodes], stencils.axes[nodes]
+    stencils, node_set, d = landings.stencils, landings.node_set, landings.node_set.d
+    x, duals, axes = (
+        node_set.x[nodes, None],
+        stencils.duals[nodes],
+        stencils.axes[nodes],
+    )
     # Lengths are in spacings, along each node's frame.
-    z = web.wrapped(y - x) @ duals.swapaxes(1, 2)
-    parts = _short_parts(z, weights) if web.grid and d > 1 else 0 * z
+    z = node_set.wrapped(y - x) @ duals.swapaxes(1, 2)
+    parts = _short_parts(z, weights) if node_set.grid and d > 1 else 0 * z
     free, landed = z - parts, landings((y - parts @ axes).reshape(-1, d))
     drift, second = weights @ parts, _mean(z, z, weights) - _mean(free, free, weights)
-    z = web.wrapped(landed.stops.reshape(y.shape) - x) @ duals.swapaxes(1, 2)
+    z = node_set.wrapped(landed.stops.reshape(y.shape) - x) @ duals.swapaxes(1, 2)
     # A side mirrors the diffusion, so it need not stop a jump within one spacing.
     z = np.where((free**2).sum(axis=2, keepdims=True) < 1, free, z).reshape(-1, d)
     lengths = np.linalg.norm(z, axis=1)
     short = np.flatnonzero((lengths < _FADING[1]) & (landed.side < 0))
     (row, size), z, lengths = np.divmod(short, len(weights)), z[short], lengths[short]
-    corners = web.wrapped(web.x[landed.ends[short]] - landed.stops[short, None])
+    corners = node_set.wrapped(
+        node_set.x[landed.ends[short]] - landed.stops[short, None]
+    )
     corners = corners @ duals[row].swapaxes(1, 2)
     fading = np.interp(lengths, _FADING, [1, 0])[:, None] * landed.weights[short]
     added = corners.swapaxes(1, 2) @ (fading[..., None] * corners)
@@ -109,18 +115,26 @@ def _semidefinite(matrices: np.ndarray) -> np.ndarray:
 
 def diffusion_matrix(stencils: Stencils, own: slice, A: np.ndarray) -> csr_array:
     """Return the rows of A:D²u at a range of nodes, with rates ≥ 0 off the diagonal."""
-    (count, d), every, given = stencils.web.x[own].shape, slice(None), A
+    (count, d), every, given = stencils.node_set.x[own].shape, slice(None), A
     # Off a grid the second differences interpolate too. A defect correction finds the
     # matrix whose differences have the second moments of A.
-    for _ in range(1 if stencils.web.grid else _CORRECTIONS):
+    for _ in range(1 if stencils.node_set.grid else _CORRECTIONS):
         directions = Directions(stencils, own).serving([given], every)
         rates = directions.rates(given, np.zeros((count, d)), every)[:, 2 * d :]
-        rates = rows_of(rates, 0, len((bends := directions.bends).node))
-        given = (given + A - rates @ bends.second).reshape(count, d, d)
+        rates = rows_of(
+            rates, 0, len((second_differences := directions.second_differences).node)
+        )
+        given = (given + A - rates @ second_differences.second).reshape(count, d, d)
         given = _semidefinite(given).reshape(A.shape)
     # Where none has, as for a thin A, the trace at least is right.
     metric = (stencils.duals[own].swapaxes(1, 2) @ stencils.duals[own]).reshape(A.shape)
-    wanted, found = ((metric * B).sum(axis=1) for B in (A, rates @ bends.second))
+    wanted, found = (
+        (metric * B).sum(axis=1) for B in (A, rates @ second_differences.second)
+    )
     rates = diags_array(wanted / np.where(found > 0, found, 1)) @ rates
-    leaving = rows_of((rates @ bends.totals)[:, None], own.start, len(stencils.web.x))
-    return rates @ bends.weights - leaving
+    leaving = rows_of(
+        (rates @ second_differences.totals)[:, None],
+        own.start,
+        len(stencils.node_set.x),
+    )
+    return rates @ second_differences.weights - leaving

@@ -9,7 +9,7 @@ from ...problems.coupling.laws import (
     lattice,
 )
 from ...support.parallel import largest
-from .formulas import Formula, chunks, places_by
+from .formulas import NodalFormula, chunks, places_by
 from .landings import Landings
 
 # A rule is refined for the mesh up to so many landings, at the default degree. They
@@ -21,44 +21,46 @@ _APART = 3
 
 
 def rule_for(
-    law: Law, formula: Formula, landings: Landings, refinement: float
+    law: Law, formula: NodalFormula, landings: Landings, refinement: float
 ) -> DiscreteLaw:
     """Return a rule that resolves a web, with up to so many times the fewest sizes."""
     if isinstance(law, DiscreteLaw):
         return law
-    web, elements = landings.web, landings.walls.elements
-    steps = law.fewest_steps(web.d)
+    node_set, elements = landings.node_set, landings.boundary_nodes.elements
+    steps = law.fewest_steps(node_set.d)
     if refinement > 1:
         wanted = np.maximum(_distances(law, formula, landings) / _APART, 1)
         power = np.log(refinement) / np.log(max(wanted.prod(), refinement))
         steps = np.round(steps * wanted**power)
     # The error of u is read from the next degree, or the next coarser web. Those take
     # the other rule, whose error has the other sign, and so show this one's too.
-    is_coarser = len(web.x) < elements.V.dim()
+    is_coarser = len(node_set.x) < elements.V.dim()
     return law.rule(lattice(steps, midpoints=(elements.degree + is_coarser) % 2 == 1))
 
 
-def _distances(law: ContinuousLaw, formula: Formula, landings: Landings) -> np.ndarray:
+def _distances(
+    law: ContinuousLaw, formula: NodalFormula, landings: Landings
+) -> np.ndarray:
     """Return how many spacings apart the coarsest rule lands, along each of its axes.
 
     It is the largest over the nodes of a mean over the sizes. That weighs a jump by its
     squared length, as a smooth u does, since in a heavy tail the long ones count.
     """
-    web, comm = landings.web, landings.walls.elements.comm
-    steps = law.fewest_steps(web.d)
+    node_set, comm = landings.node_set, landings.boundary_nodes.elements.comm
+    steps = law.fewest_steps(node_set.d)
     # Every other size will do for a mean.
     rule, found = law.rule(s := lattice(steps // 2)), np.zeros(len(steps))
     beside = [law.rule(s + step) for step in np.diag(1 / steps)]
     for rows in chunks(comm, len(formula.x), len(s)):
-        part, shape = formula.of_nodes(rows), (len(rows), len(s), web.d)
+        part, shape = formula.of_nodes(rows), (len(rows), len(s), node_set.d)
         y, *others = (places_by(part, r, comm) for r in (rule, *beside))
-        landed = landings(y.reshape(-1, web.d))
-        duals = landings.stencils.duals[landed.ends[:, 0]].reshape(*shape, web.d)
+        landed = landings(y.reshape(-1, node_set.d))
+        duals = landings.stencils.duals[landed.ends[:, 0]].reshape(*shape, node_set.d)
         inside = (landed.wall < 0).reshape(shape[:2])
-        counts = rule.weights * np.minimum(web.length(y - part.x[:, None]), 1) ** 2
+        counts = rule.weights * np.minimum(node_set.length(y - part.x[:, None]), 1) ** 2
         counts /= counts.sum(axis=1, keepdims=True) + np.finfo(float).tiny
         for axis, other in enumerate(others):
-            gaps = np.clip(other - y, -web.units, web.units)
+            gaps = np.clip(other - y, -node_set.units, node_set.units)
             apart = np.linalg.norm(np.einsum("pski,psi->psk", duals, gaps), axis=2)
             found[axis] = (counts * inside * apart).sum(axis=1).max(initial=found[axis])
     return np.array([largest(comm, distance) for distance in found])

@@ -10,19 +10,20 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from scipy.sparse import coo_array, csr_array
 
-from ...chains.pushes import Pushes, paying_round_trips
 from ...problems.control_set import ControlSet
 from ...problems.coupling.links import Action
 from ...problems.equation import Equation
+from ...stencils.pushes import Pushes, paying_round_trips
 from ...support.parallel import gathered, refuse, require_finite
-from ..coupling.impulses import Intervention
+from ..coupling.formulas import NodalFormula
+from ..coupling.impulses import ImpulseSearch
 from ..coupling.landings import Landings
-from ..coupling.links import Formula, kernel_of
+from ..coupling.links import kernel_of
 from ..sides.boundary import Boundary
-from .jets import Jets
-from .levels import Level
+from .differences import NodalDifferences
+from .levels import GridLevel
 
-HASTE = 1e8
+PENALTY_RATE = 1e8
 """An action's rate, against that of leaving its node otherwise. The delay costs 1 part
 in this of u, and round-off leaves as much of the equation round a cycle."""
 
@@ -32,7 +33,7 @@ ROUND_TRIP_PAYS = (
 )
 
 
-class Acts(NamedTuple):
+class Interventions(NamedTuple):
     """An action at each node.
 
     Attributes
@@ -64,7 +65,7 @@ class Acts(NamedTuple):
         )
 
     @property
-    def leaps(self) -> np.ndarray:
+    def is_nonlocal(self) -> np.ndarray:
         """Whether each leads to its `ends`, and not along the slopes."""
         return (self.which >= 0) & ~self.drift.any(axis=1)
 
@@ -110,8 +111,8 @@ class Actions:
     def __init__(
         self,
         kernels: ActionKernels,
-        formulas: list[Formula],
-        level: Level,
+        formulas: list[NodalFormula],
+        level: GridLevel,
         regime: tuple[int, int],
         landings: Landings,
         boundary: Boundary,
@@ -120,7 +121,7 @@ class Actions:
         self.kernels, self.formulas, self._level = kernels, formulas, level
         self._regime, self.landings, self._boundary = regime, landings, boundary
         self._nodes = np.arange(level.own.start, level.own.stop)
-        self._d = level.stencils.web.d
+        self._d = level.stencils.node_set.d
         before = earlier._tables if earlier else [None] * len(formulas)
         self._tables: list[Any] = [*map(self._table, kernels.actions, formulas, before)]
         for sense in (1, -1):
@@ -133,11 +134,11 @@ class Actions:
                 pays = paying_round_trips(pushes)
                 refuse(level.comm, pays, formulas[0].x, ROUND_TRIP_PAYS)
 
-    def _table(self, action: Action, formula: Formula, earlier: Any) -> Any:
+    def _table(self, action: Action, formula: NodalFormula, earlier: Any) -> Any:
         """Return what of an action does not depend on u."""
         comm, level = self._level.comm, self._level
         if action.sizes:
-            return Intervention(
+            return ImpulseSearch(
                 action, formula, level, self.landings, self._boundary, earlier
             )
         values = formula(np.zeros((1, 1, 1)))[:, 0]
@@ -147,10 +148,10 @@ class Actions:
         corrected = not self.kernels.pushes_are_plain
         return Pushes(level.stencils, level.own, gathered(comm, values), corrected)
 
-    def none(self) -> Acts:
+    def none(self) -> Interventions:
         """Return no action."""
         count, d = len(self._nodes), self._d
-        return Acts(
+        return Interventions(
             which=np.full(count, -1),
             gain=np.zeros(count),
             drift=np.zeros((count, 2 * d)),
@@ -161,96 +162,137 @@ class Actions:
         )
 
     def offer(
-        self, k: int, everyone: np.ndarray, jets: Jets, like: Acts | None = None
-    ) -> Acts:
+        self,
+        k: int,
+        all_regimes: np.ndarray,
+        differences: NodalDifferences,
+        like: Interventions | None = None,
+    ) -> Interventions:
         """Return the kth action at every node; of the best size, or `like` these."""
-        action, (j, regimes), acts = self.kernels.actions[k], self._regime, self.none()
-        u, acts.which[:] = everyone[self._nodes, j], k
+        action, (j, regimes), interventions = (
+            self.kernels.actions[k],
+            self._regime,
+            self.none(),
+        )
+        u, interventions.which[:] = all_regimes[self._nodes, j], k
         if action.regime is not None:
-            acts.ends[:, 0] = self._nodes * regimes + action.regime
-            acts.weights[:, 0] = 1
-            return acts._replace(
-                gain=everyone[self._nodes, action.regime]
+            interventions.ends[:, 0] = self._nodes * regimes + action.regime
+            interventions.weights[:, 0] = 1
+            return interventions._replace(
+                gain=all_regimes[self._nodes, action.regime]
                 - action.sense * self._tables[k]
                 - u
             )
         if action.direction is not None:
-            return self._push(k, everyone[:, j], jets, like)
-        return self._impulse(k, everyone[:, j], like)
+            return self._push(k, all_regimes[:, j], differences, like)
+        return self._impulse(k, all_regimes[:, j], like)
 
-    def _push(self, k: int, u: np.ndarray, jets: Jets, like: Acts | None) -> Acts:
-        push, (j, regimes), acts = self._tables[k], self._regime, self.none()
+    def _push(
+        self,
+        k: int,
+        u: np.ndarray,
+        differences: NodalDifferences,
+        like: Interventions | None,
+    ) -> Interventions:
+        push, (j, regimes), interventions = self._tables[k], self._regime, self.none()
         sense = self.kernels.actions[k].sense
         factors: np.ndarray | float = 1.0
         if self.kernels.pushes_are_plain:
             # The matrix multiplies every drift by these.
-            factors, jets = jets.factors, replace(jets, lagged=None)
+            factors, differences = (
+                differences.factors,
+                replace(differences, deferred=None),
+            )
         pace = np.where(push.pace > 0, push.pace, np.inf)
-        acts.which[:] = np.where(push.pace > 0, k, -1)
-        acts.gain[:] = (
-            (push.drift * jets.slopes).sum(axis=1) - sense * push.cost
+        interventions.which[:] = np.where(push.pace > 0, k, -1)
+        interventions.gain[:] = (
+            (push.drift * differences.first_differences).sum(axis=1) - sense * push.cost
         ) / pace
-        acts.drift[:] = push.drift / factors / pace[:, None]
+        interventions.drift[:] = push.drift / factors / pace[:, None]
         rows, rays, amounts, costs = (
-            push.leaps_of(like.amount * (like.which == k)) if like else push.best_leaps
+            push.rays_of(like.amount * (like.which == k)) if like else push.best_rays
         )
         rise = (rays.weights * u[rays.ends]).sum(axis=1) - u[self._nodes[rows]]
-        acts.gain[rows], acts.drift[rows] = rise - sense * costs, 0
-        acts.ends[rows], acts.weights[rows] = rays.ends * regimes + j, rays.weights
-        acts.amount[rows] = amounts
-        return acts
+        interventions.gain[rows], interventions.drift[rows] = rise - sense * costs, 0
+        interventions.ends[rows], interventions.weights[rows] = (
+            rays.ends * regimes + j,
+            rays.weights,
+        )
+        interventions.amount[rows] = amounts
+        return interventions
 
-    def _impulse(self, k: int, u: np.ndarray, like: Acts | None) -> Acts:
-        impulse, (j, regimes), acts = self._tables[k], self._regime, self.none()
+    def _impulse(
+        self, k: int, u: np.ndarray, like: Interventions | None
+    ) -> Interventions:
+        impulse, (j, regimes), interventions = (
+            self._tables[k],
+            self._regime,
+            self.none(),
+        )
         if like:
             best = impulse.tried(like.size[:, None, : impulse.width]).at(slice(None), 0)
         else:
             best = impulse.best(u)
         best = best.repeated()
         gain = best.gains(u, u[self._nodes])
-        acts.size[:, : impulse.width] = best.sizes
-        return acts._replace(
+        interventions.size[:, : impulse.width] = best.sizes
+        return interventions._replace(
             which=np.where(np.isnan(gain), -1, k),
             gain=np.nan_to_num(gain),
             ends=best.ends * regimes + j,
             weights=best.weights,
         )
 
-    def best(self, everyone: np.ndarray, jets: Jets, waiting: np.ndarray) -> Acts:
-        """Return the actions that add most to u, if more than `waiting` does."""
+    def best(
+        self,
+        all_regimes: np.ndarray,
+        differences: NodalDifferences,
+        continuation: np.ndarray,
+    ) -> Interventions:
+        """Return the actions that add most to u, if more than `continuation` does."""
         best, margin = self.none(), np.zeros(len(self._nodes))
         for k, action in enumerate(self.kernels.actions):
-            offer = self.offer(k, everyone, jets)
-            lead = action.sense * (offer.gain - waiting)
+            offer = self.offer(k, all_regimes, differences)
+            lead = action.sense * (offer.gain - continuation)
             best = best.replaced(wins := (lead > margin) & (offer.which >= 0), offer)
             margin = np.where(wins, lead, margin)
         return best
 
-    def gains(self, acts: Acts, everyone: np.ndarray, jets: Jets) -> np.ndarray:
+    def gains(
+        self,
+        interventions: Interventions,
+        all_regimes: np.ndarray,
+        differences: NodalDifferences,
+    ) -> np.ndarray:
         """Return the gains of actions that were chosen for other values of the data."""
-        gains = np.zeros(len(acts.gain))
+        gains = np.zeros(len(interventions.gain))
         for k in range(len(self._tables)):
             gains = np.where(
-                acts.which == k, self.offer(k, everyone, jets, acts).gain, gains
+                interventions.which == k,
+                self.offer(k, all_regimes, differences, interventions).gain,
+                gains,
             )
         return gains
 
     def impulses(
-        self, everyone: np.ndarray, jets: Jets, taken: Acts
+        self,
+        all_regimes: np.ndarray,
+        differences: NodalDifferences,
+        taken: Interventions,
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return the size of the impulse that is taken, or else of the best.
 
         It is given as the user's, and in the set that is searched.
         """
         sizes, searched = self.none().size, self.none().size
-        u, margin = everyone[:, self._regime[0]], np.full(len(sizes), -np.inf)
+        u, margin = all_regimes[:, self._regime[0]], np.full(len(sizes), -np.inf)
         for k, action in enumerate(self.kernels.actions):
             if action.sizes:
                 best = self._tables[k].best(u, repeated=False)
-                width, acts = best.sizes.shape[1], taken.which == k
-                best.sizes[acts] = taken.size[acts, :width]
+                width, interventions = best.sizes.shape[1], taken.which == k
+                best.sizes[interventions] = taken.size[interventions, :width]
                 merit = action.sense * best.gains(u, u[self._nodes])
-                merit[acts] = np.inf
+                merit[interventions] = np.inf
                 wins = merit > margin
                 sizes[wins], searched[wins], margin[wins] = 0, 0, merit[wins]
                 found = self.formulas[k](best.sizes[:, None])

@@ -7,19 +7,19 @@ import numpy as np
 
 from ..coupling.links import Links
 from .actions import Actions
+from .differences import TruncationTerms
 from .given import Given
 from .hamiltonian.base import Hamiltonian
-from .jets import Excesses
-from .levels import Level
+from .levels import GridLevel
 
 
 @dataclass(frozen=True, eq=False)
 class Chain:
     """The equations on one level, for the data as they were read; collective."""
 
-    level: Level
+    level: GridLevel
     hamiltonian: Hamiltonian
-    excesses: Excesses
+    truncation: TruncationTerms
     given: Given
     links: Links | None
     actions: Actions | None
@@ -29,11 +29,11 @@ class Chain:
         """The q, k and node of each q − ku that a side or a target gives."""
         stencils, frames = self.level.stencils, self.level.stencils.frames
         q, k = (frames.exits @ self.given.conditions).T
-        node = frames.nodes.repeat(stencils.web.d)
+        node = frames.nodes.repeat(stencils.node_set.d)
         if not stencils.cuts:
             return q, k, node
-        ends = self.given.aims[stencils.cuts.entries]
-        every = np.arange(len(ends)) % len(stencils.web.x)
+        ends = self.given.target_data[stencils.cuts.entries]
+        every = np.arange(len(ends)) % len(stencils.node_set.x)
         return (
             np.append(q, ends),
             np.append(k, np.ones(len(ends))),
@@ -41,25 +41,29 @@ class Chain:
         )
 
     @cached_property
-    def held(self) -> tuple[np.ndarray, np.ndarray]:
+    def prescribed(self) -> tuple[np.ndarray, np.ndarray]:
         """Whether u is given at each node, and its values there; a target wins."""
         given, cuts = self.given, self.level.stencils.cuts
         if not cuts:
-            return given.held, given.values
-        inside = cuts.held >= 0
-        return given.held | inside, np.where(
-            inside, given.aims[cuts.held], given.values
+            return given.prescribed, given.values
+        inside = cuts.prescribed >= 0
+        return given.prescribed | inside, np.where(
+            inside, given.target_data[cuts.prescribed], given.values
         )
 
     @cached_property
     def exit_is_optional(self) -> np.ndarray:
         """Whether each node is on a side that gives u, where one may act instead."""
         cuts = self.level.stencils.cuts
-        return self.given.held & bool(self.actions) & (cuts.held < 0 if cuts else True)
+        return (
+            self.given.prescribed
+            & bool(self.actions)
+            & (cuts.prescribed < 0 if cuts else True)
+        )
 
     def admissible(self, u: np.ndarray) -> np.ndarray:
         """Return values at all nodes, within the obstacles and with the given ones."""
         if self.given.obstacles is not None:
             u = np.clip(u, *self.given.obstacles.T)
-        held, values = self.held
-        return np.where(held & ~self.exit_is_optional, values, u)
+        prescribed, values = self.prescribed
+        return np.where(prescribed & ~self.exit_is_optional, values, u)

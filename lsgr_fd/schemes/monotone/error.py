@@ -3,15 +3,15 @@
 import numpy as np
 from mpi4py import MPI
 
-from ...chains.differences import Stencils
-from ...chains.frames import Kind
-from ...chains.web import numbers_of
 from ...elements.elements import Elements
 from ...geometry.cells import inverse, reference_nodes, tabulate
-from .jets import Jets
-from .network import Iterate
-from .policy import Policy
-from .rungs import Rungs
+from ...stencils.differences import Stencils
+from ...stencils.frames import Kind
+from ...stencils.node_set import numbers_of
+from .differences import NodalDifferences
+from .regime_levels import RegimeLevels
+from .rows import RegimeIterate
+from .system import ChainIterate
 
 # A parabola that leaves a node at a wrong slope is off by this part of it, midway.
 _PER_SLOPE = 0.25
@@ -22,33 +22,38 @@ _OF_A_PEAK = 0.75
 _UNSEEN = 3
 
 
-def gap_to_coarser_level(at: Iterate, below: Iterate) -> np.ndarray:
+def gap_to_coarser_level(at: ChainIterate, below: ChainIterate) -> np.ndarray:
     """Return the solution on the level below less this one, at this rank's nodes."""
-    level = at.network.level
+    level = at.system.level
     assert level.link
     gaps = below.u - at.u[level.link.kept]
-    if at.network.structure.floating:
+    if at.system.structure.has_null_space:
         gaps -= np.average(
-            gaps.mean(axis=1), weights=below.network.level.stencils.volumes
+            gaps.mean(axis=1), weights=below.system.level.stencils.volumes
         )
     return np.column_stack([*map(level.link.interpolated, gaps.T)])[level.own]
 
 
-def between_nodes(rungs: Rungs, at: Policy) -> np.ndarray:
+def between_nodes(levels: RegimeLevels, at: RegimeIterate) -> np.ndarray:
     """Return the size of the interpolation's error, round each of this rank's nodes.
 
     A kink along the sides of cells has none. It is collective.
     """
-    jets = rungs.blind_to_targets(at.jets)
-    stencils, own = jets.level.stencils, jets.level.own
-    slopes, bends = jets.chords()
+    differences = levels.blind_to_targets(at.differences)
+    stencils, own = differences.level.stencils, differences.level.own
+    first_differences, second_differences = differences.chords()
     # A kink beside a node spoils the bend on that side, so the lesser stands for both.
-    bend = np.where(abs(bends[..., 0]) < abs(bends[..., 1]), *np.moveaxis(bends, 2, 0))
-    jumps = abs(slopes.sum(axis=2) - 2 * bend) * stencils.open.all(axis=2)
-    peaks = _peaks(stencils, jumps) * (_OF_A_PEAK if rungs.elements.degree > 1 else 1)
-    swings = _swings(rungs.elements, jets, slopes - bends)
+    bend = np.where(
+        abs(second_differences[..., 0]) < abs(second_differences[..., 1]),
+        *np.moveaxis(second_differences, 2, 0),
+    )
+    jumps = abs(first_differences.sum(axis=2) - 2 * bend) * stencils.open.all(axis=2)
+    peaks = _peaks(stencils, jumps) * (_OF_A_PEAK if levels.elements.degree > 1 else 1)
+    swings = _swings(
+        levels.elements, differences, first_differences - second_differences
+    )
     # Where D²u jumps, as at a free boundary, every level may take the same wrong node.
-    turns = np.ptp(bends, axis=2) * stencils.open.all(axis=2)
+    turns = np.ptp(second_differences, axis=2) * stencils.open.all(axis=2)
     missed = np.maximum(peaks, _PER_SLOPE * np.maximum(swings, turns))[own]
     return (missed + _layers(at)).max(axis=1)
 
@@ -58,7 +63,7 @@ def _peaks(stencils: Stencils, jumps: np.ndarray) -> np.ndarray:
 
     If the slope jumps by J at one and by K at the other, that is JK / (J + K).
     """
-    rays, shape = stencils.slopes, stencils.open.shape
+    rays, shape = stencils.first_differences, stencils.open.shape
     sides = (~stencils.open.all(axis=2)).sum(axis=1, keepdims=True)
 
     def ahead(values: np.ndarray) -> np.ndarray:
@@ -73,15 +78,20 @@ def _peaks(stencils: Stencils, jumps: np.ndarray) -> np.ndarray:
     return np.divide(jumps * far, jumps + far, out=0 * far, where=jumps > 0)
 
 
-def _swings(elements: Elements, jets: Jets, slopes: np.ndarray) -> np.ndarray:
+def _swings(
+    elements: Elements, differences: NodalDifferences, first_differences: np.ndarray
+) -> np.ndarray:
     """Return how far a cell's polynomial is from both of a node's one-sided slopes."""
-    stencils, cells, V = jets.level.stencils, elements.cells, elements.V
+    stencils, cells, V = differences.level.stencils, elements.cells, elements.V
     X, numbers = reference_nodes(V), numbers_of(V)
-    table, found = tabulate(V, X, derivative=True), np.zeros(slopes.shape[:2])
-    known = np.where(stencils.open, slopes * [1, -1], np.inf)
+    table, found = (
+        tabulate(V, X, derivative=True),
+        np.zeros(first_differences.shape[:2]),
+    )
+    known = np.where(stencils.open, first_differences * [1, -1], np.inf)
     for part in cells.chunks():
         nodes = numbers[part]
-        by_reference = np.tensordot(jets.u[nodes], table, (1, 2))[:, :, None]
+        by_reference = np.tensordot(differences.u[nodes], table, (1, 2))[:, :, None]
         gradients = by_reference @ inverse(cells.jacobians(X, part))
         along = stencils.axes[nodes] @ gradients.swapaxes(2, 3)
         np.maximum.at(found, nodes, abs(along - known[nodes]).min(axis=3))
@@ -89,15 +99,18 @@ def _swings(elements: Elements, jets: Jets, slopes: np.ndarray) -> np.ndarray:
     return np.where(stencils.open.any(axis=2), found, 0)
 
 
-def _layers(at: Policy) -> np.ndarray:
+def _layers(at: RegimeIterate) -> np.ndarray:
     """Return the part of a layer at a reflecting side that the nodes do not resolve."""
     stencils, own = at.chain.level.stencils, at.chain.level.own
-    heights, d = np.zeros(stencils.kinds[own].shape), stencils.web.d
+    heights, d = np.zeros(stencils.kinds[own].shape), stencils.node_set.d
     node, k = np.nonzero(stencils.kinds[own] == Kind.REFLECTS)
-    duals, moves = stencils.duals[own][node, k], at.waiting
+    duals, moves = stencils.duals[own][node, k], at.continuation
     noise = np.einsum("pi,pij,pj->p", duals, moves.A[node].reshape(-1, d, d), duals)
     drift = moves.rates[node, 2 * k + 1]
-    jumps = abs(at.jets.slopes[node, 2 * k] + at.jets.slopes[node, 2 * k + 1])
+    jumps = abs(
+        at.differences.first_differences[node, 2 * k]
+        + at.differences.first_differences[node, 2 * k + 1]
+    )
     width = np.divide(noise, drift, out=np.ones_like(noise), where=noise < drift)
     heights[node, k] = jumps * width * (1 - width)
     return heights

@@ -9,8 +9,8 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse import csr_array
 
-from ...chains.rates import Directions
-from ...chains.sums import Moving, balances
+from ...stencils.rates import Directions
+from ...stencils.sums import RatedDifferences, balances
 from .chain import Chain
 
 
@@ -30,13 +30,15 @@ class Generator:
     noise: np.ndarray
 
     @cached_property
-    def parts(self) -> list[Moving]:
+    def parts(self) -> list[RatedDifferences]:
         """The rates with their differences: of the first order, and of any second."""
         level = self.chain.level
         first = self.drift.shape[1] * level.own.start
-        parts = [Moving(self.drift, level.stencils.slopes, first)]
+        parts = [RatedDifferences(self.drift, level.stencils.first_differences, first)]
         if self.noise.shape[1]:
-            parts.append(Moving(self.noise, self.directions.bends, 0))
+            parts.append(
+                RatedDifferences(self.noise, self.directions.second_differences, 0)
+            )
         return parts
 
     @cached_property
@@ -51,7 +53,7 @@ class Generator:
     @property
     def crossing(self) -> np.ndarray:
         """About the rate at which each node's moves would cross the domain."""
-        spacing = self.chain.level.stencils.web.spacing
+        spacing = self.chain.level.stencils.node_set.spacing
         orders = enumerate(self._leaving, 1)
         return np.sum([rate * spacing**order for order, rate in orders], axis=0)
 

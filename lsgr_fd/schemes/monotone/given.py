@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .levels import Level
+from .levels import GridLevel
 
 # BDF2 counts in full if what it adds to Euler's ∂u/∂t was foreseen to within this part,
 # as it is wherever u is smooth; and not at all beyond twice that.
@@ -19,43 +19,46 @@ class Given(NamedTuple):
 
     Attributes
     ----------
-    held, values
+    prescribed, values
         Whether the boundary gives u, and its values there.
     obstacles
         The lower and the upper one, if there is any.
-    paces, past
+    time_shifts, past
         The two shifts of the `TimeDerivative`; and the rows (history, last,
         expected). They are zero in a steady problem.
     conditions
-        The rows (q, k) at the nodes of the facets; see `Walls`.
-    aims
+        The rows (q, k) at the nodes of the facets; see `BoundaryNodes`.
+    target_data
         The table of the targets' values; see `Targets`.
     """
 
-    held: np.ndarray
+    prescribed: np.ndarray
     values: np.ndarray
     obstacles: np.ndarray | None
-    paces: np.ndarray
+    time_shifts: np.ndarray
     past: np.ndarray
     conditions: np.ndarray
-    aims: np.ndarray
+    target_data: np.ndarray
 
-    def coarsened(self, level: Level) -> "Given":
+    def coarsened(self, level: GridLevel) -> "Given":
         """Return those of the level below."""
         assert level.link
         kept, parents = level.link.kept, level.link.parents
-        held, values = self.held[kept], self.values[kept]
+        prescribed, values = self.prescribed[kept], self.values[kept]
         # A small part on which u is given must not vanish between the nodes.
-        lost = self.held & (level.link.interpolated(1.0 * held) == 0)
-        held[parents[lost]], values[parents[lost]] = True, self.values[lost]
+        lost = self.prescribed & (level.link.interpolated(1.0 * prescribed) == 0)
+        prescribed[parents[lost]], values[parents[lost]] = True, self.values[lost]
         obstacles = None if self.obstacles is None else self.obstacles[kept]
         return self._replace(
-            held=held, values=values, obstacles=obstacles, past=self.past[kept]
+            prescribed=prescribed,
+            values=values,
+            obstacles=obstacles,
+            past=self.past[kept],
         )
 
     def _miss(self, u: np.ndarray) -> tuple[np.ndarray, ...]:
         """Return Euler's ∂u/∂t, what BDF2 adds, its size, and the part not foreseen."""
-        bdf2, euler = ((u[:, None] - self.past[:, :2]) * self.paces).T
+        bdf2, euler = ((u[:, None] - self.past[:, :2]) * self.time_shifts).T
         added = bdf2 - euler
         size = abs(added) + _LEAST_ADDED * abs(euler).max()
         with np.errstate(all="ignore"):
@@ -81,5 +84,5 @@ class Given(NamedTuple):
         by_added = by_size * np.sign(added) - by_expected
         by_euler, fastest = -by_added, abs(euler).argmax()
         by_euler[fastest] += _LEAST_ADDED * np.sign(euler[fastest]) * by_size.sum()
-        by_past = -np.column_stack([by_added, by_euler]) * self.paces
+        by_past = -np.column_stack([by_added, by_euler]) * self.time_shifts
         return np.column_stack([-by_past.sum(axis=1), by_past, by_expected])

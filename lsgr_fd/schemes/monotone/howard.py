@@ -4,7 +4,7 @@ import numpy as np
 
 from ...solvers.rules import Iteration, Progress, Rules, Tuning
 from ...support.parallel import largest
-from .network import Iterate
+from .system import ChainIterate
 
 # The iteration ends once what is left of it is this part of the way that it has come.
 # From a coarser level, that way is about the error of the scheme.
@@ -17,11 +17,11 @@ _LONGEST_TAIL = 10
 _TINY = np.finfo(float).tiny
 
 
-def howard(start: Iterate, tuning: Tuning) -> Rules:
+def howard(start: ChainIterate, tuning: Tuning) -> Rules:
     """Return the rules of a run from this guess."""
-    level = start.network.level
+    level = start.system.level
 
-    def measure(iteration: Iteration[Iterate]) -> Progress:
+    def measure(iteration: Iteration[ChainIterate]) -> Progress:
         if not iteration.step:
             return Progress()
         at, step = iteration.at, _norms(iteration.at.u - iteration.origin.u)
@@ -29,7 +29,7 @@ def howard(start: Iterate, tuning: Tuning) -> Rules:
         fall = iteration.progress[-1].step - step
         tail = np.maximum(step / np.maximum(fall, step / _LONGEST_TAIL + _TINY), 1)
         # A poor guess says nothing of the error, which is at most about h.
-        most, size = level.stencils.web.spacing * np.ptp(at.u), abs(at.u).max()
+        most, size = level.stencils.node_set.spacing * np.ptp(at.u), abs(at.u).max()
         return Progress(
             step,
             left=step * tail if iteration.step > 1 else np.inf,

@@ -7,14 +7,14 @@ from typing import Self
 import numpy as np
 from mpi4py import MPI
 
-from ...chains.coarsening import Coarser, coarser
-from ...chains.differences import Stencils
-from ...chains.frames import Kind, frames_of
-from ...chains.targets import Targets
-from ...chains.web import numbers_of, webs_of
 from ...elements.elements import Elements
 from ...geometry.cells import reference_nodes, scalar_element
 from ...geometry.points import Points
+from ...stencils.coarsening import Coarser, coarser
+from ...stencils.differences import Stencils
+from ...stencils.frames import Kind, frames_of
+from ...stencils.node_set import node_sets_of, numbers_of
+from ...stencils.targets import Targets
 from ...support.exceptions import Unsupported
 from ...support.parallel import gathered
 from ..sides.boundary import Boundary
@@ -22,7 +22,7 @@ from ..sides.boundary import Boundary
 _KINDS = {"dirichlet": Kind.STOPS, "confined": Kind.CONFINES}
 
 
-class Walls:
+class BoundaryNodes:
     """The nodes of each boundary facet, on all ranks; collective.
 
     Attributes
@@ -37,13 +37,13 @@ class Walls:
 
     def __init__(self, elements: Elements, boundary: Boundary) -> None:
         self.elements = elements
-        V, facets, self._d = elements.V, boundary.rim.facets, elements.d
+        V, facets, self._d = elements.V, boundary.partition.facets, elements.d
         closure = scalar_element(V).entity_closure_dofs()[self._d - 1]
         local = np.array([closure[i] for i in sorted(closure)])
         x, n = facets.frames(reference_nodes(V)[local])
         numbers = numbers_of(V)[facets.cell[:, None], local[facets.side]]
         self.points, rows = [], [np.empty((0, 2 + self._d))]
-        for patch in boundary.rim.patches:
+        for patch in boundary.partition.patches:
             here, normals = (a[patch.mask].reshape(-1, self._d) for a in (x, n))
             self.points.append(Points(elements.mesh, here, normals=normals))
             kind = np.full(len(here), _KINDS.get(patch.given.kind, Kind.REFLECTS))
@@ -72,7 +72,7 @@ class Walls:
 
 
 @dataclass(frozen=True, eq=False)
-class Level:
+class GridLevel:
     """A web's differences, and this rank's part of its nodes.
 
     Attributes
@@ -92,37 +92,42 @@ class Level:
     vertices: np.ndarray | None = None
 
     @classmethod
-    def finest(cls, elements: Elements, walls: Walls, β: np.ndarray) -> Self:
+    def finest(
+        cls, elements: Elements, boundary_nodes: BoundaryNodes, β: np.ndarray
+    ) -> Self:
         """Return the level of all the nodes of u; collective."""
-        web, vertices = webs_of(elements.cells, elements.V)
-        frames = frames_of(web, walls.node, walls.normal, β, walls.kind)
+        node_set, vertices = node_sets_of(elements.cells, elements.V)
+        frames = frames_of(
+            node_set, boundary_nodes.node, boundary_nodes.normal, β, boundary_nodes.kind
+        )
         count = elements.V.node_set.size
         end = elements.comm.scan(count)
-        own, nodes = slice(end - count, end), np.arange(len(web.x))
-        return cls(Stencils(web, frames), nodes, own, elements.comm, vertices)
+        own, nodes = slice(end - count, end), np.arange(len(node_set.x))
+        return cls(Stencils(node_set, frames), nodes, own, elements.comm, vertices)
 
     def with_targets(self, targets: Targets) -> Self:
         """Return the same nodes, with these targets among them."""
         return replace(
-            self, stencils=Stencils(self.stencils.web, self.stencils.frames, targets)
+            self,
+            stencils=Stencils(self.stencils.node_set, self.stencils.frames, targets),
         )
 
     @cached_property
     def link(self) -> Coarser | None:
         """The next coarser web."""
-        return coarser(self.stencils.web, self.stencils.frames, self.vertices)
+        return coarser(self.stencils.node_set, self.stencils.frames, self.vertices)
 
     @cached_property
-    def below(self) -> "Level":
+    def below(self) -> "GridLevel":
         """The level of that web."""
         assert self.link
-        web, kept = self.link.web, self.link.kept
+        node_set, kept = self.link.node_set, self.link.kept
         own = slice(*np.searchsorted(kept, [self.own.start, self.own.stop]))
         if targets := self.stencils.targets:
             spread = self.link.interpolated(1.0 * (targets.gaps[kept] <= 0).any(axis=1))
-            targets = targets.of_nodes(self.stencils.web, kept, spread)
-        stencils = Stencils(web, self.stencils.frames.of_nodes(kept), targets)
-        return Level(stencils, self.nodes[kept], own, self.comm)
+            targets = targets.of_nodes(self.stencils.node_set, kept, spread)
+        stencils = Stencils(node_set, self.stencils.frames.of_nodes(kept), targets)
+        return GridLevel(stencils, self.nodes[kept], own, self.comm)
 
     def refined(self, u: np.ndarray, bent: bool = True) -> np.ndarray:
         """Return values at the nodes below at these; if `bent`, to third order."""

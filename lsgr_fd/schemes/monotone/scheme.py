@@ -12,14 +12,14 @@ from firedrake.petsc import PETSc
 from ...diagnostics import warnings
 from ...diagnostics.theory import Theory, worst_regime
 from ...elements.elements import Elements, Pair
-from ...elements.planes import Planes
+from ...elements.linearised import Linearised
 from ...estimates.richardson import CHAIN_ORDER, Companion, Estimator, richardson_factor
 from ...geometry.cells import lagrange
 from ...geometry.fields import columns, function_of, with_halos
 from ...kernels.equation import Evaluator
 from ...problems.data.parameters import Parameters
 from ...problems.equation import Equation
-from ...results.failure import ConvergenceError, held_back
+from ...results.failure import ConvergenceError, blame_options
 from ...results.regimes import joined
 from ...results.solution import Solution
 from ...solvers.choices import Choices
@@ -33,9 +33,9 @@ from ..scheme import Guess, Result
 from ..stage import Stage
 from . import checks
 from .error import between_nodes, gap_to_coarser_level
-from .ladder import Ladder
-from .network import Iterate
+from .hierarchy import GridHierarchy
 from .solutions import solution_in
+from .system import ChainIterate
 
 
 class MonotoneScheme:
@@ -46,7 +46,7 @@ class MonotoneScheme:
     def __init__(self, model: Model, elements: Elements, choices: Choices) -> None:
         self.model, self.equation = model, model.equation
         self.elements, self.choices = elements, choices
-        self.ladder = Ladder(model, elements, choices)
+        self.hierarchy = GridHierarchy(model, elements, choices)
 
     @staticmethod
     def serves(model: Model, elements: Elements) -> bool:
@@ -74,40 +74,40 @@ class MonotoneScheme:
     def set_parameters(self, parameters: Parameters) -> None:
         """Check these values of the data, and take them for the next solves."""
         (model := self.model.bind(parameters)).check(self.elements)
-        self.ladder.set_parameters(parameters)
+        self.hierarchy.set_parameters(parameters)
         self.model, self.equation = model, model.equation
 
     @property
     def snes(self) -> PETSc.SNES:
         """PETSc's nonlinear solver on the finest level."""
-        newton, network = self.ladder.newton(), self.ladder.networks[0]
+        newton, system = self.hierarchy.newton(), self.hierarchy.systems[0]
         if newton.snes is None:
-            newton.set_up(network.start(network.zero(), 0, False))
+            newton.set_up(system.start(system.zero(), 0, False))
         return newton.snes
 
     def release(self) -> None:
         """Free the matrices now."""
-        self.ladder.release()
+        self.hierarchy.release()
 
-    def solve(self, guess: Guess | None, draft: bool = False) -> "Valued":
+    def solve(self, guess: Guess | None, draft: bool = False) -> "MonotoneResult":
         """Return the result for the data last read, or raise `ConvergenceError`."""
-        ladder, network = self.ladder, self.ladder.networks[0]
-        u, constant = network.zero(), 0.0
+        hierarchy, system = self.hierarchy, self.hierarchy.systems[0]
+        u, constant = system.zero(), 0.0
         if guess:
             u, constant = self.values_of(guess.z), guess.stage.constant
         elif any(member.is_recursive for member in self.equation.members):
-            u = checks.defined_start(network)
-        checks.check_anchor(ladder, u)
+            u = checks.defined_start(system)
+        checks.check_anchor(hierarchy, u)
         outcomes = []
         if guess and not self.equation.steady:
             # The last step is a better guess than any coarser level.
-            outcomes = [ladder.run(network.start(u, constant, ladder.corrected))]
-        elif guess and checks.may_have_other_roots(ladder, u):
+            outcomes = [hierarchy.run(system.start(u, constant, hierarchy.corrected))]
+        elif guess and checks.may_have_other_roots(hierarchy, u):
             # A coarser level may lack the root that the guess is near.
-            outcomes = [ladder.settle(0, u, constant, near=False)]
+            outcomes = [hierarchy.settle(0, u, constant, near=False)]
         if not (outcomes and outcomes[0].converged):
-            outcomes = ladder.climb(u, constant)
-        outcome, newton = outcomes[0], ladder.newton()
+            outcomes = hierarchy.climb(u, constant)
+        outcome, newton = outcomes[0], hierarchy.newton()
         undefined = next(filter(None, map(checks.undefined, outcome.at.parts)), None)
         if undefined or not outcome.converged:
             why = (
@@ -121,7 +121,7 @@ class MonotoneScheme:
                 self.solution_of(outcome),
                 outcome.history,
             )
-            raise held_back(error) if newton.was_held_back(outcome) else error
+            raise blame_options(error) if newton.failed_on_options(outcome) else error
         for part in outcome.at.parts:
             checks.check_confinement(part)
         if any(action.regime is None for action in self.equation.coupling.actions):
@@ -133,16 +133,16 @@ class MonotoneScheme:
 
     def finds_a_kink(self, z: np.ndarray) -> bool:
         """Return whether an iterate has a kink that no noise smooths."""
-        return checks.has_a_bare_kink(self.ladder, self.values_of(z))
+        return checks.has_a_bare_kink(self.hierarchy, self.values_of(z))
 
-    def iterate_of(self, z: np.ndarray) -> Iterate:
+    def iterate_of(self, z: np.ndarray) -> ChainIterate:
         """Return the equations of the finest level at the u of a guess."""
-        ladder = self.ladder
-        return ladder.networks[0].start(self.values_of(z), 0, ladder.corrected)
+        hierarchy = self.hierarchy
+        return hierarchy.systems[0].start(self.values_of(z), 0, hierarchy.corrected)
 
-    def kinks(self, at: Iterate) -> Function:
+    def kinks(self, at: ChainIterate) -> Function:
         """Return the size of an iterate's error between the nodes."""
-        sizes = np.column_stack([*map(between_nodes, self.ladder.members, at.parts)])
+        sizes = np.column_stack([*map(between_nodes, self.hierarchy.members, at.parts)])
         shape = sizes.shape[1:] * bool(self.equation.regimes)
         return function_of(
             lagrange(self.elements.cells.mesh, self.elements.degree, shape), sizes
@@ -150,28 +150,28 @@ class MonotoneScheme:
 
     def values_of(self, z: np.ndarray) -> np.ndarray:
         """Return the u of a guess by (node, regime)."""
-        return gathered(self.elements.comm, z[:, : len(self.ladder.members)])
+        return gathered(self.elements.comm, z[:, : len(self.hierarchy.members)])
 
     def result(
         self, outcome: Outcome, start: Guess | None, coarser: np.ndarray | None
-    ) -> "Valued":
+    ) -> "MonotoneResult":
         """Return the result of a run that converged."""
         solution = self.solution_of(outcome)
         z = np.hstack([columns(solution.u), columns(solution.g)])
         guess = Guess(z, Stage(constant=outcome.at.constant))
-        return Valued(self, solution, guess, start, outcome, coarser)
+        return MonotoneResult(self, solution, guess, start, outcome, coarser)
 
-    def solution_of(self, outcome: Outcome[Iterate]) -> Solution:
+    def solution_of(self, outcome: Outcome[ChainIterate]) -> Solution:
         """Return a run's last iterate as a `Solution`."""
         at, elements, mean = outcome.at, self.elements, 0.0
         if self.equation.ergodic:
             mean = total(
                 elements.comm,
-                elements.mean_weights @ at.u[at.network.level.own].mean(axis=1),
+                elements.mean_weights @ at.u[at.system.level.own].mean(axis=1),
             )
         parts = [
             solution_in(*pair, mean)
-            for pair in zip(self.ladder.members, at.parts, strict=True)
+            for pair in zip(self.hierarchy.members, at.parts, strict=True)
         ]
         return joined(parts, outcome.history, bool(self.equation.regimes))
 
@@ -196,11 +196,11 @@ def _on_finer_level(model: Model, pair: Pair) -> list[Companion]:
 
 
 @dataclass(frozen=True, eq=False)
-class Valued(Result):
+class MonotoneResult(Result):
     """The value of the chain; `coarser` is the gap to the level below, if any."""
 
     scheme: MonotoneScheme
-    outcome: Outcome[Iterate]
+    outcome: Outcome[ChainIterate]
     coarser: np.ndarray | None
 
     def estimator(self) -> Estimator:
@@ -226,7 +226,7 @@ class Valued(Result):
 
     def _theory(self, j: int) -> Theory:
         """Return a regime's planes at the solution."""
-        elements, member = self.scheme.elements, self.scheme.ladder.members[j]
+        elements, member = self.scheme.elements, self.scheme.hierarchy.members[j]
         assert self.guess
         state = elements.state(
             with_halos(elements.V, elements.regimes(self.guess.z)[j]), 1
@@ -234,22 +234,22 @@ class Valued(Result):
         kernel, boundary = member.model.kernels.tangent, member.boundary
         tangent = Evaluator(member.equation, kernel, elements.points, elements.h)(state)
         return Theory(
-            Planes(member.equation, elements, state, tangent),
-            boundary.rim,
-            boundary.feeds,
+            Linearised(member.equation, elements, state, tangent),
+            boundary.partition,
+            boundary.has_growth,
         )
 
-    def doubts(self) -> Iterator[str]:
+    def accuracy_warnings(self) -> Iterator[str]:
         """Yield the warnings about the equation."""
         scheme, at, growing = self.scheme, self.outcome.at, []
         for j, (member, part) in enumerate(
-            zip(scheme.ladder.members, at.parts, strict=True)
+            zip(scheme.hierarchy.members, at.parts, strict=True)
         ):
             if not member.equation.operator:
-                yield from warnings.doubts_of_the_equation(self._theory(j))
+                yield from warnings.warnings_of_the_equation(self._theory(j))
             if missed := checks.missed_spot(part):
                 yield missed
-            if checks.growth(part) > 0 or member.boundary.feeds:
+            if checks.growth(part) > 0 or member.boundary.has_growth:
                 growing.append(j)
         if growing and scheme.equation.steady and not checks.has_maximum_principle(at):
             yield warnings.no_maximum_principle(self._theory(growing[0]))
@@ -266,7 +266,7 @@ class Valued(Result):
         at, comm = self.outcome.at, self.scheme.elements.comm
         start = abs(self.start.z[:, 0]) if self.start else 0.0
         # What the sources would make of u while the chain crosses the domain.
-        steps = at.network.level.stencils.web.spacing**-1
+        steps = at.system.level.stencils.node_set.spacing**-1
         values = np.column_stack([part.rows.moves.value for part in at.parts])
         sources = (
             abs(values) * (at.column("contact") != 0) + abs(at.constant)
@@ -277,7 +277,7 @@ class Valued(Result):
     def round_off(self) -> float:
         """The η² that rounding alone would cause."""
         at = self.outcome.at
-        stencils = at.network.level.stencils
+        stencils = at.system.level.stencils
         noise = (
             np.finfo(float).eps * abs(at.u).max() * abs(stencils.duals).sum(axis=(1, 2))
         )

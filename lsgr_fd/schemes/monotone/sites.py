@@ -11,7 +11,7 @@ from typing import Self
 import numpy as np
 
 from ...elements.elements import Elements
-from ...elements.planes import generic_mixture
+from ...elements.linearised import generic_mixture
 from ...geometry.points import Points
 from ...kernels.pointwise import Pointwise, shared
 from ...problems.coefficients import may_jump
@@ -19,7 +19,7 @@ from ...problems.data.parameters import Parameters
 from ...problems.equation import Equation
 from ...support.parallel import largest
 from ..obstacles import Obstacles
-from .levels import Level
+from .levels import GridLevel
 
 # How far inside the boundary, and into an orthant, data are read; in spacings.
 _INSIDE, _BESIDE = 1e-8, 1e-6
@@ -57,20 +57,20 @@ def _orthants(d: int) -> np.ndarray:
     return np.array([*product((-1, 1), repeat=d)])
 
 
-def beside(elements: Elements, level: Level) -> Points:
+def beside(elements: Elements, level: GridLevel) -> Points:
     """Return a point in each orthant of each node, or in the nearest one inside."""
     stencils, own, d = level.stencils, level.own, elements.d
-    web, on_side = stencils.web, stencils.kinds[own] > 0
+    node_set, on_side = stencils.node_set, stencils.kinds[own] > 0
     # Unequal parts keep the points off the cells' diagonals.
     parts = np.where(on_side[:, None], -1, _orthants(d)) * generic_mixture(d)
-    x = (web.x[own, None] + _BESIDE * parts @ stencils.axes[own]).reshape(-1, d)
+    x = (node_set.x[own, None] + _BESIDE * parts @ stencils.axes[own]).reshape(-1, d)
     return Points(
-        elements.mesh, x + web.periods * (x < web.x.min(axis=0)), strict=False
+        elements.mesh, x + node_set.periods * (x < node_set.x.min(axis=0)), strict=False
     )
 
 
 def binding(
-    obstacles: Obstacles, equation: Equation, elements: Elements, level: Level
+    obstacles: Obstacles, equation: Equation, elements: Elements, level: GridLevel
 ) -> np.ndarray:
     """Return the obstacles at the nodes; where one jumps, on its tighter side."""
     values = obstacles.values
@@ -86,16 +86,22 @@ def binding(
     return np.where(jumps & (tighter[:, :1] <= tighter[:, 1:]), tighter, values)
 
 
-class Survey:
+class SitePoints:
     """The points beside this rank's nodes. Every method is collective."""
 
-    def __init__(self, equation: Equation, elements: Elements, level: Level) -> None:
+    def __init__(
+        self, equation: Equation, elements: Elements, level: GridLevel
+    ) -> None:
         stencils, d, own = level.stencils, elements.d, level.own
-        web, axes, on_side = stencils.web, stencils.axes[own], stencils.kinds[own] > 0
+        node_set, axes, on_side = (
+            stencils.node_set,
+            stencils.axes[own],
+            stencils.kinds[own] > 0,
+        )
         self._equation, self._comm, self._on_side = equation, elements.comm, on_side
         self._kernel = None
         if not may_jump(equation.written_residual):
-            x = web.x[own] - _INSIDE * np.einsum("pk,pki->pi", on_side, axes)
+            x = node_set.x[own] - _INSIDE * np.einsum("pk,pki->pi", on_side, axes)
             self.points = Points(elements.mesh, x, elements.V, strict=False)
             return
         jet = equation.jet

@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from ...elements.elements import Elements
-from ...elements.rim import Rim
+from ...elements.partition import BoundaryPartition
 from ...kernels.equation import Kernels
 from ...problems.data.parameters import Parameters
 from .confined import ConfinedSide
@@ -28,7 +28,7 @@ class Boundary:
 
     Attributes
     ----------
-    held
+    dirichlet_mask
         Whether u is given at each node, with the halos.
     counts
         The number of sides that give it, at each of this rank's own nodes.
@@ -36,13 +36,15 @@ class Boundary:
         Those own nodes at which it is given, and its values there.
     """
 
-    def __init__(self, elements: Elements, rim: Rim, sides: Sequence[Side]) -> None:
-        self._elements, self.rim, self.sides = elements, rim, sides
+    def __init__(
+        self, elements: Elements, partition: BoundaryPartition, sides: Sequence[Side]
+    ) -> None:
+        self._elements, self.partition, self.sides = elements, partition, sides
         numbers = elements.V.node_set
-        self.held = np.zeros(numbers.total_size, dtype=bool)
+        self.dirichlet_mask = np.zeros(numbers.total_size, dtype=bool)
         sums, self.counts = np.zeros((2, numbers.size))
         for nodes, values in filter(None, (side.prescribed for side in sides)):
-            self.held[nodes] = True
+            self.dirichlet_mask[nodes] = True
             sums[own := nodes[nodes < numbers.size]] += values
             self.counts[own] += 1
         # Where data jump from one side to the next, the mean pollutes u least.
@@ -58,14 +60,19 @@ class Boundary:
         kinds: Mapping[str, type[Side]] = SIDES,
     ) -> Self:
         """Return an equation's boundary, with a rule of this degree."""
-        rim = Rim(kernels.equation, elements, degree)
-        sides = [kinds[patch.given.kind](patch, rim, kernels) for patch in rim.patches]
-        return cls(elements, rim, sides)
+        partition = BoundaryPartition(kernels.equation, elements, degree)
+        sides = [
+            kinds[patch.given.kind](patch, partition, kernels)
+            for patch in partition.patches
+        ]
+        return cls(elements, partition, sides)
 
     def bind(self, parameters: Parameters) -> Self:
         """Return it for these values of the data."""
         return type(self)(
-            self._elements, self.rim, [side.bind(parameters) for side in self.sides]
+            self._elements,
+            self.partition,
+            [side.bind(parameters) for side in self.sides],
         )
 
     @property
@@ -74,9 +81,9 @@ class Boundary:
         return any(side.anchors for side in self.sides)
 
     @property
-    def feeds(self) -> bool:
+    def has_growth(self) -> bool:
         """Whether a condition makes u grow with u."""
-        return any(side.feeds for side in self.sides)
+        return any(side.has_growth for side in self.sides)
 
     def prescribe(self, z: np.ndarray) -> np.ndarray:
         """Return the iterate with the given values of u."""

@@ -11,7 +11,7 @@ from ...elements.integrals import Integral
 from ...elements.state import linear_parts, state_of_jets
 from ...kernels.element import Fields
 from ...problems.jet import unpack
-from ..weak.interior import Interior
+from ..galerkin.weak.interior import Interior
 from .side import Fault, Side, Tested
 
 # The side's equation weighs as much as this many layers of nodes inside. With less, the

@@ -7,7 +7,7 @@ import ufl
 from ufl.core.expr import Expr
 
 from ...problems.coefficients import gradient
-from ..weak.interior import Interior
+from ..galerkin.weak.interior import Interior
 from .side import Side
 
 

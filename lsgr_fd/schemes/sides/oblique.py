@@ -12,7 +12,7 @@ from ...elements.state import boundary_residual, state_of_jets
 from ...kernels.element import Fields
 from ...problems.jet import unpack
 from ...support.parallel import anywhere, refuse
-from ..weak.interior import Interior
+from ..galerkin.weak.interior import Interior
 from .side import Side, Tested
 
 # The least cosine of the angle between β and the normal.
@@ -51,9 +51,9 @@ class ObliqueSide(Side):
 
     @cached_property
     def _emphasis(self) -> np.ndarray | float:
-        if not any(patch.given.kind == "confined" for patch in self.rim.patches):
+        if not any(patch.given.kind == "confined" for patch in self.partition.patches):
             return 1.0
-        beside = self.patch.touches(self.rim.of_kind("confined"))
+        beside = self.patch.touches(self.partition.of_kind("confined"))
         return np.where(beside, _BESIDE_CONFINED, 1)
 
     def tested_term(
@@ -128,4 +128,7 @@ class RobinSide(ObliqueSide):
                 f"Robin's `direction` {fault} at {{}}, so the problem is not well "
                 "posed. Give a direction that points out of the domain.",
             )
-        self.anchors, self.feeds = anywhere(self.comm, k), anywhere(self.comm, k < 0)
+        self.anchors, self.has_growth = (
+            anywhere(self.comm, k),
+            anywhere(self.comm, k < 0),
+        )

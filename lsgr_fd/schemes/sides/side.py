@@ -15,14 +15,14 @@ import ufl
 from ufl.core.expr import Expr
 
 from ...elements.integrals import Integral
-from ...elements.rim import Patch, Rim
+from ...elements.partition import BoundaryPartition, Patch
 from ...geometry.points import Points
 from ...kernels.equation import Evaluator, Kernels
 from ...kernels.pointwise import Pointwise
 from ...problems.data.parameters import Parameters
 from ...problems.jet import symbol
 from ...support.parallel import refuse
-from ..weak.interior import Interior
+from ..galerkin.weak.interior import Interior
 
 
 class Fault(NamedTuple):
@@ -66,7 +66,7 @@ class Side(ABC):
     ----------
     anchors
         Whether the condition fixes the constant in u.
-    feeds
+    has_growth
         Whether it makes u grow with u, as a negative discount does.
     prescribed
         The nodes at which u is given, halos included, and the values at this rank's
@@ -75,14 +75,16 @@ class Side(ABC):
 
     # Whether least squares can impose it, and whether its B is then not affine in z.
     is_squared: ClassVar[bool] = True
-    bends: ClassVar[bool] = False
+    is_nonlinear: ClassVar[bool] = False
 
-    anchors = feeds = False
+    anchors = has_growth = False
     prescribed: tuple[np.ndarray, np.ndarray] | None = None
     _tangent: np.ndarray | None = None
 
-    def __init__(self, patch: Patch, rim: Rim, kernels: Kernels) -> None:
-        self.patch, self.rim, self.kernels = patch, rim, kernels
+    def __init__(
+        self, patch: Patch, partition: BoundaryPartition, kernels: Kernels
+    ) -> None:
+        self.patch, self.partition, self.kernels = patch, partition, kernels
         self.equation, self.comm, self.d = kernels.equation, patch.comm, patch.d
         self._read()
 

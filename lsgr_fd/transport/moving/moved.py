@@ -18,7 +18,7 @@ _THINNER, _LONGER = 20, 100
 _DEGREE = {1: 16, 2: 16, 3: 7}
 
 
-class Verdict:
+class MeshQuality:
     """The measures of a mesh that went this `share` of the way; collective.
 
     Attributes

@@ -14,25 +14,25 @@ from firedrake import Constant
 from ufl.algorithms.analysis import extract_type
 from ufl.core.expr import Expr
 
-from ....chains.rates import Directions, Upwind
-from ....chains.speeds import Speeds
 from ....kernels.equation import Evaluator
 from ....kernels.pointwise import Pointwise, shared
 from ....problems.data.parameters import Parameters
 from ....problems.equation import Equation
 from ....problems.implicit import ImplicitStep
 from ....problems.jet import slices
+from ....stencils.rates import Directions, Upwind
+from ....stencils.speeds import Speeds
 from ....support.parallel import anywhere
 from ...coupling.links import Links, net_of
-from ..jets import Jets
-from ..levels import Level
+from ..differences import NodalDifferences
+from ..levels import GridLevel
 from ..sites import Sites
 
 # The directions that a continuous set's noise needs are read from so many controls.
 _SAMPLED_CONTROLS = 64
 
 
-class Moves(NamedTuple):
+class HamiltonianValue(NamedTuple):
     """The equation at each site, and its slopes.
 
     Attributes
@@ -137,7 +137,7 @@ class Hamiltonian(ABC):
     Attributes
     ----------
     directions
-        The vectors that the last `Moves` have bends along.
+        The vectors that the last `HamiltonianValue` have bends along.
     links
         The chain's; an `earlier` Hamiltonian's, unless others are given.
     """
@@ -146,7 +146,7 @@ class Hamiltonian(ABC):
         self,
         kernels: ChainKernels,
         evaluators: dict[str, Evaluator],
-        level: Level,
+        level: GridLevel,
         sites: Sites,
         earlier: "Hamiltonian | None",
         links: Links | None = None,
@@ -170,7 +170,7 @@ class Hamiltonian(ABC):
             self.directions = self.directions.serving([], self.of)
 
     @abstractmethod
-    def __call__(self, jets: Jets) -> Moves:
+    def __call__(self, differences: NodalDifferences) -> HamiltonianValue:
         """Return the equation for the best control, but for what the links read."""
 
     def _weights(self) -> np.ndarray:
@@ -184,13 +184,13 @@ class Hamiltonian(ABC):
             return np.zeros((len(self.sites.of), self.d))
         return np.einsum("pk,pki->pi", self._weights(), self.links.drift[self.of])
 
-    def linked(self, jets: Jets) -> Moves:
+    def linked(self, differences: NodalDifferences) -> HamiltonianValue:
         """Return the whole equation."""
-        moves = self(jets)
-        if jets.linked is None:
+        moves = self(differences)
+        if differences.linked is None:
             return moves._replace(links=np.zeros((len(moves.c), 0)))
         weights = self._weights()
-        read = dot(weights, jets.linked[self.of])
+        read = dot(weights, differences.linked[self.of])
         return moves._replace(
             value=moves.value + read,
             merit=moves.merit + self.sense * read,
@@ -201,32 +201,42 @@ class Hamiltonian(ABC):
         if self.kernels.noisy and not np.array_equal(A, self._served):
             self.directions, self._served = self.directions.serving([A], self.of), A
 
-    def _moves(self, jets: Jets, coefficients: np.ndarray, tolls: np.ndarray) -> Moves:
+    def _moves(
+        self,
+        differences: NodalDifferences,
+        coefficients: np.ndarray,
+        penalties: np.ndarray,
+    ) -> HamiltonianValue:
         """Return the equation for the rows (A, b, c, f)."""
         d, of = self.d, self.of
         A, b, (c, f) = *np.split(coefficients[:, :-2], [d * d], 1), coefficients.T[-2:]
         if not self.kernels.turns:
             self._serve(A)
         rates = self.directions.rates(A, b + self._drift_of_jumps(), of)
-        differences = np.hstack([jets.slopes, jets.bends(self.directions)])[of]
-        value = dot(rates, differences) - c * jets.u[self.level.own][of] - f
+        both = np.hstack(
+            [
+                differences.first_differences,
+                differences.second_differences(self.directions),
+            ]
+        )[of]
+        value = dot(rates, both) - c * differences.u[self.level.own][of] - f
         value += 0 * (A @ np.ones(d * d))
-        return Moves(
+        return HamiltonianValue(
             value,
-            self.sense * value - dot(rates[:, : 2 * d], tolls),
+            self.sense * value - dot(rates[:, : 2 * d], penalties),
             rates,
             c,
             A,
             b[:, :0],
         )
 
-    def _states(self, jets: Jets) -> np.ndarray:
+    def _states(self, differences: NodalDifferences) -> np.ndarray:
         """Return the rows (u, 0, D²u)."""
-        own = jets.u[self.level.own]
+        own = differences.u[self.level.own]
         states = np.zeros((len(own), 1 + self.d + self.d**2))
         states[:, 0] = own
         if self.kernels.noisy:
-            states[:, 1 + self.d :] = jets.hessian(self.directions)
+            states[:, 1 + self.d :] = differences.hessian(self.directions)
         return states[self.of]
 
 
@@ -271,23 +281,30 @@ class Searched(Hamiltonian):
         at = self.evaluate
         return at.kernel.run(at.x, at.fields, shared(np.zeros(1 + self.d + self.d**2)))
 
-    def __call__(self, jets: Jets) -> Moves:
+    def __call__(self, differences: NodalDifferences) -> HamiltonianValue:
         """Return the equation for the best control."""
-        at, of, tolls = (
+        at, of, penalties = (
             self.evaluate,
             self.of,
-            jets.tolls(self.sites.of, self.sites.shut),
+            differences.penalties(self.sites.of, self.sites.shut),
         )
         if not self.kernels.equation.controls:
-            return self._moves(jets, self._fixed, tolls)
-        u, slopes = jets.u[self.level.own][of], jets.slopes[of] - self.sense * tolls
-        row = [np.full(len(u), self.sense), u, slopes]
-        row += [jets.bends(self.directions)[of]] if self.kernels.turns else []
+            return self._moves(differences, self._fixed, penalties)
+        u, first_differences = (
+            differences.u[self.level.own][of],
+            differences.first_differences[of] - self.sense * penalties,
+        )
+        row = [np.full(len(u), self.sense), u, first_differences]
+        row += (
+            [differences.second_differences(self.directions)[of]]
+            if self.kernels.turns
+            else []
+        )
         table = self.directions.table[of]
         linked = []
-        if self.links and jets.linked is not None:
-            linked = [jets.linked[of], self.links.drift[of]]
+        if self.links and differences.linked is not None:
+            linked = [differences.linked[of], self.links.drift[of]]
         found = at.kernel.run(
             at.x, at.fields, table, np.column_stack(row), *linked, at.controls
         )
-        return self._moves(jets, found, tolls)
+        return self._moves(differences, found, penalties)

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ..jets import Jets
-from .base import Hamiltonian, Moves, dot
+from ..differences import NodalDifferences
+from .base import Hamiltonian, HamiltonianValue, dot
 
 # They find the slope at which a rule's drift vanishes: 14 span a forbidding toll, and
 # the error is the square of what the rest leave.
@@ -20,13 +20,19 @@ class ByRule(Hamiltonian):
     its drift vanishes.
     """
 
-    def __call__(self, jets: Jets) -> Moves:
+    def __call__(self, differences: NodalDifferences) -> HamiltonianValue:
         """Return the equation for the best of the rule's controls."""
-        d, at, tolls = self.d, self.evaluate, jets.tolls(self.sites.of, self.sites.shut)
-        slopes = jets.slopes[self.of] - self.sense * tolls
-        ends = slopes.reshape(-1, d, 2) * [1, -1]
+        d, at, penalties = (
+            self.d,
+            self.evaluate,
+            differences.penalties(self.sites.of, self.sites.shut),
+        )
+        first_differences = (
+            differences.first_differences[self.of] - self.sense * penalties
+        )
+        ends = first_differences.reshape(-1, d, 2) * [1, -1]
         states, duals = (
-            self._states(jets),
+            self._states(differences),
             self.level.stencils.duals[self.level.own][self.of],
         )
 
@@ -62,7 +68,7 @@ class ByRule(Hamiltonian):
                 P = np.stack([chosen, chosen])
                 P[:, :, k] = ends[:, k].T
                 offer(*_at_a_standstill(tried, P, k - d))
-            return self._moves(jets, best[:, :-d], tolls)
+            return self._moves(differences, best[:, :-d], penalties)
 
 
 def _at_a_standstill(tried: Any, P: np.ndarray, k: int) -> tuple[np.ndarray, ...]:
@@ -78,10 +84,13 @@ def _at_a_standstill(tried: Any, P: np.ndarray, k: int) -> tuple[np.ndarray, ...
     )
     P, found, each = P[:, rows], found[:, rows], np.arange(len(rows))
     for _ in range(_BISECTIONS if len(rows) else 0):
-        middle = tried(slopes := (P[0] + P[1]) / 2, rows)
+        middle = tried(first_differences := (P[0] + P[1]) / 2, rows)
         end = np.where(
             np.isnan(middle[:, k]), np.isfinite(found[0, :, k]), middle[:, k] > 0
         )
-        P[end.astype(int), each], found[end.astype(int), each] = slopes, middle
+        P[end.astype(int), each], found[end.astype(int), each] = (
+            first_differences,
+            middle,
+        )
     share = found[0, :, k, None] / (found[0, :, k, None] - found[1, :, k, None])
     return P[0], found[0] + share * (found[1] - found[0]), rows

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from ....chains.frames import Kind
 from ....problems.jet import unpack
+from ....stencils.frames import Kind
 from ...sides.confined import restrict
-from ..jets import Jets
-from .base import Hamiltonian, Moves, dot
+from ..differences import NodalDifferences
+from .base import Hamiltonian, HamiltonianValue, dot
 
 
 class LaxFriedrichs(Hamiltonian):
@@ -15,11 +15,11 @@ class LaxFriedrichs(Hamiltonian):
     That is half the largest speed |∂F/∂p| between them, along each vector of the frame.
     """
 
-    def __call__(self, jets: Jets) -> Moves:
+    def __call__(self, differences: NodalDifferences) -> HamiltonianValue:
         """Return the equation."""
         d, of, stencils = self.d, self.of, self.level.stencils
-        ends = jets.slopes[of].reshape(-1, d, 2) * [1, -1]
-        states, duals = self._states(jets), stencils.duals[self.level.own][of]
+        ends = differences.first_differences[of].reshape(-1, d, 2) * [1, -1]
+        states, duals = self._states(differences), stencils.duals[self.level.own][of]
         walled = stencils.kinds[self.level.own][of] == Kind.CONFINES
         forth, back = np.where(walled, ends[..., 1], ends[..., 0]), ends[..., 1]
         states[:, 1 : 1 + d] = np.einsum("pk,pki->pi", (forth + back) / 2, duals)
@@ -33,7 +33,7 @@ class LaxFriedrichs(Hamiltonian):
         drift = np.einsum("pki,pi->pk", duals, unpack(planes, d)[1])
         at, halves = self._kernels["speeds"], (forth - back) / 2
         fastest = at.kernel.run(at.x, at.fields, states, duals, halves, 0 * halves)
-        inner = np.fmax(np.fmax(fastest[:, :d], abs(drift)), jets.speeds)
+        inner = np.fmax(np.fmax(fastest[:, :d], abs(drift)), differences.speeds)
         speed = np.fmax(fastest[:, d:], inner)
         # The viscosity also grows with the jump of the slopes through its speed.
         growth = 2 * (speed - inner) * ~walled
@@ -47,11 +47,13 @@ class LaxFriedrichs(Hamiltonian):
             (speed + growth + drift) / 2,
             (speed + growth - drift) / 2,
         )
-        noise = dot(rates[:, 2 * d :], jets.bends(self.directions)[of])
+        noise = dot(
+            rates[:, 2 * d :], differences.second_differences(self.directions)[of]
+        )
         value = planes[:, 0] + dot(speed, forth - back) / 2
         value += noise - dot(A, states[:, 1 + d :])
         # Short jumps take their own upwind slopes.
         of_jumps = self.directions.rates(0 * A, self._drift_of_jumps(), of)
-        value += dot(of_jumps[:, : 2 * d], jets.slopes[of])
+        value += dot(of_jumps[:, : 2 * d], differences.first_differences[of])
         rates += of_jumps
-        return Moves(value, np.zeros(len(value)), rates, c, A, speed)
+        return HamiltonianValue(value, np.zeros(len(value)), rates, c, A, speed)

@@ -1,0 +1,1 @@
+"""Galerkin's method for u and g: least squares, and the weak form."""

@@ -1,0 +1,96 @@
+"""An answer, judged by the weak form: its error, and whether it is the only one."""
+
+from dataclasses import dataclass
+
+import firedrake as fd
+import numpy as np
+
+from ...elements.elements import Elements, Pair
+from ...estimates.richardson import Companion, Estimator, by_higher_degree
+from ...geometry.cells import lagrange
+from ...geometry.fields import function_of
+from ...kernels.equation import Kernels
+from ...results.solution import Solution
+from ...solvers.choices import Choices
+from ...solvers.frozen import FrozenSystem
+from ...support.parallel import largest
+from ...support.progress import phase
+from ..model import Model
+from ..stage import Stage
+from .iteration import NewtonScheme
+
+# Two digits of the error are enough. The user's options have no say, so that they
+# cannot change which form answers.
+_CHOICES = Choices({"snes_max_it": 8, "ksp_rtol": 1e-4}, lean=True)
+# The solution for the source −1 may wiggle this far below zero beside a layer.
+_UNDERSHOOT = 0.25
+# It is moderate if growth multiplies it by less than this, which is 1% from resonance.
+MODERATE = 100
+
+
+@dataclass(frozen=True, eq=False)
+class CompanionForm:
+    """A weak form, as its class and its equation. Every method is collective."""
+
+    kind: type[NewtonScheme]
+    model: Model
+    kernels: Kernels
+
+    def on(self, elements: Elements) -> NewtonScheme:
+        """Return it in these spaces, with the data's present values."""
+        return self.kind(self.model, self.kernels, elements, _CHOICES, "error")
+
+    @phase("error")
+    def higher_degree(self, pair: Pair, constant: float | None) -> Pair:
+        """Return the solution of one degree more near a pair; NaN if there is none."""
+        V = pair[0].function_space()
+        weak = self.on(elements := Elements(V.mesh(), V.ufl_element().degree() + 1))
+        z = weak.form.prescribe(elements.at_nodes(pair, "u"))
+        try:
+            outcome = weak.run(weak.form.linearise(z, Stage(constant=constant or 0.0)))
+        finally:
+            weak.release()
+        z = outcome.at.z * (1 if outcome.converged else np.nan)
+        u, g = (
+            function_of(lagrange(V.mesh(), elements.degree, f.ufl_shape), values)
+            for f, values in zip(
+                pair, np.split(z, [len(outcome.at.parts)], axis=1), strict=True
+            )
+        )
+        if weak.equation.has_mean_zero:
+            elements.centre(u)
+        return u, g
+
+    def estimator(self, solution: Solution, higher: Pair | None = None) -> Estimator:
+        """Return that of a solution, whose `higher_degree` may be known already."""
+        constant = solution.ergodic_constant
+
+        def companions(pair: Pair) -> list[Companion]:
+            found = higher or self.higher_degree(pair, constant)
+            return [by_higher_degree(pair[0], found[0])]
+
+        return Estimator((solution.u, solution.g), self.model.parameters, companions)
+
+    @phase("error")
+    def has_maximum_principle(self, elements: Elements, z: np.ndarray) -> bool:
+        """Return whether the solution for the source −1 is positive and moderate.
+
+        The equation is linearised at z, and has zero data.
+        """
+        form = self.on(elements).form
+        at = form.linearise(z, Stage())
+        system = FrozenSystem(form.structure, at)
+        source = elements.joined([part.source() for part in at.parts])
+        try:
+            w = system.solve(system.multiply, -source, transposed=False)
+        except fd.ConvergenceError:
+            return False
+        w = w[:, : len(at.parts)]
+        top, bottom = (largest(elements.comm, sign * w) for sign in (1, -1))
+        growth = largest(elements.comm, -np.array(at.discounts))
+        for part in (
+            part for part in at.parts if part.discretisation.boundary.has_growth
+        ):
+            mixing = part.interior.upwinding.diffusion / elements.cells.length**2
+            growth = max(growth, mixing)
+        return bottom <= _UNDERSHOOT * top and top * growth <= MODERATE

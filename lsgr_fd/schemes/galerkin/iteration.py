@@ -1,0 +1,204 @@
+"""The routes to a solution: from a guess, from coarser meshes, or from nothing."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+from firedrake import MeshGeometry
+
+from ...diagnostics.coefficients import check_anchors
+from ...elements.elements import Elements
+from ...geometry.hierarchy import coarser_meshes
+from ...kernels.equation import Kernels
+from ...solvers.choices import Choices
+from ...solvers.nested import nested_iteration
+from ...solvers.newton import Newton, Outcome
+from ...solvers.rules import Goal, Rules, Tuning, one_step
+from ...support.parallel import anywhere, require_finite
+from ...support.progress import phase
+from ..model import Model
+from ..scheme import Guess
+from ..stage import Stage
+from . import guesses
+
+# A c that differs from the form's own tiny discount by this part of it is the user's.
+_OWN_DISCOUNT = 1e-3
+
+
+def check(at: Any, solved: bool) -> None:
+    """Raise `ValueError` if a condition on any field makes no sense at an iterate."""
+    for part in at.parts:
+        part.check(solved)
+
+
+class NewtonScheme(ABC):
+    """A discretisation with its iteration. Every method is collective.
+
+    Attributes
+    ----------
+    form
+        A `Discretisation`, or a system of them. Its `members` are those of its fields,
+        and the `parts` of its linearisation are theirs.
+    """
+
+    form: Any
+
+    @phase("set_up")
+    def __init__(
+        self,
+        model: Model,
+        kernels: Kernels,
+        elements: Elements,
+        choices: Choices,
+        goal: Goal = "answer",
+    ) -> None:
+        self.model, self.kernels, self.equation = model, kernels, kernels.equation
+        self.elements, self.choices, self.goal = elements, choices, goal
+        self.form = self._discretise()
+
+    @abstractmethod
+    def _discretise(self) -> Any:
+        """Return the discretisation for the data's present values."""
+
+    @abstractmethod
+    def _rules(self, tuning: Tuning, draft: bool = False) -> Rules:
+        """Return the rules of one run."""
+
+    def _easiest(self) -> Stage:
+        """Return a stage that can be solved without a guess."""
+        return Stage()
+
+    @abstractmethod
+    def _tightened(self, at: Any) -> Any:
+        """Return the next stage, from this one's solution; None after the last."""
+
+    def made_level(
+        self, mesh: MeshGeometry, degree: int
+    ) -> tuple[MeshGeometry, int] | None:
+        """Return a mesh and degree below the coarsest, if a guess would repay them."""
+        return None
+
+    def zero(self) -> np.ndarray:
+        """Return the iterate u = 0."""
+        return np.tile(self.elements.zero(), len(self.form.members))
+
+    @cached_property
+    def newton(self) -> Newton:
+        """The iteration on this mesh."""
+        return Newton(self.form, self.choices, self.goal)
+
+    def release(self) -> None:
+        """Free the matrices now; Python's collector does not see how large they are."""
+        if "newton" in vars(self):
+            self.newton.release()
+
+    def find(self, start: Guess | None, draft: bool = False) -> tuple[Outcome, bool]:
+        """Solve from a start, or else from nothing; say whether the start served."""
+        if start is None:
+            return self.from_nothing(draft), False
+        outcome = self.from_guess(start, draft)
+        # Any other failure may be the guess's fault.
+        if outcome.converged or self.newton.failed_on_options(outcome):
+            return outcome, True
+        return self.from_nothing(draft).after(outcome.history), False
+
+    def run(
+        self, at: Any, draft: bool = False, earlier: Outcome | None = None
+    ) -> Outcome:
+        """Iterate on the equations of one stage."""
+        check(at, solved=False)
+        return self.newton.run(at, partial(self._rules, draft=draft), earlier)
+
+    def from_guess(self, guess: Guess, draft: bool = False) -> Outcome:
+        """Iterate to the solution, and on while the equations can be tightened."""
+        outcome = self.run(self._start(guess.z, guess.stage), draft, guess.draft)
+        outcome = outcome.after(guess.draft.history if guess.draft else [])
+        while outcome.converged and (tighter := self._tightened(outcome.at)):
+            further = self.run(tighter, draft).after(outcome.history)
+            if not (further.converged or outcome.at.stage.eased):
+                # The stage before has the same solution, and only other weights.
+                return replace(outcome, at=outcome.at.reweighted())
+            outcome = further
+        return outcome
+
+    def _start(
+        self, z: np.ndarray, stage: Stage, tangent: np.ndarray | None = None
+    ) -> Any:
+        form = self.form
+        if tangent is None:
+            at = form.linearise(form.prescribe(z), stage)
+        else:
+            at = form.linearise(z, stage, tangent).moved(form.prescribe(z))
+        anchors = any(member.boundary.anchors for member in form.members)
+        if self.equation.ergodic or not (anchors or self.equation.up_to_a_constant):
+            added = at.stage.discount
+            own = ~np.isclose(at.discounts, added, rtol=_OWN_DISCOUNT, atol=0)
+            check_anchors(self.equation, anchors, anywhere(self.elements.comm, own))
+        return at
+
+    def from_nothing(self, draft: bool = False) -> Outcome:
+        """Solve from the easiest stage, and from the solution of a linear equation."""
+        members, guess = self.form.members, Guess(self.zero(), self._easiest())
+        if self.equation.affine_residual:
+            return self.from_guess(guess, draft)
+        tangent = np.vstack([guesses.first_tangent(m, guess.stage) for m in members])
+        check(at := self._start(guess.z, guess.stage, tangent), solved=False)
+        linear = self.newton.run(at, one_step)
+        if not linear.converged:
+            return replace(linear, history=[])
+        for part in linear.at.parts:
+            if name := (equation := part.planes.equation).operator_name:
+                require_finite(
+                    self.elements.comm,
+                    name if equation.control is None else "rule",
+                    part.discretisation.planes(part.rows, part.stage).tangent,
+                    self.elements.points.x,
+                    "Guard it with conditional, or give an `initial_guess` where it "
+                    "is.",
+                )
+        return self.from_guess(Guess(linear.at.z, linear.at.stage), draft)
+
+    def prolonged(self, coarse: Outcome) -> Guess:
+        """Return the solution on a coarser level as a guess on this one."""
+        pairs = [part.elements.pair(part.z) for part in coarse.at.parts]
+        parts = [self.elements.at_nodes(pair, "mesh") for pair in pairs]
+        return Guess(self.elements.joined(parts))
+
+    def _from_coarser_levels(self) -> Guess | None:
+        """Return the guess that nested iteration gives, if it is worth having."""
+        if self.equation.affine and self.newton.tuning.factorised:
+            return None
+        finest = _Space(self, self.elements.mesh, self.elements.degree)
+        # In 3D a level is too cheap, beside the next, to risk a harder step there.
+        below = nested_iteration(finest, skips=self.elements.d < 3)
+        return self.prolonged(below) if below else None
+
+
+@dataclass(frozen=True, eq=False)
+class _Space:
+    """A `Level` of a scheme: a mesh and a degree, which are set up only to solve."""
+
+    scheme: NewtonScheme
+    mesh: MeshGeometry
+    degree: int
+
+    def coarser(self) -> "_Space | None":
+        if given := coarser_meshes(self.mesh):
+            return replace(self, mesh=given[-1])
+        made = self.scheme.made_level(self.mesh, self.degree)
+        return _Space(self.scheme, *made) if made else None
+
+    def solve(self, below: Outcome | None) -> Outcome | None:
+        fine, elements = self.scheme, Elements(self.mesh, self.degree)
+        try:
+            scheme = type(fine)(
+                fine.model, fine.kernels, elements, fine.choices, "guess"
+            )
+            outcome = scheme.find(scheme.prolonged(below) if below else None)[0]
+        except ValueError:
+            # The data passed their checks on the finest mesh; this one may miss them.
+            return None
+        scheme.release()
+        return outcome

@@ -1,0 +1,344 @@
+"""The weak forms of regimes and jumps as one system. Every method is collective.
+
+A regime's N holds Σ wₖ ℓₖ, where the linked values ℓ = Lu + ℓ₀ are u in other regimes
+and at the landing points. For fixed ℓ each regime has its own weak form R. The matrix
+is those forms' matrices plus (∂R/∂ℓ) L. An iterate has every u and then every g.
+"""
+
+import copy
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+from firedrake.petsc import PETSc
+from scipy.sparse import coo_array, csr_array
+
+from ....elements.elements import Elements
+from ....elements.integrals import Integral
+from ....elements.linearised import generic_mixture
+from ....geometry.points import Location
+from ....kernels.pointwise import shared
+from ....problems.data.parameters import Parameters
+from ....solvers.discrete import Structure
+from ....stencils.node_set import node_sets_of, numbers_of
+from ....support.parallel import gathered
+from ....support.sparse import Rows
+from ...coupling.landings import Landed, Landings
+from ...coupling.links import LinkKernels, Links, as_function, net_of
+from ...model import Model
+from ...monotone.levels import BoundaryNodes
+from ...stage import Stage
+from .discretisation import WeakForm, WeakIterate
+
+
+class RegimeForm(WeakForm):
+    """The weak form of the regime j of some number, with its links."""
+
+    links: Links | None = None
+
+    def __init__(
+        self, model: Model, elements: Elements, regime: tuple[int, int]
+    ) -> None:
+        self._link_kernels, self._regime = model.compiled(LinkKernels), regime
+        end = elements.comm.scan(own := elements.V.node_set.size)
+        self._own = slice(end - own, end)
+        if count := len(model.equation.coupling.links):
+            self.linked = as_function(elements, np.zeros((own, count)))
+        super().__init__(model.kernels.reading(self.linked), elements)
+        self._assembler = self.assembler()
+        self._block = self._assembler.allocate("aij")
+
+    @cached_property
+    def _landings(self) -> Landings:
+        node_set = node_sets_of(self.elements.cells, self.elements.V)[0]
+        return Landings(
+            node_set,
+            np.arange(len(node_set.x)),
+            BoundaryNodes(self.elements, self.boundary),
+        )
+
+    def _read(self) -> None:
+        super()._read()
+        if self.linked is None:
+            return
+        kernels, elements = self._link_kernels, self.elements
+
+        def basis(landed: Landed) -> tuple[np.ndarray, np.ndarray]:
+            return Location(elements.mesh, landed.stops).basis(elements.V)
+
+        self.links = Links(
+            kernels,
+            kernels.read(elements.nodes, self.equation.parameters),
+            self._own,
+            self._regime,
+            self._landings if kernels.landings else None,
+            self.boundary,
+            basis,
+            self.links,
+        )
+
+    def reading(self, u: np.ndarray) -> Self:
+        """Return the form with ℓ fixed for this u, by (node of any rank, regime)."""
+        if not self.links:
+            return self
+        values = [(self.linked, self.links(u))]
+        return self.resampled(self.equation.parameters.with_values(values))
+
+    def link_weights(self, at: WeakIterate) -> list[np.ndarray]:
+        """Return w at the points of each of the `sources`, for the last controls."""
+        if at.linear or not self.links:
+            return []
+        sides = zip(self.boundary.sides, at.sides, strict=True)
+        on_sides = [side.evaluate for side, term in sides if term and term.source]
+        kernel = self._link_kernels.weights.bind(self.equation.parameters)
+        return [
+            kernel(
+                found.points, found.controls if self.equation.controls else shared(0)
+            )
+            for found in (self._evaluate, *on_sides)
+        ]
+
+    def vector(self, at: WeakIterate) -> np.ndarray:
+        """Return R, with a row for each node."""
+        self._assembler.vector(at, out := self._block.createVecLeft())
+        return out.array_r.reshape(at.z.shape).copy()
+
+    def block(self, at: WeakIterate) -> csr_array:
+        """Return this rank's rows of the matrix, for fixed ℓ."""
+        self._assembler.matrix(at, self._block)
+        starts, columns, values = self._block.getValuesCSR()
+        return csr_array((values, columns, starts), (at.z.size, self._block.size[1]))
+
+    def by_linked(self, at: WeakIterate, weights: list[np.ndarray]) -> csr_array:
+        """Return ∂R/∂ℓ in all rows of u, for this rank's ℓ by (link, node)."""
+        whole = self.elements.comm.allreduce(
+            sum(map(self._by_linked, at.sources(), weights))
+        )
+        columns = np.arange(whole.shape[1]).reshape(-1, whole.shape[0])
+        return whole[:, columns[:, self._own].ravel()]
+
+    def through_links(self, by_linked: csr_array, whole: bool) -> csr_array:
+        """Return this rank's rows of (∂R/∂ℓ) L, with the far links if `whole`."""
+        assert self.links
+        kept = np.repeat(whole | ~self.links.far, self._own.stop - self._own.start)
+        return self.summed(by_linked[:, kept] @ self.links.matrix[kept])
+
+    def summed(self, rows: Any) -> Any:
+        """Return this rank's rows of the sum of all ranks' arrays."""
+        return self.elements.comm.allreduce(rows)[self._own]
+
+    def linked_transposed(self, loads: np.ndarray) -> np.ndarray:
+        """Return Lᵀ times loads by (node, link), by (node, regime)."""
+        assert self.links
+        found = self.elements.comm.allreduce(self.links.matrix.T @ loads.T.ravel())
+        return found.reshape(-1, self._regime[1])[self._own]
+
+    def _by_linked(self, source: Integral, weights: np.ndarray) -> csr_array:
+        """Return that of one integral over this rank's cells, for all ℓ."""
+        region, V, d = source.region, self.elements.V, self.elements.d
+        loads = source.loads(np.zeros((len(weights), 1 + d, 1 + d)))[..., 0]
+        tested = region.tested(V, region.measure[:, None] * loads)
+        tested *= ~self.boundary.dirichlet_mask[region.basis(V)[1]][:, None]
+        weights, nodes = region.by_entity(weights), numbers_of(V)[region.cell]
+        cell, link = np.nonzero(weights.any(axis=1))
+        trial = np.broadcast_to(region.tables(V)[:, :, 0], tested.shape)[cell]
+        weighted = tested[cell] * weights[cell, :, link][..., None]
+        local = weighted.swapaxes(1, 2) @ trial
+        rows, columns = np.broadcast_arrays(
+            nodes[cell, :, None], (nodes[cell] + V.dim() * link[:, None])[:, None]
+        )
+        shape = V.dim(), V.dim() * weights.shape[2]
+        return csr_array((local.ravel(), (rows.ravel(), columns.ravel())), shape)
+
+
+class _Assembler(Rows):
+    """Also applies a matrix whose far links would be too large to multiply out."""
+
+    def product(self, at: "CoupledIterate", z: np.ndarray, out: PETSc.Vec) -> None:
+        out.array[:] = at.product(z).ravel()
+
+
+class CoupledForm:
+    """The forms of all regimes, as one `Discretisation`."""
+
+    def __init__(self, model: Model, elements: Elements) -> None:
+        self.equation, self.elements = model.equation, elements
+        self.members = [
+            RegimeForm(member, elements, (j, len(model.members)))
+            for j, member in enumerate(model.members)
+        ]
+
+    def bind(self, parameters: Parameters) -> Self:
+        """Return it for these values of the data."""
+        other = copy.copy(self)
+        other.equation = self.equation.bind(parameters)
+        other.members = [member.bind(parameters) for member in self.members]
+        return other
+
+    @property
+    def structure(self) -> Structure:
+        """What does not depend on the data."""
+        members = self.members
+        return Structure(
+            self.elements.V,
+            len(members) * (1 + self.elements.d),
+            np.column_stack(
+                [member.boundary.dirichlet_mask for member in members]
+            ).ravel(),
+            definite=False,
+            affine=self.equation.affine,
+            bounded=bool(self.equation.obstacles),
+            regimes=len(members),
+            far=any(member.links.far.any() for member in members if member.links),
+        )
+
+    def assembler(self) -> Rows:
+        """Return a new assembler of its linearisations."""
+        return _Assembler(
+            len(self.members) * self.elements.zero().size, self.elements.comm
+        )
+
+    def prescribe(self, z: np.ndarray) -> np.ndarray:
+        """Return the iterate with the values that the boundary gives it."""
+        parts = self.elements.regimes(z)
+        return self.elements.joined([*map(RegimeForm.prescribe, self.members, parts)])
+
+    def at(self, z: np.ndarray) -> list[tuple[RegimeForm, np.ndarray]]:
+        """Return each regime's form, with the ℓ of an iterate, and its part of that."""
+        u = gathered(self.elements.comm, z[:, : len(self.members)])
+        forms = [member.reading(u) for member in self.members]
+        return [*zip(forms, self.elements.regimes(z), strict=True)]
+
+    def linearise(
+        self, z: np.ndarray, stage: Stage, tangent: np.ndarray | None = None
+    ) -> "CoupledIterate":
+        """Return the equations at z; with the regimes' planes in turn, uncoupled."""
+        count = len(self.members)
+        planes = [None] * count if tangent is None else np.split(tangent, count)
+        pairs = zip(self.at(z), planes, strict=True)
+        parts = [form.linearise(part, stage, own) for (form, part), own in pairs]
+        return CoupledIterate.of(self, z, parts)
+
+
+@dataclass(frozen=True, eq=False)
+class CoupledIterate:
+    """The equations of all regimes at one iterate; see `WeakIterate` for the members.
+
+    `link_weights` has each regime's `RegimeForm.link_weights`.
+    """
+
+    discretisation: CoupledForm
+    z: np.ndarray
+    parts: Sequence[WeakIterate]
+    link_weights: Sequence[list[np.ndarray]]
+
+    @classmethod
+    def of(cls, form: CoupledForm, z: np.ndarray, parts: Sequence[WeakIterate]) -> Self:
+        """Return the system of equations whose controls have just been found."""
+        return cls(form, z, parts, [at.discretisation.link_weights(at) for at in parts])
+
+    @property
+    def elements(self) -> Elements:
+        """The spaces and the points."""
+        return self.discretisation.elements
+
+    @property
+    def stage(self) -> Stage:
+        """That of every regime."""
+        return self.parts[0].stage
+
+    def moved(self, z: np.ndarray, stage: Stage | None = None) -> Self:
+        """Return the equations, with the same weights, at another iterate or stage."""
+        parts = [
+            replace(at, discretisation=form).moved(part, stage)
+            for at, (form, part) in zip(
+                self.parts, self.discretisation.at(z), strict=True
+            )
+        ]
+        return self.of(self.discretisation, z, parts)
+
+    def reweighted(self) -> Self:
+        """Return the equations with γ, τ and S fitted to the planes."""
+        return replace(self, parts=[at.reweighted() for at in self.parts])
+
+    @property
+    def discounts(self) -> list[np.ndarray]:
+        """Each regime's c at the points, less Σ wₖ, which only moves the state."""
+        return [
+            net_of(at.planes.coefficients[2], w[0].sum(axis=1) if w else 0)
+            for at, w in zip(self.parts, self.link_weights, strict=True)
+        ]
+
+    @cached_property
+    def bounds(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """The least and the largest iterate, if there are obstacles."""
+        if not self.discretisation.equation.obstacles:
+            return None
+        free = np.full_like(self.parts[0].z, PETSc.INFINITY)
+        least, most = zip(
+            *(at.bounds or (-free, free) for at in self.parts), strict=True
+        )
+        return self.elements.joined(least), self.elements.joined(most)
+
+    @property
+    def energy(self) -> float:
+        """η²."""
+        return sum(at.energy for at in self.parts)
+
+    @property
+    def residual(self) -> np.ndarray:
+        """The rows."""
+        return self.elements.joined([at.discretisation.vector(at) for at in self.parts])
+
+    @cached_property
+    def derivatives(self) -> list[tuple[RegimeForm, csr_array, csr_array | None]]:
+        """Each regime's form, its matrix for fixed ℓ, and ∂R/∂ℓ if it has links."""
+        return [
+            (
+                form := at.discretisation,
+                form.block(at),
+                form.by_linked(at, w) if w else None,
+            )
+            for at, w in zip(self.parts, self.link_weights, strict=True)
+        ]
+
+    def product(self, z: np.ndarray) -> np.ndarray:
+        """Return the matrix times an iterate."""
+        elements, z, parts = self.elements, gathered(self.elements.comm, z), []
+        for (form, block, by_linked), own in zip(
+            self.derivatives, elements.regimes(z), strict=True
+        ):
+            parts.append(rows := (block @ own.ravel()).reshape(-1, 1 + elements.d))
+            if by_linked is not None and form.links:
+                u = z[:, : len(self.parts)].ravel()
+                rows[:, 0] += form.summed(by_linked @ (form.links.matrix @ u))
+        return elements.joined(parts)
+
+    def matrix(self, whole: bool = True) -> csr_array:
+        """Return this rank's rows; unless they are to be `whole`, without far links."""
+        width, entries = self.z.shape[1], []
+        fields = np.vstack(self.elements.regimes(np.arange(width)[None]))
+
+        def add(matrix: coo_array, *kept: np.ndarray) -> None:
+            # Its rows and its columns are by (node, one of these fields).
+            places = zip((matrix.row, matrix.col), kept, strict=True)
+            indices = (i // len(f) * width + f[i % len(f)] for i, f in places)
+            entries.append((matrix.data, *indices))
+
+        for (form, block, by_linked), own in zip(self.derivatives, fields, strict=True):
+            add(block.tocoo(), own, own)
+            if by_linked is not None:
+                add(form.through_links(by_linked, whole).tocoo(), own[:1], fields[:, 0])
+        values, rows, columns = map(np.concatenate, zip(*entries, strict=True))
+        shape = self.z.size, width * self.elements.V.dim()
+        return coo_array((values, (rows, columns)), shape).tocsr()
+
+    def signature(self) -> np.ndarray:
+        """Return numbers that change when the matrix does."""
+        numbers = [at.signature() for at in self.parts]
+        numbers += [w.ravel() for weights in self.link_weights for w in weights]
+        for links in filter(None, (form.links for form in self.discretisation.members)):
+            numbers.append(links.matrix @ generic_mixture(links.matrix.shape[1]))
+        return np.concatenate(numbers)

@@ -1,0 +1,326 @@
+"""The weak form on one mesh.
+
+Where the equation leaves a constant in u free, it reads N = λ. The matrix then has a
+tiny discount ε, and what a step adds to the mean of u is moved, times ε, to λ. That is
+inverse iteration on the bordered system, and needs no dense row.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from ....elements.elements import Elements
+from ....elements.integrals import Integral
+from ....elements.linearised import Linearised, generic_mixture
+from ....geometry.fields import with_halos
+from ....kernels.equation import Kernels
+from ....solvers.discrete import Structure
+from ....support.exceptions import Unsupported
+from ....support.parallel import refuse
+from ...obstacles import Obstacles
+from ...sides.side import Side, Tested
+from ...stage import Stage
+from ..form import GalerkinForm, GalerkinIterate, mixed
+from . import viscosity
+from .integrands import density, in_cells, weight_columns
+from .interior import Interior
+from .switching import switched_noise
+from .upwinding import Metric, Upwinding, Weights
+
+# ε against the rate of mixing by diffusion. Each step gains this factor on λ, and
+# round-off loses as much.
+DISCOUNT = 1e-8
+# A change of τb matters to the matrix once it is this many cells long.
+_UPWIND_MATTERS = 10
+# S − A acts on ∇u − g: in full on a rough u, and not on a smooth one. This is between.
+_FELT = 0.25
+
+
+class FittedWeights(NamedTuple):
+    """The weights in the cells, and what else stays until the next reweighing."""
+
+    upwinding: Upwinding
+    weights: Weights
+    memory: Any = None
+
+
+class WeakForm(GalerkinForm):
+    """The weak form of an equation on one mesh."""
+
+    def __init__(self, kernels: Kernels, elements: Elements) -> None:
+        self.metric = Metric(elements)
+        super().__init__(kernels, elements, 2 * elements.degree + 1)
+
+    def _read(self) -> None:
+        elements, switched = self.elements, np.zeros(self.elements.cells.count)
+        if self.kernels.may_switch_noise:
+            switched = switched_noise(self._evaluate, self.metric)
+        self.upwinding = Upwinding(self.equation, self.metric, switched)
+        if self.equation.obstacles:
+            self.obstacles = Obstacles(self.kernels, elements, self.boundary)
+
+    @property
+    def structure(self) -> Structure:
+        """What does not depend on the data."""
+        elements, equation = self.elements, self.equation
+        return Structure(
+            elements.V,
+            1 + elements.d,
+            self.boundary.dirichlet_mask,
+            definite=False,
+            affine=equation.affine,
+            bounded=bool(equation.obstacles),
+            has_null_space=equation.has_mean_zero,
+        )
+
+    def eased(self, planes: Linearised, before: Interior, stage: Stage) -> Interior:
+        """Add a stage's terms to new planes, and return what the sides need of that."""
+        tangent, u = planes.tangent, planes.state[:, 0]
+        mean = self.elements.mean(u) if self.equation.has_mean_zero else 0.0
+        interior = replace(before, stage=stage, mean=mean)
+        interior.adjusted(tangent, planes.state)
+        if stage.artificial_viscosity:
+            viscosity.add_artificial_viscosity(
+                tangent, stage.artificial_viscosity, before.upwinding
+            )
+        if self.obstacles and stage.reach:
+            excess = self.obstacles.excess(u)
+            viscosity.add_penalty(tangent, excess, stage.reach, self.metric)
+        return interior
+
+    def fit(self, planes: Linearised, stage: Stage, memory: Any) -> FittedWeights:
+        """Return the weights of these planes; `memory` is that of the last fit."""
+        return FittedWeights(*self.upwinding.surveyed(planes.tangent))
+
+    def cell_integral(self, planes: Linearised, weights: np.ndarray) -> Integral:
+        """Return the cells' part of the equations."""
+        numbers = np.array([self.equation.theta, 1 / self.elements.cells.length])
+        fields = planes.state, planes.tangent, weights
+        return Integral(self.elements.region, in_cells, fields, numbers)
+
+    def linearise(
+        self, z: np.ndarray, stage: Stage, tangent: np.ndarray | None = None
+    ) -> "WeakIterate":
+        """Return the equations at z, with their weights fitted there."""
+        rows = with_halos(self.elements.V, z)
+        planes = self._start(rows, stage, tangent)
+        interior, linear = (
+            self.eased(planes, Interior(self.upwinding, stage), stage),
+            tangent is not None,
+        )
+        sides: list[Tested | None] = [None] * len(self.boundary.sides)
+        return WeakIterate(
+            self, z, rows, stage, planes, np.empty(0), linear, interior, sides
+        ).reweighted()
+
+
+@dataclass(frozen=True, eq=False)
+class WeakIterate(GalerkinIterate):
+    """The weak form at one iterate. The `weights` are `weight_columns`.
+
+    Attributes
+    ----------
+    sides
+        The term of each of the boundary's sides, if it has one.
+    """
+
+    discretisation: Any
+    interior: Interior
+    sides: list[Tested | None]
+
+    @cached_property
+    def integrals(self) -> list[Integral]:
+        """The parts of the equations."""
+        cells = self.discretisation.cell_integral(self.planes, self.weights)
+        return [cells, *(side.integral for side in self.sides if side)]
+
+    def _tested(
+        self, rows: np.ndarray, interior: Interior, refit: bool
+    ) -> list[Tested | None]:
+        V, pairs = (
+            self.elements.V,
+            zip(self.discretisation.boundary.sides, self.sides, strict=True),
+        )
+        return [
+            None
+            if side.prescribed
+            else side.tested_term(
+                side.patch.region.jets(V, rows), interior, old and old.weights, refit
+            )
+            for side, old in pairs
+        ]
+
+    def moved(self, z: np.ndarray, stage: Stage | None = None) -> Self:
+        """Return the equations, with the same weights, at another iterate or stage."""
+        form, rows = self.discretisation, with_halos(self.elements.V, z)
+        if self.linear:
+            planes = self.planes.slid(self.elements.state(rows, form.equation.theta))
+            return replace(self, z=z, rows=rows, planes=planes)
+        planes = form.planes(rows, stage := stage or self.stage)
+        interior = form.eased(planes, self.interior, stage)
+        sides = self._tested(rows, interior, refit=False)
+        return replace(
+            self,
+            z=z,
+            rows=rows,
+            stage=stage,
+            planes=planes,
+            interior=interior,
+            sides=sides,
+        )
+
+    def reweighted(self) -> Self:
+        """Return the equations with γ, τ and S fitted to the planes."""
+        form, elements = self.discretisation, self.elements
+        upwinding, weights, memory = form.fit(
+            self.planes, self.stage, self.interior.memory
+        )
+        factor = elements.h / elements.degree / weights.scale
+        at = self._centred(upwinding) if form.equation.has_mean_zero else self
+        interior = replace(at.interior, upwinding=upwinding, memory=memory)
+        return replace(
+            at,
+            weights=weight_columns(weights, factor),
+            interior=interior,
+            sides=at._tested(at.rows, interior, refit=True),
+        )
+
+    def _centred(self, upwinding: Upwinding) -> Self:
+        """Move the mean of u to λ, and choose the discount."""
+        discount = DISCOUNT * upwinding.diffusion / self.elements.cells.length**2
+        stage = replace(self.stage, constant=self.interior.constant, discount=discount)
+        z, rows, state = arrays = [
+            a.copy() for a in (self.z, self.rows, self.planes.state)
+        ]
+        for array in arrays:
+            array[:, 0] -= self.interior.mean
+        tangent = self.planes.tangent.copy()
+        tangent[:, 1] += self.stage.discount - discount
+        planes = replace(self.planes, state=state, tangent=tangent)
+        return replace(
+            self,
+            z=z,
+            rows=rows,
+            stage=stage,
+            planes=planes,
+            interior=Interior(upwinding, stage),
+        )
+
+    def for_u_alone(self) -> Self:
+        """Return equations whose block of u is nearer to the whole, without g."""
+        d, weights = self.elements.d, self.weights.copy()
+        γA = weights[:, :1] * self.planes.coefficients[0].reshape(-1, d * d)
+        weights[:, 1 + d : -1] = γA + _FELT * (weights[:, 1 + d : -1] - γA)
+        return replace(self, weights=weights)
+
+    def sources(self) -> list[Integral]:
+        """Return the integrals that 1 added to N would add to the residual at z = 0."""
+        unit = np.zeros_like(self.planes.tangent)
+        unit[:, 0] = 1
+        planes = replace(self.planes, state=self.elements.at_rest(), tangent=unit)
+        on_sides = [side.source for side in self.sides if side and side.source]
+        return [self.discretisation.cell_integral(planes, self.weights), *on_sides]
+
+    def source(self) -> np.ndarray:
+        """Return the sum of those at this rank's nodes."""
+        z = self.elements.zero()
+        for part in self.sources():
+            measure = part.region.measure[:, None, None]
+            loads = part.loads(np.zeros((len(measure), z.shape[1], z.shape[1])))
+            z += part.region.spread(self.elements.V, measure * loads)
+        return z
+
+    def refitted(
+        self, form: Any, tangent: np.ndarray, state: np.ndarray
+    ) -> tuple[np.ndarray, ...]:
+        """Return the planes, the weights and what the scales read; see the base."""
+        held, cell = self.interior.upwinding, self.elements.cell_of
+        upwinding = replace(held, switched=form.upwinding.switched)
+        tangent = self.interior.adjusted(tangent, state)
+        weights = weight_columns(upwinding(tangent, cell), np.zeros(len(cell)))
+        return tangent, weights, upwinding.readings(tangent)
+
+    def refitted_side(self, side: Side, jets: np.ndarray) -> Integral | None:
+        """Return a side's integral, with planes and weights fitted at these jets."""
+        tested = side.tested_term(jets, self.interior, None, refit=True)
+        return tested.integral if tested else None
+
+    def rescaled(
+        self, readings: np.ndarray, factor: float
+    ) -> Iterator[tuple[int, np.ndarray, Self]]:
+        """Yield the scales of `Upwinding`; see the base class."""
+        for column, slopes, upwinding in self.interior.upwinding.rescaled(
+            readings, factor
+        ):
+            yield (
+                column,
+                slopes,
+                replace(self, interior=replace(self.interior, upwinding=upwinding)),
+            )
+
+    def check(self, solved: bool) -> None:
+        """Raise `ValueError` if a condition makes no sense at the iterate."""
+        for side, term in zip(
+            self.discretisation.boundary.sides, self.sides, strict=True
+        ):
+            for bad, message, certain in term.faults if term else ():
+                refuse(
+                    side.comm,
+                    bad & (solved or certain),
+                    side.patch.x,
+                    message,
+                    Unsupported,
+                )
+
+    @cached_property
+    def bounds(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """The least and the largest iterate, if there are obstacles."""
+        obstacles = self.discretisation.obstacles
+        return obstacles.bounds(enforced=not self.stage.reach) if obstacles else None
+
+    @property
+    def contact(self) -> np.ndarray | None:
+        """For each cell, −1 on the lower obstacle and 1 on the upper; None without."""
+        obstacles = self.discretisation.obstacles
+        return obstacles.contact(self.z[:, 0]) if obstacles else None
+
+    @property
+    def least_size(self) -> float:
+        """The u that diffusion would make of a source of the size of λ, or of N."""
+        if self.discretisation.obstacles:
+            elements, N = self.elements, self.planes.tangent[:, 0]
+            return elements.mean(abs(self.weights[:, 0] * N)) * elements.cells.length**2
+        constant, discount = self.stage.constant, self.stage.discount
+        return abs(constant) * DISCOUNT / discount if constant else 0.0
+
+    @cached_property
+    def squares(self) -> np.ndarray:
+        """Each cell's part of η²."""
+        planes = self.planes
+        if (contact := self.contact) is not None:
+            # On an obstacle N has one sign, and need not vanish.
+            N = planes.tangent[:, :1]
+            N = np.where(contact[self.elements.cell_of, None] * N > 0, 0, N)
+            planes = replace(planes, tangent=N)
+        return replace(self, planes=planes)._integrated(density)
+
+    @property
+    def round_off(self) -> float:
+        """The η² that rounding u, g and x to double precision would cause."""
+        return self.planes.round_off([1.0, 0.0, self.weights[:, -1]])
+
+    def signature(self) -> np.ndarray:
+        """Return numbers that change when the matrix does."""
+        d, γ = self.elements.d, self.weights[:, 0]
+        upwind = self.weights[:, 1 : 1 + d] @ generic_mixture(d) / γ / _UPWIND_MATTERS
+        cells = (
+            γ * self.planes.mixed_slopes(),
+            mixed([self.weights[:, 1 + d : -1]]),
+            self.elements.h + upwind,
+        )
+        return np.concatenate(
+            [*cells, *(mixed(side.slopes) for side in self.sides if side)]
+        )

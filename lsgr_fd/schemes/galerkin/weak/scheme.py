@@ -1,0 +1,139 @@
+"""The weak form as a scheme."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+from ....kernels.equation import Kernels
+from ....problems.equation import Equation
+from ....solvers.newton import Outcome
+from ....solvers.rules import Rules, Tuning
+from ....support.parallel import largest
+from ...model import Model
+from ...scheme import Guess, Result
+from ...stage import Stage
+from ..companion import CompanionForm
+from ..iteration import check
+from ..scheme import GalerkinResult, GalerkinScheme
+from . import viscosity
+from .coupling import CoupledForm
+from .discretisation import WeakForm, WeakIterate
+from .policy_iteration import Equations, policy_iteration, with_artificial_viscosity
+
+# From the chain's answer, a smooth u takes 2 to 5 steps. One that takes more than this
+# has kinks, at which the weak form gains little.
+_WARM_START_STEPS = 12
+
+AGREES = 3
+"""An answer agrees with the chain's if it is within this many times that one's
+estimated error, which may be a third of the true one."""
+
+
+class WeakScheme(GalerkinScheme):
+    """Policy iteration on the weak form, of one field or of several.
+
+    Attributes
+    ----------
+    guide
+        Returns another scheme's answer to start from, if there is one.
+    """
+
+    name = "weak"
+    guide: Callable[[], Result | None] | None = None
+
+    @staticmethod
+    def refuses(equation: Equation) -> str | None:
+        """Return a keyword of the problem that only the chain serves."""
+        names = [target.name for target in equation.targets]
+        names += [action.name.partition("[")[0] for action in equation.coupling.actions]
+        names += ["ergodic"] * bool(equation.ergodic and equation.coupled_by)
+        return names[0] if names else None
+
+    def _from_coarser_levels(self) -> Guess | None:
+        return None if self.guide else super()._from_coarser_levels()
+
+    def from_nothing(self, draft: bool = False) -> Outcome:
+        """Solve from the guide's answer, and by continuation if that leads away."""
+        if not (self.guide and (guide := self.guide()) and (guess := guide.guess)):
+            return super().from_nothing(draft)
+        comm, error = self.elements.comm, guide.estimator()()
+
+        def distance(outcome: Outcome) -> float:
+            gap = (outcome.at.z - guess.z)[:, : len(self.form.members)]
+            return largest(comm, abs(gap)) if outcome.converged else math.inf
+
+        first = self.from_guess(guess, draft)
+        near = distance(first) <= AGREES * largest(comm, abs(error.dat.data_ro))
+        if near or (self.newton.failed_on_options(first) and not first.converged):
+            return first
+        if first.converged and not self._easiest().eased:
+            return first
+        second = super().from_nothing(draft).after(first.history)
+        return min(second, first, key=distance)
+
+    @classmethod
+    def _kernels_of(cls, model: Model) -> Kernels:
+        return model.kernels
+
+    def _discretise(self) -> WeakForm | CoupledForm:
+        if self.equation.coupled_by:
+            return CoupledForm(self.model, self.elements)
+        return WeakForm(self.kernels, self.elements)
+
+    def _easiest(self) -> Stage:
+        return viscosity.first_stage([form.upwinding for form in self.form.members])
+
+    def _tightened(self, at: Equations) -> Equations | None:
+        """Return the equations with less viscosity, and a stiffer penalty."""
+        if not at.stage.eased:
+            return None
+        forms, z = self.form.members, self.elements.regimes(at.z)
+        stage = viscosity.next_stage(at.stage, [form.upwinding for form in forms])
+        for j, form in enumerate(forms):
+            if form.obstacles and not stage.reach:
+                z[j] = form.obstacles.clip(z[j])
+        return at.moved(
+            self.form.prescribe(self.elements.joined(z)), stage
+        ).reweighted()
+
+    def _rules(self, tuning: Tuning, draft: bool = False) -> Rules:
+        return policy_iteration(self.form, tuning, self.goal, self.goal != "error")
+
+    def run(
+        self, at: Equations, draft: bool = False, earlier: Outcome | None = None
+    ) -> Outcome:
+        """Iterate on the equations of one stage, and return them without drag."""
+        outcome = super().run(at, draft, earlier)
+        if not outcome.at.stage.artificial_viscosity:
+            return outcome
+        return replace(
+            outcome, at=with_artificial_viscosity(outcome.at, 0).reweighted()
+        )
+
+    def warm_start(self, guess: Guess) -> GalerkinResult | None:
+        """Return the solution that is a few steps from a guess, if there is one."""
+
+        def rules(tuning: Tuning) -> Rules:
+            usual = policy_iteration(self.form, tuning, self.goal)
+            return replace(usual, limit=_WARM_START_STEPS)
+
+        at = self._start(guess.z, guess.stage)
+        check(at, solved=False)
+        outcome = self.newton.run(at, rules)
+        if self.newton.failed_on_options(outcome) and not outcome.converged:
+            raise self.failure(outcome)
+        if not outcome.converged or outcome.verdict.unsettled:
+            return None
+        check(outcome.at, solved=True)
+        return self.result(outcome, guess)
+
+    @property
+    def companion(self) -> CompanionForm:
+        """The weak form itself."""
+        return CompanionForm(type(self), self.model, self.kernels)
+
+    def _members(self, at: WeakIterate) -> dict[str, Any]:
+        return (
+            {"ergodic_constant": at.interior.constant} if self.equation.ergodic else {}
+        )

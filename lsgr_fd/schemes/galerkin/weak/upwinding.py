@@ -1,0 +1,188 @@
+"""The weights γ, τ and S of the weak form.
+
+Lengths and speeds are measured against the domain's own shape, so that no linear change
+of coordinates changes the discrete solution.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from ....elements.elements import Elements
+from ....problems.equation import Equation
+from ....problems.jet import unpack
+from ....support.matrices import lowest_eigenvalue
+from ....support.parallel import largest, total
+
+# Upwinding fades below this cell Péclet number, where it would cost an order.
+_FULL_UPWINDING = 3
+# A, b and c may all vanish at a point, so 1/γ is at least this part of its typical
+# value.
+_LEAST_SCALE = 1e-8
+# The least diffusion of ∇u − g in a nonlinear equation, in speed × spacing. With less
+# a policy cycles on wiggles, and more smears kinks.
+_WIGGLE_DAMPING = 0.1
+# The same where a control switches the noise off, in the geometric mean of on and off.
+_SWITCH_DAMPING = 3
+# Speeds that agree to this part are equal but for round-off.
+_TIE = 1e-9
+
+
+class Metric:
+    """The domain's own units; collective.
+
+    Attributes
+    ----------
+    extent, inverse, root
+        The matrix of the domain's squared lengths, which is I for a unit cube; its
+        inverse; and the Cholesky factor of that.
+    area
+        The geometric mean of those squared lengths.
+    spacing, finest
+        The distance between nodes in each cell, in extents; and the least of all.
+    """
+
+    def __init__(self, elements: Elements) -> None:
+        self.elements, cells = elements, elements.cells
+        self.extent = elements.extent
+        self.inverse = np.linalg.inv(self.extent)
+        self.root = np.linalg.cholesky(self.inverse)
+        self.area = np.linalg.det(self.extent) ** (1 / cells.d)
+        centre = cells.vertices.mean(axis=0, keepdims=True)
+        self._to_cell = np.linalg.inv(cells.jacobians(centre)[:, 0])
+        self.spacing = cells.sizes / elements.degree / np.sqrt(self.area)
+        self.finest = -largest(elements.comm, -self.spacing)
+
+    def speed(self, b: np.ndarray) -> np.ndarray:
+        """Return |b| in extents."""
+        return np.sqrt(np.einsum("pi,pi->p", b @ self.inverse, b))
+
+    def trace(self, A: np.ndarray) -> np.ndarray:
+        """Return tr A in extents."""
+        return np.einsum("pij,ij->p", A, self.inverse)
+
+    def least_noise(self, A: np.ndarray) -> np.ndarray:
+        """Return the least eigenvalue of A, in extents."""
+        root = self.root
+        A = np.nan_to_num(A).reshape(len(A), root.size) @ np.kron(root, root)
+        return lowest_eigenvalue(A.reshape(-1, *root.shape))
+
+    def crossing_rate(self, b: np.ndarray, cell: np.ndarray) -> np.ndarray:
+        """Return 2|b| over the distance between nodes along b."""
+        along = np.einsum("pij,pj->pi", self._to_cell[cell], b)
+        cells, degree = self.elements.cells, self.elements.degree
+        if len(cells.vertices) == cells.d + 1:
+            return degree * (abs(along).sum(axis=1) + abs(along.sum(axis=1)))
+        return 2 * degree * abs(along).max(axis=1)
+
+
+class Weights(NamedTuple):
+    """γ, the vector τb and the matrix S at some points, and the size of N per H."""
+
+    γ: np.ndarray
+    upwind: np.ndarray
+    S: np.ndarray
+    scale: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Upwinding:
+    """Fits the weights to tangent planes.
+
+    Attributes
+    ----------
+    switched
+        In each cell, the noise that a control can switch off; see `switched_noise`.
+    speed, diffusion
+        The largest |b| in the domain, in extents, and the typical 1/γ.
+    """
+
+    equation: Equation
+    metric: Metric
+    switched: np.ndarray
+    speed: float = 0.0
+    diffusion: float = 0.0
+
+    def surveyed(self, tangent: np.ndarray) -> tuple[Self, Weights]:
+        """Return it with the scales of the cells' planes, and their weights."""
+        elements = self.metric.elements
+        speeds = self.metric.speed(unpack(tangent, elements.d)[1])
+        speed = max(largest(elements.comm, speeds[np.isfinite(speeds)]), 0)
+        scale, *rest = replace(self, speed=speed).parts(tangent, elements.cell_of)
+        diffusion = elements.typical(np.nan_to_num(scale, posinf=0))
+        fitted = replace(self, speed=speed, diffusion=diffusion)
+        return fitted, fitted._floored(elements.cell_of, scale, *rest)
+
+    def __call__(self, tangent: np.ndarray, cell: np.ndarray) -> Weights:
+        """Return the weights for these planes, at points in these cells."""
+        return self._floored(cell, *self.parts(tangent, cell))
+
+    def readings(self, tangent: np.ndarray) -> np.ndarray:
+        """Return the values in the cells that `speed` and `diffusion` come from."""
+        elements, readings = self.metric.elements, np.zeros((len(tangent), 2))
+        readings[:, 0] = self.metric.speed(unpack(tangent, elements.d)[1])
+        if self.equation.obstacles:
+            # Without them, the floor under 1/γ is too low to matter.
+            readings[:, 1] = self.parts(tangent, elements.cell_of)[0]
+        return readings
+
+    def rescaled(
+        self, readings: np.ndarray, factor: float
+    ) -> Iterator[tuple[int, np.ndarray, Self]]:
+        """Yield each scale's column, its logarithm's slopes, and it enlarged."""
+        elements, (speeds, scales) = self.metric.elements, readings.T
+        if self.speed:
+            fastest = speeds >= self.speed * (1 - _TIE)
+            slopes = fastest / max(total(elements.comm, fastest), 1) / self.speed
+            yield 0, slopes, replace(self, speed=factor * self.speed)
+        if volume := total(elements.comm, shares := elements.measure * (scales > 0)):
+            slopes = shares / volume / np.where(scales > 0, scales, 1)
+            yield 1, slopes, replace(self, diffusion=factor * self.diffusion)
+
+    def parts(self, tangent: np.ndarray, cell: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Return 1/γ before its floors, τb and S."""
+        metric, equation, h = self.metric, self.equation, self.metric.spacing[cell]
+        A, b, c = unpack(tangent, len(metric.extent))
+        scale, S, upwind = abs(metric.trace(A)), A, np.zeros_like(b)
+        if b.any():
+            rate = metric.crossing_rate(b, cell)
+            rate = np.where(rate > 0, rate, np.inf)
+            dual = b @ metric.inverse
+            square = np.einsum("pi,pi->p", dual, b)
+            noise = np.einsum("pi,pij,pj->p", dual, A, dual)
+            drift = square**2 / rate / _FULL_UPWINDING
+            share = np.divide(
+                drift, noise, out=np.ones_like(noise), where=noise > drift
+            )
+            upwind = (share / (rate + abs(c)))[:, None] * b
+            scale = scale + square / rate
+            S = A + upwind[:, :, None] * b[:, None, :]
+        if self.speed and not (equation.affine_residual or equation.up_to_a_constant):
+            lack = np.maximum(
+                _WIGGLE_DAMPING * self.speed * h - metric.least_noise(A), 0
+            )
+            S = S + lack[:, None, None] * metric.extent
+        return metric.area * np.maximum(scale, abs(c) * h**2), upwind, S
+
+    def _floored(
+        self, cell: np.ndarray, scale: np.ndarray, upwind: np.ndarray, S: np.ndarray
+    ) -> Weights:
+        metric = self.metric
+        # On an obstacle N does not vanish, and a steep γ would push off it the nodes
+        # whose basis functions are negative in parts.
+        least = metric.spacing[cell] if self.equation.obstacles else _LEAST_SCALE
+        scale = np.fmax(scale, least * self.diffusion)
+        # If γ jumped with the policy, a kink could stand where the noise is off.
+        steady = np.maximum(scale, metric.area * self.switched[cell])
+        if self.switched.any():
+            # With the noise off nothing damps wiggles, and they would switch it on.
+            damping = (
+                _SWITCH_DAMPING
+                * np.sqrt(scale / steady)
+                * (steady - scale)
+                / metric.area
+            )
+            S = S + damping[:, None, None] * metric.extent / len(metric.extent)
+        return Weights(1 / steady, upwind, S, scale)

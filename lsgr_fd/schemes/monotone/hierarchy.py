@@ -1,0 +1,215 @@
+"""The climb from a problem's coarsest chains to its finest."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Literal
+
+import numpy as np
+
+from ...elements.elements import Elements
+from ...problems.coupling.regimes import PAYS
+from ...problems.data.parameters import Parameters
+from ...solvers.choices import Choices
+from ...solvers.discrete import Structure
+from ...solvers.nested import nested_iteration
+from ...solvers.newton import Newton, Outcome
+from ...solvers.rules import Goal
+from ...support.exceptions import Step
+from ...support.matrices import cheapest_round_trips
+from ...support.parallel import refuse
+from ...support.progress import phase
+from ..model import Model
+from .howard import howard
+from .regime_levels import RegimeLevels
+from .system import ChainIterate, ChainSystem
+
+# A policy moves by about a node a step, so from this many nodes along each axis a solve
+# from nothing is as cheap as a further level.
+_COARSEST = 12
+
+
+class GridHierarchy:
+    """The chains of one problem on one mesh. Every method is collective.
+
+    Attributes
+    ----------
+    members
+        Those of each regime.
+    systems
+        The levels that have been needed since the data were read, from the finest down.
+    """
+
+    @phase("set_up")
+    def __init__(self, model: Model, elements: Elements, choices: Choices) -> None:
+        self.equation, self.elements, count = (
+            model.equation,
+            elements,
+            len(model.members),
+        )
+        self.choices, self.corrected = choices, _order(choices) == 2
+        self.members = [
+            RegimeLevels(member, elements, (j, count))
+            for j, member in enumerate(model.members)
+        ]
+        self._newtons: dict[int, Newton] = {}
+        self._start()
+
+    def set_parameters(self, parameters: Parameters) -> None:
+        """Take these values of the problem's data."""
+        self.equation = self.equation.bind(parameters)
+        before = [chain.level for chain in self.systems[0].chains]
+        for member in self.members:
+            member.set_parameters(parameters)
+        self._start()
+        moved = any(
+            old is not new.level
+            for old, new in zip(before, self.systems[0].chains, strict=True)
+        )
+        # A signature does not show where the links lead.
+        if moved or any(link.to is not None for link in self.equation.coupling.links):
+            self.release()
+
+    def _start(self) -> None:
+        self.systems = [system := self._system(0)]
+        if any(action.regime is not None for action in self.equation.coupling.actions):
+            never = np.full((len(self.elements.nodes.x), len(self.members)), np.inf)
+            costs = [
+                c.actions.switching_costs() if c.actions else never
+                for c in system.chains
+            ]
+            gains = -cheapest_round_trips(np.stack(costs, axis=1))
+            refuse(
+                self.elements.comm, gains, self.elements.nodes.x, PAYS.format(" at {}")
+            )
+
+    def _system(self, depth: int) -> ChainSystem:
+        equation, chains = (
+            self.equation,
+            [member.chains[depth] for member in self.members],
+        )
+        moves: Literal["flow", "mixing", "step"] = "step"
+        if equation.steady:
+            mixes = any(
+                m.kernels.noisy or m.equation.operator_name == "F" for m in self.members
+            )
+            moves = "mixing" if mixes else "flow"
+        structure = Structure(
+            self.elements.V,
+            len(chains),
+            chains[0].given.prescribed,
+            definite=False,
+            affine=False,
+            has_null_space=equation.ergodic,
+            moves=moves,
+            regimes=len(chains),
+            far=any(chain.links.far.any() for chain in chains if chain.links),
+        )
+        return ChainSystem(chains, structure)
+
+    def coarsen(self) -> None:
+        """Add the coarser levels, if they are not there."""
+        while True:
+            level, depth = self.systems[-1].level, len(self.systems)
+            node_set = level.stencils.node_set
+            if (len(node_set.x) <= _COARSEST**node_set.d and depth > 1) or not (
+                link := level.link
+            ):
+                return
+            # Regimes with other sides may merge other nodes.
+            others = (chain.level.link for chain in self.systems[-1].chains[1:])
+            if not all(
+                other and np.array_equal(other.kept, link.kept) for other in others
+            ):
+                return
+            for member in self.members:
+                member.coarsen()
+            self.systems.append(self._system(depth))
+
+    def newton(self, depth: int = 0) -> Newton:
+        """Return the iteration on a level."""
+        if depth not in self._newtons:
+            goal: Goal = "guess" if depth else "answer"
+            self._newtons[depth] = Newton(self.systems[depth], self.choices, goal)
+        return self._newtons[depth]
+
+    def run(self, start: ChainIterate, depth: int = 0) -> Outcome[ChainIterate]:
+        """Iterate on a level."""
+        return self.newton(depth).run(start, partial(howard, start))
+
+    def climb(self, u: np.ndarray, constant: float) -> list[Outcome[ChainIterate]]:
+        """Solve by nested iteration, from a guess on the coarsest level.
+
+        Return the finest level's outcome, and then the next one's if it converged.
+        """
+        self.coarsen()
+        finest = _Level(self, 0, u, constant)
+        outcome = finest.solve(below := nested_iteration(finest))
+        is_next = below and below.at.system is self.systems[1]
+        return [outcome, below] if below and is_next else [outcome]
+
+    def settle(
+        self, depth: int, u: np.ndarray, constant: float, near: bool
+    ) -> Outcome[ChainIterate]:
+        """Solve on a level: corrected at once if the guess is `near`, else later."""
+        system = self.systems[depth]
+        history: list[Step] = []
+        if near and self.corrected:
+            outcome = self.run(system.start(u, constant, True), depth)
+            if outcome.converged or self.newton(depth).failed_on_options(outcome):
+                return outcome
+            history = outcome.history
+        start = replace(
+            system.start(u, constant, False),
+            damped=any(m.is_recursive for m in self.equation.members),
+        )
+        plain = self.run(start, depth).after(history)
+        if not (self.corrected and plain.converged):
+            return plain
+        outcome = self.run(system.start(plain.at.u, plain.at.constant, True), depth)
+        return outcome.after(plain.history) if outcome.converged else plain
+
+    def release(self) -> None:
+        """Free the matrices now."""
+        for newton in self._newtons.values():
+            newton.release()
+        self._newtons = {}
+
+
+@dataclass(frozen=True, eq=False)
+class _Level:
+    """A `Level` of the hierarchy, with the first guess of u and λ on the finest."""
+
+    hierarchy: GridHierarchy
+    depth: int
+    u: np.ndarray
+    constant: float
+
+    def coarser(self) -> "_Level | None":
+        last = self.depth + 1 == len(self.hierarchy.systems)
+        return None if last else replace(self, depth=self.depth + 1)
+
+    def solve(self, below: Outcome[ChainIterate] | None) -> Outcome[ChainIterate]:
+        hierarchy, depth, systems = self.hierarchy, self.depth, self.hierarchy.systems
+        if below is None:
+            u = self.u[systems[depth].level.nodes]
+            # If the levels below have failed, both kinds of differences get a try.
+            return hierarchy.settle(depth, u, self.constant, near=bool(self.coarser()))
+        u = below.at.u
+        for system in reversed(systems[depth : systems.index(below.at.system)]):
+            pairs = zip(system.chains, u.T, strict=True)
+            u = np.column_stack(
+                [
+                    chain.level.refined(part, hierarchy.corrected)
+                    for chain, part in pairs
+                ]
+            )
+        return hierarchy.settle(depth, u, below.at.constant, near=True)
+
+
+def _order(choices: Choices) -> int:
+    if (order := str(choices.chosen.get("order", 2))) not in ("1", "2"):
+        raise ValueError(
+            f"`{choices.own}order` is {order}. Give 1 for the plain monotone scheme, "
+            "or 2, the default, for its corrected differences."
+        )
+    return int(order)

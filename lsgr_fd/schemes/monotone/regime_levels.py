@@ -1,0 +1,225 @@
+"""One equation's chains on all levels, with its data read."""
+
+import numpy as np
+
+from ...elements.elements import Elements
+from ...kernels.equation import Evaluator
+from ...problems.data.parameters import Parameters
+from ...problems.implicit import ImplicitStep
+from ...support.parallel import gathered
+from ..coupling.formulas import NodalFormula
+from ..coupling.landings import Landings
+from ..coupling.links import LinkKernels, Links
+from ..model import Model
+from ..obstacles import Obstacles
+from ..sides.boundary import Boundary
+from .actions import ActionKernels, Actions
+from .chain import Chain
+from .differences import NodalDifferences, TruncationTerms
+from .given import Given
+from .hamiltonian.base import ChainKernels, Searched
+from .hamiltonian.by_rule import ByRule
+from .hamiltonian.lax_friedrichs import LaxFriedrichs
+from .levels import BoundaryNodes, GridLevel
+from .sites import SitePoints, Sites, binding
+from .targets import TargetData
+
+
+class RegimeLevels:
+    """The chains of the regime j of some number. Every method is collective.
+
+    Attributes
+    ----------
+    chains
+        Those that have been needed since the data were read, from the finest down.
+    """
+
+    def __init__(
+        self, model: Model, elements: Elements, regime: tuple[int, int]
+    ) -> None:
+        self.model, self.kernels, self.elements = (
+            model,
+            model.compiled(ChainKernels),
+            elements,
+        )
+        self.equation, self._regime = model.equation, regime
+        self.boundary = Boundary.of(model.kernels, elements, 1)
+        self.boundary_nodes = BoundaryNodes(elements, self.boundary)
+        self._β = np.zeros(0)
+        self._landings: dict[int, Landings] = {}
+        self.chains: list[Chain] = []
+        self._read()
+
+    def set_parameters(self, parameters: Parameters) -> None:
+        """Take these values of the problem's data."""
+        self.model = self.model.bind(parameters)
+        self.equation, self.boundary = (
+            self.model.equation,
+            self.boundary.bind(parameters),
+        )
+        self._read()
+
+    def _read(self) -> None:
+        elements, equation = self.elements, self.model.equation
+        conditions = self.boundary_nodes.conditions(self.boundary)
+        self._earlier = self.chains
+        if not np.array_equal(conditions[:, 2:], self._β):
+            self._β, self._earlier, self._landings = conditions[:, 2:], [], {}
+            self._finest = self._bare = GridLevel.finest(
+                elements, self.boundary_nodes, self._β
+            )
+            self._bare_truncation = TruncationTerms(self._bare.stencils)
+            self.survey = SitePoints(equation, elements, self._finest)
+        self.target_data = (
+            TargetData(self.model.kernels, elements, self._bare)
+            if equation.targets
+            else None
+        )
+        placed = self._finest.stencils.targets
+        if self.target_data and not (
+            placed and all(map(np.array_equal, placed, self.target_data.targets))
+        ):
+            self._finest, self._earlier = (
+                self._bare.with_targets(self.target_data.targets),
+                [],
+            )
+        self._evaluators = self.evaluators()
+        self.obstacles = None
+        if equation.obstacles:
+            self.obstacles = Obstacles(self.model.kernels, elements, self.boundary)
+        self.chains = []
+        self._add(
+            self._finest,
+            self.survey.sites(equation.parameters),
+            self._given(conditions[:, :2]),
+        )
+
+    def evaluators(self) -> dict[str, Evaluator]:
+        """Return the kernels at the sites."""
+        weights = (
+            self.model.compiled(LinkKernels).weights
+            if self.equation.coupling.links
+            else None
+        )
+        return self.kernels.read(self.survey.points, weights, self.model.parameters)
+
+    def _given(self, conditions: np.ndarray) -> Given:
+        elements, boundary, values = self.elements, self.boundary, self.model.parameters
+        own, time_shifts = np.zeros((len(boundary.counts), 5)), np.zeros(2)
+        own[boundary.nodes, 0], own[boundary.nodes, 1] = 1, boundary.values
+        if isinstance(self.equation, ImplicitStep):
+            shift, history, euler_shift, *rest = self.equation.derivative
+            time_shifts[:] = values[shift][0], values[euler_shift][0]
+            own[:, 2:] = np.transpose([values[f] for f in (history, *rest)])
+        rows = gathered(elements.comm, own)
+        obstacles = None
+        if self.obstacles:
+            own = binding(self.obstacles, self.equation, elements, self._finest)
+            obstacles = gathered(elements.comm, own)
+        return Given(
+            rows[:, 0] > 0,
+            rows[:, 1],
+            obstacles,
+            time_shifts,
+            rows[:, 2:],
+            conditions,
+            self.target_data.values if self.target_data else np.zeros(0),
+        )
+
+    def moves_on(
+        self,
+        level: GridLevel,
+        depth: int,
+        earlier: Links | None = None,
+        earlier_actions: Actions | None = None,
+    ) -> tuple[Links | None, Actions | None]:
+        """Return the links and the actions on a level, for the data as they are."""
+        coupling, nodes, links, actions = (
+            self.equation.coupling,
+            self.elements.nodes,
+            None,
+            None,
+        )
+        if not (coupling.links or coupling.actions):
+            return None, None
+        rows = level.nodes[level.own] - self._finest.own.start
+        landings = self._landings.setdefault(
+            depth, Landings(level.stencils.node_set, level.nodes, self.boundary_nodes)
+        )
+        if coupling.links:
+            linking = self.model.compiled(LinkKernels)
+            formulas = {
+                k: f.of_nodes(rows)
+                for k, f in linking.read(nodes, self.model.parameters).items()
+            }
+            links = Links(
+                linking,
+                formulas,
+                level.own,
+                self._regime,
+                landings,
+                self.boundary,
+                None,
+                earlier,
+            )
+        if coupling.actions:
+            kernels = self.model.compiled(ActionKernels)
+            read = [
+                NodalFormula.at(kernel.bind(self.model.parameters), nodes).of_nodes(
+                    rows
+                )
+                for kernel in kernels.kernels
+            ]
+            actions = Actions(
+                kernels,
+                read,
+                level,
+                self._regime,
+                landings,
+                self.boundary,
+                earlier_actions,
+            )
+        return links, actions
+
+    def _add(self, level: GridLevel, sites: Sites, given: Given) -> None:
+        equation, depth = self.equation, len(self.chains)
+        earlier = self._earlier[depth] if depth < len(self._earlier) else None
+        kind = (
+            Searched
+            if equation.operator
+            else ByRule
+            if equation.feedback
+            else LaxFriedrichs
+        )
+        before = (earlier.links, earlier.actions) if earlier else (None, None)
+        links, actions = self.moves_on(level, depth, *before)
+        hamiltonian = kind(
+            self.kernels,
+            self._evaluators,
+            level,
+            sites,
+            earlier.hamiltonian if earlier else None,
+            links,
+        )
+        truncation = earlier.truncation if earlier else TruncationTerms(level.stencils)
+        self.chains.append(Chain(level, hamiltonian, truncation, given, links, actions))
+
+    def blind_to_targets(self, differences: NodalDifferences) -> NodalDifferences:
+        """Return the finest level's jets, with no difference cut short at a target."""
+        if not self.target_data:
+            return differences
+        exits = differences.exits[: self._bare.stencils.frames.exits.shape[0]]
+        return NodalDifferences(
+            self._bare, self._bare_truncation, differences.u, None, exits
+        )
+
+    def coarsen(self) -> None:
+        """Add the next coarser chain."""
+        level = (chain := self.chains[-1]).level
+        assert level.link
+        kept = level.link.kept[level.below.own] - level.own.start
+        self._add(
+            level.below,
+            chain.hamiltonian.sites.of_nodes(kept),
+            chain.given.coarsened(level),
+        )

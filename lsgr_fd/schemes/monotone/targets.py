@@ -1,0 +1,145 @@
+"""A problem's targets, read at the nodes of a chain. Every function is collective."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ...elements.elements import Elements
+from ...geometry.points import Points
+from ...kernels.equation import Kernels
+from ...kernels.pointwise import Pointwise
+from ...problems.coefficients import gradient
+from ...problems.places import Target
+from ...stencils.targets import Targets
+from ...support.parallel import gathered, place, require_finite
+from .levels import GridLevel
+
+# A level set below this part of its change over a spacing is round-off.
+_ON_THE_EDGE = 1e-7
+# Newton's method halves its distance from a double root, so this many steps find one.
+_STEPS = 40
+
+
+class Reader(NamedTuple):
+    """The kernel of a target's values, and this rank's part of the points to read."""
+
+    kernel: Pointwise
+    points: Points
+
+
+class TargetData:
+    """The targets as they are now.
+
+    Attributes
+    ----------
+    targets
+        Their places.
+    readers, values
+        What reads the table of given values, part by part, and that table.
+    """
+
+    def __init__(self, kernels: Kernels, elements: Elements, level: GridLevel) -> None:
+        self._kernels, self._elements, self._level = kernels, elements, level
+        count, given = len(level.nodes), kernels.equation.targets
+        sets = [target for target in given if target.level_set is not None]
+        gaps = np.reshape([self._gaps(target) for target in sets], (len(sets), count)).T
+        found = [*self._spots(sets, gaps), *self._points(given)]
+        places = [(target, elements.nodes) for target in sets]
+        places += [
+            (t, Points(elements.mesh, x[: len(x) * (elements.comm.rank == 0)]))
+            for t, x in found
+        ]
+        self.readers = [
+            Reader(kernels.data([t.value], "dirichlet"), x) for t, x in places
+        ]
+        self.values = np.concatenate(
+            [gathered(elements.comm, kernel(x)[:, 0]) for kernel, x in self.readers]
+        )
+        entries, of_spots = np.split(np.arange(len(self.values)), [gaps.size])
+        spots = np.vstack([x for _, x in found])
+        self.targets = Targets(
+            gaps, entries.reshape(len(sets), count).T, spots, of_spots
+        )
+
+    def _changes(self, gaps: np.ndarray) -> np.ndarray:
+        """Return about how much a level set changes over a spacing, at each node."""
+        return (
+            abs(self._level.stencils.first_differences(gaps))
+            .reshape(len(gaps), -1)
+            .max(axis=1)
+        )
+
+    def _gaps(self, target: Target) -> np.ndarray:
+        nodes, comm = self._elements.nodes, self._elements.comm
+        own = self._kernels.data([target.level_set], "level_set")(nodes)[:, 0]
+        require_finite(comm, "level_set", own, nodes.x)
+        gaps = gathered(comm, own)
+        return gaps * (abs(gaps) > _ON_THE_EDGE * self._changes(gaps))
+
+    def _points(self, given: tuple[Target, ...]) -> Iterator[tuple[Target, np.ndarray]]:
+        for target in (target for target in given if target.points):
+            outside = Points(
+                self._elements.mesh,
+                x := self._elements.cells.wrapped(np.array(target.points)),
+            ).outside
+            if outside is not None:
+                raise ValueError(
+                    f"`dirichlet` has a target `At` {place(outside)}, which is outside "
+                    "the mesh. Give points of the domain."
+                )
+            yield target, x
+
+    def _spots(
+        self, sets: list[Target], table: np.ndarray
+    ) -> Iterator[tuple[Target, np.ndarray]]:
+        """Yield points on the edge of each part of a target that lies between nodes."""
+        stencils, own = self._level.stencils, self._level.own
+        for target, gaps in zip(sets, table.T, strict=True):
+            seen = 1.0 * (gaps <= 0)
+            for _ in range(stencils.node_set.d + 1):
+                seen += (
+                    stencils.first_differences.weights.T
+                    @ seen[stencils.first_differences.node]
+                )
+            near = (seen == 0) & (gaps < stencils.node_set.d * self._changes(gaps))
+            spots = self._feet(target, own.start + np.flatnonzero(near[own]))
+            if not (len(spots) or seen.any()):
+                raise ValueError(
+                    "`dirichlet` has a target `Inside` a level set that is positive "
+                    "all over the mesh; it is least near "
+                    f"{place(stencils.node_set.x[gaps.argmin()])}. Give a target that "
+                    "meets the domain."
+                )
+            yield target, spots
+
+    def _feet(self, target: Target, nodes: np.ndarray) -> np.ndarray:
+        """Return a level set's zeros that lie downhill of nodes, within a spacing."""
+        stencils, mesh = self._level.stencils, self._elements.mesh
+        node_set, φ = stencils.node_set, target.level_set
+        kernel = self._kernels.data([φ, gradient(φ, node_set.d)], "level_set")
+        duals, offsets = stencils.duals[nodes], np.zeros((len(nodes), node_set.d))
+        moving = np.ones(len(nodes), bool)
+
+        def spacings(vectors: np.ndarray) -> np.ndarray:
+            return abs(np.einsum("pki,pi->pk", duals, vectors)).max(axis=1)
+
+        for _ in range(_STEPS if mesh.comm.allreduce(len(nodes)) else 0):
+            value, slope = np.split(
+                kernel(Points(mesh, node_set.x[nodes] + offsets, strict=False)), [1], 1
+            )
+            way = slope * node_set.units**2
+            with np.errstate(all="ignore"):
+                step = np.where(
+                    value == 0,
+                    0,
+                    -value * way / (way * slope).sum(axis=1, keepdims=True),
+                )
+            moving &= ~(spacings(step) < _ON_THE_EDGE)
+            stays = moving & (spacings(offsets + step) <= 1)
+            offsets[stays] += step[stays]
+        # The boundary stops a ray to a foot that is outside.
+        short = spacings(node_set.reach(nodes, offsets).first - offsets) > np.sqrt(
+            _ON_THE_EDGE
+        )
+        return gathered(mesh.comm, (node_set.x[nodes] + offsets)[~moving & ~short])

@@ -1,0 +1,192 @@
+"""The rates of a chain that has a given drift and diffusion, and the search over them.
+
+b is split along a node's frame. A is a sum of λ v vᵀ with every λ ≥ 0, over vectors v
+that have integer parts in that frame, as Selling's algorithm finds them.
+"""
+
+import math
+from collections.abc import Iterable
+from functools import cached_property
+from importlib.resources import files
+from itertools import product
+from typing import Any
+
+import numpy as np
+import ufl
+from ufl.algorithms import replace
+from ufl.core.expr import Expr
+
+from ..kernels.printer import Program
+from ..kernels.search import KEPT, Search
+from ..problems.equation import Equation
+from ..problems.jet import Operator, symbol
+from .differences import Stencils
+from .node_set import call, library
+from .sums import Differences
+
+# A vector's code is |Σ partₖ BASEᵏ|, as in rates.h. A larger one fills empty places.
+_BASE = 1024
+_NONE = float(_BASE**3)
+# The most second differences that a web may have. That limits the width of v where the
+# control turns the noise, since each node then needs every direction.
+_MOST_BENDS = 3e6
+
+
+def _parts(codes: np.ndarray, d: int) -> np.ndarray:
+    """Return the vectors that have these codes; zero for an empty place."""
+    digits = np.where(codes < _NONE, codes, 0)[..., None] / _BASE ** np.arange(d + 1)
+    return np.round(digits[..., :-1]) - _BASE * np.round(digits[..., 1:])
+
+
+def _all_codes(width: int, d: int) -> np.ndarray:
+    """Return the codes of the directions off the axes, up to a width."""
+    parts = np.array([*product(range(-width, width + 1), repeat=d)])
+    parts = parts[(np.gcd.reduce(parts, axis=1) == 1) & ((parts != 0).sum(axis=1) > 1)]
+    return np.unique(abs(parts @ _BASE ** np.arange(d))).astype(float)
+
+
+class Directions:
+    """The vectors v that each of a range of nodes has second differences for.
+
+    Attributes
+    ----------
+    count
+        How many each has; 0 if there is no noise.
+    table
+        The rows `frame` of rates.h: the dual frame, the largest part that a vector may
+        have, `count`, and the codes.
+    """
+
+    def __init__(
+        self,
+        stencils: Stencils,
+        nodes: slice,
+        codes: np.ndarray | None = None,
+        width: int | None = None,
+    ) -> None:
+        self.stencils, self.nodes, d = stencils, nodes, stencils.node_set.d
+        duals = stencils.duals[nodes].reshape(-1, d * d)
+        # Wider vectors would turn more finely and see less; both errors are then O(h).
+        self.width = width or math.ceil(stencils.node_set.spacing**-0.5)
+        self._codes = np.empty((len(duals), 0))
+        if codes is not None:
+            axes = np.tile(_BASE ** np.arange(d), (len(duals), 1))
+            self._codes = np.hstack([axes, codes])
+        self.count = self._codes.shape[1]
+        head = np.tile([self.width, self.count], (len(duals), 1))
+        self.table = np.hstack([duals, head, self._codes])
+
+    def _wanted(self, A: np.ndarray, of: Any) -> np.ndarray:
+        """Return the codes off the axes that matrices need, and else 0."""
+        d, table = self.stencils.node_set.d, np.ascontiguousarray(self.table[of])
+        codes, A = np.empty((len(A), d * (d + 1) // 2)), np.ascontiguousarray(A)
+        call(library("rates.h", d).find_codes, *table.shape, table, A, codes)
+        return codes * ~np.isin(codes, _BASE ** np.arange(d))
+
+    def serving(self, matrices: Iterable[np.ndarray], of: Any) -> "Directions":
+        """Return directions that serve matrices whose rows are `of` these nodes."""
+        node, keys = np.arange(len(self.table))[of, None], [np.zeros(0, np.int64)]
+        for A in matrices:
+            codes = self._wanted(A, of).astype(np.int64)
+            keys.append(np.unique((node * _BASE**3 + codes)[codes > 0]))
+        row, code = np.divmod(np.unique(np.concatenate(keys)), _BASE**3)
+        if self.count and (self._codes[row] == code[:, None]).any(axis=1).all():
+            return self
+        place = np.arange(len(row)) - np.searchsorted(row, row)
+        table = np.full((len(self.table), place.max(initial=-1) + 1), _NONE)
+        table[row, place] = code
+        return Directions(self.stencils, self.nodes, table)
+
+    def turning(self, matrices: Iterable[np.ndarray], of: Any) -> int:
+        """Return the width of the vectors if the matrices need different ones, or 0."""
+        d, widest, turns, first = self.stencils.node_set.d, 0, False, None
+        for A in matrices:
+            codes = np.sort(self._wanted(A, of), axis=1)
+            widest = max(widest, int(abs(_parts(codes, d)).max(initial=0)))
+            if first is None:
+                first = codes
+            # Where there was no noise so far, any is the first.
+            first = np.where(np.any(first, axis=1, keepdims=True), first, codes)
+            turns |= bool(((codes != first) & codes.any(axis=1, keepdims=True)).any())
+        return widest * turns
+
+    def every(self, width: int) -> "Directions":
+        """Return all directions up to a width, or as many as memory allows."""
+        node_set = self.stencils.node_set
+        while (
+            len(codes := _all_codes(width, node_set.d)) * len(node_set.x) > _MOST_BENDS
+        ):
+            if width == 1:
+                break
+            width -= 1
+        table = np.tile(codes, (len(self.table), 1))
+        return Directions(self.stencils, self.nodes, table, width)
+
+    @cached_property
+    def _second_differences(self) -> tuple[Differences, np.ndarray]:
+        d = self.stencils.node_set.d
+        node = np.arange(self.nodes.start, self.nodes.stop).repeat(self.count)
+        return self.stencils.second_differences(node, _parts(self._codes.ravel(), d))
+
+    @property
+    def second_differences(self) -> Differences:
+        """The second differences, by (node, direction)."""
+        return self._second_differences[0]
+
+    @cached_property
+    def excess(self) -> np.ndarray:
+        """What each of those reads of D²u, beyond v·D²u v."""
+        # Beyond a mirror, only that of a short vector can be told from the nodes
+        # inside.
+        wide = (
+            abs(_parts(self._codes.ravel(), self.stencils.node_set.d)).max(axis=1) > 1
+        )
+        lost = wide & self.stencils.kinds[self.second_differences.node].any(axis=1)
+        return (self.second_differences.second - self._second_differences[1]) * ~lost[
+            :, None
+        ]
+
+    def rates(self, A: np.ndarray, b: np.ndarray, of: Any) -> np.ndarray:
+        """Return the factors, all ≥ 0, of the slopes and then of the bends."""
+        d, table = self.stencils.node_set.d, np.ascontiguousarray(self.table[of])
+        rates = np.zeros((len(b), 2 * d + self.count))
+        A, b = np.ascontiguousarray(A), np.ascontiguousarray(b)
+        call(library("rates.h", d).find_rates, *table.shape, table, b, A, rates)
+        return rates
+
+
+class Upwind(Search):
+    """The coefficients at the control that is best for the chain's differences.
+
+    A call takes rows of `Directions.table`; rows of the sense, u and the differences;
+    what the links read and their `drift`, if there are any; and the controls.
+    """
+
+    def __init__(self, equation: Equation, operator: Operator, turns: bool) -> None:
+        assert equation.controls
+        self._d, self._turns, node = equation.jet.d, turns, symbol(2)
+        state = ufl.as_vector([node[1], *[0] * (len(equation.jet.state) - 1)])
+        A, b, c, f = parts = [replace(e, {equation.jet.state: state}) for e in operator]
+        cost, symbols = c * node[1] + f, [symbol(), node, equation.jet.alpha]
+        if (linked := equation.jet.linked) is not None:
+            links, drifts = equation.coupling.links, symbol(len(linked), self._d)
+            cost = cost - ufl.dot(equation.coupling.weights, linked)
+            for k, link in enumerate(links):
+                if link.to is not None:
+                    b = b + link.weight * drifts[k, :]
+            symbols[2:2] = linked, drifts
+        entries = [cost, *b]
+        entries += [A[at] for at in np.ndindex(A.ufl_shape)] if turns else []
+        super().__init__(ufl.as_vector(entries), equation.controls, parts, symbols)
+
+    def _variant(self) -> Any:
+        return "upwind", self._d, self._turns, super()._variant()
+
+    def _value(self, program: Program, objective: Expr) -> tuple[str, str]:
+        rates = files(__package__).joinpath("rates.h").read_text(encoding="utf-8")
+        A = "e + 1 + D" if self._turns else "0"
+        return (
+            f"#define D {self._d}\n{rates}",
+            f"double e[{len(objective)}];\n{program.block([objective], 'e', KEPT)}\n"
+            f"value[0] = s1[0] * (generator(s0, e + 1, {A}, s1 + 2, 0) - e[0]);",
+        )
