@@ -61,12 +61,12 @@ def first_choice(schemes: Schemes) -> str:
 
 
 def answer(schemes: Schemes, guess: Guess | None, draft: bool) -> Result:
-    """Return the result that `method` asks for; a `draft` may be left unjudged."""
+    """Return the result that `method` asks for; a `draft` may go uncompared."""
     return _best(schemes, candidates(schemes), [], guess, draft)
 
 
-def judged(schemes: Schemes, result: Result) -> Result:
-    """Return a result that was left unjudged, or a later scheme's that is better."""
+def compared(schemes: Schemes, result: Result) -> Result:
+    """Return a result that went uncompared, or a later scheme's that is better."""
     names = candidates(schemes)
     if has_error(result.solution) or result.scheme.name != "least_squares":
         return result

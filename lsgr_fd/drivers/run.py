@@ -1,7 +1,6 @@
-"""The course of a solve: follow the problem, answer, defer the error and warn."""
+"""One problem's solves: capture its data, choose a scheme, defer the error and warn."""
 
 from collections.abc import Callable
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -73,6 +72,7 @@ class Run:
         self.guess: Guess | None = None
         self._users_guess: Guess | None = None
         self._told_of_options = False
+        self._method: str | None = None
         self._state_problem()
 
     def _state_problem(self) -> None:
@@ -80,16 +80,22 @@ class Run:
         self.model = Model.of(self.problem, x, functional, self._transform)
         self.model = self.model.bind(self.capture())
         self.watch = Watch(self.problem, self.model.equation)
+        self._schemes: Schemes | None = None
 
-    @cached_property
+    @property
     def schemes(self) -> Schemes:
         """The schemes on the mesh, in the shape that the parameters give it."""
-        return Schemes(self.model, self.model.parameters.mesh(self.mesh), self.settings)
+        if self._schemes is None:
+            mesh = self.model.parameters.mesh(self.mesh)
+            self._schemes, self._method = Schemes(self.model, mesh, self.settings), None
+        return self._schemes
 
-    @cached_property
+    @property
     def scheme(self) -> Scheme:
         """The one that gave the last answer, or that is to be tried first."""
-        return self.schemes[choice.first_choice(self.schemes)]
+        schemes = self.schemes
+        self._method = self._method or choice.first_choice(schemes)
+        return schemes[self._method]
 
     def capture(self, *more: Constant | Function) -> Parameters:
         """Return the present values of the problem's data, the mesh and some more."""
@@ -99,22 +105,20 @@ class Run:
     def set_parameters(self, parameters: Parameters) -> None:
         """Take these values for the next solves."""
         before, self.model = self.model.parameters, self.model.bind(parameters)
-        if "schemes" not in vars(self):
+        if self._schemes is None:
             return
         self.schemes.model, mesh = self.model, parameters.mesh(self.mesh)
         same = parameters.shares(before, self.mesh.coordinates)
         if not (same and mesh is self.schemes.elements.mesh):
             check_mesh(mesh)
-            self.guess = None
-            for name in ("schemes", "scheme"):
-                vars(self).pop(name, None)
+            self.guess = self._schemes = None
 
     def release(self) -> None:
         """Free the schemes now; Python's collector does not see how large they are."""
-        if "schemes" in vars(self):
-            self.schemes.release()
-        for name in ("schemes", "scheme", "result"):
-            vars(self).pop(name, None)
+        if self._schemes:
+            self._schemes.release()
+        self._schemes = None
+        vars(self).pop("result", None)
 
     def move_to(self, mesh: MeshGeometry) -> None:
         """Go on with another mesh, and no guess."""
@@ -131,7 +135,7 @@ class Run:
             self.guess = Guess(nodal_values(guess, self.model.kernels, elements, name))
             self._users_guess = self.guess if name == "initial_guess" else None
 
-    def _follow(self) -> None:
+    def _update(self) -> None:
         """Take up what has changed since the last solve of a steady problem."""
         if not self.model.equation.steady:
             return
@@ -141,8 +145,6 @@ class Run:
         ):
             self._state_problem()
             self.guess = self.guess and Guess(self.guess.z)
-            for name in ("schemes", "scheme"):
-                vars(self).pop(name, None)
         self.set_parameters(self.capture())
 
     def step(self, method: str, guess: Guess | None) -> Result:
@@ -154,7 +156,7 @@ class Run:
 
         A `draft` is good enough to refine the mesh by; `finish` makes it an answer.
         """
-        self._follow()
+        self._update()
         # After a failure the next solve starts afresh.
         guess, self.guess = self.guess, None
         self._users_guess = guess if guess is self._users_guess else None
@@ -164,12 +166,12 @@ class Run:
         """Return the last result, or a better one if it was a draft."""
         if self.result.is_draft:
             return self.solve()
-        result = choice.judged(self.schemes, self.result)
+        result = choice.compared(self.schemes, self.result)
         return result if result is self.result else self.accept(result)
 
     def accept(self, result: Result) -> Result:
         """Make a result the last one, and let it find its error when asked."""
-        self.result, self.scheme, self.guess = result, result.scheme, result.guess
+        self.result, self._method, self.guess = result, result.scheme.name, result.guess
         if self.model.equation.steady:
             solution = result.solution
             solution._origin = Origin(self.problem, self.model)

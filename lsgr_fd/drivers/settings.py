@@ -11,7 +11,7 @@ from .arguments import check_warn
 
 Method = Literal["auto", "least_squares", "weak", "monotone"]
 
-# A reference is far better than what it judges, so its steps may stop sooner.
+# A companion is far better than its result, so its steps may stop sooner.
 _ROUGH = {"snes_decrease_tol": 0.1, "ksp_rtol": 1e-3}
 
 
@@ -68,7 +68,7 @@ class Settings:
             ).items()
         }
 
-    def for_reference(self, degree: int, method: Method) -> "Settings":
+    def for_companion(self, degree: int, method: Method) -> "Settings":
         """Return those of a run that judges one with these; no solver reaches it."""
         order = {"monotone_order": self.choices["monotone"].chosen.get("order", 2)}
         return Settings(

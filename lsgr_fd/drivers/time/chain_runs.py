@@ -46,9 +46,9 @@ class ChainRuns(CompanionRun):
         self._ratio, self._own = degree / other, main.V
         self._stencils = scheme.hierarchy.systems[0].level.stencils
         self._first_kinks: np.ndarray | float = 0.0
-        if self._carried and self._carried.method == "monotone":
+        if self._resumed and self._resumed.method == "monotone":
             at = scheme.iterate_of(
-                scheme.elements.at_nodes([self._carried.u], "initial")
+                scheme.elements.at_nodes([self._resumed.u], "initial")
             )
             self._first_kinks = self._on_other_level(scheme.kinks(at))
 
@@ -77,15 +77,15 @@ class ChainRuns(CompanionRun):
             for gap, ratio in ((same - u, self._ratio), (halved - same, 1 / 2))
         ]
 
-    def _finder(
+    def _estimator(
         self, step: PendingStep, shown: Function, result: Result
     ) -> Callable[[], Function]:
         assert isinstance(result, MonotoneResult)
         kinks = result.scheme.kinks(result.outcome.at)
         return lambda: estimate(self._companions(step, shown), kinks)
 
-    def _distance_for(self, error: np.ndarray) -> np.ndarray:
-        """Undo `_finder`, or the error would grow each time that a run resumes."""
+    def _difference_for(self, error: np.ndarray) -> np.ndarray:
+        """Undo `_estimator`, or the error would grow each time that a run resumes."""
         nodal = np.copysign(np.maximum(abs(error) - self._first_kinks, 0), error)
         held = self._flattened(self._initial[:, : nodal.shape[1]], nodal)
 

@@ -120,7 +120,7 @@ def evolve(
             resumed_at, steps[0], steps[1] - steps[0]
         ):
             steps[0] = resumed_at
-        days = schedule(
+        events_at = schedule(
             steps,
             events,
             SpatialCoordinate(mesh),
@@ -128,8 +128,8 @@ def evolve(
             resumed_at is not None,
         )
         steps, changes = (
-            [*days],
-            [change for event in days.values() for change in event],
+            [*events_at],
+            [change for event in events_at.values() for change in event],
         )
         stepper = BDF2(problem, mesh, settings, steps[-1] - steps[0])
         run, frozen = (
@@ -144,7 +144,7 @@ def evolve(
         clock.assign(t, annotate=time is not None and annotate_tape())
         return run.capture(clock, *read)
 
-    start = TimeLevel(steps[0], parameters_at(steps[0]), event=days[steps[0]])
+    start = TimeLevel(steps[0], parameters_at(steps[0]), event=events_at[steps[0]])
     with stop_annotating():
         first = stepper.first_method(
             steps[1] - steps[0], start.parameters.with_values([(clock, steps[1])])
@@ -156,30 +156,30 @@ def evolve(
         z = nodal_values(initial, kernels, run.scheme.elements, "initial")
         first_state = StepState(past, past[-1][1], first).guessing(z)
         kind = ChainRuns if first == "monotone" else HigherDegreeRun
-        first_reference = kind(stepper, first_state, initial, start, clock)
+        first_companion = kind(stepper, first_state, initial, start, clock)
 
     def stepped() -> Iterator[tuple[float, Solution]]:
         level, widest, unchanged = start, 0.0, _Unchanged(stepper)
-        state, reference, last = first_state, first_reference, initial
+        state, companion, last = first_state, first_companion, initial
         with ProgressLine(mesh.comm) as progress:
             for number, t in enumerate(steps[1:], 1):
                 progress(f"step {number} of {len(steps) - 1}: t = {t:.4g}")
                 unchanged.check()
                 before = level
-                level = before.followed_by(mesh.comm, t, parameters_at(t), days[t])
+                level = before.followed_by(mesh.comm, t, parameters_at(t), events_at[t])
                 widest = max(widest, spread_of(state.past[-1][1]))
                 state, result = stepper.step(state, level)
                 solution = result.solution
                 solution._origin = Origin(problem, run.model.bind(level.parameters))
                 with stop_annotating():
                     if state.method == "monotone" and isinstance(
-                        reference, HigherDegreeRun
+                        companion, HigherDegreeRun
                     ):
-                        reference = ChainRuns(stepper, state, last, before, clock)
-                    reference.follow(level, state, result)
+                        companion = ChainRuns(stepper, state, last, before, clock)
+                    companion.record_step(level, state, result)
                     progress.clear()
                     if t == steps[-1]:
-                        run.warn(partial(_explain, stepper, reference, state), widest)
+                        run.warn(partial(_explain, stepper, companion, state), widest)
                 yield t, solution
                 last = solution
 
@@ -187,12 +187,12 @@ def evolve(
 
 
 def _explain(
-    stepper: BDF2, reference: CompanionRun, state: StepState, where: np.ndarray
+    stepper: BDF2, companion: CompanionRun, state: StepState, where: np.ndarray
 ) -> tuple[str, str]:
     """Return the cause and the remedy of the last solution's error."""
     result, advice = stepper.run.result, stepper.run.settings.advice
     cause = result.cause(where)
-    in_space, in_time = reference.blame(
+    in_space, in_time = companion.sources_of_error(
         stepper, state.u, result.solution.max_error or 0
     )
     if not in_space:

@@ -1,4 +1,4 @@
-"""Where a reference run may pass over several steps at once.
+"""Where a companion run may pass over several steps at once.
 
 Its distance e = w − u from the user's run obeys
 
@@ -31,19 +31,19 @@ from .stepping import StepState, TimeLevel
 HALVED = 2.0**-SECOND_ORDER
 """The ρ of a run with half the steps."""
 
-# Over a stride, ∂u/∂t changes by at most this part of its range. BDF2 then finds e to
-# about a tenth.
-_TURN = 0.4
-# A stride of m steps has m² times their error in time. Kept up since the start, that is
-# at most this part of the range of u; beyond it e and a wave would fall out of step.
-_LAG = 0.05
-# A stride has at most so many steps, and is at most this many times the last, which
+# Over a macro step, ∂u/∂t changes by at most this part of its range. BDF2 then finds e
+# to about a tenth.
+_RATE_CHANGE = 0.4
+# One step in place of m has m² times their error. Kept up since the start, that is at
+# most this part of the range of u; beyond it e and a wave would fall out of step.
+_PHASE_ERROR = 0.05
+# A macro step has at most so many steps, and is at most this many times the last, which
 # keeps BDF2 stable. Longer ones would save little more.
 _MOST_STEPS, _GROWTH = 8, 2.4
 # Euler's start leaves a kink in time, which falls by 3 in each of so many steps.
 _SETTLING = 4
 # Midway between two times, data are within this part of their change from their mean.
-_STRAIGHT = 0.25
+_LINEAR = 0.25
 # Changes below this part of a range, or of a size, are the noise of the solves.
 _NOISE, _ROUND_OFF = 1e-7, 1e-12
 # These can turn a steady change of their operands into a pulse.
@@ -66,17 +66,17 @@ class MacroStep(NamedTuple):
         Whether it starts where the step before started, and not where that ended.
     shifts
         What is added to w at the earlier times, so that a plain step finds e.
-    last, sag
+    last, deflection
         The time of the step before; and how far u is then from its chord.
     """
 
     extends: bool
     shifts: tuple[np.ndarray, np.ndarray]
     last: float
-    sag: np.ndarray
+    deflection: np.ndarray
 
 
-class _Point(NamedTuple):
+class _Sample(NamedTuple):
     """A time and u there; the integral of τ; Du; and the steps since a fresh start."""
 
     t: float
@@ -87,30 +87,32 @@ class _Point(NamedTuple):
 
 
 class MacroSteps:
-    """Follows the user's run, and plans the reference's. Every method is collective."""
+    """Follows the user's run, and plans the companion's. Every method is collective."""
 
     def __init__(self, run: Run, main: StepState, clock: Constant) -> None:
         self._comm, self._data = run.mesh.comm, _TimedData(run, clock)
-        self._points = [_Point(main.past[-1][0], columns(main.past[-1][1]).copy())]
-        self._start = self._points[0].t
-        # The ends of the last two strides or steps, and whether the last may go on.
-        self._ends, self._open = [*self._points], False
+        self._samples = [_Sample(main.past[-1][0], columns(main.past[-1][1]).copy())]
+        self._start = self._samples[0].t
+        # The ends of the last two macro steps or steps, and whether the last may go on.
+        self._ends, self._open = [*self._samples], False
 
     def to(
         self, main: StepState, before: TimeLevel, level: TimeLevel
     ) -> MacroStep | None:
-        """Return the stride that ends at the step just taken, if one may."""
-        last, (t, u) = self._points[-1], (level.time, columns(main.past[-1][1]).copy())
-        earlier = [] if level.event else self._points[-1 if main.restarted else -3 :]
-        new = _Point(t, u, number=last.number + 1 if len(earlier) > 1 else len(earlier))
-        smooth = self._data.are_straight(before, level) and new.number > _SETTLING
+        """Return the macro step that ends at the step just taken, if one may."""
+        last, (t, u) = self._samples[-1], (level.time, columns(main.past[-1][1]).copy())
+        earlier = [] if level.event else self._samples[-1 if main.restarted else -3 :]
+        new = _Sample(
+            t, u, number=last.number + 1 if len(earlier) > 1 else len(earlier)
+        )
+        smooth = self._data.are_linear(before, level) and new.number > _SETTLING
         if earlier:
             first, *higher = _divided_differences([*earlier, new])
             new = new._replace(rate=first + (t - last.t) * sum(higher[:1]))
         if smooth:
             τ = -(t - last.t) * (t - earlier[-2].t) * higher[1]
             new = new._replace(defect=last.defect + (t - last.t) * τ)
-        self._points, macro_step = [*earlier, new], None
+        self._samples, macro_step = [*earlier, new], None
         if smooth and self._reaches(last, new):
             extends = self._open and self._may_extend(new)
             older, base = self._ends[:-1] if extends else self._ends[-2:]
@@ -121,7 +123,7 @@ class MacroSteps:
         self._open = bool(macro_step)
         return macro_step
 
-    def _may_extend(self, new: _Point) -> bool:
+    def _may_extend(self, new: _Sample) -> bool:
         older, base, _ = self._ends
         short = new.t - base.t <= _GROWTH * (base.t - older.t)
         steps, lag = new.number - base.number, abs(new.defect - base.defect)
@@ -131,16 +133,16 @@ class MacroSteps:
             * (new.t - self._start)
             / (new.t - base.t)
         )
-        few = steps <= _MOST_STEPS and lag <= _LAG * range_of(self._comm, new.u)
+        few = steps <= _MOST_STEPS and lag <= _PHASE_ERROR * range_of(self._comm, new.u)
         return short and few and self._reaches(base, new)
 
-    def _reaches(self, base: _Point, new: _Point) -> bool:
-        turn = largest(self._comm, abs(new.rate - base.rate))
+    def _reaches(self, base: _Sample, new: _Sample) -> bool:
+        change = largest(self._comm, abs(new.rate - base.rate))
         rates, values = range_of(self._comm, new.rate), range_of(self._comm, new.u)
-        return turn <= _TURN * rates + _NOISE * values / (new.t - base.t)
+        return change <= _RATE_CHANGE * rates + _NOISE * values / (new.t - base.t)
 
 
-def _divided_differences(points: list[_Point]) -> Iterator[np.ndarray]:
+def _divided_differences(points: list[_Sample]) -> Iterator[np.ndarray]:
     """Yield those of u that end at the last point, from the first order up."""
     row = [point.u for point in points]
     for order in range(1, len(points)):
@@ -150,7 +152,7 @@ def _divided_differences(points: list[_Point]) -> Iterator[np.ndarray]:
 
 
 def _macro_step(
-    extends: bool, older: _Point, base: _Point, last: _Point, new: _Point
+    extends: bool, older: _Sample, base: _Sample, last: _Sample, new: _Sample
 ) -> MacroStep:
     # BDF2 is exact on a straight line, so one of this slope leaves it e alone.
     slope = new.rate - (1 - HALVED) * (new.defect - base.defect) / (new.t - base.t)
@@ -172,7 +174,7 @@ class _TimedData:
         )
         self._kernel = Pointwise(parts) if parts and self._known else None
 
-    def are_straight(self, before: TimeLevel, level: TimeLevel) -> bool:
+    def are_linear(self, before: TimeLevel, level: TimeLevel) -> bool:
         """Return whether the middle of a step shows nothing that its ends do not."""
         if not self._kernel:
             return self._known
@@ -184,13 +186,13 @@ class _TimedData:
             values = kernel(self._elements.nodes.lenient())
             found.append(np.nan_to_num(values, posinf=0, neginf=0))
         first, middle, last = found
-        sag, change, size = (
+        deflection, change, size = (
             np.max(comm.allgather(abs(a).max(axis=0, initial=0)), axis=0)
             for a in (middle - (first + last) / 2, last - first, last)
         )
         # Where smooth data stand still, the step before tells their pace.
         pace, self._change = np.maximum(change, self._change), change
-        return bool((sag <= _STRAIGHT * pace + _ROUND_OFF * size).all())
+        return bool((deflection <= _LINEAR * pace + _ROUND_OFF * size).all())
 
 
 def _timed_parts(e: Expr, clock: Constant) -> Iterator[Expr | None]:

@@ -68,7 +68,7 @@ def schedule(
 
     A `resumed` run skips those that are past.
     """
-    days: dict[float, Event] = dict.fromkeys(steps, ())
+    events_at: dict[float, Event] = dict.fromkeys(steps, ())
     if not isinstance(events, Mapping | None):
         raise TypeError(
             f"`events` must be a dictionary from times to changes, not {events!r}. "
@@ -80,7 +80,7 @@ def schedule(
             t = float(given)
         except (TypeError, ValueError) as error:
             raise TypeError(f"`events` has the key {given!r}. Give a time.") from error
-        nearest = min(days, key=lambda day: abs(day - t))
+        nearest = min(events_at, key=lambda known: abs(known - t))
         if coincide(nearest, t, shortest):
             t = nearest
         if resumed and t < steps[0]:
@@ -91,11 +91,11 @@ def schedule(
                 f"{steps[-1]:g}. For a terminal condition at T, an event at the date t "
                 "comes at T − t."
             )
-        if days.get(t):
+        if events_at.get(t):
             raise ValueError(
                 f"`events` has the time {t:g} twice. Join the two changes."
             )
         name, several = f"events[{t:g}]", count and isinstance(change, list | tuple)
         changes = by_regime(change, count, name) if several else [change] * (count or 1)
-        days[t] = [reading_of(name, one, x) for one in changes]
-    return dict(sorted(days.items()))
+        events_at[t] = [reading_of(name, one, x) for one in changes]
+    return dict(sorted(events_at.items()))

@@ -69,7 +69,7 @@ class TimeLevel(NamedTuple):
     def followed_by(
         self, comm: MPI.Comm, time: float, parameters: Parameters, event: Event
     ) -> Self:
-        """Return the next moment; collective."""
+        """Return the next time level; collective."""
         rates = parameters.distances(comm, self.parameters) / (time - self.time)
         jumped = bool((rates > _JUMP * self.rates).any())
         return type(self)(time, parameters, rates, jumped, event)
@@ -182,7 +182,7 @@ class BDF2:
     def initial_values(
         self, initial: Coefficient | Solution, start: TimeLevel, dates: Frozen = ()
     ) -> Past:
-        """Return u at the first moment; a solution of that time resumes its run.
+        """Return u at the first time level; a solution of that time resumes its run.
 
         All steps follow from it, so on the tape it refuses the data in the `dates`.
         """
@@ -210,7 +210,7 @@ class BDF2:
         return past
 
     def step(self, state: StepState, goal: TimeLevel) -> tuple[StepState, Result]:
-        """Return the state and the result at a later moment, after any event there.
+        """Return the state and the result at a later time level, after any event there.
 
         Where the data jump, or there is no step before, it is a step of Euler's.
         """
@@ -270,7 +270,7 @@ class BDF2:
 
 @no_annotations
 def _has_had(solution: Solution, level: TimeLevel) -> bool:
-    """Return whether a moment's event is the one that a solution came from."""
+    """Return whether a time level's event is the one that a solution came from."""
     if (before := solution._before_event) is None or not level.event:
         # A file of format 3 does not say, so its run is taken to go on unchanged.
         return True
