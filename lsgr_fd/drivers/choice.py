@@ -153,9 +153,9 @@ def _disagree(robust: Result, other: Result) -> bool:
     elements, size, u = robust.scheme.elements, robust.range(), robust.solution.u
     gaps, own = columns(other.solution.u) - columns(u), robust.error_norms()
     norms = robust.norms(function_of(u.function_space(), gaps))
-    if (norms > AGREES * (own + other.error_norms()) + EXACT * size).any():
+    if (norms > AGREES * (own + other.error_norms())[:2] + EXACT * size).any():
         return True
-    signs = gaps * elements.at_nodes([robust.solution.u_error], "u")
+    signs = gaps * robust.nodal_error()
     gap, (sign,) = worst(elements.comm, abs(gaps).ravel(), signs.reshape(-1, 1))
     return gap > ACCEPTABLE * size and (sign < 0 or gap > AGREES * own[2])
 

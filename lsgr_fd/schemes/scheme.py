@@ -70,26 +70,29 @@ class Result(ABC):
         """Return what estimates u* − u."""
 
     def error_norms(self) -> np.ndarray:
-        """Return the `norms` of the estimated error, which the solution then has."""
+        """Return the estimated error's two `norms`, and its largest size at the nodes.
+
+        The solution then has its `u_error`.
+        """
         if not has_error(self.solution):
             set_error(self.solution, self.estimator()())
-        return self.norms(self.solution.u_error)
+        at_nodes = np.nan_to_num(abs(self.nodal_error()), nan=np.inf, posinf=np.inf)
+        comm = self.scheme.elements.comm
+        return np.append(self.norms(self.solution.u_error), largest(comm, at_nodes))
+
+    def nodal_error(self) -> np.ndarray:
+        """Return the estimate of u* − u by (node of u, regime)."""
+        return self.scheme.elements.at_nodes([self.solution.u_error], "u")
 
     def norms(self, error: Function) -> np.ndarray:
-        """Return an error's largest size, the mean of that by cell, and that at nodes.
+        """Return an error's largest size, and the mean over the cells of its largest.
 
         The mean sees past a jump of u, where every scheme has the same largest error.
         """
-        elements = self.scheme.elements
-        by_cell, at_nodes = (
-            np.nan_to_num(abs(e), nan=np.inf, posinf=np.inf)
-            for e in (cell_values(error), elements.at_nodes([error], "u"))
-        )
-        by_cell = by_cell.max(axis=(1, 2))
-        mean = elements.mean(by_cell[elements.cell_of])
-        return np.array(
-            [largest(elements.comm, by_cell), mean, largest(elements.comm, at_nodes)]
-        )
+        elements, sizes = self.scheme.elements, abs(cell_values(error)).max(axis=(1, 2))
+        sizes = np.nan_to_num(sizes, nan=np.inf, posinf=np.inf)
+        mean = elements.mean(sizes[elements.cell_of])
+        return np.array([largest(elements.comm, sizes), mean])
 
     def is_final(self) -> bool:
         """Return whether no later scheme could do enough better to be worth a solve."""

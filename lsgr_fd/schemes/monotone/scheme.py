@@ -216,13 +216,11 @@ class MonotoneResult(Result):
             self.scheme.kinks(self.outcome.at),
         )
 
-    def error_norms(self) -> np.ndarray:
-        """Return the norms, of which that at the nodes is the levels' own."""
-        norms = super().error_norms()
-        if self.coarser is not None:
-            factor = richardson_factor(2**CHAIN_ORDER)
-            norms[2] = largest(self.scheme.elements.comm, abs(factor * self.coarser))
-        return norms
+    def nodal_error(self) -> np.ndarray:
+        """Return the estimate from the levels alone, without that between the nodes."""
+        if self.coarser is None:
+            return super().nodal_error()
+        return richardson_factor(2**CHAIN_ORDER) * self.coarser
 
     def _theory(self, j: int) -> Theory:
         """Return a regime's planes at the solution."""
