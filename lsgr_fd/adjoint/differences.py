@@ -1,4 +1,4 @@
-"""Derivatives of pointwise functions, at all points at once, by differences."""
+"""Differences, at all points at once, of what UFL cannot differentiate."""
 
 from collections.abc import Callable
 from functools import cache

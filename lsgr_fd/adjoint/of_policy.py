@@ -8,10 +8,11 @@ import numpy as np
 from mpi4py import MPI
 
 from ..geometry.points import Points
+from ..kernels.derivatives import jacobian
 from ..problems.control_set import ControlSet
 from ..problems.data.parameters import Parameters
 from ..problems.implicit import ImplicitStep
-from ..schemes.monotone.actions import Interventions
+from ..schemes.monotone.actions import ActionKernels, Interventions
 from ..schemes.monotone.regime_levels import RegimeLevels
 from ..schemes.monotone.rows import RegimeIterate
 from ..schemes.monotone.sites import beside
@@ -103,17 +104,28 @@ class Transposed:
             )
         return values[:, None]
 
-    def _sizes(
-        self, interventions: Interventions, parameters: Parameters
-    ) -> np.ndarray:
-        """Return the impulses' sizes; an end, or a member, of a set follows it."""
-        equation, found = self._levels.equation, interventions.size.copy()
-        for k, action in enumerate(equation.coupling.actions):
-            if action.sizes:
-                old = ControlSet(action.sizes.searched, None, equation.parameters)
-                places = old.places(sizes := found[:, : old.width])
-                follows = (places >= 0) & (interventions.which == k)[:, None]
-                sizes[follows] = old.bind(parameters).numbers()[places[follows]]
+    def _sizes(self, best: Interventions, parameters: Parameters) -> np.ndarray:
+        """Return the best sizes for other data, to first order in the gains.
+
+        An end, or a member, of a set follows it. Any other size keeps its landing,
+        since the best one is mostly on a node, where the interpolant of u has a kink.
+        """
+        model, nodes = self._levels.model, self._levels.elements.nodes
+        found = best.size.copy()
+        kernels, landing = model.compiled(ActionKernels), slice(1, 1 + nodes.x.shape[1])
+        for k, action in enumerate(kernels.actions):
+            if not action.sizes:
+                continue
+            old = ControlSet(action.sizes.searched, None, model.parameters)
+            kernel = kernels.kernels[k].bind(model.parameters)
+            z = best.size[:, : old.width]
+            places, taken = old.places(z), best.which == k
+            sizes = np.where(places >= 0, old.bind(parameters).numbers()[places], z)
+            miss = kernel.bind(parameters)(nodes, sizes) - kernel(nodes, z)
+            slopes = jacobian(kernel, nodes, [z], [action.size])[taken, landing]
+            inverse = np.linalg.pinv(np.nan_to_num(slopes) * (places[taken, None] < 0))
+            sizes[taken] -= np.einsum("pji,pi->pj", inverse, miss[taken, landing])
+            found[taken, : old.width] = sizes[taken]
         return found
 
     def _everywhere(self, loads: np.ndarray) -> np.ndarray:

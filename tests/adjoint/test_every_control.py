@@ -17,7 +17,7 @@ import lsgr_fd as lsgr
 TIMES = np.linspace(0, 0.6, 5)
 # The step of a difference. An unrecorded solve stops short of the root, by a part of
 # its error, and needs a longer one.
-SHORT, LONG = 3e-4, 4e-2
+SHORT, LONG = 3e-4, 1e-2
 
 
 class Data(list):
@@ -181,6 +181,17 @@ def impulses(m):
     return lsgr.Linear(0.1, c=1, f=lambda x: -3 * x[0] ** 2, neumann=0, actions=moves)
 
 
+def impulses_that_leak(m):
+    share = m.field(0.8)
+    move = lsgr.Impulse(
+        lambda x, z: [x[0] + share * z],
+        lambda x, z: 0.1 + 0.2 * abs(z),
+        lsgr.Interval(-3, 3),
+        "inf",
+    )
+    return lsgr.Linear(0.1, c=1, f=lambda x: -3 * x[0] ** 2, neumann=0, actions=[move])
+
+
 def powers_that_vanish(m):
     β, a, k = m.number(1.5), m.field(0.3), m.number(0.7)
     return lsgr.Linear(
@@ -338,6 +349,7 @@ CASES = [
     (regimes, solve, "weak"),
     (regimes, density, "monotone"),
     (impulses, solve, "monotone"),
+    (impulses_that_leak, solve, "monotone"),
     (pushes, solve, "monotone"),
     (powers_that_vanish, solve, "least_squares"),
     (interpolants, solve, "weak"),

@@ -62,7 +62,6 @@ _REFUSALS = (
     ),
     ("needs the monotone", ["weak"], (*ACTIONS, "switches", "Inside")),
     ("`ergodic`", ["weak"], ["ergodic"], ("rates", *JUMPS)),
-    ("tape", ["weak"], ["gradient"], ("rates", *JUMPS)),
     ("`ergodic`", ["ergodic"], (*IN_TIME, *OBSTACLES, "recursive")),
     ("tape", ["adaptive"], ["gradient"]),
     ("quadrilateral", ["adaptive"], ["quadrilaterals"]),
