@@ -1,4 +1,4 @@
-"""Webs of about every other node along each axis."""
+"""Coarsening of a node set to about every other node along each axis."""
 
 from typing import NamedTuple
 
@@ -11,21 +11,23 @@ from .node_set import Grid, NodeSet, Rays, joined, on_grid
 
 # An axis keeps at least so many lines: one between its ends, or three round a period.
 _FEWEST_LINES = 3
-# A node on a side merges only along it: by at most this cosine with its normal.
+# A boundary node merges only along its side: the edge makes at most this cosine with
+# the normal.
 _ALONG = 0.4
-# A coarser web must have lost at least this part of the nodes to be worth a solve.
-_LEAST_LOSS = 0.3
+# A coarser level is worth a solve only if it has lost at least this part of the nodes.
+_LEAST_REDUCTION = 0.3
 
 
 class Coarser(NamedTuple):
-    """A coarser web.
+    """A coarser node set, and the prolongation from it.
 
     Attributes
     ----------
     kept
-        The ascending numbers that its nodes have in the finer web.
+        The ascending numbers that its nodes have in the finer set.
     parents, rays
-        One of its nodes beside each finer node, and the rays from those to these.
+        The coarse node that each fine node merges into, and the ray from the one to the
+        other, which gives the weights of linear interpolation.
     """
 
     node_set: NodeSet
@@ -36,29 +38,25 @@ class Coarser(NamedTuple):
     def interpolated(self, u: np.ndarray, H: np.ndarray | None = None) -> np.ndarray:
         """Return u at the finer nodes, with no new extremum.
 
-        Given the flattened D²u, it is bent as far as the nodes around agree on that.
+        Given the flattened D²u, the error of linear interpolation is taken off. It is
+        limited by the minmod of its values for D²u at the nodes around.
         """
         ends, weights, first, second = self.rays
-        ends = np.where(
-            weights > 0, ends, ends[range(len(ends)), weights.argmax(axis=1), None]
-        ).T
+        nearest = ends[range(len(ends)), weights.argmax(axis=1), None]
+        ends = np.where(weights > 0, ends, nearest).T
         values = np.einsum("pj,jp->p", weights, around := u[ends])
         if H is None:
             return values
-        blur = second - (first[:, :, None] * first[:, None]).reshape(second.shape)
-        second_differences = np.array(
-            [np.einsum("pi,pi->p", blur, H[end]) / 2 for end in ends]
-        )
-        values -= np.maximum(second_differences.min(axis=0), 0) + np.minimum(
-            second_differences.max(axis=0), 0
-        )
+        variance = second - (first[:, :, None] * first[:, None]).reshape(second.shape)
+        errors = np.array([np.einsum("pi,pi->p", variance, H[end]) / 2 for end in ends])
+        values -= np.clip(0, errors.min(axis=0), errors.max(axis=0))
         return np.clip(values, around.min(axis=0), around.max(axis=0))
 
 
 def coarser(
     node_set: NodeSet, frames: Frames, simplices: np.ndarray | None = None
 ) -> Coarser | None:
-    """Return a coarser web, if there is one; that of these simplices if given."""
+    """Return a coarser node set, if there is one; that of these simplices if given."""
     if node_set.grid:
         target, lines = _every_other_line(node_set.grid, node_set.periods)
     elif simplices is not None:
@@ -66,7 +64,7 @@ def coarser(
     else:
         target, simplices = _merged(node_set, frames), node_set.simplices
     kept, parents = np.unique(target, return_inverse=True)
-    if len(kept) > (1 - _LEAST_LOSS) * len(target):
+    if len(kept) > (1 - _LEAST_REDUCTION) * len(target):
         return None
     if node_set.grid:
         grid = Grid(
@@ -115,6 +113,7 @@ def _join_nearest(
 
 
 def _nearest_vertices(node_set: NodeSet, simplices: np.ndarray) -> np.ndarray:
+    """Return the nearest vertex of these simplices to each node, along edges."""
     target, (i, j) = np.full(len(node_set.x), -1), _edges(node_set)
     target[simplices] = simplices
     while (new := (target[i] < 0) & (target[j] >= 0)).any():
@@ -123,15 +122,19 @@ def _nearest_vertices(node_set: NodeSet, simplices: np.ndarray) -> np.ndarray:
 
 
 def _merged(node_set: NodeSet, frames: Frames) -> np.ndarray:
-    """Keep nodes that are not neighbours, those on corners and sides first."""
+    """Return the node that each merges into; those form a maximal independent set.
+
+    It is Luby's algorithm, with corners first and then sides.
+    """
     i, j = _edges(node_set)
     sides = frames.at_nodes(frames.count, 0)
     way = node_set.wrapped(node_set.x[j] - node_set.x[i]) / node_set.units
     normals = frames.at_nodes(frames.normals, 0)[i]
     across = abs(np.einsum("pki,pi->pk", normals, way)).max(axis=1)
-    may = (sides[j] >= sides[i]) & (across <= _ALONG * np.linalg.norm(way, axis=1))
-    i, j = i[may], j[may]
-    # The order is scattered, so that few rounds decide, and is the same on any ranks.
+    allowed = (sides[j] >= sides[i]) & (across <= _ALONG * np.linalg.norm(way, axis=1))
+    i, j = i[allowed], j[allowed]
+    # A pseudo-random priority needs few rounds. It is a function of x, and so is the
+    # same on any number of ranks.
     scatter = np.sin(
         len(node_set.x) * (node_set.x / node_set.units) @ generic_mixture(node_set.d)
     )

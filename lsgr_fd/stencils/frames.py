@@ -1,4 +1,4 @@
-"""The axes along which a chain moves on the boundary: they follow the sides."""
+"""The local bases along which differences are taken: they follow the boundary."""
 
 from dataclasses import dataclass, fields, replace
 from enum import IntEnum
@@ -9,13 +9,13 @@ from scipy.sparse import csr_array
 
 from .node_set import NodeSet
 
-# Facets whose normals differ by more than this sine, in the domain's own units, meet at
-# a corner. A frame that followed a blunter one would be nearly singular.
+# Facets meet at a corner if the sine between their normals exceeds this, in a domain
+# scaled to the unit cube. The frame of a blunter corner would be nearly singular.
 _CORNER = 0.5
 
 
 class Kind(IntEnum):
-    """What a side does to the chain. Where two meet smoothly, the later holds."""
+    """What a side does to the chain. Where two meet smoothly, the higher one holds."""
 
     NONE = 0
     CONFINES = 1
@@ -25,20 +25,20 @@ class Kind(IntEnum):
 
 @dataclass(frozen=True, eq=False)
 class Frames:
-    """The frames of the nodes on the boundary; inside, a frame is the axes.
+    """The frames of the nodes on the boundary; inside, they are the coordinate axes.
 
     Attributes
     ----------
     size, nodes
-        The number of the web's nodes, and those on the boundary.
+        The number of all nodes, and those on the boundary.
     count, normals, kinds
-        How many sides meet at each, and by (node, side) their unit normals in the
-        domain's own units, and their `Kind`.
+        How many sides meet at each; and by (node, side) their unit normals, in a domain
+        scaled to the unit cube, and their `Kind`.
     axes
         The frame's vectors, by (node, vector). The kth points out through the kth side
-        alone; the others, and those beyond `count`, run along it.
+        alone; the others, and those beyond `count`, are tangent to it.
     exits
-        Takes the values of β·∇u on the facets' nodes to the slopes along the vectors.
+        Takes the data β·∇u at the facets' nodes to the derivatives along the vectors.
     """
 
     size: int
@@ -56,7 +56,7 @@ class Frames:
         return result
 
     def of_nodes(self, kept: np.ndarray) -> Self:
-        """Return them for a web of these nodes."""
+        """Return the frames of a subset of the nodes."""
         rows, d = np.flatnonzero(np.isin(self.nodes, kept)), self.axes.shape[1]
         return replace(
             self,
@@ -89,16 +89,16 @@ def frames_of(
     used = np.flatnonzero(known & (kind == kinds[place]))
     shares = 1 / np.bincount(place[used])[place[used]]
     mean = csr_array((shares, (place[used], used)), shape=(len(kinds), len(node)))
-    kinds, real = kinds.reshape(-1, d), kinds.reshape(-1, d, 1) > 0
+    kinds, is_side = kinds.reshape(-1, d), kinds.reshape(-1, d, 1) > 0
     normals = _unit((mean @ normal).reshape(-1, d, d))
-    duals, count = np.where(real, normals, basis), real.sum(axis=(1, 2))
+    duals, count = np.where(is_side, normals, basis), is_side.sum(axis=(1, 2))
     axes = np.linalg.inv(duals).swapaxes(1, 2)
     directions = np.where(
         (kinds == Kind.REFLECTS)[..., None], (mean @ β).reshape(-1, d, d), axes
     )
     axes[count == 1] = directions[count == 1]
-    # A vector that points out is a sum of the conditions' directions.
-    factors = (axes @ np.linalg.pinv(directions)) * real.swapaxes(1, 2)
+    # An outward vector is a linear combination of the β of the sides that meet there.
+    factors = (axes @ np.linalg.pinv(directions)) * is_side.swapaxes(1, 2)
     columns = np.broadcast_to(np.arange(kinds.size).reshape(-1, 1, d), factors.shape)
     starts = np.arange(0, factors.size + 1, d)
     blocks = csr_array(

@@ -1,6 +1,6 @@
-"""Nodes joined into small simplices, and rays through them.
+"""The nodes of u, joined into simplices, and rays through them.
 
-Every rank holds the whole web, since a ray may end far from where it starts.
+Every rank holds all the nodes, since a ray may end far from where it starts.
 """
 
 import ctypes
@@ -26,8 +26,8 @@ from ..support.parallel import gathered
 # Coordinates that agree to this part of the domain's extent are one line of a grid.
 _SAME = 1e-11
 
-SHORTEST = 1e15
-"""The `waves` for which a ray ends at the first face that it may."""
+FIRST_FACE = 1e15
+"""A wavenumber so high that a ray ends at the first face that it may."""
 
 
 @cache
@@ -50,14 +50,15 @@ def call(function: Any, *arguments: Any) -> None:
 
 
 class Rays(NamedTuple):
-    """Where rays end: Σ w u(y) stands for u there.
+    """The ends of rays, at which u is interpolated linearly as Σ w u(y).
 
     Attributes
     ----------
     ends, weights
-        The nodes round each end, and their w ≥ 0, of sum 1.
+        The vertices y of the simplex that holds each end, and its barycentric
+        coordinates w.
     first, second
-        Σ w y and Σ w y yᵀ, with y measured from the ray's start.
+        The moments Σ w y and Σ w y yᵀ, with y measured from the ray's start.
     """
 
     ends: np.ndarray
@@ -82,14 +83,14 @@ class Grid(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class NodeSet:
-    """A mesh of straight simplices.
+    """A mesh of straight simplices, whose vertices are the nodes of u.
 
     Attributes
     ----------
     x
-        The places of the nodes.
+        The coordinates of the nodes.
     simplices, corners
-        Each simplex's nodes, and their places as it sees them across a period.
+        Each simplex's nodes, and their coordinates, unwrapped across a period.
     units, periods
         The extent of the domain along each axis; and its period, or 0.
     grid
@@ -118,26 +119,20 @@ class NodeSet:
         return np.sqrt(vectors**2 @ self.units**-2)
 
     def wrapped(self, offsets: np.ndarray) -> np.ndarray:
-        """Return differences of places, the short way round."""
+        """Return the shortest periodic image of each offset."""
         return offsets - self.periods * np.round(offsets / self.units)
 
     @cached_property
     def _tables(self) -> tuple[np.ndarray, list[np.ndarray]]:
-        """The addresses in C's `struct web`, and the arrays that they point to."""
+        """The addresses in C's `struct mesh`, and the arrays that they point to."""
         simplices = np.ascontiguousarray(self.simplices, np.int32)
         starts = np.arange(0, simplices.size + 1, self.d + 1, dtype=np.int32)
         entries = np.ones(simplices.size, bool), simplices.ravel(), starts
         stars = csr_array(entries, shape=(len(simplices), len(self.x))).tocsc()
-        first_differences = inverse(self.corners[:, 1:] - self.corners[:, :1]).swapaxes(
-            1, 2
-        )
-        gradients = np.hstack(
-            [-first_differences.sum(axis=1, keepdims=True), first_differences]
-        )
-        arrays = [
-            simplices,
-            *(a.astype(np.int32) for a in (stars.indptr, stars.indices)),
-        ]
+        # Those of the barycentric coordinates, which sum to 1.
+        gradients = inverse(self.corners[:, 1:] - self.corners[:, :1]).swapaxes(1, 2)
+        gradients = np.hstack([-gradients.sum(axis=1, keepdims=True), gradients])
+        arrays = [a.astype(np.int32) for a in (simplices, stars.indptr, stars.indices)]
         arrays += map(np.ascontiguousarray, (self.corners, gradients, self.units))
         return np.array([a.ctypes.data for a in arrays], np.intp), arrays
 
@@ -146,39 +141,36 @@ class NodeSet:
         starts: np.ndarray,
         ways: np.ndarray,
         times: tuple[float, float],
-        waves: Any,
+        wavenumbers: Any,
     ) -> Rays:
         count, d = ways.shape
         rays = Rays(
             np.empty((count, d + 1), np.int32),
             *(np.zeros((count, size)) for size in (d + 1, d, d * d)),
         )
-        starts, ways = (
-            np.ascontiguousarray(starts, np.int32),
-            np.ascontiguousarray(ways),
-        )
-        walk = library("walk.h", d).walk
-        waves = np.full(count, waves, float)
-        call(walk, count, starts, ways, *times, waves, self._tables[0], *rays)
+        starts = np.ascontiguousarray(starts, np.int32)
+        walk, ways = library("walk.h", d).walk, np.ascontiguousarray(ways)
+        wavenumbers = np.full(count, wavenumbers, float)
+        call(walk, count, starts, ways, *times, wavenumbers, self._tables[0], *rays)
         return rays
 
     def follow(
         self,
         starts: np.ndarray,
         ways: np.ndarray,
-        waves: Any = SHORTEST,
-        soonest: float = 0.0,
+        wavenumbers: Any = FIRST_FACE,
+        least_time: float = 0.0,
     ) -> Rays:
-        """Follow rays from nodes, to where a second difference would be most exact.
+        """Follow rays x + t × way from nodes, to the best face for a difference.
 
-        That weighs the blur of interpolation against a ray's length, for a u whose
-        derivatives grow by the factors `waves`. It goes at least `soonest` of its way.
-        One that points out of the domain is turned to stay in, or stays where it is.
+        That has t ≥ `least_time`, and the least sum of the errors of interpolation and
+        of truncation for a u with these `wavenumbers`. A ray that points out of the
+        domain is turned along the boundary, or stays at its node.
         """
-        return self._walk(starts, ways, (soonest, math.inf), waves)
+        return self._walk(starts, ways, (least_time, math.inf), wavenumbers)
 
     def in_grid(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return the nodes round points, their weights, and the points clipped."""
+        """Return the `Rays.ends` and weights of points, and them clipped to the box."""
         assert self.grid
         lines = _closed(self.grid, self.periods)
         stops = np.clip(y, *np.transpose([line[[0, -1]] for line in lines]))
@@ -189,7 +181,8 @@ class NodeSet:
             ]
         )
         low = np.minimum(places.astype(int), [[len(line) - 2] for line in lines])
-        # Kuhn's simplex steps along the axes in the order of these parts.
+        # From the cell's lowest corner, the vertices of Kuhn's simplex step along the
+        # axes in descending order of these local coordinates.
         parts = places - low
         ranks = [
             sum(
@@ -216,7 +209,7 @@ class NodeSet:
         return np.transpose(ends), weights.T, stops
 
     def reach(self, starts: np.ndarray, offsets: np.ndarray) -> Rays:
-        """Go these offsets from nodes, or as far as the boundary."""
+        """Return the rays to these offsets from nodes; the boundary stops them."""
         return self._walk(starts, offsets, (0.0, 1.0), 0.0)
 
 
@@ -226,7 +219,7 @@ def parts_of(cells: Cells, degree: int) -> np.ndarray:
     lattice = np.array(list(product(range(degree + 1), repeat=d)))
     if simplex := len(cells.vertices) == d + 1:
         lattice = lattice[lattice.sum(axis=1) <= degree]
-    # The nodes are a lattice's, drawn a little towards the cell's sides.
+    # Match the element's nodes, which need not be equispaced, with the lattice's.
     lattice = lattice[
         linear_sum_assignment(cdist(degree * X, lattice, "sqeuclidean"))[1]
     ]
@@ -251,7 +244,7 @@ def _closed(grid: Grid, periods: np.ndarray) -> list[np.ndarray]:
 def on_grid(
     x: np.ndarray, grid: Grid, units: np.ndarray, periods: np.ndarray
 ) -> NodeSet:
-    """Return the web of a tensor grid."""
+    """Return the node set of a tensor grid, with Kuhn's triangulation."""
     d = len(units)
     lines = _closed(grid, periods)
     nodes = np.pad(grid.nodes, [(0, int(period > 0)) for period in periods], "wrap")
@@ -281,9 +274,10 @@ def numbers_of(V: Space) -> np.ndarray:
 
 
 def node_sets_of(cells: Cells, V: Space) -> tuple[NodeSet, np.ndarray | None]:
-    """Return the web of a Lagrange space's nodes, by their global numbers; collective.
+    """Return the node set of a Lagrange space, in its global numbering; collective.
 
-    Unless they form a grid, also return simplices that join the mesh's vertices alone.
+    Unless it is a grid or of degree 1, also return the simplices of the mesh's vertices
+    alone, which are the next coarser level.
     """
     comm, d, degree = cells.comm, cells.d, V.ufl_element().degree()
     X = reference_nodes(V)
@@ -295,7 +289,7 @@ def node_sets_of(cells: Cells, V: Space) -> tuple[NodeSet, np.ndarray | None]:
     gaps = abs(places - x[numbers])
     periods = units * [gaps[..., k].max() > units[k] / 2 for k in range(d)]
     x -= periods * (x > low + units * (1 - _SAME))
-    # A box's nodes with a hole between them form no grid.
+    # A domain with a hole is no grid, even if its nodes are all on one.
     fills = cells.length**d > units.prod() * (1 - _SAME)
     if fills and (grid := _grid_of(x, units)):
         return on_grid(x, grid, units, periods), None
@@ -312,7 +306,7 @@ def node_sets_of(cells: Cells, V: Space) -> tuple[NodeSet, np.ndarray | None]:
 
 
 def joined(node_set: NodeSet, kept: np.ndarray, simplices: np.ndarray) -> NodeSet:
-    """Return the web of some of a web's nodes, given simplices in the new numbers."""
+    """Return the node set of the `kept` nodes, given simplices in the new numbers."""
     x = node_set.x[kept]
     grid = _grid_of(x, node_set.units)
     corners = x[simplices]

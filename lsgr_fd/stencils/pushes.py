@@ -1,4 +1,4 @@
-"""The moves by which a chain follows a push."""
+"""The discretisation of a push: a singular control, at a cost per unit of motion."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -7,19 +7,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .differences import SOONEST, Stencils
+from .differences import LEAST_TIME, Stencils
 from .node_set import Rays
 from .rates import Directions
 
-# A push's part along a vector of the frame is round-off below this part of the whole.
-_NO_PART = 1e-9
-# A longer ray is blurred less for its length, and may overshoot the edge of the region
-# in which to push. It is as long as suits a u with half a wave across the domain.
-_WAVE = 3.0
+# A component of a push, or a net cost, below this part of the whole is round-off.
+_ROUND_OFF = 1e-9
+# A longer ray has less numerical diffusion per length, but may overshoot the free
+# boundary. Its length is the best for this wavenumber: half a wave across the domain.
+_WAVENUMBER = 3.0
 
 
 class PushRays(NamedTuple):
-    """The places in a range of nodes that leap, their rays, amounts and costs."""
+    """The rows at which a push follows a ray; with the rays, amounts and costs."""
 
     rows: np.ndarray
     rays: Rays
@@ -28,80 +28,82 @@ class PushRays(NamedTuple):
 
 
 class Pushes:
-    """A push at a range of nodes, given the rows (cost, direction) at all.
+    """A push at a range of nodes, given the rows (cost, direction) at all nodes.
 
-    It is split along the frame, as a drift is. Unless those slopes are `corrected`, the
-    split is a noise across the push, which outweighs a small cost of trading. So a push
-    that is oblique to the frame then leaps along its own ray.
+    It is upwinded along the frame, as a drift is. Unless the differences are
+    `corrected`, that adds a numerical diffusion across the push, which outweighs a
+    small cost of trading. So an oblique push then follows its own ray, as in a
+    semi-Lagrangian scheme.
 
-    Such a plain move is priced by the trapezoidal rule, so that a round trip which
-    costs nothing does so in the chain too.
+    Without corrections a move is priced by the trapezoidal rule, so that a round trip
+    which costs nothing does so in the chain too.
 
     Attributes
     ----------
     drift
-        The factors of the slopes; zero where the push would leave the domain.
-    pace
+        The factors of the first differences; zero if the push would leave the domain.
+    rate
         The rate at which those leave each node.
     local_cost, cost
-        That of a unit of pushing at each node, and along the slopes.
+        The cost of a unit of pushing: at each node, and over its upwind move.
     """
 
     def __init__(
         self, stencils: Stencils, own: slice, table: np.ndarray, corrected: bool
     ) -> None:
-        self._web, self._first = stencils.node_set, own.start
+        self._node_set, self._first = stencils.node_set, own.start
         self.local_cost, directions = table[own, 0], table[own, 1:]
         self.directions, self.cost = directions, self.local_cost
-        self._prices = np.column_stack([table[:, 0], self._web.length(table[:, 1:])])
-        no_noise = np.zeros((len(directions), stencils.node_set.d**2))
-        drift = Directions(stencils, own).rates(no_noise, directions, slice(None))
-        shut = ~stencils.open[own].reshape(drift.shape)
-        felt = drift > _NO_PART * drift.sum(axis=1, keepdims=True)
-        may = ~(felt & shut).any(axis=1)
-        self.drift = drift * ~shut * may[:, None]
+        self._prices = np.column_stack(
+            [table[:, 0], self._node_set.length(table[:, 1:])]
+        )
+        A = np.zeros((len(directions), stencils.node_set.d**2))
+        drift = Directions(stencils, own).rates(A, directions, slice(None))
+        closed = ~stencils.open[own].reshape(drift.shape)
+        used = drift > _ROUND_OFF * drift.sum(axis=1, keepdims=True)
+        allowed = ~(used & closed).any(axis=1)
+        self.drift = drift * ~closed * allowed[:, None]
         totals = stencils.first_differences.totals.reshape(-1, drift.shape[1])[own]
-        self.pace = (self.drift * totals).sum(axis=1)
-        # Only the slopes end at a target's edge.
-        by_slopes = corrected or bool(stencils.cuts)
-        self._leaps = may & (felt.sum(axis=1) > 1) & (not by_slopes)
+        self.rate = (self.drift * totals).sum(axis=1)
+        # A target cuts short the first differences, but not a ray.
+        self._by_ray = allowed & (used.sum(axis=1) > 1)
+        self._by_ray &= not (corrected or stencils.cuts)
         if not corrected:
-            rows = np.flatnonzero(self.pace)
-            first_differences = np.stack(
-                [*map(stencils.first_differences, self._prices.T)], axis=1
-            )
-            first_differences = first_differences.reshape(len(table), -1, 2)[own][rows]
-            rise = np.einsum("pk,pki->pi", self.drift[rows], first_differences)
-            ends = self._prices[own][rows] + rise / self.pace[rows, None]
+            rows = np.flatnonzero(self.rate)
+            changes = np.stack([*map(stencils.first_differences, self._prices.T)], 1)
+            changes = changes.reshape(len(table), -1, 2)[own][rows]
+            rise = np.einsum("pk,pki->pi", self.drift[rows], changes)
+            ends = self._prices[own][rows] + rise / self.rate[rows, None]
             self.cost = self.local_cost.copy()
             self.cost[rows] = self._mean_cost(rows, ends)
 
     def _mean_cost(self, rows: np.ndarray, ends: np.ndarray) -> np.ndarray:
-        """Return a unit's cost on moves, given (cost, |direction|) at their ends."""
+        """Return the trapezoidal unit cost, given (cost, |direction|) at the ends."""
         here = self._prices[self._first + rows]
         cost, length = (here + ends).T
         return cost / length * here[:, 1]
 
     def _along(self, rows: np.ndarray, rays: Rays) -> PushRays:
-        length = self._web.length
+        length = self._node_set.length
         amounts = length(rays.first) / length(self.directions[rows])
         ends = np.einsum("pk,pki->pi", rays.weights, self._prices[rays.ends])
         return PushRays(rows, rays, amounts, amounts * self._mean_cost(rows, ends))
 
     @cached_property
     def best_rays(self) -> PushRays:
-        """Those of the best lengths."""
-        rows = np.flatnonzero(self._leaps)
+        """The rays of the most accurate lengths."""
+        rows = np.flatnonzero(self._by_ray)
         ways = self.directions[rows] / self.drift[rows].max(axis=1, keepdims=True)
         return self._along(
-            rows, self._web.follow(self._first + rows, ways, _WAVE, SOONEST)
+            rows,
+            self._node_set.follow(self._first + rows, ways, _WAVENUMBER, LEAST_TIME),
         )
 
     def rays_of(self, amounts: np.ndarray) -> PushRays:
-        """Return those that push by these amounts, or as far as the boundary."""
+        """Return the rays that push by these amounts, or as far as the boundary."""
         rows = np.flatnonzero(amounts)
         offsets = amounts[rows, None] * self.directions[rows]
-        return self._along(rows, self._web.reach(self._first + rows, offsets))
+        return self._along(rows, self._node_set.reach(self._first + rows, offsets))
 
 
 def paying_round_trips(pushes: Sequence[Pushes]) -> np.ndarray:
@@ -110,14 +112,12 @@ def paying_round_trips(pushes: Sequence[Pushes]) -> np.ndarray:
     By Farkas's lemma no ∇u then meets all the pushes' conditions. By Carathéodory's
     theorem it is enough to try d + 1 pushes at a time, with a single such λ.
     """
-    node_set, prices = (
-        pushes[0]._web,
-        np.column_stack([push.local_cost for push in pushes]),
-    )
+    node_set = pushes[0]._node_set
+    prices = np.column_stack([push.local_cost for push in pushes])
     ways = np.stack([push.directions / node_set.units for push in pushes], axis=2)
     lengths = np.linalg.norm(ways, axis=1)
     # A push that would leave the domain is not made.
-    made = (np.column_stack([push.pace for push in pushes]) > 0) | (lengths == 0)
+    made = (np.column_stack([push.rate for push in pushes]) > 0) | (lengths == 0)
     lengths[lengths == 0] = 1
     ways, prices = ways / lengths[:, None], prices / lengths
     pays = np.zeros(len(ways), bool)
@@ -126,9 +126,7 @@ def paying_round_trips(pushes: Sequence[Pushes]) -> np.ndarray:
             rows = made[:, some].all(axis=1) & (prices[:, some] < 0).any(axis=1)
             way, price = ways[rows][..., some], prices[rows][:, some]
             amounts = abs(np.linalg.svd(way)[2][:, -1])
-            closed = abs(np.einsum("pik,pk->pi", way, amounts)).max(axis=1) < _NO_PART
-            paid = amounts * price
-            pays[rows] |= closed & (
-                paid.sum(axis=1) < -_NO_PART * abs(price).sum(axis=1)
-            )
+            closed = abs(np.einsum("pik,pk->pi", way, amounts)).max(axis=1) < _ROUND_OFF
+            net = (amounts * price).sum(axis=1)
+            pays[rows] |= closed & (net < -_ROUND_OFF * abs(price).sum(axis=1))
     return pays

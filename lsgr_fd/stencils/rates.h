@@ -48,7 +48,7 @@ static int selling(const double *A, double nil, double width, double *weights, d
 }
 
 /* Decompose A in a node's frame. If that takes too wide a vector, add a little of the
-   identity; 1/(4 width²) of the trace is enough in the plane. */
+   identity, as an artificial diffusion; 1/(4 width²) of the trace is enough in the plane. */
 static void decompose(const double *frame, const double *A, double *weights, double (*v)[3])
 {
   double B[D * D], trace = 0;
@@ -81,7 +81,7 @@ static inline int slot(const double *frame, const double *v)
 }
 
 /* Return the sum of each rate times its difference, and add the rates to `rates`. Either
-   array may be missing, and so may A. The 2 D slopes come first, and then the bends. */
+   array may be missing, and so may A. The 2 D first differences come before the second. */
 static inline double generator(const double *frame, const double *b, const double *A,
                                const double *differences, double *rates)
 {
@@ -100,10 +100,11 @@ static inline double generator(const double *frame, const double *b, const doubl
     if (weights[n] == 0) continue;
     const int place = slot(frame, v[n]);
     if (place >= 0) MOVE(2 * D + place, weights[n])
-    /* A direction that no sampled control needed has next to no weight. */
+    /* A direction that no sampled control needed has a tiny weight: lump it on the axes. */
     else for (int k = 0; k < D; k++) MOVE(2 * D + k, weights[n] * v[n][k] * v[n][k]);
   }
 #undef MOVE
+  /* A NaN in A must show in the sum. */
   for (int k = 0; k < D * D; k++) sum += 0 * A[k];
   return sum;
 }

@@ -1,7 +1,8 @@
-"""The rates of a chain that has a given drift and diffusion, and the search over them.
+"""The transition rates of a chain with the drift b and the diffusion A.
 
-b is split along a node's frame. A is a sum of λ v vᵀ with every λ ≥ 0, over vectors v
-that have integer parts in that frame, as Selling's algorithm finds them.
+b is upwinded along a node's frame. Selling's decomposition writes A = Σ λ v vᵀ, with
+every λ ≥ 0 and vectors v that have integer components in that frame. The width of v is
+its largest component.
 """
 
 import math
@@ -24,17 +25,17 @@ from .differences import Stencils
 from .node_set import call, library
 from .sums import Differences
 
-# A vector's code is |Σ partₖ BASEᵏ|, as in rates.h. A larger one fills empty places.
+# The code of ±v is |Σ vₖ BASEᵏ|, as in rates.h. A larger number pads a node's list.
 _BASE = 1024
-_NONE = float(_BASE**3)
-# The most second differences that a web may have. That limits the width of v where the
-# control turns the noise, since each node then needs every direction.
-_MOST_BENDS = 3e6
+_PADDING = float(_BASE**3)
+# The most second differences, at all nodes together. It limits the width where the
+# control rotates A, since each node then needs every direction.
+_MOST_DIFFERENCES = 3e6
 
 
-def _parts(codes: np.ndarray, d: int) -> np.ndarray:
-    """Return the vectors that have these codes; zero for an empty place."""
-    digits = np.where(codes < _NONE, codes, 0)[..., None] / _BASE ** np.arange(d + 1)
+def _vectors(codes: np.ndarray, d: int) -> np.ndarray:
+    """Return the vectors that have these codes; zero for padding."""
+    digits = np.where(codes < _PADDING, codes, 0)[..., None] / _BASE ** np.arange(d + 1)
     return np.round(digits[..., :-1]) - _BASE * np.round(digits[..., 1:])
 
 
@@ -46,15 +47,17 @@ def _all_codes(width: int, d: int) -> np.ndarray:
 
 
 class Directions:
-    """The vectors v that each of a range of nodes has second differences for.
+    """The vectors v along which each of a range of nodes has second differences.
+
+    `of` selects the node of each row of A and b, among that range.
 
     Attributes
     ----------
     count
-        How many each has; 0 if there is no noise.
+        How many each has; 0 if there is no diffusion.
     table
-        The rows `frame` of rates.h: the dual frame, the largest part that a vector may
-        have, `count`, and the codes.
+        The rows `frame` of rates.h: the dual frame, the largest width, `count`, and the
+        codes.
     """
 
     def __init__(
@@ -66,7 +69,8 @@ class Directions:
     ) -> None:
         self.stencils, self.nodes, d = stencils, nodes, stencils.node_set.d
         duals = stencils.duals[nodes].reshape(-1, d * d)
-        # Wider vectors would turn more finely and see less; both errors are then O(h).
+        # Wider vectors resolve angles better, and u worse. At h^(−1/2) both errors are
+        # O(h).
         self.width = width or math.ceil(stencils.node_set.spacing**-0.5)
         self._codes = np.empty((len(duals), 0))
         if codes is not None:
@@ -76,48 +80,45 @@ class Directions:
         head = np.tile([self.width, self.count], (len(duals), 1))
         self.table = np.hstack([duals, head, self._codes])
 
-    def _wanted(self, A: np.ndarray, of: Any) -> np.ndarray:
-        """Return the codes off the axes that matrices need, and else 0."""
+    def _needed(self, A: np.ndarray, of: Any) -> np.ndarray:
+        """Return the codes in each matrix's decomposition, with 0 for an axis."""
         d, table = self.stencils.node_set.d, np.ascontiguousarray(self.table[of])
         codes, A = np.empty((len(A), d * (d + 1) // 2)), np.ascontiguousarray(A)
         call(library("rates.h", d).find_codes, *table.shape, table, A, codes)
         return codes * ~np.isin(codes, _BASE ** np.arange(d))
 
     def serving(self, matrices: Iterable[np.ndarray], of: Any) -> "Directions":
-        """Return directions that serve matrices whose rows are `of` these nodes."""
+        """Return directions that suffice for these matrices; itself if it does."""
         node, keys = np.arange(len(self.table))[of, None], [np.zeros(0, np.int64)]
         for A in matrices:
-            codes = self._wanted(A, of).astype(np.int64)
+            codes = self._needed(A, of).astype(np.int64)
             keys.append(np.unique((node * _BASE**3 + codes)[codes > 0]))
         row, code = np.divmod(np.unique(np.concatenate(keys)), _BASE**3)
         if self.count and (self._codes[row] == code[:, None]).any(axis=1).all():
             return self
         place = np.arange(len(row)) - np.searchsorted(row, row)
-        table = np.full((len(self.table), place.max(initial=-1) + 1), _NONE)
+        table = np.full((len(self.table), place.max(initial=-1) + 1), _PADDING)
         table[row, place] = code
         return Directions(self.stencils, self.nodes, table)
 
-    def turning(self, matrices: Iterable[np.ndarray], of: Any) -> int:
-        """Return the width of the vectors if the matrices need different ones, or 0."""
+    def varying_width(self, matrices: Iterable[np.ndarray], of: Any) -> int:
+        """Return the largest width if a node's matrices need different v, else 0."""
         d, widest, turns, first = self.stencils.node_set.d, 0, False, None
         for A in matrices:
-            codes = np.sort(self._wanted(A, of), axis=1)
-            widest = max(widest, int(abs(_parts(codes, d)).max(initial=0)))
+            codes = np.sort(self._needed(A, of), axis=1)
+            widest = max(widest, int(abs(_vectors(codes, d)).max(initial=0)))
             if first is None:
                 first = codes
-            # Where there was no noise so far, any is the first.
+            # A node that has needed only the axes so far takes these as its first.
             first = np.where(np.any(first, axis=1, keepdims=True), first, codes)
             turns |= bool(((codes != first) & codes.any(axis=1, keepdims=True)).any())
         return widest * turns
 
-    def every(self, width: int) -> "Directions":
+    def up_to(self, width: int) -> "Directions":
         """Return all directions up to a width, or as many as memory allows."""
         node_set = self.stencils.node_set
-        while (
-            len(codes := _all_codes(width, node_set.d)) * len(node_set.x) > _MOST_BENDS
-        ):
-            if width == 1:
-                break
+        room = _MOST_DIFFERENCES / len(node_set.x)
+        while len(codes := _all_codes(width, node_set.d)) > room and width > 1:
             width -= 1
         table = np.tile(codes, (len(self.table), 1))
         return Directions(self.stencils, self.nodes, table, width)
@@ -126,7 +127,7 @@ class Directions:
     def _second_differences(self) -> tuple[Differences, np.ndarray]:
         d = self.stencils.node_set.d
         node = np.arange(self.nodes.start, self.nodes.stop).repeat(self.count)
-        return self.stencils.second_differences(node, _parts(self._codes.ravel(), d))
+        return self.stencils.second_differences(node, _vectors(self._codes.ravel(), d))
 
     @property
     def second_differences(self) -> Differences:
@@ -134,20 +135,16 @@ class Directions:
         return self._second_differences[0]
 
     @cached_property
-    def excess(self) -> np.ndarray:
-        """What each of those reads of D²u, beyond v·D²u v."""
-        # Beyond a mirror, only that of a short vector can be told from the nodes
-        # inside.
-        wide = (
-            abs(_parts(self._codes.ravel(), self.stencils.node_set.d)).max(axis=1) > 1
-        )
-        lost = wide & self.stencils.kinds[self.second_differences.node].any(axis=1)
-        return (self.second_differences.second - self._second_differences[1]) * ~lost[
-            :, None
-        ]
+    def truncation(self) -> np.ndarray:
+        """The matrices T for which each of those is v·D²u v + T:D²u."""
+        differences, wanted = self._second_differences
+        # On a side, D²u from inside says nothing of a wide ray that is mirrored.
+        wide = abs(_vectors(self._codes.ravel(), self.stencils.node_set.d)) > 1
+        unknown = wide.any(axis=1) & self.stencils.kinds[differences.node].any(axis=1)
+        return (differences.second - wanted) * ~unknown[:, None]
 
     def rates(self, A: np.ndarray, b: np.ndarray, of: Any) -> np.ndarray:
-        """Return the factors, all ≥ 0, of the slopes and then of the bends."""
+        """Return the factors, all ≥ 0, of the first and then the second differences."""
         d, table = self.stencils.node_set.d, np.ascontiguousarray(self.table[of])
         rates = np.zeros((len(b), 2 * d + self.count))
         A, b = np.ascontiguousarray(A), np.ascontiguousarray(b)
@@ -156,10 +153,11 @@ class Directions:
 
 
 class Upwind(Search):
-    """The coefficients at the control that is best for the chain's differences.
+    """The kernel of (A, b, c, f) at the control that is best in the upwind scheme.
 
     A call takes rows of `Directions.table`; rows of the sense, u and the differences;
-    what the links read and their `drift`, if there are any; and the controls.
+    the linked values and `Links.drift`, if there are any; and the controls. Unless the
+    control `turns` A, the search leaves out the diffusion.
     """
 
     def __init__(self, equation: Equation, operator: Operator, turns: bool) -> None:

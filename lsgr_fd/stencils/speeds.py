@@ -1,4 +1,4 @@
-"""The speeds of a Lax–Friedrichs viscosity."""
+"""The coefficients of the local Lax–Friedrichs viscosity."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -29,15 +29,16 @@ for (int n = 0; n < 2 << {d}; n++) {{
 class Speeds(Pointwise):
     """The largest |∂F/∂p| along each vector of a frame, on the corners of a box of p.
 
-    A call takes the states at the box's centre; the dual frames; half its sides, along
-    the frame; and room for a corner. It returns those of half the box, then the whole.
+    A call takes the states at the box's centre; the dual frames; its half-widths along
+    the frame; and scratch space for a corner. It returns the speeds for the box of half
+    that size, and then for the whole.
     """
 
     def __init__(self, F: Expr, jet: Jet) -> None:
         self._d = d = jet.d
         duals, corner = symbol(d, d), symbol(d)
-        first_differences = expand_derivatives(ufl.diff(F, jet.variable))
-        drift = ufl.dot(duals, ufl.as_vector([*first_differences][1 : 1 + d]))
+        derivatives = expand_derivatives(ufl.diff(F, jet.variable))
+        drift = ufl.dot(duals, ufl.as_vector([*derivatives][1 : 1 + d]))
         shift = ufl.as_vector([0, *ufl.dot(corner, duals), *[0] * d**2])
         drift = replace(drift, {jet.state: jet.state + shift})
         # The second copy gives the output its width.

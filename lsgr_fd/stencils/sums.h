@@ -1,5 +1,5 @@
-/* Sums over the rows of a table of weights, in compressed rows. sums.py supplies
-   the dimension D. SciPy's products cost ten times as much on a small web. */
+/* Sums over the weights of differences, which are in CSR format. sums.py supplies the
+   dimension D. SciPy's products cost ten times as much where there are few nodes. */
 
 struct part {
   long width;
@@ -19,7 +19,7 @@ static inline int add(int *columns, double *values, int length, int column, doub
   return length + 1;
 }
 
-/* Write for each node its diagonal, less its factor times each rate's row of weights. */
+/* Write the CSR rows of diag(diagonal) − diag(factors) Σ rates × weights. */
 void rows(long count, long first, const double *diagonal, const double *factors, long kinds,
           const struct part *parts, int *starts, int *columns, double *values)
 {
@@ -37,9 +37,9 @@ void rows(long count, long first, const double *diagonal, const double *factors,
   }
 }
 
-/* Write each row's matrix times H at its own node, and times the mean of H ahead. */
-void readings(long count, const int *node, const int *starts, const int *columns, const double *weights,
-              const double *matrices, const double *H, double *here, double *ahead)
+/* Write T:H for each difference's matrix T: at its node, and as a mean over its ends. */
+void contractions(long count, const int *node, const int *starts, const int *columns, const double *weights,
+                  const double *matrices, const double *H, double *here, double *ahead)
 {
   for (long row = 0; row < count; row++, matrices += D * D) {
     double total = 0, own = 0, far = 0;

@@ -1,4 +1,4 @@
-"""Differences with no negative weight, and the matrices that rates make of them."""
+"""Monotone differences as sparse matrices, and the assembly of a generator."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,7 +11,10 @@ from .node_set import call, library
 
 
 def rows_of(factors: np.ndarray, first: int, columns: int) -> csr_array:
-    """Return the matrix that sums runs of rows, from the `first`, with factors."""
+    """Return the matrix with the rows of `factors` in a block diagonal.
+
+    Its first block starts at the column `first`.
+    """
     used = np.flatnonzero(factors)
     starts = np.append(0, np.cumsum(np.count_nonzero(factors, axis=1)))
     entries = factors.ravel()[used], first + used, starts
@@ -20,17 +23,17 @@ def rows_of(factors: np.ndarray, first: int, columns: int) -> csr_array:
 
 @dataclass(frozen=True, eq=False)
 class Differences:
-    """Sums Σ w (u(y) − u(x)) with every w ≥ 0, and slopes that a side gives.
+    """Differences Σ w (u(y) − u(x)) with every w ≥ 0, plus terms of boundary data.
 
     Attributes
     ----------
     weights, node
-        The w, and each sum's node x.
+        The w, and each difference's node x.
     exits
-        The factors, all ≥ 0, of the slopes along the frames' vectors on the boundary;
-        and then of each value at which `Cuts` ends a move, less u(x).
+        The factors, all ≥ 0, of those terms: the outward differences that reflecting
+        sides give, and then each value at which `Cuts` ends a move, less u(x).
     first, second
-        For a smooth u, a sum is first·∇u + second:D²u, to leading orders.
+        By Taylor's formula, a difference is about first·∇u + second:D²u.
     """
 
     weights: csr_array
@@ -45,11 +48,11 @@ class Differences:
         return self.weights @ np.ones(self.weights.shape[1])
 
     def __call__(self, u: np.ndarray, exits: np.ndarray | None = None) -> np.ndarray:
-        """Return the sums, given u at all nodes and the slopes that the sides give."""
+        """Return the differences, given u at all nodes and the terms of `exits`."""
         sums = self.weights @ u - self.totals * u[self.node]
-        return (
-            sums if exits is None or not self.exits.nnz else sums + self.exits @ exits
-        )
+        if exits is not None and self.exits.nnz:
+            sums += self.exits @ exits
+        return sums
 
     @cached_property
     def table(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -60,16 +63,16 @@ class Differences:
         )
         return starts, columns, weights.data
 
-    def readings(self, matrices: np.ndarray, H: np.ndarray) -> np.ndarray:
-        """Return each sum's matrix times H at its x, and times H's mean at its y."""
+    def contractions(self, matrices: np.ndarray, H: np.ndarray) -> np.ndarray:
+        """Return T:H for a matrix T for each: at its x, and as the mean over its y."""
         found, node = np.empty((2, len(matrices))), np.asarray(self.node, np.int32)
         arrays = map(np.ascontiguousarray, (matrices, H))
-        function = library("sums.h", self.first.shape[1]).readings
+        function = library("sums.h", self.first.shape[1]).contractions
         call(function, len(node), node, *self.table, *arrays, *found)
         return found
 
     def combined(self, factors: csr_array, node: np.ndarray) -> "Differences":
-        """Return sums of these, with factors ≥ 0 of those that have the same node."""
+        """Return combinations, with factors ≥ 0, of differences at the same `node`."""
         parts = self.exits, self.first, self.second
         return Differences(factors @ self.weights, node, *(factors @ a for a in parts))
 
@@ -80,7 +83,7 @@ class Differences:
 
 
 class RatedDifferences(NamedTuple):
-    """The rates of some nodes, side by side, along differences from the `first` on."""
+    """Rates by (node, k), which multiply the differences from the `first` on."""
 
     rates: np.ndarray
     differences: Differences
@@ -92,14 +95,13 @@ class RatedDifferences(NamedTuple):
         return np.einsum("pk,pk->p", self.rates, own.reshape(self.rates.shape))
 
 
-def balances(
+def assembled_rows(
     diagonal: np.ndarray, factors: np.ndarray, first: int, parts: list[RatedDifferences]
 ) -> csr_array:
-    """Return a diagonal less factors × rates × weights, from the row `first` on."""
+    """Return diag(diagonal) − diag(factors) Σ rates × weights, from the row `first`."""
     count = size = len(diagonal)
-    first_differences = parts[0].differences
     words: list[int] = []
-    # C gets only the addresses of these.
+    # C gets only addresses, in `struct part`, so the arrays must be kept alive.
     alive = []
     for rates, differences, row in parts:
         starts, *entries = differences.table
@@ -108,19 +110,8 @@ def balances(
         words += rates.shape[1], *(array.ctypes.data for array in arrays)
     starts, columns = np.zeros(count + 1, np.int32), np.empty(size, np.int32)
     values = np.empty(size)
-    function = library("sums.h", first_differences.first.shape[1]).rows
-    table = np.array(words, np.intp)
-    call(
-        function,
-        count,
-        int(first),
-        diagonal,
-        factors,
-        len(parts),
-        table,
-        starts,
-        columns,
-        values,
-    )
-    entries = [values[: starts[-1]], columns[: starts[-1]], starts]
-    return csr_array(tuple(entries), shape=(count, first_differences.weights.shape[1]))
+    rows = library("sums.h", differences.first.shape[1]).rows
+    table, out = np.array(words, np.intp), (starts, columns, values)
+    call(rows, count, int(first), diagonal, factors, len(parts), table, *out)
+    entries = values[: starts[-1]], columns[: starts[-1]], starts
+    return csr_array(entries, shape=(count, differences.weights.shape[1]))

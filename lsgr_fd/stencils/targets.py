@@ -1,7 +1,8 @@
-"""Targets within a web, which cut short the differences that reach them.
+"""Targets inside the domain, which cut short the differences that reach them.
 
-Beside a target, u less its given value is taken to grow as the level set does, or as
-the distance from a point. A move into the target then ends at its edge, and sooner.
+Beside a target, u less its given value is taken to be proportional to the level set, or
+to the distance from a point. As in Shortley and Weller's scheme, a move into the target
+then ends at its edge, at a higher rate.
 """
 
 from itertools import product
@@ -13,101 +14,100 @@ from scipy.sparse import coo_array, csr_array
 from ..geometry.cells import tree
 from .node_set import NodeSet
 
-# Places that are nearer than this, in spacings, are one.
+# Points that are nearer than this, in spacings, coincide.
 _SAME = 1e-7
 
 
 class Targets(NamedTuple):
-    """Where u is given. Each entry is the place of a given value in a table of them.
+    """Where u is given. An entry is an index into the table of given values.
 
     Attributes
     ----------
-    gaps, entries
-        The level sets by (node, target), which are ≤ 0 inside; and their entries.
+    level_sets, entries
+        By (node, target), the level sets, which are ≤ 0 inside, and their entries.
     spots, of_spots
-        Points of the targets that no node holds, and their entries.
+        The targets, or parts of them, that hold no node, as points; and their entries.
     """
 
-    gaps: np.ndarray
+    level_sets: np.ndarray
     entries: np.ndarray
     spots: np.ndarray
     of_spots: np.ndarray
 
     def of_nodes(
-        self, node_set: NodeSet, kept: np.ndarray, spread: np.ndarray
+        self, node_set: NodeSet, kept: np.ndarray, covered: np.ndarray
     ) -> "Targets":
-        """Return them for the nodes that are kept, with spots for what would vanish.
+        """Return them on a coarser level; a part that keeps no node becomes points.
 
-        `spread` is positive at the nodes beside a kept one that is inside.
+        `covered` is positive at the nodes beside a kept one that is inside.
         """
-        lost = (self.gaps <= 0) & (spread == 0)[:, None]
+        lost = (self.level_sets <= 0) & (covered == 0)[:, None]
         spots = np.vstack([self.spots, node_set.x[np.nonzero(lost)[0]]])
         entries = np.append(self.of_spots, self.entries[lost])
-        return Targets(self.gaps[kept], self.entries[kept], spots, entries)
+        return Targets(self.level_sets[kept], self.entries[kept], spots, entries)
 
 
 class Cuts:
-    """What targets do to a web whose nodes have these dual frames.
+    """The targets' effect on the differences of nodes with these dual frames.
 
     Attributes
     ----------
     prescribed
         The entry of each node's given value, or −1.
     entries
-        Those of the values at which a node's moves end, by (target or spots, node).
+        The entry at which a node's moves end, by (each level set and then the nearest
+        point, node).
     by_a_spot
-        Whether a spot is within a spacing of each node.
+        Whether one of the `Targets.spots` is within a spacing of each node.
     """
 
     def __init__(self, node_set: NodeSet, duals: np.ndarray, targets: Targets) -> None:
-        self._web, self._gaps, count = node_set, targets.gaps, len(node_set.x)
+        self._node_set, self._level_sets, count = (
+            node_set,
+            targets.level_sets,
+            len(node_set.x),
+        )
         self.prescribed, nearest = np.full(count, -1), np.zeros(count, int)
         self._toward, self.by_a_spot = np.zeros_like(node_set.x), np.zeros(count, bool)
         if len(targets.spots):
-            turns = np.unique(
+            shifts = np.unique(
                 [*product((-1, 0, 1), repeat=node_set.d)] * node_set.periods, axis=0
             )
-            spots = (targets.spots + turns[:, None]).reshape(-1, node_set.d)
-            spot = tree(spots / node_set.units).query(node_set.x / node_set.units)[1]
-            offsets = spots[spot] - node_set.x
-            reach = abs(np.einsum("pki,pi->pk", duals, offsets)).max(axis=1)
-            near = reach < 1 + _SAME
-            near[
-                tree(node_set.x / node_set.units).query(targets.spots / node_set.units)[
-                    1
-                ]
-            ] = True
-            nearest = targets.of_spots[spot % len(targets.spots)]
-            self.prescribed[reach < _SAME] = nearest[reach < _SAME]
-            self.by_a_spot = near = near & (reach >= _SAME)
-            # The gradient of the distance from the spot, over that distance.
+            spots = (targets.spots + shifts[:, None]).reshape(-1, node_set.d)
+            closest = tree(spots / node_set.units).query(node_set.x / node_set.units)[1]
+            offsets = spots[closest] - node_set.x
+            distance = abs(np.einsum("pki,pi->pk", duals, offsets)).max(axis=1)
+            near = distance < 1 + _SAME
+            nodes = tree(node_set.x / node_set.units)
+            near[nodes.query(targets.spots / node_set.units)[1]] = True
+            nearest = targets.of_spots[closest % len(targets.spots)]
+            self.prescribed[distance < _SAME] = nearest[distance < _SAME]
+            self.by_a_spot = near = near & (distance >= _SAME)
+            # This is −∇r / r, for the distance r from the point.
             squares = node_set.length(offsets[near])[:, None] ** 2
             self._toward[near] = offsets[near] / node_set.units**2 / squares
-        node, target = np.nonzero(targets.gaps <= 0)
+        node, target = np.nonzero(targets.level_sets <= 0)
         self.prescribed[node] = targets.entries[node, target]
         self.entries = np.append(targets.entries.T, nearest)
 
     def __call__(
         self, weights: csr_array, node: np.ndarray
     ) -> tuple[csr_array, csr_array]:
-        """Return what is left of some differences' weights, and those of `entries`."""
-        moves, node_set = weights.tocoo(), self._web
+        """Return the weights that differences keep, and those on the `entries`."""
+        moves, node_set = weights.tocoo(), self._node_set
         i, j, shape = node[moves.row], moves.col, (len(node), len(self.entries))
-        here, there, free = self._gaps[i], self._gaps[j], self.prescribed[i] < 0
+        here, there, free = (
+            self._level_sets[i],
+            self._level_sets[j],
+            self.prescribed[i] < 0,
+        )
         extra = np.divide(-there, here, out=0 * here, where=free[:, None] & (there < 0))
         along = np.einsum(
             "pi,pi->p", node_set.wrapped(node_set.x[j] - node_set.x[i]), self._toward[i]
         )
         rates = moves.data[:, None] * np.column_stack([extra, along * free])
         move, column = np.nonzero(rates > 0)
-        ends = coo_array(
-            (
-                rates[move, column],
-                (moves.row[move], column * len(node_set.x) + i[move]),
-            ),
-            shape,
-        )
-        left = coo_array(
-            (moves.data * ~(rates[:, -1] > 0), (moves.row, j)), moves.shape
-        )
-        return left.tocsr(), ends.tocsr()
+        places = moves.row[move], column * len(node_set.x) + i[move]
+        ends = coo_array((rates[move, column], places), shape)
+        kept = moves.data * ~(rates[:, -1] > 0)
+        return coo_array((kept, (moves.row, j)), moves.shape).tocsr(), ends.tocsr()

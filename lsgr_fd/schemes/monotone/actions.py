@@ -203,8 +203,8 @@ class Actions:
                 differences.factors,
                 replace(differences, deferred=None),
             )
-        pace = np.where(push.pace > 0, push.pace, np.inf)
-        interventions.which[:] = np.where(push.pace > 0, k, -1)
+        pace = np.where(push.rate > 0, push.rate, np.inf)
+        interventions.which[:] = np.where(push.rate > 0, k, -1)
         interventions.gain[:] = (
             (push.drift * differences.first_differences).sum(axis=1) - sense * push.cost
         ) / pace

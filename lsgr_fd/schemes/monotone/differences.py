@@ -70,7 +70,7 @@ class TruncationTerm(NamedTuple):
 
     def _limited(self, H: np.ndarray, spread: float) -> tuple[np.ndarray, ...]:
         """Return the correction, and its derivatives by D²u here and ahead."""
-        here, ahead = self.differences.readings(self.matrices, H)
+        here, ahead = self.differences.contractions(self.matrices, H)
         blend = np.where(here * ahead > 0, _AHEAD * here + (1 - _AHEAD) * ahead, np.inf)
         mean = here * (ahead / blend)
         caps = np.multiply(spread, self.caps, out=0 * mean, where=self.caps > 0)
@@ -115,7 +115,7 @@ class TruncationTerms:
         """Return that of the bends."""
         if not (self._last and self._last[0] is directions):
             found = TruncationTerm.of(
-                self._stencils, directions.second_differences, directions.excess, 2
+                self._stencils, directions.second_differences, directions.truncation, 2
             )
             self._last = directions, found
         return self._last[1]

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ...stencils.rates import Directions
-from ...stencils.sums import RatedDifferences, balances
+from ...stencils.sums import RatedDifferences, assembled_rows
 from .chain import Chain
 
 
@@ -66,4 +66,4 @@ class Generator:
 
     def matrix(self, diagonal: np.ndarray, factors: np.ndarray) -> csr_array:
         """Return a diagonal less the moves to other nodes, with a factor by row."""
-        return balances(diagonal, factors, self.chain.level.own.start, self.parts)
+        return assembled_rows(diagonal, factors, self.chain.level.own.start, self.parts)

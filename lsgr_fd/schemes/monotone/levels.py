@@ -124,7 +124,9 @@ class GridLevel:
         node_set, kept = self.link.node_set, self.link.kept
         own = slice(*np.searchsorted(kept, [self.own.start, self.own.stop]))
         if targets := self.stencils.targets:
-            spread = self.link.interpolated(1.0 * (targets.gaps[kept] <= 0).any(axis=1))
+            spread = self.link.interpolated(
+                1.0 * (targets.level_sets[kept] <= 0).any(axis=1)
+            )
             targets = targets.of_nodes(self.stencils.node_set, kept, spread)
         stencils = Stencils(node_set, self.stencils.frames.of_nodes(kept), targets)
         return GridLevel(stencils, self.nodes[kept], own, self.comm)

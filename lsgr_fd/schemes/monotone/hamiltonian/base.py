@@ -270,9 +270,9 @@ class Searched(Hamiltonian):
             return (noise.kernel.run(noise.x, noise.fields, shared(a)) for a in grid)
 
         directions = Directions(self.level.stencils, self.level.own)
-        width = directions.turning(matrices(), self.of) if view.sides else 0
+        width = directions.varying_width(matrices(), self.of) if view.sides else 0
         if width := max(self.level.comm.allgather(width)):
-            self.directions = directions.every(width)
+            self.directions = directions.up_to(width)
         else:
             self.directions = directions.serving(matrices(), self.of)
 
