@@ -41,11 +41,7 @@ def ellipticity(A: np.ndarray) -> np.ndarray:
 def _summary(requirement: Requirement) -> list[Expr]:
     """Return a number that is finite if the coefficient is, and one with its sign."""
     value = requirement.value
-    entries = (
-        [value[at] for at in np.ndindex(value.ufl_shape)]
-        if value.ufl_shape
-        else [value]
-    )
+    entries = [value[at] for at in np.ndindex(value.ufl_shape)]
     size = sum(map(abs, entries))
     if requirement.role != "diffusion" or isinstance(value, ufl.classes.Zero):
         return [size, entries[0]]
@@ -74,18 +70,18 @@ class Checks:
         """Raise `ValueError` for data that cannot be right; collective."""
         requirements = self._equation.requirements
         kernel = self._kernel.bind(parameters)
-        view = self._set and self._set.bind(parameters)
+        control_set = self._set and self._set.bind(parameters)
         x, fields = elements.points.x, kernel.fields(elements.points)
-        controls = view.numbers() if view else np.empty(0)
+        controls = control_set.numbers() if control_set else np.empty(0)
         digits, exponents = np.frexp(kernel.constants())
         inputs = (digits.round(_SAME_DIGITS), exponents, controls, x, fields)
         same = self._passed and all(map(np.array_equal, inputs, self._passed))
         if not (requirements and anywhere(elements.comm, not same)):
             return
-        for alpha in self._controls(elements, view):
+        for alpha in self._controls(elements, control_set):
             values = kernel.run(x, fields, alpha)
             for i, requirement in enumerate(requirements):
-                self._judge(
+                self._enforce(
                     elements, requirement, values[:, 2 * i], values[:, 2 * i + 1], alpha
                 )
         self._passed = inputs
@@ -112,7 +108,7 @@ class Checks:
             start = turn * len(grid) // passes
             yield grid[(start + np.arange(count)) % len(grid)]
 
-    def _judge(
+    def _enforce(
         self,
         elements: Elements,
         item: Requirement,

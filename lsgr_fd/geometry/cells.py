@@ -23,11 +23,14 @@ from ..support.parallel import gathered, largest, total
 Space = Any
 """A Firedrake function space."""
 
-# Firedrake drops an element with its last mesh, and the tables below would go with it.
+# Firedrake drops an element with its last mesh. These are kept, since they are the keys
+# of the cached tables below.
 _ELEMENTS: dict[Any, Any] = {}
-# Two places of one vertex are a period apart if by more than this part of the domain.
+# Two positions of one vertex differ by a period if they differ by more than this
+# fraction of the domain's size.
 _APART = 1e-6
-# So many tables are kept, of fewer than so many points each; larger ones seldom recur.
+# The size of the cache of tabulations, and the most points in one that is cached;
+# larger ones seldom recur.
 _KEPT_TABLES, _KEPT_POINTS = 256, 1000
 # A basis function this near 0 or 1 is that, but for round-off.
 _WHOLE = 1e-14
@@ -115,7 +118,7 @@ def _rule(cell: Any, degree: int) -> tuple[np.ndarray, np.ndarray]:
 
 @cache
 def _side_areas(cell: Any) -> np.ndarray:
-    """Return each reference side's outward normal, as long as the side is large."""
+    """Return each reference facet's outward normal, times the facet's area."""
     d, vertices, rows = cell.get_spatial_dimension(), np.array(cell.vertices), []
     for side, corners in sorted(cell.get_topology()[d - 1].items()):
         n = np.ravel(cell.compute_reference_normal(d - 1, side))
@@ -189,8 +192,12 @@ class Cells:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return f and its gradient at reference points, given its `cell_values`."""
         V, local = f.function_space(), coefficients[cells]
-        slopes = np.einsum("qjn,cnm->cqmj", tabulate(V, X, True), local, optimize=True)
-        return tabulate(V, X) @ local, slopes @ np.linalg.inv(self.jacobians(X, cells))
+        reference_gradient = np.einsum(
+            "qjn,cnm->cqmj", tabulate(V, X, True), local, optimize=True
+        )
+        return tabulate(V, X) @ local, reference_gradient @ np.linalg.inv(
+            self.jacobians(X, cells)
+        )
 
     def chunks(self, size: int = _CHUNK) -> Iterator[slice]:
         """Yield ranges of cells that bound the memory; as many on every rank."""
@@ -231,7 +238,7 @@ class Cells:
 
     @cached_property
     def periods(self) -> np.ndarray:
-        """By axis, how far cells disagree on where a shared vertex is; collective."""
+        """The period along each axis, or 0: the jump of x at a seam; collective."""
         nodes = FunctionSpace(self.mesh, "CG", 1).cell_node_map().values
         x = self.points(self.vertices)
         shared = np.empty((nodes.max(initial=0) + 1, self.d))
@@ -307,8 +314,18 @@ class Facets:
         x, areas = self.areas(X)
         return x, areas / np.linalg.norm(areas, axis=-1, keepdims=True)
 
+    def of_all_ranks(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the vertices, centres and normals of all ranks' facets; collective."""
+        comm, X = self.cells.comm, self.cells.vertices[self.corners]
+        centres, normals = self.frames(X.mean(axis=1, keepdims=True))
+        return (
+            gathered(comm, self.frames(X)[0]),
+            gathered(comm, centres[:, 0]),
+            gathered(comm, normals[:, 0]),
+        )
+
     def areas(self, X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return `frames`, with normals as long as a facet of that stretch is large."""
+        """Return the points of `frames`, and Nanson's area vectors |det J| J⁻ᵀ N."""
         cells = self.cells
         x, n = np.empty((2, self.count, *X.shape[1:]))
         for side, points in enumerate(X):

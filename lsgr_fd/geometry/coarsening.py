@@ -16,9 +16,10 @@ from .markers import pass_on_names
 _WIDENING = 4
 # The boundary has a corner where it turns by more than this.
 _TURN = 0.3
-# A vertex is dropped within these parts of a width: of a corner, if it is on the
-# boundary, and else of the boundary. Less leaves slivers, and more leaves holes.
-_FROM_A_CORNER, _FROM_THE_RIM = 0.4, 0.75
+# A boundary vertex is dropped within the first fraction of a coarse cell from a corner,
+# and an inner one within the second from the boundary. Less leaves slivers, and more
+# leaves holes.
+_FROM_A_CORNER, _FROM_THE_BOUNDARY = 0.4, 0.75
 # A triangle is flat if its area is below this part of its longer leg's square.
 _FLAT = 0.02
 # The coarse mesh must keep the area and the perimeter to this part.
@@ -39,20 +40,20 @@ def coarsened(mesh: MeshGeometry) -> MeshGeometry | None:
     x = cells.points(cells.vertices)
     extents = comm.allreduce((np.ptp(x, axis=1) / cells.sizes[:, None]).sum(axis=0))
     units = extents / np.sqrt(extents.prod())
-    partition = _Outline(Facets(cells), units)
-    y, on_rim = _chosen(cells, x / units, partition)
+    outline = _Outline(Facets(cells), units)
+    y, on_boundary = _chosen(cells, x / units, outline)
     if 4 * len(y) > fd.FunctionSpace(mesh, "CG", 1).dim():
         return None
     area = cells.length**2
-    found = on_first_rank(comm, lambda: _triangulate(y, on_rim, partition, area))
+    found = on_first_rank(comm, lambda: _triangulate(y, on_boundary, outline, area))
     if found is None:
         return None
     triangles, sides, y = found
     plex = plex_from_cell_list(2, triangles, y * units, comm)
     plex.createLabel("Face Sets")
     if comm.rank == 0:
-        nearest = partition.nearest(y[sides].mean(axis=1))
-        for marker, mask in partition.marked.items():
+        nearest = outline.nearest(y[sides].mean(axis=1))
+        for marker, mask in outline.marked.items():
             for ends in (sides[mask[nearest]] + len(triangles)).tolist():
                 plex.setLabelValue("Face Sets", plex.getFullJoin(ends)[0], marker)
     coarse = fd.Mesh(plex, comm=comm)
@@ -64,10 +65,9 @@ class _Outline:
     """The whole boundary of a mesh, in these units of the axes, on every rank."""
 
     def __init__(self, facets: Facets, units: np.ndarray) -> None:
-        comm, corners = facets.cells.comm, facets.cells.vertices[facets.corners]
-        ends = gathered(comm, facets.frames(corners)[0]) / units
-        normals = facets.frames(corners.mean(axis=1, keepdims=True))[1][:, 0]
-        self._normals = gathered(comm, normals) * units
+        comm = facets.cells.comm
+        ends, _, normals = facets.of_all_ranks()
+        ends, self._normals = ends / units, normals * units
         self.middles = ends.mean(axis=1)
         self._tree = tree(self.middles)
         self.length = _length(ends)
@@ -89,7 +89,7 @@ class _Outline:
 
 
 def _chosen(
-    cells: Cells, y: np.ndarray, partition: _Outline
+    cells: Cells, y: np.ndarray, outline: _Outline
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the vertices to keep, of all ranks, and which are on the boundary."""
     comm, V = cells.comm, fd.FunctionSpace(cells.mesh, "CG", 1)
@@ -98,15 +98,13 @@ def _chosen(
     y, logs = cells.at_nodes(V, y), np.log2(_WIDENING * cells.at_nodes(V, sizes))
     middle = total(comm, logs) / V.dim()
     width = 2 ** (middle + np.round(logs - middle))
-    corner, outer = (
-        np.isin(numbers, partition.corners),
-        np.isin(numbers, partition.numbers),
-    )
+    corner = np.isin(numbers, outline.corners)
+    outer = np.isin(numbers, outline.numbers)
     corners, parts = gathered(comm, y[corner]), []
     # A vertex too near the boundary would keep its edges out of the triangulation.
     for group, others, gap in (
         (outer, corners, _FROM_A_CORNER),
-        (~outer, partition.middles, _FROM_THE_RIM),
+        (~outer, outline.middles, _FROM_THE_BOUNDARY),
     ):
         rows = np.flatnonzero(group)
         rows = rows[_nearest_to_grid(y[rows], width[rows])]
@@ -126,26 +124,29 @@ def _nearest_to_grid(y: np.ndarray, width: np.ndarray) -> np.ndarray:
 
 
 def _triangulate(
-    y: np.ndarray, on_rim: np.ndarray, partition: _Outline, area: float
+    y: np.ndarray, on_boundary: np.ndarray, outline: _Outline, area: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
     """Return the triangles, the boundary's edges and the points that are in use."""
     try:
         triangles = Delaunay(y - y.mean(axis=0)).simplices
     except QhullError:
         return None
-    legs = y[triangles[:, 1:]] - y[triangles[:, :1]]
-    areas = abs(determinant(legs)) / 2
+    edges = y[triangles[:, 1:]] - y[triangles[:, :1]]
+    areas = abs(determinant(edges)) / 2
     # Delaunay's triangles fill the convex hull, and flat ones line a straight side.
-    spare = on_rim[triangles].all(axis=1)
-    flat = areas[spare] < _FLAT * (legs[spare] ** 2).sum(axis=2).max(axis=1)
-    spare[spare] = flat | (partition.height(y[triangles[spare]].mean(axis=1)) > 0)
-    used, numbers = np.unique(triangles[~spare], return_inverse=True)
+    discarded = on_boundary[triangles].all(axis=1)
+    flat = areas[discarded] < _FLAT * (edges[discarded] ** 2).sum(axis=2).max(axis=1)
+    discarded[discarded] = flat | (
+        outline.height(y[triangles[discarded]].mean(axis=1)) > 0
+    )
+    used, numbers = np.unique(triangles[~discarded], return_inverse=True)
     triangles, y = numbers.reshape(-1, 3), y[used]
     sides = np.sort(triangles[:, [[0, 1], [0, 2], [1, 2]]].reshape(-1, 2))
     sides = np.delete(sides, twins(sides).ravel(), axis=0)
-    shares = areas[~spare].sum() / area, _length(y[sides]) / partition.length
+    shares = areas[~discarded].sum() / area, _length(y[sides]) / outline.length
     simple = (
-        on_rim[used[sides]].all() and np.bincount(sides.ravel()).max(initial=0) == 2
+        on_boundary[used[sides]].all()
+        and np.bincount(sides.ravel()).max(initial=0) == 2
     )
     return (triangles, sides, y) if simple and np.allclose(shares, 1, _KEPT) else None
 

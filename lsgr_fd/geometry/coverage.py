@@ -7,7 +7,6 @@ about h θ / 8, where the boundary turns by θ from one side of length h to the 
 import numpy as np
 from firedrake import MeshGeometry
 
-from ..support.parallel import gathered
 from .cells import Cells, Facets, tree
 
 # A sharper turn is a corner of the domain, and hides no arc.
@@ -24,13 +23,7 @@ def in_slivers(mesh: MeshGeometry, x: np.ndarray) -> np.ndarray:
     if mesh.extruded:
         return near
     cells = Cells(mesh)
-    facets = Facets(cells)
-    X = cells.vertices[facets.corners]
-    corners = gathered(cells.comm, facets.frames(X)[0])
-    centres, normals = (
-        gathered(cells.comm, part[:, 0])
-        for part in facets.frames(X.mean(axis=1, keepdims=True))
-    )
+    corners, centres, normals = Facets(cells).of_all_ranks()
     if not (len(x) and len(centres)):
         return near
     rounding = _ROUNDING * np.linalg.norm(np.ptp(corners, axis=(0, 1)))
@@ -38,7 +31,7 @@ def in_slivers(mesh: MeshGeometry, x: np.ndarray) -> np.ndarray:
     pairs = tree(corners.reshape(-1, cells.d)).query_pairs(
         _SAME_VERTEX * rounding, output_type="ndarray"
     )
-    a, b = pairs.T // X.shape[1]
+    a, b = pairs.T // corners.shape[1]
     angles = np.arccos(np.clip((normals[a] * normals[b]).sum(axis=1), -1, 1))
     turn = np.zeros(len(h))
     for side in (a, b):

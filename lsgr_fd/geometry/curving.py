@@ -10,6 +10,7 @@ from firedrake.petsc import PETSc
 from ..support.compat.names import ClosureOnly
 from ..support.parallel import anywhere, gathered, largest
 from .cells import Cells, Facets, reference_nodes, scalar_element, tree
+from .fields import function_of
 
 # Netgen's points and ours are one if within this part of the domain.
 _ROUND_OFF = 1e-12
@@ -41,9 +42,7 @@ def curved(straight: MeshGeometry, degree: int) -> MeshGeometry:
     x = cells.node_points(V)
     distance, nearest = tree(before).query(x, distance_upper_bound=tolerance)
     x[np.isfinite(distance)] = after[nearest[np.isfinite(distance)]]
-    coordinates = fd.Function(V)
-    coordinates.dat.data[:] = x
-    mesh = fd.Mesh(coordinates, name=straight.name)
+    mesh = fd.Mesh(function_of(V, x), name=straight.name)
     mesh.netgen_mesh, mesh.netgen_flags = netgen_mesh, straight.netgen_flags
     return with_close_arcs(mesh)
 

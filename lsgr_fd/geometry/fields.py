@@ -39,23 +39,23 @@ def split_derivative(field: Expr) -> tuple[Expr, int]:
     return field, order
 
 
+def nth_gradient(f: Expr, order: int) -> Expr:
+    """Return the field that `split_derivative` takes apart."""
+    return ufl.classes.Grad(nth_gradient(f, order - 1)) if order else f
+
+
 def with_parameters(field: Expr, parameters: Parameters) -> Expr:
     """Return a Function, or a derivative of one, with these values; collective."""
     f, order = split_derivative(field)
-    field = parameters.function(f)
-    for _ in range(order):
-        field = ufl.classes.Grad(field)
-    return field
+    return nth_gradient(parameters.function(f), order)
 
 
 def on_mesh(f: Function, mesh: MeshGeometry) -> Function:
     """Return a Function with the same values, on a mesh of the same topology."""
     V = f.function_space()
-    return (
-        f
-        if V.mesh() is mesh
-        else function_of(V.reconstruct(mesh=mesh), columns(f), f.name())
-    )
+    if V.mesh() is mesh:
+        return f
+    return function_of(V.reconstruct(mesh=mesh), columns(f), f.name())
 
 
 def mesh_of(field: Expr) -> MeshGeometry:
@@ -103,10 +103,8 @@ def continuous(field: Expr) -> Function:
         X, rule = cells.rule(degree + 1)
         weights = cells.measure(X, rule)[:, None] * tabulate(V, X).T
     values = Basis(X[None]).values(f, np.arange(cells.count), order)
-    result = Function(space_of_shape(mesh, V.ufl_element(), field.ufl_shape))
-    mass = summed(V, weights @ values) / summed(V, weights.sum(axis=2)[..., None])
-    result.dat.data[:] = mass.reshape(result.dat.data.shape)
-    return result
+    means = summed(V, weights @ values) / summed(V, weights.sum(axis=2)[..., None])
+    return function_of(space_of_shape(mesh, V.ufl_element(), field.ufl_shape), means)
 
 
 def summed(V: Space, values: np.ndarray, nodes: np.ndarray | None = None) -> np.ndarray:
@@ -220,7 +218,7 @@ def evaluate(
     """
     V = f.function_space()
     result = np.zeros((len(X), V.value_size * X.shape[1] ** order))
-    # After this, no rank needs another, however many parts it has.
+    # Update the halos first, since the ranks differ in their numbers of chunks.
     for read in (f, V.mesh().coordinates)[: 1 + bool(order)]:
         read.dat.global_to_local_begin(op2.READ)
         read.dat.global_to_local_end(op2.READ)

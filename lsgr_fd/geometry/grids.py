@@ -19,7 +19,7 @@ from ..support.tables import as_floats
 
 @cache
 def kuhn(d: int) -> np.ndarray:
-    """Return the d! simplices that fill a unit cube: (simplex, corner, axis)."""
+    """Return Kuhn's d! simplices that fill a unit cube: (simplex, corner, axis)."""
     steps = np.eye(d, dtype=int)[list(permutations(range(d)))]
     return np.pad(steps, ((0, 0), (1, 0), (0, 0))).cumsum(axis=1)
 
@@ -43,18 +43,23 @@ def grid_mesh(
         The communicator of the mesh.
     """
     lines = _check_axes(axes)
-    d, loops = len(lines), _check_periodic(periodic, lines)
-    places = [line[: len(line) - loop] for line, loop in zip(lines, loops, strict=True)]
+    d, is_periodic = len(lines), _check_periodic(periodic, lines)
+    places = [
+        line[: len(line) - wraps]
+        for line, wraps in zip(lines, is_periodic, strict=True)
+    ]
     x = np.stack(np.meshgrid(*places, indexing="ij"), axis=-1).reshape(-1, d)
     cubes = np.indices([len(line) - 1 for line in lines]).reshape(d, -1).T
     corners = (cubes[:, None, None] + kuhn(d)).reshape(-1, d + 1, d)
     cells = np.ravel_multi_index(tuple(corners.T), [*map(len, places)], "wrap").T
     plex = plex_from_cell_list(d, np.ascontiguousarray(cells), x, comm)
-    _mark_ends(plex, x, lines, loops)
-    if loops.any():
+    _mark_ends(plex, x, lines, is_periodic)
+    if is_periodic.any():
         low, lengths = np.transpose([(line[0], np.ptp(line)) for line in lines])
         plex.setPeriodicity(
-            np.where(loops, lengths / 2, -1), low, np.where(loops, lengths, -1)
+            np.where(is_periodic, lengths / 2, -1),
+            low,
+            np.where(is_periodic, lengths, -1),
         )
         plex.setSparseLocalize(False)
         plex.localizeCoordinates()
@@ -62,29 +67,19 @@ def grid_mesh(
 
 
 def _mark_ends(
-    plex: Any, x: np.ndarray, lines: list[np.ndarray], loops: np.ndarray
+    plex: Any, x: np.ndarray, lines: list[np.ndarray], is_periodic: np.ndarray
 ) -> None:
     plex.createLabel("Face Sets")
     plex.markBoundaryFaces("outside")
     first, end = plex.getDepthStratum(0)
-    faces = (
-        plex.getStratumIS("outside", 1).indices
-        if plex.getStratumSize("outside", 1)
-        else ()
-    )
-    for face in faces:
+    has_boundary = plex.getStratumSize("outside", 1)
+    for face in plex.getStratumIS("outside", 1).indices if has_boundary else ():
         if plex.getPointHeight(face) == 1:
-            corners = x[
-                [
-                    p - first
-                    for p in plex.getTransitiveClosure(face)[0]
-                    if first <= p < end
-                ]
-            ]
-            k = np.argmax((corners == corners[0]).all(axis=0) & ~loops)
-            plex.setLabelValue(
-                "Face Sets", face, 2 * k + 1 + (corners[0, k] > lines[k][0])
-            )
+            closure = plex.getTransitiveClosure(face)[0]
+            corners = x[[p - first for p in closure if first <= p < end]]
+            k = np.argmax((corners == corners[0]).all(axis=0) & ~is_periodic)
+            is_upper = corners[0, k] > lines[k][0]
+            plex.setLabelValue("Face Sets", face, 2 * k + 1 + is_upper)
     plex.removeLabel("outside")
 
 

@@ -13,8 +13,10 @@ from firedrake.mg.utils import get_level
 
 from ..support.parallel import anywhere, gathered
 from .cells import Cells, broken_family, determinant, reference_nodes, tabulate
+from .fields import function_of
 
-# A level of an adaptive run is worth a visit if it has this many times fewer cells.
+# A mesh of an adaptive run is a multigrid level if it has this many times fewer cells
+# than the level above.
 _COARSENING = 4
 # Unrelated levels are of one domain if their boxes agree to this part.
 _SAME_BOX = 0.02
@@ -34,7 +36,7 @@ class _Parent:
     mesh: MeshGeometry
     cells: np.ndarray
     ends: np.ndarray
-    stamp: tuple[int, ...]
+    checksums: tuple[int, ...]
 
 
 def vertex_numbers(mesh: MeshGeometry) -> np.ndarray:
@@ -55,7 +57,7 @@ def record_parent(
     cells[(cells < 0) | (cells >= count)] = -1
     V = fd.FunctionSpace(fine, "CG", 1)
     ends = gathered(comm, Cells(fine).at_nodes(V, ends).astype(np.int32))
-    fine.lsgr_parent = _Parent(coarse, cells, ends, _stamp([fine, coarse]))
+    fine.lsgr_parent = _Parent(coarse, cells, ends, _checksums([fine, coarse]))
 
 
 def coarser_meshes(mesh: MeshGeometry) -> list[MeshGeometry]:
@@ -63,8 +65,8 @@ def coarser_meshes(mesh: MeshGeometry) -> list[MeshGeometry]:
 
     Of an adaptive run's meshes, those that are barely coarser are left out.
     """
-    levels = [mesh]
-    for older in (line := [mesh, *_forebears(mesh)]):
+    levels, line = [mesh], [mesh, *_parent_meshes(mesh)]
+    for older in line:
         if _COARSENING * _count(older) <= _count(levels[-1]):
             levels.append(older)
     if (below := _hierarchy_below(line[-1])) and levels[-1] is not line[-1]:
@@ -74,7 +76,7 @@ def coarser_meshes(mesh: MeshGeometry) -> list[MeshGeometry]:
 
 def is_refined_from(fine: MeshGeometry, coarse: MeshGeometry) -> bool:
     """Return whether `refine` led from one to the other, unmoved since; collective."""
-    return any(mesh is coarse for mesh in _forebears(fine))
+    return any(mesh is coarse for mesh in _parent_meshes(fine))
 
 
 def ancestors(fine: MeshGeometry, coarse: MeshGeometry) -> np.ndarray | None:
@@ -120,10 +122,10 @@ def _parent(mesh: MeshGeometry) -> _Parent | None:
     return vars(mesh).get("lsgr_parent")
 
 
-def _forebears(mesh: MeshGeometry) -> Iterator[MeshGeometry]:
+def _parent_meshes(mesh: MeshGeometry) -> Iterator[MeshGeometry]:
     """Yield the parent, its parent and so on, as far as none has been moved."""
     while (parent := _parent(mesh)) and not anywhere(
-        mesh.comm, parent.stamp != _stamp([mesh, parent.mesh])
+        mesh.comm, parent.checksums != _checksums([mesh, parent.mesh])
     ):
         yield (mesh := parent.mesh)
 
@@ -132,7 +134,7 @@ def _count(mesh: MeshGeometry) -> int:
     return mesh.comm.allreduce(mesh.cell_set.size)
 
 
-def _stamp(meshes: list[MeshGeometry]) -> tuple[int, ...]:
+def _checksums(meshes: list[MeshGeometry]) -> tuple[int, ...]:
     """Return numbers that change when a mesh is moved."""
     return tuple(zlib.crc32(m.coordinates.dat.data_ro.tobytes()) for m in meshes)
 
@@ -144,8 +146,8 @@ def _hierarchy_below(mesh: MeshGeometry) -> list[MeshGeometry]:
     if hierarchy is None or level != int(level) or hierarchy[int(level)] is not mesh:
         return []
     given = list(hierarchy)[: int(level)]
-    stamp, levels = vars(mesh).get("lsgr_levels", (None, []))
-    if anywhere(mesh.comm, stamp != (now := _stamp([*given, mesh]))):
+    checksums, levels = vars(mesh).get("lsgr_levels", (None, []))
+    if anywhere(mesh.comm, checksums != (now := _checksums([*given, mesh]))):
         levels, fine = [], mesh
         for coarse in reversed(given):
             if (fine := _fitted(coarse, fine)) is None:
@@ -187,12 +189,10 @@ def _fitted(coarse: MeshGeometry, fine: MeshGeometry) -> MeshGeometry | None:
     V = fd.VectorFunctionSpace(coarse, family, 1, variant="equispaced")
     table = tabulate(fd.FunctionSpace(coarse, "CG", 1), reference_nodes(V))
     values = first.at_nodes(V, table @ y.reshape(-1, cells.d)[rows])
-    coordinates = fd.Function(V)
-    coordinates.dat.data[:] = values.reshape(coordinates.dat.data.shape)
-    moved = fd.Mesh(coordinates, name=coarse.name)
+    moved = fd.Mesh(function_of(V, values), name=coarse.name)
     J, J0 = (determinant(c.jacobians(cells.vertices)) for c in (Cells(moved), first))
-    turned = anywhere(comm, J * J0 <= 0) and anywhere(comm, J * J0 >= 0)
-    return None if turned else moved
+    inverted = anywhere(comm, J * J0 <= 0) and anywhere(comm, J * J0 >= 0)
+    return None if inverted else moved
 
 
 def _matches(x: np.ndarray, y: np.ndarray, parents: np.ndarray) -> np.ndarray:
@@ -200,7 +200,7 @@ def _matches(x: np.ndarray, y: np.ndarray, parents: np.ndarray) -> np.ndarray:
 
     That is an index into y's (cell, vertex), or −1.
     """
-    # Coordinates are compared through one generic mixture of them.
+    # Points are compared by their projections on one generic direction.
     mix = np.cos(1 + np.arange(x.shape[2]))
     size = np.ptp(a := x @ mix, axis=1) + _LEAST_CELL * abs(a).max(axis=1)
     gap = abs(a[parents, :, None] - (y @ mix)[:, None])

@@ -16,20 +16,11 @@ def marked_facets(
 
     `name` is the argument that the markers came from.
     """
-    mask = np.zeros(facets.count, dtype=bool)
-    for number in marker_ids(facets, markers, name):
-        mask |= facets.marked[number]
-    return mask
-
-
-def marker_ids(
-    facets: Facets, markers: tuple[int | str, ...], name: str
-) -> tuple[int, ...]:
-    """Return the sorted ids that the markers stand for; collective."""
     known: dict[int | str, list[int]] = {number: [number] for number in facets.marked}
     for number, label in boundary_names(facets.cells.mesh).items():
         if number in facets.marked:
             known.setdefault(label, []).append(number)
+    mask = np.zeros(facets.count, dtype=bool)
     for marker in markers:
         if marker not in known:
             names = sorted(label for label in known if isinstance(label, str))
@@ -45,7 +36,9 @@ def marker_ids(
             raise ValueError(
                 f"`{name}` has the unknown boundary marker {marker!r}. {remedy}."
             )
-    return tuple(sorted({number for marker in markers for number in known[marker]}))
+        for number in known[marker]:
+            mask |= facets.marked[number]
+    return mask
 
 
 def boundary_names(mesh: MeshGeometry) -> dict[int, str]:

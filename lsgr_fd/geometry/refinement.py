@@ -13,6 +13,7 @@ from ..support.parallel import anywhere, gathered, largest, total
 from .bisection import Bisection
 from .cells import Cells, reference_nodes, tabulate
 from .curving import curved, snapped
+from .fields import function_of
 from .hierarchy import record_parent, vertex_numbers
 from .markers import pass_on_names
 
@@ -30,8 +31,8 @@ _TIE = 1e-6
 def bulk_marking(indicators: Function, fraction: float) -> Function:
     """Mark the fewest cells of all ranks that hold this fraction of Ση_K².
 
-    Cells whose indicators tie with the last one are marked too, so that the result
-    depends on neither the numbering nor the partition.
+    This is Dörfler's marking. Cells whose indicators tie with the last one are marked
+    too, so that the result depends on neither the numbering nor the partition.
     """
     comm, squares = indicators.comm, indicators.dat.data_ro**2
     goal = fraction * total(comm, squares) * (1 - _ROUND_OFF)
@@ -42,9 +43,7 @@ def bulk_marking(indicators: Function, fraction: float) -> Function:
             low = middle
         else:
             high = middle
-    marks = Function(indicators.function_space())
-    marks.dat.data[:] = squares >= low * (1 - _TIE)
-    return marks
+    return function_of(indicators.function_space(), squares >= low * (1 - _TIE))
 
 
 def check_refinable(mesh: MeshGeometry) -> None:
@@ -197,7 +196,4 @@ def _with_coordinates(
     X = tabulate(fd.FunctionSpace(fine, "CG", 1), reference_nodes(V)) @ corners
     table = tabulate(coarse.space, X.reshape(-1, coarse.d))
     x = table.reshape(*X.shape[:2], nodes.shape[1]) @ nodes
-    coordinates = Function(V)
-    data = coordinates.dat.data
-    data[:] = Cells(fine).at_nodes(V, x).reshape(data.shape)
-    return fd.Mesh(coordinates, name=fine.name)
+    return fd.Mesh(function_of(V, Cells(fine).at_nodes(V, x)), name=fine.name)

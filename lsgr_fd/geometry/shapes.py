@@ -12,6 +12,7 @@ from scipy.spatial import Delaunay
 from ..support.numbers import check_count, check_positive
 from .cells import Cells, Facets, reference_nodes, tabulate
 from .curving import with_close_arcs
+from .fields import function_of
 
 
 def disk_mesh(
@@ -89,12 +90,10 @@ def _disk_of_rings(h: float, degree: int, radius: float, comm: MPI.Comm) -> Any:
     places, ends = cells.points(X) @ [1, 1j], facets.corners[facets.side]
     a, b = (cells.points(cells.vertices) @ [1, 1j])[facets.cell, ends.T, None]
     λ, μ = tabulate(fd.FunctionSpace(straight, "CG", 1), X).T[ends.T]
-    # The arc's distance from its chord, faded smoothly towards the other two sides.
+    # Transfinite interpolation: the arc's distance from its chord, blended to zero on
+    # the other two sides.
     t = (1 + μ - λ) / 2
     bulge, room = a * (b / a) ** t - (a + t * (b - a)), t * (1 - t)
     places[facets.cell] += bulge * λ * μ / np.where(room > 0, room, 1)
-    coordinates = fd.Function(V)
-    coordinates.dat.data[:] = cells.at_nodes(
-        V, np.stack([places.real, places.imag], -1)
-    )
-    return with_close_arcs(fd.Mesh(coordinates))
+    x = cells.at_nodes(V, np.stack([places.real, places.imag], -1))
+    return with_close_arcs(fd.Mesh(function_of(V, x)))

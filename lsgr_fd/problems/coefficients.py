@@ -40,7 +40,7 @@ INTERPOLATED: WeakKeyDictionary[Function, Expr] = WeakKeyDictionary()
 
 
 class Symbol(Constant):
-    """A Constant of the library's own."""
+    """A placeholder in a kernel, which is none of the user's data."""
 
     def __repr__(self) -> str:
         # UFL sorts operands by this, and printing an array is slow.
@@ -91,7 +91,7 @@ def as_expression(
         if isinstance(node, Function | StepFunction):
             NAMES[node.table if isinstance(node, StepFunction) else node] = name
     if any(map(_counts_a_condition, nodes)):
-        expression = _with_indicators(expression)
+        expression = rewritten(expression, _indicators)
     if expression.ufl_free_indices or any(isinstance(e, ufl.Argument) for e in nodes):
         raise TypeError(
             f"`{name}` holds a free index, a test function or a trial function. "
@@ -138,15 +138,20 @@ def _counts_a_condition(e: Expr) -> bool:
     )
 
 
-def _with_indicators(expression: Expr) -> Expr:
-    """Return the expression with each such comparison read as 1 or 0, as in NumPy."""
+def _indicators(e: Expr, operands: list[Expr]) -> list[Expr]:
+    """Return e's operands with each such comparison read as 1 or 0, as in NumPy."""
+    if _counts_a_condition(e):
+        for i in range(isinstance(e, cls.Conditional), len(operands)):
+            if isinstance(operands[i], cls.Condition):
+                operands[i] = ufl.conditional(operands[i], 1, 0)
+    return operands
+
+
+def rewritten(expression: Expr, rule: Callable[[Expr, list[Expr]], list[Expr]]) -> Expr:
+    """Rebuild an expression from the leaves up; `rule` changes each node's operands."""
     new: dict[Expr, Expr] = {}
     for e in unique_post_traversal(expression):
-        operands = [new[operand] for operand in e.ufl_operands]
-        if _counts_a_condition(e):
-            for i in range(isinstance(e, cls.Conditional), len(operands)):
-                if isinstance(operands[i], cls.Condition):
-                    operands[i] = ufl.conditional(operands[i], 1, 0)
+        operands = rule(e, [new[operand] for operand in e.ufl_operands])
         new[e] = with_operands(e, operands) if operands else e
     return new[expression]
 
@@ -222,7 +227,7 @@ def gradient(expression: Expr, d: int) -> Expr:
 
 
 def may_jump(expression: Expr) -> bool:
-    """Return whether an expression branches on x, or reads a broken Function."""
+    """Return whether an expression branches on x, or reads a discontinuous Function."""
     places = (ufl.SpatialCoordinate, Function)
     for condition in extract_type(expression, cls.Condition):
         terminals = traverse_unique_terminals(condition)

@@ -10,7 +10,7 @@ from .conditions import Robin
 from .controls import Feedback, Searchable, check_sense
 from .coupling.actions import Impulse, Push
 from .coupling.jumps import Jumps
-from .jet import Jet
+from .jet import Jet, symbol
 from .linear import _Operator
 
 
@@ -101,7 +101,8 @@ class HJB(_Operator):
         at = jet.frozen
         rule = self._given("controls").rule
         best = as_expression("rule", rule, None, x=at.x, u=at.u, p=at.p, H=at.H)
-        return jet.nudged(best)
+        jet.nudge = symbol(*best.ufl_shape)
+        return best + jet.nudge
 
     @property
     def _operator_name(self) -> str | None:  # type: ignore[override]

@@ -31,8 +31,12 @@ def slices(d: int) -> tuple[slice, slice]:
 def unpack(tangent: np.ndarray, d: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return A, b and c from rows of N and its derivatives by (u, p, Dg)."""
     gradient, hessian = slices(d)
-    slopes = tangent[:, 1:]
-    return slopes[:, hessian].reshape(-1, d, d), slopes[:, gradient], -slopes[:, 0]
+    derivatives = tangent[:, 1:]
+    return (
+        derivatives[:, hessian].reshape(-1, d, d),
+        derivatives[:, gradient],
+        -derivatives[:, 0],
+    )
 
 
 def diffusion(A: Expr) -> Expr:
@@ -137,12 +141,6 @@ class Jet:
         """Return an expression in these values as one in the `frozen` ones."""
         return replace(expression, {self.variable: self.state})
 
-    def nudged(self, control: Expr) -> Expr:
-        """Return a rule's control, plus `nudge`."""
-        if self.nudge is None:
-            self.nudge = symbol(*control.ufl_shape)
-        return control + self.nudge
-
     def at_gradient(self, expression: Expr) -> Expr:
         """Return a function of the coordinate, evaluated at p in its place."""
         expression = expand_derivatives(expression)
@@ -157,12 +155,12 @@ class Jet:
 
 def _fields(expression: Expr) -> list[Expr]:
     """Return the Functions, and their derivatives, that an expression reads."""
-    found, seen, continuation = [], set(), [expression]
-    while continuation:
-        if (e := continuation.pop()) not in seen:
+    found, seen, pending = [], set(), [expression]
+    while pending:
+        if (e := pending.pop()) not in seen:
             seen.add(e)
             if not isinstance(e, Function | ufl.classes.Grad):
-                continuation += e.ufl_operands
+                pending += e.ufl_operands
             elif not is_uniform(e):
                 found.append(e)
     return found

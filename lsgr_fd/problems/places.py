@@ -9,13 +9,17 @@ import ufl
 from numpy.typing import ArrayLike
 from ufl.algorithms import expand_derivatives, replace
 from ufl.core.expr import Expr
-from ufl.corealg.traversal import unique_post_traversal
 from ufl.domain import extract_unique_domain
 
-from ..support.compat.names import with_operands
 from ..support.numbers import COORDINATE_ROUND_OFF, check_points
 from ..support.parallel import largest
-from .coefficients import Coefficient, as_expression, check_arguments, is_formula
+from .coefficients import (
+    Coefficient,
+    as_expression,
+    check_arguments,
+    is_formula,
+    rewritten,
+)
 
 _COMPARISONS = tuple(getattr(ufl.classes, name) for name in "EQ NE LT LE GT GE".split())
 
@@ -122,22 +126,22 @@ def _up_to_round_off(expression: Expr, x: Expr) -> Expr:
     sizes = [largest(mesh.comm, abs(axis)) for axis in axes]
     # Unlike `grad`, a derivative by this holds Functions and the normal fixed.
     y = ufl.variable(x)
-    new: dict[Expr, Expr] = {}
-    for e in unique_post_traversal(expression):
-        operands = [new[operand] for operand in e.ufl_operands]
-        if isinstance(e, _COMPARISONS):
-            a, b = operands
-            slope = expand_derivatives(ufl.diff(replace(a - b, {x: y}), y))
-            slope = replace(slope, {y: x})
-            size = abs(a) + abs(b) + sum(X * abs(slope[i]) for i, X in enumerate(sizes))
-            # An infinite slope, as that of √x at 0, bounds nothing.
-            same = ufl.And(
-                ufl.lt(abs(a - b), COORDINATE_ROUND_OFF * size),
-                ufl.lt(size, sys.float_info.max),
-            )
-            operands = [ufl.conditional(same, b, a), b]
-        new[e] = with_operands(e, operands) if operands else e
-    return new[expression]
+
+    def snapped(e: Expr, operands: list[Expr]) -> list[Expr]:
+        if not isinstance(e, _COMPARISONS):
+            return operands
+        a, b = operands
+        slope = expand_derivatives(ufl.diff(replace(a - b, {x: y}), y))
+        slope = replace(slope, {y: x})
+        size = abs(a) + abs(b) + sum(X * abs(slope[i]) for i, X in enumerate(sizes))
+        # An infinite slope, as that of √x at 0, bounds nothing.
+        same = ufl.And(
+            ufl.lt(abs(a - b), COORDINATE_ROUND_OFF * size),
+            ufl.lt(size, sys.float_info.max),
+        )
+        return [ufl.conditional(same, b, a), b]
+
+    return rewritten(expression, snapped)
 
 
 def part_of(where: Where, x: Expr) -> Part:

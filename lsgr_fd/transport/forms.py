@@ -28,9 +28,9 @@ from .image import FacingImage, Memory, PinnedImage
 
 # Lattices are tried on a sharp target from this part of the acceptable `mass_error`.
 _SHARP_SHARE = 1 / 3
-# The first and the shortest stride from uniform densities to the given ones. A sharp
+# The first and the shortest step from uniform densities to the given ones. A sharp
 # target takes even strides in the weak form, and shorter ones seldom rescue it.
-_STRIDES, _SHARP_STRIDES = (1, 1 / 64), (1 / 4, 1 / 16)
+_STEPS, _SHARP_STEPS = (1, 1 / 64), (1 / 4, 1 / 16)
 
 
 def _side(form: Any) -> Any:
@@ -88,27 +88,23 @@ class MapScheme(GalerkinScheme):
         """The source and the target."""
         return _side(self.form).densities
 
-    @property
-    def _takes_even_strides(self) -> bool:
-        return False
-
     def from_nothing(self, draft: bool = False) -> Outcome:
         """Solve a sequence of problems that leads from uniform densities to these."""
-        even = self._takes_even_strides
-        stride, shortest = _SHARP_STRIDES if even else _STRIDES
+        fixed_step = isinstance(self, WeakScheme) and self.densities.is_sharp
+        step, shortest = _SHARP_STEPS if fixed_step else _STEPS
         safe = Guess(self.densities.affine_map(), Stage(progress=0))
         history: list[Step] = []
         while True:
-            goal = min(safe.stage.progress + stride, 1)
+            goal = min(safe.stage.progress + step, 1)
             guess = Guess(safe.z, replace(safe.stage, progress=goal))
             outcome = self.from_guess(guess, draft).after(history)
             history = outcome.history
             if outcome.converged:
                 safe = Guess(outcome.at.z, outcome.at.stage)
-                stride = stride * (2 - even)
+                step *= 1 if fixed_step else 2
             else:
-                stride = (goal - safe.stage.progress) / 2
-            if safe.stage.progress == 1 or stride < shortest:
+                step = (goal - safe.stage.progress) / 2
+            if safe.stage.progress == 1 or step < shortest:
                 return outcome
 
     def _advice(self, at: GalerkinIterate) -> str | None:
@@ -176,10 +172,6 @@ class WeakMap(MapScheme, WeakScheme):
 
     def _rules(self, tuning: Tuning, draft: bool = False) -> Rules:
         return balancing(self.densities, tuning, self.goal)
-
-    @property
-    def _takes_even_strides(self) -> bool:
-        return self.densities.is_sharp
 
 
 class LeastSquaresMap(MapScheme, LeastSquaresScheme):

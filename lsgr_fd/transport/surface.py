@@ -62,11 +62,7 @@ class Surface:
     def __init__(self, facets: Facets) -> None:
         cells, comm = facets.cells, facets.cells.comm
         corners = cells.vertices[facets.corners]
-        vertices = gathered(comm, facets.frames(corners)[0])
-        centres, normals = (
-            gathered(comm, a[:, 0])
-            for a in facets.frames(corners.mean(1, keepdims=True))
-        )
+        vertices, centres, normals = facets.of_all_ranks()
         nodes, side = (
             gathered(comm, a) for a in (cells.nodes[facets.cell], facets.side)
         )

@@ -1,7 +1,9 @@
 """The one view of regimes, jumps and actions that the rest of the library reads.
 
-The equation gains Σ weight × (linked − u), where each linked value is u in another
-regime, or a mean of u at some landings. An action is such a move that may be chosen.
+A link is a nonlocal term of the generator, weight × (linked − u). Its linked value is u
+in another regime, or the mean of u(to(x, size)) over the law of the sizes. An action is
+an intervention that the controller may choose: a switch, an impulse or a push. It makes
+the equation a quasi-variational inequality.
 """
 
 import math
@@ -19,15 +21,16 @@ from ufl.core.expr import Expr
 from ..coefficients import as_expression
 from ..conditions import Requirement
 from ..control_set import ControlSet
-from ..controls import Box, Finite, Interval, Searchable
+from ..controls import Box, Finite, Interval
 from ..jet import Jet, symbol
 from ..ranges import Ranges, ends_of
 from .actions import Impulse, Push
 from .jumps import Jumps, arguments_of
 from .laws import ONE_SIZE, Law, coarsest_rule, law_of
 
-# A landing that reads a continuous control is found at the ends of so many parts of
-# each side that it reads, by their number; between them the controls are mixed.
+# A landing point that depends on a continuous control is tabulated on a grid of
+# controls, and the jump terms are interpolated linearly between them. These are the
+# grid's intervals along each axis, by the number of axes.
 _PARTS = {1: 64, 2: 10, 3: 4}
 # Each of those controls is one more term in every kernel, so more would take minutes to
 # compile.
@@ -151,14 +154,9 @@ def _action(index: int, given: Impulse | Push, jet: Jet, sense: float) -> Action
     sense = SENSES[given.sense] if given.sense else sense
     if isinstance(given, Push):
         direction = as_expression(f"{name}.direction", given.direction, shape, x=x)
-        return Action(
-            name,
-            index,
-            sense,
-            as_expression(f"{name}.cost", given.cost, (), x=x),
-            direction=direction,
-        )
-    size = symbol(*ControlSet(given.controls).shape)
+        cost = as_expression(f"{name}.cost", given.cost, (), x=x)
+        return Action(name, index, sense, cost, direction=direction)
+    size = symbol(*given.controls._shape)
     sizes = Ranges(given.controls, x, size)
     cost = as_expression(f"{name}.cost", given.cost, (), x=x, size=sizes.control)
     to = as_expression(f"{name}.to", given.to, shape, x=x, size=sizes.control)
@@ -168,7 +166,10 @@ def _action(index: int, given: Impulse | Push, jet: Jet, sense: float) -> Action
 def _by_control(
     name: str, to: Expr, jet: Jet, ranges: Ranges | None
 ) -> Iterator[tuple[Expr, Expr]]:
-    """Yield the landings of some controls, each with its share in the present one."""
+    """Yield the weight and the landing point of each tabulated control.
+
+    The weights are hat functions of the control α, and sum to 1.
+    """
     alpha = jet.alpha
     if not ranges or alpha not in extract_type(to, Constant):
         yield 1, to
@@ -178,36 +179,16 @@ def _by_control(
             f"`{name}.to` reads a control whose Interval is infinite. Give `controls` "
             "finite ends."
         )
-    if not isinstance(controls := ranges.searched, Box):
-        _check_knots(name, [controls], _PARTS[1])
-        for share, value in _knots(controls, alpha, jet.x, _PARTS[1]):
-            yield share, replace(to, {alpha: value})
-        return
-    indexed = {
-        e.ufl_operands[1][0]
-        for e in extract_type(to, ufl.classes.Indexed)
-        if e.ufl_operands[0] is alpha
-    }
-    read = {int(i) for i in indexed if isinstance(i, ufl.classes.FixedIndex)}
-    probe = replace(to, {alpha[i]: ufl.as_ufl(math.pi) for i in read})
-    if alpha in extract_type(probe, Constant):
-        read = set(range(len(alpha)))
-    continuous = sum(isinstance(controls.intervals[i], Interval) for i in read)
+    controls = ranges.searched
+    if isinstance(controls, Box):
+        sides, components, read = controls.intervals, [*alpha], _components(to, alpha)
+    else:
+        sides, components, read = (controls,), [alpha], {0}
+    continuous = sum(isinstance(sides[i], Interval) for i in read)
     parts = _PARTS[min(max(continuous, 1), max(_PARTS))]
-    _check_knots(name, [controls.intervals[i] for i in read], parts)
-    sides = [
-        [*_knots(side, alpha[i], jet.x, parts)] if i in read else [(1, 0)]
-        for i, side in enumerate(controls.intervals)
-    ]
-    for corner in product(*sides):
-        shares, values = zip(*corner, strict=True)
-        yield math.prod(shares), replace(to, {alpha: ufl.as_vector(values)})
-
-
-def _check_knots(name: str, sides: Sequence[Finite | Interval], parts: int) -> None:
     count = math.prod(
         len(side.values) if isinstance(side, Finite) else (side.samples or parts) + 1
-        for side in sides
+        for side in (sides[i] for i in read)
     )
     if count > MOST_TABULATED:
         raise ValueError(
@@ -215,12 +196,33 @@ def _check_knots(name: str, sides: Sequence[Finite | Interval], parts: int) -> N
             f"and the limit is {MOST_TABULATED:,}. Give `controls` fewer values or "
             "`samples`."
         )
+    knots = [
+        [*_knots(side, components[i], jet.x, parts)] if i in read else [(1, 0)]
+        for i, side in enumerate(sides)
+    ]
+    for corner in product(*knots):
+        hats, values = zip(*corner, strict=True)
+        control = ufl.as_vector(values) if isinstance(controls, Box) else values[0]
+        yield math.prod(hats), replace(to, {alpha: control})
+
+
+def _components(expression: Expr, alpha: Expr) -> set[int]:
+    """Return which components of the vector `alpha` an expression reads."""
+    indexed = {
+        e.ufl_operands[1][0]
+        for e in extract_type(expression, ufl.classes.Indexed)
+        if e.ufl_operands[0] is alpha
+    }
+    read = {int(i) for i in indexed if isinstance(i, ufl.classes.FixedIndex)}
+    # If α is left once those are numbers, it is also read whole.
+    rest = replace(expression, {alpha[i]: ufl.as_ufl(math.pi) for i in read})
+    return set(range(len(alpha))) if alpha in extract_type(rest, Constant) else read
 
 
 def _knots(
-    side: Searchable, alpha: Expr, x: Expr, parts: int
+    side: Finite | Interval, alpha: Expr, x: Expr, parts: int
 ) -> Iterator[tuple[Expr, Expr]]:
-    """Yield controls of a set, each with the hat in `alpha` that is 1 there."""
+    """Yield the hat function in `alpha`, and the control, of each knot of a set."""
     if isinstance(side, Finite):
         left = ufl.as_ufl(1)
         for value in ControlSet(side).expressions():
@@ -230,8 +232,8 @@ def _knots(
             yield share, value
             left = left - share
         return
-    assert isinstance(side, Interval)
-    (lo, hi), parts = ends_of(side, x), side.samples or parts
+    lo, hi = ends_of(side, x)
+    parts = side.samples or parts
     place = parts * (alpha - lo) / ufl.conditional(ufl.gt(hi, lo), hi - lo, 1)
     for k in range(parts + 1):
         yield ufl.max_value(1 - abs(place - k), 0), lo + (hi - lo) * (k / parts)

@@ -15,6 +15,7 @@ from ..coupling.actions import Impulse, Push
 from ..coupling.jumps import Jumps
 from ..equation import Equation
 from ..places import At, Inside, Where
+from .parameters import values_of
 
 _PARTS = Robin, Box, Feedback, Finite, Interval, At, Inside, Where, Jumps, Impulse, Push
 # Containers are compared to this depth, so that one which holds itself does no harm.
@@ -22,34 +23,38 @@ _DEEPEST = 8
 
 
 class Watch:
-    """A problem's attributes, and the Constants that its Python read, at one moment."""
+    """A record of what was built into an equation, to compare with later.
+
+    That is the problem's attributes, and the Constants that its formulas turned into
+    Python numbers. `Parameters` carry all other changes.
+    """
 
     def __init__(self, problem: Problem, equation: Equation) -> None:
-        self._problem, self._frozen = problem, equation.frozen
-        self._attributes, self._values = self._read_attributes(), self._read_values()
-
-    def _read_attributes(self) -> dict[str, Any]:
-        return {
-            name: _print(value) for name, value in _attributes(self._problem).items()
-        }
-
-    def _read_values(self) -> list[bytes]:
-        return [constant.dat.data_ro.tobytes() for constant, _ in self._frozen]
+        self._problem, self._attributes = problem, _fingerprints(problem)
+        self._frozen = [
+            (c, name, values_of(c).tobytes()) for c, name in equation.frozen
+        ]
 
     def changed_attribute(self) -> str | None:
         """Return the name of an attribute that has been set or changed since."""
-        now, then = self._read_attributes(), self._attributes
+        now, then = _fingerprints(self._problem), self._attributes
         return next((k for k in now | then if now.get(k) != then.get(k)), None)
 
     def changed_constant(self) -> str | None:
         """Return the name of a coefficient that read a Constant's former value."""
-        rows = zip(self._frozen, self._values, self._read_values(), strict=True)
-        return next((name for (_, name), then, now in rows if then != now), None)
+        names = (
+            name for c, name, then in self._frozen if values_of(c).tobytes() != then
+        )
+        return next(names, None)
 
 
 def _attributes(problem: Problem) -> dict[str, Any]:
     names = {*problem._known(), *vars(problem)}
     return {name: inspect.getattr_static(problem, name, None) for name in sorted(names)}
+
+
+def _fingerprints(problem: Problem) -> dict[str, Any]:
+    return {name: _fingerprint(value) for name, value in _attributes(problem).items()}
 
 
 class _Same:
@@ -62,8 +67,8 @@ class _Same:
         return isinstance(other, _Same) and other._value is self._value
 
 
-def _print(value: Any, depth: int = _DEEPEST) -> Any:
-    """Return what is equal for as long as a value is unchanged, to some depth."""
+def _fingerprint(value: Any, depth: int = _DEEPEST) -> Any:
+    """Return a summary that compares equal for as long as a value is unchanged."""
     if value is None or isinstance(value, numbers.Number | str):
         return repr(value)
     if issparse(value):
@@ -79,9 +84,9 @@ def _print(value: Any, depth: int = _DEEPEST) -> Any:
         value = vars(value)
     if depth and isinstance(value, Mapping):
         return [
-            (_print(key, depth - 1), _print(item, depth - 1))
+            (_fingerprint(key, depth - 1), _fingerprint(item, depth - 1))
             for key, item in value.items()
         ]
     if depth and isinstance(value, list | tuple):
-        return [_print(item, depth - 1) for item in value]
+        return [_fingerprint(item, depth - 1) for item in value]
     return _Same(value)

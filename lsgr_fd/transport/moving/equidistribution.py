@@ -25,6 +25,7 @@ from ...geometry.cells import (
     tabulate,
 )
 from ...geometry.fields import by_cell
+from ...geometry.hierarchy import vertex_numbers
 from ...support.parallel import anywhere, gathered, total
 from .monitor import Monitor
 from .movement import Movement
@@ -108,8 +109,7 @@ class _Energy:
         extent = np.ptp(gathered(cells.comm, sliding.home), axis=0)
         self._anchor = _ANCHOR / (extent @ extent)
 
-        linear = sliding.space
-        nodes = linear.dof_dset.lgmap.indices[linear.cell_node_map().values]
+        nodes = vertex_numbers(mesh)
         size = nodes.shape[1] * d
         rows = (nodes[..., None] * d + np.arange(d)).reshape(-1, size)
         self._rows = rows.astype(PETSc.IntType)

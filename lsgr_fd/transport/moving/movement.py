@@ -2,16 +2,17 @@
 
 import firedrake as fd
 import numpy as np
-from firedrake import Function, MeshGeometry
+from firedrake import MeshGeometry
 
 from ...geometry.cells import (
     Cells,
     Facets,
+    Space,
     determinant,
     reference_nodes,
     tabulate,
 )
-from ...geometry.fields import by_cell
+from ...geometry.fields import by_cell, function_of
 from ...geometry.markers import pass_on_names
 from ...support.parallel import anywhere, largest
 from ..surface import Surface
@@ -109,19 +110,13 @@ class Movement:
 
     def moved(self, shift: np.ndarray) -> MeshGeometry:
         """Return the mesh with the nodes at their `places`; collective."""
-        cells, mesh, V = self.cells, self.cells.mesh, self.nodes.space
-        x = self.places(shift)
-        if self.periods:
-            coordinates = Function(cells.space)
-            moves = by_cell(V, x - self.nodes.home)
-            x = cells.nodes + tabulate(V, reference_nodes(cells.space)) @ moves
-            x = cells.at_nodes(cells.space, x)
-        else:
-            coordinates = Function(fd.VectorFunctionSpace(mesh, V.ufl_element()))
-        coordinates.dat.data[:] = x.reshape(coordinates.dat.data.shape)
-        moved = fd.Mesh(coordinates, name=mesh.name)
-        pass_on_names(mesh, moved)
-        return moved
+        cells, V, x = self.cells, self.nodes.space, self.places(shift)
+        if not self.periods:
+            W = fd.VectorFunctionSpace(cells.mesh, V.ufl_element())
+            return _moved_to(cells.mesh, W, x)
+        moves = by_cell(V, x - self.nodes.home)
+        x = cells.nodes + tabulate(V, reference_nodes(cells.space)) @ moves
+        return _moved_to(cells.mesh, cells.space, cells.at_nodes(cells.space, x))
 
     def as_far_as_valid(self, shift: np.ndarray) -> tuple[MeshGeometry, float]:
         """Return the mesh for as much of the shift as inverts no cell, and that."""
@@ -150,9 +145,11 @@ def have_same_cells(mesh: MeshGeometry, other: MeshGeometry) -> bool:
 
 def with_coordinates(mesh: MeshGeometry, source: MeshGeometry) -> MeshGeometry:
     """Return a copy of a mesh in the shape of another with the same cells."""
-    coordinates = Function(fd.FunctionSpace(mesh, source.coordinates.ufl_element()))
-    V, data = coordinates.function_space(), coordinates.dat.data
-    data[:] = Cells(mesh).at_nodes(V, Cells(source).nodes).reshape(data.shape)
-    copy = fd.Mesh(coordinates, name=mesh.name)
-    pass_on_names(mesh, copy)
-    return copy
+    V = fd.FunctionSpace(mesh, source.coordinates.ufl_element())
+    return _moved_to(mesh, V, Cells(mesh).at_nodes(V, Cells(source).nodes))
+
+
+def _moved_to(mesh: MeshGeometry, V: Space, x: np.ndarray) -> MeshGeometry:
+    moved = fd.Mesh(function_of(V, x), name=mesh.name)
+    pass_on_names(mesh, moved)
+    return moved

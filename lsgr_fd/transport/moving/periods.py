@@ -6,6 +6,7 @@ import numpy as np
 from firedrake import FunctionSpace
 
 from ...geometry.cells import Cells, reference_nodes, tree
+from ...geometry.hierarchy import vertex_numbers
 from ...support.parallel import gathered
 
 # A jump below this part of the domain is no period, and one that leaves the span of the
@@ -17,12 +18,13 @@ class Periods:
     """The translations under which a mesh repeats; false if there are none."""
 
     def __init__(self, cells: Cells) -> None:
-        V = FunctionSpace(cells.mesh, "CG", 1)
         # The cells around a vertex on a seam disagree on its place by a period.
-        x = cells.points(reference_nodes(V)).reshape(-1, cells.d)
+        x = cells.points(reference_nodes(FunctionSpace(cells.mesh, "CG", 1))).reshape(
+            -1, cells.d
+        )
         self._basis: list[np.ndarray] = []
         if cells.space.finat_element.is_dg():
-            numbers = V.dof_dset.lgmap.indices[V.cell_node_map().values].ravel()
+            numbers = vertex_numbers(cells.mesh).ravel()
             x, numbers = gathered(cells.comm, x), gathered(cells.comm, numbers)
             _, first, inverse = np.unique(numbers, True, True)
             jumps = x - x[first][inverse]

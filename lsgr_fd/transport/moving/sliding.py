@@ -4,6 +4,7 @@ import numpy as np
 from firedrake import FunctionSpace
 
 from ...geometry.cells import Facets, reference_nodes, scalar_element, tabulate
+from ...geometry.hierarchy import vertex_numbers
 from ...support.parallel import gathered
 from ..surface import Surface
 from .periods import Periods
@@ -65,10 +66,9 @@ class Sliding:
         for rows in self._members:
             counts[rows] += 1
         self._rows = np.flatnonzero(counts)
-        linear = FunctionSpace(cells.mesh, "CG", 1)
-        creased = np.isin(linear.dof_dset.lgmap.indices, surface.creases)
-        table = tabulate(linear, reference_nodes(V))
-        on_crease = cells.at_nodes(V, creased[linear.cell_node_map().values] @ table.T)
+        creased = np.isin(vertex_numbers(cells.mesh), surface.creases)
+        hats = tabulate(FunctionSpace(cells.mesh, "CG", 1), reference_nodes(V))
+        on_crease = cells.at_nodes(V, creased @ hats.T)
         self.pinned = (counts >= cells.d) | np.isin(owned, nodes[fixed])
         self.pinned |= (on_crease > 1 - _ON_A_CREASE) & (counts > 0)
 
@@ -79,9 +79,8 @@ class Sliding:
         for _ in range(_STEPS):
             _, step = self._linearised(x)
             x[rows] -= np.where(self.pinned[rows, None], 0, step)
-            if not (
-                abs(step[~self.pinned[rows]]) > _ROUND_OFF * abs(x).max(initial=0)
-            ).any():
+            round_off = _ROUND_OFF * abs(x).max(initial=0)
+            if not (abs(step[~self.pinned[rows]]) > round_off).any():
                 break
         return x
 
