@@ -17,16 +17,17 @@ from ..support.matrices import lowest_eigenvalue
 from ..support.parallel import anywhere, largest, place, total, worst
 
 _ROUND_OFF = 1e-12
-# Stands for a matrix whose eigenvalues are all negative; other signs are within ±1.
+# The sign reported for a negative semidefinite A; any other lies within ±1.
 _NEGATIVE = 9
 # A matrix is negative if its trace is below this part of −|A|, which allows round-off.
 _ALL_NEGATIVE = 0.999
-# Equal steps in time differ by round-off, beyond this many digits.
+# Data that passed are not checked again. Constants are compared to this many digits,
+# since equal steps in time differ by round-off.
 _SAME_DIGITS = 11
 # The controls are checked until so many values have been seen; a finite set's in at
 # least so many passes.
 _ENOUGH_VALUES, _LEAST_PASSES = 2e6, 8
-# An operator may decrease in H by this part of |A| through round-off in its slopes.
+# Round-off may give ∂N/∂H a negative eigenvalue of this fraction of its norm.
 _INDEFINITE = 1e-6
 
 
@@ -96,8 +97,8 @@ class Checks:
             return
         grid = controls.grid()
         if self._equation.endless is not None:
-            # Far out a coefficient may overflow, and the search passes such controls
-            # by.
+            # Towards infinity a coefficient may overflow, and the search skips those
+            # controls. So only the central one is checked.
             grid = grid[[len(grid) // 2]]
         # Neighbouring points take turns, so that each small patch sees all controls.
         passes = int(_ENOUGH_VALUES / total(elements.comm, count)) + 1
@@ -116,6 +117,7 @@ class Checks:
         sign: np.ndarray,
         alpha: np.ndarray,
     ) -> None:
+        """Raise `ValueError` if the `_summary` at the points violates a requirement."""
         comm, x, name = elements.comm, elements.points.x, item.name
         # A control that is mapped from another set has no value to name.
         controlled = self._equation.control is self._equation.jet.alpha
@@ -161,7 +163,7 @@ class Checks:
 
 
 def check_operator(equation: Equation, elements: Elements, tangent: np.ndarray) -> None:
-    """Raise `ValueError` if a nonlinear operator is not elliptic in these planes."""
+    """Raise `ValueError` if a nonlinear operator's linearisation is not elliptic."""
     name, least = equation.operator_name, ellipticity(unpack(tangent, elements.d)[0])
     deficit, point = worst(elements.comm, -least, elements.points.x)
     if deficit > _INDEFINITE:
@@ -175,9 +177,10 @@ def check_operator(equation: Equation, elements: Elements, tangent: np.ndarray) 
 
 
 def check_anchors(equation: Equation, anchors: bool, discounted: bool) -> None:
-    """Raise `ValueError` unless just one thing fixes the constant in u.
+    """Raise `ValueError` unless the additive constant in u is fixed in just one way.
 
-    The equation is ergodic, or else no boundary condition `anchors` it.
+    `anchors` says that a boundary condition fixes it, and `discounted` that c does.
+    Call this for an ergodic equation, or for one without such a condition.
     """
     if equation.ergodic:
         if discounted or anchors or equation.obstacles:

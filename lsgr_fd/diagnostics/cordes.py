@@ -65,7 +65,7 @@ def _ratio(trace: Any, square: Any, b2: Any, c: Any, t: Any) -> Any:
 def of_coefficients(kernels: Kernels, mesh: MeshGeometry) -> CordesReport:
     """Report on a problem's own A, b and c, over the domain and the control set."""
     cells, equation = Cells(mesh), kernels.equation
-    # Extremes often lie on the boundary, so look just inside the vertices too.
+    # Extremes often lie on the boundary, so wants_scale just inside the vertices too.
     centre = cells.vertices.mean(axis=0)
     X = np.vstack(
         [cells.rule(3)[0], cells.vertices + _JUST_INSIDE * (centre - cells.vertices)]
@@ -73,7 +73,7 @@ def of_coefficients(kernels: Kernels, mesh: MeshGeometry) -> CordesReport:
     points = Points(mesh, cells.points(X).reshape(-1, cells.d))
     assert equation.operator
     A, b, c, _ = equation.operator
-    t, look = Constant(0.0), Constant(1.0)
+    t, wants_scale = Constant(0.0), Constant(1.0)
     # UFL refuses to divide by a literal zero, even in a branch that is not taken.
     trace = ufl.tr(A) + Constant(0.0)
     ratio = _ratio(trace, ufl.inner(A, A), ufl.dot(b, b), c, t)
@@ -81,7 +81,8 @@ def of_coefficients(kernels: Kernels, mesh: MeshGeometry) -> CordesReport:
     lower = ufl.conditional(
         ufl.gt(trace, 0), ufl.max_value(abs(c) / trace, ufl.dot(b, b) / trace**2), 0
     )
-    objective = ufl.conditional(ufl.gt(look, 0), lower, ratio)
+    # One kernel gives the size of b and c against A, and then the ratios.
+    objective = ufl.conditional(ufl.gt(wants_scale, 0), lower, ratio)
     kernel = kernels.maximum(objective, [objective])
     evaluate = Evaluator(equation, kernel, points, np.zeros(len(points.x)))
     state = np.zeros((len(points.x), len(equation.jet.state)))
@@ -91,13 +92,13 @@ def of_coefficients(kernels: Kernels, mesh: MeshGeometry) -> CordesReport:
         return evaluate(state)[:, 0]
 
     scale = largest(mesh.comm, ratios(0))
-    look.assign(0)
+    wants_scale.assign(0)
     return _best(ratios, scale, points)
 
 
-def of_planes(planes: Linearised) -> CordesReport:
-    """Report on the linearisation that these planes are."""
-    A, b, c = planes.coefficients
+def of_planes(linearised: Linearised) -> CordesReport:
+    """Report on a linearised equation, at the quadrature points."""
+    A, b, c = linearised.coefficients
     trace, square = np.einsum("pii->p", A), np.einsum("pij,pij->p", A, A)
     b2 = np.einsum("pi,pi->p", b, b)
 
@@ -107,7 +108,7 @@ def of_planes(planes: Linearised) -> CordesReport:
 
     with np.errstate(all="ignore"):
         lower = np.where(trace > 0, np.maximum(abs(c) / trace, b2 / trace**2), 0)
-    elements = planes.elements
+    elements = linearised.elements
     return _best(ratios, largest(elements.comm, np.nan_to_num(lower)), elements.points)
 
 

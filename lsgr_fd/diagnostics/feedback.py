@@ -18,8 +18,9 @@ from ..support.parallel import gathered, place, total, worst
 _MOST_POINTS = 2000
 # A smoothed or guarded rule is beaten by a little, or at a few points.
 _LEAST_GAIN, _LEAST_SHARE = 1e-2, 0.05
-# A control is moved by this part of itself: far above round-off, and within its bounds.
-_NUDGE, _ROUND_OFF = 0.05, 1e-12
+# A control is perturbed by this fraction of itself: far above round-off, and likely to
+# stay within its bounds.
+_PERTURBATION, _ROUND_OFF = 0.05, 1e-12
 # The factors of p and of H at which the rule is asked for other controls.
 _NEAR = ((0.5, 1), (2, 1), (1, 0.5), (1, 2), (0.8, 1), (1.25, 1))
 _OPPOSITE = ((-1, 1), (1, -1), (-1, -1))
@@ -36,9 +37,9 @@ def beaten_rule(equation: Equation, points: Points, state: np.ndarray) -> str | 
     ).bind(equation.parameters)
     stride = 1 + len(state) // _MOST_POINTS * 2
     x, fields, state = (a[::stride] for a in (points.x, kernel.fields(points), state))
-    still = np.zeros((len(x), width))
-    alpha, value, slopes = np.split(
-        kernel.run(x, fields, state, still), [width, width + 1], axis=1
+    unperturbed = np.zeros((len(x), width))
+    alpha, value, derivatives = np.split(
+        kernel.run(x, fields, state, unperturbed), [width, width + 1], axis=1
     )
 
     def gain(nudge: np.ndarray) -> np.ndarray:
@@ -49,10 +50,10 @@ def beaten_rule(equation: Equation, points: Points, state: np.ndarray) -> str | 
         other = state.copy()
         for part, factor in zip(slices(jet.d), factors, strict=True):
             other[:, part] *= factor
-        return kernel.run(x, fields, other, still)[:, :width]
+        return kernel.run(x, fields, other, unperturbed)[:, :width]
 
     with np.errstate(all="ignore"):
-        terms = slopes * state
+        terms = derivatives * state
         size = abs(terms).sum(axis=1) + abs(value[:, 0] - terms.sum(axis=1))
         taken = gathered(comm, alpha[np.isfinite(alpha).all(axis=1)])
         if not len(taken):
@@ -66,7 +67,7 @@ def beaten_rule(equation: Equation, points: Points, state: np.ndarray) -> str | 
             beaten |= better & (known | (factors in _NEAR))
         typical = np.median(abs(taken), axis=0)
         for axis in np.eye(width):
-            step = _NUDGE * axis * np.where(alpha != 0, abs(alpha), typical)
+            step = _PERTURBATION * axis * np.where(alpha != 0, abs(alpha), typical)
             beaten |= np.minimum(gain(step), gain(-step)) > _ROUND_OFF * size
     share = total(comm, beaten) / total(comm, len(x))
     if share <= _LEAST_SHARE:

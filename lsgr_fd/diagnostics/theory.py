@@ -26,9 +26,10 @@ _SINGULAR = 1e-12
 INDEFINITE = 1e-3
 # An even sample of so many points misses only what is too small to matter.
 _SAMPLE = 100_000
-# A process that one side alone stops stays this many times longer than between two.
+# The mean exit time of a diffusion is this many times longer if one end of an interval
+# absorbs than if both do.
 _ONE_SIDED = 4
-# A discount c holds the constant in u as well as Dirichlet data do once cL² is this
+# A discount c fixes the constant in u as well as Dirichlet data do once cL² is this
 # many times the diffusion, and not at all below the second number.
 _FULL_DISCOUNT, _NO_DISCOUNT = 10, 1e-9
 # exp overflows soon after, and any such factor means that the theory says nothing.
@@ -85,9 +86,9 @@ def worst_regime(u: Function, error: Function, size: float) -> tuple[int, float]
 
 @dataclass(frozen=True, eq=False)
 class Theory:
-    """The hypotheses of the theory, at some planes. Every member is collective.
+    """The hypotheses of the theory, for the linearised equation `planes`.
 
-    `has_growth` says that a boundary condition makes u grow with u.
+    `has_growth` says that a Robin condition has k < 0. Every member is collective.
     """
 
     planes: Linearised
@@ -100,17 +101,21 @@ class Theory:
         if not b.any():
             return np.zeros(len(b))
         speed = np.linalg.norm(b, axis=1)
-        way = b / np.where(speed > 0, speed, 1)[:, None]
-        noise = np.einsum("pi,pij,pj->p", way, A, way)
+        direction = b / np.where(speed > 0, speed, 1)[:, None]
+        noise = np.einsum("pi,pij,pj->p", direction, A, direction)
         drift = (
-            speed * self._within_reach(elements.h / elements.degree, speed, noise) / 2
+            speed
+            * self._capped_by_horizon(elements.h / elements.degree, speed, noise)
+            / 2
         )
         return np.divide(
             drift, noise, out=np.where(drift > 0, np.inf, 0), where=noise > 0
         )
 
-    def _within_reach(self, length: Any, speed: np.ndarray, noise: np.ndarray) -> Any:
-        """Return a length, or less if the state gets less far in a run in time."""
+    def _capped_by_horizon(
+        self, length: Any, speed: np.ndarray, noise: np.ndarray
+    ) -> Any:
+        """Return a length, or the distance |b| T + √(aT) of a run in time if less."""
         if not isinstance(step := self.planes.equation, ImplicitStep):
             return length
         T = step.horizon
@@ -142,11 +147,11 @@ class Theory:
 
     @cached_property
     def amplification(self) -> float:
-        """By how much the error can exceed that in Poisson's equation.
+        """The factor by which the error can exceed that in Poisson's equation.
 
-        That is 1/ε of the Cordes condition, times the effects of drift and of a weak
-        hold on the constant in u. It is infinite where the theory fails. What a step in
-        time adds to c does not count, since errors add up over the steps.
+        That is 1/ε of the Cordes condition, times the mean exit time of the process in
+        units of L²/a. It is infinite where the theory fails. What a step in time adds
+        to c does not count, since errors add up over the steps.
         """
         elements, equation = self.planes.elements, self.planes.equation
         comm, stride = elements.comm, 1 + len(elements.h) // _SAMPLE * 2
@@ -170,20 +175,21 @@ class Theory:
             return math.inf
         speed, noise = np.linalg.norm(b, axis=1), square / trace
         peclet = largest(
-            comm, speed * self._within_reach(self.diameter, speed, noise) / noise
+            comm, speed * self._capped_by_horizon(self.diameter, speed, noise) / noise
         )
-        # A well holds the process for exp(Pe), unless discounting forgets it sooner.
+        # The inverse operator's norm is a mean exit time. A potential well makes that
+        # of the order exp(Pe), unless the discount bounds it.
         if not anchored and equation.steady:
-            stay = math.inf
+            exit_time = math.inf
         elif reflects or not anchored:
-            stay = _ONE_SIDED * math.exp(min(peclet, _LARGEST_EXPONENT))
+            exit_time = _ONE_SIDED * math.exp(min(peclet, _LARGEST_EXPONENT))
         else:
-            stay = math.exp(min(peclet / _ONE_SIDED, _LARGEST_EXPONENT))
+            exit_time = math.exp(min(peclet / _ONE_SIDED, _LARGEST_EXPONENT))
         if reaction > _NO_DISCOUNT:
-            stay = min(
-                stay, max(1, _FULL_DISCOUNT / reaction) * (1 + peclet / _ONE_SIDED)
+            exit_time = min(
+                exit_time, max(1, _FULL_DISCOUNT / reaction) * (1 + peclet / _ONE_SIDED)
             )
-        return stay / epsilon
+        return exit_time / epsilon
 
     @property
     def diameter(self) -> float:

@@ -33,7 +33,7 @@ _LAYER, _NO_NOISE = 0.5, 1e9
 
 
 def warnings_of_the_equation(theory: Theory) -> Iterator[str]:
-    """Yield messages of a beaten rule, or a loss of ellipticity; collective."""
+    """Yield warnings of a suboptimal `Feedback`, or of lost ellipticity; collective."""
     equation, elements = theory.planes.equation, theory.planes.elements
     state = theory.planes.state[:, : -elements.d]
     if message := beaten_rule(equation, elements.points, state):
@@ -50,7 +50,7 @@ def warnings_of_the_equation(theory: Theory) -> Iterator[str]:
 
 
 def no_maximum_principle(theory: Theory) -> str:
-    """Return the warning for a linearisation whose growth wins; collective."""
+    """Return the warning for a c, or a Robin k, that is too negative; collective."""
     planes = theory.planes
     growth, where = worst(
         planes.elements.comm, -planes.coefficients[2], planes.elements.points.x

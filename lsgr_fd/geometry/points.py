@@ -31,7 +31,7 @@ from .hierarchy import ancestors, is_refined_from
 _ROUND_OFF = 1e-6
 # A child's node may lie this far out of its parent, in reference coordinates: the first
 # if it follows a curve, and else the second.
-_BULGE, _NESTED = 0.5, 1e-8
+_CURVED, _NESTED = 0.5, 1e-8
 # Within this part of a cell, a point is surely in it, and a node is on a straight side.
 _EXACT = 1e-10
 # Further than any node, and still with a finite square.
@@ -81,7 +81,7 @@ class Points:
 
     @property
     def outside(self) -> np.ndarray | None:
-        """One that is outside the mesh, on any rank, if there is one; collective."""
+        """A point that is outside the mesh, on any rank, or None; collective."""
         return self.lenient()._location(self.mesh, "").outside
 
     def sample(
@@ -205,9 +205,9 @@ def locate_nodes(
     inverse = np.linalg.inv(corners[:, 1:] - corners[:, :1])[parents]
     X = (x - corners[parents, :1]) @ inverse
     if cells.curved:
-        _straighten(cells, parents, x, X)
+        _invert_curved(cells, parents, x, X)
     # Meshes may have been moved since. A refined one bulges only to follow a curve.
-    slack = _BULGE if related else _NESTED
+    slack = _CURVED if related else _NESTED
     last = 1 - X.reshape(-1, cells.d) @ np.ones(cells.d)
     if anywhere(fine.comm, not min(X.min(initial=0), last.min(initial=0)) >= -slack):
         return None
@@ -215,10 +215,10 @@ def locate_nodes(
     return fine.at_nodes(V, parents).astype(int), fine.at_nodes(V, X)
 
 
-def _straighten(
+def _invert_curved(
     cells: Cells, parents: np.ndarray, x: np.ndarray, X: np.ndarray
 ) -> None:
-    """Correct X, by (child, node, axis), in the parents that are bent."""
+    """Correct X, by (child, node, axis), in curved parents, by Newton's method."""
     linear = tabulate(FunctionSpace(cells.mesh, "CG", 1), reference_nodes(cells.space))
     gap = abs(cells.nodes - linear @ cells.points(cells.vertices)).max(axis=(1, 2))
     rows = np.flatnonzero((gap > _EXACT * cells.sizes)[parents])
@@ -226,8 +226,8 @@ def _straighten(
     y, Y = (a[rows].reshape(-1, cells.d) for a in (x, X))
     for _ in range(4 if len(rows) else 0):
         miss = y - (tabulate(cells.space, Y)[:, None] @ nodes)[:, 0]
-        slopes = tabulate(cells.space, Y, derivative=True) @ nodes
-        Y += (miss[:, None] @ np.linalg.inv(slopes))[:, 0]
+        jacobians = tabulate(cells.space, Y, derivative=True) @ nodes
+        Y += (miss[:, None] @ np.linalg.inv(jacobians))[:, 0]
     X[rows] = Y.reshape(len(rows), *X.shape[1:])
 
 
@@ -243,7 +243,7 @@ class Location:
         self._nodes = mesh.coordinates.dat.data_ro_with_halos.copy()
         x = np.nan_to_num(x)
         distance = self._find(x)
-        self._strays = x[distance > _ROUND_OFF], distance[distance > _ROUND_OFF]
+        self._beyond_cells = x[distance > _ROUND_OFF], distance[distance > _ROUND_OFF]
         if anywhere(self._comm, missing := np.isinf(distance)):
             x[missing] = self._nearest_nodes(x[missing])
             self._find(x)
@@ -251,7 +251,7 @@ class Location:
     @cached_property
     def outside(self) -> np.ndarray | None:
         """A point that is outside the mesh's domain, if there is one; collective."""
-        x, distance = self._strays
+        x, distance = self._beyond_cells
         if not anywhere(self._comm, len(x)):
             return None
         beyond = ~in_slivers(self._mesh, x)
@@ -265,6 +265,7 @@ class Location:
         return anywhere(self._comm, not np.array_equal(nodes, self._nodes))
 
     def _find(self, x: np.ndarray) -> np.ndarray:
+        """Find the rank and cell nearest to each point, and return the distances."""
         nodes = self._nodes.reshape(-1, x.shape[1])
         *self._local, best = locate(self._mesh, x)
         away = np.flatnonzero(best > _EXACT)
@@ -309,9 +310,9 @@ class Location:
         numbers = V.dof_dset.lgmap.indices[V.cell_node_map().values_with_halo]
 
         def rows(cells: np.ndarray, X: np.ndarray) -> np.ndarray:
-            found, held = np.zeros((len(X), 2 * numbers.shape[1])), cells >= 0
-            if held.any():
-                found[held] = np.hstack([numbers[cells[held]], tabulate(V, X[held])])
+            found, here = np.zeros((len(X), 2 * numbers.shape[1])), cells >= 0
+            if here.any():
+                found[here] = np.hstack([numbers[cells[here]], tabulate(V, X[here])])
             return found
 
         nodes, values = np.split(self._read(rows), 2, axis=1)
@@ -336,5 +337,5 @@ class Location:
             sent[0][closer], loads[rows] = loads[rows], 0
         loads = np.concatenate([loads, *self._comm.alltoall(sent)])
         cells, X = map(np.concatenate, zip(self._local, self._remote, strict=True))
-        held = cells >= 0
-        return Basis(X[held, None]).spread(f, cells[held], order, loads[held])
+        here = cells >= 0
+        return Basis(X[here, None]).spread(f, cells[here], order, loads[here])

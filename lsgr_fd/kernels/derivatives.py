@@ -91,18 +91,18 @@ def jacobian(
     partial = _partial(kernel, points, [kernel.symbols[-1], *by])
     by_control, by_data = np.split(partial(*inputs), [controls.width], axis=2)
     places = controls.places(best, rising=by_control[:, 0] >= 0)
-    moves = np.zeros((*best.shape, by_data.shape[2]))
+    dα = np.zeros((*best.shape, by_data.shape[2]))
     if controls.inputs:
         numbers = Pointwise(controls.entries()).bind(kernel.parameters)
-        moves[places >= 0] = _partial(numbers, points, by)()[:1, places[places >= 0]]
+        dα[places >= 0] = _partial(numbers, points, by)()[:1, places[places >= 0]]
     secants = _secants(lambda a: partial(*others, a)[:, 0], controls, best, places < 0)
     curvature, mixed = np.split(secants, [controls.width], axis=2)
     free = np.count_nonzero(secants, axis=2) > 0
     inverse = np.linalg.pinv(curvature * free[:, None])
-    moves -= inverse @ (mixed + curvature @ moves)
-    # At a held control, such as 0 under a root, the slope by it may be infinite.
-    by_control = np.where(np.count_nonzero(moves, axis=2)[:, None], by_control, 0)
-    return (by_data + by_control @ moves)[:, 1:]
+    dα -= inverse @ (mixed + curvature @ dα)
+    # Where α* does not move, ∂E/∂α may be infinite, as that of √α is at 0.
+    by_control = np.where(np.count_nonzero(dα, axis=2)[:, None], by_control, 0)
+    return (by_data + by_control @ dα)[:, 1:]
 
 
 def _secants(
@@ -113,12 +113,13 @@ def _secants(
 ) -> np.ndarray:
     """Return [∇N(α* + ε eⱼ) − ∇N(α* − ε eⱼ)] / 2ε by (point, j, component).
 
-    It is zero unless N rises and then falls, so a maximiser at a jump of N is held.
+    It is zero unless N rises and then falls, so a maximiser at a jump of N stays.
     """
     lo, hi, spacings = controls.bounds()
     found = np.zeros((*best.shape, gradient(best).shape[1]))
     for j in np.flatnonzero(spacings):
-        α, spacing, continuation = best[:, j], spacings[j], inside[:, j].copy()
+        α, spacing = best[:, j], spacings[j]
+        pending = inside[:, j].copy()
         room = (
             np.inf
             if getattr(controls.sides[j], "periodic", False)
@@ -130,7 +131,7 @@ def _secants(
             step = ε[:, None] * np.eye(controls.width)[j]
             ahead, behind = gradient(best + step), gradient(best - step)
             finite = np.isfinite(ahead).all(axis=1) & np.isfinite(behind).all(axis=1)
-            peak = continuation & finite & (behind[:, j] > 0) & (ahead[:, j] < 0)
+            peak = pending & finite & (behind[:, j] > 0) & (ahead[:, j] < 0)
             found[peak, j] = (ahead[peak] - behind[peak]) / (2 * ε[peak, None])
-            continuation &= ~peak
+            pending &= ~peak
     return found

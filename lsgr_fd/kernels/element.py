@@ -55,7 +55,7 @@ typedef double Fields __attribute__((vector_size(4 * sizeof(double))));
 
 void run(long first, long last, const intptr_t *p)
 {{
-  const long points = p[0], bends = p[1];
+  const long points = p[0], curved = p[1];
   const double *tables = (double *)p[2], *inverses = (double *)p[3];
   const double *measure = (double *)p[4], *nodal = (double *)p[8];
   const int32_t *sides = (int32_t *)p[5], *rows = (int32_t *)p[7];
@@ -66,7 +66,7 @@ void run(long first, long last, const intptr_t *p)
     EACH(q, points) {{
       const long row = rows[e * points + q];
       const double *restrict R = tables + (sides[e] * points + q) * M * N;
-      const double *restrict K = inverses + (bends ? e * points + q : e) * D * D;
+      const double *restrict K = inverses + (curved ? e * points + q : e) * D * D;
       double w[{fixed}];
       {data}
       {body}
@@ -184,7 +184,7 @@ def transpose_kernel(term: Callable[..., Expr], d: int, shapes: Shapes) -> Point
 
 
 def _units(d: int) -> list[Fields]:
-    """Return the jets with a single 1, which pick out the factors of a linear term."""
+    """Return the unit jets, which pick out the coefficients of a linear term."""
     units = np.eye((1 + d) ** 2, dtype=int).reshape(-1, 1 + d, 1 + d)
     return [Fields.of(unit.T.tolist()) for unit in units]
 

@@ -24,7 +24,8 @@ from .search import Search, no_controls
 
 # The largest diffusion only sets a floor, so a few samples of the controls will do.
 _FEW_CONTROLS = 11
-# How far from a kink its derivative is taken: a part of the state, or beside zero.
+# A derivative at a kink is taken this fraction of the state away from it, or at the
+# second distance if the state is zero.
 _BESIDE, _BESIDE_ZERO = 1e-6, 1e-40
 
 K = TypeVar("K", bound=Pointwise | None)
@@ -69,7 +70,7 @@ class Kernels:
         return Search(objective, controls, expressions, [*symbols, jet.alpha])
 
     def reading(self, linked: Function | None) -> "Kernels":
-        """Return the kernels with a Function for what any links read."""
+        """Return the kernels of `Equation.reading`, if there are linked values."""
         return self if linked is None else Kernels(self.equation.reading(linked))
 
     def data(self, expressions: Sequence[Expr], name: str) -> Pointwise:
@@ -93,12 +94,12 @@ class Kernels:
 
     @cached_property
     def may_switch_noise(self) -> bool:
-        """Whether A may depend on the solution, and has the units that it was given."""
+        """Whether A may depend on α or on the solution, and is not normalised."""
         equation = self.equation
         if equation.affine_residual or equation.self_scaled:
             return False
-        part = equation.operator
-        return not part or equation.jet.alpha in extract_type(part[0], Constant)
+        operator = equation.operator
+        return not operator or equation.jet.alpha in extract_type(operator.A, Constant)
 
     @_Compiled
     def most_diffusion(self) -> Pointwise | None:
@@ -107,7 +108,7 @@ class Kernels:
         controls, alpha = equation.controls, equation.jet.alpha
         if not (controls and equation.operator and equation.self_scaled):
             return None
-        size = diffusion(equation.operator[0])
+        size = diffusion(equation.operator.A)
         if alpha not in extract_type(size, Constant):
             return None
         return Search(size, ControlSet(controls, few=_FEW_CONTROLS), [size], [alpha])
@@ -178,7 +179,7 @@ class Evaluator:
         return other
 
     def cold(self) -> Self:
-        """Return one whose searches neither use nor change these `controls`."""
+        """Return one without a warm start, which leaves these `controls` alone."""
         other = copy.copy(self)
         other.controls = np.full_like(self.controls, np.nan)
         return other

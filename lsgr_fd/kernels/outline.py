@@ -25,7 +25,7 @@ _LEAVES = (cls.Terminal, cls.BaseFormOperator)
 
 
 class Outline:
-    """The operations of some expressions, in an order that their data do not affect.
+    """The expression graph without its data, in an order that the data do not affect.
 
     Parameters
     ----------
@@ -52,13 +52,13 @@ class Outline:
         self._symbols = symbols
         self._labels: dict[Any, int] = {}
         # Each entry holds its expression, so that the id in its key is not reused.
-        self._shapes: dict[int, tuple[int, Sequence[Expr], Expr]] = {}
+        self._hashes: dict[int, tuple[int, Sequence[Expr], Expr]] = {}
         self._visited: dict[int, int] = {}
         self._slots: dict[tuple, int] = {}
         self._rows: dict[tuple, int] = {}
         self._nodes: list[Expr] = []
         for expression in expressions:
-            self._shape(expression)
+            self._hash(expression)
         self._roots = [self._row(e, None, at) for at, e in enumerate(expressions)]
         self.key = (*self._rows, *self._roots)
 
@@ -80,34 +80,34 @@ class Outline:
             built.append(e)
         return Program(places, self.tables), [built[row] for row in self._roots]
 
-    def _shape(self, e: Expr) -> int:
+    def _hash(self, e: Expr) -> int:
         """Return a hash that ignores data, and is the same in every process."""
-        if id(e) not in self._shapes:
+        if id(e) not in self._hashes:
             operands: Sequence[Expr] = ()
             if isinstance(e, cls.RealValue):
-                shape = 0
+                value = 0
             elif isinstance(e, cls.MultiIndex):
-                shape = hash(
+                value = hash(
                     tuple(int(i) if isinstance(i, cls.FixedIndex) else 0.5 for i in e)
                 )
             elif isinstance(e, _LEAVES):
                 name = self._symbols.get(e) if isinstance(e, Constant) else None
-                shape = _code(name or type(e).__name__)
+                value = _code(name or type(e).__name__)
             else:
                 operands = e.ufl_operands
-                shapes = [self._shape(operand) for operand in operands]
-                if isinstance(e, _COMMUTATIVE) and shapes[0] > shapes[1]:
-                    operands, shapes = operands[::-1], shapes[::-1]
-                shape = hash((_code(type(e).__name__), *shapes))
-            self._shapes[id(e)] = shape, operands, e
-        return self._shapes[id(e)][0]
+                hashes = [self._hash(operand) for operand in operands]
+                if isinstance(e, _COMMUTATIVE) and hashes[0] > hashes[1]:
+                    operands, hashes = operands[::-1], hashes[::-1]
+                value = hash((_code(type(e).__name__), *hashes))
+            self._hashes[id(e)] = value, operands, e
+        return self._hashes[id(e)][0]
 
     def _row(self, e: Expr, parent: Expr | None, position: int) -> int:
         """Return the number of the row (kind, detail, operands...) that describes e."""
         if isinstance(e, cls.RealValue):
             return self._add(self._number(float(e), parent, position), e)
         if id(e) not in self._visited:
-            operands = self._shapes[id(e)][1]
+            operands = self._hashes[id(e)][1]
             rows = [self._row(operand, e, at) for at, operand in enumerate(operands)]
             if isinstance(e, StepFunction):
                 row = (e.kind, _index(self.tables, e.table), *rows)
@@ -131,7 +131,7 @@ class Outline:
             return "literal", value
         # Repeats of a subexpression share their numbers, so that it is computed once.
         # Numbers that are equal by chance do not.
-        use = (value, 0 if parent is None else self._shapes[id(parent)][0], position)
+        use = (value, 0 if parent is None else self._hashes[id(parent)][0], position)
         if use not in self._slots:
             self._slots[use] = len(self.numbers)
             self.numbers.append(value)

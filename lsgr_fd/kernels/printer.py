@@ -66,7 +66,7 @@ class Program:
         self._varying: dict[str, tuple[str, tuple[Value, ...]]] = {}
         self._places, self._tables = places, list(tables)
         self._names: dict[str, str] = {}
-        self._everywhere: set[str] = set()
+        self._shared: set[str] = set()
         self._sums: dict[Value, tuple[Value, ...]] = {}
         # Each entry holds its expression, so that the id in its key is not reused.
         self._values: dict[tuple, tuple[Value, Expr]] = {}
@@ -84,10 +84,10 @@ class Program:
         for name, (_, operands) in reversed(self._varying.items()):
             if name in needed:
                 needed.update(operands)
-                read.update(() if name in self._everywhere else operands)
+                read.update(() if name in self._shared else operands)
         lines = []
         for name, (code, _) in self._varying.items():
-            if keep and name in read and name in self._everywhere:
+            if keep and name in read and name in self._shared:
                 code = f"KEPT({(keep := keep - 1)}, {code})"
             lines += [f"const double {name} = {code};"] * (name in needed)
         lines += [f"{array}[{i}] = {_text(value)};" for i, value in enumerate(results)]
@@ -104,16 +104,16 @@ class Program:
                 self.fixed.append(f"{name} = {code};")
             self._names[code] = name
             if "d[" not in template and all(map(self._is_shared, operands)):
-                self._everywhere.add(name)
+                self._shared.add(name)
         return self._names[code]
 
     def _is_shared(self, value: Value) -> bool:
         """Return whether a value is the same at all points, for one control."""
         fixed = not isinstance(value, str) or value[:2] in ("a[", "k[")
-        return fixed or value in self._everywhere
+        return fixed or value in self._shared
 
-    def _turned(self, function: str, angle: Value) -> Value | None:
-        """Return the cosine or sine of a control plus a local angle, by their own."""
+    def _angle_sum(self, function: str, angle: Value) -> Value | None:
+        """Expand cos(α + φ(x)) or sin(α + φ(x)), so that all points share cos α."""
         for own, local in permutations(self._sums.get(angle, ())):
             if _varies(own) and self._is_shared(own) and not _varies(local):
                 cos, sin, p, q = (
@@ -209,8 +209,8 @@ class Program:
                     self._sums[name] = a, b
                 return name
             case "cos" | "sin", angle if angle in self._sums:
-                if turned := self._turned(operator, angle):
-                    return turned
+                if expanded := self._angle_sum(operator, angle):
+                    return expanded
             case "division", a, b:
                 return self._assign("{} / {}", a, b)
             case "power", a, float(b) if b and is_small_integer(b):

@@ -1,4 +1,7 @@
-"""How far outside its grids an expression reads, in the branches that it takes."""
+"""Find where an expression reads `from_grid` data outside their grid.
+
+Only the branches of a conditional that are taken count.
+"""
 
 from collections.abc import Collection, Sequence
 
@@ -6,15 +9,16 @@ import ufl
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import traverse_unique_terminals
 
-from ..problems.data.grid import Table, is_rim
+from ..problems.data.grid import Table, is_range_check
 
 
 def overshoots(
     expressions: Sequence[Expr], symbols: Collection[Expr]
 ) -> list[tuple[Table, Expr]]:
-    """Return axes, each with an expression that is positive where it is overshot.
+    """Return the grids' axes, each with the distance by which it is exceeded.
 
-    Readings that depend on the symbols are left out. Outside the grid they are NaN.
+    Points that depend on the symbols are not known before a solve, and are left out.
+    Outside the grid they give NaN.
     """
     found: dict[Expr, list[tuple[Table, Expr]]] = {}
 
@@ -24,7 +28,7 @@ def overshoots(
     def visit(e: Expr) -> list[tuple[Table, Expr]]:
         if e not in found:
             parts = [visit(operand) for operand in e.ufl_operands]
-            if is_rim(e) and is_known(e):
+            if is_range_check(e) and is_known(e):
                 parts.append([(e.table, e.ufl_operands[0])])
             elif isinstance(e, ufl.classes.Conditional) and (parts[1] or parts[2]):
                 test = e.ufl_operands[0]

@@ -34,7 +34,7 @@ static inline void copy(double *to, const double *from)
    is ZOOM times as wide. So the width of the set does not limit the accuracy. */
 #define DIGITS 1e-4
 #define ZOOM 1e-5
-/* Differences over PROBE spacings find a smooth maximum to about its square. A bend of
+/* Differences over PROBE spacings find a smooth maximum to about its square. A second difference of
    KINK times the samples' is no smooth one. */
 #define PROBE 1e-3
 #define KINK 20

@@ -46,7 +46,8 @@ class Problem:
 
     # The keywords that the library reads for this class, beside the equation's own.
     _options: ClassVar[tuple[str, ...]] = tuple(k for k in _OPTIONS if k != "confined")
-    # `Equation` says what these mean.
+    # These three become `Equation`'s `affine_residual`, `self_scaled` and
+    # `operator_name`.
     _affine = False
     _has_units_of_H = False
     _operator_name: str | None = "residual"
@@ -180,7 +181,7 @@ class Problem:
         return 1.0
 
     def _reads_the_solution(self, name: str, plain: int, more: int) -> bool:
-        """Return whether a coefficient needs `more` than its `plain` arguments."""
+        """Return whether a callable takes `more` arguments than the `plain` ones."""
         value = self._given(name, plain + more)
         return (
             is_formula(value)
@@ -202,6 +203,7 @@ class Problem:
         return None
 
     def _start(self, jet: Jet) -> Literal["tangent", "isotropic"]:
+        """Return the kind of initial guess; see `Equation.start`."""
         return "isotropic"
 
     def _requirements(self, jet: Jet) -> list[Requirement]:

@@ -50,9 +50,10 @@ class BoundaryCondition:
 
 @dataclass(frozen=True, eq=False)
 class Requirement:
-    """A coefficient that must be finite, and the role that sets its sign.
+    """A coefficient that must be finite, and may have to have a sign.
 
-    With a `message`, it must not be negative; ``{}`` there stands for the place.
+    A "diffusion" must be positive semidefinite, and a "density" ≥ 0. So must any with a
+    `message`, in which ``{}`` stands for the place where it is not.
     """
 
     name: str

@@ -16,7 +16,8 @@ MOST_SAMPLES = 1_000_000
 # The parts of each side that a search scans, by the number of sides. More find narrower
 # peaks, and cost in proportion to their product.
 _PARTS = {1: 32, 2: 12, 3: 6, 4: 3}
-# The rows of a table's head: lo, hi, periodic, count and discrete.
+# The table starts with so many rows that describe the sides: lo, hi, periodic, the
+# number of samples, and discrete.
 _HEAD = 5
 # A search lands on an end to within this part of the set's largest number.
 _ROUND_OFF = 1e-14
@@ -123,19 +124,14 @@ class ControlSet:
         The step is 0 where the controls are discrete.
         """
         grid = self.grid()
-        lo, hi, _, count, discrete = self.table()[1 : 1 + _HEAD * self.width].reshape(
-            _HEAD, -1
-        )
         if not self.sides:
-            lo, hi = grid.min(axis=0), grid.max(axis=0)
-        return (
-            lo,
-            hi,
-            (hi - lo) / np.maximum(count - 1, 1) * (discrete == 0) * bool(self.sides),
-        )
+            return grid.min(axis=0), grid.max(axis=0), np.zeros(self.width)
+        head = self.table()[1 : 1 + _HEAD * self.width]
+        lo, hi, _, count, discrete = head.reshape(_HEAD, -1)
+        return lo, hi, (hi - lo) / np.maximum(count - 1, 1) * (discrete == 0)
 
     def expressions(self) -> list[Expr]:
-        """Return the same as UFL; a finite set's follow its Constants."""
+        """Return the `grid` as UFL; a finite set's follows its Constants."""
         rows = self.grid().astype(object)
         if isinstance(self._set, Finite):
             for place, entry in enumerate(self.entries()):
@@ -170,8 +166,10 @@ class ControlSet:
         axes = [
             values
             if isinstance(side, Finite)
-            else np.linspace(lo, hi, n, endpoint=not loop)
-            for (side, values), (lo, hi, loop, n, _) in zip(given, rows, strict=True)
+            else np.linspace(lo, hi, n, endpoint=not periodic)
+            for (side, values), (lo, hi, periodic, n, _) in zip(
+                given, rows, strict=True
+            )
         ]
         grid = np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, len(sides))
         if self._few:

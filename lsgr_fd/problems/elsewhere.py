@@ -1,4 +1,4 @@
-"""Formulas that read the solution at other points."""
+"""Formulas that read the solution at other points, as an event's u(x − d) does."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -21,12 +21,12 @@ from .jet import symbol
 
 
 class Reading(NamedTuple):
-    """A user's formula in x, and in u at some `landings`.
+    """A user's formula in x, and in the values of u at the points `landings`.
 
     Attributes
     ----------
     symbols
-        What stands for u at each landing, in `value` and in the later landings.
+        The symbol for u at each of those points. `value` and later points read it.
     frozen, parameters
         As in `Equation`.
     """

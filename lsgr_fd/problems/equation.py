@@ -28,12 +28,13 @@ from .ranges import Ranges
 
 @dataclass(frozen=True, eq=False)
 class Equation:
-    """A problem as it stood at one moment, written in the symbols of a `Jet`.
+    """An immutable copy of a problem, N = 0, written in the symbols of a `Jet`.
 
     Attributes
     ----------
     residual, written_residual
-        N as a scheme takes it, and without a factor γ inside the supremum.
+        N as a scheme takes it, and as the user wrote it. Least squares scales the first
+        by a factor γ(α) inside the supremum.
     parameters
         The values of its Constants and Functions.
     determinant
@@ -46,10 +47,10 @@ class Equation:
         The set that `jet.alpha` is searched in, 1 for a supremum or −1, and the user's
         control as an expression.
     endless
-        An expression that is 1 where that control stands for an infinite one, if any
-        may.
+        If the set is unbounded, an expression that is 1 where the control has reached
+        the end of the searched range, and so stands for infinity.
     has_endless_noise
-        Whether A reads such a control, so that no factor γ can scale all of them.
+        Whether A depends on an unbounded control, so that no γ can scale it.
     operator
         A, b, c and f for `jet.alpha`, unless a rule gives the control. If the user's f
         reads u, then c and f are those of its tangent at the frozen state.
@@ -58,8 +59,8 @@ class Equation:
     targets
         The places within the domain at which u is given.
     coupling
-        Its moves to other places and regimes. The `residual` has the links' terms, and
-        the `operator` has their weights in c, but not what they read.
+        Its jumps, changes of regime and actions. `residual` has the nonlocal terms
+        weight × (linked − u); `operator` has only their local part, in c.
     regimes
         For `Regimes`, the equation of each. This one is then the first's, but with the
         conditions, obstacles, targets and moves of all, so that it can be asked which
@@ -135,12 +136,12 @@ class Equation:
 
     @property
     def has_controlled_links(self) -> bool:
-        """Whether what the links read has a say in the best control."""
+        """Whether a nonlocal term's weight depends on α, and so affects the best α."""
         weights = (link.weight for link in self.coupling.links)
         return any(self.jet.alpha in extract_type(w, Constant) for w in weights)
 
     def reading(self, linked: Function) -> "Equation":
-        """Return the equation with a Function for the values that its links read."""
+        """Return the equation with a Function in place of the symbol `jet.linked`."""
         N = ufl.replace(self.residual, {self.jet.linked: linked})
         return replace(self, residual=N, written_residual=N)
 
@@ -173,12 +174,13 @@ class Equation:
 
     @property
     def is_recursive(self) -> bool:
-        """Whether the `operator` reads u."""
+        """Whether f is nonlinear in u, as for recursive utility, so that c reads u."""
         c = self.operator.c if self.operator else ufl.zero()
         return self.jet.state in extract_type(c, Constant)
 
 
 def _tests(conditions: Iterable[BoundaryCondition]) -> list[Expr]:
+    """Return the indicator of each `Where` among the conditions' markers."""
     return [m.test for c in conditions for m in c.markers or () if isinstance(m, Part)]
 
 
@@ -217,6 +219,7 @@ def equation_of(problem: Problem, x: Expr, normalise: bool = True) -> Equation:
 def _member(
     problem: Problem, x: Expr, normalise: bool, of_regime: Coupling
 ) -> Equation:
+    """Return one regime's equation, given its moves to the other regimes."""
     problem._validate()
     controls = problem._controls()
     jet = Jet(x, controls._shape if controls else (), normalise)

@@ -97,7 +97,7 @@ class HJB(_Operator):
         return -1.0 if self._given("sense") == "inf" else 1.0
 
     def _control(self, jet: Jet) -> Expr:
-        # At an optimum, the residual's derivative does not feel the control's.
+        # By the envelope theorem, N's derivative at the best α holds α fixed.
         at = jet.frozen
         rule = self._given("controls").rule
         best = as_expression("rule", rule, None, x=at.x, u=at.u, p=at.p, H=at.H)

@@ -50,7 +50,7 @@ def diffusion(A: Expr) -> Expr:
 
 
 def equation_scale(A: Expr, b: Expr, c: Expr, h: Expr) -> Expr:
-    """Return 1/γ: the diffusion, or where that vanishes a trace of b and c."""
+    """Return 1/γ: the diffusion, but at least (|b| h + |c| h²) / `LARGEST_PECLET`."""
     rest = ufl.sqrt(ufl.dot(b, b)) * h + abs(c) * h**2
     return ufl.max_value(diffusion(A), rest / LARGEST_PECLET)
 
@@ -92,13 +92,14 @@ class Jet:
     alpha, h
         The control, and the size of the cell.
     nudge
-        What is added to a `Feedback` rule's control, to test it; zero in a solve.
+        A perturbation of a `Feedback` rule's control, to test its optimality; zero in a
+        solve.
     floor
         The least diffusion that γ divides by.
     normalise
         Whether the residual is to have the units of H.
     linked
-        The symbol for the values that the equation's links read, if it has any.
+        The symbol for u in other regimes and after jumps, if the equation reads those.
     lookups
         Maps Functions, and derivatives of them, to the symbols that hold a row for each
         component: its value and its gradient at the point p.
@@ -132,17 +133,21 @@ class Jet:
 
     @property
     def frozen(self) -> Self:
-        """Return the same values, which differentiation treats as constant."""
+        """The same values, as constants under differentiation by `variable`."""
         other = copy.copy(self)
         other._unpack(self.state)
         return other
 
     def freeze(self, expression: Expr) -> Expr:
-        """Return an expression in these values as one in the `frozen` ones."""
+        """Return an expression with the `frozen` values in place of these."""
         return replace(expression, {self.variable: self.state})
 
     def at_gradient(self, expression: Expr) -> Expr:
-        """Return a function of the coordinate, evaluated at p in its place."""
+        """Return φ(p), given φ(x).
+
+        A Function in φ becomes its first-order Taylor polynomial about the frozen p,
+        whose coefficients are a symbol in `lookups`.
+        """
         expression = expand_derivatives(expression)
         mapping = dict.fromkeys(extract_type(expression, ufl.SpatialCoordinate), self.p)
         step = ufl.as_vector([1, *(self.p - self.frozen.p)])

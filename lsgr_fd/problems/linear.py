@@ -32,7 +32,7 @@ class _Operator(Problem):
         A, b, c = (self._expression(*item, **arguments) for item in shapes.items())
         if control is None or not self._reads_the_solution("f", 2, 1):
             return Operator(ufl.sym(A), b, c, self._expression("f", (), **arguments))
-        # f's tangent in u has the value and the slope that Newton's method needs.
+        # Linearise f in u about the frozen state, as Newton's method does.
         u = ufl.variable(jet.frozen.u)
         f = self._expression("f", (), **arguments, u=u)
         slope = expand_derivatives(ufl.diff(f, u))

@@ -11,8 +11,8 @@ from .coefficients import Coefficient
 from .conditions import Requirement
 from .jet import Jet
 
-# Below this part of s², the cubic's slope is that of a double root, and a step would
-# divide round-off by it.
+# Where the cubic's derivative is below this multiple of s², the root is double, and a
+# Newton step would only amplify round-off.
 _FLAT = 1e-6
 
 
@@ -63,10 +63,9 @@ def determinant_residual(jet: Jet, f: Expr) -> Expr:
     Unlike det H − f, this is elliptic for every H and vanishes only where H is
     positive semidefinite.
 
-    In a time step f holds ∂u/∂t, and a root's slope by it is infinite at 0 and nil
-    below. Newton's method would not move u there. So t is continued by its tangent in
-    f, where it exceeds half of H's mean eigenvalue and where f < 0. No solution is
-    there.
+    In a time step f includes ∂u/∂t, and ∂t/∂f is infinite at f = 0 and zero below, so
+    Newton's method would stall. So t is extended linearly in f where f < 0, and where t
+    exceeds half of H's mean eigenvalue. No solution lies in those regions.
     """
     if not jet.normalise:
         return det(jet.Dg) - f
@@ -88,7 +87,7 @@ def determinant_residual(jet: Jet, f: Expr) -> Expr:
         cubic = s**3 - inner(S, S) / 2 * s + det(S) - positive
         slope = 3 * s**2 - inner(S, S) / 2
         s = conditional(gt(slope, _FLAT * s**2), s - cubic / slope, s)
-    # The second keeps the continuation bounded, and elliptic, as H vanishes.
+    # The second bound keeps the extension bounded, and elliptic, as H vanishes.
     slope = max_value(d * (mean / 2) ** (d - 1), abs(f) ** (1 - 1 / d))
     return d * (mean - s - conditional(lt(f * slope, 0), f / slope, 0))
 

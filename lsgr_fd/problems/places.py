@@ -76,7 +76,7 @@ class At:
 
 
 class Part(NamedTuple):
-    """A `Where`, as an expression that is positive on it."""
+    """A part of the boundary: where the expression `test` is positive."""
 
     test: Expr
 
@@ -85,7 +85,11 @@ class Part(NamedTuple):
 
 
 class Target(NamedTuple):
-    """u is `value` where `level_set` ≤ 0, or else at the `points`, as `given`."""
+    """A Dirichlet condition inside the domain, from an `Inside` or an `At`.
+
+    u is `value` where `level_set` ≤ 0, or without one at the `points`. `given` holds
+    those points as the user gave them.
+    """
 
     value: Expr
     level_set: Expr | None = None
@@ -99,7 +103,7 @@ class Target(NamedTuple):
 
 
 def _signed(name: str, given: Coefficient, x: Expr, is_level_set: bool) -> Expr:
-    """Return a level set, which is ≤ 0 on its place, or else a test, which is > 0."""
+    """Return a level set, ≤ 0 on the place; or else an indicator, 1 on it, −1 off."""
 
     def number(x: Expr) -> Any:
         value = given(x) if is_formula(given) else given

@@ -1,4 +1,8 @@
-"""Intervals that are infinite, or vary in space, as images of fixed ones."""
+"""Changes of variable that map a fixed, finite interval onto a user's `Interval`.
+
+With ends that vary in space, α = (1 − s) lo + s hi. With one infinite end, α = lo + exp
+s or hi − exp s. With two, α is a multiple of sinh 2s.
+"""
 
 import copy
 import math
@@ -16,11 +20,11 @@ from .data.live import Live
 # Towards an infinite end, sizes from 1 over this to this are searched, evenly in their
 # logarithm. That serves any sensible units, and leaves round-off seven digits.
 _FAR = 1e9
-_REACH = math.log(_FAR)
+_LOG_FAR = math.log(_FAR)
 # The scan has this many parts for each sign, by the number of continuous sides. With
 # one, neighbours differ by a factor of 5; with more, the cost is their product.
 _PARTS = {1: 26, 2: 8, 3: 4}
-# A control stands for infinity beyond this part of the searched range.
+# A control stands for infinity beyond this fraction of the range of s.
 _AT_THE_END = 0.99
 _CROSSED = (
     "`controls` has an Interval whose `lo` exceeds its `hi` at {}. Give ends that do "
@@ -49,7 +53,7 @@ class Ranges:
     control, endless
         As in `Equation`.
     widths
-        That hi − lo is not negative, where it varies.
+        The requirement hi − lo ≥ 0, for each side whose ends vary.
     """
 
     def __init__(self, controls: Searchable, x: Expr, alpha: Expr) -> None:
@@ -90,6 +94,8 @@ class Ranges:
         else:
             control = _end("hi", side._hi, self._x) - size
         self._unbounded.add(size)
-        self.endless = ufl.conditional(far > _AT_THE_END * _REACH, 1, self.endless or 0)
+        self.endless = ufl.conditional(
+            far > _AT_THE_END * _LOG_FAR, 1, self.endless or 0
+        )
         samples = side.samples or self._parts * (below + above)
-        return Interval(-_REACH, _REACH, samples=samples), control
+        return Interval(-_LOG_FAR, _LOG_FAR, samples=samples), control

@@ -17,15 +17,16 @@ from ..solvers.rules import Goal, Iteration, Progress, Rules, Tuning
 from ..support.parallel import total
 from .densities import Marginals
 
-# A step that must be damped below this is a setback; after so many the stage fails.
+# The least damping factor. A stage fails once so many steps have needed less.
 _SHORTEST, _SETBACKS = 1 / 20, 2
-# A stage of a continuation that takes more steps than this was too long a stride.
-_PATIENCE = 30
-# Lengths of a step, in widths of the target's blur: one that needs no damping; one that
-# ends a stage on the way; and those that end the last, if the target is sharp, or if
-# the steps no longer shrink. To settle far more finely than the blur gains nothing.
-_HARMLESS, _ON_THE_WAY, _SHARP, _STUCK = 0.01, 0.4, 0.05, 1e-3
-# A step of the part t must shorten the next by this times t.
+# A stage of the continuation that needs more Newton steps than this has failed.
+_MOST_STEPS = 30
+# Norms of a Newton step, in units of the target's blur: one that needs no damping; one
+# that ends an intermediate stage; and those that end the last stage, if the target is
+# sharp, or if the steps stagnate. Converging far below the blur gains nothing.
+_UNDAMPED, _INTERMEDIATE, _SHARP, _STAGNANT = 0.01, 0.4, 0.05, 1e-3
+# With the damping factor t, the simplified Newton step must be shorter than the step by
+# this fraction times t.
 _CONTRACTION = 0.25
 
 
@@ -47,7 +48,7 @@ def _size(iteration: Iteration[WeakIterate], z: np.ndarray) -> float:
 
 
 class _Damping:
-    """The step rule, with the `lengths` of the undamped steps, and its `setbacks`."""
+    """The line search. It records the undamped steps' `lengths`, and its failures."""
 
     def __init__(self, width: float) -> None:
         self._width, self.lengths, self.setbacks = width, [math.inf], 0
@@ -57,16 +58,14 @@ class _Damping:
     ) -> float:
         snes, rows, factor = iteration.snes, iteration.layout.rows, 1.0
         self.lengths.append(length := _size(iteration, rows(step)))
-        trial, residual, second = (X.duplicate() for _ in range(3))
-        while length > _HARMLESS * self._width:
+        trial, residual, simplified = (X.duplicate() for _ in range(3))
+        while length > _UNDAMPED * self._width:
             trial.waxpy(-factor, step, X)
             snes.computeFunction(trial, residual)
             if np.isfinite(residual.norm()):
-                snes.ksp.solve(residual, second)
-                if (
-                    _size(iteration, rows(second))
-                    <= (1 - _CONTRACTION * factor) * length
-                ):
+                snes.ksp.solve(residual, simplified)
+                bound = (1 - _CONTRACTION * factor) * length
+                if _size(iteration, rows(simplified)) <= bound:
                     break
             factor /= 2
             if factor < _SHORTEST:
@@ -85,12 +84,15 @@ def _progress(
     at, lengths, width = iteration.at, damping.lengths, densities.blur.width
     if len(lengths) == 1:
         return Progress()
-    stuck, on_the_way = lengths[-1] > NO_SHORTER * lengths[-2], at.stage.progress < 1
-    floor = _SHARP if densities.is_sharp else _STUCK * stuck
+    stagnant, is_intermediate = (
+        lengths[-1] > NO_SHORTER * lengths[-2],
+        at.stage.progress < 1,
+    )
+    floor = _SHARP if densities.is_sharp else _STAGNANT * stagnant
     root_of_volume = at.elements.cells.length ** (at.elements.d / 2)
     step = left = root_of_volume * lengths[-1]
-    if on_the_way:
-        left = 0 if lengths[-1] <= _ON_THE_WAY * width else math.inf
+    if is_intermediate:
+        left = 0 if lengths[-1] <= _INTERMEDIATE * width else math.inf
     elif goal != "error" and lengths[-1] <= floor * width:
         left = 0
     η = iteration.history[-1].estimate
@@ -99,6 +101,6 @@ def _progress(
         left,
         error=root_of_volume * lengths[1] if goal == "error" else η,
         size=root_of_volume * _size(iteration, at.z),
-        setback=stuck,
-        stalled=damping.setbacks > _SETBACKS or iteration.step >= _PATIENCE,
+        setback=stagnant,
+        stalled=damping.setbacks > _SETBACKS or iteration.step >= _MOST_STEPS,
     )

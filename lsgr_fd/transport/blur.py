@@ -16,14 +16,16 @@ from ..support.parallel import anywhere, total
 from .lattice import Means, bounding_box
 from .problem import PIXELS
 
-# The blur's standard deviation, in the widths of a bright cell's image.
+# The blur's standard deviation, in widths of the image of a cell where the target is
+# large.
 _WIDTH = 0.75
-# A target is sharp if the blur changes it by this factor, on the mass of this part of a
-# row of cells. It is dark as well if it falls below this part of its mean.
+# A target is sharp if the blur changes it by the factor EDGE, on more mass than _ROW of
+# a layer of cells holds. It is dark as well if it falls below DARK times its mean.
 EDGE, _ROW, DARK = 1.3, 0.3, 0.25
-# It is both if it is below this part of its mean on more room than a row of cells.
+# It is both if it is below this fraction of its mean on more than a layer of cells.
 _BLACK = 1e-5
-# A dark ground is raised until it could hold the mass of this part of a row of cells.
+# A sharp target is bounded below, by the density that would give its whole set the mass
+# of this fraction of a layer of cells.
 _GROUND = 0.25
 
 
@@ -36,7 +38,7 @@ class Blur:
     Attributes
     ----------
     sharp, dark
-        Whether the mesh fails to resolve the target, and it also has a dark ground.
+        Whether the mesh fails to resolve the target, and it also nearly vanishes.
     width, diameter
         The blur's standard deviation, and the grid's diagonal.
     """
@@ -55,14 +57,16 @@ class Blur:
         self.diameter = float(np.linalg.norm(box[1] - box[0]))
         means = Means(comm, rule, values, box, shape)
         mass = total(comm, weights * values)
-        bright = mass**2 / total(comm, weights * values**2)
-        # The cells' images are stretched as the set is, for all that is known here.
+        effective_volume = mass**2 / total(comm, weights * values**2)
+        # The cells' images are taken to have the aspect ratio of the set.
         pixel = np.prod(means.pixel) ** (1 / d)
-        width = max(_WIDTH * (bright / count) ** (1 / d) / pixel, means.least_width)
-        self._picture, self.width = means.over(width), width * pixel
-        seen = self(y)
-        edge = (seen > EDGE * values) | (values > EDGE * seen)
-        share = total(comm, (weights * seen)[edge]) / total(comm, weights * seen)
+        width = max(
+            _WIDTH * (effective_volume / count) ** (1 / d) / pixel, means.least_width
+        )
+        self._image, self.width = means.over(width), width * pixel
+        blurred = self(y)
+        edge = (blurred > EDGE * values) | (values > EDGE * blurred)
+        share = total(comm, (weights * blurred)[edge]) / total(comm, weights * blurred)
         self.sharp = share > _ROW / count ** (1 / d)
         mean = mass / total(comm, weights)
         self.dark = self.sharp and anywhere(comm, values < DARK * mean)
@@ -70,23 +74,26 @@ class Blur:
         self.dark |= black > 1 / count ** (1 / d)
         self.sharp |= self.dark
         if self.sharp:
-            grid = self._picture.values
+            grid = self._image.values
             np.maximum(grid, _GROUND * mean / count ** (1 / d), out=grid)
 
     def __call__(self, y: np.ndarray) -> np.ndarray:
         """Return the blurred target at points."""
-        return self._picture(y)
+        return self._image(y)
 
     @cached_property
     def table(self) -> tuple[np.ndarray, Table]:
         """The values of `Placeholders.frame` and `blurred`."""
-        values, low, pixel = self._picture
+        values, low, pixel = self._image
         scale = 1 / (pixel * (np.array(values.shape) - 1))
         return np.array([1, *low, *scale]), Table(values)
 
 
 def mass_factor(N: np.ndarray, state: np.ndarray, d: int) -> np.ndarray:
-    """Return (det H − f) / N, where N = d·t and det(H − tI) = f."""
+    """Return (det H − f) / N, where N = d·t and det(H − tI) = f.
+
+    This factor turns the residual N into the defect of mass.
+    """
     Dg = state[:, slices(d)[1]].reshape(-1, d, d)
     t = np.nan_to_num(N / d)
     μ = np.linalg.eigvalsh(np.nan_to_num(Dg + Dg.swapaxes(1, 2)) / 2) - t[:, None]

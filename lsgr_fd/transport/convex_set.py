@@ -14,16 +14,17 @@ from ..support.parallel import anywhere
 # The rays round a circle, by dimension, and the Gauss points on each half of a ray.
 # More see finer detail of a density, and every refresh pays for them.
 _RAYS, _POINTS = {2: 4096, 3: 192}, {1: 1000, 2: 24, 3: 8}
-# So many passes of the survey make even a needle round.
+# The centre and the axes of the rays are refitted to the set's moments so many times,
+# which resolves even a needle.
 _PASSES = 5
-# A set is a slab without end if its variances differ by this factor.
-_ENDLESS = 1e15
-# A point of the set is sought in so many clouds, each of so many points, from 10 to
-# minus this power of the domain's size to 10 to plus it.
+# A set counts as unbounded if its principal variances differ by this factor.
+_UNBOUNDED = 1e15
+# A point of the set is sought by a random search: so many rounds, of so many points, at
+# distances of 10^±_DECADES times the domain's size.
 _CLOUDS, _CLOUD, _DECADES = 200, 2000, 9
-# A ray grows by this factor, so often, until it is outside. Then so many halvings place
-# the edge to round-off.
-_GROWTH, _GROWINGS, _HALVINGS = 16, 12, 56
+# The boundary along a ray is bracketed by so many expansions by this factor, and then
+# found to round-off by so many bisections.
+_GROWTH, _EXPANSIONS, _HALVINGS = 16, 12, 56
 # Convexity is tested on so many chords, drawn in by this part for round-off.
 _CHORDS, _DRAWN_IN = 20_000, 1e-6
 # A further piece of the set is sought between these multiples of a ray.
@@ -58,7 +59,7 @@ class ConvexSet:
         self._constants = np.empty(0)
 
     def refresh(self, parameters: Parameters) -> bool:
-        """Survey the set for these values if it may differ, and return whether."""
+        """Describe the set anew if these values may change it, and return whether."""
         self._kernel = self._kernel.bind(parameters)
         constants = self._kernel.constants()
         if np.array_equal(constants, self._constants) and not self._kernel.reads_fields:
@@ -67,21 +68,18 @@ class ConvexSet:
         self.centre = self._find_a_point()
         self._axes = self._scale * np.eye(self._d)
         directions, weights = _sphere(self._d)
-        # Each pass makes the set rounder, as the rays see it.
+        # In the coordinates of its covariance the set is nearly round.
         for _ in range(_PASSES):
-            rays = self._edge(directions @ self._axes.T)
-            volumes = (
-                weights
-                * np.linalg.norm(np.linalg.solve(self._axes, rays.T), axis=0) ** self._d
-            )
+            rays = self._to_boundary(directions @ self._axes.T)
+            radii = np.linalg.norm(np.linalg.solve(self._axes, rays.T), axis=0)
+            volumes = weights * radii**self._d
             shares, d = volumes / volumes.sum(), self._d
             shift = d / (d + 1) * shares @ rays
-            self.covariance = d / (d + 2) * (shares * rays.T) @ rays - np.outer(
-                shift, shift
-            )
+            second_moments = d / (d + 2) * (shares * rays.T) @ rays
+            self.covariance = second_moments - np.outer(shift, shift)
             self._rays = self.centre, rays, volumes * abs(np.linalg.det(self._axes))
             values, vectors = np.linalg.eigh(self.covariance)
-            if _ENDLESS * values[0] < values[-1]:
+            if _UNBOUNDED * values[0] < values[-1]:
                 raise _unbounded()
             self._axes = vectors * np.sqrt(values) @ vectors.T
             if self.contains(self.centre[None] + shift)[0]:
@@ -102,7 +100,7 @@ class ConvexSet:
         return centre + spread * self._random.normal(size=(len(exponents), self._d))
 
     def _find_a_point(self) -> np.ndarray:
-        """Descend the level set through clouds of points of every size."""
+        """Return a point of the set, by a random descent of the level set."""
         best = self._start
         for _ in range(_CLOUDS):
             cloud = np.vstack(
@@ -118,10 +116,10 @@ class ConvexSet:
             "such as dot(y, y) - 1."
         )
 
-    def _edge(self, directions: np.ndarray) -> np.ndarray:
+    def _to_boundary(self, directions: np.ndarray) -> np.ndarray:
         """Return the multiples of the directions that reach the boundary."""
         low, high = np.zeros(len(directions)), np.ones(len(directions))
-        for _ in range(_GROWINGS):
+        for _ in range(_EXPANSIONS):
             short = self.contains(self.centre + high[:, None] * directions)
             if not anywhere(self._mesh.comm, short):
                 break
@@ -148,7 +146,10 @@ class ConvexSet:
         return bool(self.contains(chords).all() & ~self.contains(beyond).any())
 
     def quadrature(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return this rank's part of a rule on the set; its rim has zero weight."""
+        """Return this rank's part of a polar rule on the set.
+
+        It includes the centre and the boundary, with the weight zero.
+        """
         comm, (origin, rays, volumes) = self._mesh.comm, self._rays
         mine = slice(comm.rank, None, comm.size)
         t, weights = leggauss(_POINTS[self._d])
@@ -163,11 +164,14 @@ class ConvexSet:
         return points.reshape(-1, self._d), weights.ravel()
 
     def misfit(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return R (gauge(y) − 1), which is about a distance, and its gradient."""
+        """Return R (gauge(y) − 1), which is about a signed distance, and its gradient.
+
+        The gauge is Minkowski's, about the centre, and R is the set's mean radius.
+        """
         offset = np.nan_to_num(y - self.centre)
         length = np.linalg.norm(np.linalg.solve(self._axes, offset.T), axis=0)
         offset[length == 0], length[length == 0] = self._axes[0], 1
-        ray = self._edge(offset / length[:, None])
+        ray = self._to_boundary(offset / length[:, None])
         normal = self._evaluate(self.centre + ray * (1 + _BEYOND))[:, 1:]
         # A level set that is a step has no gradient; use the nearest ellipsoid's.
         flat = ~(np.einsum("pi,pi->p", normal, ray) > 0)

@@ -64,7 +64,7 @@ def bounds(
 
 
 class Marginals:
-    """The source and the target, as they were when this was made; collective.
+    """The source and the target, for one set of `Parameters`; collective.
 
     Attributes
     ----------
@@ -138,13 +138,15 @@ class Marginals:
         points = Points(cells.mesh, cells.points(X).reshape(-1, cells.d))
         return X, points, cells.measure(X, weights).ravel()
 
-    def bound(self, evaluate: Evaluator, progress: float, blurs: bool) -> Evaluator:
-        """Return the equation's evaluator at a stage, with the masses balanced.
+    def at_stage(self, evaluate: Evaluator, progress: float, blurs: bool) -> Evaluator:
+        """Return the equation's evaluator at a stage of the continuation.
 
-        If it `blurs`, a target that the mesh does not resolve is blurred.
+        The stage has the target raised to the power `progress`, and the κ that balances
+        the masses. If it `blurs`, a target that the mesh does not resolve is blurred.
         """
         cells, (points, weights) = self._elements.cells, self._rule
-        blurs, (least, top) = blurs and self.blur.sharp, self._bounds
+        blurs = blurs and self.blur.sharp
+        least, top = self._bounds
         if (progress, blurs) not in self._balances:
             target = self.blur(points.x) if blurs else self._values
             wanted = total(self.comm, weights * (target / top) ** progress)
@@ -167,7 +169,7 @@ class Marginals:
 
     @property
     def survey(self) -> MassSurvey:
-        """The target's masses, more finely than the rule has them."""
+        """The target's masses on a grid that is finer than the quadrature rule."""
         if not self._survey:
             contains = getattr(self.target_set, "contains", None)
             self._survey = MassSurvey(
@@ -183,15 +185,14 @@ class Marginals:
 
     @property
     def is_dark(self) -> bool:
-        """Whether it is sharp on a dark ground, which defeats least squares."""
+        """Whether it is sharp and nearly vanishes, which defeats least squares."""
         return self.is_sharp and self.blur.dark
 
     def lattices(self) -> tuple[Lattice, Lattice]:
         """Return the masses of the source and of the target."""
         cloud = self._fine_rule[1].x, self._source_masses()
-        return MassSurvey(
-            self._elements.mesh, cloud, self._source
-        ).lattice, self.survey.lattice
+        source = MassSurvey(self._elements.mesh, cloud, self._source)
+        return source.lattice, self.survey.lattice
 
     def source_by_cell(self, X: np.ndarray) -> np.ndarray:
         """Return the source at reference points, over its largest in each cell."""
@@ -210,7 +211,8 @@ class Marginals:
         arrived = y.reshape(-1, self._elements.d), self._source_masses()
         if not self.is_dark:
             return misplaced(self.comm, arrived, self._wanted)
-        # The hats reach across the gaps between patches, and miss what lands there.
+        # Hat functions span the gaps in the target's support, and miss mass that lands
+        # there.
         by_hats = misplaced(self.comm, arrived, self.survey.cloud)
         return max(by_hats, self.survey.spilt(arrived), key=lambda found: found[0])
 
@@ -228,6 +230,7 @@ class Marginals:
 
     @property
     def _wanted(self) -> Cloud:
+        """The target's mass at each point of its rule."""
         return self._rule[0].x, self._rule[1] * self._values
 
     def _source_masses(self) -> np.ndarray:

@@ -23,7 +23,8 @@ RATIO = 1.5
 # The coarsest has about so many points along an axis, and none has fewer than the
 # second.
 _COARSEST, _FEWEST = 3, 4
-# A lattice may misplace the mass of this part of a row of pixels.
+# The iteration stops once the marginal is wrong by the mass of this fraction of a layer
+# of pixels.
 _ROW = 0.2
 # Stands for the logarithm of no mass: far below any other, and yet safe to add.
 _LOG_OF_ZERO = -1e8
@@ -34,7 +35,7 @@ _MOST_EVALUATIONS = 300
 
 
 class Map:
-    """u(x) = ε log Σ exp((x·y + b(y)) / ε), with its gradient, by way of a grid."""
+    """The potential u(x) = ε log Σ exp((x·y + b(y)) / ε), tabulated on a grid."""
 
     def __init__(
         self, b: np.ndarray, ys: Axes, ε: float, xs: Axes, origins: np.ndarray
@@ -44,16 +45,16 @@ class Map:
     @cached_property
     def _table(self) -> RegularGridInterpolator:
         (b, ys, ε), xs = self._sum, self._xs
-        u, slopes = soft_legendre(b, ys, ε, xs), []
+        u, gradient = soft_legendre(b, ys, ε, xs), []
         for y in np.meshgrid(*ys, indexing="ij", sparse=True):
             # The gradient is a mean of y, whose logarithm needs it to be positive.
             low = y.min() - np.ptp(y)
             moment = soft_legendre(b + ε * np.log(y - low), ys, ε, xs)
-            slopes.append(low + np.exp((moment - u) / ε))
-        # Less half of its slope, a quadratic is interpolated exactly.
+            gradient.append(low + np.exp((moment - u) / ε))
+        # Tabulate u − x·∇u / 2, which is linear for a quadratic u.
         nodes = np.meshgrid(*xs, indexing="ij", sparse=True)
-        rest = u - sum(map(np.multiply, slopes, nodes)) / 2
-        table = np.stack([rest, *slopes], axis=-1)
+        rest = u - sum(map(np.multiply, gradient, nodes)) / 2
+        table = np.stack([rest, *gradient], axis=-1)
         return RegularGridInterpolator(xs, table, bounds_error=False, fill_value=None)
 
     def __call__(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -67,7 +68,7 @@ class Map:
 def entropic_maps(source: Lattice, target: Lattice, size: float) -> list[Map]:
     """Return the maps between ever finer lattices, up to about size^d points."""
     (source, x0), (target, y0) = _centred(source), _centred(target)
-    # One ε serves all axes if the two pixels have the same product along each.
+    # Choose the lattices' shape so that Δx Δy, which sets ε, is the same on each axis.
     shape = np.sqrt(_pixel(source) * _pixel(target))
     shape /= np.exp(np.log(shape).mean())
     maps, last = [], None
@@ -90,6 +91,7 @@ def _centred(lattice: Lattice) -> tuple[Lattice, np.ndarray]:
 
 
 def _halved(axis: np.ndarray) -> np.ndarray:
+    """Return an axis with the midpoints added."""
     return np.sort(np.append(axis, (axis[1:] + axis[:-1]) / 2))
 
 

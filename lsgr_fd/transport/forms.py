@@ -28,8 +28,9 @@ from .image import FacingImage, Memory, PinnedImage
 
 # Lattices are tried on a sharp target from this part of the acceptable `mass_error`.
 _SHARP_SHARE = 1 / 3
-# The first and the shortest step from uniform densities to the given ones. A sharp
-# target takes even strides in the weak form, and shorter ones seldom rescue it.
+# The first and the least step of the continuation from uniform densities to the given
+# ones. For a sharp target the weak form never lengthens its step, and shorter ones
+# seldom rescue it.
 _STEPS, _SHARP_STEPS = (1, 1 / 64), (1 / 4, 1 / 16)
 
 
@@ -43,8 +44,10 @@ class MapSquares(LeastSquares):
     kinds = {"image": PinnedImage}
 
     def evaluator(self, stage: Stage) -> Evaluator:
-        """Return the map from states to planes, with the masses balanced."""
-        return _side(self).densities.bound(self._evaluate, stage.progress, blurs=False)
+        """Return the equation's evaluator, with the masses balanced."""
+        return _side(self).densities.at_stage(
+            self._evaluate, stage.progress, blurs=False
+        )
 
     def prescribe(self, z: np.ndarray) -> np.ndarray:
         """Return the iterate with u shifted, so that its pinned node is zero."""
@@ -59,8 +62,10 @@ class MapForm(WeakForm):
     kinds = {"image": FacingImage}
 
     def evaluator(self, stage: Stage) -> Evaluator:
-        """Return the map from states to planes, with a sharp target blurred."""
-        return _side(self).densities.bound(self._evaluate, stage.progress, blurs=True)
+        """Return the equation's evaluator, with a sharp target blurred."""
+        return _side(self).densities.at_stage(
+            self._evaluate, stage.progress, blurs=True
+        )
 
     def fit(
         self, planes: Linearised, stage: Stage, memory: Memory | None
@@ -81,7 +86,7 @@ class MapForm(WeakForm):
 
 
 class MapScheme(GalerkinScheme):
-    """What both forms do otherwise for a map: its guess, continuation and judgement."""
+    """What both forms do for a map: continuation, and the check of the mass."""
 
     @property
     def densities(self) -> Marginals:
@@ -127,11 +132,11 @@ class MapScheme(GalerkinScheme):
 
 @dataclass(frozen=True, eq=False)
 class MapResult(GalerkinResult):
-    """A map from one of the forms. It is judged by its mass."""
+    """A map from one of the forms. Its error is measured by the misplaced mass."""
 
     scheme: MapScheme
 
-    # The lattices' map is the rougher.
+    # The entropic map is less smooth, so it must be this much better to be chosen.
     margin = 1.5
 
     def accuracy_warnings(self) -> Iterator[str]:
@@ -155,7 +160,7 @@ class MapResult(GalerkinResult):
         return False
 
     def error_bound(self) -> float:
-        """Return 0: what moves the mass is g, which the error of u does not judge."""
+        """Return 0: a map is checked by `mass_error`, and not by the error of u."""
         return 0.0
 
     @property
@@ -180,7 +185,7 @@ class LeastSquaresMap(MapScheme, LeastSquaresScheme):
     weak = WeakMap
 
     def is_in_reach(self) -> bool:
-        """Return whether the target is not sharp on a dark ground."""
+        """Return False if the target is sharp and nearly vanishes."""
         return not self.densities.is_dark
 
     def _discretise(self) -> MapSquares:

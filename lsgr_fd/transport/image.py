@@ -1,4 +1,4 @@
-"""The boundary condition of optimal transport: g lies on the target set's boundary."""
+"""The second boundary condition: g maps ∂Ω onto the target set's boundary."""
 
 from typing import Any, NamedTuple
 
@@ -15,14 +15,15 @@ from .blur import mass_factor
 from .densities import Marginals
 from .surface import Surface
 
-# A weight of less than this part of the mean would leave its equation no hold.
+# The least weight, over the mean. Less would make the matrix nearly singular.
 _LEAST_WEIGHT = 1e-4
 # The points at which the target is read between g and the target's boundary.
 _SAMPLES = 16
-# The search for a side starts so many diameters outside, and takes so many steps back.
-_FAR, _STEPS_BACK = 4, 6
-# A side faces the same way as the mesh's if the cosine between them is above this. The
-# second number keeps a step along a side that does not finite.
+# The target's boundary is found along the mesh's normal, from so many diameters
+# outside, by so many Newton steps.
+_FAR, _NEWTON_STEPS = 4, 6
+# The target's boundary faces the same way as the mesh's if the cosine between their
+# normals is above this. The second number bounds the Newton step where it does not.
 _FACING, _LEAST_RATE = 0.05, 1e-12
 
 
@@ -64,13 +65,15 @@ class ImageSide(ObliqueSide):
             else target.misfit(y)
         )
 
-    def _edge(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return the place on the target's rim that y stands for, and `_misfit`."""
+    def _boundary_point(
+        self, y: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the point at which to linearise the distance, and `_misfit` there."""
         return y, *self._misfit(y)
 
     def plane(self, jets: np.ndarray) -> np.ndarray:
         """Return the tangent plane of the distance at the iterate."""
-        y, distance, slope = self._edge(jets[:, 0, 1:])
+        y, distance, slope = self._boundary_point(jets[:, 0, 1:])
         plane = np.zeros((len(y), self.d, self.d + 2))
         plane[:, 0, 1:-1] = slope
         plane[:, 0, -1] = distance - np.einsum("pi,pi->p", slope, y)
@@ -78,7 +81,7 @@ class ImageSide(ObliqueSide):
 
 
 class PinnedImage(ImageSide):
-    """For least squares. One node is pinned, since E does not feel a constant in u."""
+    """For least squares. One node is pinned, since E is invariant under u + const."""
 
     def _read(self) -> None:
         V = self.patch.elements.V
@@ -103,7 +106,7 @@ class FacingImage(ImageSide):
     """For the weak form, whose boundary term is the mass that g leaves out."""
 
     def eased(self, γ: np.ndarray, unit: float, before: Any) -> np.ndarray:
-        """Scale a weight, and go only halfway to it: at an edge it would oscillate."""
+        """Scale a weight. For a sharp target under-relax it, lest it oscillate."""
         γ = np.maximum(γ / unit, _LEAST_WEIGHT)
         return np.sqrt(γ * before.γ) if self.densities.is_sharp and before else γ
 
@@ -113,10 +116,13 @@ class FacingImage(ImageSide):
         """Return the weights at the iterate."""
         densities, progress = self.densities, interior.stage.progress
         state = state_of_jets(jets, self.equation.theta)
-        evaluate = densities.bound(self.evaluate, progress, blurs=True)
+        evaluate = densities.at_stage(self.evaluate, progress, blurs=True)
         tangent = finite_planes(interior.adjusted(evaluate(state), state))
         y = state[:, slices(self.d)[0]]
-        gap, steps = self._edge(y)[0] - y, (np.arange(_SAMPLES) + 0.5) / _SAMPLES
+        gap, steps = (
+            self._boundary_point(y)[0] - y,
+            (np.arange(_SAMPLES) + 0.5) / _SAMPLES,
+        )
         density = np.mean(
             [densities.blur(y + t * gap) ** progress for t in steps], axis=0
         )
@@ -124,19 +130,22 @@ class FacingImage(ImageSide):
         γ = self.eased(γ, interior.memory.unit, before)
         return _ImageWeights(*self.weights(γ, tangent, β), γ)
 
-    def _edge(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Take the side that lies along the outward normal.
+    def _boundary_point(
+        self, y: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Take the point where the mesh's outward normal from y meets the boundary.
 
-        The weak form needs one that faces the same way as the mesh's. The nearest need
-        not, at a corner or where g stops far inside a dark ground.
+        The weak form needs an oblique condition, with normals that face the same way.
+        The nearest point need not give one: at a corner, or where g stops far inside
+        because the target nearly vanishes.
         """
         if self._faces is not None:
-            return super()._edge(y)
+            return super()._boundary_point(y)
         n = self.patch.normals
         z = y + _FAR * self.densities.blur.diameter * n
         distance, slope = self._misfit(z)
-        # The misfit is convex, so its tangents lead back from far outside.
-        for _ in range(_STEPS_BACK):
+        # The misfit is convex, so Newton's method converges from outside.
+        for _ in range(_NEWTON_STEPS):
             rate = np.maximum((slope * n).sum(axis=1), _LEAST_RATE)
             z, distance = z - (distance / rate)[:, None] * n, np.zeros(len(z))
             found, tangent = self._misfit(z)

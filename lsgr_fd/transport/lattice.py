@@ -21,14 +21,16 @@ _BINS = 1024
 # An empty line has this mass, and an empty pixel this part of the mean, so that each
 # can be divided by.
 _EMPTY_LINE, _EMPTY_PIXEL = 1e-12, 1e-9
-# The weight of each wider mean, and its reach in blurs. Heavier ones would blur more.
-_TRACES = (1e-3, 4), (1e-6, 20)
+# Wider box filters are added to a blur: the weight of each, and its radius in standard
+# deviations. Larger weights would blur more.
+_WIDE_FILTERS = (1e-3, 4), (1e-6, 20)
 
 
 def deposit(comm: MPI.Comm, axes: Axes, y: np.ndarray, mass: np.ndarray) -> np.ndarray:
     """Return the sums of all ranks' masses against the grid's hat functions.
 
-    A point outside the grid counts at the nearest place in it.
+    This is cloud-in-cell deposition. A point outside the grid counts at the nearest
+    place in it.
     """
     shape = tuple(map(len, axes))
     places = np.array(
@@ -139,8 +141,8 @@ def _blurred(sums: np.ndarray, width: float) -> np.ndarray:
     for axis in range(sums.ndim):
         sums.swapaxes(0, axis)[[0, -1]] *= 2
     result = gaussian_filter(sums, width, mode="mirror") + _EMPTY_PIXEL * sums.mean()
-    # Traces of wider means fill the gaps between points, and go on beyond the set.
-    for trace, reach in _TRACES:
-        size = 2 * int(reach * width) + 1
-        result += trace * abs(uniform_filter(sums, size, mode="mirror"))
+    # The wider filters fill the gaps between points, and extend beyond the set.
+    for weight, radius in _WIDE_FILTERS:
+        size = 2 * int(radius * width) + 1
+        result += weight * abs(uniform_filter(sums, size, mode="mirror"))
     return result

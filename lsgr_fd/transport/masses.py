@@ -16,7 +16,8 @@ from .lattice import Axes, Cloud, Lattice, deposit, quantiles
 # The parts into which each axis is cut, by dimension: to compare masses, and to survey.
 _PARTS = {1: 32, 2: 8, 3: 4}
 _PIXELS = {1: 4096, 2: 512, 3: 64}
-# The share of a survey's lines that are spread evenly, to find what the cloud missed.
+# The fraction of the grid's lines that are spread evenly, to find mass that the
+# quadrature points missed.
 _EVEN = 0.3
 # A pixel's centre is in the mesh if round-off alone puts it outside a cell.
 _IN_A_CELL = 1e-9
@@ -49,10 +50,10 @@ class MassSurvey:
         # The cloud may have only a few points in a small patch.
         for _ in range(4):
             self._sample(lines)
-            closer = list(map(_closer, lines, self.lattice.marginals()))
-            if not anywhere(mesh.comm, [not fine for _, fine in closer]):
+            regraded = list(map(_equidistributed, lines, self.lattice.marginals()))
+            if not anywhere(mesh.comm, [not fine for _, fine in regraded]):
                 break
-            lines = [line for line, _ in closer]
+            lines = [line for line, _ in regraded]
 
     def _sample(self, lines: Axes) -> None:
         self._lines, comm, mesh = lines, self._comm, self._mesh
@@ -75,7 +76,7 @@ class MassSurvey:
         self._dark = values < DARK / volumes.flat[inside].sum()
 
     def spilt(self, arrived: Cloud) -> tuple[float, np.ndarray]:
-        """Return the error in the dark pixels' share of the mass, and its place."""
+        """Return the error in the mass where the density is nearly 0, and its place."""
         axes = [np.linspace(line[0], line[-1], _PLACES + 1) for line in self._lines]
 
         def in_the_dark(y: np.ndarray, mass: np.ndarray) -> np.ndarray:
@@ -88,10 +89,10 @@ class MassSurvey:
         return float(abs(gap.sum())), _peak(axes, abs(gap))
 
 
-def _closer(lines: np.ndarray, mass: np.ndarray) -> tuple[np.ndarray, bool]:
-    """Return lines that cut the masses between these evenly, and whether these do."""
+def _equidistributed(lines: np.ndarray, mass: np.ndarray) -> tuple[np.ndarray, bool]:
+    """Return grid lines that equidistribute the mass, and whether these nearly do."""
     widths = np.diff(lines)
-    # The edge of a patch may lie in the dark pixel beside it.
+    # The edge of the support may lie in a neighbouring pixel whose centre is empty.
     shares = widths * maximum_filter(mass / widths, 3)
     shares = (1 - _EVEN) * shares / shares.sum() + _EVEN * widths / widths.sum()
     even = np.interp(

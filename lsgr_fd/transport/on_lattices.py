@@ -31,7 +31,7 @@ from .entropic import RATIO, Map, entropic_maps
 _FEWEST = {1: 512, 2: 192, 3: 24}
 # The map jumps within cells, so its rule has this many degrees to spare, by dimension.
 _SPARE_DEGREES = {1: 6, 2: 6, 3: 3}
-# The L¹ distance is rounded off below this part of the target's blur.
+# The L¹ norm is smoothed below this fraction of the target's blur.
 _ROUNDED = 0.1
 # Every step towards the nearest g improves on the interpolant, so few are enough.
 _MOST_STEPS, _GRADIENT_TOLERANCE = 100, 1e-3
@@ -128,7 +128,7 @@ class LatticeResult(Result):
         )
 
     def error_bound(self) -> float:
-        """Return 0: what moves the mass is g, which the error of u does not judge."""
+        """Return 0: a map is checked by `mass_error`, and not by the error of u."""
         return 0.0
 
 

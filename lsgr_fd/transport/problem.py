@@ -21,12 +21,12 @@ PIXELS = {1: 8192, 2: 512, 3: 64}
 
 
 class Placeholders(NamedTuple):
-    """What the equation reads of the densities as a whole; see `Densities.bound`.
+    """What the equation reads of the densities as a whole; see `Marginals.at_stage`.
 
     Attributes
     ----------
     scales
-        The stage's progress, the mean source, the target's bounds, and κ.
+        The continuation's parameter, the mean source, the target's bounds, and κ.
     frame, blurred
         Whether the target is blurred, with the map to the unit cube; and its values
         there.
@@ -123,16 +123,15 @@ class OptimalTransport(Problem):
 
     def _determinant(self, jet: Jet) -> Expr:
         image = self._image(jet)
-        (progress, mean, least, largest, balance), (blurs, *frame), blurred = (
-            placeholders(jet.d)
-        )
+        scales, (blurs, *frame), blurred = placeholders(jet.d)
+        progress, mean, least, largest, κ = scales
         source = progress * image.source + (1 - progress) * mean
         y = [(jet.x[i] - frame[i]) * frame[jet.d + i] for i in range(jet.d)]
         seen = ufl.conditional(ufl.gt(blurs, 0), on_unit_grid(blurred, y), image.target)
         # Iterates stray outside the target set, where its density may be anything.
         target = jet.at_gradient(seen)
         target = ufl.conditional(ufl.gt(target, least / 2), target, least / 2)
-        return balance * source / ufl.min_value(target / largest, 2) ** progress
+        return κ * source / ufl.min_value(target / largest, 2) ** progress
 
     def _requirements(self, jet: Jet) -> list[Requirement]:
         return [Requirement("source", self._image(jet).source, "density")]

@@ -15,9 +15,10 @@ Face = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 # Straight facets that turn by less than this stand for a curve; curved ones likewise.
 _SHARP = {False: np.radians(25), True: np.radians(8)}
+# A larger interior angle is obtuse.
 _RIGHT = np.radians(91)
-# The noise of coordinates that were never rounded, and of those with six digits, as
-# parts of the domain.
+# The rounding error, or noise, of exact coordinates and of those with six digits, as
+# fractions of the domain's size.
 _EXACT, _SIX_DIGITS = 1e-10, 1e-5
 # Noise is at most a facet's width over this; more would hide real corners.
 _OF_A_FACET = 30
@@ -34,7 +35,7 @@ _TESTED = 2000
 # A convex domain may have a dent of this part of its size; a faceted ball, of the
 # second.
 _DENT, _FACETED_DENT = 1e-3, 0.04
-# The nearest place on a patchwork is sought on so many facets, by dimension.
+# The nearest place on a faceted face is sought on so many facets, by dimension.
 _TRIES = {1: 1, 2: 3, 3: 8}
 # Keeps a quadric's centre, where it has no slope, from dividing by zero.
 _LEAST_SLOPE = 1e-12
@@ -81,7 +82,7 @@ class Surface:
             self.faces.append(
                 _plane(points, normals[mine][0], self.noise)
                 or _quadric(points, centres[mine], normals[mine], self.noise)
-                or _patchwork(facets, nodes[mine], corners[side[mine]], normals[mine])
+                or _faceted(facets, nodes[mine], corners[side[mine]], normals[mine])
             )
         first = sum(comm.allgather(facets.count)[: comm.rank])
         self.face_of = labels[first : first + facets.count]
@@ -96,7 +97,7 @@ class Surface:
     def _split(self, facets: Facets, tilt: np.ndarray) -> np.ndarray:
         """Return each facet's face, given how far noise may have tilted the facets."""
         cells, ridges = facets.cells, find_ridges(facets)
-        turn, doubt = abs(ridges.angle - np.pi), tilt[ridges.facets].sum(axis=1)
+        turn, uncertainty = abs(ridges.angle - np.pi), tilt[ridges.facets].sum(axis=1)
 
         def components(joined: np.ndarray) -> np.ndarray:
             graph = coo_array(
@@ -108,13 +109,13 @@ class Surface:
         if not cells.curved:
             # A side of several facets belongs to a polygon, however blunt its corners.
             # The margin keeps noise from cutting a finely divided curve into sides.
-            planes = components(turn < doubt)
+            planes = components(turn < uncertainty)
             sides = np.bincount(planes)[planes[ridges.facets]] >= cells.d
-            smooth &= ~sides.any(axis=1) | (turn < 3 * doubt)
+            smooth &= ~sides.any(axis=1) | (turn < 3 * uncertainty)
         labels = components(smooth)
         left, right = labels[ridges.facets].T
         sharp = (left != right) | (turn >= _SHARP[cells.curved])
-        self.obtuse = bool((ridges.angle > _RIGHT + doubt)[sharp].any())
+        self.obtuse = bool((ridges.angle > _RIGHT + uncertainty)[sharp].any())
         self.creases = np.unique(ridges.numbers[sharp & (left == right)])
         return labels
 
@@ -201,7 +202,7 @@ def _quadric(
     return face if aligned and abs(face(vertices)[0]).max() <= _FITS * noise else None
 
 
-def _patchwork(
+def _faceted(
     facets: Facets, nodes: np.ndarray, corners: np.ndarray, normals: np.ndarray
 ) -> Face:
     """Return the face that these facets form, as the mesh has them."""

@@ -11,8 +11,8 @@ from scipy.special import exprel, ndtr
 
 from ...support.tables import as_floats
 
-# Each size is a landing at every node, so more would not fit in memory on a useful
-# mesh.
+# Each size adds a landing point to every node, so more would not fit in memory on a
+# useful mesh.
 MOST_SIZES = 2000
 # A continuous law is read out to so many deviations of its normal scores: for one
 # variable, whose tails may be heavy, and for a normal law of several. Its moments are
@@ -27,7 +27,8 @@ _GRADING = 1.7
 # The table of a quantile function starts from so many scores, and is bisected until
 # the mean error from each interval is this part of the law's width.
 _FIRST_SCORES, _TABLE_ERROR = 27, 1e-8
-# A slope of so many widths by the score is a gap; a power tail's is under 100.
+# The support has a gap where the quantile's derivative by the score exceeds this many
+# widths; in a power tail it is under 100.
 _GAP = 1000
 # A discrete law's tails are cut off at this probability.
 _TAIL = 1e-12

@@ -128,7 +128,7 @@ class Regimes(Problem):
         return max(senses, default=1.0)
 
     def _couplings(self, x: Expr) -> Iterator[Coupling]:
-        """Yield each regime's moves to the others."""
+        """Yield each regime's random and chosen switches to the others."""
         count, sense = len(self.problems), self._sense()
         rates = _expressions("rates", self.rates, count, x)
         costs = _expressions("switching_costs", self.switching_costs, count, x)
@@ -194,14 +194,10 @@ def _expressions(name: str, given: Any, count: int, x: Expr) -> list[list[Any]]:
         given = called(name, given, {"x": x})
 
     def entry(j: int, k: int, value: Any) -> Expr | None:
-        forbidden = (
-            name != "rates" and isinstance(value, numbers.Real) and value == math.inf
-        )
-        return (
-            None
-            if value is None or forbidden
-            else as_expression(f"{name}[{j}][{k}]", value, (), x=x)
-        )
+        is_infinite = isinstance(value, numbers.Real) and value == math.inf
+        if value is None or (is_infinite and name == "switching_costs"):
+            return None
+        return as_expression(f"{name}[{j}][{k}]", value, (), x=x)
 
     return [
         [entry(j, k, value) for k, value in enumerate(row)]

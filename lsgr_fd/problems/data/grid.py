@@ -16,8 +16,9 @@ from ...support.compat.names import StepFunction
 from ...support.tables import as_floats, as_lists
 from ..coefficients import is_formula
 
-# A point may be this part of an axis beyond its end, as a rounded or curved mesh's are.
-_RIM = 1e-4
+# A point may lie beyond an axis by this fraction of its length, as the nodes of a
+# rounded or curved mesh do.
+_TOLERANCE = 1e-4
 
 
 class Table:
@@ -119,11 +120,11 @@ class _Interpolant:
         for axis, y in zip(self._axes[::-1], map(ufl.as_ufl, x[::-1]), strict=True):
             lo, hi = axis.data[[1, -1]].tolist()
             nearest = ufl.min_value(ufl.max_value(y, lo), hi)
-            beyond = abs(y - nearest) - _RIM * (hi - lo)
+            beyond = abs(y - nearest) - _TOLERANCE * (hi - lo)
             outside += StepFunction("outside", axis, beyond)
-            # On the rim, the slope is that of the last interval.
-            on_rim = y + StepFunction("frozen", axis, nearest - y)
-            y = ufl.conditional(ufl.gt(beyond, 0), nearest, on_rim)
+            # Within the tolerance, y takes the end's value and keeps its derivative.
+            within = y + StepFunction("frozen", axis, nearest - y)
+            y = ufl.conditional(ufl.gt(beyond, 0), nearest, within)
             i = StepFunction("interval", axis, y)
             shares.append((y - axis[i]) / (axis[i + 1] - axis[i]))
             strides.append(stride)
@@ -138,15 +139,15 @@ class _Interpolant:
         return corners[0] + outside
 
 
-def is_rim(e: Expr) -> bool:
-    """Return whether this is the term that a point outside a grid's axis makes NaN."""
+def is_range_check(e: Expr) -> bool:
+    """Return whether this is the term that is NaN outside a grid, and else 0."""
     return isinstance(e, StepFunction) and e.kind == "outside"
 
 
 def clamped(expression: Expr) -> Expr:
     """Return the expression with each grid continued by its nearest values."""
-    rims = list(filter(is_rim, unique_pre_traversal(expression)))
-    return replace(expression, dict.fromkeys(rims, 0)) if rims else expression
+    checks = list(filter(is_range_check, unique_pre_traversal(expression)))
+    return replace(expression, dict.fromkeys(checks, 0)) if checks else expression
 
 
 def _read_axes(axes: Any) -> list[np.ndarray]:

@@ -1,4 +1,4 @@
-"""Arrays of numbers among which there may be Constants."""
+"""Arrays, such as a control set's, whose entries may be expressions of Constants."""
 
 from typing import Any
 
@@ -21,7 +21,7 @@ class Live:
     Attributes
     ----------
     places, entries
-        Where the expressions stand in the flat array, and those.
+        The indices of the expressions in the flat array, and the expressions.
     inputs
         The Constants and Real Functions that it reads.
     """

@@ -31,10 +31,12 @@ from .monitor import Monitor
 from .movement import Movement
 from .sliding import Sliding
 
+# δ and κ.
 _ANCHOR, _CUT = 1e-3, 6
-# The monitor's power, its blur in cells, ε, and the least gain of a step. A mild
-# monitor on stiff cells comes first, so that no cell is crushed on the way and blocks
-# the others. Without the blur, a jump would make a staircase of the energy.
+# The stages of a continuation: the monitor's power, its blur in cells, ε, and the
+# relative decrease at which to stop. A mild monitor on stiff cells comes first, so that
+# no cell collapses on the way. Without the blur, a jump in the monitor would make the
+# energy a staircase.
 _SMOOTH = [(0.4, 0.0, 0.1, 1e-2), (0.7, 0, 0.03, 1e-2), (1, 0, 0.005, 1e-4)]
 _SHARP = [
     (0.4, 0.5, 0.1, 1e-2),
@@ -90,15 +92,16 @@ class _Energy:
         self._values = tabulate(V, X)
         # A simplex has one Jacobian.
         one = slice(1 if len(vertices) == d + 1 else None)
-        self._slopes = tabulate(V, X[one], derivative=True)
-        # The slope of a polynomial fit sees a jump of the monitor, as ∇ would not.
+        self._gradients = tabulate(V, X[one], derivative=True)
+        # The gradient of a polynomial fit sees a jump of the monitor; its own would
+        # not.
         fit = FunctionSpace(mesh, broken_family(mesh), 3 if d < 3 else 2)
         root = np.sqrt(self._weights)
         inverse = np.linalg.pinv(root[:, None] * tabulate(fit, X)) * root
-        self._differences = tabulate(fit, X, derivative=True) @ inverse
+        self._fit_gradient = tabulate(fit, X, derivative=True) @ inverse
 
         old = reference.points(vertices)
-        volumes = determinant(_jacobians(self._slopes, old)) * self._weights
+        volumes = determinant(_jacobians(self._gradients, old)) * self._weights
         self._volumes = volumes.sum(axis=1)
         # The distortion is taken at enough points to show a fold.
         order = max(2 * V.ufl_element().degree() - 2, 1)
@@ -124,8 +127,8 @@ class _Energy:
         self._value = np.inf
 
     def begin(self, power: float, blur: float, shape: float, tolerance: float) -> None:
-        """Start a stage."""
-        self._read = self._monitor.blurred(blur) if blur else self._monitor
+        """Start a stage of the continuation."""
+        self._density = self._monitor.blurred(blur) if blur else self._monitor
         self._power, self._shape, self._tolerance = power, shape, tolerance
         self._history = [np.inf] * 2
         self._at = np.full(1, np.nan)
@@ -144,14 +147,14 @@ class _Energy:
         self._F = np.einsum("cni,cqnk->cqik", x, self._corners)
         if anywhere(self._comm, ~(determinant(self._F) > 0)):
             return np.inf
-        self._J = _jacobians(self._slopes, x)
-        self._m = self._read(self._values @ x) ** self._power
+        self._J = _jacobians(self._gradients, x)
+        self._m = self._density(self._values @ x) ** self._power
         self._measure = determinant(self._J) * self._weights / self._volumes[:, None]
         q = (self._measure * self._m).sum(axis=1)
         sizes = abs(self._volumes)
         self._mean = total(self._comm, q * sizes) / total(self._comm, sizes)
         self._q = q / self._mean
-        self._cuts, self._cut_slopes = (_CUT * part for part in movement.cuts(x))
+        self._cuts, self._cut_gradients = (_CUT * part for part in movement.cuts(x))
         self._value = 0.5 * (
             total(self._comm, self._q + 1 / self._q - 2)
             + self._shape * total(self._comm, _distortion(self._F) ** 2)
@@ -165,9 +168,9 @@ class _Energy:
         self.objective(None, z)
         (count, n, d), F, q = self._moves.shape, self._F, self._q
         # The mass changes by ∫ div(m v) when the cell moves by v.
-        slope = np.einsum("qjp,cp->cqj", self._differences, self._m)
+        slope = np.einsum("qjp,cp->cqj", self._fit_gradient, self._m)
         flux = slope[..., None] * self._values[:, None]
-        flux += self._m[..., None, None] * self._slopes
+        flux += self._m[..., None, None] * self._gradients
         flux *= self._measure[..., None, None] / self._mean
         mass = (flux.swapaxes(2, 3) @ np.linalg.inv(self._J)).sum(axis=1)
         mass *= ((q**-0.5 + q**-1.5) / 2)[:, None, None]
@@ -190,16 +193,18 @@ class _Energy:
                 mass.reshape(count, 1, size),
                 root * shape.reshape(count, terms, size),
                 np.broadcast_to(anchor * np.eye(size), (count, size, size)),
-                self._cut_slopes.reshape(*self._cuts.shape, size),
+                self._cut_gradients.reshape(*self._cuts.shape, size),
             ]
         )
         stiffness = (jacobian**2).sum(axis=(1, 2))[:, None, None]
         vertices, table = self._movement.vertices, self._movement.table
-        T = _freedom(vertices, self._x, np.eye(table.shape[1]))
-        jacobian = jacobian @ (_freedom(self._movement.nodes, self._places, table) @ T)
+        T = _constrained_derivative(vertices, self._x, np.eye(table.shape[1]))
+        jacobian = jacobian @ (
+            _constrained_derivative(self._movement.nodes, self._places, table) @ T
+        )
         # The directions in which a vertex may not move drop out of the step.
-        held = stiffness * (np.eye(T.shape[1]) - T)
-        blocks = jacobian.swapaxes(1, 2) @ jacobian + held
+        constraint = stiffness * (np.eye(T.shape[1]) - T)
+        blocks = jacobian.swapaxes(1, 2) @ jacobian + constraint
         self.matrix.setValuesCOO(blocks.ravel())
         out.zeroEntries()
         out.setValues(self._rows, np.einsum("cr,crn->cn", residual, jacobian), True)
@@ -217,15 +222,17 @@ class _Energy:
         return reasons.DIVERGED_MAX_IT if step >= snes.max_it else reasons.ITERATING
 
 
-def _freedom(sliding: Sliding, x: np.ndarray, table: np.ndarray) -> np.ndarray:
+def _constrained_derivative(
+    sliding: Sliding, x: np.ndarray, table: np.ndarray
+) -> np.ndarray:
     """Return the derivative of each cell's constrained nodes by its vertices."""
     free = by_cell(sliding.space, sliding.freedom(x))
-    slopes = np.einsum("cnij,nm->cnimj", free, table)
-    return slopes.reshape(len(free), *np.multiply(table.shape, x.shape[1]))
+    derivative = np.einsum("cnij,nm->cnimj", free, table)
+    return derivative.reshape(len(free), *np.multiply(table.shape, x.shape[1]))
 
 
-def _jacobians(slopes: np.ndarray, vertices: np.ndarray) -> np.ndarray:
-    return np.einsum("qjn,cni->cqij", slopes, vertices)
+def _jacobians(gradients: np.ndarray, vertices: np.ndarray) -> np.ndarray:
+    return np.einsum("qjn,cni->cqij", gradients, vertices)
 
 
 def _distortion(F: np.ndarray) -> np.ndarray:

@@ -10,16 +10,16 @@ from .movement import deformation
 
 # The largest spread that passes without a warning.
 _UNEVEN = 1 / 3
-# A cell has nearly collapsed if it is this many times thinner than even a front with
-# its monitor would make it, or this many times longer than thin.
+# A cell has nearly collapsed if it is this many times thinner than compression along
+# one axis alone would make it, or has the second number as its aspect ratio.
 _THINNER, _LONGER = 20, 100
-# The degree of the rule that weighs the cells, by dimension. It is above those of the
-# methods that it judges.
+# The degree of the rule for the cells' masses, by dimension. It is above those that the
+# methods use.
 _DEGREE = {1: 16, 2: 16, 3: 7}
 
 
 class MeshQuality:
-    """The measures of a mesh that went this `share` of the way; collective.
+    """The quality of a mesh that moved by this `share` of its shift; collective.
 
     Attributes
     ----------

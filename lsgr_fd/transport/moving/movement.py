@@ -19,8 +19,8 @@ from ..surface import Surface
 from .periods import Periods
 from .sliding import Sliding
 
-# A mesh is of the same domain if its boundary is within so many times the noise, and
-# its size within this part.
+# A mesh is of the same domain if its boundary is within so many times `Surface.noise`,
+# and its size within this fraction.
 _NOISES, _SAME_SIZE = 4, 0.01
 # A shift that inverts a cell is shortened by this factor, at most so often. A factor
 # nearer 1 keeps more of the move, and builds more meshes.
@@ -32,7 +32,7 @@ _FOLD_DEGREE = 6
 
 
 class Movement:
-    """The ways in which a mesh may move, with the facets in the mask `fixed` held.
+    """The ways in which a mesh may move, while the facets in the mask `fixed` stay.
 
     Attributes
     ----------
@@ -54,7 +54,7 @@ class Movement:
         coarse, fine = (reference_nodes(s.space) for s in (self.vertices, self.nodes))
         self._corners, self.old = cells.points(coarse), cells.points(fine)
         self.table = tabulate(self.vertices.space, fine)
-        self._holds = anywhere(cells.comm, fixed)
+        self._has_fixed_facets = anywhere(cells.comm, fixed)
         middles = cells.vertices[facets.corners].mean(axis=1)
         self._facets = facets
         self._middles = tabulate(self.nodes.space, middles)[facets.side]
@@ -82,9 +82,11 @@ class Movement:
 
     @property
     def suits_a_gradient(self) -> bool:
-        """Whether a smooth transport map keeps each face, as in a box or a ball."""
+        """Whether a smooth transport map takes each face to itself, as in a box."""
         surface = self.surface
-        return surface.convex and not (surface.obtuse or self._holds or self.periods)
+        return surface.convex and not (
+            surface.obtuse or self._has_fixed_facets or self.periods
+        )
 
     def admits(self, other: Cells) -> bool:
         """Return whether a mesh with the same cells is one of these; collective."""
@@ -119,7 +121,7 @@ class Movement:
         return _moved_to(cells.mesh, cells.space, cells.at_nodes(cells.space, x))
 
     def as_far_as_valid(self, shift: np.ndarray) -> tuple[MeshGeometry, float]:
-        """Return the mesh for as much of the shift as inverts no cell, and that."""
+        """Backtrack until no cell is inverted; return the mesh and the factor."""
         for share in _SHORTER ** np.arange(_SHORTENINGS):
             mesh = self.moved(share * shift)
             ratio = determinant(deformation(self.cells, Cells(mesh)))
