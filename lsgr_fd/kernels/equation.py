@@ -1,7 +1,7 @@
 """An equation's pointwise kernels, which serve every mesh of its dimension."""
 
 import copy
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
 from typing import Any, Generic, Self, TypeVar
 
@@ -184,10 +184,15 @@ class Evaluator:
         other.controls = np.full_like(self.controls, np.nan)
         return other
 
-    def bound(self, values: Mapping[Any, Any], looks_up: bool) -> Self:
-        """Return one with a `Pointwise.bound` kernel, which may need no lookups."""
+    def with_values(
+        self, values: Iterable[tuple[Any, np.ndarray]], looks_up: bool
+    ) -> Self:
+        """Return one with values for some of the library's own symbols and tables.
+
+        Unless it `looks_up`, those values must leave the jet's lookups unread.
+        """
         other = copy.copy(self)
-        other.kernel = self.kernel.bound(values)
+        other.kernel = self.kernel.bind(self.kernel.parameters.with_values(values))
         other._lookups = self._lookups if looks_up else []
         return other
 

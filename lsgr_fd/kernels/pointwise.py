@@ -3,7 +3,7 @@
 import copy
 import ctypes
 import sys
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache, cached_property, partial
 from typing import Any, Self
@@ -13,7 +13,7 @@ import ufl
 from firedrake import Constant
 from ufl.core.expr import Expr
 
-from ..geometry.fields import split_derivative
+from ..geometry.fields import nth_gradient, split_derivative
 from ..geometry.points import Points
 from ..problems.coefficients import NAMES
 from ..problems.data.parameters import PRESENT, Parameters
@@ -24,14 +24,14 @@ from .printer import Program, size
 from .reach import overshoots
 
 # PyOP2 compiles with -ffast-math, under which NaN cannot be relied on.
-FLAGS: tuple[str, ...] = (
+FLAGS = (
     "-O2",
     "-fno-fast-math",
     "-fno-math-errno",
     "-fno-trapping-math",
     "-w",
+    "-fopenmp-simd",
 )
-FLAGS += ("-fopenmp-simd",)
 _UNNAMED = "a coefficient"
 # A step this small against the coordinates undoes their round-off.
 _ULPS = 1e-14
@@ -118,18 +118,14 @@ class Pointwise:
         self._code = _CODES[key]
         self._numbers = np.array([*outline.numbers])
         self._constants, self._tables = outline.constants, outline.tables
-        self._addresses = np.array([table.address for table in self._tables], np.intp)
-        self._bound: dict[int, np.ndarray] = {}
         self.jacobians: dict[tuple[Expr, ...], Any] = {}
         self._overshoots = cache(
             partial(_overshoots, self.expressions, self._symbols, name)
         )
-        self._fields = []
-        for index, order in self._code.fields:
-            field = outline.leaves[index]
-            for _ in range(order):
-                field = ufl.classes.Grad(field)
-            self._fields.append(field)
+        self._fields = [
+            nth_gradient(outline.leaves[index], order)
+            for index, order in self._code.fields
+        ]
         columns = bool(self._tables) + sum(map(size, self._fields))
         self._widths = [self.width, 0, columns, *map(size, self._symbols)]
 
@@ -137,14 +133,6 @@ class Pointwise:
         """Return the kernel for these values of the data."""
         other = copy.copy(self)
         other.parameters = parameters
-        return other
-
-    def bound(self, values: Mapping[Any, Any]) -> Self:
-        """Return the kernel with arrays for some Constants, and tables for others."""
-        other, given = copy.copy(self), {id(key): v for key, v in values.items()}
-        other._bound = given
-        tables = [given.get(id(table), table) for table in self._tables]
-        other._addresses = np.array([table.address for table in tables], np.intp)
         return other
 
     def _arrays(self, symbols: Sequence[Constant]) -> dict[Constant, str]:
@@ -164,12 +152,11 @@ class Pointwise:
 
     def _uniforms(self) -> list[np.ndarray]:
         """Return the arrays ``k``, ``t`` and so on, which all points share."""
-        values = [
-            np.ravel(self._bound.get(id(c), self.parameters[c]))
-            for c in self._constants
-        ]
-        k = np.concatenate([self._numbers, *values]) if values else self._numbers
-        return [k, self._addresses]
+        k = np.concatenate(
+            [self._numbers, *(self.parameters[c] for c in self._constants)]
+        )
+        addresses = [self.parameters[table].ctypes.data for table in self._tables]
+        return [k, np.array(addresses, np.intp)]
 
     def _loop(self, program: Program, expressions: list[Expr]) -> str:
         helpers, body = self._source(program, expressions)
@@ -217,7 +204,7 @@ double w[{len(program.fixed) + 1}];
         """Return the values of the Functions that the expressions read; collective."""
         columns = [
             points.sample(
-                field, self._blame(split_derivative(field)[0]), self.parameters
+                field, self._name_of(split_derivative(field)[0]), self.parameters
             )
             for field in self._fields
         ]
@@ -234,7 +221,7 @@ double w[{len(program.fixed) + 1}];
             return columns[0].astype(float, copy=False)
         return np.hstack(columns) if columns else np.empty((len(points.x), 0))
 
-    def _blame(self, data: Any) -> str:
+    def _name_of(self, data: Any) -> str:
         known = self.name == _UNNAMED and hasattr(data, "__weakref__") and data in NAMES
         return f"`{NAMES[data]}`" if known else self.name
 
@@ -248,8 +235,8 @@ double w[{len(program.fixed) + 1}];
                 distance, point = worst(comm, column, points.x)
                 if distance > 0:
                     raise ValueError(
-                        f"{self._blame(axis)} reads from_grid's data outside the grid "
-                        f"at the point {place(point)}: an axis runs only from "
+                        f"{self._name_of(axis)} reads from_grid's data outside the "
+                        f"grid at the point {place(point)}: an axis runs only from "
                         f"{axis.data[1]:.6g} to {axis.data[-1]:.6g}. Give axes that "
                         "cover the domain."
                     )

@@ -82,11 +82,11 @@ class Blur:
         return self._image(y)
 
     @cached_property
-    def table(self) -> tuple[np.ndarray, Table]:
+    def table(self) -> tuple[np.ndarray, np.ndarray]:
         """The values of `Placeholders.frame` and `blurred`."""
         values, low, pixel = self._image
         scale = 1 / (pixel * (np.array(values.shape) - 1))
-        return np.array([1, *low, *scale]), Table(values)
+        return np.array([1, *low, *scale]), Table(values).data
 
 
 def mass_factor(N: np.ndarray, state: np.ndarray, d: int) -> np.ndarray:

@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from firedrake import Function
@@ -153,10 +153,10 @@ class Marginals:
             self._balances[progress, blurs] = wanted / self._mass
         mean, κ = self._mass / cells.length**cells.d, self._balances[progress, blurs]
         scales, frame, blurred = placeholders(cells.d)
-        values: dict[Any, Any] = {scales: np.array([progress, mean, least, top, κ])}
+        values = [(scales, np.array([progress, mean, least, top, κ]))]
         if blurs:
-            values[frame], values[blurred] = self.blur.table
-        return evaluate.bound(values, looks_up=not blurs)
+            values += zip((frame, blurred), self.blur.table, strict=True)
+        return evaluate.with_values(values, looks_up=not blurs)
 
     @property
     def blur(self) -> Blur:

@@ -26,10 +26,6 @@ class Table:
 
     def __init__(self, entries: np.ndarray) -> None:
         self.data = np.concatenate([[entries.size], entries.ravel()])
-        self.address = self.data.ctypes.data
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Table, (self.data[1:],)
 
     def __getitem__(self, index: Expr) -> Expr:
         return StepFunction("entry", self, index)

@@ -17,6 +17,7 @@ from ufl.corealg.traversal import traverse_unique_terminals
 
 from ...support.parallel import anywhere, largest
 from ..coefficients import INTERPOLATED, is_uniform
+from .grid import Table
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,15 +81,16 @@ class Parameters:
             entries |= compress(zip(keys, old, strict=True), shared)
         return cls(entries)
 
-    def __getitem__(self, datum: Constant | Function) -> np.ndarray:
+    def __getitem__(self, datum: Constant | Function | Table) -> np.ndarray:
         """Return a datum's values on this rank, as a flat array."""
-        entry = self._entries.get(id(datum))
-        return entry.values if entry else values_of(datum)
+        if entry := self._entries.get(id(datum)):
+            return entry.values
+        return datum.data if isinstance(datum, Table) else values_of(datum)
 
     def with_values(
-        self, values: Iterable[tuple[Constant | Function, ArrayLike]]
+        self, values: Iterable[tuple[Constant | Function | Table, ArrayLike]]
     ) -> Self:
-        """Return these parameters with other values of some data."""
+        """Return these parameters with other values of some data, or of a `Table`."""
         new = {id(d): _Entry(d, np.array(v, float).ravel()) for d, v in values}
         return type(self)({**self._entries, **new})
 
