@@ -7,13 +7,14 @@ from firedrake import MeshGeometry
 from firedrake.petsc import PETSc
 from pyadjoint import annotate_tape, no_annotations, stop_annotating
 
+from ..adjoint.roots import at_the_root
 from ..problems.base import Problem
 from ..problems.coefficients import Coefficient
 from ..problems.functional import Functional
 from ..results.solution import Solution
 from .run import Run
 from .settings import Method, Settings
-from .taping import record_solve, sharpen
+from .taping import record_solve
 
 
 class Solver:
@@ -72,7 +73,7 @@ class Solver:
         with stop_annotating():
             result = run.solve()
             if taped:
-                result = run.accept(sharpen(result))
+                result = run.accept(at_the_root(result))
             run.warn()
         if taped:
             record_solve(run)

@@ -10,10 +10,10 @@ from firedrake import Function, grad
 from pyadjoint import AdjFloat, annotate_tape, stop_annotating
 
 from ..adjoint.block import Pullback, Reads, Refusal, jumps_in, record
+from ..adjoint.chain import ChainAdjoint
 from ..adjoint.differences import differential
-from ..adjoint.gradient import Adjoint
-from ..adjoint.of_chain import ChainAdjoint, sharpened_chain
-from ..adjoint.sharpening import sharpened
+from ..adjoint.galerkin import GalerkinAdjoint
+from ..adjoint.roots import at_the_root
 from ..adjoint.terms import Term, Terms, derivatives, identity, pullback
 from ..elements.projection import Projection, Sampled
 from ..geometry.fields import continuous, function_of, mesh_of
@@ -23,10 +23,9 @@ from ..problems.data.parameters import Parameters, values_of
 from ..problems.data.reads import data_in
 from ..problems.elsewhere import Reading
 from ..problems.equation import Equation
-from ..problems.implicit import ImplicitStep, TimeDerivative
+from ..problems.implicit import ImplicitStep
 from ..results.regimes import parts_of, split_anew
-from ..results.solution import Solution, has_error, set_error
-from ..schemes.galerkin.scheme import GalerkinResult
+from ..results.solution import Solution
 from ..schemes.model import Model
 from ..schemes.monotone.scheme import MonotoneResult
 from ..schemes.scheme import Guess, Result
@@ -37,7 +36,7 @@ Past = Sequence[tuple[Function, Sequence[float]]]
 """Earlier values of u, each with its factors in `history`, `last` and `expected`."""
 
 # The members of a solution that are on the tape only so that their use is refused.
-_ROUGH = (
+_NOT_SMOOTH = (
     "control",
     "contact",
     "action",
@@ -46,24 +45,6 @@ _ROUGH = (
     "estimate",
     "mass_error",
 )
-
-
-def sharpen(result: Result) -> Result:
-    """Return a result whose solution is a smooth function of the data; collective."""
-    if result.solution.mass_error is not None and result.scheme.name != "least_squares":
-        raise NotImplementedError(
-            "The weak form of OptimalTransport cannot be put on pyadjoint's tape. Use "
-            'method="least_squares", or solve inside `with stop_annotating():`.'
-        )
-    assert isinstance(result, GalerkinResult | MonotoneResult)
-    sharp = (
-        sharpened(result)
-        if isinstance(result, GalerkinResult)
-        else sharpened_chain(result)
-    )
-    if has_error(result.solution):
-        set_error(sharp.solution, result.solution.u_error)
-    return sharp
 
 
 def _part(solution: Solution, j: int | None) -> Solution:
@@ -97,10 +78,6 @@ def of_level_sets(equation: Equation) -> Refusal:
         "There is no derivative by the `level_set` of `Inside`. Let the Control enter "
         "the coefficients, or the target's values."
     )
-
-
-def _rates(equation: Equation) -> list[TimeDerivative]:
-    return [m.derivative for m in equation.members if isinstance(m, ImplicitStep)]
 
 
 def _refusals(model: Model, method: str) -> Iterator[Refusal]:
@@ -148,20 +125,17 @@ class _Solve:
     def __init__(self, result: Result, past: Past, copied: bool) -> None:
         self._scheme: Any = result.scheme
         self._adjoint: Any = (
-            ChainAdjoint if isinstance(result, MonotoneResult) else Adjoint
+            ChainAdjoint if isinstance(result, MonotoneResult) else GalerkinAdjoint
         )
         self._guess, self._past = result.guess, past
         equation = self._scheme.model.equation
-        # By (history, last, expected) and by regime.
-        self._symbols = [
-            *zip(
-                *((r.history, r.last, r.expected) for r in _rates(equation)),
-                strict=True,
-            )
-        ]
+        # The symbols of ∂u/∂t that hold earlier values of u; none in a steady problem.
+        steps = [m.derivative for m in equation.members if isinstance(m, ImplicitStep)]
+        by_regime = [(step.history, step.last, step.expected) for step in steps]
+        self._symbols = [*zip(*by_regime, strict=True)]
         members = [
-            *product([None], ("u", "g", "ergodic_constant", *_ROUGH)),
-            *product(range(len(equation.regimes)), _ROUGH),
+            *product([None], ("u", "g", "ergodic_constant", *_NOT_SMOOTH)),
+            *product(range(len(equation.regimes)), _NOT_SMOOTH),
             *[(None, "u")] * copied,
         ]
         self.members = [
@@ -181,7 +155,7 @@ class _Solve:
             by_regime = np.reshape(values, (-1, len(symbols))).T
             parameters = parameters.with_values(zip(symbols, by_regime, strict=True))
         self._scheme.set_parameters(parameters)
-        result = sharpen(self._scheme.solve(self._guess))
+        result = at_the_root(self._scheme.solve(self._guess))
         self._guess, outputs = result.guess, self.outputs(result.solution)
         outputs = [AdjFloat(v) if isinstance(v, float) else v for v in outputs]
         return outputs, partial(self.pullback, parameters, result.guess)
@@ -207,7 +181,7 @@ class _Solve:
         for (_, name), value in zip(self.members, seeds, strict=True):
             if value is None:
                 continue
-            if name in _ROUGH:
+            if name in _NOT_SMOOTH:
                 raise NotImplementedError(
                     f"The functional reads `solution.{name}`, which has no derivative. "
                     "Write it in terms of `solution.u` and `solution.g`."
@@ -237,7 +211,7 @@ def fitted(
             g = continuous(grad(plain := function_of(found.V, found.plain, "u")))
             g.rename("g")
             outputs += plain, g
-        return outputs, partial(_terms_of_a_fit, found, u)
+        return outputs, partial(_terms_of_a_projection, found, u)
 
     with stop_annotating():
         outputs, _ = calculation(reading.parameters)
@@ -249,7 +223,9 @@ def fitted(
     return outputs
 
 
-def _terms_of_a_fit(fit: Projection, u: Function | None, seeds: Sequence[Any]) -> Terms:
+def _terms_of_a_projection(
+    fit: Projection, u: Function | None, seeds: Sequence[Any]
+) -> Terms:
     by_fitted, by_plain, by_g, *_ = *seeds, None, None
     if by_g is not None:
         raise NotImplementedError(
@@ -264,7 +240,7 @@ def _terms_of_a_fit(fit: Projection, u: Function | None, seeds: Sequence[Any]) -
 
 
 def _terms_of_a_sample(at: Sampled, u: Function | None, seeds: np.ndarray) -> Terms:
-    """Go back through the value and then the landings, which may read earlier ones."""
+    """Yield the value's term, then each landing's, which may read earlier ones."""
     symbols, parameters = at.reading.symbols, at.reading.parameters
     points, found = at.points, at.at_landings(u)
     yield (term := Term(at.kernels[-1], points, seeds, found))

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from pyadjoint import annotate_tape, no_annotations, stop_annotating
 
 from ...adjoint.block import Frozen
+from ...adjoint.roots import at_the_root
 from ...elements.projection import Projection, Sampled
 from ...geometry.cells import Cells, lagrange
 from ...geometry.fields import columns, component, function_of, stacked
@@ -29,7 +30,7 @@ from ...support.parallel import largest
 from ..arguments import check_problem
 from ..run import Run
 from ..settings import Settings
-from ..taping import fitted, record_solve, sharpen
+from ..taping import fitted, record_solve
 from .schedule import Event
 
 # After a step this much longer than the last, extrapolation would amplify its error.
@@ -235,7 +236,7 @@ class BDF2:
                 ahead = u + min(ratio, _FURTHEST_GUESS) * change
                 state = state.guessing(state.guess.z, ahead)
             result = run.step(state.method, state.guess)
-            result = run.accept(sharpen(result)) if taped else result
+            result = run.accept(at_the_root(result)) if taped else result
             solution = result.solution
             solution.time, solution._previous = t, state.past[-1]
             new = function_of(self.V, columns(solution.u), "u")

@@ -60,19 +60,14 @@ def hamiltonian_term(
     levels: RegimeLevels, at: RegimeIterate, by_node: np.ndarray
 ) -> Term | DifferencedTerm:
     """Return its term, given J's derivatives by its value at each node; collective."""
-    hamiltonian, (moves, shares), equation = (
-        at.chain.hamiltonian,
-        at.at_sites,
-        levels.equation,
-    )
+    hamiltonian, equation = at.chain.hamiltonian, levels.equation
+    moves, shares = at.at_sites
     sites, points, d = hamiltonian.sites, levels.survey.points, hamiltonian.d
     differences, of, comm = at.differences, sites.of, at.chain.level.comm
     seeds = (by_node[of] * shares)[:, None]
     # Where A jumps, a node's sites are mixed in inverse proportion to their noise.
-    noise, gaps = (
-        moves.rates[:, 2 * d :].sum(axis=1),
-        at.continuation.value[of] - moves.value,
-    )
+    noise = moves.rates[:, 2 * d :].sum(axis=1)
+    gaps = at.continuation.value[of] - moves.value
     by_noise = np.divide(
         gaps, noise, out=np.zeros(len(of)), where=(noise > 0) & (shares > 0)
     )
@@ -100,6 +95,7 @@ def hamiltonian_term(
         return DifferencedTerm(kernel, points, everywhere(seeds), values)
 
     def diffusion(change: np.ndarray) -> np.ndarray:
+        """Return the discrete A:D²u, for a change in A."""
         directions = at.directions.serving([A := moves.A + change], of)
         rates = directions.rates(A, np.zeros((len(A), d)), of)[:, 2 * d :]
         found = dot(
@@ -116,25 +112,17 @@ def hamiltonian_term(
     by_A = differential(comm, diffusion, scales)
 
     def along(change: np.ndarray) -> np.ndarray:
+        """Return the change in the value, given that in the kernel's outputs."""
         change = change[sites.rows]
         return everywhere(change[:, :1] + by_A(change[:, 1:]))
 
-    own, first_differences = at.chain.level.own, differences.first_differences[of]
-    second, state = np.zeros((len(of), d)), np.zeros((len(of), len(equation.jet.state)))
-    second[:, : at.directions.count] = differences.second_differences(at.directions)[
-        of, :d
-    ]
-    state[:, 0] = at.u[own][of]
-    penalised = first_differences - equation.sense * differences.penalties(
-        of, sites.shut
-    )
-    inputs = [
-        at.chain.level.stencils.duals[own][of],
-        first_differences,
-        penalised,
-        second,
-        state,
-    ]
+    own, first = at.chain.level.own, differences.first_differences[of]
+    penalised = first - equation.sense * differences.penalties(of, sites.shut)
+    # Without noise there are no second differences, and zeros stand in.
+    second = np.hstack([differences.second_differences(at.directions)[of], 0 * first])
+    state = np.outer(at.u[own][of], np.eye(len(equation.jet.state))[0])
+    duals = at.chain.level.stencils.duals[own][of]
+    inputs = [duals, first, penalised, second[:, :d], state]
     if at.chain.links and differences.linked is not None:
         inputs += differences.linked[of], at.chain.links.drift[of]
     inputs += [hamiltonian.evaluate.controls] * bool(equation.controls)

@@ -20,7 +20,7 @@ from ..schemes.sides.boundary import Boundary
 from ..schemes.sides.dirichlet import DirichletSide
 from ..solvers.frozen import FrozenSystem
 from ..support.parallel import gathered, total
-from .sites import Site, sites_of
+from .integrals import Integrand, integrands_of
 from .terms import DifferencedTerm, Term, Terms, data_of_moves
 
 # The step in a scale's logarithm. Its effect is a small correction, so one side will
@@ -33,25 +33,28 @@ class _Field:
 
     def __init__(self, at: GalerkinIterate) -> None:
         self.form, self._elements = at.discretisation, at.elements
-        self._sites = sites = sites_of(at)
-        readings = sites[0].centre[:, sites[0].width :]
+        self._integrands = integrands = integrands_of(at)
+        readings = integrands[0].centre[:, integrands[0].width :]
         self._scales = [
             (
                 column,
                 slopes,
-                [(site.loads(other) - site.centre) / _STEP for site in sites],
+                [
+                    (integrand.loads(other) - integrand.centre) / _STEP
+                    for integrand in integrands
+                ],
             )
             for column, slopes, other in at.rescaled(readings, 1 + _STEP)
         ]
 
-    def seeds(self, y: np.ndarray) -> list[tuple[Site, np.ndarray]]:
-        """Return each site, with the derivatives of y·R by its `loads`."""
+    def seeds(self, y: np.ndarray) -> list[tuple[Integrand, np.ndarray]]:
+        """Return each integrand, with the derivatives of y·R by its `loads`."""
         rows = with_halos(self._elements.V, y)
-        seeds = [site.seeds(rows) for site in self._sites]
+        seeds = [integrand.seeds(rows) for integrand in self._integrands]
         for column, slopes, changes in self._scales:
             change = total(self._elements.comm, sum(map(np.vdot, seeds, changes)))
-            seeds[0][:, self._sites[0].width + column] = change * slopes
-        return [*zip(self._sites, seeds, strict=True)]
+            seeds[0][:, self._integrands[0].width + column] = change * slopes
+        return [*zip(self._integrands, seeds, strict=True)]
 
     def by_linked(self, y: np.ndarray) -> np.ndarray:
         """Return the derivative of y·R by the linked values ℓ, by (node, link)."""
@@ -59,7 +62,7 @@ class _Field:
         return np.sum(found, axis=0)
 
 
-class Adjoint:
+class GalerkinAdjoint:
     """The adjoint state of a functional J. Every method is collective.
 
     Parameters
@@ -98,7 +101,11 @@ class Adjoint:
         found = elements.joined(
             [
                 np.sum(
-                    [site.transpose(seeds) for site, seeds in field.seeds(own)], axis=0
+                    [
+                        integrand.transpose(seeds)
+                        for integrand, seeds in field.seeds(own)
+                    ],
+                    axis=0,
                 )
                 for field, own in pairs
             ]
@@ -113,8 +120,8 @@ class Adjoint:
         touches = self._system.touches.reshape(-1, count, 2)
         for j, y in enumerate(elements.regimes(-self._y)):
             field, reactions = self._fields[j], self._reactions[:, [j]]
-            for site, seeds in field.seeds(y):
-                yield from site.terms(seeds)
+            for integrand, seeds in field.seeds(y):
+                yield from integrand.terms(seeds)
             form, nodes = field.form, elements.nodes
             yield from dirichlet_terms(form.boundary, reactions)
             yield from obstacle_terms(form.kernels, nodes, reactions * touches[:, j])

@@ -18,8 +18,8 @@ from ..schemes.monotone.rows import RegimeIterate
 from ..schemes.monotone.sites import beside
 from ..stencils.sums import Differences
 from ..support.parallel import anywhere, gathered
-from .gradient import dirichlet_terms, obstacle_terms
-from .of_hamiltonian import hamiltonian_term
+from .galerkin import dirichlet_terms, obstacle_terms
+from .hamiltonian import hamiltonian_term
 from .terms import DifferencedTerm, Term, Terms, data_of_moves
 
 
@@ -38,10 +38,10 @@ def _own_parts(
         rows = rows[sum(counts) :]
 
 
-class Transposed:
-    """A policy, with a functional's derivatives by g. Every method is collective.
+class RegimeAdjoint:
+    """One regime's rows R at a solution. Every method is collective.
 
-    y stands for the adjoint state at this rank's nodes.
+    y is the adjoint state at this rank's nodes, and `by_g` is ∂J/∂g there.
     """
 
     def __init__(
@@ -49,13 +49,13 @@ class Transposed:
     ) -> None:
         self._levels, self._at, level = levels, at, at.chain.level
         by_P = np.einsum("pi,pki->pk", by_g, level.stencils.duals[level.own])
-        self._by_slopes = (by_P[..., None] * at.differences.shares()).reshape(
+        self._by_first = (by_P[..., None] * at.differences.shares()).reshape(
             at.differences.first_differences.shape
         )
 
     def through_g(self) -> np.ndarray:
         """Return the functional's derivative by u, through g."""
-        return self._through_corrections(self._by_slopes, None, whole=True)
+        return self._through_corrections(self._by_first, None, whole=True)
 
     def corrections(self, y: np.ndarray) -> np.ndarray:
         """Return the part of y times the rows' derivative that the matrix lacks."""
@@ -65,14 +65,12 @@ class Transposed:
             -self._seeds(y)[:, None]
             * (at.continuation if plain else at.rows.moves).rates
         )
-        on_slopes, on_second_differences = np.split(
-            loads, [self._by_slopes.shape[1]], 1
-        )
-        found = self._through_corrections(on_slopes, on_second_differences, whole=False)
+        on_first, on_second = np.split(loads, [self._by_first.shape[1]], 1)
+        found = self._through_corrections(on_first, on_second, whole=False)
         return found + self._through_share(y)[:, 0]
 
     def _through_share(self, y: np.ndarray) -> np.ndarray:
-        """Return those of y · rows through BDF2's share, by u and by the past."""
+        """Return the derivatives of y·R through BDF2's weight, by u and the past."""
         at, chain = self._at, self._at.chain
         if at.deferred is None or not chain.given.time_shifts.any():
             return np.zeros((len(y), 4))
@@ -80,27 +78,24 @@ class Transposed:
         return chain.given.through_share(at.u, loads)[chain.level.own]
 
     def _seeds(self, y: np.ndarray) -> np.ndarray:
-        """Return the functional's derivatives by the equation's value at each node."""
+        """Return J's derivative by the Hamiltonian's value at each node."""
         return y * self._at.rows.free / self._at.rows.scale
 
-    def _elsewhere(self, parameters: Parameters) -> np.ndarray:
+    def _with_other_moves(self, parameters: Parameters) -> np.ndarray:
         """Return the rows' values with other landings, and other costs of actions."""
         at, chain, levels = self._at, self._at.chain, copy.copy(self._levels)
-        levels.model, levels.boundary = (
-            levels.model.bind(parameters),
-            levels.boundary.bind(parameters),
-        )
+        levels.model = levels.model.bind(parameters)
+        levels.boundary = levels.boundary.bind(parameters)
         links, actions = levels.moves_on(chain.level, 0, chain.links)
         hamiltonian = copy.copy(chain.hamiltonian)
         hamiltonian.links = links
         moved = replace(at, chain=replace(chain, hamiltonian=hamiltonian, links=links))
-        values = moved.continuation.value if links else np.zeros(len(self._by_slopes))
+        values = moved.continuation.value if links else np.zeros(len(self._by_first))
         if actions and at.interventions:
-            interventions = at.interventions[0]._replace(
-                size=self._sizes(at.interventions[0], parameters)
-            )
-            values = values + at.interventions[1] * actions.gains(
-                interventions, at.all_regimes, at.differences
+            best, rates = at.interventions
+            best = best._replace(size=self._sizes(best, parameters))
+            values = values + rates * actions.gains(
+                best, at.all_regimes, at.differences
             )
         return values[:, None]
 
@@ -128,8 +123,8 @@ class Transposed:
             found[taken, : old.width] = sizes[taken]
         return found
 
-    def _everywhere(self, loads: np.ndarray) -> np.ndarray:
-        """Return loads on this rank's slopes, with zeros on those of the others."""
+    def _on_all_nodes(self, loads: np.ndarray) -> np.ndarray:
+        """Return loads on this rank's first differences, with zeros for the others."""
         level = self._at.chain.level
         result = np.zeros((len(level.nodes), loads.shape[1]))
         result[level.own] = loads
@@ -137,59 +132,45 @@ class Transposed:
 
     def _through_corrections(
         self,
-        on_slopes: np.ndarray,
-        on_second_differences: np.ndarray | None,
+        on_first: np.ndarray,
+        on_second: np.ndarray | None,
         whole: bool,
     ) -> np.ndarray:
         """Return the derivative by u of loads times the differences.
 
         Unless it is to be `whole`, it leaves out the part with fixed corrections.
         """
-        at, differences = self._at, self._at.differences
-        level = at.chain.level
-        stencils = at.chain.level.stencils
-        truncation = at.chain.truncation
-        follows = differences.follows
-        direct = (
-            np.where(follows, 1, differences.factors)
-            - (not whole) * differences.factors
-        )
-        result = _transposed(
-            stencils.first_differences, self._everywhere(on_slopes * direct)
-        )
+        at, differences, level = self._at, self._at.differences, self._at.chain.level
+        first, truncation = level.stencils.first_differences, at.chain.truncation
+        follows, factors = differences.follows, differences.factors
+        direct = np.where(follows, 1, factors) - (not whole) * factors
+        result = _transposed(first, self._on_all_nodes(on_first * direct))
         if whole:
             _, k, node = at.chain.exits
-            given = stencils.first_differences.exits.T @ self._everywhere(on_slopes)
+            given = first.exits.T @ self._on_all_nodes(on_first)
             result -= np.bincount(node, k * given, len(result))
         pairs = [
-            (truncation.of_first_differences, self._everywhere(on_slopes * follows))
+            (truncation.of_first_differences, self._on_all_nodes(on_first * follows))
         ]
-        if on_second_differences is not None and on_second_differences.shape[1]:
-            pairs.append(
-                (
-                    truncation.of_second_differences(at.directions),
-                    on_second_differences.ravel(),
+        if on_second is not None and on_second.shape[1]:
+            pairs += [
+                (truncation.of_second_differences(at.directions), on_second.ravel())
+            ]
+        for term, loads in pairs:
+            if term and at.deferred is not None:
+                H = term.transposed(
+                    differences.curvature(term.mixed), np.ptp(at.u), loads
                 )
-            )
-        for excess, loads in pairs if at.deferred is not None else ():
-            if excess:
-                H = excess.transposed(
-                    differences.curvature(excess.mixed), np.ptp(at.u), loads
-                )
-                result -= stencils.curvature(excess.mixed).transposed(H)
+                result -= level.stencils.curvature(term.mixed).transposed(H)
         return level.comm.allreduce(result)[level.own]
 
     def terms(self, y: np.ndarray) -> Terms:
         """Yield the terms of J."""
         at, levels, seeds = self._at, self._levels, self._seeds(y)[:, None]
-        equation, kernels, nodes = (
-            levels.equation,
-            levels.model.kernels,
-            levels.elements.nodes,
-        )
+        kernels, nodes = levels.model.kernels, levels.elements.nodes
         yield hamiltonian_term(levels, at, seeds[:, 0])
-        yield from self._of_walls(y)
-        if isinstance(equation, ImplicitStep):
+        yield from self._of_reflecting_sides(y)
+        if isinstance(equation := levels.equation, ImplicitStep):
             _, history, _, last, expected = equation.derivative
             by_past = -self._through_share(y)[:, 1:]
             by_past[:, :2] += at.time_shifts * seeds
@@ -198,7 +179,7 @@ class Transposed:
             )
         if data := data_of_moves(equation):
             yield DifferencedTerm(
-                kernels.data(data, "jumps"), nodes, seeds, self._elsewhere
+                kernels.data(data, "jumps"), nodes, seeds, self._with_other_moves
             )
         cuts = at.chain.level.stencils.cuts
         prescribed = ~at.rows.free & (
@@ -227,6 +208,7 @@ class Transposed:
             )
 
     def _of_targets(self, y: np.ndarray, on_ends: np.ndarray) -> Terms:
+        """Yield their terms, given J's derivatives by the values at their edges."""
         level, target_data = self._at.chain.level, self._levels.target_data
         if not (target_data and (cuts := level.stencils.cuts)):
             return
@@ -241,14 +223,14 @@ class Transposed:
         for read, part in zip(target_data.readers, parts, strict=True):
             yield Term(read.kernel, read.points, part)
 
-    def _of_walls(self, y: np.ndarray) -> Terms:
+    def _of_reflecting_sides(self, y: np.ndarray) -> Terms:
+        """Yield the terms of q and k in ∂u/∂n = q − ku, and of the targets' values."""
         at, levels = self._at, self._levels
-        stencils = at.chain.level.stencils
-        comm = at.chain.level.comm
-        count = self._by_slopes.shape[1]
+        stencils, comm = at.chain.level.stencils, at.chain.level.comm
+        count = self._by_first.shape[1]
         loads = self._seeds(y)[:, None] * at.rows.moves.rates
-        on_exits = stencils.first_differences.exits.T @ self._everywhere(
-            loads[:, :count] + self._by_slopes
+        on_exits = stencils.first_differences.exits.T @ self._on_all_nodes(
+            loads[:, :count] + self._by_first
         )
         if loads.shape[1] > count:
             on_exits += (

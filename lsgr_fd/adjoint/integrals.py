@@ -34,8 +34,8 @@ from .terms import DifferencedTerm, Term, Terms, may_jump_in_the_control, pullba
 _NO_SEEDS = np.empty(0)
 
 
-class Site(ABC):
-    """The quadrature points of one integral, at an iterate. Members are collective."""
+class Integrand(ABC):
+    """One integral at its quadrature points. Every member is collective."""
 
     def __init__(self, at: GalerkinIterate, integral: Integral) -> None:
         self.at, self._integral, self.region = at, integral, integral.region
@@ -158,7 +158,7 @@ def _contracted(changes: list[np.ndarray], seeds: np.ndarray) -> np.ndarray:
     return np.column_stack([np.einsum("pi,pi->p", change, seeds) for change in changes])
 
 
-class InCells(Site):
+class InCells(Integrand):
     """The terms in the cells."""
 
     def loads(self, at: GalerkinIterate, shift: np.ndarray | float = 0.0) -> np.ndarray:
@@ -208,7 +208,7 @@ class InCells(Site):
                 )
 
 
-class OnSide(Site):
+class OnSide(Integrand):
     """The terms of one boundary condition."""
 
     def __init__(self, at: GalerkinIterate, side: Side, integral: Integral) -> None:
@@ -294,8 +294,8 @@ def _scales(
 ) -> np.ndarray:
     """Return the sizes against which changes in N, c, b and A are small.
 
-    Each of c, b and A counts as at least a part of the others, over the length at which
-    it would matter least: that of the domain for c and b, and of a cell for A.
+    That of c is |c| + ε (|A| + |b| L + |c| L²) / L², with the domain's length L, so it
+    is positive where c = 0. Those of b and A are alike, with the spacing h for A.
     """
     d, L, tangent = cells.d, cells.length, np.nan_to_num(abs(tangent), posinf=0)
     A, b, c = unpack(tangent, d)
@@ -308,8 +308,8 @@ def _scales(
     return np.column_stack(columns).repeat([1, 1, d, d * d], axis=1)
 
 
-def sites_of(at: GalerkinIterate) -> list[Site]:
-    """Return the site of each integral; the cells come first."""
+def integrands_of(at: GalerkinIterate) -> list[Integrand]:
+    """Return the integrand of each integral; the cells come first."""
     sides = {side.patch.region: side for side in at.discretisation.boundary.sides}
     return [
         InCells(at, at.integrals[0]),

@@ -1,24 +1,19 @@
 """The derivatives of a functional of the chain's value, from one transposed solve.
 
-The chain's matrix holds its corrections fixed. The whole derivative adds theirs, and a
-Krylov method inverts that with the matrix as its preconditioner.
+The chain's matrix holds its deferred corrections fixed. The whole derivative adds
+theirs, and FGMRES inverts that with the matrix as its preconditioner.
 """
-
-from dataclasses import replace
 
 import numpy as np
 from firedrake import ConvergenceError
 from firedrake.petsc import PETSc
 
-from ..schemes.monotone.actions import PENALTY_RATE
-from ..schemes.monotone.scheme import MonotoneResult, MonotoneScheme
-from ..schemes.monotone.system import ChainIterate
+from ..schemes.monotone.scheme import MonotoneScheme
 from ..schemes.scheme import Guess
 from ..solvers.direct import Factorisation
 from ..support.exceptions import unwrapped
 from ..support.parallel import total
-from .of_policy import Transposed
-from .sharpening import root_of
+from .chain_rows import RegimeAdjoint
 from .terms import Terms
 
 # The adjoint is solved to this residual, in at most so many iterations.
@@ -27,32 +22,8 @@ _TOLERANCE, _MOST_ITERATIONS = 1e-10, 300
 _GOOD_ENOUGH = 1e-4
 
 
-def sharpened_chain(result: MonotoneResult) -> MonotoneResult:
-    """Return the result at the root, where it is a function of the data; collective."""
-    start, scheme = result.outcome.at, result.scheme
-    inverse = Factorisation(start.matrix(), scheme.elements.comm)
-
-    def at(X: PETSc.Vec) -> ChainIterate:
-        moved = replace(start, z=start.z + X.array_r.reshape(start.z.shape), speeds=())
-        return replace(moved, deferred=moved.u if scheme.hierarchy.corrected else None)
-
-    def correction(X: PETSc.Vec, F: PETSc.Vec) -> None:
-        now, rows = at(X), X.duplicate()
-        ratio = now.column("scale") / start.column("scale")
-        # An action that was taken up, or dropped, changes a row's scale out of all
-        # measure.
-        same = now.column("free") & (abs(np.log(ratio)) < np.log(PENALTY_RATE) / 2)
-        rows.array[:] = (now.residual * np.where(same, ratio, 1)).ravel()
-        inverse.ksp.solve(rows, F)
-
-    X = inverse.matrix.createVecRight()
-    root = at(root_of(correction, X, float(np.linalg.norm(start.u))))
-    inverse.destroy()
-    return scheme.result(replace(result.outcome, at=root), result.start, result.coarser)
-
-
 class ChainAdjoint:
-    """The adjoint state of a functional J; see `Adjoint`. It is collective."""
+    """The adjoint state of a functional J; see `GalerkinAdjoint`. It is collective."""
 
     def __init__(
         self,
@@ -61,17 +32,16 @@ class ChainAdjoint:
         loads: np.ndarray,
         by_constant: float,
     ) -> None:
-        hierarchy = scheme.hierarchy
-        elements = scheme.elements
+        hierarchy, elements = scheme.hierarchy, scheme.elements
         u = scheme.values_of(solution.z)
         self._at = at = hierarchy.systems[0].start(
             u, solution.stage.constant, hierarchy.corrected
         )
         self._comm, by_u = elements.comm, loads[:, : u.shape[1]]
         by_g = [z[:, 1:] for z in elements.regimes(loads)]
-        self._parts = [*map(Transposed, hierarchy.members, at.parts, by_g)]
-        # How many of this rank's unknowns stand for λ: the first of all does.
-        self._floats = int(scheme.equation.ergodic and at.system.level.own.start == 0)
+        self._parts = [*map(RegimeAdjoint, hierarchy.members, at.parts, by_g)]
+        # 1 on the rank whose first unknown stands for λ, and else 0.
+        self._of_λ = int(scheme.equation.ergodic and at.system.level.own.start == 0)
         if scheme.equation.ergodic:
             by_u = (
                 by_u
@@ -80,7 +50,7 @@ class ChainAdjoint:
         by_u = (
             by_u + np.column_stack([part.through_g() for part in self._parts])
         ).ravel()
-        by_u[: self._floats] = by_constant
+        by_u[: self._of_λ] = by_constant
         self._y = self._solved(by_u).reshape(at.z.shape)
 
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
@@ -88,9 +58,9 @@ class ChainAdjoint:
         self._matrix.multTranspose(x, y)
         columns = x.array_r.reshape(self._at.z.shape).T
         rest = np.column_stack(
-            [*map(Transposed.corrections, self._parts, columns)]
+            [*map(RegimeAdjoint.corrections, self._parts, columns)]
         ).ravel()
-        rest[: self._floats] = 0
+        rest[: self._of_λ] = 0
         y.array[:] += rest
 
     def apply(self, _: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
@@ -103,7 +73,8 @@ class ChainAdjoint:
         y, b = matrix.createVecs()
         b.array[:] = loads
         ksp = PETSc.KSP().create(matrix.comm)
-        ksp.setOperators(PETSc.Mat().createPython(matrix.getSizes(), self, matrix.comm))
+        shell = PETSc.Mat().createPython(matrix.getSizes(), self, matrix.comm)
+        ksp.setOperators(shell)
         ksp.setType("fgmres")
         ksp.setGMRESRestart(_MOST_ITERATIONS)
         ksp.setTolerances(rtol=_TOLERANCE, atol=0, max_it=_MOST_ITERATIONS)
@@ -112,8 +83,8 @@ class ChainAdjoint:
         with unwrapped():
             ksp.solve(b, y)
         solved = ksp.getResidualNorm() <= _GOOD_ENOUGH * b.norm()
-        ksp.destroy()
-        self._inverse.destroy()
+        for used in (ksp, shell, self._inverse):
+            used.destroy()
         if not solved:
             raise ConvergenceError(
                 "The adjoint of the monotone scheme's corrections did not converge. "

@@ -1,18 +1,25 @@
-"""Move a solution to the root of its residual, with the weights fitted there.
+"""Converge fully, to the root of the discrete equations.
 
-A solve stops well within its own error, and lets its weights lag. But only the root
-itself is a smooth function of the data.
+A solve stops well within its own error, and lets its weights and corrections lag. But
+only the root itself is a smooth function of the data.
 """
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from firedrake.petsc import PETSc
 
+from ..results.solution import has_error, set_error
 from ..schemes.galerkin.form import GalerkinIterate
 from ..schemes.galerkin.scheme import GalerkinResult
 from ..schemes.galerkin.weak.discretisation import DISCOUNT
+from ..schemes.monotone.actions import PENALTY_RATE
+from ..schemes.monotone.scheme import MonotoneResult
+from ..schemes.monotone.system import ChainIterate
+from ..schemes.scheme import Result
+from ..solvers.direct import Factorisation
 from ..solvers.discrete import Layout
 from ..solvers.frozen import FrozenSystem
 from ..solvers.rules import Reason
@@ -26,8 +33,21 @@ _ROUND_OFF, _MOST_STEPS = 1e-12, 100
 _WINDOW, _PROGRESS = 6, 0.7
 
 
-def sharpened(answer: GalerkinResult) -> GalerkinResult:
-    """Return the answer as a smooth function of the data; collective."""
+def at_the_root(result: Result) -> Result:
+    """Return a result whose solution is a smooth function of the data; collective."""
+    if result.solution.mass_error is not None and result.scheme.name != "least_squares":
+        raise NotImplementedError(
+            "The weak form of OptimalTransport cannot be put on pyadjoint's tape. Use "
+            'method="least_squares", or solve inside `with stop_annotating():`.'
+        )
+    converge: Any = _of_chain if isinstance(result, MonotoneResult) else _of_galerkin
+    found = converge(result)
+    if has_error(result.solution):
+        set_error(found.solution, result.solution.u_error)
+    return found
+
+
+def _of_galerkin(answer: GalerkinResult) -> GalerkinResult:
     scheme, form, elements = answer.scheme, answer.scheme.form, answer.scheme.elements
     if (
         form.equation.affine
@@ -39,7 +59,7 @@ def sharpened(answer: GalerkinResult) -> GalerkinResult:
     system = FrozenSystem(form.structure, start, scheme.newton)
     layout = Layout(form.structure.components)
     inverse, assembler, stage = system.inverse(False), form.assembler(), start.stage
-    # The mean of a step stands for a change of λ, geared to the size of u.
+    # The mean of a step stands for a change of λ, scaled to have the size of u.
     shares = elements.mean_weights if stage.discount else np.zeros(len(start.z))
 
     def linearised(X: PETSc.Vec) -> GalerkinIterate:
@@ -54,13 +74,33 @@ def sharpened(answer: GalerkinResult) -> GalerkinResult:
         z[:, 0] -= total(elements.comm, shares * z[:, 0]) * (1 - DISCOUNT)
         layout.fill(F, z)
 
-    best = root_of(
-        correction, system.vector(0 * start.z), system.vector(start.z).norm()
-    )
+    best = _root(correction, system.vector(0 * start.z), system.vector(start.z).norm())
     return scheme.result(replace(answer.outcome, at=linearised(best)), answer.start)
 
 
-def root_of(
+def _of_chain(result: MonotoneResult) -> MonotoneResult:
+    start, scheme = result.outcome.at, result.scheme
+    inverse = Factorisation(start.matrix(), scheme.elements.comm)
+
+    def at(X: PETSc.Vec) -> ChainIterate:
+        moved = replace(start, z=start.z + X.array_r.reshape(start.z.shape), speeds=())
+        return replace(moved, deferred=moved.u if scheme.hierarchy.corrected else None)
+
+    def correction(X: PETSc.Vec, F: PETSc.Vec) -> None:
+        now, rows = at(X), X.duplicate()
+        ratio = now.column("scale") / start.column("scale")
+        # Rows keep the matrix's scaling, unless an action's penalty rate came or went.
+        same = now.column("free") & (abs(np.log(ratio)) < np.log(PENALTY_RATE) / 2)
+        rows.array[:] = (now.residual * np.where(same, ratio, 1)).ravel()
+        inverse.ksp.solve(rows, F)
+
+    X = inverse.matrix.createVecRight()
+    root = at(_root(correction, X, float(np.linalg.norm(start.u))))
+    inverse.destroy()
+    return scheme.result(replace(result.outcome, at=root), result.start, result.coarser)
+
+
+def _root(
     correction: Callable[[PETSc.Vec, PETSc.Vec], None], X: PETSc.Vec, size: float
 ) -> PETSc.Vec:
     """Return the X of least correction, by Anderson's method; `size` is z's."""
