@@ -122,7 +122,10 @@ class _CompanionStepper:
         )
         chord = w + share * (columns(at.state.u) - w)
         return state._replace(
-            past=[(macro_step.last, shifted(chord, macro_step.sag)), state.past[-1]]
+            past=[
+                (macro_step.last, shifted(chord, macro_step.deflection)),
+                state.past[-1],
+            ]
         )
 
 
