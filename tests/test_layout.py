@@ -2,6 +2,7 @@
 
 import ast
 import graphlib
+from collections import Counter
 
 from helpers import ROOT
 
@@ -64,3 +65,9 @@ def test_tables_are_short():
         if not any(t.match(p.removeprefix("/")) for p in ignored if p != "/*.csv")
     ]
     assert kept and [t for t in kept if t.read_text().count("\n") > 500] == []
+
+
+def test_no_class_name_stands_twice():
+    nodes = (node for tree in TREES.values() for node in ast.walk(tree))
+    names = Counter(node.name for node in nodes if isinstance(node, ast.ClassDef))
+    assert [name for name, count in names.items() if count > 1] == []
