@@ -42,11 +42,6 @@ _ROUND_OFF, _FLAT = 1e3 * np.finfo(float).eps, 1e-6
 _SPURIOUS, _FAINT = 4, 1e-4
 
 
-def spread_of(u: Function) -> float:
-    """Return the largest less the least nodal value; collective."""
-    return sum(largest(u.comm, sign * u.dat.data_ro) for sign in (1, -1))
-
-
 def range_of(u: Function, least_size: float = 0, widest: float = 0) -> float:
     """Return the range of u, or its size if it is constant; collective.
 

@@ -76,20 +76,20 @@ def move_mesh(
     check_mesh(mesh)
     settings = Settings(degree, method, None, solver_parameters, options_prefix)
     cells = Cells(mesh)
-    held = _held_facets(Facets(cells), fixed)
+    mask = _fixed_facets(Facets(cells), fixed)
     origin = cells if reference is None else _reference_cells(mesh, reference)
     # Starting from the reference keeps a curved boundary from wearing away in a loop.
-    movement = Movement(origin, held)
+    movement = Movement(origin, mask)
     if origin is not cells and not movement.admits(cells):
-        movement = Movement(cells, held)
+        movement = Movement(cells, mask)
     start, vertices = movement.cells, movement.vertices
     expression = as_expression("monitor", monitor, (), y=SpatialCoordinate(mesh))
     density = Monitor(expression, start.mesh)
 
-    def judged(shift: np.ndarray) -> MeshQuality:
+    def moved_by(shift: np.ndarray) -> MeshQuality:
         return MeshQuality(*movement.as_far_as_valid(shift), origin, density)
 
-    verdict = None
+    best = None
     if start is origin and movement.suits_a_gradient:
         try:
             g = (
@@ -101,7 +101,7 @@ def move_mesh(
             if solver_parameters or method != "auto":
                 raise
             g = failure.solution.g
-        verdict = judged(
+        best = moved_by(
             np.nan_to_num(interpolate(g, vertices.space, start)) - vertices.home
         )
     elif degree != 2 or method != "auto" or solver_parameters:
@@ -112,15 +112,15 @@ def move_mesh(
             "same domain.",
             mesh.comm,
         )
-    if verdict is None or verdict.doubt:
-        direct = judged(equidistribute(movement, origin, density))
-        verdict = min(verdict or direct, direct, key=lambda v: (v.broken, v.spread))
-    if verdict.doubt:
-        warn(verdict.doubt, mesh.comm)
-    return verdict.mesh
+    if best is None or best.warning:
+        direct = moved_by(equidistribute(movement, origin, density))
+        best = min(best or direct, direct, key=lambda v: (v.broken, v.spread))
+    if best.warning:
+        warn(best.warning, mesh.comm)
+    return best.mesh
 
 
-def _held_facets(facets: Facets, fixed: Any) -> np.ndarray:
+def _fixed_facets(facets: Facets, fixed: Any) -> np.ndarray:
     if fixed is None or (isinstance(fixed, tuple | list | set) and not fixed):
         return np.zeros(facets.count, dtype=bool)
     if isinstance(fixed, bool | np.bool_):

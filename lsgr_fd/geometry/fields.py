@@ -126,7 +126,7 @@ class Basis:
     """
 
     def __init__(self, X: np.ndarray) -> None:
-        self._X = X
+        self.X = X
         self._tables: dict[tuple[Any, int], np.ndarray] = {}
 
     def values(self, f: Function, cells: np.ndarray, order: int = 0) -> np.ndarray:
@@ -142,7 +142,7 @@ class Basis:
         size = scalar_element(f.function_space()).space_dimension()
         units = np.broadcast_to(np.eye(size), (len(cells), size, size))
         table = self._combine(f, units, cells, order)
-        return table.reshape(*table.shape[:2], size, self._X.shape[2] ** order)
+        return table.reshape(*table.shape[:2], size, self.X.shape[2] ** order)
 
     def spread(
         self, f: Function, cells: np.ndarray, order: int, loads: np.ndarray
@@ -158,7 +158,7 @@ class Basis:
     ) -> np.ndarray:
         if not order:
             return self._table(f, 0) @ local
-        mesh, d = mesh_of(f), self._X.shape[2]
+        mesh, d = mesh_of(f), self.X.shape[2]
         nodes = _coefficients(mesh.coordinates, cells)
         affine = _is_affine(mesh)
         maps = {
@@ -187,15 +187,15 @@ class Basis:
 
     def _by_reference(self, f: Function, local: np.ndarray, n: int) -> np.ndarray:
         """Return the nth derivatives by X: (cell, point, component, axis, ...)."""
-        (_, points, d), width = self._X.shape, local.shape[2]
+        (_, points, d), width = self.X.shape, local.shape[2]
         values = (self._table(f, n) @ local).reshape(len(local), points, d**n, width)
         return values.swapaxes(2, 3).reshape(len(local), points, width, *[d] * n)
 
     def _table(self, f: Function, n: int) -> np.ndarray:
         V = f.function_space()
         if (key := (element := scalar_element(V), n)) not in self._tables:
-            rows, points, d = self._X.shape
-            X = self._X.reshape(-1, d)
+            rows, points, d = self.X.shape
+            X = self.X.reshape(-1, d)
             if n:
                 tables = element.fiat_equivalent.tabulate(n, X)
                 axes = (

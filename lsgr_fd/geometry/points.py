@@ -88,22 +88,7 @@ class Points:
         self, field: Expr, name: str, parameters: Parameters = PRESENT
     ) -> np.ndarray:
         """Return a Function or one of its derivatives, a row to a point; collective."""
-        return self._sample(with_parameters(field, parameters), name)
-
-    def spread(self, f: Function, order: int, loads: np.ndarray) -> np.ndarray:
-        """Return the transpose of `sample` for a `nodal` Function; collective."""
-        mesh = f.function_space().mesh()
-        if mesh is self.mesh and self._rule:
-            cells, basis, _ = self._own
-            return basis.spread(f, cells, order, loads)
-        if mesh is self.mesh and self.space is not None:
-            cells, basis, rows = self._own
-            ordered = np.zeros((self.space.cell_node_map().values.size, loads.shape[1]))
-            ordered[rows] = loads
-            return basis.spread(f, cells, order, ordered)
-        return self._location(mesh, "a coefficient").spread(f, order, loads)
-
-    def _sample(self, field: Expr, name: str) -> np.ndarray:
+        field = with_parameters(field, parameters)
         if isinstance(field, ufl.FacetNormal):
             if self.normals is None:
                 raise ValueError(
@@ -119,6 +104,16 @@ class Points:
             V = space_of_shape(mesh, self.space.ufl_element(), field.ufl_shape)
             return Function(V).interpolate(field).dat.data_ro.reshape(-1, V.value_size)
         return self._values(nodal(f), [order], name)[0]
+
+    def spread(self, f: Function, order: int, loads: np.ndarray) -> np.ndarray:
+        """Return the transpose of `sample` for a `nodal` Function; collective."""
+        mesh = f.function_space().mesh()
+        if mesh is not self.mesh or (self.space is None and not self._rule):
+            return self._location(mesh, "a coefficient").spread(f, order, loads)
+        cells, basis, rows = self._own
+        by_cell = np.zeros((len(cells) * basis.X.shape[1], loads.shape[1]))
+        by_cell[rows] = loads
+        return basis.spread(f, cells, order, by_cell)
 
     def sample_with_slope(self, f: Function, name: str) -> np.ndarray:
         """Return a `nodal` Function: (point, component, value and gradient)."""

@@ -111,7 +111,7 @@ class Kernels:
         size = diffusion(equation.operator.A)
         if alpha not in extract_type(size, Constant):
             return None
-        return Search(size, ControlSet(controls, few=_FEW_CONTROLS), [size], [alpha])
+        return Search(size, equation.control_set(_FEW_CONTROLS), [size], [alpha])
 
 
 def are_the_same(first: Equation, second: Equation) -> bool:

@@ -5,14 +5,13 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from firedrake import Constant, Function, MeshGeometry, SpatialCoordinate
+from firedrake import Constant, MeshGeometry, SpatialCoordinate
 from pyadjoint import annotate_tape, stop_annotating
 
 from ...adjoint.block import as_numbers
-from ...diagnostics.theory import spread_of
 from ...kernels.equation import are_the_same
 from ...problems.base import Problem
-from ...problems.coefficients import Coefficient
+from ...problems.coefficients import Coefficient, is_uniform
 from ...problems.data.changes import Watch
 from ...problems.data.parameters import Parameters
 from ...problems.data.reads import data_in
@@ -20,7 +19,7 @@ from ...problems.equation import equation_of, regimes_of
 from ...problems.functional import Functional
 from ...results.solution import Solution
 from ...schemes.galerkin.guesses import nodal_values
-from ...support.parallel import anywhere, first_of
+from ...support.parallel import anywhere, first_of, range_of
 from ...support.progress import ProgressLine
 from ..arguments import check_mesh
 from ..run import Origin
@@ -96,7 +95,7 @@ def evolve(
     """
     times = [*times] if isinstance(times, Iterator) else times
     steps = check_times(times)
-    if not (time is None or _is_scalar_constant(time)):
+    if not (time is None or (is_uniform(time) and not time.ufl_shape)):
         raise TypeError(
             f"`time` must be a scalar Constant for coefficients to read, not {time!r}."
         )
@@ -167,7 +166,8 @@ def evolve(
                 unchanged.check()
                 before = level
                 level = before.followed_by(mesh.comm, t, parameters_at(t), events_at[t])
-                widest = max(widest, spread_of(state.past[-1][1]))
+                u = state.past[-1][1]
+                widest = max(widest, range_of(u.comm, u.dat.data_ro))
                 state, result = stepper.step(state, level)
                 solution = result.solution
                 solution._origin = Origin(problem, run.model.bind(level.parameters))
@@ -249,8 +249,3 @@ class _Unchanged:
                     "assign to that, or start a new run from the last solution."
                 )
             self._watch = Watch(run.problem, then)
-
-
-def _is_scalar_constant(time: Any) -> bool:
-    real = isinstance(time, Function) and time.ufl_element().family() == "Real"
-    return (real or isinstance(time, Constant)) and not time.ufl_shape

@@ -57,16 +57,6 @@ def _fingerprints(problem: Problem) -> dict[str, Any]:
     return {name: _fingerprint(value) for name, value in _attributes(problem).items()}
 
 
-class _Same:
-    """Equal for one object. It keeps that alive, so that its id is not reused."""
-
-    def __init__(self, value: Any) -> None:
-        self._value = value
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Same) and other._value is self._value
-
-
 def _fingerprint(value: Any, depth: int = _DEEPEST) -> Any:
     """Return a summary that compares equal for as long as a value is unchanged."""
     if value is None or isinstance(value, numbers.Number | str):
@@ -89,4 +79,5 @@ def _fingerprint(value: Any, depth: int = _DEEPEST) -> Any:
         ]
     if depth and isinstance(value, list | tuple):
         return [_fingerprint(item, depth - 1) for item in value]
-    return _Same(value)
+    # Tuples compare the ids first. The object is kept, so that its id is not reused.
+    return id(value), value

@@ -3,6 +3,7 @@
 import itertools
 import operator
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -88,51 +89,48 @@ def from_grid(axes: Sequence[ArrayLike] | ArrayLike, values: ArrayLike) -> Formu
     array = _read_values(values, lines)
     backward = tuple(i for i, line in enumerate(lines) if line[0] > line[-1])
     tables = [Table(np.sort(line)) for line in lines]
-    return Formula(_Interpolant(tables, Table(np.flip(array, backward))))
+    return Formula(partial(_interpolant, tables, Table(np.flip(array, backward))))
 
 
 def on_unit_grid(values: Table, y: list[Expr]) -> Expr:
     """Return the interpolant at y of a table that fills the unit cube evenly."""
     count = round(values.data[0] ** (1 / len(y)))
-    return _Interpolant([Table(np.linspace(0, 1, count)) for _ in y], values)(y)
+    return _interpolant([Table(np.linspace(0, 1, count)) for _ in y], values, y)
 
 
-class _Interpolant:
-    def __init__(self, axes: list[Table], values: Table) -> None:
-        self._axes, self._values = axes, values
-
-    def __call__(self, x: Any, alpha: Any = None) -> Expr:
-        if not isinstance(x, list | tuple | np.ndarray):
-            x = ufl.as_ufl(x)
-            x = [x[i] for i in range(len(x))] if x.ufl_shape else [x]
-        if len(x) != len(self._axes):
-            raise ValueError(
-                f"from_grid was given {len(self._axes)} axes, but is read at a point "
-                f"with {len(x)} coordinates. Give an axis for each, or pass it those "
-                "that it has, as in lambda x: data([x[0]])"
-            )
-        first, shares, strides, outside = ufl.zero(), [], [], ufl.zero()
-        stride = 1
-        for axis, y in zip(self._axes[::-1], map(ufl.as_ufl, x[::-1]), strict=True):
-            lo, hi = axis.data[[1, -1]].tolist()
-            nearest = ufl.min_value(ufl.max_value(y, lo), hi)
-            beyond = abs(y - nearest) - _TOLERANCE * (hi - lo)
-            outside += StepFunction("outside", axis, beyond)
-            # Within the tolerance, y takes the end's value and keeps its derivative.
-            within = y + StepFunction("frozen", axis, nearest - y)
-            y = ufl.conditional(ufl.gt(beyond, 0), nearest, within)
-            i = StepFunction("interval", axis, y)
-            shares.append((y - axis[i]) / (axis[i + 1] - axis[i]))
-            strides.append(stride)
-            first, stride = first + stride * i, stride * (len(axis.data) - 1)
-        corners = [
-            self._values[first + int(np.dot(corner, strides))]
-            for corner in itertools.product((0, 1), repeat=len(strides))
-        ]
-        for s in reversed(shares):
-            pairs = zip(corners[::2], corners[1::2], strict=True)
-            corners = [(1 - s) * a + s * b for a, b in pairs]
-        return corners[0] + outside
+def _interpolant(axes: list[Table], values: Table, x: Any, alpha: Any = None) -> Expr:
+    """Return the multilinear interpolant at x; it ignores any control."""
+    if not isinstance(x, list | tuple | np.ndarray):
+        x = ufl.as_ufl(x)
+        x = [x[i] for i in range(len(x))] if x.ufl_shape else [x]
+    if len(x) != len(axes):
+        raise ValueError(
+            f"from_grid was given {len(axes)} axes, but is read at a point "
+            f"with {len(x)} coordinates. Give an axis for each, or pass it those "
+            "that it has, as in lambda x: data([x[0]])"
+        )
+    first, shares, strides, outside = ufl.zero(), [], [], ufl.zero()
+    stride = 1
+    for axis, y in zip(axes[::-1], map(ufl.as_ufl, x[::-1]), strict=True):
+        lo, hi = axis.data[[1, -1]].tolist()
+        nearest = ufl.min_value(ufl.max_value(y, lo), hi)
+        beyond = abs(y - nearest) - _TOLERANCE * (hi - lo)
+        outside += StepFunction("outside", axis, beyond)
+        # Within the tolerance, y takes the end's value and keeps its derivative.
+        within = y + StepFunction("frozen", axis, nearest - y)
+        y = ufl.conditional(ufl.gt(beyond, 0), nearest, within)
+        i = StepFunction("interval", axis, y)
+        shares.append((y - axis[i]) / (axis[i + 1] - axis[i]))
+        strides.append(stride)
+        first, stride = first + stride * i, stride * (len(axis.data) - 1)
+    corners = [
+        values[first + int(np.dot(corner, strides))]
+        for corner in itertools.product((0, 1), repeat=len(strides))
+    ]
+    for s in reversed(shares):
+        pairs = zip(corners[::2], corners[1::2], strict=True)
+        corners = [(1 - s) * a + s * b for a, b in pairs]
+    return corners[0] + outside
 
 
 def is_range_check(e: Expr) -> bool:

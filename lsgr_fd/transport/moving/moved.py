@@ -52,7 +52,7 @@ class MeshQuality:
         self.broken = share < 1 or self._collapsed
 
     @property
-    def doubt(self) -> str | None:
+    def warning(self) -> str | None:
         """A message, if the mesh is not what was asked for."""
         remedy = "Refine the mesh, or smooth the monitor."
         if self._share < 1:
