@@ -12,8 +12,8 @@ from ..support.parallel import anywhere, place, worst
 
 # Below this, the least eigenvalue of A over |A| is zero but for the iterate's errors.
 _SINGULAR = 1e-6
-# An iteration is on its way if, over its last so many steps, the residual has reached
-# a new low. Otherwise more steps would not help.
+# An iteration is still converging if the residual reached a new low in so many last
+# steps. Otherwise more steps would not help.
 _RECENT = 10
 
 
@@ -87,7 +87,7 @@ def of_the_solver(outcome: Outcome, newton: Newton) -> str | None:
             f"{failed} The preconditioner may not suit this problem: raise "
             "`ksp_max_it`, or try configs.direct()."
         )
-    if outcome.rough_steps and not newton.tuning.factorised:
+    if outcome.inexact_steps and not newton.tuning.factorised:
         return (
             "The steps do not solve their linear systems. Use a Krylov method with a "
             "small `ksp_rtol`, or configs.direct()."
@@ -111,9 +111,8 @@ def of_the_iteration(outcome: Outcome, newton: Newton) -> str:
     ):
         return f"SNES stopped with {_name(Reason, reason)}."
     norms = [step.gradient_norm for step in outcome.history]
-    if reason != Reason.DIVERGED_DTOL and min(norms[-_RECENT:]) < min(
-        norms[:-_RECENT], default=np.inf
-    ):
+    earlier = min(norms[:-_RECENT], default=np.inf)
+    if reason != Reason.DIVERGED_DTOL and min(norms[-_RECENT:]) < earlier:
         return (
             "It reached the limit on the number of steps. Raise "
             f"`{newton.choices.own}snes_max_it`, or give a better `initial_guess`."

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from typing import Any, Protocol, cast
+from typing import Any, cast
 
 import firedrake as fd
 import numpy as np
@@ -11,33 +11,13 @@ from firedrake.petsc import PETSc
 from ..elements.forms import FrozenForms
 from ..support.compat.names import KeptMatrixSolver, UntapedProblem
 from .bare_matrix import NEAR
-from .choices import Choices
+from .callbacks import Callbacks
+from .choices import Choices, prefixes
 from .discrete import Assembly, Layout, Linearisation, Structure
 from .elimination import Elimination, MatrixFree
 from .multigrid import Levels
 from .options import ELIMINATE, needs_a_form, splits
 from .rediscretised import Rediscretised, rebuilding_option
-from .rules import Iteration
-
-
-class Course(Protocol):
-    """What a backend calls during a run."""
-
-    iteration: Iteration
-    minimises: bool
-    stretches: bool
-
-    def objective(self, X: PETSc.Vec) -> float:
-        """Return what the line search lowers, if the course `minimises`."""
-
-    def test(self, step: int, norm: float) -> int:
-        """Return the reason to stop at the iterate that was last evaluated."""
-
-    def before_step(self) -> None:
-        """Prepare the equations of the next step."""
-
-    def stretch(self, X: PETSc.Vec, step: PETSc.Vec) -> bool:
-        """Change the step's length, and return whether it did."""
 
 
 class Backend(ABC):
@@ -51,36 +31,36 @@ class Backend(ABC):
 
     snes: PETSc.SNES
     layout: Layout
-    _course: Course
+    _callbacks: Callbacks
 
     def __init__(self, structure: Structure, options: Mapping[str, Any]) -> None:
         self._structure, self.has_matrix = structure, False
-        self._has_multigrid = any(
-            key.endswith("pc_type") and value == "mg" for key, value in options.items()
-        )
+        self._has_multigrid = bool(prefixes(options, "mg"))
         self._levels: Levels | None = None
-        self._stretches = False
+        self._has_precheck = False
 
     def _connect(self) -> None:
-        self.snes.setConvergenceTest(lambda _, i, norms: self._course.test(i, norms[2]))
-        self.snes.setUpdate(lambda *_: self._course.before_step())
+        self.snes.setConvergenceTest(
+            lambda _, i, norms: self._callbacks.test(i, norms[2])
+        )
+        self.snes.setUpdate(lambda *_: self._callbacks.before_step())
 
-    def solve(self, start: Linearisation, course: Course) -> PETSc.Vec:
+    def solve(self, start: Linearisation, callbacks: Callbacks) -> PETSc.Vec:
         """Iterate, and return the last iterate."""
-        self._course = course
-        if course.stretches and not self._stretches:
-            self._stretches = True
-            self.snes.setLineSearchPreCheck(lambda X, Y: self._course.stretch(X, Y))
+        self._callbacks = callbacks
+        if callbacks.rules.stretch and not self._has_precheck:
+            self._has_precheck = True
+            self.snes.setLineSearchPreCheck(lambda X, Y: self._callbacks.stretch(X, Y))
         try:
             return self._solve(start)
         finally:
-            del self._course
+            del self._callbacks
 
     def _before_residual(self, X: PETSc.Vec) -> Any:
-        if self._course.minimises:
+        if self._callbacks.rules.minimises:
             # Firedrake clears the objective at the start of each solve.
-            self.snes.setObjective(lambda _, Y: self._course.objective(Y))
-        return self._course.iteration.move(X)
+            self.snes.setObjective(lambda _, Y: self._callbacks.objective(Y))
+        return self._callbacks.iteration.move(X)
 
     def _after_matrix(self) -> None:
         self.has_matrix = True
@@ -89,7 +69,7 @@ class Backend(ABC):
             ksp.setOperators(*self.snes.getJacobian()[:2])
             self._levels = Levels(ksp.getPC(), self._structure)
         if self._levels:
-            self._levels.update(self._course.iteration.at)
+            self._levels.update(self._callbacks.iteration.at)
 
     @abstractmethod
     def _solve(self, start: Linearisation) -> PETSc.Vec: ...
@@ -105,8 +85,8 @@ class Backend(ABC):
         self.snes.destroy()
 
 
-class Loops(Backend):
-    """A plain SNES on one matrix, which is assembled or else only applied."""
+class LoopBackend(Backend):
+    """A plain SNES whose matrix the element loops assemble, or only apply."""
 
     def __init__(
         self,
@@ -117,13 +97,13 @@ class Loops(Backend):
     ) -> None:
         super().__init__(structure, options)
         self.layout, self._assembler = Layout(structure.components), assembler
-        self._action: MatrixFree | None = None
-        # A chain's whole matrix is hardly larger than its near one.
+        self._matrix_free: MatrixFree | None = None
+        # A Markov chain's far entries are few, so its whole matrix is assembled.
         if ELIMINATE in options or (NEAR in options and not structure.moves):
-            self._action = MatrixFree(cast(Any, assembler), self.layout)
+            self._matrix_free = MatrixFree(cast(Any, assembler), self.layout)
             sizes = structure.components * structure.V.node_set.size, structure.dofs
             self._matrix = PETSc.Mat().createPython(
-                (sizes, sizes), self._action, structure.mesh.comm
+                (sizes, sizes), self._matrix_free, structure.mesh.comm
             )
             self._matrix.setUp()
         else:
@@ -131,22 +111,22 @@ class Loops(Backend):
         self._matrix.setOptionsPrefix(choices.prefix)
         self._X, F = self._matrix.createVecs()
         self._assembled = False
-        self._context: Rediscretised | Elimination | None = None
+        self._preconditioner: Rediscretised | Elimination | None = None
         self.snes = PETSc.SNES().create(structure.mesh.comm)
         self.snes.setFunction(self._residual, F)
-        self._near = assembler.allocate("aij") if NEAR in options else None
-        self.snes.setJacobian(self._jacobian, self._matrix, self._near)
+        self._near_matrix = assembler.allocate("aij") if NEAR in options else None
+        self.snes.setJacobian(self._jacobian, self._matrix, self._near_matrix)
         self.snes.setOptionsPrefix(choices.prefix)
         self.snes.setFromOptions()
         self._connect()
 
-    def precondition_by(self, context: Rediscretised | Elimination) -> None:
-        """Put this in place of the preconditioner that the options name."""
-        self._context, self._has_multigrid = context, False
+    def precondition_by(self, preconditioner: Rediscretised | Elimination) -> None:
+        """Use a Python preconditioner in place of the one that the options name."""
+        self._preconditioner, self._has_multigrid = preconditioner, False
         pc = self.snes.getKSP().getPC()
         pc.setType("none")
         pc.setType("python")
-        pc.setPythonContext(context)
+        pc.setPythonContext(preconditioner)
 
     def _solve(self, start: Linearisation) -> PETSc.Vec:
         if start.bounds:
@@ -165,14 +145,14 @@ class Loops(Backend):
     ) -> None:
         if not self._assembled:
             self._assembled = True
-            at: Any = self._course.iteration.at
-            if self._action:
-                self._action.at = at
+            at: Any = self._callbacks.iteration.at
+            if self._matrix_free:
+                self._matrix_free.at = at
                 self._matrix.assemble()
             else:
                 self._assembler.matrix(at, self._matrix)
-            if self._near:
-                self._assembler.matrix(at, self._near, whole=False)  # type: ignore[call-arg]
+            if self._near_matrix:
+                self._assembler.matrix(at, self._near_matrix, whole=False)  # type: ignore[call-arg]
             if self._structure.regimes and self._structure.mesh.comm.size > 1:
                 # PETSc does not notice when a parallel matrix is given a new pattern.
                 snes.getKSP().reset()
@@ -180,10 +160,10 @@ class Loops(Backend):
                 (pc := snes.getKSP().getPC()).setType("none")
                 pc.setFromOptions()
             self._after_matrix()
-            if self._context:
-                self._context.show(at)
-        if J != P and not self._near:
-            # That gives `snes_mf_operator` the iterate to take its differences at.
+            if self._preconditioner:
+                self._preconditioner.update(at)
+        if J != P and not self._near_matrix:
+            # This sets the base point of the finite differences of `snes_mf_operator`.
             J.assemble()
 
     def invalidate_jacobian(self) -> None:
@@ -192,13 +172,13 @@ class Loops(Backend):
 
     def release(self) -> None:
         """Free PETSc's objects now."""
-        for matrix in filter(None, (self._matrix, self._near)):
+        for matrix in filter(None, (self._matrix, self._near_matrix)):
             matrix.destroy()
-        self._action = None
+        self._matrix_free = None
         super().release()
 
 
-class Eliminating(Loops):
+class EliminationBackend(LoopBackend):
     """A plain SNES on the weak form's matrix, of which only blocks are assembled."""
 
     def __init__(
@@ -210,11 +190,11 @@ class Eliminating(Loops):
     ) -> None:
         super().__init__(structure, assembler, options, choices)
         self._elimination = Elimination(
-            assembler, structure.components, choices.prefix, self._free
+            assembler, structure.components, choices.prefix, self._inactive_set
         )
         self.precondition_by(self._elimination)
 
-    def _free(self) -> np.ndarray | slice:
+    def _inactive_set(self) -> np.ndarray | slice:
         if not self._structure.bounded:
             return slice(None)
         return self.snes.getVIInactiveSet().indices - self._X.getOwnershipRange()[0]
@@ -222,11 +202,11 @@ class Eliminating(Loops):
     def _jacobian(
         self, snes: PETSc.SNES, X: PETSc.Vec, J: PETSc.Mat, P: PETSc.Mat
     ) -> None:
-        assert self._action
-        self._action.at = at = cast(Any, self._course.iteration.at)
+        assert self._matrix_free
+        self._matrix_free.at = at = cast(Any, self._callbacks.iteration.at)
         if not self._assembled:
             self._assembled = self.has_matrix = True
-            self._elimination.show(at)
+            self._elimination.update(at)
         J.assemble()
 
     def release(self) -> None:
@@ -235,7 +215,7 @@ class Eliminating(Loops):
         super().release()
 
 
-class Forms(Backend):
+class FormBackend(Backend):
     """Firedrake's solver, for field splits, matrix-free and Python preconditioners."""
 
     def __init__(
@@ -291,13 +271,15 @@ def backend_for(
 ) -> Backend:
     """Return the cheaper backend that serves the options."""
     if ELIMINATE in options:
-        return Eliminating(structure, assembler, options, choices)
+        return EliminationBackend(structure, assembler, options, choices)
     if rebuilding_option(options):
-        backend = Loops(structure, assembler, {**options, "mat_type": "aij"}, choices)
+        backend = LoopBackend(
+            structure, assembler, {**options, "mat_type": "aij"}, choices
+        )
         backend.precondition_by(
             Rediscretised(structure, choices, like, splits(choices, structure))
         )
         return backend
     if needs_a_form(choices, structure, options):
-        return Forms(structure, options, choices, like)
-    return Loops(structure, assembler, options, choices)
+        return FormBackend(structure, options, choices, like)
+    return LoopBackend(structure, assembler, options, choices)

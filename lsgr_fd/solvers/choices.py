@@ -67,10 +67,10 @@ class Choices:
     own
         What the scheme's keys start with, in `PREFIXES`.
     lean
-        Whether even a linear equation's matrix serves too few solves, of too few
+        Whether even a linear equation's matrix is used for too few solves, of too few
         digits, to repay a factorisation.
     shown
-        Whether the user may hold the SNES. A matrix to be factorised is then of the
+        Whether the user can reach the SNES. A matrix to be factorised is then of the
         type aij, which all of PETSc can read.
     appctx
         What Firedrake hands to Python preconditioners.
@@ -107,9 +107,9 @@ class Choices:
 
     @contextmanager
     def inserted(self, options: Mapping[str, Any]) -> Iterator[None]:
-        """Make these the only options under the prefix, for a while.
+        """Make these the only options under the prefix in PETSc's database, meanwhile.
 
-        The command line's are set aside, since `options` holds them as they are meant.
+        Those of the command line are set aside, since `options` already holds them.
         """
         plain, prefix = PETSc.Options(), self.prefix
         aside = {k: v for k, v in plain.getAll().items() if k.startswith(prefix)}
@@ -175,7 +175,8 @@ def read_choices(
         for name, value in PETSc.Options().getAll().items()
         if name.startswith(prefix)
     }
-    unread, others, found = _Unread(), tuple(filter(None, PREFIXES.values())), {}
+    others = tuple(filter(None, PREFIXES.values()))
+    unread, found = _Unread(), {}
     unread.names |= {prefix + key for key in dictionary.keys() - line.keys()}
     for scheme, own in PREFIXES.items():
         chosen, origins = {}, {}
@@ -186,10 +187,8 @@ def read_choices(
                 keys += [key for key in given if key.startswith(own)]
             for key in keys:
                 short = key.removeprefix(own)
-                chosen[short], origins[short] = (
-                    _value(key, given[key], own),
-                    prefix + key,
-                )
+                chosen[short] = _value(key, given[key], unsymmetric=bool(own))
+                origins[short] = prefix + key
         if own and chosen.get("ksp_norm_type") == "natural":
             del chosen["ksp_norm_type"]
         found[scheme] = Choices(
@@ -198,9 +197,23 @@ def read_choices(
     return found
 
 
-def _value(key: str, value: Any, unsymmetric: str) -> Any:
+def _value(key: str, value: Any, unsymmetric: bool) -> Any:
     if key.endswith("python_type") and isinstance(value, type):
         return f"{value.__module__}.{value.__name__}"
     if unsymmetric and key.endswith("type") and isinstance(value, str):
         return _UNSYMMETRIC.get(value, value)
     return value
+
+
+def prefixed(prefix: str, options: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the options with a prefix before each key."""
+    return {prefix + key: value for key, value in options.items()}
+
+
+def prefixes(options: Mapping[str, Any], pc_type: str) -> list[str]:
+    """Return the prefixes of the preconditioners of this type."""
+    return [
+        key.removesuffix("pc_type")
+        for key, value in options.items()
+        if key.endswith("pc_type") and value == pc_type
+    ]

@@ -4,17 +4,20 @@ from collections.abc import Mapping
 from typing import Any
 
 from .. import configs
+from .choices import prefixed, prefixes
 from .discrete import Structure
 from .multigrid import level_spaces
 from .rediscretised import rebuilding_option
+from .refusals import check_packages, check_solvers
 
 # By dimension: the unknowns up to which factorising is faster than multigrid, and up
 # to which it is affordable when multigrid stalls.
 DIRECT_IS_FASTER = {1: float("inf"), 2: 30_000, 3: 10_000}
 DIRECT_FITS = {1: float("inf"), 2: 4_000_000, 3: 300_000}
 
-# The iterations after which multigrid gives way to a factorisation, or else gives up.
-STALLED, _HOPELESS = 120, 10_000
+# The Krylov iterations after which multigrid gives way to a factorisation; and, if that
+# would not fit in memory, after which the solve fails.
+STALL_ITERATIONS, _HOPELESS = 120, 10_000
 _BASE: dict[str, Any] = {
     "mat_type": "aij",
     "snes_type": "newtonls",
@@ -38,7 +41,7 @@ GENERAL = _BASE | {
     "ksp_type": "fgmres",
     "ksp_gmres_restart": 60,
 }
-# A definite matrix needs no scaling, and no pivoting, which can exhaust the workspace.
+# A definite matrix needs neither scaling nor pivoting, which can exhaust the workspace.
 _NO_PIVOTS = {"cntl_1": 0.0, "icntl_8": 0}
 LU = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
 # The percentage by which pivoting may enlarge MUMPS's workspace.
@@ -49,15 +52,16 @@ ACTIVE_SET = {"snes_type": "vinewtonrsls", "snes_vi_zero_tolerance": 0.0}
 Options = dict[str, Any]
 
 
-def patience(structure: Structure) -> int:
+def iteration_limit(structure: Structure) -> int:
     """Return the iterations after which multigrid counts as stalled."""
-    return STALLED if structure.dofs <= DIRECT_FITS[structure.d] else _HOPELESS
+    return STALL_ITERATIONS if structure.dofs <= DIRECT_FITS[structure.d] else _HOPELESS
 
 
-def with_inner_solvers(
-    options: Options, structure: Structure, chosen: Options
+def completed(
+    options: Options, structure: Structure, chosen: Mapping[str, Any]
 ) -> Options:
-    """Return the options with defaults for the blocks, levels and factors in them."""
+    """Check the options, and add defaults for their blocks, levels and factors."""
+    check_solvers(options, structure)
     if options["ksp_type"] == "cg":
         # The only norm that does not depend on the units of u and g.
         options.setdefault("ksp_norm_type", "natural")
@@ -82,6 +86,7 @@ def with_inner_solvers(
         if options.setdefault(f"{prefix}pc_factor_mat_solver_type", "mumps") == "mumps":
             own: Options = _NO_PIVOTS if structure.definite else _ROOM_FOR_PIVOTS
             options = prefixed(f"{prefix}mat_mumps_", own) | options
+    check_packages(options)
     return options
 
 
@@ -95,17 +100,3 @@ def _levels(structure: Structure, options: Options, prefix: str) -> Options:
     if size > DIRECT_IS_FASTER[structure.d]:
         coarse = configs.hypre()
     return defaults | prefixed("mg_coarse_", {"ksp_type": "preonly"} | coarse)
-
-
-def prefixed(prefix: str, options: Mapping[str, Any]) -> Options:
-    """Return the options with a prefix before each key."""
-    return {prefix + key: value for key, value in options.items()}
-
-
-def prefixes(options: Mapping[str, Any], pc_type: str) -> list[str]:
-    """Return the prefixes of the preconditioners of this type."""
-    return [
-        key.removesuffix("pc_type")
-        for key, value in options.items()
-        if key.endswith("pc_type") and value == pc_type
-    ]

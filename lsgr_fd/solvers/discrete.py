@@ -25,16 +25,18 @@ class Structure:
         Whether the matrix is symmetric and positive definite; whether one step solves
         the equations; and whether the unknowns have bounds.
     has_null_space
-        Whether the equations leave a constant in u all but free.
+        Whether constants in u are in the null space, but for a tiny regularisation.
     moves
-        For a Markov chain, whose matrix is an M-matrix: whether the state only follows
-        a "flow", or is "mixing" by noise, or takes a short "step" in time. Its nodes
-        are those of `dirichlet_mask`, and may be only some of V's.
+        For a Markov chain, whose matrix is an M-matrix, the kind of its generator:
+        "flow" for pure drift, "mixing" with diffusion, or "step" for a short implicit
+        step in time. Its nodes are those of `dirichlet_mask`, and may be only some of
+        V's.
     regimes
         The number of fields u, which come first among the components, if the equations
         are only a matrix, with no form; else 0.
     far
-        Whether some of that matrix's entries would fill a factorisation.
+        Whether that matrix has nonlocal entries, from jumps, that would fill a
+        factorisation.
     """
 
     V: Space
@@ -96,7 +98,7 @@ class Linearisation(Protocol):
         """Return the equations with their weights fitted to the iterate."""
 
     def signature(self) -> np.ndarray:
-        """Return numbers that change when the matrix does."""
+        """Return a cheap fingerprint, by which to tell that the matrix changed."""
 
 
 class Assembly(Protocol):
@@ -113,7 +115,7 @@ class Assembly(Protocol):
 
 
 class Discretisation(Protocol):
-    """A scheme's equations on one mesh, for the data as they were when it was made."""
+    """A scheme's equations on one mesh, for one value of the `Parameters`."""
 
     @property
     def structure(self) -> Structure:

@@ -1,4 +1,4 @@
-"""The weak form's matrix without assembling it, and a preconditioner by its blocks.
+"""The weak form's matrix-free operator, and its block triangular preconditioner.
 
     [ K  C ] [u]        K is the equation's part in u, and elliptic. M is a mass matrix.
     [ G  M ] [g]        C vanishes where γA is constant, so it is left out.
@@ -37,8 +37,8 @@ class Elimination:
 
     Parameters
     ----------
-    free
-        Returns the unknowns of this rank that the obstacles leave to the linear solve.
+    inactive_set
+        Returns this rank's unknowns that are not fixed at an obstacle.
     """
 
     def __init__(
@@ -46,49 +46,55 @@ class Elimination:
         assembler: Assembler,
         components: int,
         prefix: str,
-        free: Callable[[], np.ndarray | slice],
+        inactive_set: Callable[[], np.ndarray | slice],
     ) -> None:
-        self._assembler, self._prefix, self._find_free = assembler, prefix, free
+        self._assembler, self._prefix, self._inactive_set = (
+            assembler,
+            prefix,
+            inactive_set,
+        )
         self._K, self._M, *self._G = assembler.allocate_blocks(1 + components)
         self._K_free = self._K.duplicate()
         self._x, self._y = self._K.createVecs()
         self._rows = np.zeros((self._x.local_size, components))
-        self._touching: np.ndarray | None = None
+        self._active: np.ndarray | None = None
         self._solvers: list[PETSc.KSP] = []
 
-    def show(self, at: Any) -> None:
+    def update(self, at: Any) -> None:
         """Take K from this linearisation."""
         self._assembler.matrix(at.for_u_alone(), self._K, (0, 0))
-        self._touching = None
+        self._active = None
         if self._solvers:
             return
         self._assembler.matrix(at, self._M, (1, 1))
         for i, G in enumerate(self._G, 1):
             self._assembler.matrix(at, G, (i, 0))
         for field, A in enumerate((self._K_free, self._M)):
-            self._solvers.append(ksp := PETSc.KSP().create(A.comm))
+            ksp = PETSc.KSP().create(A.comm)
             ksp.setOperators(A)
             ksp.setOptionsPrefix(f"{self._prefix}fieldsplit_{field}_")
             ksp.setFromOptions()
+            self._solvers.append(ksp)
 
     def setUp(self, pc: PETSc.PC) -> None:  # noqa: N802
         """Put the identity in K where u touches an obstacle."""
-        self._free = self._find_free()
-        touching = np.ones(self._rows.size, bool)
-        touching[self._free] = False
-        touching = np.flatnonzero(touching[:: self._rows.shape[1]])
-        same = self._touching is not None and np.array_equal(touching, self._touching)
+        self._inactive = self._inactive_set()
+        active = np.ones(self._rows.size, bool)
+        active[self._inactive] = False
+        active = np.flatnonzero(active[:: self._rows.shape[1]])
+        same = self._active is not None and np.array_equal(active, self._active)
         if all(self._K.comm.tompi4py().allgather(same)):
             return
-        self._touching, first = touching, self._K.getOwnershipRange()[0]
+        self._active, first = active, self._K.getOwnershipRange()[0]
         self._K.copy(self._K_free, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-        self._K_free.zeroRowsColumns((first + touching).astype(PETSc.IntType))
+        self._K_free.zeroRowsColumns((first + active).astype(PETSc.IntType))
 
     def apply(self, pc: PETSc.PC, loads: PETSc.Vec, out: PETSc.Vec) -> None:
         """Fill `out` with the solution of the triangular system."""
-        rows, x, y, (for_u, for_g) = self._rows, self._x, self._y, self._solvers
+        rows, x, y = self._rows, self._x, self._y
+        for_u, for_g = self._solvers
         rows[:] = 0
-        rows.ravel()[self._free] = loads.array_r
+        rows.ravel()[self._inactive] = loads.array_r
         x.array[:] = rows[:, 0]
         for_u.solve(x, y)
         rows[:, 0] = y.array_r
@@ -99,7 +105,7 @@ class Elimination:
             x.array[:] = rows[:, i]
             for_g.solve(x, y)
             rows[:, i] = y.array_r
-        out.array[:] = rows.ravel()[self._free]
+        out.array[:] = rows.ravel()[self._inactive]
 
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
         """Show the solvers of the blocks."""

@@ -1,4 +1,4 @@
-"""Linear solves with the matrix of one linearisation, with the contact set held."""
+"""Linear solves with the matrix of one linearisation, and a fixed contact set."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -11,14 +11,14 @@ from firedrake.petsc import PETSc
 
 from ..elements.assembly import Assembler
 from ..support.exceptions import unwrapped
-from ..support.sparse import Rows as SparseRows
+from ..support.sparse import Rows
 from .choices import Choices
 from .discrete import Layout, Structure
 from .multigrid import Levels
 from .newton import Newton
 from .options import complete
 
-Rows = Callable[[np.ndarray], np.ndarray]
+LinearMap = Callable[[np.ndarray], np.ndarray]
 """A linear map of iterates."""
 
 # Gradients are checked against differences, which have about eight digits.
@@ -75,10 +75,11 @@ class FrozenSystem:
         """The matrix, with the identity where u is given."""
         structure, at = self._structure, self._at
         if structure.regimes:
-            A = SparseRows(at.z.size, self.comm).of(at.matrix())
+            A = Rows(at.z.size, self.comm).of(at.matrix())
         else:
             assembler = Assembler(structure.V, structure.dirichlet_mask)
-            assembler.matrix(at, A := assembler.allocate("aij"))
+            A = assembler.allocate("aij")
+            assembler.matrix(at, A)
         if structure.bounded:
             rows = A.getOwnershipRange()[0] + np.flatnonzero(self._given)
             A.zeroRowsColumns(rows.astype(PETSc.IntType))
@@ -88,18 +89,15 @@ class FrozenSystem:
         """Return the matrix times an iterate."""
         return self._layout.rows(self.matrix * self.vector(z))
 
-    def inverse(self, transposed: bool, afresh: bool = False) -> Rows:
-        """Return a preconditioner: Newton's own if it serves, else a new one.
+    def inverse(self, transposed: bool, afresh: bool = False) -> LinearMap:
+        """Return a preconditioner: Newton's own if it still serves, else a new one.
 
-        With `afresh`, it is a factorisation.
+        With `afresh`, it is a new factorisation.
         """
         structure, newton = self._structure, self._newton
-        if (
-            newton
-            and not afresh
-            and (own := newton.preconditioner(self._at, transposed))
-        ):
-            return own
+        if newton and not afresh:
+            if own := newton.preconditioner(self._at, transposed):
+                return own
         A = self.matrix
         if transposed and not structure.definite:
             A = A.transpose(PETSc.Mat())
@@ -125,7 +123,9 @@ class FrozenSystem:
 
         return apply
 
-    def solve(self, operator: Rows, loads: np.ndarray, transposed: bool) -> np.ndarray:
+    def solve(
+        self, operator: LinearMap, loads: np.ndarray, transposed: bool
+    ) -> np.ndarray:
         """Return the y, zero where u is given, with operator(y) = loads elsewhere.
 
         The operator must be near the matrix, or its transpose. If there is no such y,
@@ -167,7 +167,7 @@ class FrozenSystem:
 class _Shell:
     """A map of iterates, as PETSc's matrix or preconditioner."""
 
-    def __init__(self, action: Rows, layout: Layout) -> None:
+    def __init__(self, action: LinearMap, layout: Layout) -> None:
         self._action, self._layout = action, layout
 
     def mult(self, _: object, x: PETSc.Vec, out: PETSc.Vec) -> None:

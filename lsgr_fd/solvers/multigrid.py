@@ -21,7 +21,7 @@ from ..support.parallel import gathered
 from ..support.sparse import as_petsc
 from .discrete import Structure
 
-# A fine node with this weight of a coarse one stands in the same place.
+# A fine node that takes this weight from a coarse one coincides with it.
 _SAME_PLACE = 0.9
 # Smaller weights are the round-off of locating a point.
 _NO_WEIGHT = 1e-10
@@ -69,7 +69,8 @@ class Levels:
         if asked := PETSc.Options(pc.getOptionsPrefix()).getInt("pc_mg_levels", 0):
             spaces = spaces[:asked]
         pc.setMGLevels(len(spaces))
-        # A single pinned node would hold a whole coarse cell.
+        # A node that is pinned only to fix the constant would constrain a whole coarse
+        # cell.
         dirichlet_mask = [structure.dirichlet_mask & (not structure.has_null_space)]
         for depth, (fine, coarse) in enumerate(pairwise(spaces)):
             P, below = _prolongation(fine, coarse, components, dirichlet_mask[-1])
@@ -82,7 +83,9 @@ class Levels:
         if not self._assembler:
             return
         pc, matrices = self._pc, self._matrices
-        self._assembler.matrix(at, A := matrices[first := pc.getMGLevels() - 2])
+        first = pc.getMGLevels() - 2
+        A = matrices[first]
+        self._assembler.matrix(at, A)
         for level in range(first, -1, -1):
             pc.getMGSmoother(level).setOperators(A)
             if level:
@@ -90,7 +93,7 @@ class Levels:
                 A = matrices[level - 1] = A.ptap(P, matrices.get(level - 1))
 
     def release(self) -> None:
-        """Free them now."""
+        """Free the coarse matrices now."""
         for matrix in self._matrices.values():
             matrix.destroy()
 
@@ -106,9 +109,8 @@ def _prolongation(
     count, width = fine.node_set.size, weights.shape[1]
     fixed = fixed[:count, None]
     dirichlet_mask = np.zeros(coarse.dim(), dtype=bool)
-    dirichlet_mask[
-        gathered(fine.mesh().comm, columns[fixed & (weights > _SAME_PLACE)])
-    ] = True
+    coincident = columns[fixed & (weights > _SAME_PLACE)]
+    dirichlet_mask[gathered(fine.mesh().comm, coincident)] = True
     size = len(components)
     values = np.repeat(weights[:, None], size, axis=1)
     if components[0] == 0:

@@ -12,17 +12,17 @@ class Level(Protocol):
         """Return the next level down, if a solution there would repay its cost."""
 
     def solve(self, below: Outcome | None) -> Outcome | None:
-        """Solve from the solution on a coarser level, or else from nothing.
+        """Solve from the solution on a coarser level, or else without a guess.
 
-        Return None if the level cannot hold the problem.
+        Return None if the problem is not well posed on this level.
         """
 
 
 def nested_iteration(finest: Level, skips: bool = False) -> Outcome | None:
-    """Return the best solution on the levels below the finest, if any; collective.
+    """Return the solution on the finest coarse level that converged; collective.
 
-    While one step is enough for a level, it is enough for two levels at once. With
-    `skips`, every other level is then left out.
+    If a level converged in one Newton step, its solution is a good guess two levels up
+    as well. With `skips`, the level between is then left out.
     """
     levels = [finest]
     while level := levels[-1].coarser():

@@ -1,11 +1,10 @@
 """The default PETSc options of each kind of matrix, merged with a user's."""
 
 from collections.abc import Mapping
-from typing import Any
 
 from .. import configs
-from .bare_matrix import NEAR, of_a_matrix
-from .choices import Choices
+from .bare_matrix import NEAR, algebraic_options
+from .choices import Choices, prefixed, prefixes
 from .defaults import (
     ACTIVE_SET,
     DEFINITE,
@@ -14,10 +13,8 @@ from .defaults import (
     GENERAL,
     LU,
     Options,
-    patience,
-    prefixed,
-    prefixes,
-    with_inner_solvers,
+    completed,
+    iteration_limit,
 )
 from .discrete import Structure
 from .rediscretised import check_rebuilding, rebuilding_option
@@ -27,14 +24,14 @@ from .refusals import MATRIX_TYPES, check_packages, check_solvers
 # that serves one step, and the nodes up to which u's own block is then factorised.
 _ELIMINATE_FROM = {1: float("inf"), 2: 2500, 3: 1500}
 _BLOCK_IS_FACTORISED = {2: 25_000, 3: 2500}
-# So many iterations then cost as much as factorising it all, which takes over.
+# So many Krylov iterations then cost as much as an LU of the whole, which takes over.
 _AS_A_FACTORISATION = 50
 # The beginnings of the keys that ask for an assembled matrix.
-_OF_A_MATRIX = "pc_", "mg_", "mat_", "pmat_", "snes_type", "snes_mf", "snes_test"
+_NEED_ASSEMBLY = "pc_", "mg_", "mat_", "pmat_", "snes_type", "snes_mf", "snes_test"
 # On one rank, PETSc's own factors are several times faster to apply than MUMPS's.
 _SMALL_LU = {"pc_factor_mat_solver_type": "petsc", "pc_factor_mat_ordering_type": "amd"}
 # Blocks of (u, g) at each node are faster to allocate, to fill and to apply.
-_BY_NODES = {
+_POINT_BLOCKS = {
     "mat_type": "baij",
     "mg_levels_esteig_ksp_type": "cg",
     "mg_levels_ksp_chebyshev_esteig_steps": 7,
@@ -67,7 +64,7 @@ def needs_a_form(choices: Choices, structure: Structure, options: Mapping) -> bo
         splits(choices, structure)
         or options["mat_type"] not in MATRIX_TYPES
         or "pmat_type" in options
-        or "python" in _names(options)
+        or "python" in map(str, options.values())
     )
 
 
@@ -83,7 +80,7 @@ def complete(choices: Choices, structure: Structure, factorise: bool) -> Options
     """Return the user's options on top of the defaults that suit them."""
     chosen, d = dict(choices.chosen), structure.d
     if structure.regimes:
-        return of_a_matrix(choices, structure, factorise)
+        return algebraic_options(choices, structure, factorise)
     large = choices.automatic and structure.dofs > DIRECT_IS_FASTER[d] and not factorise
     if not factorise and _eliminates(choices, structure):
         return _by_elimination(structure, chosen)
@@ -92,7 +89,7 @@ def complete(choices: Choices, structure: Structure, factorise: bool) -> Options
     else:
         options = _general(structure, chosen, large)
     if large:
-        options["ksp_max_it"] = patience(structure)
+        options["ksp_max_it"] = iteration_limit(structure)
     if chosen.get("mat_type") == "baij":
         options["pc_type"] = "lu"
     if chosen.get("mat_type") in ("matfree", "nest"):
@@ -122,23 +119,22 @@ def complete(choices: Choices, structure: Structure, factorise: bool) -> Options
         if plain and options["snes_type"] == "newtonls":
             # Blocks are faster to fill, and to hand to MUMPS.
             options["mat_type"] = "sbaij" if structure.definite else "baij"
-    check_solvers(options, structure)
-    options = with_inner_solvers(options, structure, chosen)
-    check_packages(options)
-    return options
+    return completed(options, structure, chosen)
 
 
 def _eliminates(choices: Choices, structure: Structure) -> bool:
     """Return whether the weak form is free to eliminate g, and gains by it."""
     if structure.definite or not choices.automatic:
         return False
-    if any(key.startswith(_OF_A_MATRIX) for key in choices.chosen):
+    if any(key.startswith(_NEED_ASSEMBLY) for key in choices.chosen):
         return False
     if structure.dofs > DIRECT_IS_FASTER[structure.d]:
         return True
-    lasts = (structure.affine and not choices.lean) or structure.has_null_space
+    factors_are_reused = (
+        structure.affine and not choices.lean
+    ) or structure.has_null_space
     return structure.dofs > _ELIMINATE_FROM[structure.d] and not (
-        lasts or choices.shown
+        factors_are_reused or choices.shown
     )
 
 
@@ -155,10 +151,11 @@ def _by_elimination(structure: Structure, chosen: Options) -> Options:
             block = {}
         options |= prefixed(f"fieldsplit_{field}_", {"ksp_type": "preonly", **block})
     options |= ACTIVE_SET if structure.bounded else {}
-    options["ksp_max_it"] = _AS_A_FACTORISATION if small else patience(structure)
+    options["ksp_max_it"] = _AS_A_FACTORISATION if small else iteration_limit(structure)
     # A first step far from the solution may be hard, and need not be exact.
     options["ksp_converged_maxits"] = not (small or structure.affine)
-    check_solvers(options := options | chosen, structure)
+    options |= chosen
+    check_solvers(options, structure)
     check_packages(options)
     return options
 
@@ -168,7 +165,7 @@ def _definite(structure: Structure, chosen: Options, large: bool) -> Options:
     options = DEFINITE | (configs.multigrid() if large else configs.direct())
     tuned = any(key.startswith(("mg_", "pc_mg_", "pmat_")) for key in chosen)
     if large and structure.degree > 1 and not tuned:
-        options |= _BY_NODES | {"mg_levels_pc_type": _SMOOTHER[structure.d]}
+        options |= _POINT_BLOCKS | {"mg_levels_pc_type": _SMOOTHER[structure.d]}
     return options
 
 
@@ -194,8 +191,3 @@ def _general(structure: Structure, chosen: Options, large: bool) -> Options:
         # A first step far from the solution may be hard, and need not be exact.
         options["ksp_converged_maxits"] = not structure.affine
     return options
-
-
-def _names(options: Mapping[str, Any]) -> list[str]:
-    """Return the values that are names; others may be any Python object."""
-    return [value for value in options.values() if isinstance(value, str)]

@@ -13,7 +13,7 @@ from firedrake.mg.utils import get_level
 from firedrake.petsc import PETSc
 
 from ..elements.forms import assign_rows, space_of_iterates
-from .choices import Choices
+from .choices import Choices, prefixes
 from .discrete import Layout, Structure
 
 _REBUILD = fd.PMGPC, fd.PatchPC, fd.GTMGPC
@@ -37,7 +37,7 @@ def rebuilding_option(options: Mapping[str, Any]) -> str | None:
 
 
 def check_rebuilding(options: Mapping[str, Any], structure: Structure) -> None:
-    """Raise `ValueError` if the options ask for one that the equations cannot serve."""
+    """Raise `ValueError` if such a preconditioner cannot serve these equations."""
     if not (key := rebuilding_option(options)):
         return
     if not structure.definite or structure.has_null_space:
@@ -46,8 +46,7 @@ def check_rebuilding(options: Mapping[str, Any], structure: Structure) -> None:
             'an equation can offer. Give method="least_squares", or use '
             "configs.multigrid() or configs.hypre()."
         )
-    geometric = any(k.endswith("pc_type") and v == "mg" for k, v in options.items())
-    if geometric and not get_level(structure.mesh)[1]:
+    if prefixes(options, "mg") and not get_level(structure.mesh)[1]:
         raise ValueError(
             f"`{key}` {options[key]} needs Firedrake's own multigrid, and `mesh` has "
             "no coarser level. Pass the finest mesh of a MeshHierarchy, or use "
@@ -62,17 +61,15 @@ class Rediscretised:
         self, structure: Structure, choices: Choices, like: Any, split: bool
     ) -> None:
         Z = space_of_iterates(structure.V, split)
-        self._layout, self._inner = (
-            Layout(structure.components),
-            Layout(structure.components, split),
-        )
+        self._layout = Layout(structure.components)
+        self._inner = Layout(structure.components, split)
         self._form = like.discretisation.mean_form(Z)
         self._x, self._b = fd.Function(Z), fd.Cofunction(Z.dual())
         self._choices, self._solver = choices, None
 
-    def show(self, at: Any) -> None:
-        """Give the form a linearisation's data."""
-        self._form.show(at)
+    def update(self, at: Any) -> None:
+        """Give the form a linearisation's cell means, and set the solver up once."""
+        self._form.update(at)
         if self._solver:
             self._solver.invalidate_jacobian()
             return
@@ -94,7 +91,7 @@ class Rediscretised:
             inner.monitorCancel()
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        """Apply it."""
+        """Fill y with the user's preconditioner applied to x."""
         assert self._solver
         assign_rows(self._b, self._layout.rows(x))
         self._x.zero()

@@ -25,18 +25,13 @@ def check_solvers(options: Mapping[str, Any], structure: Structure) -> None:
             + ": the stopping test needs steps that solve the linearised equation. "
             f"Use one of: {', '.join(known)}."
         )
-    by_differences: tuple[str, ...] = (
-        "snes_mf",
-        "snes_fd",
-        "snes_fd_color",
-        "npc_snes_type",
-    )
+    by_differences = ["snes_mf", "snes_fd", "snes_fd_color", "npc_snes_type"]
     if (
         structure.regimes
         or structure.bounded
         or options["mat_type"] not in MATRIX_TYPES
     ):
-        by_differences += ("snes_mf_operator",)
+        by_differences.append("snes_mf_operator")
     for key in filter(options.__contains__, by_differences):
         raise ValueError(
             f"`{key}` is not supported here: the steps need the scheme's own matrix. "

@@ -1,9 +1,9 @@
-"""A scheme's part in an iteration: how far to step, what that gained, new weights."""
+"""A scheme's part in Newton's method: step length, measure of progress, and weights."""
 
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, Generic, Literal, NamedTuple, Protocol, Self, TypeVar
+from typing import Any, Generic, Literal, NamedTuple, Self, TypeVar
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -18,8 +18,8 @@ L = TypeVar("L", bound=Linearisation)
 Goal = Literal["answer", "guess", "error"]
 """What a solve is for: an answer, a guess on a finer mesh, or an error."""
 
-# A step counts as a solution of its linear system if it leaves this part of the
-# residual. That is rough, since the stopping rules only need to trust its length.
+# A step counts as a solution of its linear system if its relative residual is below
+# this. It is loose, since the stopping test only needs to trust the step's length.
 _SOLVED = 0.5
 
 
@@ -34,7 +34,7 @@ class Tuning:
     snes_type, line_search
         The types of SNES and of its line search.
     whole_steps
-        Whether neither a trust region nor damping cuts an exact step short.
+        Whether neither a trust region nor damping shortens Newton's step.
     factorised, automatic
         Whether the preconditioner is a factorisation, and the library's own choice.
     """
@@ -84,18 +84,18 @@ class Progress(NamedTuple):
     Attributes
     ----------
     step, left
-        The length of the step, and an estimate of the algebraic error that is left.
+        The norm of the step, and an estimate of the algebraic error that is left.
     error, size
-        The discretisation error, or the correction itself if that is what is sought;
-        and the iterate.
+        The discretisation error, or the whole correction if the goal is to estimate an
+        error; and the norm of the iterate.
     forecast
-        The length of the next step over the error, if it was foreseen.
+        The predicted norm of the next step over the error, if there is a prediction.
     at_round_off, suffices
-        Whether the residual is round-off; and whether the iterate will do whatever the
-        tolerances are, as on the way of a continuation.
-    setback, circles, stalled
-        Whether the step was no shorter than those before; whether the iterates stay
-        within their error but will not settle; and whether further steps are useless.
+        Whether the residual is round-off; and whether the iterate is accepted whatever
+        the tolerances are, as at an early stage of a continuation.
+    setback, cycles, stalled
+        Whether the step was no shorter than those before; whether the iterates are in a
+        limit cycle that is within their error; and whether further steps are useless.
     """
 
     step: float | np.ndarray = math.inf
@@ -106,7 +106,7 @@ class Progress(NamedTuple):
     at_round_off: bool = False
     suffices: bool = False
     setback: bool = False
-    circles: bool = False
+    cycles: bool = False
     stalled: bool = False
 
 
@@ -120,11 +120,11 @@ class Iteration(Generic[L]):
     origin, residual
         Those at the start of the last step, and their residual.
     stretch
-        The factor by which that step was lengthened or shortened.
+        The step length: the factor by which Newton's last step was scaled.
     history, progress
         For each iterate so far: its record, and what `Rules.measure` made of it.
-    share_left, contraction
-        The expected size of the next step over η, and the factor by which that last
+    relative_step, contraction
+        The predicted norm of the next step over η, and the factor by which that last
         fell. Both are 1 if they are not known.
     """
 
@@ -132,7 +132,7 @@ class Iteration(Generic[L]):
         self.snes, self.layout, self.tuning = snes, layout, tuning
         self.at = self.origin = at
         self.residual: PETSc.Vec = None
-        self.stretch = self.share_left = self.contraction = 1.0
+        self.stretch = self.relative_step = self.contraction = 1.0
         self.history: list[Step] = []
         self.progress: list[Progress] = []
 
@@ -165,15 +165,16 @@ class Iteration(Generic[L]):
             self.at = self.at.moved(z)
         return self.at
 
-    def depart(self) -> None:
+    def begin_step(self) -> None:
         """Make the iterate the origin of the next step."""
         self.origin = self.at
         self.residual = self.snes.getFunction()[0].copy(self.residual)
 
     def step_was_solved(self) -> bool:
-        """Return whether the last step solves its linear system, even roughly."""
-        (J, P, _), work = self.snes.getJacobian(), self.residual.duplicate()
-        P.getDiagonal(diagonal := work.duplicate())
+        """Return whether the last step solves its diagonally scaled system, roughly."""
+        J, P, _ = self.snes.getJacobian()
+        work, diagonal = self.residual.duplicate(), self.residual.duplicate()
+        P.getDiagonal(diagonal)
         diagonal.sqrtabs()
         work.pointwiseDivide(self.residual, diagonal)
         before = work.norm()
@@ -184,39 +185,25 @@ class Iteration(Generic[L]):
 
     def step_is_reliable(self) -> bool:
         """Return whether a short step is a sign of a small algebraic error."""
-        # Under bounds a step solves only a part of the system.
+        # Under bounds a step solves only the rows of the inactive set.
         return self.tuning.trusted or bool(self.at.bounds) or self.step_was_solved()
-
-
-class StepRule(Protocol):
-    """Decides how far to go along Newton's direction."""
-
-    def __call__(self, iteration: Iteration, X: PETSc.Vec, step: PETSc.Vec, /) -> float:
-        """Return the factor of the step from X to X − step."""
-
-
-def _same_weights(iteration: Iteration[L]) -> L:
-    return iteration.at
-
-
-def _never(iteration: Iteration) -> bool:
-    return False
 
 
 @dataclass(frozen=True)
 class Rules:
-    """The rules of one run.
+    """The rules of one run of Newton's method.
 
     Attributes
     ----------
     measure
-        Finds what the last step did; None if one step solves the equations.
+        Returns the `Progress` of the last step; None if one step solves the equations.
     tolerance
         The share of the discretisation error that an answer's algebraic error may be.
     stretch
-        Changes each step before the line search, if given.
+        Given the iterate X and Newton's step Y, returns the step length t of X − tY,
+        from which any line search starts.
     reweight
-        Returns the equations for the next step: `at`, or `at` with other weights.
+        Returns the equations for the next step: `at`, or `at` with updated weights.
     minimises
         Whether the line search is to lower η², and not the residual.
     is_stationary
@@ -225,21 +212,16 @@ class Rules:
         Whether the answer need only be good enough to refine the mesh by.
     limit
         The run gives up after so many steps, whatever ``snes_max_it`` allows.
-    rough
-        Whether the run is a single step to a guess, however inexact.
+    single_step
+        Whether the run is one step, however inexact, whose result is only a guess.
     """
 
     measure: Callable[[Iteration], Progress] | None = None
     tolerance: float = 0.0
-    stretch: StepRule | None = None
-    reweight: Callable[[Iteration], Any] = _same_weights
+    stretch: Callable[[Iteration, PETSc.Vec, PETSc.Vec], float] | None = None
+    reweight: Callable[[Iteration], Any] | None = None
     minimises: bool = False
-    is_stationary: Callable[[Iteration], bool] = _never
+    is_stationary: Callable[[Iteration], bool] | None = None
     draft: bool = False
     limit: float = math.inf
-    rough: bool = False
-
-
-def one_step(tuning: Tuning) -> Rules:
-    """Return the rules for a linear equation whose solution is only a guess."""
-    return Rules(rough=True)
+    single_step: bool = False

@@ -10,13 +10,14 @@ import numpy as np
 
 from .rules import Goal, Iteration, Progress, Reason, Rules
 
-# The share that will do for a guess on a finer level, and for an estimate of an error.
+# The algebraic error that is allowed, over the discretisation error: in a guess for a
+# finer level, and in an estimate of an error. An answer's is `Rules.tolerance`.
 _SHARE = {"answer": 0.0, "guess": 0.05, "error": 0.3}
-# A draft may leave this many times the answer's share: ten times, in the square.
+# A draft may have this many times an answer's algebraic error: ten times in η².
 _DRAFT = 10**0.5
 # A step this small against the iterate is round-off.
 _ROUND_OFF = 1e-12
-# A linear solve that is cut off must have gained two digits.
+# A linear solve that ends at `ksp_max_it` must have reduced its residual by this.
 _TWO_DIGITS = 0.01
 
 
@@ -28,7 +29,7 @@ class Verdict(NamedTuple):
     unfinished
         Whether the iterate is accepted only as a draft.
     unsettled
-        Whether it is accepted only because the iterates circle, and get no nearer.
+        Whether it is accepted only because the iterates are in a small limit cycle.
     """
 
     reason: int = Reason.ITERATING
@@ -37,7 +38,7 @@ class Verdict(NamedTuple):
 
 
 def stopping_test(iteration: Iteration, rules: Rules, goal: Goal) -> Verdict:
-    """Judge the last iterate; collective."""
+    """Return whether to stop at the last iterate, and why; collective."""
     progress = iteration.progress[-1]
     if not np.isfinite(iteration.norm) or np.isnan(progress.step).any():
         return Verdict(Reason.DIVERGED_DTOL)
@@ -45,7 +46,7 @@ def stopping_test(iteration: Iteration, rules: Rules, goal: Goal) -> Verdict:
         return Verdict(Reason.CONVERGED_FNORM_ABS)
     if not iteration.step:
         return Verdict()
-    if rules.rough:
+    if rules.single_step:
         return Verdict(Reason.CONVERGED_ITS)
     if _was_cut_off(iteration):
         return Verdict(Reason.DIVERGED_LINEAR_SOLVE)
@@ -59,8 +60,8 @@ def stopping_test(iteration: Iteration, rules: Rules, goal: Goal) -> Verdict:
         return Verdict(Reason.DIVERGED_MAX_IT)
     if progress.stalled:
         return Verdict(Reason.DIVERGED_LINE_SEARCH)
-    late = iteration.step >= rules.limit
-    return Verdict(Reason.DIVERGED_DTOL if late else Reason.ITERATING)
+    past_limit = iteration.step >= rules.limit
+    return Verdict(Reason.DIVERGED_DTOL if past_limit else Reason.ITERATING)
 
 
 def _accepted(
@@ -72,14 +73,14 @@ def _accepted(
     share = max(_SHARE[goal], rules.tolerance)
     wanted = iteration.tuning.increment or share * progress.error
     # PETSc's tolerances ask for more steps, but not once those stop shrinking.
-    content = iteration.meets_tolerances or iteration.is_last or progress.setback
-    small = content and bool(np.all(progress.left <= wanted))
+    petsc_agrees = iteration.meets_tolerances or iteration.is_last or progress.setback
+    small = petsc_agrees and bool(np.all(progress.left <= wanted))
     draft = rules.draft and (progress.forecast or 1) < _DRAFT * rules.tolerance
-    if (small or draft or progress.circles) and iteration.step_is_reliable():
+    if (small or draft or progress.cycles) and iteration.step_is_reliable():
         return Verdict(
             Reason.CONVERGED_SNORM_RELATIVE,
             unfinished=draft and not small,
-            unsettled=progress.circles and not small,
+            unsettled=progress.cycles and not small,
         )
     return None
 

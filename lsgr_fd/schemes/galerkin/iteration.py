@@ -15,7 +15,7 @@ from ...kernels.equation import Kernels
 from ...solvers.choices import Choices
 from ...solvers.nested import nested_iteration
 from ...solvers.newton import Newton, Outcome
-from ...solvers.rules import Goal, Rules, Tuning, one_step
+from ...solvers.rules import Goal, Rules, Tuning
 from ...support.parallel import anywhere, require_finite
 from ...support.progress import phase
 from ..model import Model
@@ -145,7 +145,7 @@ class NewtonScheme(ABC):
             return self.from_guess(guess, draft)
         tangent = np.vstack([guesses.first_tangent(m, guess.stage) for m in members])
         check(at := self._start(guess.z, guess.stage, tangent), solved=False)
-        linear = self.newton.run(at, one_step)
+        linear = self.newton.run(at, lambda tuning: Rules(single_step=True))
         if not linear.converged:
             return replace(linear, history=[])
         for part in linear.at.parts:

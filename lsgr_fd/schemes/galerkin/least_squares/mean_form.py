@@ -44,7 +44,7 @@ class MeanForm:
         for integral in self.matrix.integrals_by_type("exterior_facet"):
             symbolic.check_symbolic(integral.integrand(), mesh, _USER)
 
-    def show(self, at: Any) -> None:
+    def update(self, at: Any) -> None:
         """Give the form a linearisation's data."""
         region, (μ, γ) = self._elements.region, at.weights.T
         shares = region.by_entity(self._elements.measure)

@@ -171,7 +171,7 @@ class _Measure:
         shift, spread = _shift(at, values, change)
         return progress._replace(
             left=0 if turn <= _SMALL_TURN * slope else left,
-            circles=setbacks >= _PATIENCE and shift <= _SMALL_SHIFT * spread,
+            cycles=setbacks >= _PATIENCE and shift <= _SMALL_SHIFT * spread,
         )
 
 
