@@ -40,7 +40,11 @@ _ARTIFICIAL_VISCOSITY, _FADE, _LEAST_VISCOSITY = 0.1, 3, 0.02
 
 
 def policy_iteration(
-    form: WeakForm | CoupledForm, tuning: Tuning, goal: Goal, is_viscous: bool = False
+    form: WeakForm | CoupledForm,
+    tuning: Tuning,
+    goal: Goal,
+    is_viscous: bool = False,
+    relaxed: bool = False,
 ) -> Rules:
     """Return the weak form's rules; if it `is_viscous`, they serve kinks too."""
     equation, direct = form.equation, tuning.factorised and not form.structure.far
@@ -64,7 +68,7 @@ def policy_iteration(
         fixed = equation.affine_residual and not (at.stage.reach or at.stage.discount)
         return at if fixed else at.reweighted()
 
-    stretch = _Shorten() if shaped else None
+    stretch = _Shorten(relaxed) if shaped else None
     return Rules(_Measure(goal, shaped), tuning.decrease, stretch, reweight)
 
 
@@ -98,8 +102,8 @@ def _norm(at: Equations, values: np.ndarray) -> float:
 class _Shorten:
     """Shorten the step, and halve it until the equation is defined at its end."""
 
-    def __init__(self) -> None:
-        self._last = math.inf
+    def __init__(self, relaxed: bool) -> None:
+        self._relaxed, self._last = relaxed, math.inf
 
     def __call__(
         self, iteration: Iteration[Equations], X: PETSc.Vec, step: PETSc.Vec
@@ -109,7 +113,8 @@ class _Shorten:
         limit = math.inf if iteration.at.stage.discount else 2 * self._last
         factor = limit / length if limit < length else 1.0
         self._last = length * factor or math.inf
-        factor /= 1 + iteration.progress[-1].setback
+        if self._relaxed or iteration.progress[-1].setback:
+            factor /= 2
         end = X.duplicate()
         for _ in range(_HALVINGS):
             end.waxpy(-factor, step, X)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from ....kernels.equation import Kernels
@@ -54,7 +55,11 @@ class WeakScheme(GalerkinScheme):
         return None if self.guide else super()._from_coarser_levels()
 
     def from_nothing(self, draft: bool = False) -> Outcome:
-        """Solve from the guide's answer, and by continuation if that leads away."""
+        """Solve from the guide's answer, and by continuation if that leads away.
+
+        The monotone scheme converges to the viscosity solution. So of several discrete
+        solutions, or iterates of a cycle, the one nearest to its answer is returned.
+        """
         if not (self.guide and (guide := self.guide()) and (guess := guide.guess)):
             return super().from_nothing(draft)
         comm, error = self.elements.comm, guide.estimator()()
@@ -63,14 +68,27 @@ class WeakScheme(GalerkinScheme):
             gap = (outcome.at.z - guess.z)[:, : len(self.form.members)]
             return largest(comm, abs(gap)) if outcome.converged else math.inf
 
-        first = self.from_guess(guess, draft)
-        near = distance(first) <= AGREES * largest(comm, abs(error.dat.data_ro))
-        if near or (self.newton.failed_on_options(first) and not first.converged):
-            return first
-        if first.converged and not self._easiest().eased:
-            return first
-        second = super().from_nothing(draft).after(first.history)
-        return min(second, first, key=distance)
+        best = self.from_guess(guess, draft)
+        near = distance(best) <= AGREES * largest(comm, abs(error.dat.data_ro))
+        if not best.converged and self.newton.failed_on_options(best):
+            return best
+        if not near and (self._easiest().eased or not best.converged):
+            second = super().from_nothing(draft).after(best.history)
+            best = min(second, best, key=distance)
+        if best.verdict.unsettled:
+            best = min(best, self._relaxed(best), key=distance)
+        return best
+
+    def _relaxed(self, cycle: Outcome) -> Outcome:
+        """Go on from a limit cycle with half steps, which may reach a root inside it.
+
+        The verdict stays `unsettled`, since the estimate of the error takes full steps.
+        """
+        rules = partial(
+            policy_iteration, self.form, goal=self.goal, is_viscous=True, relaxed=True
+        )
+        outcome = _inviscid(self.newton.run(cycle.at, rules))
+        return replace(outcome, verdict=cycle.verdict).after(cycle.history)
 
     @classmethod
     def _kernels_of(cls, model: Model) -> Kernels:
@@ -103,13 +121,8 @@ class WeakScheme(GalerkinScheme):
     def run(
         self, at: Equations, draft: bool = False, earlier: Outcome | None = None
     ) -> Outcome:
-        """Iterate on the equations of one stage, and return them without drag."""
-        outcome = super().run(at, draft, earlier)
-        if not outcome.at.stage.artificial_viscosity:
-            return outcome
-        return replace(
-            outcome, at=with_artificial_viscosity(outcome.at, 0).reweighted()
-        )
+        """Iterate on the equations of one stage."""
+        return _inviscid(super().run(at, draft, earlier))
 
     def warm_start(self, guess: Guess) -> GalerkinResult | None:
         """Return the solution that is a few steps from a guess, if there is one."""
@@ -137,3 +150,10 @@ class WeakScheme(GalerkinScheme):
         return (
             {"ergodic_constant": at.interior.constant} if self.equation.ergodic else {}
         )
+
+
+def _inviscid(outcome: Outcome) -> Outcome:
+    """Return the outcome with the artificial viscosity taken out of its matrix."""
+    if not outcome.at.stage.artificial_viscosity:
+        return outcome
+    return replace(outcome, at=with_artificial_viscosity(outcome.at, 0).reweighted())
