@@ -49,6 +49,7 @@ class Assembler:
     def _tested(
         self, at: Integrated, loop: Callable, rows: np.ndarray, out: PETSc.Vec
     ) -> None:
+        """Sum the integrals against each test function, by this element loop."""
         sums = np.zeros_like(rows)
         for integral in at.integrals:
             integral.bind(loop, self._V, rows, sums)(0, len(integral.region))

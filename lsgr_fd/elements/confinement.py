@@ -1,4 +1,4 @@
-"""The best control that keeps the state inside a confined side. All is collective."""
+"""State constraints: the best control with b·n ≤ 0 on a side. All is collective."""
 
 from collections.abc import Iterator
 
@@ -16,8 +16,8 @@ from .partition import assign
 _ON_A_SIDE, _NEAR_FACETS = 1e-9, 6
 # The multiplier μ is sought between 10 to ± this power, to five digits.
 _DECADES, _BISECTIONS = 30.0, 24
-# For up to so few points a call costs more than its searches, and makes several cuts.
-_FEW, _AT_ONCE = 20, 3
+# For up to so few points a call's overhead dominates, so each makes several bisections.
+_FEW_POINTS, _AT_ONCE = 20, 3
 
 
 def confine(kernels: Kernels, points: Points, states: np.ndarray) -> np.ndarray:
@@ -42,9 +42,9 @@ def _on_confined_sides(
     masks = [
         mask for given, mask in assign(equation, facets) if given.kind == "confined"
     ]
-    walled = np.any([np.zeros(facets.count, bool), *masks], axis=0)
+    confined = np.any([np.zeros(facets.count, bool), *masks], axis=0)
     corners, n = (
-        gathered(cells.comm, a[walled])
+        gathered(cells.comm, a[confined])
         for a in facets.frames(cells.vertices[facets.corners])
     )
     if not len(n):
@@ -62,7 +62,8 @@ def _on_confined_sides(
     depth = np.einsum("pki,pki->pk", centres[facet] - points.x[:, None], n[facet])
     on = (distance <= radii[facet]) & (depth < _ON_A_SIDE * cells.length)
     for k in range(count):
-        yield (rows := np.flatnonzero(on[:, k])), n[facet[rows, k]]
+        rows = np.flatnonzero(on[:, k])
+        yield rows, n[facet[rows, k]]
 
 
 def restrict(
@@ -71,11 +72,12 @@ def restrict(
     n: np.ndarray,
     slack: np.ndarray | float,
 ) -> tuple[np.ndarray, ...]:
-    """Return the tangent planes of the best controls with b·n ≤ 0.
+    """Return N's tangent at the best controls with b·n ≤ `slack`.
 
-    By duality that control is the best one of all at the gradient p − μn, for the least
-    μ ≥ 0 at which it stays. This serves every kind of control set, and mixes two
-    controls of a finite one. Also return that change of p, and where no control stays.
+    By Lagrange duality that control is the best one of all at the gradient p − μn, for
+    the least multiplier μ ≥ 0 at which it meets the constraint. This serves every kind
+    of control set, and mixes two controls of a finite one. Also return that change of
+    p, and where no control meets the constraint.
     """
     found = _restrict(evaluate, state, n, evaluate.equation.sense, slack)
     if evaluate.equation.operator_name == "F" and (stuck := found[2]).any():
@@ -103,24 +105,28 @@ def _restrict(
         tangent[:, 0] += sense * μ * outward
         return np.column_stack([outward, μ, tangent])
 
-    out, slack = at(np.arange(len(n)), evaluate, 0 * n[:, 0]), slack + 0 * n[:, 0]
-    back, stuck = out.copy(), out[:, 0] > slack
+    outside, slack = at(np.arange(len(n)), evaluate, 0 * n[:, 0]), slack + 0 * n[:, 0]
+    inside, stuck = outside.copy(), outside[:, 0] > slack
     if len(leaves := np.flatnonzero(stuck)):
         # Bisect the exponent, because the units are unknown.
-        halvings = _AT_ONCE if len(leaves) <= _FEW else 1
+        halvings = _AT_ONCE if len(leaves) <= _FEW_POINTS else 1
         tries, low, width = 2**halvings - 1, -_DECADES + 0 * leaves, 2 * _DECADES
-        some = evaluate.at(rows := leaves.repeat(tries))
+        rows = leaves.repeat(tries)
+        some = evaluate.at(rows)
         for _ in range(_BISECTIONS // halvings):
             width /= 1 + tries
             μ = 10 ** (low[:, None] + width * np.arange(1, 1 + tries))
             found = at(rows, some, μ.ravel()).reshape(len(leaves), tries, -1)
-            short = (found[..., 0] > slack[leaves, None]).cumprod(axis=1).sum(axis=1)
-            low, some_short, enough = low + width * short, short > 0, short < tries
-            out[leaves[some_short]] = found[some_short, short[some_short] - 1]
-            back[leaves[enough]] = found[enough, short[enough]]
-            stuck[leaves[enough]] = False
-    ahead, behind = out[:, 0], back[:, 0]
-    mixed = (ahead > slack) & (behind < 0)
-    share = np.divide(behind, behind - ahead, out=np.zeros(len(n)), where=mixed)
-    tangent = (back + share[:, None] * (out - back))[:, 2:]
-    return tangent, -sense * back[:, 1:2] * n, stuck
+            points_out = found[..., 0] > slack[leaves, None]
+            too_small = points_out.cumprod(axis=1).sum(axis=1)
+            low = low + width * too_small
+            raises_low, lowers_high = too_small > 0, too_small < tries
+            outside[leaves[raises_low]] = found[raises_low, too_small[raises_low] - 1]
+            inside[leaves[lowers_high]] = found[lowers_high, too_small[lowers_high]]
+            stuck[leaves[lowers_high]] = False
+    # Mix the controls at the two ends of the bracket so that b·n = 0.
+    b_out, b_in = outside[:, 0], inside[:, 0]
+    mixed = (b_out > slack) & (b_in < 0)
+    share = np.divide(b_in, b_in - b_out, out=np.zeros(len(n)), where=mixed)
+    tangent = (inside + share[:, None] * (outside - inside))[:, 2:]
+    return tangent, -sense * inside[:, 1:2] * n, stuck

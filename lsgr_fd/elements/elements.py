@@ -50,12 +50,13 @@ class Elements:
         self.d = cells.d
         self.V = fd.FunctionSpace(mesh, "CG", degree)
         self.G = fd.VectorFunctionSpace(mesh, "CG", degree)
-        Q = quadrature_space(mesh, volume := volume_degree(degree, self.d))
+        rule_degree = volume_degree(degree, self.d)
+        Q = quadrature_space(mesh, rule_degree)
         self.points = Points(mesh, cells.node_points(Q), space=Q)
         nodes = Q.cell_node_map().values
         self.cell_of = cells.at_nodes(Q, np.indices(nodes.shape)[0]).astype(np.int32)
         self.h = cells.sizes[self.cell_of]
-        rule = cells.measure(reference_nodes(Q), cells.rule(volume)[1])
+        rule = cells.measure(reference_nodes(Q), cells.rule(rule_degree)[1])
         self.measure = cells.at_nodes(Q, rule)
 
     @cached_property
@@ -99,6 +100,11 @@ class Elements:
         share = self.mean(values > 0)
         return float(np.exp(self.mean(logs) / share)) if share else 1.0
 
+    def typical_derivatives(self, values: np.ndarray) -> np.ndarray:
+        """Return the derivatives of the logarithm of `typical` by the values."""
+        shares = self.measure * (values > 0)
+        return shares / (total(self.comm, shares) or 1) / np.where(shares, values, 1)
+
     def zero(self) -> np.ndarray:
         """Return the iterate u = 0."""
         return np.zeros((self.V.node_set.size, 1 + self.d))
@@ -107,11 +113,9 @@ class Elements:
         """Return the state of u = 0."""
         return np.zeros((len(self.h), 1 + 2 * self.d + self.d**2))
 
-    def state(
-        self, rows: np.ndarray, θ: float, out: np.ndarray | None = None
-    ) -> np.ndarray:
+    def state(self, rows: np.ndarray, θ: float) -> np.ndarray:
         """Return (u, p, Dg, ∇u − g) at the points, given an iterate with its halos."""
-        out, numbers = self.at_rest() if out is None else out, np.array([θ], float)
+        out, numbers = self.at_rest(), np.array([θ], float)
         loop = self.region.bind(
             values_loop, state_of, self.V, (rows, out, numbers), ((1,),)
         )
@@ -124,7 +128,8 @@ class Elements:
 
     def regimes(self, z: np.ndarray) -> list[np.ndarray]:
         """Return each regime's iterate, given rows of every u and then of every g."""
-        u, g = np.split(z, [count := z.shape[1] // (1 + self.d)], axis=1)
+        count = z.shape[1] // (1 + self.d)
+        u, g = np.split(z, [count], axis=1)
         return [
             np.column_stack(pair)
             for pair in zip(u.T, np.split(g, count, 1), strict=True)
@@ -139,7 +144,7 @@ class Elements:
         return function_of(fd.FunctionSpace(self.mesh, "DG", 0), values, name)
 
     def centre(self, u: Function) -> None:
-        """Take its mean, over any components too, off a Function on this mesh."""
+        """Subtract its mean, over any components too, from a Function on this mesh."""
         X, weights = self.cells.rule(2 * self.degree + 4)
         values = (tabulate(u.function_space(), X) @ cell_values(u)).mean(axis=2)
         measure = self.cells.measure(X, weights)

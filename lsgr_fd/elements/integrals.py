@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Protocol
 
 import numpy as np
@@ -49,12 +48,8 @@ class Region:
         measure: np.ndarray,
         facets: tuple[np.ndarray, np.ndarray] | None = None,
     ) -> None:
-        self.Q, self.measure, self.d, self.on_boundary = (
-            Q,
-            measure,
-            cells.d,
-            bool(facets),
-        )
+        self.Q, self.measure, self.d = Q, measure, cells.d
+        self.on_boundary = bool(facets)
         sides = len(cells.reference.get_topology()[cells.d - 1]) if facets else 1
         self._X = reference_nodes(Q).reshape(sides, -1, cells.d)
         rows = Q.cell_node_map().values.reshape(-1, *self._X.shape[:2])
@@ -72,9 +67,8 @@ class Region:
             self.cell = self.nodes = slice(None)
             rows, side = rows[:, 0], np.zeros(cells.count, np.int32)
             J = cells.jacobians(self._X[0])
-        self._side, self._rows = (
-            np.ascontiguousarray(a, np.int32) for a in (side, rows)
-        )
+        self._side = np.ascontiguousarray(side, np.int32)
+        self._rows = np.ascontiguousarray(rows, np.int32)
         self._inverse = np.ascontiguousarray(inverse(J))
         self._bases: dict[int, tuple[np.ndarray, np.ndarray]] = {}
 
@@ -150,14 +144,11 @@ class Region:
         table = [self._X.shape[1], self._inverse.shape[1] > 1]
         table += [array.ctypes.data for array in (*own, *arrays)]
         loop = make(term, self.d, nodes.shape[1], shapes)
-        return partial(_call, loop, np.array(table, np.intp).tobytes())
+        addresses = np.array(table, np.intp).tobytes()
+        return lambda first, last: loop(first, last, addresses)
 
     def __len__(self) -> int:
         return len(self._side)
-
-
-def _call(loop: Loop, table: bytes, first: int, last: int) -> None:
-    loop(first, last, table)
 
 
 @dataclass(frozen=True, eq=False)

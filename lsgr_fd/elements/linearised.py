@@ -1,4 +1,4 @@
-"""The tangent planes of N at the quadrature points."""
+"""The equation N, linearised at the quadrature points."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,8 +10,8 @@ from ..problems.jet import slices, unpack
 from ..support.parallel import total
 from .elements import Elements
 
-# An order of magnitude of round-off needs few points: the stride grows by 6 for each
-# 1000, and so does not fall into step with the points of a cell.
+# The order of magnitude of round-off needs only a sample of the points. The stride
+# grows by 6 for each 1000 points, and so stays coprime to the points of a cell.
 _SAMPLE, _COPRIME = 1000, 6
 
 
@@ -34,11 +34,11 @@ class Linearised:
 
     @property
     def coefficients(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """A, b and c of the planes."""
+        """A, b and c of the linearised operator A:H + b·p − cu."""
         return unpack(self.tangent, self.elements.d)
 
     def slid(self, state: np.ndarray) -> "Linearised":
-        """Return the same planes, with their points of tangency at another state."""
+        """Return the same affine approximation of N, evaluated at another state."""
         d, tangent = self.elements.d, self.tangent.copy()
         tangent[:, 0] += np.einsum(
             "pi,pi->p", tangent[:, 1:], (state - self.state)[:, :-d]
@@ -46,7 +46,7 @@ class Linearised:
         return Linearised(self.equation, self.elements, state, tangent)
 
     def mixed_slopes(self) -> np.ndarray:
-        """Return one number at each point that holds all of A, b and c."""
+        """Return a generic combination of A, b and c at each point, in like units."""
         d, L = self.elements.d, self.elements.cells.length
         mix = generic_mixture(1 + d + d * d)
         mix[0] *= -(L**2)

@@ -23,10 +23,11 @@ from ..support.parallel import anywhere, gathered, place, worst
 from .elements import Elements
 from .integrals import Region
 
-# The part of the way to a cell's centre at which its coefficients count as its own.
+# A boundary point is moved this part of the way to its cell's centre, so that it takes
+# that cell's coefficients.
 _JUST_INSIDE = 1e-10
-# Flatter corners than this, as a part of π, are the seams of a curved boundary. On a
-# straight one, round-off bends a side by less than the second number.
+# A re-entrant corner with β above this is only a vertex of a polygon for a curve. On a
+# straight side, round-off moves β from 1 by less than the second number.
 _SEAM, _STRAIGHT = 0.97, 1e-6
 # Below this β in u ~ distanceᵝ, least squares converges too slowly to be trusted.
 _BLUNT = 1.6
@@ -51,12 +52,8 @@ class Patch:
         mask: np.ndarray,
         Q: Space,
     ) -> None:
-        self.elements, self.given, self.facets, self.mask = (
-            elements,
-            given,
-            facets,
-            mask,
-        )
+        self.elements, self.given = elements, given
+        self.facets, self.mask = facets, mask
         self.comm, self.d, cells = elements.comm, elements.d, elements.cells
         X = reference_nodes(Q).reshape(len(facets.corners), -1, self.d)
         self._Q, self._facets = Q, (facets.cell[mask], facets.side[mask])
@@ -102,8 +99,9 @@ class Patch:
         mine = V.cell_node_map().values[cell[:, None], local]
         # A rank may hold a node without owning the facets that it lies on.
         numbers = V.dof_dset.lgmap.indices
-        all_regimes = gathered(self.comm, np.unique(numbers[mine]))
-        nodes = np.flatnonzero(given := np.isin(numbers, all_regimes))
+        on_any_rank = gathered(self.comm, np.unique(numbers[mine]))
+        given = np.isin(numbers, on_any_rank)
+        nodes = np.flatnonzero(given)
         local = V.cell_node_map().values
         near = np.unique(np.flatnonzero(given[local]) // local.shape[1])
         x = np.empty((len(numbers), self.d))
@@ -171,12 +169,8 @@ def named_facets(
         facets, tuple(m for m in markers if not isinstance(m, Part)), name
     )
     for part in (m for m in markers if isinstance(m, Part)):
-        x, n = (
-            a[:, 0]
-            for a in facets.frames(
-                cells.vertices[facets.corners].mean(axis=1, keepdims=True)
-            )
-        )
+        centres = cells.vertices[facets.corners].mean(axis=1, keepdims=True)
+        x, n = (a[:, 0] for a in facets.frames(centres))
         kernel = Pointwise([part.test], name="`Where`").bind(parameters)
         holds = kernel(Points(cells.mesh, x, normals=n))[:, 0] > 0
         if not anywhere(cells.comm, holds):
@@ -194,7 +188,7 @@ def assign(
     """Give each facet one condition; return those in use, with their masks."""
     comm, centres = facets.cells.comm, facets.cells.centres[facets.cell]
     parts: list[tuple[BoundaryCondition, np.ndarray]] = []
-    bare = np.ones(facets.count, dtype=bool)
+    free = np.ones(facets.count, dtype=bool)
     for condition in (c for c in equation.conditions if c.markers is not None):
         assert condition.markers
         mask = named_facets(
@@ -209,23 +203,23 @@ def assign(
                     "each facet one condition; one without markers takes the rest."
                 )
         parts.append((condition, mask))
-        bare &= ~mask
+        free &= ~mask
     rest = [c for c in equation.conditions if c.markers is None]
     if len(rest) > 1:
         raise ValueError(
             f"`{rest[0].kind}` and `{rest[1].kind}` are both given for the whole "
             "boundary. Give one of them by marker."
         )
-    if not anywhere(comm, bare):
+    if not anywhere(comm, free):
         # A transport problem needs its condition even on a torus.
-        return parts + [(c, bare) for c in rest if equation.up_to_a_constant]
+        return parts + [(c, free) for c in rest if equation.up_to_a_constant]
     if rest:
-        return [(rest[0], bare), *parts]
+        return [(rest[0], free), *parts]
     unused = [
-        m for m in sorted(facets.marked) if anywhere(comm, facets.marked[m] & bare)
+        m for m in sorted(facets.marked) if anywhere(comm, facets.marked[m] & free)
     ]
     raise ValueError(
-        f"The boundary has no condition near {place(worst(comm, bare, centres)[1])}. "
+        f"The boundary has no condition near {place(worst(comm, free, centres)[1])}. "
         + (f"Add the markers {unused} to a condition, or g" if unused else "G")
         + "ive one condition without markers, such as `neumann=0`, for the rest."
     )

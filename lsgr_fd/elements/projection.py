@@ -16,16 +16,17 @@ from ..kernels.pointwise import Pointwise
 from ..problems.elsewhere import Reading
 from ..support.parallel import anywhere, largest, require_finite, total
 
-# A cell is rough if the interpolant misses by this part of the range there, and by the
-# second part of the whole range, which is round-off.
-_ROUGH, _NOTHING = 0.05, 1e-9
-# The points in each rough cell, which place a jump to a part in their number: as many
-# as the first, unless that takes more than the second in all; at least the third.
+# A cell holds a jump if the interpolation error is this part of the range there, and
+# more than the second part of the largest value, which is round-off.
+_ROUGH, _ROUND_OFF = 0.05, 1e-9
+# The sample points in each such cell, which locate a jump to one part in their number:
+# as many as the first, unless that makes more than the second in all; at least the
+# third.
 _MOST, _IN_ALL, _FEWEST = 1024, 2e6, 32
-# Multiples of these irrationals fill a square evenly.
-_STRIDES = np.array([0.0, (5**0.5 - 1) / 2, 2**0.5 - 1])
-# The mass matrix is inverted to round-off, so that the fit is linear.
-_EXACTLY = 1e-13
+# Multiples of these, modulo 1, are a Kronecker sequence of low discrepancy.
+_IRRATIONALS = np.array([0.0, (5**0.5 - 1) / 2, 2**0.5 - 1])
+# The mass matrix is inverted to round-off, so that the projection is linear.
+_RTOL = 1e-13
 
 
 class Sampled:
@@ -73,7 +74,7 @@ class Sampled:
 def _even_points(cells: Cells, count: int) -> np.ndarray:
     """Return points that fill the reference cell evenly."""
     steps = np.arange(count)[:, None] + 0.5
-    X = steps * np.append(1 / count, _STRIDES[1 : cells.d]) % 1
+    X = steps * np.append(1 / count, _IRRATIONALS[1 : cells.d]) % 1
     if len(cells.vertices) > cells.d + 1:
         return X
     return np.diff(np.sort(X), prepend=0)
@@ -99,11 +100,8 @@ class Projection:
         bounded: bool,
     ) -> None:
         self.V, self._cells, self._bounded = V, cells, bounded
-        self.samples = [
-            Sampled(
-                reading, nodes := Points(cells.mesh, cells.node_points(V), V), cells
-            )
-        ]
+        nodes = Points(cells.mesh, cells.node_points(V), V)
+        self.samples = [Sampled(reading, nodes, cells)]
         self.plain = self.fitted = self.samples[0](u)[:, 0]
         require_finite(cells.comm, reading.name, self.plain, nodes.x)
         self._rough = (
@@ -120,7 +118,7 @@ class Projection:
             inside.reshape(measure.shape)
             - by_cell(V, self.plain)[self._rough] @ table.T
         )
-        self.fitted = self.plain + self._by_mass(
+        self.fitted = self.plain + self._solve_mass(
             self._summed((measure * defect) @ table)
         )
 
@@ -131,17 +129,15 @@ class Projection:
 
     def _find_rough(self, reading: Reading, u: Function | None) -> np.ndarray:
         cells, V = self._cells, self.V
-        X, nodal = (
-            cells.rule(2 * V.ufl_element().degree() + 2)[0],
-            by_cell(V, self.plain),
-        )
+        X = cells.rule(2 * V.ufl_element().degree() + 2)[0]
+        nodal = by_cell(V, self.plain)
         inside = self._in_cells(reading, np.arange(cells.count), X)(u).reshape(
             -1, len(X)
         )
-        miss = abs(inside - nodal @ tabulate(V, X).T).max(axis=1)
-        least = _NOTHING * largest(cells.comm, abs(nodal))
+        defect = abs(inside - nodal @ tabulate(V, X).T).max(axis=1)
+        least = _ROUND_OFF * largest(cells.comm, abs(nodal))
         return np.flatnonzero(
-            miss > _ROUGH * np.ptp(np.hstack([nodal, inside]), axis=1) + least
+            defect > _ROUGH * np.ptp(np.hstack([nodal, inside]), axis=1) + least
         )
 
     def _rule(
@@ -150,17 +146,16 @@ class Projection:
         """Return the functions to project onto, and the measure, at even points."""
         cells, nodes = self._cells, reference_nodes(self.V)
         weights = np.full(len(X), cells.reference.volume() / len(X))
+        measure = cells.measure(X, weights, which)
         if not self._bounded:
-            return tabulate(self.V, X), cells.measure(X, weights, which)
-        return np.eye(len(nodes))[cdist(X, nodes).argmin(axis=1)], cells.measure(
-            X, weights, which
-        )
+            return tabulate(self.V, X), measure
+        return np.eye(len(nodes))[cdist(X, nodes).argmin(axis=1)], measure
 
     def _summed(self, values: np.ndarray) -> np.ndarray:
         nodes = self.V.cell_node_map().values[self._rough]
         return summed(self.V, values[..., None], nodes)[:, 0]
 
-    def _by_mass(self, loads: np.ndarray) -> np.ndarray:
+    def _solve_mass(self, loads: np.ndarray) -> np.ndarray:
         """Return the inverse of those functions' mass matrix, applied to loads."""
         V, cells = self.V, self._cells
         if self._bounded:
@@ -170,10 +165,8 @@ class Projection:
             )
             return np.divide(loads, masses[:, 0], out=0 * loads, where=loads != 0)
         X, weights = cells.rule(2 * V.ufl_element().degree() + 2)
-        table, nodes = (
-            tabulate(V, X),
-            V.dof_dset.lgmap.indices[V.cell_node_map().values],
-        )
+        table = tabulate(V, X)
+        nodes = V.dof_dset.lgmap.indices[V.cell_node_map().values]
         local = np.einsum(
             "cq,qi,qj->cij", cells.measure(X, weights), table, table, optimize=True
         )
@@ -190,7 +183,7 @@ class Projection:
         ksp.setOperators(M)
         ksp.setType("cg")
         ksp.getPC().setType("jacobi")
-        ksp.setTolerances(rtol=_EXACTLY, atol=0)
+        ksp.setTolerances(rtol=_RTOL, atol=0)
         b.array[:] = loads
         ksp.solve(b, x)
         ksp.destroy()
@@ -203,6 +196,6 @@ class Projection:
             return [loads]
         table, measure = self._rule(self._X, self._rough)
         inside = measure * (
-            by_cell(self.V, self._by_mass(loads))[self._rough] @ table.T
+            by_cell(self.V, self._solve_mass(loads))[self._rough] @ table.T
         )
         return [loads - self._summed(inside @ table), inside.ravel()]

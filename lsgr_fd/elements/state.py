@@ -1,7 +1,7 @@
-"""The state (u, p, Dg, ∇u − g) at a point, and the tangent planes of N and of B.
+"""The state (u, p, Dg, ∇u − g) at a point, and the linearisations of N and of B.
 
-That of the equation N is a vector: N, and its derivatives by (u, p, Dg). That of a
-boundary condition B is a matrix of d rows, which takes (u, g, 1) to B.
+The `tangent` of the equation N is a vector: N, and its derivatives by (u, p, Dg). The
+`plane` of a boundary condition B is a matrix of d rows, which takes (u, g, 1) to B.
 """
 
 from typing import NamedTuple
@@ -40,7 +40,10 @@ def stored_parts(state: Expr | list[Expr], N: Expr, d: int) -> Parts:
 def linear_parts(z: Fields, tangent: Expr, numbers: Expr) -> Parts:
     """Return the parts of a test or trial function: N is A:Dg + b·p − cu."""
     state = state_of(z, numbers)
-    N = sum(slope * entry for slope, entry in zip([*tangent][1:], state, strict=False))
+    N = sum(
+        derivative * entry
+        for derivative, entry in zip([*tangent][1:], state, strict=False)
+    )
     return stored_parts(state, N, len(z.g))
 
 

@@ -1,4 +1,4 @@
-"""A problem as it stood at one moment, compiled for each scheme."""
+"""A problem's equation with its `Parameters`, compiled for each scheme."""
 
 import copy
 from collections.abc import Callable, Sequence
@@ -88,7 +88,7 @@ class Model:
             member.compiled(Checks)(elements, self.parameters)
 
     def compiled(self, kind: Callable[[Equation], T]) -> T:
-        """Return a scheme's own kernels, which are made once and have no parameters."""
+        """Return a scheme's own kernels, made once; the caller binds the parameters."""
         if kind not in self._compiled:
             self._compiled[kind] = kind(self.equation.bind(PRESENT))
         return self._compiled[kind]

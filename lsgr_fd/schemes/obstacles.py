@@ -17,16 +17,16 @@ from .sides.boundary import Boundary
 
 _NAMES = ("lower_obstacle", "upper_obstacle")
 _SIGNS = np.array([-1, 1])
-# Data that agree to this part of their size are equal, as a user wrote them.
+# Data that agree to this part of their size count as equal.
 _EQUAL = 1e-9
-# u touches an obstacle if round-off alone parts them.
+# u touches an obstacle if they differ by this part of max |u|, which is round-off.
 _TOUCHES = 1e-13
 # A cell is in contact if clearly more than half of it is.
 _MOST = 0.51
 
 
 class Obstacles:
-    """An equation's obstacles, as they were when this was made; collective.
+    """An equation's obstacles, for the parameters of its kernels; collective.
 
     Attributes
     ----------
@@ -68,7 +68,7 @@ class Obstacles:
         refuse(self._elements.comm, scores, self._elements.nodes.x, message)
 
     def read(self, points: Points) -> np.ndarray:
-        """Return the lower and the upper obstacle at the points, as they are now."""
+        """Return the lower and the upper obstacle at the points."""
         values = np.tile(np.inf * _SIGNS, (len(points.x), 1))
         for name, obstacle in self._kernels.equation.obstacles.items():
             kernel = self._kernels.data([obstacle], name)
@@ -79,9 +79,9 @@ class Obstacles:
         """Return the least and the largest (u, g) for SNESVI."""
         ends = [self._elements.zero() + sign * PETSc.INFINITY for sign in _SIGNS]
         for end, side in zip(ends, self.values.T, strict=True):
-            held = np.isfinite(side) & enforced
-            held[self.given] = False
-            end[held, 0] = side[held]
+            bounded = np.isfinite(side) & enforced
+            bounded[self.given] = False
+            end[bounded, 0] = side[bounded]
         return ends[0], ends[1]
 
     def clip(self, z: np.ndarray) -> np.ndarray:
@@ -119,7 +119,7 @@ class Obstacles:
         return self.by_cells(self._on(u))
 
     def touches(self, u: np.ndarray) -> np.ndarray:
-        """Return −1 or 1 at the nodes where u is on one, or hovers amid such nodes."""
+        """Return −1 or 1 at the nodes on an obstacle, or amid cells in contact."""
         V, signs = self._elements.V, self._on(u)
         ones = np.ones((*V.cell_node_map().values.shape, 1))
         cells = ones * self.by_cells(signs)[:, None, None]

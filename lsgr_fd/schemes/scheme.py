@@ -36,7 +36,7 @@ class Guess:
     draft
         That solve's outcome, if it stopped short and is to be carried on.
     higher
-        The solution of one degree more that z interpolates, if that is what it does.
+        The solution of one degree more, if z is its interpolant.
     """
 
     z: np.ndarray
@@ -52,7 +52,7 @@ class Result(ABC):
     Attributes
     ----------
     guess
-        The start of a later solve, if this one makes a good one.
+        The initial guess for a later solve, if this solution is a good one.
     start
         The guess that it was found from; None if it was found without, or despite, one.
     """
@@ -62,7 +62,7 @@ class Result(ABC):
     guess: Guess | None
     start: Guess | None
 
-    # By how many times a later scheme must be better, to answer in its place.
+    # A later scheme replaces this one only if its error is this many times smaller.
     margin: ClassVar[float] = 1
 
     @abstractmethod
@@ -85,9 +85,9 @@ class Result(ABC):
         return self.scheme.elements.at_nodes([self.solution.u_error], "u")
 
     def norms(self, error: Function) -> np.ndarray:
-        """Return an error's largest size, and the mean over the cells of its largest.
+        """Return an error's maximum, its mean maximum by cell, and its nodal maximum.
 
-        The mean sees past a jump of u, where every scheme has the same largest error.
+        The second tells schemes apart at a jump of u, where their maxima are the same.
         """
         elements, sizes = self.scheme.elements, abs(cell_values(error)).max(axis=(1, 2))
         sizes = np.nan_to_num(sizes, nan=np.inf, posinf=np.inf)
@@ -103,7 +103,7 @@ class Result(ABC):
         return False
 
     def best_guess(self) -> Guess | None:
-        """Return the nearest start for the weak form, if there is one."""
+        """Return the best initial guess for the weak form, if there is one."""
         return self.guess
 
     @abstractmethod
@@ -123,7 +123,7 @@ class Result(ABC):
         return False
 
     def descended_from(self, guess: Guess | None) -> Self:
-        """Return it as found from a guess, if it was found from what that led to."""
+        """Return it with `start` set to the guess that its own start was made from."""
         return replace(self, start=guess) if self.start else self
 
     @property
@@ -167,7 +167,7 @@ class Scheme(Protocol):
         """Check these values of the data, and take them for the next solves."""
 
     def solve(self, guess: Guess | None, draft: bool = False) -> Result:
-        """Return the result for the data last read, or raise `ConvergenceError`.
+        """Return the result for the last parameters, or raise `ConvergenceError`.
 
         A `draft` need only be good enough to refine the mesh by.
         """

@@ -1,4 +1,4 @@
-"""An answer, judged by the weak form: its error, and whether it is the only one."""
+"""The weak form as the companion of a solution: its error, and its uniqueness."""
 
 from dataclasses import dataclass
 
@@ -22,9 +22,9 @@ from .iteration import NewtonScheme
 # Two digits of the error are enough. The user's options have no say, so that they
 # cannot change which form answers.
 _CHOICES = Choices({"snes_max_it": 8, "ksp_rtol": 1e-4}, lean=True)
-# The solution for the source −1 may wiggle this far below zero beside a layer.
+# Beside a layer, the solution w for the source −1 may undershoot by this part of max w.
 _UNDERSHOOT = 0.25
-# It is moderate if growth multiplies it by less than this, which is 1% from resonance.
+# w is moderate if max w times the rate of growth is below this: 1% from resonance.
 MODERATE = 100
 
 
@@ -37,12 +37,12 @@ class CompanionForm:
     kernels: Kernels
 
     def on(self, elements: Elements) -> NewtonScheme:
-        """Return it in these spaces, with the data's present values."""
+        """Return the scheme in these spaces."""
         return self.kind(self.model, self.kernels, elements, _CHOICES, "error")
 
     @phase("error")
     def higher_degree(self, pair: Pair, constant: float | None) -> Pair:
-        """Return the solution of one degree more near a pair; NaN if there is none."""
+        """Solve at one degree more, from (u, g) as the guess; NaN if that fails."""
         V = pair[0].function_space()
         weak = self.on(elements := Elements(V.mesh(), V.ufl_element().degree() + 1))
         z = weak.form.prescribe(elements.at_nodes(pair, "u"))
@@ -62,7 +62,7 @@ class CompanionForm:
         return u, g
 
     def estimator(self, solution: Solution, higher: Pair | None = None) -> Estimator:
-        """Return that of a solution, whose `higher_degree` may be known already."""
+        """Return a solution's estimator; `higher` is its `higher_degree`, if known."""
         constant = solution.ergodic_constant
 
         def companions(pair: Pair) -> list[Companion]:
@@ -88,9 +88,8 @@ class CompanionForm:
         w = w[:, : len(at.parts)]
         top, bottom = (largest(elements.comm, sign * w) for sign in (1, -1))
         growth = largest(elements.comm, -np.array(at.discounts))
-        for part in (
-            part for part in at.parts if part.discretisation.boundary.has_growth
-        ):
-            mixing = part.interior.upwinding.diffusion / elements.cells.length**2
-            growth = max(growth, mixing)
+        for part in at.parts:
+            if part.discretisation.boundary.has_growth:
+                mixing = part.interior.upwinding.diffusion / elements.cells.length**2
+                growth = max(growth, mixing)
         return bottom <= _UNDERSHOOT * top and top * growth <= MODERATE

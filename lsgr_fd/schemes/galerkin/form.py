@@ -1,4 +1,4 @@
-"""What least squares and the weak form share: (u, g), and the tangent planes of N."""
+"""What least squares and the weak form share: (u, g), and N linearised at points."""
 
 import copy
 from abc import ABC, abstractmethod
@@ -29,10 +29,11 @@ from ..stage import Stage
 
 
 class GalerkinForm(ABC):
-    """An equation on one mesh, with its data as they were when it was made.
+    """An equation on one mesh, for one value of the `Parameters`.
 
-    A problem enters through its tangent planes at the quadrature points, so one
-    compiled loop serves every problem. Every method is collective.
+    A problem enters only through its `tangent`: N and its derivatives by (u, p, Dg) at
+    the quadrature points. So one compiled loop serves every problem. Every method is
+    collective.
 
     Attributes
     ----------
@@ -41,6 +42,8 @@ class GalerkinForm(ABC):
     """
 
     kinds: ClassVar[Mapping[str, type[Side]]] = SIDES
+    # Whether the matrix is symmetric and positive definite.
+    definite: ClassVar[bool] = False
     linked: Function | None = None
     obstacles: Obstacles | None = None
 
@@ -55,10 +58,10 @@ class GalerkinForm(ABC):
 
     @abstractmethod
     def _read(self) -> None:
-        """Set the attributes that hold a scheme's own data."""
+        """Compute what the scheme keeps of the data, after `__init__` and `bind`."""
 
     def resampled(self, parameters: Parameters) -> Self:
-        """Return it with these values of the data in N and on the sides alone."""
+        """Return it with these parameters in N and B, but without a new `_read`."""
         other = copy.copy(self)
         other.kernels = self.kernels.bind(parameters)
         other.equation = other.kernels.equation
@@ -68,13 +71,22 @@ class GalerkinForm(ABC):
 
     def bind(self, parameters: Parameters) -> Self:
         """Return the discretisation for these values of the data."""
-        (other := self.resampled(parameters))._read()
+        other = self.resampled(parameters)
+        other._read()
         return other
 
     @property
-    @abstractmethod
     def structure(self) -> Structure:
         """What does not depend on the data."""
+        return Structure(
+            self.elements.V,
+            1 + self.elements.d,
+            self.boundary.dirichlet_mask,
+            definite=self.definite,
+            affine=self.equation.affine,
+            bounded=bool(self.equation.obstacles),
+            has_null_space=self.equation.has_mean_zero,
+        )
 
     @property
     def members(self) -> Sequence[Self]:
@@ -86,19 +98,21 @@ class GalerkinForm(ABC):
         return Assembler(self.elements.V, self.boundary.dirichlet_mask)
 
     def evaluator(self, stage: Stage) -> Evaluator:
-        """Return the map from states to the tangent planes of N there."""
+        """Return the map from states to N's tangent there."""
         return self._evaluate
 
     def tangent(self, state: np.ndarray, stage: Stage) -> np.ndarray:
-        """Return the planes of N at these states, before a scheme adds to them."""
+        """Return N's tangent at these states, before a scheme adds to it."""
         return self.evaluator(stage)(state)
 
-    def planes(self, rows: np.ndarray, stage: Stage) -> Linearised:
-        """Return those at an iterate with its halos."""
+    def planes(
+        self, rows: np.ndarray, stage: Stage, tangent: np.ndarray | None = None
+    ) -> Linearised:
+        """Return N linearised at an iterate with its halos, or a given `tangent`."""
         state = self.elements.state(rows, self.equation.theta)
-        return Linearised(
-            self.equation, self.elements, state, self.tangent(state, stage)
-        )
+        if tangent is None:
+            tangent = self.tangent(state, stage)
+        return Linearised(self.equation, self.elements, state, tangent)
 
     def prescribe(self, z: np.ndarray) -> np.ndarray:
         """Return the iterate with the values that the boundary gives it."""
@@ -112,18 +126,10 @@ class GalerkinForm(ABC):
     def linearise(
         self, z: np.ndarray, stage: Stage, tangent: np.ndarray | None = None
     ) -> "GalerkinIterate":
-        """Return the equations of a stage, with their weights fitted at z.
+        """Return the equations of a stage, with their weights computed at z.
 
-        With a `tangent` at z, they are the linear equations that have these planes.
+        Given a `tangent` at z, they are the linear equations that have it.
         """
-
-    def _start(
-        self, rows: np.ndarray, stage: Stage, tangent: np.ndarray | None
-    ) -> Linearised:
-        if tangent is None:
-            return self.planes(rows, stage)
-        state = self.elements.state(rows, self.equation.theta)
-        return Linearised(self.equation, self.elements, state, tangent)
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,7 +143,7 @@ class GalerkinIterate(ABC):
     weights
         The factors at each point in the cells, in a scheme's own layout.
     linear
-        Whether the planes stay as they are when the iterate moves.
+        Whether N is replaced by a fixed affine function, as for an initial guess.
     """
 
     discretisation: Any
@@ -174,7 +180,7 @@ class GalerkinIterate(ABC):
 
     @abstractmethod
     def reweighted(self) -> Self:
-        """Return the equations with their weights fitted to the planes."""
+        """Return the equations with their weights computed at this iterate."""
 
     @property
     @abstractmethod
@@ -188,26 +194,26 @@ class GalerkinIterate(ABC):
 
     @abstractmethod
     def signature(self) -> np.ndarray:
-        """Return numbers that change when the matrix does."""
+        """Return a cheap fingerprint, by which to tell that the matrix changed."""
 
     @abstractmethod
     def refitted(
         self, form: Any, tangent: np.ndarray, state: np.ndarray
     ) -> tuple[np.ndarray, ...]:
-        """Return the scheme's planes and weights, given other planes of N at a state.
+        """Return the scheme's tangent and weights, given another tangent of N.
 
-        The global scales that the weights read are held. Also return, in a column for
-        each scale, the values at the points from which it is found.
+        The weights also depend on global scales, such as max |b|, which stay fixed
+        here. So also return, in a column for each scale, the values that it is made of.
         """
 
     @abstractmethod
     def refitted_side(self, side: Side, jets: np.ndarray) -> Integral | None:
-        """Return a side's integral, with planes and weights fitted at these jets."""
+        """Return a side's integral, linearised and weighted at these jets."""
 
     def rescaled(
         self, readings: np.ndarray, factor: float
     ) -> Iterator[tuple[int, np.ndarray, Self]]:
-        """Yield, for each global scale s, what the derivative through it needs.
+        """Yield what the chain rule needs for each global scale s.
 
         That is its column of `readings`, the derivatives of ln s by that column, and
         these equations with s times a factor, for `refitted`.
@@ -241,9 +247,9 @@ class GalerkinIterate(ABC):
         return np.bincount(elements.cell_of, parts[:, 0], elements.cells.count)
 
 
-def mixed(slopes: Sequence[np.ndarray]) -> np.ndarray:
-    """Return one number for each point that changes with any of these arrays."""
-    columns = np.hstack([a.reshape(len(a), int(np.prod(a.shape[1:]))) for a in slopes])
+def mixed(arrays: Sequence[np.ndarray]) -> np.ndarray:
+    """Return a generic combination of these arrays' entries, at each point."""
+    columns = np.hstack([a.reshape(len(a), int(np.prod(a.shape[1:]))) for a in arrays])
     return columns @ generic_mixture(columns.shape[1])
 
 

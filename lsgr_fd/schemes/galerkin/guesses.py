@@ -1,4 +1,4 @@
-"""First guesses: from the equation alone, from a user, or from another mesh."""
+"""Initial guesses: from the equation alone, from a user, or from another mesh."""
 
 import numpy as np
 
@@ -15,8 +15,8 @@ from ...support.parallel import anywhere, require_finite
 from ..stage import Stage
 from .form import GalerkinForm
 
-# The t of H = tI is sought between 10 to ± this power, since the units are unknown.
-# The bisections leave this part of t, which Newton's method then removes.
+# The t of H = tI is sought between 10 to ± this power, since the units are unknown. The
+# bisections leave a relative error below the third number, for Newton's method.
 _DECADES, _BISECTIONS, _LEFT, _NEWTON_STEPS = 40.0, 12, 0.05, 3
 
 
@@ -66,7 +66,7 @@ def first_tangent(form: GalerkinForm, stage: Stage) -> np.ndarray:
 
 
 def planes_at_rest(form: GalerkinForm) -> Linearised:
-    """Return the equation's planes where a solve from nothing starts."""
+    """Return N linearised where a solve without a guess starts."""
     isotropic = form.equation.start == "isotropic"
     state = isotropic_state(form, Stage()) if isotropic else form.elements.at_rest()
     tangent = np.nan_to_num(form.tangent(state, Stage()), posinf=0, neginf=0)

@@ -1,4 +1,4 @@
-"""The routes to a solution: from a guess, from coarser meshes, or from nothing."""
+"""Newton's method for a Galerkin scheme: initial guesses, and continuation."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
@@ -23,7 +23,7 @@ from ..scheme import Guess
 from ..stage import Stage
 from . import guesses
 
-# A c that differs from the form's own tiny discount by this part of it is the user's.
+# A c that differs from the regularising discount by this part of it is the user's.
 _OWN_DISCOUNT = 1e-3
 
 
@@ -60,24 +60,24 @@ class NewtonScheme(ABC):
 
     @abstractmethod
     def _discretise(self) -> Any:
-        """Return the discretisation for the data's present values."""
+        """Return the discretisation, for the model's parameters."""
 
     @abstractmethod
     def _rules(self, tuning: Tuning, draft: bool = False) -> Rules:
         """Return the rules of one run."""
 
-    def _easiest(self) -> Stage:
-        """Return a stage that can be solved without a guess."""
+    def _first_stage(self) -> Stage:
+        """Return the stage of the continuation that can be solved without a guess."""
         return Stage()
 
     @abstractmethod
-    def _tightened(self, at: Any) -> Any:
-        """Return the next stage, from this one's solution; None after the last."""
+    def _next_stage(self, at: Any) -> Any:
+        """Return the next stage's equations at this solution; None after the last."""
 
-    def made_level(
+    def generated_level(
         self, mesh: MeshGeometry, degree: int
     ) -> tuple[MeshGeometry, int] | None:
-        """Return a mesh and degree below the coarsest, if a guess would repay them."""
+        """Return a mesh and degree below the given hierarchy, if they would pay."""
         return None
 
     def zero(self) -> np.ndarray:
@@ -95,7 +95,7 @@ class NewtonScheme(ABC):
             self.newton.release()
 
     def find(self, start: Guess | None, draft: bool = False) -> tuple[Outcome, bool]:
-        """Solve from a start, or else from nothing; say whether the start served."""
+        """Solve from a guess, or else without; also say whether the guess served."""
         if start is None:
             return self.from_nothing(draft), False
         outcome = self.from_guess(start, draft)
@@ -112,11 +112,11 @@ class NewtonScheme(ABC):
         return self.newton.run(at, partial(self._rules, draft=draft), earlier)
 
     def from_guess(self, guess: Guess, draft: bool = False) -> Outcome:
-        """Iterate to the solution, and on while the equations can be tightened."""
+        """Solve the guess's stage of the continuation, and then each later one."""
         outcome = self.run(self._start(guess.z, guess.stage), draft, guess.draft)
         outcome = outcome.after(guess.draft.history if guess.draft else [])
-        while outcome.converged and (tighter := self._tightened(outcome.at)):
-            further = self.run(tighter, draft).after(outcome.history)
+        while outcome.converged and (next_stage := self._next_stage(outcome.at)):
+            further = self.run(next_stage, draft).after(outcome.history)
             if not (further.converged or outcome.at.stage.eased):
                 # The stage before has the same solution, and only other weights.
                 return replace(outcome, at=outcome.at.reweighted())
@@ -139,17 +139,19 @@ class NewtonScheme(ABC):
         return at
 
     def from_nothing(self, draft: bool = False) -> Outcome:
-        """Solve from the easiest stage, and from the solution of a linear equation."""
-        members, guess = self.form.members, Guess(self.zero(), self._easiest())
+        """Solve from the first stage, starting at a linear equation's solution."""
+        members, guess = self.form.members, Guess(self.zero(), self._first_stage())
         if self.equation.affine_residual:
             return self.from_guess(guess, draft)
         tangent = np.vstack([guesses.first_tangent(m, guess.stage) for m in members])
-        check(at := self._start(guess.z, guess.stage, tangent), solved=False)
+        at = self._start(guess.z, guess.stage, tangent)
+        check(at, solved=False)
         linear = self.newton.run(at, lambda tuning: Rules(single_step=True))
         if not linear.converged:
             return replace(linear, history=[])
         for part in linear.at.parts:
-            if name := (equation := part.planes.equation).operator_name:
+            equation = part.planes.equation
+            if name := equation.operator_name:
                 require_finite(
                     self.elements.comm,
                     name if equation.control is None else "rule",
@@ -170,25 +172,25 @@ class NewtonScheme(ABC):
         """Return the guess that nested iteration gives, if it is worth having."""
         if self.equation.affine and self.newton.tuning.factorised:
             return None
-        finest = _Space(self, self.elements.mesh, self.elements.degree)
+        finest = _Level(self, self.elements.mesh, self.elements.degree)
         # In 3D a level is too cheap, beside the next, to risk a harder step there.
         below = nested_iteration(finest, skips=self.elements.d < 3)
         return self.prolonged(below) if below else None
 
 
 @dataclass(frozen=True, eq=False)
-class _Space:
+class _Level:
     """A `Level` of a scheme: a mesh and a degree, which are set up only to solve."""
 
     scheme: NewtonScheme
     mesh: MeshGeometry
     degree: int
 
-    def coarser(self) -> "_Space | None":
+    def coarser(self) -> "_Level | None":
         if given := coarser_meshes(self.mesh):
             return replace(self, mesh=given[-1])
-        made = self.scheme.made_level(self.mesh, self.degree)
-        return _Space(self.scheme, *made) if made else None
+        made = self.scheme.generated_level(self.mesh, self.degree)
+        return _Level(self.scheme, *made) if made else None
 
     def solve(self, below: Outcome | None) -> Outcome | None:
         fine, elements = self.scheme, Elements(self.mesh, self.degree)

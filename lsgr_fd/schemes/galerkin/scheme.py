@@ -48,7 +48,7 @@ class GalerkinScheme(NewtonScheme):
 
     @classmethod
     def of(cls, model: Model, elements: Elements, choices: Choices) -> Self:
-        """Return the scheme, with the data's present values read and checked."""
+        """Return the scheme, after checking the model's data on this mesh."""
         model.check(elements)
         scheme = cls(model, cls._kernels_of(model), elements, choices)
         for form in scheme.form.members:
@@ -65,17 +65,15 @@ class GalerkinScheme(NewtonScheme):
     @property
     @abstractmethod
     def companion(self) -> CompanionForm:
-        """The weak form that judges this scheme's answers."""
+        """The weak form that estimates this scheme's error."""
 
     def set_parameters(self, parameters: Parameters) -> None:
         """Check these values of the data, and take them for the next solves."""
-        (model := self.model.bind(parameters)).check(self.elements)
-        self.form = form = self.form.bind(parameters)
-        self.model, self.kernels, self.equation = (
-            model,
-            self._kernels_of(model),
-            form.equation,
-        )
+        model = self.model.bind(parameters)
+        model.check(self.elements)
+        self.form = self.form.bind(parameters)
+        self.model, self.kernels = model, self._kernels_of(model)
+        self.equation = self.form.equation
 
     @property
     def snes(self) -> PETSc.SNES:
@@ -85,7 +83,7 @@ class GalerkinScheme(NewtonScheme):
         return self.newton.snes
 
     def solve(self, guess: Guess | None, draft: bool = False) -> "GalerkinResult":
-        """Return the result for the data last read, or raise `ConvergenceError`."""
+        """Return the result for the last parameters, or raise `ConvergenceError`."""
         outcome, served = self.find(guess or self._from_coarser_levels(), draft)
         if not outcome.converged:
             raise self.failure(outcome)
@@ -170,7 +168,7 @@ def _theory(at: GalerkinIterate) -> Theory:
 
 @dataclass(frozen=True, eq=False)
 class GalerkinResult(Result):
-    """The result of a `GalerkinScheme` scheme."""
+    """The result of a `GalerkinScheme`."""
 
     scheme: GalerkinScheme
     outcome: Outcome
@@ -187,16 +185,18 @@ class GalerkinResult(Result):
 
     def estimator(self) -> Estimator:
         """Return what estimates u* − u by the weak form of one degree more."""
-        # That of a linear equation does not depend on the answer that it judges.
+        # For a linear equation, that solution does not depend on the guess it came
+        # from.
         known = (
             self.start.higher if self.start and self.scheme.equation.affine else None
         )
         return self.scheme.companion.estimator(self.solution, known)
 
     def may_be_spurious(self) -> bool:
-        """Return whether the best control lacks noise, or another one may.
+        """Return whether the best control, or another one, may have no diffusion.
 
-        Then a kink can stand in the wrong place, at every degree alike.
+        Then the iteration can converge to a kink in the wrong place, which is no
+        viscosity solution, at every degree alike.
         """
         for model, theory in zip(self.scheme.model.members, self.theories, strict=True):
             if theory.lacks_noise():
@@ -225,7 +225,7 @@ class GalerkinResult(Result):
                 yield warnings.no_maximum_principle(growing[0])
 
     def may_miss_a_root(self, guess: Guess) -> bool:
-        """Return whether the signs of uniqueness fail, here or at a guess."""
+        """Return whether u may not be unique: N is not proper, here or at a guess."""
         scheme, elements = self.scheme, self.scheme.elements
         guessed = elements.regimes(scheme.form.prescribe(guess.z))
         for equation, form, here, z in zip(
@@ -235,7 +235,7 @@ class GalerkinResult(Result):
             guessed,
             strict=True,
         ):
-            # These are convex or concave in u, so `accuracy_warnings` has asked enough.
+            # These are convex or concave in u, so `accuracy_warnings` covers them.
             if (
                 equation.operator and not equation.is_recursive
             ) or equation.self_scaled:
@@ -249,7 +249,7 @@ class GalerkinResult(Result):
 
     def cause(self, where: np.ndarray) -> str:
         """Say why the error may be large at this point."""
-        everywhere = self.at.discretisation.structure.definite
+        everywhere = self.scheme.form.structure.definite
         causes = (warnings.cause(theory, where, everywhere) for theory in self.theories)
         return next(filter(None, causes), super().cause(where))
 

@@ -24,7 +24,7 @@ SIDES: Mapping[str, type[Side]] = {
 
 
 class Boundary:
-    """The conditions, with their data as they were when it was made; collective.
+    """The boundary conditions, for one value of the `Parameters`; collective.
 
     Attributes
     ----------
@@ -45,7 +45,8 @@ class Boundary:
         sums, self.counts = np.zeros((2, numbers.size))
         for nodes, values in filter(None, (side.prescribed for side in sides)):
             self.dirichlet_mask[nodes] = True
-            sums[own := nodes[nodes < numbers.size]] += values
+            own = nodes[nodes < numbers.size]
+            sums[own] += values
             self.counts[own] += 1
         # Where data jump from one side to the next, the mean pollutes u least.
         self.nodes = np.flatnonzero(self.counts)
@@ -82,7 +83,7 @@ class Boundary:
 
     @property
     def has_growth(self) -> bool:
-        """Whether a condition makes u grow with u."""
+        """Whether a Robin condition has k < 0, and so acts as a negative discount."""
         return any(side.has_growth for side in self.sides)
 
     def prescribe(self, z: np.ndarray) -> np.ndarray:

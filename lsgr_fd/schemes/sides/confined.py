@@ -12,14 +12,14 @@ from ...elements.state import linear_parts, state_of_jets
 from ...kernels.element import Fields
 from ...problems.jet import unpack
 from ..galerkin.weak.interior import Interior
-from .side import Fault, Side, Tested
+from .side import Side, Violation, WeakTerm
 
 # The side's equation weighs as much as this many layers of nodes inside. With less, the
 # state leaks out; more adds nothing but stiffness.
 _LAYERS = 3
 # An outward drift, or noise, below this part of the typical one is round-off.
 _NO_DRIFT, _NO_NOISE = 1e-8, 1e-9
-# Noise that carries the state this part of the domain against the drift defeats it.
+# The constraint cannot hold if the layer n·An / |b| is this part of the domain wide.
 DEEPEST_LAYER = 0.1
 
 STUCK = (
@@ -45,8 +45,8 @@ class _Weights(NamedTuple):
     upwind: np.ndarray
 
 
-def _held(z: Fields, v: Fields, load: int, *data: Expr) -> Expr:
-    """Return flux·∇v − wNv, given the planes of wN at z = 0, and the flux's parts."""
+def _equation_on_side(z: Fields, v: Fields, load: int, *data: Expr) -> Expr:
+    """Return flux·∇v − wNv, given the tangent of wN at z = 0, and the flux's parts."""
     planes, of_Du, of_g, upwind, θ = data
     wN = linear_parts(z, planes, θ).N + planes[0] * load
     flux = dot(of_Du, z.Du) + dot(of_g, z.g) + upwind * wN
@@ -54,17 +54,17 @@ def _held(z: Fields, v: Fields, load: int, *data: Expr) -> Expr:
 
 
 class ConfinedSide(Side):
-    """The term −3 (h + n·An / speed) γ N v, with the controls cut down to b·n ≤ 0."""
+    """The term −3 (h + n·An / max |b|) γ N v, with only the controls of b·n ≤ 0."""
 
     is_squared = False
 
     def _read(self) -> None:
-        # New weights are fitted at the state that the last step has just tried.
+        # The last state and its `restrict`: new weights are fitted at that same state.
         self._last: tuple[np.ndarray, tuple[np.ndarray, ...]] | None = None
 
     def tested_term(
-        self, jets: np.ndarray, interior: Interior, held: Any, refit: bool
-    ) -> Tested:
+        self, jets: np.ndarray, interior: Interior, previous: Any, refit: bool
+    ) -> WeakTerm:
         """Return the weak form's term."""
         n, upwinding, equation = self.patch.normals, interior.upwinding, self.equation
         state = state_of_jets(jets, equation.theta)
@@ -74,25 +74,29 @@ class ConfinedSide(Side):
             self._last = state, restrict(self.evaluate, state, n, _NO_DRIFT * speed)
         tangent, stuck = self._last[1][0].copy(), self._last[1][2]
         most = DEEPEST_LAYER * speed * width + _NO_NOISE * upwinding.diffusion
-        noisy = Fault(self._across(tangent) > most, NOISY, equation.affine_residual)
-        weights = self._fitted(tangent, state, interior, width) if refit else held
+        noisy = Violation(
+            self._normal_diffusion(tangent) > most, NOISY, equation.affine_residual
+        )
+        weights = self._fitted(tangent, state, interior, width) if refit else previous
         # Added diffusion would carry the state across, and leave no condition here.
         planes = interior.adjusted(tangent, state, diffuse=False)
         planes[:, 0] -= np.einsum("pi,pi->p", planes[:, 1:], state)
         of_N, *flux = weights
         region, θ = self.patch.region, np.array([equation.theta], float)
-        integral = Integral(region, _held, [of_N[:, None] * planes, *flux], θ)
+        integral = Integral(
+            region, _equation_on_side, [of_N[:, None] * planes, *flux], θ
+        )
         unit = of_N[:, None] * np.eye(planes.shape[1])[0]
-        source = Integral(region, _held, [unit, *flux], θ)
-        return Tested(
+        source = Integral(region, _equation_on_side, [unit, *flux], θ)
+        return WeakTerm(
             integral,
             [integral.fields[0][:, 1:]],
             weights,
-            [Fault(stuck, STUCK), noisy],
+            [Violation(stuck, STUCK), noisy],
             source,
         )
 
-    def _across(self, tangent: np.ndarray) -> np.ndarray:
+    def _normal_diffusion(self, tangent: np.ndarray) -> np.ndarray:
         n = self.patch.normals
         return np.einsum("pi,pij,pj->p", n, unpack(tangent, self.d)[0], n)
 
@@ -103,15 +107,15 @@ class ConfinedSide(Side):
         interior: Interior,
         width: np.ndarray,
     ) -> _Weights:
-        """Weigh the equation, and upwind and ease it along the side as it is inside.
+        """Return N's weight, and the cells' upwinding and viscosity along the side.
 
         A's own part of S is left out, since at the ends of a side it would need data.
         """
         patch, upwinding, stage = self.patch, interior.upwinding, interior.stage
         inside = interior.adjusted(tangent.copy(), state)
-        noise, speed = self._across(inside), upwinding.speed * width
+        noise, speed = self._normal_diffusion(inside), upwinding.speed * width
         layer = np.divide(noise, speed, out=0 * noise, where=speed > 0)
-        # With no control to cut down and no noise across, nothing need be imposed.
+        # With no control to restrict and no normal diffusion, nothing need be imposed.
         depth = patch.depth * (not self.equation.affine_residual)
         γ = upwinding(inside, patch.cell).γ
         of_N = _LAYERS * (depth + np.minimum(layer, width)) * γ

@@ -29,6 +29,6 @@ class DirichletSide(Side):
         return slip - ufl.dot(slip, n) * n if self.d > 1 else ufl.zero(1)
 
     def tested_term(
-        self, jets: np.ndarray, interior: Interior, held: Any, refit: bool
+        self, jets: np.ndarray, interior: Interior, previous: Any, refit: bool
     ) -> None:
         """Return no term, since the test function vanishes here."""

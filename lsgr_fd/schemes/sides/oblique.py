@@ -13,11 +13,11 @@ from ...kernels.element import Fields
 from ...problems.jet import unpack
 from ...support.parallel import anywhere, refuse
 from ..galerkin.weak.interior import Interior
-from .side import Side, Tested
+from .side import Side, WeakTerm
 
 # The least cosine of the angle between β and the normal.
 _GRAZING = 1e-3
-# The weight of an outward drift. Less lets u wiggle beside the side, and more is stiff.
+# The weight of an outward drift. With less u oscillates by the side; more is stiff.
 _OUTFLOW = 10
 # The equation that holds along a confined side ends at the sides beside it. It has a
 # large weight, and without a condition this much heavier there it would be ill posed.
@@ -50,22 +50,26 @@ class ObliqueSide(Side):
     """
 
     @cached_property
-    def _emphasis(self) -> np.ndarray | float:
+    def _extra_weight(self) -> np.ndarray | float:
         if not any(patch.given.kind == "confined" for patch in self.partition.patches):
             return 1.0
         beside = self.patch.touches(self.partition.of_kind("confined"))
         return np.where(beside, _BESIDE_CONFINED, 1)
 
     def tested_term(
-        self, jets: np.ndarray, interior: Interior, held: Any, refit: bool
-    ) -> Tested:
+        self, jets: np.ndarray, interior: Interior, previous: Any, refit: bool
+    ) -> WeakTerm:
         """Return the weak form's term."""
         plane = self.plane(jets)
-        slopes = plane[:, 0, :-1]
-        weights = self.fitted(jets, interior, slopes[:, 1:], held) if refit else held
+        coefficients = plane[:, 0, :-1]
+        weights = (
+            self.fitted(jets, interior, coefficients[:, 1:], previous)
+            if refit
+            else previous
+        )
         factors = weights.noise, weights.drift
         integral = Integral(self.patch.region, _imposed, [plane, *factors])
-        return Tested(integral, [f[:, None] * slopes for f in factors], weights)
+        return WeakTerm(integral, [f[:, None] * coefficients for f in factors], weights)
 
     def fitted(
         self, jets: np.ndarray, interior: Interior, β: np.ndarray, before: Any
@@ -78,19 +82,19 @@ class ObliqueSide(Side):
     def weights(
         self, γ: np.ndarray, tangent: np.ndarray, β: np.ndarray
     ) -> ObliqueWeights:
-        """Return the weights for this γ and these planes."""
+        """Return the weights for this γ and this tangent of N."""
         n, (A, b, _) = self.patch.normals, unpack(tangent, self.d)
-        across = np.einsum("pi,pij,pj->p", n, A, n)
+        normal_diffusion = np.einsum("pi,pij,pj->p", n, A, n)
         outflow = self.patch.depth * np.maximum((b * n).sum(axis=1), 0)
         outward = np.maximum((β * n).sum(axis=1), _GRAZING * np.linalg.norm(β, axis=1))
-        drift = _OUTFLOW * np.maximum(outflow - 2 * abs(across), 0)
+        drift = _OUTFLOW * np.maximum(outflow - 2 * abs(normal_diffusion), 0)
         return ObliqueWeights(
-            γ * across * self._emphasis / outward, γ * drift / outward
+            γ * normal_diffusion * self._extra_weight / outward, γ * drift / outward
         )
 
 
 def finite_planes(tangent: np.ndarray) -> np.ndarray:
-    """Return the planes, with zero where a singular equation has none."""
+    """Return N's tangent, with zero where a singular equation has none."""
     return np.where(np.isfinite(tangent).all(axis=1, keepdims=True), tangent, 0)
 
 
@@ -128,7 +132,5 @@ class RobinSide(ObliqueSide):
                 f"Robin's `direction` {fault} at {{}}, so the problem is not well "
                 "posed. Give a direction that points out of the domain.",
             )
-        self.anchors, self.has_growth = (
-            anywhere(self.comm, k),
-            anywhere(self.comm, k < 0),
-        )
+        self.anchors = anywhere(self.comm, k)
+        self.has_growth = anywhere(self.comm, k < 0)

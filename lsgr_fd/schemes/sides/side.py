@@ -1,7 +1,8 @@
 """The base class of boundary conditions on a mesh.
 
 A side states its condition B = 0 once, in UFL. As with the equation, the schemes read
-only its tangent plane, so that one integrand, compiled once, serves every condition.
+only its linearisation, the `plane`, so that one compiled integrand serves every
+condition.
 """
 
 import copy
@@ -25,10 +26,10 @@ from ...support.parallel import refuse
 from ..galerkin.weak.interior import Interior
 
 
-class Fault(NamedTuple):
-    """Points at which a condition makes no sense, and the message, with {} for one.
+class Violation(NamedTuple):
+    """Points at which a condition is ill posed, and the message, with {} for one.
 
-    A fault that is not `certain` may vanish as the iteration goes on.
+    A violation that is not `certain` may vanish as the iteration goes on.
     """
 
     bad: np.ndarray
@@ -36,28 +37,28 @@ class Fault(NamedTuple):
     certain: bool = True
 
 
-class Tested(NamedTuple):
+class WeakTerm(NamedTuple):
     """A side's part of the weak form.
 
     Attributes
     ----------
-    slopes
-        Arrays that change when the integral's matrix does.
+    coefficients
+        Those of the integral's matrix, for the signature.
     weights
-        What stays as it is until the form is reweighed.
+        What stays fixed until the form is reweighted.
     source
-        The integral that 1 added to N would add, at z = 0, if the side reads N.
+        The integral that N = 1 would make at z = 0, if the side reads N.
     """
 
     integral: Integral
-    slopes: Sequence[np.ndarray]
+    coefficients: Sequence[np.ndarray]
     weights: Any
-    faults: Sequence[Fault] = ()
+    violations: Sequence[Violation] = ()
     source: Integral | None = None
 
 
 class Side(ABC):
-    """One condition on a patch, with its data as they were when it was made.
+    """One condition on a patch, for one value of the `Parameters`.
 
     Arrays have a row for each of the patch's points. A jet is the matrix of (value,
     gradient) by (u, g) there. Every member is collective.
@@ -67,7 +68,7 @@ class Side(ABC):
     anchors
         Whether the condition fixes the constant in u.
     has_growth
-        Whether it makes u grow with u, as a negative discount does.
+        Whether it acts as a negative discount, as a Robin condition with k < 0 does.
     prescribed
         The nodes at which u is given, halos included, and the values at this rank's
         own.
@@ -106,7 +107,7 @@ class Side(ABC):
     def with_planes(
         self, plane: np.ndarray | None = None, tangent: np.ndarray | None = None
     ) -> Self:
-        """Return the side with a given `plane` of B, or `tangent` planes of N."""
+        """Return the side with a given `plane` of B, or a given `tangent` of N."""
         other = copy.copy(self)
         if plane is not None:
             other._plane = plane
@@ -114,7 +115,7 @@ class Side(ABC):
         return other
 
     def tangent(self, state: np.ndarray) -> np.ndarray:
-        """Return the planes of N at these states."""
+        """Return N's tangent at these states."""
         return self.evaluate(state) if self._tangent is None else self._tangent
 
     def condition(self, u: Expr, g: Expr, n: Expr, h: Expr, *data: Expr) -> Expr:
@@ -152,17 +153,21 @@ class Side(ABC):
     @cached_property
     def _plane(self) -> np.ndarray:
         # Where u itself is given, B reads only the gradient of the data.
-        patch, slope = self.patch, bool(self.prescribed)
+        patch, gradient = self.patch, bool(self.prescribed)
         values = self._finite(
-            self.plane_kernel, patch.points, patch.normals, patch.h, slope=slope
+            self.plane_kernel,
+            patch.points,
+            patch.normals,
+            patch.h,
+            gradient=gradient,
         )
         return values.reshape(-1, self.d, self.d + 2)
 
     @abstractmethod
     def tested_term(
-        self, jets: np.ndarray, interior: Interior, held: Any, refit: bool
-    ) -> Tested | None:
-        """Return the weak form's term, with the weights `held` unless `refit`."""
+        self, jets: np.ndarray, interior: Interior, previous: Any, refit: bool
+    ) -> WeakTerm | None:
+        """Return the weak form's term, with the `previous` weights unless `refit`."""
 
     def check_weight(self, weight: float) -> None:
         """Raise `ValueError` if least squares needs a boundary weight, and has none."""
@@ -174,7 +179,7 @@ class Side(ABC):
 
     @cached_property
     def evaluate(self) -> Evaluator:
-        """The equation's tangent planes at the points."""
+        """The map from states to N's tangent at the points."""
         patch = self.patch
         return Evaluator(self.equation, self.kernels.tangent, patch.inside, patch.h)
 
@@ -184,18 +189,22 @@ class Side(ABC):
         return self._finite(kernel, points)
 
     def _finite(
-        self, kernel: Pointwise, points: Points, *args: np.ndarray, slope: bool = False
+        self,
+        kernel: Pointwise,
+        points: Points,
+        *args: np.ndarray,
+        gradient: bool = False,
     ) -> np.ndarray:
-        """Return a kernel of the data, or of their `slope`; refuse NaN and infinity."""
+        """Return a kernel's values; refuse NaN and infinity, naming the condition."""
         kind, x = self.patch.given.kind, points.x
         # Where the normal derivative is infinite, the tangential one may still exist.
-        values = kernel.run_inside(x, kernel.fields(points), *args, infinite=slope)
+        values = kernel.run_inside(x, kernel.fields(points), *args, infinite=gradient)
         bad = ~np.isfinite(values).all(axis=1)
         refuse(
             self.comm,
             bad,
             x,
-            f"{'The gradient of ' if slope else ''}`{kind}` is NaN or infinite at "
+            f"{'The gradient of ' if gradient else ''}`{kind}` is NaN or infinite at "
             "{}. Give data that are finite on the whole boundary.",
         )
         return values

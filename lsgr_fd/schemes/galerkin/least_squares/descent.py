@@ -10,21 +10,21 @@ from ....solvers.rules import Goal, Iteration, Progress, Rules, Tuning
 from ....support.parallel import total
 from .discretisation import LeastSquares, LeastSquaresIterate
 
-# A step that promises to remove more of E than this has not found the minimum, however
-# little it then removes. So many such steps in a row are a stall.
-_PROMISE, _STALLS = 0.25, 3
-# Within this factor of its round-off, E is too noisy for a promise to mean anything.
+# If the quadratic model predicts a decrease of more than this part of E, the iterate is
+# no minimum, however little E then falls. So many such steps in a row are a stall.
+_MOST_PREDICTED, _STALLS = 0.25, 3
+# Within this factor of its round-off, E is too noisy to compare with a prediction.
 _NOISY = 1e6
 # A step that changes E by less than this part of it has met its round-off.
-_NO_GAIN = 1e-13
-# The iteration ends without a further step if that would remove less than this part of
-# the tolerance. Single small solves can afford to agree to many digits from any start.
-_FORESIGHT, _FORESIGHT_WHEN_CHEAP = 1e-2, 1e-7
+_ROUND_OFF = 1e-13
+# The iteration ends if the next step's predicted decrease is below this part of the
+# tolerance. Single small solves can afford to agree to many digits from any start.
+_NEXT_STEP, _NEXT_STEP_WHEN_CHEAP = 1e-2, 1e-7
 # The same for a guess. With more, a degenerate problem takes more steps on fine meshes.
-_FORESIGHT_OF_A_GUESS = 0.4
-# A step is slow if it removes less than this part of E. It fell short if it also
-# removed this many times its promise: a quadratic E falls by just the promise, and a
-# linear one by twice as much.
+_NEXT_STEP_OF_A_GUESS = 0.4
+# A step is slow if it removes less than this part of E. It fell short if E also fell by
+# this many times the predicted decrease: that ratio is 1 for a quadratic E, and 2 for a
+# linear one.
 _SLOW, _STILL_FALLING = 0.1, 1.25
 # Steps that fall short are doubled up to this; the line search halves what is too long.
 _LONGEST = 4
@@ -39,11 +39,11 @@ def descent(E: LeastSquares, tuning: Tuning, goal: Goal, draft: bool) -> Rules:
     if exact and E.equation.affine and tuning.whole_steps and not tuning.increment:
         return Rules()
     cheap = tuning.factorised and E.equation.steady
-    foresight = _FORESIGHT_WHEN_CHEAP if cheap else _FORESIGHT
+    next_step = _NEXT_STEP_WHEN_CHEAP if cheap else _NEXT_STEP
     if goal == "guess":
-        foresight = _FORESIGHT_OF_A_GUESS
+        next_step = _NEXT_STEP_OF_A_GUESS
     searches = (tuning.snes_type, tuning.line_search) == ("newtonls", "bt")
-    steps = _Descent(foresight * tuning.trusted)
+    steps = _Descent(next_step * tuning.trusted)
     return Rules(
         measure=steps.measure,
         # E is the square of the norm in which the steps are measured.
@@ -57,51 +57,53 @@ def descent(E: LeastSquares, tuning: Tuning, goal: Goal, draft: bool) -> Rules:
 
 
 class _Descent:
-    """Measures a step by what it removes of E, and the error by η = √E.
+    """Measures a step by the root of the decrease of E, and the error by η = √E.
 
-    It keeps the part of E that the last step removed, whether E still fell steeply at
-    its end, and the number of short steps in a row that were not at the minimum.
+    It keeps the last relative decrease, whether E still fell steeply at the end of that
+    step, and the number of short steps in a row that were not at the minimum.
     """
 
-    def __init__(self, foresight: float) -> None:
-        self._foresight = foresight
-        self._gain, self._fell_short, self._stalls = 1.0, False, 0
+    def __init__(self, next_step: float) -> None:
+        self._next_step = next_step
+        self._decrease, self._fell_short, self._stalls = 1.0, False, 0
 
     def measure(self, iteration: Iteration[LeastSquaresIterate]) -> Progress:
         E, before = iteration.at.energy, iteration.origin.energy
         if not math.isfinite(E):
             return Progress(step=math.nan)
-        if (exact := E <= iteration.at.round_off) or not iteration.step:
+        exact = E <= iteration.at.round_off
+        if exact or not iteration.step:
             return Progress(at_round_off=exact)
-        self._gain = gain = 1 - E / before
-        steady = (before - E) / iteration.stretch
-        self._fell_short = 0 < gain < _SLOW
-        self._fell_short &= steady > _STILL_FALLING * _promise(iteration)
+        self._decrease = decrease = 1 - E / before
+        per_length = (before - E) / iteration.stretch
+        self._fell_short = 0 < decrease < _SLOW
+        self._fell_short &= per_length > _STILL_FALLING * _predicted_decrease(iteration)
         if iteration.tuning.increment:
             step = _increment(iteration)
             done = iteration.is_last and _is_stationary(iteration)
             return Progress(step, left=step, suffices=done)
-        step = math.sqrt(abs(gain) * E)
+        step = math.sqrt(abs(decrease) * E)
         progress = Progress(step, error=math.sqrt(E))
-        if abs(gain) >= iteration.tuning.decrease:
+        if abs(decrease) >= iteration.tuning.decrease:
             self._stalls = 0
-            return self._foreseen(iteration, progress)
+            return self._with_forecast(iteration, progress)
         if _is_stationary(iteration):
-            return progress._replace(left=step, setback=abs(gain) < _NO_GAIN)
+            return progress._replace(left=step, setback=abs(decrease) < _ROUND_OFF)
         self._stalls += 1
         return progress._replace(stalled=self._stalls >= _STALLS)
 
-    def _foreseen(
+    def _with_forecast(
         self, iteration: Iteration[LeastSquaresIterate], progress: Progress
     ) -> Progress:
-        """Ask the preconditioner what the next step would remove."""
-        if not (self._foresight and (iteration.meets_tolerances or iteration.is_last)):
+        """Predict the next decrease as rᵀP⁻¹r, from the gradient and preconditioner."""
+        if not (self._next_step and (iteration.meets_tolerances or iteration.is_last)):
             return progress
         gradient = iteration.snes.getFunction()[0]
-        iteration.snes.getKSP().getPC().apply(gradient, step := gradient.duplicate())
+        step = gradient.duplicate()
+        iteration.snes.getKSP().getPC().apply(gradient, step)
         removed = abs(step.dot(gradient))
         return progress._replace(
-            left=math.sqrt(removed / self._foresight),
+            left=math.sqrt(removed / self._next_step),
             forecast=min(math.sqrt(removed / iteration.at.energy), 1) or 1,
         )
 
@@ -113,11 +115,11 @@ class _Descent:
         self, iteration: Iteration[LeastSquaresIterate]
     ) -> LeastSquaresIterate:
         at = iteration.at
-        return at.reweighted(_WEIGHT_SLACK) if self._gain > _FAST else at
+        return at.reweighted(_WEIGHT_SLACK) if self._decrease > _FAST else at
 
 
-def _promise(iteration: Iteration[LeastSquaresIterate]) -> float:
-    """Return what the last Gauss–Newton step removes from the quadratic E."""
+def _predicted_decrease(iteration: Iteration[LeastSquaresIterate]) -> float:
+    """Return the decrease of the quadratic model of E in the last Gauss–Newton step."""
     return (
         iteration.snes.getSolutionUpdate().dot(iteration.residual) / iteration.stretch
     )
@@ -128,7 +130,10 @@ def _is_stationary(iteration: Iteration[LeastSquaresIterate]) -> bool:
     E = iteration.origin.energy
     if E <= _NOISY * iteration.at.round_off:
         return True
-    return abs(_promise(iteration)) <= _PROMISE * E and iteration.step_was_solved()
+    return (
+        abs(_predicted_decrease(iteration)) <= _MOST_PREDICTED * E
+        and iteration.step_was_solved()
+    )
 
 
 def _increment(iteration: Iteration[LeastSquaresIterate]) -> float:

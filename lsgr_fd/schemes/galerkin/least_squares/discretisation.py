@@ -18,8 +18,7 @@ from ....kernels.pointwise import Pointwise, shared
 from ....kernels.search import no_controls
 from ....problems.functional import Functional
 from ....problems.jet import equation_scale, symbol
-from ....solvers.discrete import Structure
-from ....support.parallel import anywhere, total
+from ....support.parallel import anywhere
 from ...sides.side import Side
 from ...stage import Stage
 from ..form import GalerkinForm, GalerkinIterate, mixed
@@ -28,17 +27,19 @@ from .mean_form import MeanForm
 
 # An iterate can make a nonlinear operator degenerate where it is not. So 1/γ is at
 # least this part of its typical value.
-LEAST_SCALE = 1e-3
-# The floor under the diffusion is lowered once it weakens γ this much at a best
-# control. Each lowering costs a solve, so there are only so many.
-_BINDS, _LOWERINGS = 1.5, 10
-# It falls to this part of that control's diffusion, but by no more than a step that the
-# iteration can follow.
+_LEAST_SCALE = 1e-3
+# The floor under the diffusion is lowered once it makes γ this many times too small at
+# a best control. Each lowering costs a solve, so there are only so many.
+_ACTIVE_FLOOR, _LOWERINGS = 1.5, 10
+# It falls to this part of that control's diffusion, but by a factor no smaller than the
+# second, which the iteration can still follow.
 _BELOW, _LARGEST_FALL = 0.5, 0.03
 
 
 class LeastSquares(GalerkinForm):
     """The functional E of an equation that `functional.scaled` returned."""
+
+    definite = True
 
     def __init__(
         self, kernels: Kernels, elements: Elements, functional: Functional
@@ -54,7 +55,7 @@ class LeastSquares(GalerkinForm):
         if kernel := self.kernels.most_diffusion:
             start = no_controls(self.equation.controls, len(elements.h))
             self.most_diffusion = kernel(elements.points, start)[:, 0]
-        self._straight = {
+        self._affine_sides = {
             side: self.side_integral(side, np.zeros(0))
             for side in self.sides
             if not side.is_nonlinear
@@ -65,21 +66,8 @@ class LeastSquares(GalerkinForm):
         """The sides that have a term in E."""
         return [*self.boundary.sides] if self.functional.boundary_weight else []
 
-    @property
-    def structure(self) -> Structure:
-        """What does not depend on the data."""
-        elements, equation = self.elements, self.equation
-        return Structure(
-            elements.V,
-            1 + elements.d,
-            self.boundary.dirichlet_mask,
-            definite=True,
-            affine=equation.affine,
-            has_null_space=equation.up_to_a_constant,
-        )
-
     def tangent(self, state: np.ndarray, stage: Stage) -> np.ndarray:
-        """Return the planes of N at these states, with the stage's floor under 1/γ."""
+        """Return N's tangent at these states, with the stage's floor under 1/γ."""
         return self.evaluator(stage)(state, self.floor(stage))
 
     def floor(self, stage: Stage) -> np.ndarray | None:
@@ -89,20 +77,20 @@ class LeastSquares(GalerkinForm):
         )
 
     def scale(self, tangent: np.ndarray) -> np.ndarray:
-        """Return the `equation_scale` of these planes."""
+        """Return 1/γ before its floor: the `equation_scale` of N's tangent."""
         scale = _scale_kernel(self.elements.d).of(tangent, self.elements.h)[:, 0]
         return np.nan_to_num(scale, posinf=0)
 
     def least_scale(self, scale: np.ndarray) -> float:
-        """Return the floor under those."""
-        return LEAST_SCALE * self.elements.typical(scale)
+        """Return the floor under 1/γ, given its values at the points."""
+        return _LEAST_SCALE * self.elements.typical(scale)
 
     def mean_form(self, Z: Space) -> MeanForm:
         """Return the form for the preconditioners that rebuild one."""
         return MeanForm(Z, self.elements, self.boundary.sides, self.functional)
 
     def weights(self, tangent: np.ndarray, least: float | None = None) -> np.ndarray:
-        """Return μ and γ, fitted to these planes; `least` replaces `least_scale`."""
+        """Return μ and γ for N's tangent; `least` replaces `least_scale`."""
         if not self.functional.normalise:
             return np.ones((len(tangent), 2))
         elements, self_scaled = self.elements, self.equation.self_scaled
@@ -128,7 +116,7 @@ class LeastSquares(GalerkinForm):
     def side_integrals(self, rows: np.ndarray) -> list[Integral]:
         """Return those of all `sides`, at an iterate with its halos."""
         return [
-            self._straight.get(side)
+            self._affine_sides.get(side)
             or self.side_integral(side, side.patch.region.jets(self.elements.V, rows))
             for side in self.sides
         ]
@@ -138,7 +126,7 @@ class LeastSquares(GalerkinForm):
     ) -> "LeastSquaresIterate":
         """Return E at z, with its weights fitted there."""
         rows = with_halos(self.elements.V, z)
-        planes = self._start(rows, stage, tangent)
+        planes = self.planes(rows, stage, tangent)
         weights, linear = self.weights(planes.tangent), tangent is not None
         return LeastSquaresIterate(
             self, z, rows, stage, planes, weights, linear, self.side_integrals(rows)
@@ -149,12 +137,12 @@ class LeastSquares(GalerkinForm):
 class LeastSquaresIterate(GalerkinIterate):
     """E at one iterate. The `weights` are μ and γ.
 
-    `enlarged` is a factor of the floor under 1/γ, for the derivative by that.
+    `floor_factor` perturbs the floor under 1/γ, for the derivative by that.
     """
 
     discretisation: LeastSquares
     on_sides: list[Integral]
-    enlarged: float = 1.0
+    floor_factor: float = 1.0
 
     @cached_property
     def integrals(self) -> list[Integral]:
@@ -176,7 +164,7 @@ class LeastSquaresIterate(GalerkinIterate):
         )
 
     def reweighted(self, slack: float = 0) -> Self:
-        """Fit μ and γ to the planes, unless none changes by more than `slack`."""
+        """Update μ and γ, unless none would change by more than the part `slack`."""
         wanted = self.discretisation.weights(self.planes.tangent)
         if anywhere(
             self.elements.comm, ~(abs(wanted - self.weights) <= slack * wanted)
@@ -184,14 +172,14 @@ class LeastSquaresIterate(GalerkinIterate):
             return replace(self, weights=wanted)
         return self
 
-    def tightened(self) -> "LeastSquaresIterate | None":  # type: ignore[override]
-        """Lower γ's floor where it holds back the best control."""
+    def tightened(self) -> "LeastSquaresIterate | None":
+        """Return E with a lower floor under 1/γ, if it is active at a best control."""
         E, stage = self.discretisation, self.stage
         if not E.kernels.most_diffusion or stage.lowerings >= _LOWERINGS:
             return None
         scale = E.scale(self.planes.tangent)
         excess = 1 / np.maximum(scale, E.least_scale(scale))
-        if not anywhere(self.elements.comm, excess > _BINDS):
+        if not anywhere(self.elements.comm, excess > _ACTIVE_FLOOR):
             return None
         fall = np.where(excess > 1, np.maximum(_BELOW / excess, _LARGEST_FALL), 1)
         lower = replace(stage, floor=stage.floor * fall, lowerings=stage.lowerings + 1)
@@ -200,27 +188,22 @@ class LeastSquaresIterate(GalerkinIterate):
     @cached_property
     def _least(self) -> float:
         E = self.discretisation
-        return self.enlarged * E.least_scale(E.scale(self.planes.tangent))
+        return self.floor_factor * E.least_scale(E.scale(self.planes.tangent))
 
     def refitted(
         self, form: Any, tangent: np.ndarray, state: np.ndarray
     ) -> tuple[np.ndarray, ...]:
-        """Return the planes, their weights and their scales; see the base class."""
+        """Return N's tangent, its weights and 1/γ; see the base class."""
         return tangent, form.weights(tangent, self._least), form.scale(tangent)[:, None]
 
     def rescaled(
         self, readings: np.ndarray, factor: float
     ) -> Iterator[tuple[int, np.ndarray, Self]]:
         """Yield the floor under 1/γ, if it binds; see the base class."""
-        elements, (scales,) = self.elements, readings.T
+        elements, scales = self.elements, readings[:, 0]
         if anywhere(elements.comm, scales < self._least):
-            shares = elements.measure * (scales > 0)
-            slopes = (
-                shares
-                / (total(elements.comm, shares) or 1)
-                / np.where(shares, scales, 1)
-            )
-            yield 0, slopes, replace(self, enlarged=factor)
+            derivatives = elements.typical_derivatives(scales)
+            yield 0, derivatives, replace(self, floor_factor=factor)
 
     def refitted_side(self, side: Side, jets: np.ndarray) -> Integral | None:
         """Return a side's integral, with B linearised at these jets."""
@@ -247,7 +230,7 @@ class LeastSquaresIterate(GalerkinIterate):
         return self.planes.round_off([μ, 1.0, γ])
 
     def signature(self) -> np.ndarray:
-        """Return numbers that change when the matrix does."""
+        """Return a cheap fingerprint, by which to tell that the matrix changed."""
         μ, γ = self.weights.T
         cells = γ * self.planes.mixed_slopes() + self.elements.cells.length * μ + 1
         sides = [mixed([integral.fields[0][..., :-1]]) for integral in self.on_sides]

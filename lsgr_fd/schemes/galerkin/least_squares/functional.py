@@ -23,8 +23,8 @@ from ....problems.jet import diffusion, equation_scale
 
 # Under a strong drift, a μ² of more than this times γ|b|/L would smear layers.
 _MOST_DRIFT = 4
-# Round data, such as A = c = 1 on a unit square, put μ just at a corner of its formula.
-# That is rounded over this part: wide for a gradient's differences, unseen in u.
+# Simple data, such as A = c = 1 on a unit square, put μ just at a kink of its formula.
+# That is smoothed over this relative width: enough for a gradient, and unseen in u.
 _ROUNDED = 1e-4
 
 
@@ -105,7 +105,7 @@ def normalising_factor(scale: Expr, floor: Expr) -> Expr:
 def gradient_weight(A: Expr, b: Expr, c: Expr, γ: Expr, L: Expr) -> Expr:
     """Return μ, for a domain of the size L.
 
-    If ∇u − g weighs less than b·∇u and cu, then u wiggles to absorb the residual.
+    If ∇u − g weighs less than b·∇u and cu, then u oscillates to absorb the residual.
     """
     drift = γ * sqrt(dot(b, b))
     of_drift = drift * -_larger(-drift, -_MOST_DRIFT / L)

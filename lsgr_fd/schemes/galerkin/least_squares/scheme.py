@@ -29,10 +29,11 @@ from .discretisation import LeastSquares, LeastSquaresIterate
 
 # From this many unknowns, the steps saved outweigh the set-up on a coarser mesh.
 _WORTH_A_GUESS = 15_000
-# A matrix of the first degree costs as much as a whole solve of the second.
+# From the first degree on, one matrix costs as much as a whole solve at the second,
+# which then gives the initial guess.
 _HIGH_DEGREE, _LOW_DEGREE = 4, 2
-# No scheme can remove the part of the error that the space does not hold, so an answer
-# within this factor of that part is final too.
+# No scheme can beat the best approximation in the space, so an answer within this
+# factor of its error is final too.
 _NEARLY_BEST = 2
 
 
@@ -69,7 +70,7 @@ class LeastSquaresScheme(GalerkinScheme):
         return names[0] if names else None
 
     def is_in_reach(self) -> bool:
-        """Return whether the hypotheses, as far as they show before a solve, hold."""
+        """Return whether the theory's hypotheses hold, as far as is known a priori."""
         equation, partition = self.model.equation, self.form.boundary.partition
         if len(partition.singular_corners[0]) or (
             partition.has_blunt_corners and not equation.steady
@@ -80,7 +81,8 @@ class LeastSquaresScheme(GalerkinScheme):
         if equation.self_scaled or (noise_varies and equation.steady):
             return True
         theory = self.theory_at_rest()
-        # An error that grows over many steps shows in none, so nothing would judge it.
+        # An error that accumulates over steps in time is too small to detect in any
+        # one.
         if not (equation.steady or theory.amplification < MARGIN):
             return False
         return noise_varies or not theory.lacks_noise()
@@ -91,10 +93,10 @@ class LeastSquaresScheme(GalerkinScheme):
     def _rules(self, tuning: Tuning, draft: bool = False) -> Rules:
         return descent(self.form, tuning, self.goal, draft)
 
-    def _tightened(self, at: LeastSquaresIterate) -> LeastSquaresIterate | None:
+    def _next_stage(self, at: LeastSquaresIterate) -> LeastSquaresIterate | None:
         return at.tightened()
 
-    def made_level(
+    def generated_level(
         self, mesh: MeshGeometry, degree: int
     ) -> tuple[MeshGeometry, int] | None:
         """Return a coarsened mesh, or else a lower degree, for a nonlinear equation."""
@@ -107,7 +109,7 @@ class LeastSquaresScheme(GalerkinScheme):
 
     @property
     def companion(self) -> CompanionForm:
-        """The weak form that judges this scheme's answers."""
+        """The weak form that estimates this scheme's error."""
         return companion_of(self.model, self.weak)
 
     @property
@@ -119,7 +121,8 @@ class LeastSquaresScheme(GalerkinScheme):
 class LeastSquaresResult(GalerkinResult):
     """The minimiser of E, for which the theory may bound the error."""
 
-    # It has a proof, and estimates are too rough to set that aside for less.
+    # Least squares has a proof of convergence, so another scheme must halve its
+    # estimated error.
     margin = 2
 
     @property
@@ -151,18 +154,25 @@ class LeastSquaresResult(GalerkinResult):
         """Return whether the theory, or the error, shows that no more can be gained."""
         if self._bound < SAFE_BOUND:
             return True
-        elements, inside = self.scheme.elements, self.theory.amplification < MARGIN
+        elements, cordes_holds = (
+            self.scheme.elements,
+            self.theory.amplification < MARGIN,
+        )
         if not has_error(self.solution):
-            set_error(
-                self.solution,
-                self.scheme.companion.estimator(self.solution, self._higher)(),
-            )
-        errors, beyond = self.error_norms(), highest_part(self.solution.u_error)[:, 0]
-        least = largest(elements.comm, beyond), elements.mean(beyond[elements.cell_of])
-        small = errors[0] < (SLIGHT if inside else EXACT) * self.range()
+            estimator = self.scheme.companion.estimator(self.solution, self._higher)
+            set_error(self.solution, estimator())
+        errors, unresolved = (
+            self.error_norms(),
+            highest_part(self.solution.u_error)[:, 0],
+        )
+        least = (
+            largest(elements.comm, unresolved),
+            elements.mean(unresolved[elements.cell_of]),
+        )
+        small = errors[0] < (SLIGHT if cordes_holds else EXACT) * self.range()
         if not (small or (errors[:2] < _NEARLY_BEST * np.array(least)).all()):
             return False
-        return inside or self.scheme.equation.affine or not self.may_be_spurious()
+        return cordes_holds or self.scheme.equation.affine or not self.may_be_spurious()
 
     def best_guess(self) -> Guess | None:
         """Return the solution of one degree more, if there is one."""
@@ -175,7 +185,7 @@ class LeastSquaresResult(GalerkinResult):
     @property
     def allows_drafts(self) -> bool:
         """Whether η is known to follow the error."""
-        inside = self.theory.amplification < MARGIN
+        cordes_holds = self.theory.amplification < MARGIN
         return self._bound < SAFE_BOUND or (
-            inside and not self.theory.partition.has_blunt_corners
+            cordes_holds and not self.theory.partition.has_blunt_corners
         )

@@ -5,6 +5,7 @@ from functools import reduce
 from typing import Any
 
 import firedrake as fd
+import numpy as np
 import ufl
 from ufl import as_vector
 from ufl.algorithms import expand_derivatives, replace
@@ -47,9 +48,8 @@ def check_symbolic(expression: Expr, mesh: fd.MeshGeometry, user: str) -> None:
             f"`{NAMES.get(data, 'problem')}` reads {what}, which {user} cannot write "
             "as a form. Give it as a Function on this mesh."
         )
-    if other := {
-        mesh_of(x) for x in extract_type(expression, ufl.SpatialCoordinate)
-    } - {mesh}:
+    meshes = {mesh_of(x) for x in extract_type(expression, ufl.SpatialCoordinate)}
+    if other := meshes - {mesh}:
         raise ValueError(
             f"`problem` reads the coordinate of the mesh {other.pop().name}, which "
             f"{user} cannot write as a form. Give its coefficients as callables of x."
@@ -79,17 +79,17 @@ def floor_of(equation: Equation) -> Expr:
 def tangent_plane(
     equation: Equation,
     state: list[Expr],
-    held: list[Expr],
+    frozen: list[Expr],
     controls: list[Expr],
     h: Expr,
 ) -> list[Expr]:
     """Return N at (u, p, Dg) and its derivatives by them, for the best of the controls.
 
-    The derivatives, and a rule's control, read `held`: a copy of the `state` that is
+    The derivatives, and a rule's control, read `frozen`: a copy of the `state` that is
     not differentiated.
     """
     jet, best = equation.jet, ufl.max_value if equation.sense > 0 else ufl.min_value
-    fixed = {jet.state: as_vector(held), jet.h: h, jet.floor: floor_of(equation)}
+    fixed = {jet.state: as_vector(frozen), jet.h: h, jet.floor: floor_of(equation)}
     if jet.nudge is not None:
         fixed[jet.nudge] = ufl.zero(*jet.nudge.ufl_shape)
 
@@ -99,7 +99,7 @@ def tangent_plane(
         return reduce(best, [replace(equation.residual, choice) for choice in choices])
 
     # By scalar variables, UFL finds the derivatives that vanish.
-    there = N(variables := [*map(ufl.variable, held)])
+    there = N(variables := [*map(ufl.variable, frozen)])
     return [N(state), *(expand_derivatives(ufl.diff(there, v)) for v in variables)]
 
 
@@ -131,10 +131,10 @@ def markers_of(patch: Patch, user: str) -> tuple[int, ...] | None:
         for i, mask in facets.marked.items()
         if not anywhere(patch.comm, mask & ~patch.mask)
     ]
-    if anywhere(
-        patch.comm,
-        patch.mask & ~sum((facets.marked[i] for i in ids), 0 * patch.mask).astype(bool),
-    ):
+    named = np.any(
+        [np.zeros_like(patch.mask), *(facets.marked[i] for i in ids)], axis=0
+    )
+    if anywhere(patch.comm, patch.mask & ~named):
         raise ValueError(
             f"`{given.kind}` holds on facets that no boundary marker names alone, as "
             f"with `Where`, so {user} cannot name them in a form. Give them a marker."

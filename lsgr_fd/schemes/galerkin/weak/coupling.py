@@ -34,7 +34,7 @@ from .discretisation import WeakForm, WeakIterate
 
 
 class RegimeForm(WeakForm):
-    """The weak form of the regime j of some number, with its links."""
+    """The weak form of one regime, with its links; `regime` is (j, count)."""
 
     links: Links | None = None
 
@@ -42,7 +42,8 @@ class RegimeForm(WeakForm):
         self, model: Model, elements: Elements, regime: tuple[int, int]
     ) -> None:
         self._link_kernels, self._regime = model.compiled(LinkKernels), regime
-        end = elements.comm.scan(own := elements.V.node_set.size)
+        own = elements.V.node_set.size
+        end = elements.comm.scan(own)
         self._own = slice(end - own, end)
         if count := len(model.equation.coupling.links):
             self.linked = as_function(elements, np.zeros((own, count)))
@@ -87,7 +88,7 @@ class RegimeForm(WeakForm):
         return self.resampled(self.equation.parameters.with_values(values))
 
     def link_weights(self, at: WeakIterate) -> list[np.ndarray]:
-        """Return w at the points of each of the `sources`, for the last controls."""
+        """Return w at the points of each of the `sources`, at the last controls."""
         if at.linear or not self.links:
             return []
         sides = zip(self.boundary.sides, at.sides, strict=True)
@@ -102,7 +103,8 @@ class RegimeForm(WeakForm):
 
     def vector(self, at: WeakIterate) -> np.ndarray:
         """Return R, with a row for each node."""
-        self._assembler.vector(at, out := self._block.createVecLeft())
+        out = self._block.createVecLeft()
+        self._assembler.vector(at, out)
         return out.array_r.reshape(at.z.shape).copy()
 
     def block(self, at: WeakIterate) -> csr_array:
@@ -214,7 +216,7 @@ class CoupledForm:
     def linearise(
         self, z: np.ndarray, stage: Stage, tangent: np.ndarray | None = None
     ) -> "CoupledIterate":
-        """Return the equations at z; with the regimes' planes in turn, uncoupled."""
+        """Return the equations at z; uncoupled, if given each regime's `tangent`."""
         count = len(self.members)
         planes = [None] * count if tangent is None else np.split(tangent, count)
         pairs = zip(self.at(z), planes, strict=True)
@@ -260,12 +262,12 @@ class CoupledIterate:
         return self.of(self.discretisation, z, parts)
 
     def reweighted(self) -> Self:
-        """Return the equations with γ, τ and S fitted to the planes."""
+        """Return the equations with γ, τ and S computed at this iterate."""
         return replace(self, parts=[at.reweighted() for at in self.parts])
 
     @property
     def discounts(self) -> list[np.ndarray]:
-        """Each regime's c at the points, less Σ wₖ, which only moves the state."""
+        """Each regime's c at the points, less the rate Σ wₖ of switches and jumps."""
         return [
             net_of(at.planes.coefficients[2], w[0].sum(axis=1) if w else 0)
             for at, w in zip(self.parts, self.link_weights, strict=True)
@@ -289,7 +291,7 @@ class CoupledIterate:
 
     @property
     def residual(self) -> np.ndarray:
-        """The rows."""
+        """R, with a row for each of this rank's nodes."""
         return self.elements.joined([at.discretisation.vector(at) for at in self.parts])
 
     @cached_property
@@ -310,10 +312,11 @@ class CoupledIterate:
         for (form, block, by_linked), own in zip(
             self.derivatives, elements.regimes(z), strict=True
         ):
-            parts.append(rows := (block @ own.ravel()).reshape(-1, 1 + elements.d))
+            rows = (block @ own.ravel()).reshape(-1, 1 + elements.d)
             if by_linked is not None and form.links:
                 u = z[:, : len(self.parts)].ravel()
                 rows[:, 0] += form.summed(by_linked @ (form.links.matrix @ u))
+            parts.append(rows)
         return elements.joined(parts)
 
     def matrix(self, whole: bool = True) -> csr_array:
@@ -336,7 +339,7 @@ class CoupledIterate:
         return coo_array((values, (rows, columns)), shape).tocsr()
 
     def signature(self) -> np.ndarray:
-        """Return numbers that change when the matrix does."""
+        """Return a cheap fingerprint, by which to tell that the matrix changed."""
         numbers = [at.signature() for at in self.parts]
         numbers += [w.ravel() for weights in self.link_weights for w in weights]
         for links in filter(None, (form.links for form in self.discretisation.members)):

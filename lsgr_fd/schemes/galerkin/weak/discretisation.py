@@ -17,11 +17,10 @@ from ....elements.integrals import Integral
 from ....elements.linearised import Linearised, generic_mixture
 from ....geometry.fields import with_halos
 from ....kernels.equation import Kernels
-from ....solvers.discrete import Structure
 from ....support.exceptions import Unsupported
 from ....support.parallel import refuse
 from ...obstacles import Obstacles
-from ...sides.side import Side, Tested
+from ...sides.side import Side, WeakTerm
 from ...stage import Stage
 from ..form import GalerkinForm, GalerkinIterate, mixed
 from . import viscosity
@@ -30,17 +29,18 @@ from .interior import Interior
 from .switching import switched_noise
 from .upwinding import Metric, Upwinding, Weights
 
-# ε against the rate of mixing by diffusion. Each step gains this factor on λ, and
-# round-off loses as much.
+# ε over the rate of diffusion across the domain. Each step reduces the error of λ by
+# this factor, and round-off grows by its inverse.
 DISCOUNT = 1e-8
-# A change of τb matters to the matrix once it is this many cells long.
-_UPWIND_MATTERS = 10
-# S − A acts on ∇u − g: in full on a rough u, and not on a smooth one. This is between.
-_FELT = 0.25
+# The signature sees a change of τb in units of this many cells.
+_UPWIND_SLACK = 10
+# S − A acts on ∇u − g: in full on an oscillating u, and not at all on a smooth one. The
+# preconditioner's block of u takes this part of it.
+_SHARE_OF_UPWINDING = 0.25
 
 
 class FittedWeights(NamedTuple):
-    """The weights in the cells, and what else stays until the next reweighing."""
+    """The weights in the cells, their global scales, and a subclass's own state."""
 
     upwinding: Upwinding
     weights: Weights
@@ -62,22 +62,8 @@ class WeakForm(GalerkinForm):
         if self.equation.obstacles:
             self.obstacles = Obstacles(self.kernels, elements, self.boundary)
 
-    @property
-    def structure(self) -> Structure:
-        """What does not depend on the data."""
-        elements, equation = self.elements, self.equation
-        return Structure(
-            elements.V,
-            1 + elements.d,
-            self.boundary.dirichlet_mask,
-            definite=False,
-            affine=equation.affine,
-            bounded=bool(equation.obstacles),
-            has_null_space=equation.has_mean_zero,
-        )
-
     def eased(self, planes: Linearised, before: Interior, stage: Stage) -> Interior:
-        """Add a stage's terms to new planes, and return what the sides need of that."""
+        """Add a stage's viscosity, penalty and −λ to N in place; return the state."""
         tangent, u = planes.tangent, planes.state[:, 0]
         mean = self.elements.mean(u) if self.equation.has_mean_zero else 0.0
         interior = replace(before, stage=stage, mean=mean)
@@ -86,13 +72,13 @@ class WeakForm(GalerkinForm):
             viscosity.add_artificial_viscosity(
                 tangent, stage.artificial_viscosity, before.upwinding
             )
-        if self.obstacles and stage.reach:
+        if self.obstacles and stage.penalty_width:
             excess = self.obstacles.excess(u)
-            viscosity.add_penalty(tangent, excess, stage.reach, self.metric)
+            viscosity.add_penalty(tangent, excess, stage.penalty_width, self.metric)
         return interior
 
     def fit(self, planes: Linearised, stage: Stage, memory: Any) -> FittedWeights:
-        """Return the weights of these planes; `memory` is that of the last fit."""
+        """Return the weights for N linearised; `memory` is that of the last call."""
         return FittedWeights(*self.upwinding.surveyed(planes.tangent))
 
     def cell_integral(self, planes: Linearised, weights: np.ndarray) -> Integral:
@@ -104,14 +90,12 @@ class WeakForm(GalerkinForm):
     def linearise(
         self, z: np.ndarray, stage: Stage, tangent: np.ndarray | None = None
     ) -> "WeakIterate":
-        """Return the equations at z, with their weights fitted there."""
+        """Return the equations at z, with their weights computed there."""
         rows = with_halos(self.elements.V, z)
-        planes = self._start(rows, stage, tangent)
-        interior, linear = (
-            self.eased(planes, Interior(self.upwinding, stage), stage),
-            tangent is not None,
-        )
-        sides: list[Tested | None] = [None] * len(self.boundary.sides)
+        planes = self.planes(rows, stage, tangent)
+        interior = self.eased(planes, Interior(self.upwinding, stage), stage)
+        linear = tangent is not None
+        sides: list[WeakTerm | None] = [None] * len(self.boundary.sides)
         return WeakIterate(
             self, z, rows, stage, planes, np.empty(0), linear, interior, sides
         ).reweighted()
@@ -129,7 +113,7 @@ class WeakIterate(GalerkinIterate):
 
     discretisation: Any
     interior: Interior
-    sides: list[Tested | None]
+    sides: list[WeakTerm | None]
 
     @cached_property
     def integrals(self) -> list[Integral]:
@@ -137,13 +121,11 @@ class WeakIterate(GalerkinIterate):
         cells = self.discretisation.cell_integral(self.planes, self.weights)
         return [cells, *(side.integral for side in self.sides if side)]
 
-    def _tested(
+    def _side_terms(
         self, rows: np.ndarray, interior: Interior, refit: bool
-    ) -> list[Tested | None]:
-        V, pairs = (
-            self.elements.V,
-            zip(self.discretisation.boundary.sides, self.sides, strict=True),
-        )
+    ) -> list[WeakTerm | None]:
+        V = self.elements.V
+        pairs = zip(self.discretisation.boundary.sides, self.sides, strict=True)
         return [
             None
             if side.prescribed
@@ -159,9 +141,10 @@ class WeakIterate(GalerkinIterate):
         if self.linear:
             planes = self.planes.slid(self.elements.state(rows, form.equation.theta))
             return replace(self, z=z, rows=rows, planes=planes)
-        planes = form.planes(rows, stage := stage or self.stage)
+        stage = stage or self.stage
+        planes = form.planes(rows, stage)
         interior = form.eased(planes, self.interior, stage)
-        sides = self._tested(rows, interior, refit=False)
+        sides = self._side_terms(rows, interior, refit=False)
         return replace(
             self,
             z=z,
@@ -173,7 +156,7 @@ class WeakIterate(GalerkinIterate):
         )
 
     def reweighted(self) -> Self:
-        """Return the equations with γ, τ and S fitted to the planes."""
+        """Return the equations with γ, τ and S computed at this iterate."""
         form, elements = self.discretisation, self.elements
         upwinding, weights, memory = form.fit(
             self.planes, self.stage, self.interior.memory
@@ -185,7 +168,7 @@ class WeakIterate(GalerkinIterate):
             at,
             weights=weight_columns(weights, factor),
             interior=interior,
-            sides=at._tested(at.rows, interior, refit=True),
+            sides=at._side_terms(at.rows, interior, refit=True),
         )
 
     def _centred(self, upwinding: Upwinding) -> Self:
@@ -210,14 +193,16 @@ class WeakIterate(GalerkinIterate):
         )
 
     def for_u_alone(self) -> Self:
-        """Return equations whose block of u is nearer to the whole, without g."""
+        """Return equations whose block of u is nearer to the Schur complement."""
         d, weights = self.elements.d, self.weights.copy()
         γA = weights[:, :1] * self.planes.coefficients[0].reshape(-1, d * d)
-        weights[:, 1 + d : -1] = γA + _FELT * (weights[:, 1 + d : -1] - γA)
+        weights[:, 1 + d : -1] = γA + _SHARE_OF_UPWINDING * (
+            weights[:, 1 + d : -1] - γA
+        )
         return replace(self, weights=weights)
 
     def sources(self) -> list[Integral]:
-        """Return the integrals that 1 added to N would add to the residual at z = 0."""
+        """Return ∂R/∂N as integrals: the residual that N = 1 would make at z = 0."""
         unit = np.zeros_like(self.planes.tangent)
         unit[:, 0] = 1
         planes = replace(self.planes, state=self.elements.at_rest(), tangent=unit)
@@ -236,15 +221,15 @@ class WeakIterate(GalerkinIterate):
     def refitted(
         self, form: Any, tangent: np.ndarray, state: np.ndarray
     ) -> tuple[np.ndarray, ...]:
-        """Return the planes, the weights and what the scales read; see the base."""
-        held, cell = self.interior.upwinding, self.elements.cell_of
-        upwinding = replace(held, switched=form.upwinding.switched)
+        """Return N's tangent, its weights and their `readings`; see the base class."""
+        fixed, cell = self.interior.upwinding, self.elements.cell_of
+        upwinding = replace(fixed, switched=form.upwinding.switched)
         tangent = self.interior.adjusted(tangent, state)
         weights = weight_columns(upwinding(tangent, cell), np.zeros(len(cell)))
         return tangent, weights, upwinding.readings(tangent)
 
     def refitted_side(self, side: Side, jets: np.ndarray) -> Integral | None:
-        """Return a side's integral, with planes and weights fitted at these jets."""
+        """Return a side's integral, linearised and weighted at these jets."""
         tested = side.tested_term(jets, self.interior, None, refit=True)
         return tested.integral if tested else None
 
@@ -252,21 +237,17 @@ class WeakIterate(GalerkinIterate):
         self, readings: np.ndarray, factor: float
     ) -> Iterator[tuple[int, np.ndarray, Self]]:
         """Yield the scales of `Upwinding`; see the base class."""
-        for column, slopes, upwinding in self.interior.upwinding.rescaled(
-            readings, factor
-        ):
-            yield (
-                column,
-                slopes,
-                replace(self, interior=replace(self.interior, upwinding=upwinding)),
-            )
+        scales = self.interior.upwinding.rescaled(readings, factor)
+        for column, derivatives, upwinding in scales:
+            interior = replace(self.interior, upwinding=upwinding)
+            yield column, derivatives, replace(self, interior=interior)
 
     def check(self, solved: bool) -> None:
         """Raise `ValueError` if a condition makes no sense at the iterate."""
         for side, term in zip(
             self.discretisation.boundary.sides, self.sides, strict=True
         ):
-            for bad, message, certain in term.faults if term else ():
+            for bad, message, certain in term.violations if term else ():
                 refuse(
                     side.comm,
                     bad & (solved or certain),
@@ -279,13 +260,11 @@ class WeakIterate(GalerkinIterate):
     def bounds(self) -> tuple[np.ndarray, np.ndarray] | None:
         """The least and the largest iterate, if there are obstacles."""
         obstacles = self.discretisation.obstacles
-        return obstacles.bounds(enforced=not self.stage.reach) if obstacles else None
-
-    @property
-    def contact(self) -> np.ndarray | None:
-        """For each cell, −1 on the lower obstacle and 1 on the upper; None without."""
-        obstacles = self.discretisation.obstacles
-        return obstacles.contact(self.z[:, 0]) if obstacles else None
+        return (
+            obstacles.bounds(enforced=not self.stage.penalty_width)
+            if obstacles
+            else None
+        )
 
     @property
     def least_size(self) -> float:
@@ -300,7 +279,8 @@ class WeakIterate(GalerkinIterate):
     def squares(self) -> np.ndarray:
         """Each cell's part of η²."""
         planes = self.planes
-        if (contact := self.contact) is not None:
+        if obstacles := self.discretisation.obstacles:
+            contact = obstacles.contact(self.z[:, 0])
             # On an obstacle N has one sign, and need not vanish.
             N = planes.tangent[:, :1]
             N = np.where(contact[self.elements.cell_of, None] * N > 0, 0, N)
@@ -313,14 +293,14 @@ class WeakIterate(GalerkinIterate):
         return self.planes.round_off([1.0, 0.0, self.weights[:, -1]])
 
     def signature(self) -> np.ndarray:
-        """Return numbers that change when the matrix does."""
+        """Return a cheap fingerprint, by which to tell that the matrix changed."""
         d, γ = self.elements.d, self.weights[:, 0]
-        upwind = self.weights[:, 1 : 1 + d] @ generic_mixture(d) / γ / _UPWIND_MATTERS
+        upwind = self.weights[:, 1 : 1 + d] @ generic_mixture(d) / γ / _UPWIND_SLACK
         cells = (
             γ * self.planes.mixed_slopes(),
             mixed([self.weights[:, 1 + d : -1]]),
             self.elements.h + upwind,
         )
         return np.concatenate(
-            [*cells, *(mixed(side.slopes) for side in self.sides if side)]
+            [*cells, *(mixed(side.coefficients) for side in self.sides if side)]
         )

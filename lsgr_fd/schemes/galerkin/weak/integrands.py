@@ -30,7 +30,7 @@ def in_cells(z: Fields, v: Fields, load: int, *data: Expr) -> Expr:
 
 
 def density(parts: Parts, weights: Expr) -> Expr:
-    """Return the integrand of η²: |∇u − g|², and the square of N in its units."""
+    """Return the integrand of η²: |∇u − g|², and N² scaled to the same units."""
     return dot(parts.gap, parts.gap) + (weights[len(weights) - 1] * parts.N) ** 2
 
 

@@ -12,10 +12,10 @@ from .upwinding import Upwinding
 
 @dataclass(frozen=True, eq=False)
 class Interior:
-    """The weak form's state in the cells, as a side needs to know it.
+    """The weak form's state in the cells, which the boundary terms read too.
 
     `mean` is that of u, if the equation leaves a constant free, and `memory` is
-    `Fit.memory`.
+    `FittedWeights.memory`.
     """
 
     upwinding: Upwinding
@@ -25,13 +25,13 @@ class Interior:
 
     @property
     def constant(self) -> float:
-        """λ: a step adds its change, over the discount, to the mean of u."""
+        """The ergodic constant λ, plus the change ε × mean that the last step found."""
         return self.stage.constant + self.stage.discount * self.mean
 
     def adjusted(
         self, tangent: np.ndarray, state: np.ndarray, diffuse: bool = True
     ) -> np.ndarray:
-        """Add the stage's viscosity, and −λ, to new planes at these states."""
+        """Add the stage's viscosity and −λ to N's tangent at these states, in place."""
         stage, extent = self.stage, self.upwinding.metric.extent
         if diffuse and stage.viscosity:
             hessian, A = slices(len(extent))[1], stage.viscosity * extent.ravel()

@@ -22,8 +22,8 @@ from .coupling import CoupledForm
 from .discretisation import WeakForm, WeakIterate
 from .policy_iteration import Equations, policy_iteration, with_artificial_viscosity
 
-# From the chain's answer, a smooth u takes 2 to 5 steps. One that takes more than this
-# has kinks, at which the weak form gains little.
+# From the monotone scheme's answer, a smooth u takes 2 to 5 steps. One that takes more
+# than this has kinks, at which the weak form gains little.
 _WARM_START_STEPS = 12
 
 AGREES = 3
@@ -37,7 +37,7 @@ class WeakScheme(GalerkinScheme):
     Attributes
     ----------
     guide
-        Returns another scheme's answer to start from, if there is one.
+        Returns the monotone scheme's answer, as the initial guess, if there is one.
     """
 
     name = "weak"
@@ -45,7 +45,7 @@ class WeakScheme(GalerkinScheme):
 
     @staticmethod
     def refuses(equation: Equation) -> str | None:
-        """Return a keyword of the problem that only the chain serves."""
+        """Return a keyword of the problem that only the monotone scheme serves."""
         names = [target.name for target in equation.targets]
         names += [action.name.partition("[")[0] for action in equation.coupling.actions]
         names += ["ergodic"] * bool(equation.ergodic and equation.coupled_by)
@@ -72,7 +72,7 @@ class WeakScheme(GalerkinScheme):
         near = distance(best) <= AGREES * largest(comm, abs(error.dat.data_ro))
         if not best.converged and self.newton.failed_on_options(best):
             return best
-        if not near and (self._easiest().eased or not best.converged):
+        if not near and (self._first_stage().eased or not best.converged):
             second = super().from_nothing(draft).after(best.history)
             best = min(second, best, key=distance)
         if best.verdict.unsettled:
@@ -99,21 +99,20 @@ class WeakScheme(GalerkinScheme):
             return CoupledForm(self.model, self.elements)
         return WeakForm(self.kernels, self.elements)
 
-    def _easiest(self) -> Stage:
+    def _first_stage(self) -> Stage:
         return viscosity.first_stage([form.upwinding for form in self.form.members])
 
-    def _tightened(self, at: Equations) -> Equations | None:
+    def _next_stage(self, at: Equations) -> Equations | None:
         """Return the equations with less viscosity, and a stiffer penalty."""
         if not at.stage.eased:
             return None
         forms, z = self.form.members, self.elements.regimes(at.z)
         stage = viscosity.next_stage(at.stage, [form.upwinding for form in forms])
         for j, form in enumerate(forms):
-            if form.obstacles and not stage.reach:
+            if form.obstacles and not stage.penalty_width:
                 z[j] = form.obstacles.clip(z[j])
-        return at.moved(
-            self.form.prescribe(self.elements.joined(z)), stage
-        ).reweighted()
+        prescribed = self.form.prescribe(self.elements.joined(z))
+        return at.moved(prescribed, stage).reweighted()
 
     def _rules(self, tuning: Tuning, draft: bool = False) -> Rules:
         return policy_iteration(self.form, tuning, self.goal, self.goal != "error")
@@ -147,9 +146,9 @@ class WeakScheme(GalerkinScheme):
         return CompanionForm(type(self), self.model, self.kernels)
 
     def _members(self, at: WeakIterate) -> dict[str, Any]:
-        return (
-            {"ergodic_constant": at.interior.constant} if self.equation.ergodic else {}
-        )
+        if not self.equation.ergodic:
+            return {}
+        return {"ergodic_constant": at.interior.constant}
 
 
 def _inviscid(outcome: Outcome) -> Outcome:

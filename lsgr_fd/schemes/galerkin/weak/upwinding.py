@@ -1,4 +1,4 @@
-"""The weights γ, τ and S of the weak form.
+"""The weights of the weak form: the scaling γ, and τ and S of streamline upwinding.
 
 Lengths and speeds are measured against the domain's own shape, so that no linear change
 of coordinates changes the discrete solution.
@@ -14,24 +14,25 @@ from ....elements.elements import Elements
 from ....problems.equation import Equation
 from ....problems.jet import unpack
 from ....support.matrices import lowest_eigenvalue
-from ....support.parallel import largest, total
+from ....support.parallel import anywhere, largest, total
 
 # Upwinding fades below this cell Péclet number, where it would cost an order.
 _FULL_UPWINDING = 3
 # A, b and c may all vanish at a point, so 1/γ is at least this part of its typical
 # value.
 _LEAST_SCALE = 1e-8
-# The least diffusion of ∇u − g in a nonlinear equation, in speed × spacing. With less
-# a policy cycles on wiggles, and more smears kinks.
+# The least diffusion of ∇u − g in a nonlinear equation, in units of max |b| × h. With
+# less a policy cycles on spurious oscillations, and more smears kinks.
 _WIGGLE_DAMPING = 0.1
-# The same where a control switches the noise off, in the geometric mean of on and off.
+# The same where a control switches the diffusion off, in units of the geometric mean of
+# 1/γ with and without it.
 _SWITCH_DAMPING = 3
 # Speeds that agree to this part are equal but for round-off.
 _TIE = 1e-9
 
 
 class Metric:
-    """The domain's own units; collective.
+    """The metric in which the domain has the covariance of a unit cube; collective.
 
     Attributes
     ----------
@@ -41,7 +42,7 @@ class Metric:
     area
         The geometric mean of those squared lengths.
     spacing, finest
-        The distance between nodes in each cell, in extents; and the least of all.
+        The distance between nodes in each cell, in this metric; and the least of all.
     """
 
     def __init__(self, elements: Elements) -> None:
@@ -56,15 +57,15 @@ class Metric:
         self.finest = -largest(elements.comm, -self.spacing)
 
     def speed(self, b: np.ndarray) -> np.ndarray:
-        """Return |b| in extents."""
+        """Return |b| in this metric."""
         return np.sqrt(np.einsum("pi,pi->p", b @ self.inverse, b))
 
     def trace(self, A: np.ndarray) -> np.ndarray:
-        """Return tr A in extents."""
+        """Return tr A in this metric."""
         return np.einsum("pij,ij->p", A, self.inverse)
 
     def least_noise(self, A: np.ndarray) -> np.ndarray:
-        """Return the least eigenvalue of A, in extents."""
+        """Return the least eigenvalue of A, in this metric."""
         root = self.root
         A = np.nan_to_num(A).reshape(len(A), root.size) @ np.kron(root, root)
         return lowest_eigenvalue(A.reshape(-1, *root.shape))
@@ -79,7 +80,7 @@ class Metric:
 
 
 class Weights(NamedTuple):
-    """γ, the vector τb and the matrix S at some points, and the size of N per H."""
+    """γ, the vector τb and the matrix S at some points, and the scale of N over H."""
 
     γ: np.ndarray
     upwind: np.ndarray
@@ -89,14 +90,14 @@ class Weights(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Upwinding:
-    """Fits the weights to tangent planes.
+    """Computes the weights from the linearised coefficients A, b and c.
 
     Attributes
     ----------
     switched
-        In each cell, the noise that a control can switch off; see `switched_noise`.
+        In each cell, the diffusion that a control can switch off: `switched_noise`.
     speed, diffusion
-        The largest |b| in the domain, in extents, and the typical 1/γ.
+        The global scales: the largest |b| by `metric`, and the geometric mean of 1/γ.
     """
 
     equation: Equation
@@ -106,42 +107,48 @@ class Upwinding:
     diffusion: float = 0.0
 
     def surveyed(self, tangent: np.ndarray) -> tuple[Self, Weights]:
-        """Return it with the scales of the cells' planes, and their weights."""
+        """Return it with the global scales of these coefficients, and their weights."""
         elements = self.metric.elements
         speeds = self.metric.speed(unpack(tangent, elements.d)[1])
         speed = max(largest(elements.comm, speeds[np.isfinite(speeds)]), 0)
-        scale, *rest = replace(self, speed=speed).parts(tangent, elements.cell_of)
+        scale, *rest = replace(self, speed=speed)._unfloored(tangent, elements.cell_of)
         diffusion = elements.typical(np.nan_to_num(scale, posinf=0))
         fitted = replace(self, speed=speed, diffusion=diffusion)
         return fitted, fitted._floored(elements.cell_of, scale, *rest)
 
     def __call__(self, tangent: np.ndarray, cell: np.ndarray) -> Weights:
-        """Return the weights for these planes, at points in these cells."""
-        return self._floored(cell, *self.parts(tangent, cell))
+        """Return the weights for N's tangent, at points in these cells."""
+        return self._floored(cell, *self._unfloored(tangent, cell))
 
     def readings(self, tangent: np.ndarray) -> np.ndarray:
-        """Return the values in the cells that `speed` and `diffusion` come from."""
+        """Return the values at the points that `speed` and `diffusion` are made of."""
         elements, readings = self.metric.elements, np.zeros((len(tangent), 2))
         readings[:, 0] = self.metric.speed(unpack(tangent, elements.d)[1])
         if self.equation.obstacles:
             # Without them, the floor under 1/γ is too low to matter.
-            readings[:, 1] = self.parts(tangent, elements.cell_of)[0]
+            readings[:, 1] = self._unfloored(tangent, elements.cell_of)[0]
         return readings
 
     def rescaled(
         self, readings: np.ndarray, factor: float
     ) -> Iterator[tuple[int, np.ndarray, Self]]:
-        """Yield each scale's column, its logarithm's slopes, and it enlarged."""
+        """Yield what the chain rule needs for each global scale s.
+
+        That is its column of `readings`, the derivatives of ln s by that column, and
+        this object with s times `factor`.
+        """
         elements, (speeds, scales) = self.metric.elements, readings.T
         if self.speed:
             fastest = speeds >= self.speed * (1 - _TIE)
-            slopes = fastest / max(total(elements.comm, fastest), 1) / self.speed
-            yield 0, slopes, replace(self, speed=factor * self.speed)
-        if volume := total(elements.comm, shares := elements.measure * (scales > 0)):
-            slopes = shares / volume / np.where(scales > 0, scales, 1)
-            yield 1, slopes, replace(self, diffusion=factor * self.diffusion)
+            derivatives = fastest / max(total(elements.comm, fastest), 1) / self.speed
+            yield 0, derivatives, replace(self, speed=factor * self.speed)
+        if anywhere(elements.comm, scales > 0):
+            derivatives = elements.typical_derivatives(scales)
+            yield 1, derivatives, replace(self, diffusion=factor * self.diffusion)
 
-    def parts(self, tangent: np.ndarray, cell: np.ndarray) -> tuple[np.ndarray, ...]:
+    def _unfloored(
+        self, tangent: np.ndarray, cell: np.ndarray
+    ) -> tuple[np.ndarray, ...]:
         """Return 1/γ before its floors, τb and S."""
         metric, equation, h = self.metric, self.equation, self.metric.spacing[cell]
         A, b, c = unpack(tangent, len(metric.extent))
@@ -170,19 +177,19 @@ class Upwinding:
         self, cell: np.ndarray, scale: np.ndarray, upwind: np.ndarray, S: np.ndarray
     ) -> Weights:
         metric = self.metric
-        # On an obstacle N does not vanish, and a steep γ would push off it the nodes
-        # whose basis functions are negative in parts.
+        # On an obstacle N does not vanish, and a steep γ would lift off it the nodes
+        # whose basis functions change sign.
         least = metric.spacing[cell] if self.equation.obstacles else _LEAST_SCALE
         scale = np.fmax(scale, least * self.diffusion)
-        # If γ jumped with the policy, a kink could stand where the noise is off.
-        steady = np.maximum(scale, metric.area * self.switched[cell])
+        # If γ jumped with the policy, a false kink could stand where diffusion is off.
+        unswitched = np.maximum(scale, metric.area * self.switched[cell])
         if self.switched.any():
-            # With the noise off nothing damps wiggles, and they would switch it on.
+            # Without diffusion nothing damps oscillations, which would switch it on.
             damping = (
                 _SWITCH_DAMPING
-                * np.sqrt(scale / steady)
-                * (steady - scale)
+                * np.sqrt(scale / unswitched)
+                * (unswitched - scale)
                 / metric.area
             )
             S = S + damping[:, None, None] * metric.extent / len(metric.extent)
-        return Weights(1 / steady, upwind, S, scale)
+        return Weights(1 / unswitched, upwind, S, scale)
