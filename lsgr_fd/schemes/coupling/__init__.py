@@ -1,1 +1,1 @@
-"""What the schemes share of regimes and jumps: u at other places, as matrices."""
+"""The nonlocal terms, which read u at other points or in other regimes."""

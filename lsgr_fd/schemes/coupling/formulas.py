@@ -1,4 +1,4 @@
-"""Where a move leads, as a formula in the node and the size."""
+"""The landing and the cost of a jump or an action, as functions of its size."""
 
 import math
 from typing import NamedTuple, Self
@@ -8,9 +8,7 @@ from mpi4py import MPI
 
 from ...geometry.points import Points
 from ...kernels.pointwise import Pointwise
-from ...problems.coupling.laws import (
-    DiscreteLaw,
-)
+from ...problems.coupling.laws import DiscreteLaw
 from ...support.parallel import largest, require_finite
 
 # So many landings are found at a time; each takes some 500 bytes meanwhile.
@@ -18,7 +16,7 @@ _CHUNK = 200_000
 
 
 class NodalFormula(NamedTuple):
-    """Expressions in x and a size, with their Functions read at some nodes."""
+    """A kernel of x and a size, with its Functions and Constants read at some nodes."""
 
     kernel: Pointwise
     x: np.ndarray
@@ -35,25 +33,27 @@ class NodalFormula(NamedTuple):
         return self._replace(x=self.x[rows], fields=self.fields[rows])
 
     def __call__(self, sizes: np.ndarray) -> np.ndarray:
-        """Return the values by (node, size), given sizes by (node or 1, size, side)."""
+        """Return values by (node, size), given sizes by (node or 1, size, entry)."""
         count, (_, each, width) = len(self.x), sizes.shape
         x, fields = (a.repeat(each, axis=0) for a in (self.x, self.fields))
         sizes = np.broadcast_to(sizes, (count, each, width)).reshape(-1, width)
         return self.kernel.run(x, fields, sizes).reshape(count, each, self.kernel.width)
 
-    def is_unlike(self, other: "NodalFormula") -> bool:
-        """Return whether another, of the same kernel, may have other values."""
+    def differs_from(self, other: "NodalFormula") -> bool:
+        """Return whether another, of the same kernel, has other nodes or data."""
         return not all(map(np.array_equal, self[1:], other[1:]))
 
 
-def places_by(formula: NodalFormula, rule: DiscreteLaw, comm: MPI.Comm) -> np.ndarray:
-    """Return where the jumps of a rule's sizes lead, by (node, size); collective."""
+def destinations(
+    formula: NodalFormula, rule: DiscreteLaw, comm: MPI.Comm
+) -> np.ndarray:
+    """Return to(x, z) for a quadrature rule's z, by (node, size); collective."""
     y = formula(rule.sizes.reshape(1, len(rule.sizes), -1))
     require_finite(comm, "jumps.to", y.sum(axis=1), formula.x)
     return y
 
 
 def chunks(comm: MPI.Comm, nodes: int, sizes: int) -> list[np.ndarray]:
-    """Return a rank's nodes in parts, and as many parts on every rank."""
+    """Split this rank's nodes into batches, as many on every rank; collective."""
     count = math.ceil(largest(comm, nodes * sizes / _CHUNK))
     return np.array_split(np.arange(nodes), count)

@@ -1,4 +1,4 @@
-"""Where a jump ends: among the nodes, at a side that stops it, or beyond one."""
+"""Point location for jumps: inside the domain, or beyond one of its sides."""
 
 from functools import cached_property
 from typing import NamedTuple
@@ -14,20 +14,23 @@ from ...stencils.node_set import NodeSet
 from ..monotone.levels import BoundaryNodes
 from ..sides.boundary import Boundary
 
-# A landing is outside if a ray to it falls short by this part of the domain.
+# A landing is outside if it is further than this part of the domain from it.
 _OUTSIDE = 1e-10
 
 
 class Landed(NamedTuple):
-    """Some landings y.
+    """Some landings y, located among the nodes.
 
     Attributes
     ----------
-    ends, weights, stops
-        The nodes round each, with weights ≥ 0; and the point of the domain that is.
-    wall, side
-        The row of `BoundaryNodes` that it is beyond, or −1; and the side of that, if
-        it gives u. Then the weights are zero.
+    ends, weights
+        The nodes and the weights of linear interpolation at the `stops`.
+    stops
+        y if it is inside, and else the point of the boundary that stops the jump.
+    wall
+        The row of `BoundaryNodes` for the facet that y is beyond, or −1.
+    side
+        That facet's side if it is a Dirichlet side, or −1. Then the weights are zero.
     """
 
     y: np.ndarray
@@ -38,7 +41,7 @@ class Landed(NamedTuple):
     side: np.ndarray
 
     def given(self, boundary: Boundary) -> np.ndarray:
-        """Return the data at those that are beyond a side, and else 0; collective."""
+        """Return the Dirichlet data at those beyond a side, and else 0; collective."""
         values = np.zeros(len(self.y))
         for number, side in enumerate(boundary.sides):
             if side.prescribed:
@@ -49,25 +52,20 @@ class Landed(NamedTuple):
 
 
 class Landings:
-    """Finds landings in a web, whose `nodes` have these numbers in u's space."""
+    """Locates points in a node set, whose `nodes` have these numbers in u's space."""
 
     def __init__(
         self, node_set: NodeSet, nodes: np.ndarray, boundary_nodes: BoundaryNodes
     ) -> None:
-        self.node_set, self._nodes, self.boundary_nodes = (
-            node_set,
-            nodes,
-            boundary_nodes,
-        )
+        self.node_set, self._nodes = node_set, nodes
+        self.boundary_nodes, self._low = boundary_nodes, node_set.x.min(axis=0)
 
     @cached_property
     def stencils(self) -> Stencils:
-        """The web's differences for a state that every side reflects."""
-        boundary_nodes = np.isin(self.boundary_nodes.node, self._nodes)
-        node, n = (
-            self._nodes.searchsorted(self.boundary_nodes.node[boundary_nodes]),
-            self.boundary_nodes.normal[boundary_nodes],
-        )
+        """The differences on these nodes, as if every side reflected."""
+        kept = np.isin(self.boundary_nodes.node, self._nodes)
+        node = self._nodes.searchsorted(self.boundary_nodes.node[kept])
+        n = self.boundary_nodes.normal[kept]
         kinds = np.full(len(node), Kind.REFLECTS)
         return Stencils(self.node_set, frames_of(self.node_set, node, n, n, kinds))
 
@@ -76,12 +74,8 @@ class Landings:
         return tree(self.node_set.x / self.node_set.units)
 
     @cached_property
-    def _low(self) -> np.ndarray:
-        return self.node_set.x.min(axis=0)
-
-    @cached_property
     def _rows(self) -> np.ndarray:
-        """For each node, its rows of `BoundaryNodes`; the last is repeated."""
+        """For each node, its rows of `BoundaryNodes`, padded with the last; or −1."""
         order = np.argsort(self.boundary_nodes.node, kind="stable")
         first, end = (
             self.boundary_nodes.node[order].searchsorted(self._nodes, side)
@@ -93,7 +87,7 @@ class Landings:
         return np.where((end > first)[:, None], np.append(order, -1)[places], -1)
 
     def __call__(self, y: np.ndarray, near: np.ndarray | None = None) -> Landed:
-        """Return where finite points are; any nodes `near` them save a search."""
+        """Locate finite points; any nodes `near` them save a search."""
         node_set, boundary_nodes = self.node_set, self.boundary_nodes
         if node_set.periods.any():
             y = y - node_set.periods * np.floor((y - self._low) / node_set.units)
@@ -101,24 +95,20 @@ class Landings:
             ends, weights, stops = node_set.in_grid(y)
         else:
             near = self._tree.query(y / node_set.units)[1] if near is None else near
-            ends, weights, way, _ = node_set.reach(
-                near, offsets := node_set.wrapped(y - node_set.x[near])
-            )
+            offsets = node_set.wrapped(y - node_set.x[near])
+            ends, weights, way, _ = node_set.reach(near, offsets)
             stops = y + (way - offsets)
         wall, side = np.full((2, len(y)), -1)
         out = np.flatnonzero(node_set.length(y - stops) > _OUTSIDE)
         if len(out) and len(boundary_nodes.node):
             rows = self._rows[ends[out, weights[out].argmax(axis=1)]]
-            depth = np.einsum(
-                "pki,pi->pk", boundary_nodes.normal[rows], (y - stops)[out]
-            ) * (rows >= 0)
+            normals, sides = boundary_nodes.normal[rows], boundary_nodes.side[rows]
+            depth = np.einsum("pki,pi->pk", normals, (y - stops)[out]) * (rows >= 0)
             beyond = depth > _OUTSIDE * node_set.units.min()
-            # In a corner, a side that gives u comes first.
-            absorbs = beyond & np.isin(
-                boundary_nodes.side[rows], boundary_nodes.absorbing
-            )
+            # In a corner a Dirichlet side comes first, and then the deepest.
+            absorbs = beyond & np.isin(sides, boundary_nodes.absorbing)
             best = range(len(out)), (depth + absorbs * depth.max()).argmax(axis=1)
             wall[out] = np.where(beyond[best], rows[best], -1)
-            side[out] = np.where(absorbs[best], boundary_nodes.side[rows[best]], -1)
+            side[out] = np.where(absorbs[best], sides[best], -1)
             weights[side >= 0] = 0
         return Landed(y, ends, weights, stops, wall, side)

@@ -1,6 +1,7 @@
-"""What an equation's links read, as an affine map of u. Every function is collective.
+"""The linked values of an equation, as an affine map of u.
 
-The unknowns of all regimes are numbered node by node.
+A link's value is u in another regime, or the mean of u(to(x, z)) over a jump's sizes z.
+The unknowns of all regimes are numbered node by node. Every function is collective.
 """
 
 from collections.abc import Callable, Sequence
@@ -17,29 +18,27 @@ from ...geometry.cells import Cells, lagrange
 from ...geometry.fields import function_of
 from ...geometry.points import Points
 from ...kernels.pointwise import Pointwise
-from ...problems.coupling.laws import (
-    DiscreteLaw,
-    coarsest_rule,
-)
+from ...problems.coupling.laws import DiscreteLaw, coarsest_rule
 from ...problems.data.parameters import Parameters
 from ...problems.equation import Equation
 from ...stencils.sums import rows_of
 from ...support.parallel import anywhere, total
 from ..sides.boundary import Boundary
 from . import short_jumps
-from .formulas import NodalFormula, chunks, places_by
+from .formulas import NodalFormula, chunks, destinations
 from .landings import Landed, Landings
 from .size_rules import AFFORDABLE, rule_for
 
 # Each landing is several entries of a matrix, of 12 bytes each.
 MOST_LANDINGS = 30_000_000
-# A link with more landings would fill a factorisation, so a Krylov method applies it.
+# A link with more landings to a node is `far`: it would fill a factorisation, so a
+# Krylov method applies it.
 _FEW_SIZES = 2
-# This part of c is what rounding leaves of the links' weights in it.
+# c less the links' weights is round-off below this part of c.
 _ROUND_OFF = 1e-14
 
 Basis = Callable[[Landed], tuple[np.ndarray, np.ndarray]]
-"""Gives the nodes round each landing, and the factors of u there."""
+"""Gives the nodes of each landing's cell, and their basis functions there."""
 
 
 def kernel_of(
@@ -51,7 +50,7 @@ def kernel_of(
 
 
 def check_room(comm: MPI.Comm, name: str, landings: int) -> None:
-    """Raise `ValueError` if so many landings on each rank are too many."""
+    """Raise `ValueError` if the landings of all ranks together are too many."""
     if (count := total(comm, landings)) > MOST_LANDINGS:
         raise ValueError(
             f"`{name}` needs u at {count:,.0f} landings, one for each node, size and "
@@ -95,7 +94,7 @@ class LinkKernels:
         spacing = cells.at_nodes(elements.V, spacing)
         for k, formula in self.read(elements.nodes, parameters).items():
             rule = coarsest_rule(self.links[k].law, d)
-            z = places_by(formula, rule, cells.comm) - formula.x[:, None]
+            z = destinations(formula, rule, cells.comm) - formula.x[:, None]
             lengths = np.linalg.norm(z, axis=2)
             short = (0 < lengths) & (lengths < spacing[:, None])
             if total(cells.comm, short @ rule.weights) > elements.V.dim() / 2:
@@ -104,20 +103,21 @@ class LinkKernels:
 
 
 class _Block(NamedTuple):
-    """What one link reads at a rank's nodes.
+    """The rows of one jump, at this rank's nodes.
 
     Attributes
     ----------
-    landing, staying
-        The factors of u at the landings, and at and round the node itself.
+    landing, local
+        The matrices of interpolation at the landings, and of the short jumps'
+        diffusion.
     drift, far
         As in `Links`.
     beyond
-        The landings beyond a side that gives u, with their nodes and probabilities.
+        The landings beyond a Dirichlet side, with their nodes and probabilities.
     """
 
     landing: csr_array
-    staying: csr_array
+    local: csr_array
     drift: np.ndarray
     far: bool
     beyond: tuple[Landed, np.ndarray, np.ndarray]
@@ -130,63 +130,86 @@ def _block(
     landings: Landings,
     basis: Basis | None,
 ) -> _Block:
-    """Return a jump's block. Without a `basis`, it is that of a Markov chain."""
+    """Return a jump's rows. Without a `basis`, they are monotone."""
     (count, d), columns = formula.x.shape, len(landings.node_set.x)
     drift, diffusion = np.zeros((count, d)), np.zeros((count, d * d))
-    comm, stays, parts, beyond = (
-        landings.boundary_nodes.elements.comm,
-        np.zeros(count),
-        [],
-        [],
-    )
+    comm = landings.boundary_nodes.elements.comm
+    short, parts, beyond = np.zeros(count), [], []
     for rows in chunks(comm, count, len(rule.sizes)):
-        y = places_by(formula.of_nodes(rows), rule, comm)
+        y = destinations(formula.of_nodes(rows), rule, comm)
         row = np.arange(len(rows), dtype=np.int32).repeat(len(rule.sizes))
-        chances = np.tile(rule.weights, len(rows))
+        probabilities = np.tile(rule.weights, len(rows))
         if basis:
-            ends, weights = basis(landed := landings(y.reshape(-1, d)))
+            landed = landings(y.reshape(-1, d))
+            ends, weights = basis(landed)
         else:
             landed, shares, drift[rows], diffusion[rows] = short_jumps.split(
                 landings, own.start + rows, y, rule.weights
             )
             ends, weights = landed.ends, landed.weights
-            stays[rows] = np.bincount(row, chances * shares, len(rows))
-            chances = chances * (1 - shares)
+            short[rows] = np.bincount(row, probabilities * shares, len(rows))
+            probabilities = probabilities * (1 - shares)
         out = landed.side >= 0
-        beyond.append([part[out] for part in (*landed, rows[row], chances)])
+        beyond.append([part[out] for part in (*landed, rows[row], probabilities)])
         places = row.repeat(ends.shape[1]), ends.ravel().astype(np.int32)
-        entries = (weights * (chances * ~out)[:, None]).ravel(), places
+        entries = (weights * (probabilities * ~out)[:, None]).ravel(), places
         parts.append(csr_array(entries, (len(rows), columns)))
-    staying = rows_of(stays[:, None], own.start, columns)
+    local = rows_of(short[:, None], own.start, columns)
     if diffusion.any():
-        staying += short_jumps.diffusion_matrix(landings.stencils, own, diffusion)
+        local += short_jumps.diffusion_matrix(landings.stencils, own, diffusion)
     landing = vstack(parts, "csr")
     landing.eliminate_zeros()
     far = total(comm, landing.nnz) > _FEW_SIZES * ends.shape[1] * columns
-    *outside, node, chances = map(np.concatenate, zip(*beyond, strict=True))
-    return _Block(landing, staying, drift, far, (Landed(*outside), node, chances))
+    *outside, node, probabilities = map(np.concatenate, zip(*beyond, strict=True))
+    return _Block(landing, local, drift, far, (Landed(*outside), node, probabilities))
+
+
+def _assembled(
+    kernels: LinkKernels,
+    formulas: dict[int, NodalFormula],
+    own: slice,
+    regime: tuple[int, int],
+    landings: Landings | None,
+    basis: Basis | None,
+    cells: Cells,
+) -> tuple[csr_array, csr_array, np.ndarray, np.ndarray, dict]:
+    """Return the matrix with and without the far links, and the rest of `_Block`."""
+    (j, regimes), count, links = regime, own.stop - own.start, kernels.links
+    identity = rows_of(np.ones((count, 1)), own.start, cells.comm.allreduce(count))
+    # The nodes are counted at degree 2, so that every degree has as many sizes.
+    nodes = lagrange(cells.mesh, 1).dim() * 2**cells.d
+    fewest = nodes * kernels.fewest_sizes[[*formulas]].sum()
+    drift, far = np.zeros((count, len(links), cells.d)), np.zeros(len(links), bool)
+    whole, near, beyond = [], [], {}
+    for k, link in enumerate(links):
+        if link.regime is not None:
+            whole.append(_in_regime(identity, link.regime, regimes))
+        else:
+            assert landings
+            rule = rule_for(link.law, formulas[k], landings, AFFORDABLE / fewest)
+            block = _block(rule, formulas[k], own, landings, basis)
+            drift[:, k], far[k], beyond[k] = block.drift, block.far, block.beyond
+            whole.append(_in_regime(block.landing + block.local, j, regimes))
+        near.append(_in_regime(block.local, j, regimes) if far[k] else whole[-1])
+    return vstack(whole, "csr"), vstack(near, "csr"), drift, far, beyond
 
 
 class Links:
-    """The links at a range of nodes, of which there are `count` on all ranks.
+    """The links at the range `own` of nodes, in the regime j of some number.
+
+    The matrices of `earlier` links are used again if no landing has moved.
 
     Attributes
     ----------
     matrix, offsets
-        They give the linked values by (link, node).
+        The linked values are matrix @ u + offsets, by (link, node).
     drift
         By (node, link), the mean of the short jumps that `matrix` leaves out: a linked
-        value lacks drift·∇u. The chain adds it to b before it takes the upwind slopes,
-        so that a compensating b cancels it. With a `basis` it is zero.
+        value lacks drift·∇u. The chain adds it to b before upwinding, so that a
+        compensating b cancels it. With a `basis` it is zero.
     far
         Whether each link's landings are left out of a factorisation.
     """
-
-    matrix: csr_array
-    drift: np.ndarray
-    far: np.ndarray
-    _near: csr_array
-    _beyond: dict[int, tuple[Landed, np.ndarray, np.ndarray]]
 
     def __init__(
         self,
@@ -199,57 +222,25 @@ class Links:
         basis: Basis | None = None,
         earlier: Self | None = None,
     ) -> None:
-        self._kernels, self._formulas, self._own = kernels, formulas, own
-        comm, rows = boundary.partition.facets.cells.comm, own.stop - own.start
+        self._formulas, cells = formulas, boundary.partition.facets.cells
         moved = not earlier or any(
-            f.is_unlike(earlier._formulas[k]) for k, f in formulas.items()
+            f.differs_from(earlier._formulas[k]) for k, f in formulas.items()
         )
-        if earlier and not anywhere(comm, moved):
-            self.matrix, self._beyond = earlier.matrix, earlier._beyond
-            self.drift, self.far, self._near = earlier.drift, earlier.far, earlier._near
+        if earlier and not anywhere(cells.comm, moved):
+            self._assembled: tuple = earlier._assembled
         else:
-            self._find(regime, landings, basis, boundary.partition.facets.cells)
-        self.offsets = np.zeros((len(self.far), rows))
-        for k, (landed, node, shares) in self._beyond.items():
-            self.offsets[k] = np.bincount(node, shares * landed.given(boundary), rows)
-
-    def _find(
-        self,
-        regime: tuple[int, int],
-        landings: Landings | None,
-        basis: Basis | None,
-        cells: Cells,
-    ) -> None:
-        (j, regimes), nodes = regime, np.arange(self._own.start, self._own.stop)
-        count, links = cells.comm.allreduce(len(nodes)), self._kernels.links
-        # By the mesh alone, so that a solve of a higher degree has as many sizes.
-        fewest = lagrange(cells.mesh, 1).dim() * 2**cells.d * self._kernels.fewest_sizes
-        self.drift, self._beyond = np.zeros((len(nodes), len(links), cells.d)), {}
-        self.far, whole, near = np.zeros(len(links), bool), [], []
-        for k, link in enumerate(links):
-            if link.regime is not None:
-                same = rows_of(np.ones((len(nodes), 1)), self._own.start, count)
-                whole.append(_in_regime(same, link.regime, regimes))
-                near.append(whole[-1])
-                continue
-            assert landings
-            formula = self._formulas[k]
-            refinement = AFFORDABLE / fewest[[*self._formulas]].sum()
-            rule = rule_for(link.law, formula, landings, refinement)
-            block = _block(rule, formula, self._own, landings, basis)
-            self.drift[:, k], self.far[k], self._beyond[k] = block[2:]
-            whole.append(_in_regime(block.landing + block.staying, j, regimes))
-            near.append(
-                _in_regime(block.staying, j, regimes) if self.far[k] else whole[-1]
+            self._assembled = _assembled(
+                kernels, formulas, own, regime, landings, basis, cells
             )
-        self.matrix, self._near = vstack(whole, "csr"), vstack(near, "csr")
+        self.matrix, self._near, self.drift, self.far, beyond = self._assembled
+        self.offsets = np.zeros((len(self.far), count := len(self.drift)))
+        for k, (landed, node, shares) in beyond.items():
+            self.offsets[k] = np.bincount(node, shares * landed.given(boundary), count)
 
     def __call__(self, all_regimes: np.ndarray) -> np.ndarray:
         """Return the linked values by (node, link), given u by (node, regime)."""
-        return (
-            (self.matrix @ all_regimes.ravel()).reshape(self.offsets.shape)
-            + self.offsets
-        ).T.copy()
+        values = (self.matrix @ all_regimes.ravel()).reshape(self.offsets.shape)
+        return (values + self.offsets).T.copy()
 
     def weighted(self, weights: np.ndarray, whole: bool = True) -> csr_array:
         """Return the matrix of Σ weight × linked; unless `whole`, without the `far`."""
@@ -270,7 +261,7 @@ def _in_regime(matrix: csr_array, j: int, regimes: int) -> csr_array:
 
 
 def net_of(c: np.ndarray, leaving: np.ndarray | float) -> np.ndarray:
-    """Return the part of c that is not the sum of the links' weights."""
+    """Return the discount: c less the rate of `leaving` by the links."""
     return (c - leaving) * (abs(c - leaving) > _ROUND_OFF * abs(c))
 
 

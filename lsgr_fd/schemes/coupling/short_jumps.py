@@ -25,14 +25,13 @@ _MARGIN = 2
 # The share fades out between so many spacings. Beyond them the added variance is under
 # a part in 250 of the jump's own, and u may be far from its Taylor polynomial.
 _FADING = 4, 8
-
-
-# A jump's part along an axis is short up to the first of so many spacings, and long
-# from the second; beyond half a spacing, another line of the grid is nearer.
+# A jump's component along an axis counts as short up to the first of so many spacings,
+# and as long from the second; beyond half a spacing, another line of the grid is
+# nearer.
 _SHORT_PART = 1 / 4, 1 / 2
 # h u‴ / u″, where a wave has about 24 nodes.
 _THIRD_ORDER = 1 / 4
-# On triangles each leaves about a third of the defect in a diffusion.
+# The steps of defect correction. On triangles each leaves about a third of the defect.
 _CORRECTIONS = 4
 
 
@@ -44,32 +43,27 @@ def split(
     The jumps lead to y, by (node, size), and the sizes have probabilities `weights`.
     """
     stencils, node_set, d = landings.stencils, landings.node_set, landings.node_set.d
-    x, duals, axes = (
-        node_set.x[nodes, None],
-        stencils.duals[nodes],
-        stencils.axes[nodes],
-    )
+    x = node_set.x[nodes, None]
+    duals, axes = stencils.duals[nodes], stencils.axes[nodes]
     # Lengths are in spacings, along each node's frame.
     z = node_set.wrapped(y - x) @ duals.swapaxes(1, 2)
     parts = _short_parts(z, weights) if node_set.grid and d > 1 else 0 * z
-    free, landed = z - parts, landings((y - parts @ axes).reshape(-1, d))
-    drift, second = weights @ parts, _mean(z, z, weights) - _mean(free, free, weights)
+    rest, landed = z - parts, landings((y - parts @ axes).reshape(-1, d))
+    drift, second = weights @ parts, _mean(z, z, weights) - _mean(rest, rest, weights)
     z = node_set.wrapped(landed.stops.reshape(y.shape) - x) @ duals.swapaxes(1, 2)
     # A side mirrors the diffusion, so it need not stop a jump within one spacing.
-    z = np.where((free**2).sum(axis=2, keepdims=True) < 1, free, z).reshape(-1, d)
+    z = np.where((rest**2).sum(axis=2, keepdims=True) < 1, rest, z).reshape(-1, d)
     lengths = np.linalg.norm(z, axis=1)
     short = np.flatnonzero((lengths < _FADING[1]) & (landed.side < 0))
     (row, size), z, lengths = np.divmod(short, len(weights)), z[short], lengths[short]
-    corners = node_set.wrapped(
-        node_set.x[landed.ends[short]] - landed.stops[short, None]
-    )
-    corners = corners @ duals[row].swapaxes(1, 2)
+    # The covariance that interpolation adds.
+    corners = node_set.x[landed.ends[short]] - landed.stops[short, None]
+    corners = node_set.wrapped(corners) @ duals[row].swapaxes(1, 2)
     fading = np.interp(lengths, _FADING, [1, 0])[:, None] * landed.weights[short]
     added = corners.swapaxes(1, 2) @ (fading[..., None] * corners)
-    # The second is what an even grid would add, if no side stopped the jump.
-    variance = np.maximum(
-        np.einsum("pii->p", added), (abs(z) * (1 - abs(z))).sum(axis=1)
-    )
+    # Where a side stops the jump, it counts as what a uniform grid would add.
+    uniform = (abs(z) * (1 - abs(z))).sum(axis=1)
+    variance = np.maximum(np.einsum("pii->p", added), uniform)
     shares = np.zeros(len(landed.y))
     partial = _MARGIN * variance < lengths**2
     share = np.divide(_MARGIN * variance, lengths**2, np.ones(len(z)), where=partial)
@@ -81,7 +75,7 @@ def split(
     second += (mean @ moments.reshape(-1, d * d)).reshape(second.shape)
     # A side stops what the drift would carry through it.
     drift = np.where(stencils.kinds[nodes] > 0, np.minimum(drift, 0), drift)
-    # What no rates ≥ 0 can take off is left.
+    # A negative diffusion would need negative rates, so that part of the error stays.
     A = axes.swapaxes(1, 2) @ _semidefinite(second / 2) @ axes
     return landed, shares, np.einsum("pk,pki->pi", drift, axes), A.reshape(-1, d * d)
 
@@ -97,9 +91,8 @@ def _short_parts(z: np.ndarray, weights: np.ndarray) -> np.ndarray:
     mixed = abs(_mean(parts, rest, weights) * (1 - np.eye(z.shape[2]))).sum(axis=2)
     third = abs(weights @ (parts * (rest**2).sum(axis=2, keepdims=True)))
     added = weights @ abs(parts) + np.finfo(float).tiny
-    return (
-        parts * np.clip(1 - 2 * (mixed + _THIRD_ORDER * third) / added, 0, 1)[:, None]
-    )
+    share = np.clip(1 - 2 * (mixed + _THIRD_ORDER * third) / added, 0, 1)
+    return parts * share[:, None]
 
 
 def _mean(a: np.ndarray, b: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -115,26 +108,27 @@ def _semidefinite(matrices: np.ndarray) -> np.ndarray:
 
 def diffusion_matrix(stencils: Stencils, own: slice, A: np.ndarray) -> csr_array:
     """Return the rows of A:D²u at a range of nodes, with rates ≥ 0 off the diagonal."""
-    (count, d), every, given = stencils.node_set.x[own].shape, slice(None), A
+    node_set, duals, every, given = (
+        stencils.node_set,
+        stencils.duals[own],
+        slice(None),
+        A,
+    )
+    count, d, _ = duals.shape
     # Off a grid the second differences interpolate too. A defect correction finds the
     # matrix whose differences have the second moments of A.
-    for _ in range(1 if stencils.node_set.grid else _CORRECTIONS):
+    for _ in range(1 if node_set.grid else _CORRECTIONS):
         directions = Directions(stencils, own).serving([given], every)
+        differences = directions.second_differences
         rates = directions.rates(given, np.zeros((count, d)), every)[:, 2 * d :]
-        rates = rows_of(
-            rates, 0, len((second_differences := directions.second_differences).node)
+        rates = rows_of(rates, 0, len(differences.node))
+        moments = rates @ differences.second
+        given = _semidefinite((given + A - moments).reshape(duals.shape)).reshape(
+            A.shape
         )
-        given = (given + A - rates @ second_differences.second).reshape(count, d, d)
-        given = _semidefinite(given).reshape(A.shape)
-    # Where none has, as for a thin A, the trace at least is right.
-    metric = (stencils.duals[own].swapaxes(1, 2) @ stencils.duals[own]).reshape(A.shape)
-    wanted, found = (
-        (metric * B).sum(axis=1) for B in (A, rates @ second_differences.second)
-    )
+    # If there is no such matrix, as for a nearly singular A, scaling mends the trace.
+    metric = (duals.swapaxes(1, 2) @ duals).reshape(A.shape)
+    wanted, found = ((metric * B).sum(axis=1) for B in (A, moments))
     rates = diags_array(wanted / np.where(found > 0, found, 1)) @ rates
-    leaving = rows_of(
-        (rates @ second_differences.totals)[:, None],
-        own.start,
-        len(stencils.node_set.x),
-    )
-    return rates @ second_differences.weights - leaving
+    leaving = rows_of((rates @ differences.totals)[:, None], own.start, len(node_set.x))
+    return rates @ differences.weights - leaving

@@ -1,15 +1,10 @@
-"""The quadrature rule for a law's sizes on one web. Every function is collective."""
+"""The quadrature rule for the sizes of a jump. Every function is collective."""
 
 import numpy as np
 
-from ...problems.coupling.laws import (
-    ContinuousLaw,
-    DiscreteLaw,
-    Law,
-    lattice,
-)
+from ...problems.coupling.laws import ContinuousLaw, DiscreteLaw, Law, lattice
 from ...support.parallel import largest
-from .formulas import NodalFormula, chunks, places_by
+from .formulas import NodalFormula, chunks, destinations
 from .landings import Landings
 
 # A rule is refined for the mesh up to so many landings, at the default degree. They
@@ -23,7 +18,7 @@ _APART = 3
 def rule_for(
     law: Law, formula: NodalFormula, landings: Landings, refinement: float
 ) -> DiscreteLaw:
-    """Return a rule that resolves a web, with up to so many times the fewest sizes."""
+    """Return a rule that resolves the nodes, with at most `refinement` × the fewest."""
     if isinstance(law, DiscreteLaw):
         return law
     node_set, elements = landings.node_set, landings.boundary_nodes.elements
@@ -32,8 +27,9 @@ def rule_for(
         wanted = np.maximum(_distances(law, formula, landings) / _APART, 1)
         power = np.log(refinement) / np.log(max(wanted.prod(), refinement))
         steps = np.round(steps * wanted**power)
-    # The error of u is read from the next degree, or the next coarser web. Those take
-    # the other rule, whose error has the other sign, and so show this one's too.
+    # The error of u is estimated from the next degree, or the next coarser level. One
+    # takes the trapezoidal rule and the other the midpoint rule, whose errors differ in
+    # sign. So the estimate holds the quadrature's error too.
     is_coarser = len(node_set.x) < elements.V.dim()
     return law.rule(lattice(steps, midpoints=(elements.degree + is_coarser) % 2 == 1))
 
@@ -53,14 +49,18 @@ def _distances(
     beside = [law.rule(s + step) for step in np.diag(1 / steps)]
     for rows in chunks(comm, len(formula.x), len(s)):
         part, shape = formula.of_nodes(rows), (len(rows), len(s), node_set.d)
-        y, *others = (places_by(part, r, comm) for r in (rule, *beside))
+        y, *others = (destinations(part, r, comm) for r in (rule, *beside))
         landed = landings(y.reshape(-1, node_set.d))
         duals = landings.stencils.duals[landed.ends[:, 0]].reshape(*shape, node_set.d)
         inside = (landed.wall < 0).reshape(shape[:2])
-        counts = rule.weights * np.minimum(node_set.length(y - part.x[:, None]), 1) ** 2
-        counts /= counts.sum(axis=1, keepdims=True) + np.finfo(float).tiny
+        weights = (
+            rule.weights * np.minimum(node_set.length(y - part.x[:, None]), 1) ** 2
+        )
+        weights /= weights.sum(axis=1, keepdims=True) + np.finfo(float).tiny
         for axis, other in enumerate(others):
             gaps = np.clip(other - y, -node_set.units, node_set.units)
             apart = np.linalg.norm(np.einsum("pski,psi->psk", duals, gaps), axis=2)
-            found[axis] = (counts * inside * apart).sum(axis=1).max(initial=found[axis])
+            found[axis] = (
+                (weights * inside * apart).sum(axis=1).max(initial=found[axis])
+            )
     return np.array([largest(comm, distance) for distance in found])
