@@ -1,16 +1,17 @@
 """The best action at each node of a chain: a switch, an impulse or a push.
 
-An action is a move at a very high rate that the controller may choose. So the matrix is
-regular whatever is chosen, even round a cycle of switches.
+The quasi-variational inequality is penalised: an action is a move at a very high rate,
+which the controller may choose. So the matrix is regular for every policy, even one
+with a cycle of switches.
 """
 
+import math
 from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy.sparse import coo_array, csr_array
 
-from ...problems.control_set import ControlSet
 from ...problems.coupling.links import Action
 from ...problems.equation import Equation
 from ...stencils.pushes import Pushes, paying_round_trips
@@ -24,8 +25,8 @@ from .differences import NodalDifferences
 from .levels import GridLevel
 
 PENALTY_RATE = 1e8
-"""An action's rate, against that of leaving its node otherwise. The delay costs 1 part
-in this of u, and round-off leaves as much of the equation round a cycle."""
+"""An action's rate, relative to that of leaving its node otherwise. It is about
+1/√ε: the delay errs by 1 part in this, and so does round-off on a cycle."""
 
 ROUND_TRIP_PAYS = (
     "`actions` has a round trip through {} that pays, so the value is infinite. Make "
@@ -39,15 +40,15 @@ class Interventions(NamedTuple):
     Attributes
     ----------
     which, gain
-        Its place among the equation's, or −1; and what it would add to u.
+        Its index among the equation's actions, or −1; and what it would add to u.
     drift
-        For a push, the factors of the slopes in that gain.
+        For an upwinded push, the factors of the first differences in that gain.
     ends, weights
-        For a leap, the unknowns that it leads to, and their shares.
+        For any other, the unknowns that it leads to, and their probabilities.
     size
         For an impulse, its size, in the set that is searched.
     amount
-        For a push that leaps, how much of it.
+        For a push along a ray, how much of it.
     """
 
     which: np.ndarray
@@ -66,11 +67,11 @@ class Interventions(NamedTuple):
 
     @property
     def is_nonlocal(self) -> np.ndarray:
-        """Whether each leads to its `ends`, and not along the slopes."""
+        """Whether each leads to its `ends`, and is not a drift."""
         return (self.which >= 0) & ~self.drift.any(axis=1)
 
     def matrix(self, rates: np.ndarray, columns: int) -> csr_array:
-        """Return the leaps' moves, at these rates."""
+        """Return the transitions of the nonlocal actions, at these rates."""
         node, k = np.nonzero(self.weights)
         return coo_array(
             (rates[node] * self.weights[node, k], (node, self.ends[node, k])),
@@ -84,8 +85,10 @@ class ActionKernels:
     Attributes
     ----------
     pushes_are_plain
-        Whether pushes take the slopes without their corrections. Those change the rate
-        of exchange between two pushes, and a round trip could then pay without end.
+        Whether pushes take first differences without the correction. That would change
+        the rate of exchange between two pushes, and a round trip could then pay.
+    width
+        The most components that an impulse's size has.
     """
 
     def __init__(self, equation: Equation) -> None:
@@ -99,10 +102,8 @@ class ActionKernels:
             for a in self.actions
         ]
         self.pushes_are_plain = sum(a.direction is not None for a in self.actions) > 1
-        self.width = max(
-            [ControlSet(a.sizes.searched).width for a in self.actions if a.sizes],
-            default=0,
-        )
+        sizes = [a.size for a in self.actions if a.size is not None]
+        self.width = max([math.prod(size.ufl_shape) for size in sizes], default=0)
 
 
 class Actions:
@@ -135,7 +136,7 @@ class Actions:
                 refuse(level.comm, pays, formulas[0].x, ROUND_TRIP_PAYS)
 
     def _table(self, action: Action, formula: NodalFormula, earlier: Any) -> Any:
-        """Return what of an action does not depend on u."""
+        """Return an impulse's search, a switch's costs, or a push's `Pushes`."""
         comm, level = self._level.comm, self._level
         if action.sizes:
             return ImpulseSearch(
@@ -149,7 +150,7 @@ class Actions:
         return Pushes(level.stencils, level.own, gathered(comm, values), corrected)
 
     def none(self) -> Interventions:
-        """Return no action."""
+        """Return no action at any node."""
         count, d = len(self._nodes), self._d
         return Interventions(
             which=np.full(count, -1),
@@ -169,23 +170,20 @@ class Actions:
         like: Interventions | None = None,
     ) -> Interventions:
         """Return the kth action at every node; of the best size, or `like` these."""
-        action, (j, regimes), interventions = (
-            self.kernels.actions[k],
-            self._regime,
-            self.none(),
-        )
-        u, interventions.which[:] = all_regimes[self._nodes, j], k
-        if action.regime is not None:
-            interventions.ends[:, 0] = self._nodes * regimes + action.regime
-            interventions.weights[:, 0] = 1
-            return interventions._replace(
-                gain=all_regimes[self._nodes, action.regime]
-                - action.sense * self._tables[k]
-                - u
+        action, (j, regimes) = self.kernels.actions[k], self._regime
+        u = all_regimes[:, j]
+        if action.regime is None:
+            push = action.direction is not None
+            found = (
+                self._push(k, u, differences, like)
+                if push
+                else self._impulse(k, u, like)
             )
-        if action.direction is not None:
-            return self._push(k, all_regimes[:, j], differences, like)
-        return self._impulse(k, all_regimes[:, j], like)
+            return found._replace(ends=found.ends * regimes + j)
+        found, there = self.none(), self._nodes * regimes + action.regime
+        found.which[:], found.ends[:, 0], found.weights[:, 0] = k, there, 1
+        net = all_regimes[self._nodes, action.regime] - action.sense * self._tables[k]
+        return found._replace(gain=net - u[self._nodes])
 
     def _push(
         self,
@@ -194,52 +192,43 @@ class Actions:
         differences: NodalDifferences,
         like: Interventions | None,
     ) -> Interventions:
-        push, (j, regimes), interventions = self._tables[k], self._regime, self.none()
-        sense = self.kernels.actions[k].sense
-        factors: np.ndarray | float = 1.0
+        """Return one move of a push, with nodes as its `ends`."""
+        push, sense, found = self._tables[k], self.kernels.actions[k].sense, self.none()
+        rate = np.where(push.rate > 0, push.rate, np.inf)
+        drift = push.drift
         if self.kernels.pushes_are_plain:
-            # The matrix multiplies every drift by these.
-            factors, differences = (
-                differences.factors,
-                replace(differences, deferred=None),
-            )
-        pace = np.where(push.rate > 0, push.rate, np.inf)
-        interventions.which[:] = np.where(push.rate > 0, k, -1)
-        interventions.gain[:] = (
-            (push.drift * differences.first_differences).sum(axis=1) - sense * push.cost
-        ) / pace
-        interventions.drift[:] = push.drift / factors / pace[:, None]
+            # This undoes the factors by which the matrix corrects every drift.
+            drift = drift / differences.factors
+            differences = replace(differences, deferred=None)
+        rise = (push.drift * differences.first_differences).sum(axis=1)
+        found.which[push.rate > 0] = k
+        found.gain[:] = (rise - sense * push.cost) / rate
+        found.drift[:] = drift / rate[:, None]
         rows, rays, amounts, costs = (
             push.rays_of(like.amount * (like.which == k)) if like else push.best_rays
         )
         rise = (rays.weights * u[rays.ends]).sum(axis=1) - u[self._nodes[rows]]
-        interventions.gain[rows], interventions.drift[rows] = rise - sense * costs, 0
-        interventions.ends[rows], interventions.weights[rows] = (
-            rays.ends * regimes + j,
-            rays.weights,
-        )
-        interventions.amount[rows] = amounts
-        return interventions
+        found.gain[rows], found.drift[rows] = rise - sense * costs, 0
+        found.ends[rows], found.weights[rows] = rays.ends, rays.weights
+        found.amount[rows] = amounts
+        return found
 
     def _impulse(
         self, k: int, u: np.ndarray, like: Interventions | None
     ) -> Interventions:
-        impulse, (j, regimes), interventions = (
-            self._tables[k],
-            self._regime,
-            self.none(),
-        )
+        """Return an impulse, with nodes as its `ends`."""
+        search, found = self._tables[k], self.none()
         if like:
-            best = impulse.tried(like.size[:, None, : impulse.width]).at(slice(None), 0)
+            best = search.tried(like.size[:, None, : search.width]).at(slice(None), 0)
         else:
-            best = impulse.best(u)
+            best = search.best(u)
         best = best.repeated()
         gain = best.gains(u, u[self._nodes])
-        interventions.size[:, : impulse.width] = best.sizes
-        return interventions._replace(
+        found.size[:, : search.width] = best.sizes
+        return found._replace(
             which=np.where(np.isnan(gain), -1, k),
             gain=np.nan_to_num(gain),
-            ends=best.ends * regimes + j,
+            ends=best.ends,
             weights=best.weights,
         )
 
@@ -254,8 +243,8 @@ class Actions:
         for k, action in enumerate(self.kernels.actions):
             offer = self.offer(k, all_regimes, differences)
             lead = action.sense * (offer.gain - continuation)
-            best = best.replaced(wins := (lead > margin) & (offer.which >= 0), offer)
-            margin = np.where(wins, lead, margin)
+            wins = (lead > margin) & (offer.which >= 0)
+            best, margin = best.replaced(wins, offer), np.where(wins, lead, margin)
         return best
 
     def gains(
@@ -265,14 +254,11 @@ class Actions:
         differences: NodalDifferences,
     ) -> np.ndarray:
         """Return the gains of actions that were chosen for other values of the data."""
-        gains = np.zeros(len(interventions.gain))
-        for k in range(len(self._tables)):
-            gains = np.where(
-                interventions.which == k,
-                self.offer(k, all_regimes, differences, interventions).gain,
-                gains,
-            )
-        return gains
+        gains = [
+            self.offer(k, all_regimes, differences, interventions).gain
+            for k in range(len(self._tables))
+        ]
+        return np.select([interventions.which == k for k in range(len(gains))], gains)
 
     def impulses(
         self,
@@ -282,17 +268,17 @@ class Actions:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return the size of the impulse that is taken, or else of the best.
 
-        It is given as the user's, and in the set that is searched.
+        It is returned twice: as the user's value, and in the set that is searched.
         """
         sizes, searched = self.none().size, self.none().size
         u, margin = all_regimes[:, self._regime[0]], np.full(len(sizes), -np.inf)
         for k, action in enumerate(self.kernels.actions):
             if action.sizes:
                 best = self._tables[k].best(u, repeated=False)
-                width, interventions = best.sizes.shape[1], taken.which == k
-                best.sizes[interventions] = taken.size[interventions, :width]
+                width, is_taken = best.sizes.shape[1], taken.which == k
+                best.sizes[is_taken] = taken.size[is_taken, :width]
                 merit = action.sense * best.gains(u, u[self._nodes])
-                merit[interventions] = np.inf
+                merit[is_taken] = np.inf
                 wins = merit > margin
                 sizes[wins], searched[wins], margin[wins] = 0, 0, merit[wins]
                 found = self.formulas[k](best.sizes[:, None])

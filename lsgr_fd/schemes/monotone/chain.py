@@ -1,4 +1,4 @@
-"""One equation on one level, with its data."""
+"""One regime's discrete equation on one level, with its data."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,7 +15,7 @@ from .levels import GridLevel
 
 @dataclass(frozen=True, eq=False)
 class Chain:
-    """The equations on one level, for the data as they were read; collective."""
+    """One regime's Markov chain on one level, for fixed parameters; collective."""
 
     level: GridLevel
     hamiltonian: Hamiltonian
@@ -26,7 +26,7 @@ class Chain:
 
     @cached_property
     def exits(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The q, k and node of each q − ku that a side or a target gives."""
+        """The q, k and node of each term q − k u(node) of `Differences.exits`."""
         stencils, frames = self.level.stencils, self.level.stencils.frames
         q, k = (frames.exits @ self.given.conditions).T
         node = frames.nodes.repeat(stencils.node_set.d)
@@ -53,7 +53,7 @@ class Chain:
 
     @cached_property
     def exit_is_optional(self) -> np.ndarray:
-        """Whether each node is on a side that gives u, where one may act instead."""
+        """Whether each node is on a Dirichlet side, and may act instead of exiting."""
         cuts = self.level.stencils.cuts
         return (
             self.given.prescribed

@@ -1,4 +1,7 @@
-"""What the chain refuses, before a solve and after it. Every function is collective."""
+"""The monotone scheme's checks, before a solve and after it.
+
+Every function is collective.
+"""
 
 import numpy as np
 
@@ -15,19 +18,20 @@ from ..model import Model
 from ..sides.confined import DEEPEST_LAYER, NOISY, STUCK
 from .hamiltonian.base import ChainKernels
 from .hierarchy import GridHierarchy
+from .levels import GridLevel
 from .rows import RegimeIterate
 from .system import ChainIterate, ChainSystem
 
-# F is tried at so many points, with states between 10 to ± this power: the units are
+# F is probed at so many random states, of sizes from 10⁻⁴ to 10⁴, since their units are
 # unknown.
 _TRIALS, _DECADES = 2000, 4
-# Two of its matrices differ if by more than this part, which is far above round-off.
+# Two values of ∂F/∂H differ if by more than this part, which is far above round-off.
 _DIFFERENT = 1e-8
 # An outward drift below this part of the largest speed is the error of a node's normal.
 _NO_DRIFT = 1e-3
-# Noise across a side is round-off below this part of the largest.
+# A diffusion below this part of the largest is round-off.
 _NO_NOISE = 1e-6
-# A slope that jumps by less than this part of the largest makes too little difference.
+# A jump of ∇u below this part of the largest |∇u| makes too little difference to count.
 _LEAST_KINK = 0.02
 # At twice the spacing, `NodalDifferences.kinks` is 8 times as large for a smooth u, and
 # at most 4 times at a kink.
@@ -35,7 +39,7 @@ _SMOOTH = 5
 
 
 def unserved(model: Model, elements: Elements) -> str | None:
-    """Return why no chain of ours is monotone for an equation, if that is so."""
+    """Return why the scheme would not be monotone for an equation, if that is so."""
     if model.equation.regimes:
         return next(filter(None, (unserved(m, elements) for m in model.members)), None)
     equation, d, kernels = model.equation, elements.d, model.compiled(ChainKernels)
@@ -62,38 +66,36 @@ def unserved(model: Model, elements: Elements) -> str | None:
         for s in (first, second)
     )
     size = _DIFFERENT * abs(A).max(axis=(1, 2), keepdims=True)
-    curved = anywhere(
+    nonlinear = anywhere(
         elements.comm,
         (abs(A - other) > size) & (size > 0) & other.any(axis=(1, 2), keepdims=True),
     )
-    if curved and anywhere(elements.comm, abs(A * (1 - np.eye(d))) > size):
+    if nonlinear and anywhere(elements.comm, abs(A * (1 - np.eye(d))) > size):
         name = equation.operator_name
         return f"`{name}` is neither affine in H nor reads only its diagonal"
     return None
 
 
 def check_anchor(hierarchy: GridHierarchy, u: np.ndarray) -> None:
-    """Raise `ValueError` unless just one thing fixes the constant in u."""
+    """Raise `ValueError` unless just one thing fixes the additive constant in u."""
     equation = hierarchy.equation
     anchors = any(
         member.boundary.anchors or member.target_data for member in hierarchy.members
     )
     if equation.steady and (equation.ergodic or not anchors):
-        moves = [
-            part.continuation for part in hierarchy.systems[0].start(u, 0, False).parts
-        ]
-        unknown = [np.isnan(m.merit) & (not equation.ergodic) for m in moves]
+        values = [part.continuation for part in hierarchy.systems[0].start(u).parts]
+        unknown = [np.isnan(m.merit) & (not equation.ergodic) for m in values]
         discounted = anywhere(
-            hierarchy.elements.comm, [*unknown, *(m.discount for m in moves)]
+            hierarchy.elements.comm, [*unknown, *(m.discount for m in values)]
         )
         coefficients.check_anchors(equation, anchors, discounted)
 
 
 def may_have_other_roots(hierarchy: GridHierarchy, u: np.ndarray) -> bool:
-    """Return whether a general F, or a side, grows with u at these values."""
+    """Return whether ∂F/∂u > 0, or a side has k < 0; uniqueness may then fail."""
     if all(member.operator for member in hierarchy.equation.members):
         return False
-    parts = hierarchy.systems[0].start(u, 0, False).parts
+    parts = hierarchy.systems[0].start(u).parts
     grows = anywhere(
         hierarchy.elements.comm, [p.continuation.discount < 0 for p in parts]
     )
@@ -103,23 +105,33 @@ def may_have_other_roots(hierarchy: GridHierarchy, u: np.ndarray) -> bool:
 def defined_start(system: ChainSystem) -> np.ndarray:
     """Return 0, 1 or −1 at all nodes: the first that gives the fewest NaNs."""
 
-    def lost(u: np.ndarray) -> float:
-        parts = system.start(u, 0, False).parts
+    def nans(u: np.ndarray) -> float:
+        parts = system.start(u).parts
         return total(
             system.level.comm, np.isnan([part.continuation.merit for part in parts])
         )
 
-    return min((system.zero() + u for u in (0, 1, -1)), key=lost)
+    return min((system.zero() + u for u in (0, 1, -1)), key=nans)
+
+
+def _place_of(level: GridLevel, flags: np.ndarray) -> str | None:
+    """Return the coordinates of a flagged node, if any rank has one."""
+    score, x = worst(level.comm, flags, level.stencils.node_set.x[level.own])
+    return place(x) if score > 0 else None
+
+
+def _diffusion_along_frame(at: RegimeIterate) -> np.ndarray:
+    """Return the diagonal of A in each node's frame."""
+    duals = at.chain.level.stencils.duals[at.chain.level.own]
+    A = at.continuation.A.reshape(duals.shape)
+    return np.einsum("pki,pij,pkj->pk", duals, A, duals)
 
 
 def undefined(at: RegimeIterate) -> str | None:
     """Return a message if the equation has no value at a node."""
-    level = at.chain.level
-    if not anywhere(level.comm, bad := np.isnan(at.continuation.merit) & at.rows.free):
-        return None
-    point = worst(level.comm, bad, level.stencils.node_set.x[level.own])[1]
-    return (
-        f"The equation is NaN or infinite at {place(point)} for this iterate. Guard it "
+    where = _place_of(at.chain.level, np.isnan(at.continuation.merit) & at.rows.free)
+    return where and (
+        f"The equation is NaN or infinite at {where} for this iterate. Guard it "
         "with conditional, or give an `initial_guess` where it is defined."
     )
 
@@ -129,50 +141,40 @@ def check_confinement(at: RegimeIterate) -> None:
     level, stencils = at.chain.level, at.chain.level.stencils
     if not (stencils.frames.kinds == Kind.CONFINES).any():
         return
-    comm, own, d = level.comm, level.own, stencils.node_set.d
-    walled = (stencils.kinds[own] == Kind.CONFINES) & at.continues[:, None]
-    lengths, duals = stencils.lengths[own], stencils.duals[own]
-    speeds = at.continuation.rates[:, : 2 * d] * lengths
+    comm, own = level.comm, level.own
+    confined = (stencils.kinds[own] == Kind.CONFINES) & at.continues[:, None]
+    speeds = at.continuation.drift * stencils.lengths[own]
     speed, x = largest(comm, speeds[at.rows.free]), stencils.node_set.x[own]
-    refuse(
-        comm,
-        (walled & (speeds[:, ::2] > _NO_DRIFT * speed)).any(axis=1),
-        x,
-        STUCK,
-        Unsupported,
-    )
-    noise = np.einsum(
-        "pki,pij,pkj->pk", duals, at.continuation.A.reshape(-1, d, d), duals
-    )
-    noise *= lengths[:, ::2] ** 2
+    outward = confined & (speeds[:, ::2] > _NO_DRIFT * speed)
+    refuse(comm, outward.any(axis=1), x, STUCK, Unsupported)
+    noise = _diffusion_along_frame(at) * stencils.lengths[own, ::2] ** 2
     most = DEEPEST_LAYER * speed + _NO_NOISE * largest(comm, noise)
-    refuse(comm, (walled & (noise > most)).any(axis=1), x, NOISY, Unsupported)
+    refuse(comm, (confined & (noise > most)).any(axis=1), x, NOISY, Unsupported)
 
 
 def missed_spot(at: RegimeIterate) -> str | None:
-    """Return a warning if noise in two directions acts beside a spot of a target."""
+    """Return a warning if A has rank 2 or more beside a target that is a point.
+
+    Such a diffusion never hits a point, but the chain does.
+    """
     level, stencils = at.chain.level, at.chain.level.stencils
-    if not stencils.cuts or (d := stencils.node_set.d) == 1:
+    d, units = stencils.node_set.d, stencils.node_set.units
+    if not stencils.cuts or d == 1:
         return None
-    rows, units = (
-        np.flatnonzero(stencils.cuts.by_a_spot[level.own] & at.rows.free),
-        stencils.node_set.units,
-    )
-    A = np.linalg.eigvalsh(
-        at.continuation.A[rows].reshape(-1, d, d) / np.outer(units, units)
-    )
-    if not anywhere(level.comm, bad := A[:, -2] > _NO_NOISE * A[:, -1]):
-        return None
-    point = worst(level.comm, bad, stencils.node_set.x[level.own][rows])[1]
-    return (
-        f"The target near {place(point)} is smaller than a cell, and noise carries the "
+    missed = stencils.cuts.by_a_spot[level.own] & at.rows.free
+    A = at.continuation.A[missed].reshape(-1, d, d) / np.outer(units, units)
+    eigenvalues = np.linalg.eigvalsh(A)
+    missed[np.flatnonzero(missed)] = eigenvalues[:, -2] > _NO_NOISE * eigenvalues[:, -1]
+    where = _place_of(level, missed)
+    return where and (
+        f"The target near {where} is smaller than a cell, and noise carries the "
         "state past it. So u depends on the size of the cells there, by more than "
         "`max_error` shows. Give an `Inside` that holds some nodes."
     )
 
 
 def growth(at: RegimeIterate) -> float:
-    """Return the largest −c where the state waits; elsewhere no control is used."""
+    """Return the largest −c in the continuation region, or 0."""
     return max(largest(at.chain.level.comm, -at.continuation.discount[at.continues]), 0)
 
 
@@ -190,20 +192,16 @@ def has_maximum_principle(at: ChainIterate) -> bool:
 
 
 def has_a_bare_kink(hierarchy: GridHierarchy, u: np.ndarray) -> bool:
-    """Return whether u, by (node, regime), has a kink that no noise smooths."""
-    parts = hierarchy.systems[0].start(u, 0, False).parts
-    return any(_is_kinked(hierarchy, part) for part in parts)
+    """Return whether u, by (node, regime), has a kink where the drift dominates."""
+    return any(_is_kinked(hierarchy, at) for at in hierarchy.systems[0].start(u).parts)
 
 
 def _is_kinked(hierarchy: GridHierarchy, at: RegimeIterate) -> bool:
-    if not (link := (level := at.chain.level).link):
+    level = at.chain.level
+    if not (link := level.link):
         return False
-    stencils, own, d = level.stencils, level.own, level.stencils.node_set.d
-    lengths, duals = stencils.lengths[own], stencils.duals[own]
-    noise = np.einsum(
-        "pki,pij,pkj->pk", duals, at.continuation.A.reshape(-1, d, d), duals
-    )
-    drift = at.continuation.rates[:, : 2 * d].reshape(-1, d, 2).sum(axis=2)
+    lengths, noise = level.stencils.lengths[level.own], _diffusion_along_frame(at)
+    drift = at.continuation.drift.reshape(*noise.shape, 2).sum(axis=2)
     jumps = at.differences.kinks() * (noise <= drift / 2) * at.rows.free[:, None]
     slope = largest(level.comm, abs(at.differences.first_differences) / lengths)
     if not largest(level.comm, jumps / lengths[:, ::2]) > _LEAST_KINK * slope:
@@ -211,6 +209,6 @@ def _is_kinked(hierarchy: GridHierarchy, at: RegimeIterate) -> bool:
     hierarchy.coarsen()
     if len(hierarchy.systems) == 1:
         return True
-    below = hierarchy.systems[1].start(at.all_regimes[link.kept], 0, False)
+    below = hierarchy.systems[1].start(at.all_regimes[link.kept])
     wider = below.parts[at.regime].differences.kinks()
     return _SMOOTH * largest(level.comm, jumps) > largest(level.comm, wider)

@@ -1,13 +1,14 @@
-"""What a chain sees of u: one-sided slopes and second differences.
+"""The differences of an iterate, with a limited deferred correction.
 
-A monotone difference reads more of D²u than it should, and that costs it an order. The
-correction takes this excess off again, by a harmonic mean of D²u at the node and ahead
-of it. That is 0 if they differ in sign, and near the lesser at a kink. It is capped, so
-that it vanishes as the mesh is refined and the limit is that of the monotone scheme, as
-in Froese and Oberman's filtered schemes.
+A monotone difference has a truncation term T:D²u, which costs it an order. The
+correction subtracts that term, as a harmonic mean of its values at the node and ahead
+of it, like van Leer's limiter: it is 0 if they differ in sign, and near the lesser at a
+kink. It is also capped, so that it vanishes as the mesh is refined and the limit is
+that of the monotone scheme, as in Froese and Oberman's filtered schemes.
 
-A slope is corrected by a positive factor. So, for fixed corrections, the equations are
-still those of a chain with the problem's own costs, and policy iteration is as safe.
+A first difference is corrected by a positive factor. So, for fixed corrections, the
+equations are still those of a chain with the problem's own costs, and policy iteration
+converges as before.
 """
 
 from dataclasses import dataclass
@@ -22,22 +23,29 @@ from ...stencils.rates import Directions
 from ...stencils.sums import Differences
 from .levels import GridLevel
 
-# A slope's correction is at most this many times √h, in units of u's range and of the
-# domain. A smooth u needs h |D²u|/2, so this binds only beside a jump.
+# The correction of a derivative is at most this many times √h, in units of u's range
+# and of the domain. A smooth u needs h |D²u|/2, so this binds only beside a jump.
 _CAP = 30
-# The weight of D²u ahead in the mean. With it a slope on an even grid is of third
-# order.
+# The weight of D²u ahead in the mean. It gives third order on a uniform grid.
 _AHEAD = 1 / 3
-# The least and the largest factor of a slope. A parabola's needs 2 beside its vertex.
+# The bounds of a first difference's factor. A parabola needs 2 beside its vertex.
 _FACTORS = 0.25, 2.5
-# A move that a side forbids costs this many times the largest slope.
-_FORBIDDING = 1e4
-# An excess below this part of the whole is round-off.
-_NO_EXCESS = 1e-9
+# The penalty on a forbidden direction is this many times the largest |u| + |∇u|.
+_PENALTY = 1e4
+# A truncation term below this part of the difference's second moment is round-off.
+_ROUND_OFF = 1e-9
 
 
 class TruncationTerm(NamedTuple):
-    """What some differences read of D²u and should not; the caps are for a range 1."""
+    """The terms T:D²u by which some differences err.
+
+    Attributes
+    ----------
+    matrices, mixed
+        Each T, and whether any has an entry off the diagonal.
+    caps
+        The largest corrections, for a u whose range is 1.
+    """
 
     differences: Differences
     matrices: np.ndarray
@@ -57,15 +65,15 @@ class TruncationTerm(NamedTuple):
         scale = np.outer(node_set.units, node_set.units).ravel()
         size = abs(differences.second) @ (1 / scale)
         if stencils.cuts:
-            # There D²u holds the target's edge, which the differences allow for.
+            # There D²u sees the kink at the target's edge, which the cuts allow for.
             matrices = matrices * ~stencils.beside_a_target[node, None]
-        felt = (abs(matrices) > _NO_EXCESS * size[:, None] * scale).any(axis=0)
-        if not felt.any():
+        nonzero = (abs(matrices) > _ROUND_OFF * size[:, None] * scale).any(axis=0)
+        if not nonzero.any():
             return None
-        # On the boundary a second difference stands for a condition on a slope.
+        # On the boundary a second difference stands for a condition on ∇u.
         order = np.where(stencils.kinds.any(axis=1), 1, order)[node]
         caps = _CAP * np.sqrt(2 * size) ** (order + 0.5)
-        mixed = bool(felt[~np.eye(node_set.d, dtype=bool).ravel()].any())
+        mixed = bool(nonzero[~np.eye(node_set.d, dtype=bool).ravel()].any())
         return cls(differences, matrices, caps, mixed)
 
     def _limited(self, H: np.ndarray, spread: float) -> tuple[np.ndarray, ...]:
@@ -75,11 +83,8 @@ class TruncationTerm(NamedTuple):
         mean = here * (ahead / blend)
         caps = np.multiply(spread, self.caps, out=0 * mean, where=self.caps > 0)
         blend[abs(mean) > caps] = np.inf
-        first_differences = (
-            (1 - _AHEAD) * (ahead / blend) ** 2,
-            _AHEAD * (here / blend) ** 2,
-        )
-        return np.clip(mean, -caps, caps), *first_differences
+        by_here = (1 - _AHEAD) * (ahead / blend) ** 2
+        return np.clip(mean, -caps, caps), by_here, _AHEAD * (here / blend) ** 2
 
     def correction(self, H: np.ndarray, spread: float) -> np.ndarray:
         """Return what to take off the differences, for a u of this range."""
@@ -97,7 +102,7 @@ class TruncationTerm(NamedTuple):
 
 
 class TruncationTerms:
-    """The excess of a level's slopes, and of the bends that were last asked for."""
+    """A level's truncation terms, which do not depend on the data."""
 
     def __init__(self, stencils: Stencils) -> None:
         self._stencils = stencils
@@ -105,14 +110,12 @@ class TruncationTerms:
 
     @cached_property
     def of_first_differences(self) -> TruncationTerm | None:
-        """That of the slopes."""
-        first_differences = self._stencils.first_differences
-        return TruncationTerm.of(
-            self._stencils, first_differences, first_differences.second, 1
-        )
+        """That of the first differences."""
+        differences = self._stencils.first_differences
+        return TruncationTerm.of(self._stencils, differences, differences.second, 1)
 
     def of_second_differences(self, directions: Directions) -> TruncationTerm | None:
-        """Return that of the bends."""
+        """Return that of the second differences; the last is kept."""
         if not (self._last and self._last[0] is directions):
             found = TruncationTerm.of(
                 self._stencils, directions.second_differences, directions.truncation, 2
@@ -128,17 +131,18 @@ class NodalDifferences:
     Attributes
     ----------
     u, deferred
-        The values at all nodes, and those that the corrections are read from, if any.
+        The iterate at all nodes, and the values that the correction is read from, if
+        any.
     exits
-        The slopes that the reflecting sides give.
+        The boundary terms of `Differences.exits`.
     speeds
-        The least speeds of a viscosity, at each site. They stop falling during a run,
-        since one that jumped with the slopes could leave the equations without a root.
+        Lower bounds on the Lax–Friedrichs speeds, at each site. Late in an iteration
+        the speeds may not fall, since one that jumps with ∇u can leave no root.
     whole
-        Whether what the factors leave of the corrections is added as a cost. That is
-        safe unless a control could circle for long, and gain by it.
+        Whether what the clipped `factors` leave of the correction is added as a running
+        cost. That is safe unless a control could cycle for long, and gain by it.
     linked
-        What the equation's links read, if it has any.
+        The linked values, if the equation has links.
     """
 
     level: GridLevel
@@ -163,83 +167,80 @@ class NodalDifferences:
             )
         return self._curvatures[mixed]
 
-    def _correction(self, excess: TruncationTerm) -> np.ndarray:
+    def _correction(self, term: TruncationTerm) -> np.ndarray:
         assert self.deferred is not None
-        return excess.correction(self.curvature(excess.mixed), np.ptp(self.deferred))
+        return term.correction(self.curvature(term.mixed), np.ptp(self.deferred))
 
-    def _by_node(self, first_differences: np.ndarray) -> np.ndarray:
-        return first_differences.reshape(len(self.u), -1)[self.level.own]
+    def _own(self, values: np.ndarray) -> np.ndarray:
+        """Return this rank's rows of a value for each first difference."""
+        return values.reshape(len(self.u), -1)[self.level.own]
 
     @cached_property
-    def _deferred_slopes(self) -> np.ndarray:
-        assert self.deferred is not None
-        return self._by_node(self.level.stencils.first_differences(self.deferred))
+    def _plain(self) -> np.ndarray:
+        """The first differences at all nodes, without the correction."""
+        return self.level.stencils.first_differences(self.u, self.exits)
 
     @cached_property
-    def _wanted(self) -> np.ndarray | float:
-        if self.deferred is None or not (
-            excess := self.truncation.of_first_differences
-        ):
+    def _of_deferred(self) -> np.ndarray:
+        assert self.deferred is not None
+        return self._own(self.level.stencils.first_differences(self.deferred))
+
+    @cached_property
+    def _unclipped(self) -> np.ndarray | float:
+        """The corrected first differences of `deferred` over the plain ones."""
+        term = None if self.deferred is None else self.truncation.of_first_differences
+        if not term:
             return 1.0
-        first_differences, change = (
-            self._deferred_slopes,
-            self._by_node(self._correction(excess)),
-        )
-        return 1 - np.divide(
-            change,
-            first_differences,
-            out=0 * first_differences,
-            where=first_differences != 0,
-        )
+        plain, change = self._of_deferred, self._own(self._correction(term))
+        return 1 - np.divide(change, plain, out=0 * plain, where=plain != 0)
 
     @cached_property
     def factors(self) -> np.ndarray | float:
-        """The positive factors that correct the slopes."""
-        return np.clip(self._wanted, *_FACTORS)
+        """The limiter: the positive factors that correct the first differences."""
+        return np.clip(self._unclipped, *_FACTORS)
 
     @cached_property
     def follows(self) -> np.ndarray | bool:
-        """Whether each slope has its whole correction; one of 0 has none."""
+        """Whether each first difference has its whole correction; 0 has none."""
         if self.deferred is None:
             return True
-        unclipped = (self.factors == self._wanted) | self.whole
-        return unclipped & (self._deferred_slopes != 0)
+        unclipped = (self.factors == self._unclipped) | self.whole
+        return unclipped & (self._of_deferred != 0)
 
     @cached_property
     def first_differences(self) -> np.ndarray:
-        """The slopes along each vector of the frame and against it."""
-        plain = self._by_node(self.level.stencils.first_differences(self.u, self.exits))
-        values = self.factors * plain
+        """The corrected u(x ± e) − u(x), for each vector e of the frame."""
+        values = self.factors * self._own(self._plain)
         if self.whole and self.deferred is not None:
-            values += (self._wanted - self.factors) * self._deferred_slopes
+            values += (self._unclipped - self.factors) * self._of_deferred
         return values
 
     def second_differences(self, directions: Directions) -> np.ndarray:
-        """Return the second differences along these vectors."""
+        """Return the corrected second differences along these vectors."""
         if not directions.count:
             return self.first_differences[:, :0]
         values = directions.second_differences(self.u, self.exits)
         if self.deferred is not None and (
-            excess := self.truncation.of_second_differences(directions)
+            term := self.truncation.of_second_differences(directions)
         ):
-            values -= self._correction(excess)
+            values -= self._correction(term)
         return values.reshape(-1, directions.count)
 
     def penalties(self, of: np.ndarray, shut: np.ndarray) -> np.ndarray:
-        """Return what a forbidden slope costs, at sites of these nodes; else 0."""
+        """Return the penalty on each direction, at the sites `of` these nodes.
+
+        It is 0 unless the direction is `shut`, or leaves through a confined side.
+        """
         stencils, own = self.level.stencils, self.level.own
-        barred = shut.copy()
-        barred[:, ::2] |= stencils.kinds[own][of] == Kind.CONFINES
-        if not barred.any():
-            return np.zeros(barred.shape)
-        first_differences = stencils.first_differences(self.u, self.exits).reshape(
-            len(self.u), -1
-        )
-        steepest = abs(self.u).max() + (abs(first_differences) / stencils.lengths).max()
-        return _FORBIDDING * (steepest or 1.0) * stencils.lengths[own][of] * barred
+        forbidden = shut.copy()
+        forbidden[:, ::2] |= stencils.kinds[own][of] == Kind.CONFINES
+        if not forbidden.any():
+            return np.zeros(forbidden.shape)
+        steepest = abs(self.u).max() + abs(self._plain / stencils.lengths.ravel()).max()
+        return _PENALTY * (steepest or 1.0) * stencils.lengths[own][of] * forbidden
 
     def hessian(self, directions: Directions) -> np.ndarray:
-        """Return the flattened D²u whose diagonal in each frame is the bends'."""
+        """Return D²u, with the monotone differences as its diagonal in each frame."""
         stencils, own = self.level.stencils, self.level.own
         d, axes, duals = stencils.node_set.d, stencils.axes[own], stencils.duals[own]
         H = stencils.curvature(True)(self.u)[own].reshape(-1, d, d)
@@ -253,23 +254,19 @@ class NodalDifferences:
         return (duals.swapaxes(1, 2) @ H @ duals).reshape(-1, d * d)
 
     def chords(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the plain slopes at all nodes, and what curvature adds to them.
+        """Return the plain first differences at all nodes, and their truncation terms.
 
-        Both are by (node, vector, sense), and the second has no cap.
+        Both are by (node, vector, sign), and the second is limited but has no cap.
         """
-        stencils, excess = self.level.stencils, self.truncation.of_first_differences
-        first_differences = stencils.first_differences(self.u, self.exits).reshape(
-            stencils.open.shape
-        )
-        if not excess:
-            return first_differences, 0 * first_differences
-        second_differences = excess.correction(
-            stencils.curvature(excess.mixed)(self.u), np.inf
-        )
-        return first_differences, second_differences.reshape(first_differences.shape)
+        stencils, term = self.level.stencils, self.truncation.of_first_differences
+        errors = 0 * self._plain
+        if term:
+            errors = term.correction(stencils.curvature(term.mixed)(self.u), np.inf)
+        shape = stencils.open.shape
+        return self._plain.reshape(shape), errors.reshape(shape)
 
     def kinks(self) -> np.ndarray:
-        """Return the jump of the slope along each vector; O(h³) where u is smooth."""
+        """Return the jump of e·∇u along each vector e; O(h³) where u is smooth."""
         jumps = np.subtract(*self.chords()).sum(axis=2)
         return abs(jumps * self.level.stencils.open.all(axis=2))[self.level.own]
 

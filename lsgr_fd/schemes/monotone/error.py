@@ -1,4 +1,7 @@
-"""The error of the chain: at the nodes from its next level, and between them."""
+"""The monotone scheme's error: at the nodes from a coarser level, and between them.
+
+Between the nodes it is that of the elements' interpolation, which is large at a kink.
+"""
 
 import numpy as np
 from mpi4py import MPI
@@ -13,12 +16,14 @@ from .regime_levels import RegimeLevels
 from .rows import RegimeIterate
 from .system import ChainIterate
 
-# A parabola that leaves a node at a wrong slope is off by this part of it, midway.
+# A parabola with a wrong slope at one end errs midway by this part of slope × length.
 _PER_SLOPE = 0.25
-# A curved polynomial bulges towards a kink between two nodes, and misses this part.
+# A polynomial of degree 2 or more bulges towards a kink, and misses this part of what a
+# chord does.
 _OF_A_PEAK = 0.75
-# A node on a side shows no jump across it. It is taken to have this many times the next
-# node's, which lies between 1 for a kink midway and infinity for a thin layer.
+# A node on a side shows no jump of ∇u across it. It is taken to have this many times
+# the next node's; the truth lies between 1 for a kink midway and infinity for a thin
+# layer.
 _UNSEEN = 3
 
 
@@ -39,23 +44,19 @@ def between_nodes(levels: RegimeLevels, at: RegimeIterate) -> np.ndarray:
 
     A kink along the sides of cells has none. It is collective.
     """
-    differences = levels.blind_to_targets(at.differences)
+    differences = levels.without_targets(at.differences)
     stencils, own = differences.level.stencils, differences.level.own
-    first_differences, second_differences = differences.chords()
-    # A kink beside a node spoils the bend on that side, so the lesser stands for both.
-    bend = np.where(
-        abs(second_differences[..., 0]) < abs(second_differences[..., 1]),
-        *np.moveaxis(second_differences, 2, 0),
-    )
-    jumps = abs(first_differences.sum(axis=2) - 2 * bend) * stencils.open.all(axis=2)
+    chords, truncation = differences.chords()
+    ahead, behind = np.moveaxis(truncation, 2, 0)
+    two_sided = stencils.open.all(axis=2)
+    # A kink beside a node spoils D²u on that side, so the lesser stands for both.
+    smooth = np.where(abs(ahead) < abs(behind), ahead, behind)
+    jumps = abs(chords.sum(axis=2) - 2 * smooth) * two_sided
     peaks = _peaks(stencils, jumps) * (_OF_A_PEAK if levels.elements.degree > 1 else 1)
-    swings = _swings(
-        levels.elements, differences, first_differences - second_differences
-    )
+    slopes = _slope_errors(levels.elements, differences, chords - truncation)
     # Where D²u jumps, as at a free boundary, every level may take the same wrong node.
-    turns = np.ptp(second_differences, axis=2) * stencils.open.all(axis=2)
-    missed = np.maximum(peaks, _PER_SLOPE * np.maximum(swings, turns))[own]
-    return (missed + _layers(at)).max(axis=1)
+    slopes = np.maximum(slopes, abs(ahead - behind) * two_sided)
+    return (np.maximum(peaks, _PER_SLOPE * slopes)[own] + _layers(at)).max(axis=1)
 
 
 def _peaks(stencils: Stencils, jumps: np.ndarray) -> np.ndarray:
@@ -78,16 +79,13 @@ def _peaks(stencils: Stencils, jumps: np.ndarray) -> np.ndarray:
     return np.divide(jumps * far, jumps + far, out=0 * far, where=jumps > 0)
 
 
-def _swings(
+def _slope_errors(
     elements: Elements, differences: NodalDifferences, first_differences: np.ndarray
 ) -> np.ndarray:
-    """Return how far a cell's polynomial is from both of a node's one-sided slopes."""
+    """Return how far a cell's gradient is from the nearer one-sided difference."""
     stencils, cells, V = differences.level.stencils, elements.cells, elements.V
     X, numbers = reference_nodes(V), numbers_of(V)
-    table, found = (
-        tabulate(V, X, derivative=True),
-        np.zeros(first_differences.shape[:2]),
-    )
+    table, found = tabulate(V, X, derivative=True), np.zeros(stencils.kinds.shape)
     known = np.where(stencils.open, first_differences * [1, -1], np.inf)
     for part in cells.chunks():
         nodes = numbers[part]
@@ -100,17 +98,14 @@ def _swings(
 
 
 def _layers(at: RegimeIterate) -> np.ndarray:
-    """Return the part of a layer at a reflecting side that the nodes do not resolve."""
+    """Return the error from a boundary layer at a reflecting side, thinner than h."""
     stencils, own = at.chain.level.stencils, at.chain.level.own
     heights, d = np.zeros(stencils.kinds[own].shape), stencils.node_set.d
     node, k = np.nonzero(stencils.kinds[own] == Kind.REFLECTS)
-    duals, moves = stencils.duals[own][node, k], at.continuation
-    noise = np.einsum("pi,pij,pj->p", duals, moves.A[node].reshape(-1, d, d), duals)
-    drift = moves.rates[node, 2 * k + 1]
-    jumps = abs(
-        at.differences.first_differences[node, 2 * k]
-        + at.differences.first_differences[node, 2 * k + 1]
-    )
+    duals, value = stencils.duals[own][node, k], at.continuation
+    noise = np.einsum("pi,pij,pj->p", duals, value.A[node].reshape(-1, d, d), duals)
+    drift = value.rates[node, 2 * k + 1]
+    jumps = abs(at.differences.first_differences.reshape(-1, d, 2)[node, k].sum(axis=1))
     width = np.divide(noise, drift, out=np.ones_like(noise), where=noise < drift)
     heights[node, k] = jumps * width * (1 - width)
     return heights

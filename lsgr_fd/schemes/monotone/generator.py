@@ -1,4 +1,4 @@
-"""The generator of a chain's drift and noise: (Q y)ᵢ = Σ rates × differences of y.
+"""The generator of the drift and diffusion: (Q y)ᵢ = Σ rates × differences of y.
 
 Policy iteration solves with it, and its transpose moves a density.
 """
@@ -21,7 +21,8 @@ class Generator:
     Attributes
     ----------
     drift, noise
-        The rates, all ≥ 0, of the slopes and of the bends along the `directions`.
+        The rates, all ≥ 0, of the first differences, and of the second along the
+        `directions`.
     """
 
     chain: Chain
@@ -65,5 +66,5 @@ class Generator:
         return sum(part.times(part.differences.exits @ k) for part in self.parts)
 
     def matrix(self, diagonal: np.ndarray, factors: np.ndarray) -> csr_array:
-        """Return a diagonal less the moves to other nodes, with a factor by row."""
+        """Return diag(diagonal) − diag(factors) × the rates to other nodes."""
         return assembled_rows(diagonal, factors, self.chain.level.own.start, self.parts)

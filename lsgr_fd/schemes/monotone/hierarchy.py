@@ -1,4 +1,4 @@
-"""The climb from a problem's coarsest chains to its finest."""
+"""Nested iteration: policy iteration on each level starts from the one below."""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -23,32 +23,31 @@ from .howard import howard
 from .regime_levels import RegimeLevels
 from .system import ChainIterate, ChainSystem
 
-# A policy moves by about a node a step, so from this many nodes along each axis a solve
-# from nothing is as cheap as a further level.
+# A free boundary moves by about a node a step, so with this many nodes along each axis
+# a solve from zero is as cheap as a further level.
 _COARSEST = 12
 
 
 class GridHierarchy:
-    """The chains of one problem on one mesh. Every method is collective.
+    """The levels of one problem on one mesh. Every method is collective.
 
     Attributes
     ----------
     members
-        Those of each regime.
+        The levels of each regime.
     systems
-        The levels that have been needed since the data were read, from the finest down.
+        The levels that have been needed for the present parameters, from the finest
+        down.
+    corrected
+        Whether the scheme has the deferred correction.
     """
 
     @phase("set_up")
     def __init__(self, model: Model, elements: Elements, choices: Choices) -> None:
-        self.equation, self.elements, count = (
-            model.equation,
-            elements,
-            len(model.members),
-        )
+        self.equation, self.elements = model.equation, elements
         self.choices, self.corrected = choices, _order(choices) == 2
         self.members = [
-            RegimeLevels(member, elements, (j, count))
+            RegimeLevels(member, elements, (j, len(model.members)))
             for j, member in enumerate(model.members)
         ]
         self._newtons: dict[int, Newton] = {}
@@ -61,15 +60,14 @@ class GridHierarchy:
         for member in self.members:
             member.set_parameters(parameters)
         self._start()
-        moved = any(
-            old is not new.level
-            for old, new in zip(before, self.systems[0].chains, strict=True)
-        )
-        # A signature does not show where the links lead.
+        # The matrices stay, unless the levels are new or the jumps may land elsewhere;
+        # a signature shows neither.
+        moved = before != [chain.level for chain in self.systems[0].chains]
         if moved or any(link.to is not None for link in self.equation.coupling.links):
             self.release()
 
     def _start(self) -> None:
+        """Set up the finest level, and refuse a cycle of switches that pays."""
         self.systems = [system := self._system(0)]
         if any(action.regime is not None for action in self.equation.coupling.actions):
             never = np.full((len(self.elements.nodes.x), len(self.members)), np.inf)
@@ -83,10 +81,7 @@ class GridHierarchy:
             )
 
     def _system(self, depth: int) -> ChainSystem:
-        equation, chains = (
-            self.equation,
-            [member.chains[depth] for member in self.members],
-        )
+        equation, chains = self.equation, [m.chains[depth] for m in self.members]
         moves: Literal["flow", "mixing", "step"] = "step"
         if equation.steady:
             mixes = any(
@@ -111,9 +106,8 @@ class GridHierarchy:
         while True:
             level, depth = self.systems[-1].level, len(self.systems)
             node_set = level.stencils.node_set
-            if (len(node_set.x) <= _COARSEST**node_set.d and depth > 1) or not (
-                link := level.link
-            ):
+            is_small = depth > 1 and len(node_set.x) <= _COARSEST**node_set.d
+            if is_small or not (link := level.link):
                 return
             # Regimes with other sides may merge other nodes.
             others = (chain.level.link for chain in self.systems[-1].chains[1:])
@@ -133,10 +127,12 @@ class GridHierarchy:
         return self._newtons[depth]
 
     def run(self, start: ChainIterate, depth: int = 0) -> Outcome[ChainIterate]:
-        """Iterate on a level."""
+        """Run Howard's iteration on a level."""
         return self.newton(depth).run(start, partial(howard, start))
 
-    def climb(self, u: np.ndarray, constant: float) -> list[Outcome[ChainIterate]]:
+    def solve_nested(
+        self, u: np.ndarray, constant: float
+    ) -> list[Outcome[ChainIterate]]:
         """Solve by nested iteration, from a guess on the coarsest level.
 
         Return the finest level's outcome, and then the next one's if it converged.
@@ -147,10 +143,13 @@ class GridHierarchy:
         is_next = below and below.at.system is self.systems[1]
         return [outcome, below] if below and is_next else [outcome]
 
-    def settle(
+    def solve_on(
         self, depth: int, u: np.ndarray, constant: float, near: bool
     ) -> Outcome[ChainIterate]:
-        """Solve on a level: corrected at once if the guess is `near`, else later."""
+        """Solve on a level, first without the correction unless the guess is `near`.
+
+        If the corrected scheme then fails, the plain one's outcome stands.
+        """
         system = self.systems[depth]
         history: list[Step] = []
         if near and self.corrected:
@@ -193,7 +192,9 @@ class _Level:
         if below is None:
             u = self.u[systems[depth].level.nodes]
             # If the levels below have failed, both kinds of differences get a try.
-            return hierarchy.settle(depth, u, self.constant, near=bool(self.coarser()))
+            return hierarchy.solve_on(
+                depth, u, self.constant, near=bool(self.coarser())
+            )
         u = below.at.u
         for system in reversed(systems[depth : systems.index(below.at.system)]):
             pairs = zip(system.chains, u.T, strict=True)
@@ -203,7 +204,7 @@ class _Level:
                     for chain, part in pairs
                 ]
             )
-        return hierarchy.settle(depth, u, below.at.constant, near=True)
+        return hierarchy.solve_on(depth, u, below.at.constant, near=True)
 
 
 def _order(choices: Choices) -> int:

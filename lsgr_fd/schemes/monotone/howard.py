@@ -1,4 +1,4 @@
-"""The measure of Howard's policy iteration, which is Newton's method on the chain."""
+"""The stopping test of Howard's policy iteration, which is Newton's method here."""
 
 import numpy as np
 
@@ -6,13 +6,13 @@ from ...solvers.rules import Iteration, Progress, Rules, Tuning
 from ...support.parallel import largest
 from .system import ChainIterate
 
-# The iteration ends once what is left of it is this part of the way that it has come.
-# From a coarser level, that way is about the error of the scheme.
+# The iteration ends once its remaining error is this part of the change from the guess.
+# For a guess from a coarser level, that change is about the discretisation's error.
 _TOLERANCE = 0.02
-# A row this small against u is round-off. On a fine mesh, that makes steps which are
+# A residual this small against u is round-off. On a fine mesh, it causes steps that are
 # far above the round-off of u.
 _ROUNDED_ROW = 16 * np.finfo(float).eps
-# Steps that hardly shrink may go on for this many more.
+# If the steps hardly shrink, the remaining error is taken as so many of them.
 _LONGEST_TAIL = 10
 _TINY = np.finfo(float).tiny
 

@@ -30,9 +30,9 @@ class BoundaryNodes:
     points
         For each side, those of this rank's facets.
     node, normal, kind
-        The global number, the facet's outward normal and the side's `Kind`.
+        For each, its global number, the facet's outward normal and the side's `Kind`.
     side, absorbing
-        The number of that side; and those of the sides that give u.
+        The number of that side; and the numbers of the Dirichlet sides.
     """
 
     def __init__(self, elements: Elements, boundary: Boundary) -> None:
@@ -73,7 +73,7 @@ class BoundaryNodes:
 
 @dataclass(frozen=True, eq=False)
 class GridLevel:
-    """A web's differences, and this rank's part of its nodes.
+    """One level's nodes and differences, and this rank's part of them.
 
     Attributes
     ----------
@@ -82,7 +82,7 @@ class GridLevel:
     own
         The range of them that this rank owns.
     vertices
-        The simplices of the next coarser web, if they are known.
+        The simplices of the next coarser level, if they are known.
     """
 
     stencils: Stencils
@@ -114,25 +114,24 @@ class GridLevel:
 
     @cached_property
     def link(self) -> Coarser | None:
-        """The next coarser web."""
+        """The next coarser node set, with the prolongation from it."""
         return coarser(self.stencils.node_set, self.stencils.frames, self.vertices)
 
     @cached_property
     def below(self) -> "GridLevel":
-        """The level of that web."""
+        """The next coarser level."""
         assert self.link
         node_set, kept = self.link.node_set, self.link.kept
         own = slice(*np.searchsorted(kept, [self.own.start, self.own.stop]))
         if targets := self.stencils.targets:
-            spread = self.link.interpolated(
-                1.0 * (targets.level_sets[kept] <= 0).any(axis=1)
-            )
-            targets = targets.of_nodes(self.stencils.node_set, kept, spread)
+            inside = (targets.level_sets[kept] <= 0).any(axis=1)
+            covered = self.link.interpolated(1.0 * inside)
+            targets = targets.of_nodes(self.stencils.node_set, kept, covered)
         stencils = Stencils(node_set, self.stencils.frames.of_nodes(kept), targets)
         return GridLevel(stencils, self.nodes[kept], own, self.comm)
 
-    def refined(self, u: np.ndarray, bent: bool = True) -> np.ndarray:
-        """Return values at the nodes below at these; if `bent`, to third order."""
+    def refined(self, u: np.ndarray, corrected: bool) -> np.ndarray:
+        """Return the prolongation of u from `below`; of third order if `corrected`."""
         assert self.link
-        H = self.below.stencils.curvature(True)(u) if bent else None
+        H = self.below.stencils.curvature(True)(u) if corrected else None
         return self.link.interpolated(u, H)

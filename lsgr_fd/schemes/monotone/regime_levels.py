@@ -1,4 +1,4 @@
-"""One equation's chains on all levels, with its data read."""
+"""One regime's chains on all levels, with its data read at the nodes."""
 
 import numpy as np
 
@@ -26,23 +26,21 @@ from .targets import TargetData
 
 
 class RegimeLevels:
-    """The chains of the regime j of some number. Every method is collective.
+    """The chains of one `regime`, given as (j, count). Every method is collective.
 
     Attributes
     ----------
     chains
-        Those that have been needed since the data were read, from the finest down.
+        Those that have been needed for the present parameters, from the finest down.
+    survey
+        The points at which the coefficients are read.
     """
 
     def __init__(
         self, model: Model, elements: Elements, regime: tuple[int, int]
     ) -> None:
-        self.model, self.kernels, self.elements = (
-            model,
-            model.compiled(ChainKernels),
-            elements,
-        )
-        self.equation, self._regime = model.equation, regime
+        self.model, self.elements, self._regime = model, elements, regime
+        self.equation, self.kernels = model.equation, model.compiled(ChainKernels)
         self.boundary = Boundary.of(model.kernels, elements, 1)
         self.boundary_nodes = BoundaryNodes(elements, self.boundary)
         self._β = np.zeros(0)
@@ -53,36 +51,28 @@ class RegimeLevels:
     def set_parameters(self, parameters: Parameters) -> None:
         """Take these values of the problem's data."""
         self.model = self.model.bind(parameters)
-        self.equation, self.boundary = (
-            self.model.equation,
-            self.boundary.bind(parameters),
-        )
+        self.equation = self.model.equation
+        self.boundary = self.boundary.bind(parameters)
         self._read()
 
     def _read(self) -> None:
+        """Make the finest chain. Its stencils stay, unless β or a target has moved."""
         elements, equation = self.elements, self.model.equation
         conditions = self.boundary_nodes.conditions(self.boundary)
         self._earlier = self.chains
         if not np.array_equal(conditions[:, 2:], self._β):
             self._β, self._earlier, self._landings = conditions[:, 2:], [], {}
-            self._finest = self._bare = GridLevel.finest(
+            self._finest = self._uncut = GridLevel.finest(
                 elements, self.boundary_nodes, self._β
             )
-            self._bare_truncation = TruncationTerms(self._bare.stencils)
+            self._uncut_truncation = TruncationTerms(self._uncut.stencils)
             self.survey = SitePoints(equation, elements, self._finest)
-        self.target_data = (
-            TargetData(self.model.kernels, elements, self._bare)
-            if equation.targets
-            else None
-        )
-        placed = self._finest.stencils.targets
-        if self.target_data and not (
-            placed and all(map(np.array_equal, placed, self.target_data.targets))
-        ):
-            self._finest, self._earlier = (
-                self._bare.with_targets(self.target_data.targets),
-                [],
-            )
+        self.target_data = None
+        if equation.targets:
+            self.target_data = TargetData(self.model.kernels, elements, self._uncut)
+            old, new = self._finest.stencils.targets, self.target_data.targets
+            if not (old and all(map(np.array_equal, old, new))):
+                self._finest, self._earlier = self._uncut.with_targets(new), []
         self._evaluators = self.evaluators()
         self.obstacles = None
         if equation.obstacles:
@@ -133,55 +123,34 @@ class RegimeLevels:
         earlier: Links | None = None,
         earlier_actions: Actions | None = None,
     ) -> tuple[Links | None, Actions | None]:
-        """Return the links and the actions on a level, for the data as they are."""
-        coupling, nodes, links, actions = (
-            self.equation.coupling,
-            self.elements.nodes,
-            None,
-            None,
-        )
+        """Return the links and the actions on a level, for the present parameters."""
+        coupling, parameters = self.equation.coupling, self.model.parameters
+        nodes, links, actions = self.elements.nodes, None, None
         if not (coupling.links or coupling.actions):
             return None, None
         rows = level.nodes[level.own] - self._finest.own.start
-        landings = self._landings.setdefault(
-            depth, Landings(level.stencils.node_set, level.nodes, self.boundary_nodes)
-        )
+        if depth not in self._landings:
+            self._landings[depth] = Landings(
+                level.stencils.node_set, level.nodes, self.boundary_nodes
+            )
+        where = self._regime, self._landings[depth], self.boundary
         if coupling.links:
             linking = self.model.compiled(LinkKernels)
             formulas = {
-                k: f.of_nodes(rows)
-                for k, f in linking.read(nodes, self.model.parameters).items()
+                k: f.of_nodes(rows) for k, f in linking.read(nodes, parameters).items()
             }
-            links = Links(
-                linking,
-                formulas,
-                level.own,
-                self._regime,
-                landings,
-                self.boundary,
-                None,
-                earlier,
-            )
+            links = Links(linking, formulas, level.own, *where, earlier=earlier)
         if coupling.actions:
-            kernels = self.model.compiled(ActionKernels)
+            acting = self.model.compiled(ActionKernels)
             read = [
-                NodalFormula.at(kernel.bind(self.model.parameters), nodes).of_nodes(
-                    rows
-                )
-                for kernel in kernels.kernels
+                NodalFormula.at(kernel.bind(parameters), nodes).of_nodes(rows)
+                for kernel in acting.kernels
             ]
-            actions = Actions(
-                kernels,
-                read,
-                level,
-                self._regime,
-                landings,
-                self.boundary,
-                earlier_actions,
-            )
+            actions = Actions(acting, read, level, *where, earlier_actions)
         return links, actions
 
     def _add(self, level: GridLevel, sites: Sites, given: Given) -> None:
+        """Add a level's chain, with what still serves of that for the last data."""
         equation, depth = self.equation, len(self.chains)
         earlier = self._earlier[depth] if depth < len(self._earlier) else None
         kind = (
@@ -193,29 +162,23 @@ class RegimeLevels:
         )
         before = (earlier.links, earlier.actions) if earlier else (None, None)
         links, actions = self.moves_on(level, depth, *before)
-        hamiltonian = kind(
-            self.kernels,
-            self._evaluators,
-            level,
-            sites,
-            earlier.hamiltonian if earlier else None,
-            links,
-        )
+        last = earlier.hamiltonian if earlier else None
+        hamiltonian = kind(self.kernels, self._evaluators, level, sites, last, links)
         truncation = earlier.truncation if earlier else TruncationTerms(level.stencils)
         self.chains.append(Chain(level, hamiltonian, truncation, given, links, actions))
 
-    def blind_to_targets(self, differences: NodalDifferences) -> NodalDifferences:
-        """Return the finest level's jets, with no difference cut short at a target."""
+    def without_targets(self, differences: NodalDifferences) -> NodalDifferences:
+        """Return the finest level's differences, with none cut short at a target."""
         if not self.target_data:
             return differences
-        exits = differences.exits[: self._bare.stencils.frames.exits.shape[0]]
+        exits = differences.exits[: self._uncut.stencils.frames.exits.shape[0]]
         return NodalDifferences(
-            self._bare, self._bare_truncation, differences.u, None, exits
+            self._uncut, self._uncut_truncation, differences.u, None, exits
         )
 
     def coarsen(self) -> None:
         """Add the next coarser chain."""
-        level = (chain := self.chains[-1]).level
+        chain, level = self.chains[-1], self.chains[-1].level
         assert level.link
         kept = level.link.kept[level.below.own] - level.own.start
         self._add(

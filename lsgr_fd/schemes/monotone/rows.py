@@ -1,8 +1,8 @@
 """One regime's equations at an iterate, and their matrix for the best policy there.
 
 Each row is divided by the rate at which the chain leaves its node, so a residual has
-the units of u. An obstacle is one more control, and so is the exit through a side that
-gives u.
+the units of u. Stopping on an obstacle is one more control, and so is the exit through
+a Dirichlet side.
 """
 
 from dataclasses import dataclass, replace
@@ -19,8 +19,8 @@ from .differences import NodalDifferences
 from .generator import Generator
 from .hamiltonian.base import HamiltonianValue
 
-# Without a discount, a policy that never leaves has a singular matrix. So the matrix
-# has this discount, against the rate of crossing the domain.
+# Without a discount, a policy that never exits has a singular matrix. So the matrix,
+# but not the residual, has this one, relative to the rate of crossing the domain.
 _REGULARISING_DISCOUNT = 1e-7
 
 
@@ -35,8 +35,8 @@ class RegimeIterate:
     deferred, speeds
         As in `NodalDifferences`.
     damped
-        Whether the matrix takes growth for decay. Where f reads u, a step from afar
-        could otherwise go the wrong way.
+        Whether the matrix has |c| in place of c. Where f depends on u, Newton's step
+        from afar could otherwise go the wrong way.
     """
 
     chain: Chain
@@ -69,68 +69,61 @@ class RegimeIterate:
 
     @cached_property
     def _found(self) -> tuple[HamiltonianValue, Directions]:
+        hamiltonian = self.chain.hamiltonian
         with np.errstate(all="ignore"):
-            return self.chain.hamiltonian.linked(
-                self.differences
-            ), self.chain.hamiltonian.directions
+            return hamiltonian.linked(self.differences), hamiltonian.directions
 
     @cached_property
     def at_sites(self) -> tuple[HamiltonianValue, np.ndarray]:
-        """The equation at each site, and the site's share in its node's."""
-        hamiltonian, moves = self.chain.hamiltonian, self._found[0]
+        """The Hamiltonian at each site, and the site's share in its node's."""
+        hamiltonian, found = self.chain.hamiltonian, self._found[0]
         of = hamiltonian.sites.of
         if isinstance(hamiltonian.of, slice):
-            return moves, np.ones(len(of))
+            return found, np.ones(len(of))
         firsts = np.flatnonzero(np.diff(of, prepend=-1))
-        merit, d = np.nan_to_num(moves.merit, nan=-np.inf), hamiltonian.d
+        merit = np.nan_to_num(found.merit, nan=-np.inf)
         best = merit == np.maximum.reduceat(merit, firsts)[of]
-        # Noise carries the state into every orthant, and longest into a quiet one.
-        noise = moves.rates[:, 2 * d :].sum(axis=1)
-        mixing = np.logical_and.reduceat(
-            noise > moves.rates[:, : 2 * d].sum(axis=1), firsts
-        )[of]
+        # A diffusion visits every orthant, for a time in inverse proportion to A there.
+        noise = found.noise.sum(axis=1)
+        mixing = np.logical_and.reduceat(noise > found.drift.sum(axis=1), firsts)[of]
         mixing &= not hamiltonian.kernels.equation.controls
         shares = np.divide(1, noise, out=best.astype(float), where=mixing)
-        return moves, shares / np.add.reduceat(shares, firsts)[of]
+        return found, shares / np.add.reduceat(shares, firsts)[of]
 
     @property
     def directions(self) -> Directions:
-        """The vectors that the bends are along."""
+        """The vectors of the second differences."""
         return self._found[1]
 
     @cached_property
     def continuation(self) -> HamiltonianValue:
-        """The equation without actions. A random walk stands in where it is NaN."""
-        (moves, shares), hamiltonian = self.at_sites, self.chain.hamiltonian
+        """The Hamiltonian without actions; a random walk's where it is not finite."""
+        (found, shares), hamiltonian = self.at_sites, self.chain.hamiltonian
         if not isinstance(hamiltonian.of, slice):
             used = np.flatnonzero(shares)
             mean = csr_array(
                 (shares[used], (hamiltonian.of[used], used)),
                 shape=(len(self.differences.first_differences), len(shares)),
             )
-            moves = HamiltonianValue(*(mean @ part for part in moves))
-        if (lost := ~np.isfinite(moves.value)).any():
-            first_differences = self.differences.first_differences[lost]
-            moves = HamiltonianValue(*(part.copy() for part in moves))
-            moves.value[lost], moves.merit[lost] = first_differences.sum(axis=1), np.nan
-            moves.rates[lost] = (
-                np.arange(moves.rates.shape[1]) < first_differences.shape[1]
-            )
-            moves.c[lost], moves.A[lost], moves.links[lost] = 0, 0, 0
-        return moves
+            found = HamiltonianValue(*(mean @ part for part in found))
+        if (bad := ~np.isfinite(found.value)).any():
+            first = self.differences.first_differences[bad]
+            found = HamiltonianValue(*(part.copy() for part in found))
+            found.value[bad], found.merit[bad] = first.sum(axis=1), np.nan
+            found.drift[bad], found.noise[bad] = 1, 0
+            found.c[bad], found.A[bad], found.links[bad] = 0, 0, 0
+        return found
 
     @cached_property
     def time_shifts(self) -> np.ndarray:
-        """The factors in ∂u/∂t of u − history, and of u − last."""
+        """The factors in ∂u/∂t of u − history, for BDF2, and of u − last, for Euler.
+
+        BDF2 counts in full where the diffusion dominates, since u has no kink there.
+        """
         given, own = self.chain.given, self.chain.level.own
         share = np.zeros(len(self.differences.first_differences))
         if self.deferred is not None and given.time_shifts.any():
-            drift, noise = np.split(
-                self.continuation.rates,
-                [self.differences.first_differences.shape[1]],
-                1,
-            )
-            smoothed = noise.sum(axis=1) > drift.sum(axis=1)
+            smoothed = self.continuation.noise.sum(1) > self.continuation.drift.sum(1)
             share = np.maximum(given.share_of_bdf2(self.deferred)[own], smoothed)
         return np.column_stack([share, 1 - share]) * given.time_shifts
 
@@ -149,7 +142,7 @@ class RegimeIterate:
 
     @cached_property
     def interventions(self) -> tuple[Interventions, np.ndarray] | None:
-        """The actions that are taken, and their rates."""
+        """The actions that are taken, and their penalty rates."""
         if not (actions := self.chain.actions):
             return None
         plain, own = self._without_actions, self.chain.level.own
@@ -168,31 +161,28 @@ class RegimeIterate:
 
     @cached_property
     def rows(self) -> "RegimeRows":
-        """The rows, with the actions among their moves."""
+        """The rows, with the penalty terms of the actions."""
         plain = self._without_actions
         if not self.interventions:
             return plain
-        (interventions, penalty_rate), moves = self.interventions, self.continuation
-        # To wait on a side that gives u is to exit, say at the rate 1.
-        exits = plain.prescribed & (interventions.which >= 0)
-        continues = ~exits[:, None]
-        rates = moves.rates * continues
-        rates[:, : interventions.drift.shape[1]] += (
-            penalty_rate[:, None] * interventions.drift
-        )
+        (taken, rate), moves = self.interventions, self.continuation
+        # On a Dirichlet side the alternative to acting is to exit, say at the rate 1.
+        acts_on_side = plain.prescribed & (taken.which >= 0)
+        inside = ~acts_on_side[:, None]
+        value = np.where(acts_on_side, -plain.residual, moves.value)
         moves = moves._replace(
-            value=np.where(exits, -plain.residual, moves.value)
-            + penalty_rate * interventions.gain,
-            rates=rates,
-            c=np.where(exits, 1, moves.c),
-            links=moves.links * continues,
+            value=value + rate * taken.gain,
+            rates=moves.rates * inside,
+            c=np.where(acts_on_side, 1, moves.c),
+            links=moves.links * inside,
         )
+        moves.drift[:] += rate[:, None] * taken.drift
         return replace(
             plain,
             moves=moves,
-            time_shifts=self.time_shifts * continues,
-            prescribed=plain.prescribed & ~exits,
-            nonlocal_rate=penalty_rate * interventions.is_nonlocal,
+            time_shifts=self.time_shifts * inside,
+            prescribed=plain.prescribed & ~acts_on_side,
+            nonlocal_rate=rate * taken.is_nonlocal,
         )
 
     @property
@@ -202,25 +192,20 @@ class RegimeIterate:
             self.interventions[0].which < 0 if self.interventions else True
         )
 
-    def elsewhere(self, whole: bool = True) -> list[csr_array]:
-        """Return the rates of the moves that the links and the actions make.
+    def nonlocal_rates(self, whole: bool) -> list[csr_array]:
+        """Return the rates of the links and of the nonlocal actions.
 
         They are matrices on the unknowns of all regimes. See `Links.weighted`.
         """
-        found = (
-            [self.chain.links.weighted(self.rows.moves.links, whole)]
-            if self.chain.links
-            else []
-        )
+        links = self.chain.links
+        found = [links.weighted(self.rows.moves.links, whole)] if links else []
         if self.interventions:
-            found.append(
-                self.interventions[0].matrix(
-                    self.interventions[1], self.all_regimes.size
-                )
-            )
+            taken, rate = self.interventions
+            found.append(taken.matrix(rate, self.all_regimes.size))
         return found
 
     def _vector(self, shares: np.ndarray) -> np.ndarray:
+        """Return ∇u from these multiples of the one-sided differences."""
         duals = self.chain.level.stencils.duals[self.chain.level.own]
         parts = np.einsum(
             "pks,pks->pk",
@@ -238,7 +223,7 @@ class RegimeIterate:
 
     @cached_property
     def energy(self) -> float:
-        """η²."""
+        """η², the integral of the `squares`."""
         level = self.chain.level
         return total(level.comm, self.squares @ level.stencils.volumes[level.own])
 
@@ -249,10 +234,16 @@ class RegimeIterate:
 
 @dataclass(frozen=True, eq=False)
 class RegimeRows:
-    """The rows that some moves make; collective.
+    """The discrete equations for one policy; collective.
 
-    u is given at the nodes that are `prescribed`. `nonlocal_rate` is the rate of the
-    actions that    lead elsewhere.
+    Attributes
+    ----------
+    moves
+        The Hamiltonian's value and rates, with any actions' penalty terms.
+    prescribed
+        Whether u is given at each node.
+    nonlocal_rate
+        The penalty rate of an action that is no drift.
     """
 
     chain: Chain
@@ -267,42 +258,35 @@ class RegimeRows:
 
     @cached_property
     def generator(self) -> Generator:
-        """That of the drift, with its corrections, and of the noise."""
-        drift, noise = np.split(
-            self.moves.rates, [self.differences.first_differences.shape[1]], axis=1
-        )
-        return Generator(
-            self.chain, self.directions, drift * self.differences.factors, noise
+        """That of the drift, with the limiter's factors, and of the diffusion."""
+        drift = self.moves.drift * self.differences.factors
+        return Generator(self.chain, self.directions, drift, self.moves.noise)
+
+    @cached_property
+    def _leaving(self) -> np.ndarray:
+        """The rate of moving to another node or regime."""
+        return (
+            self.generator.leaving + self.moves.links.sum(axis=1) + self.nonlocal_rate
         )
 
     @cached_property
-    def _outflow(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The rates of leaving each node for others, and for good; and the `scale`."""
-        chain, node_set = self.chain, self.chain.level.stencils.node_set
-        generator, discount = self.generator, self.moves.discount
-        ending = (
-            abs(discount) if self.damped else discount
-        ) + self.time_shifts @ np.ones(2)
-        ending, crossing = ending + generator.exiting, generator.crossing
-        typical = total(chain.level.comm, crossing) / len(node_set.x) or 1.0
-        pull = _REGULARISING_DISCOUNT * np.where(crossing > 0, crossing, typical)
-        ending = np.where(ending == 0, pull, ending)
-        moving = generator.leaving + self.moves.links.sum(axis=1) + self.nonlocal_rate
-        return moving, ending, moving + abs(ending)
-
-    @property
     def ending(self) -> np.ndarray:
-        """The rate at which the chain leaves each node for good."""
-        return self._outflow[1]
+        """The killing rate: the discount, the shift of ∂u/∂t, and the rate of exits."""
+        level, crossing = self.chain.level, self.generator.crossing
+        c = abs(self.moves.discount) if self.damped else self.moves.discount
+        c = c + self.time_shifts @ np.ones(2) + self.generator.exiting
+        typical = total(level.comm, crossing) / len(level.nodes) or 1.0
+        least = _REGULARISING_DISCOUNT * np.where(crossing > 0, crossing, typical)
+        return np.where(c == 0, least, c)
 
-    @property
+    @cached_property
     def scale(self) -> np.ndarray:
         """What each row is divided by."""
-        return self._outflow[2]
+        return self._leaving + abs(self.ending)
 
     @cached_property
     def unbounded(self) -> np.ndarray:
-        """The rows without the obstacles and the given values."""
+        """The residual without the obstacles and the given values."""
         own = self.chain.level.own
         change = self.differences.u[own, None] - self.chain.given.past[own, :2]
         rate = np.einsum("pi,pi->p", self.time_shifts, change)
@@ -321,7 +305,7 @@ class RegimeRows:
 
     @property
     def residual(self) -> np.ndarray:
-        """The rows."""
+        """The residual of the complementarity problem."""
         return self._rows[0]
 
     @property
@@ -335,15 +319,12 @@ class RegimeRows:
         return (self.contact == 0) & ~self.prescribed
 
     def matrix(self) -> csr_array:
-        """Return the rows on this regime's nodes, without the moves elsewhere."""
-        leaving, ending, scale = self._outflow
-        diagonal = np.where(self.free, (leaving + ending) / scale, 1)
-        return self.generator.matrix(diagonal, self.free / scale)
+        """Return the Jacobian on this regime's nodes, without the nonlocal rates."""
+        diagonal = np.where(self.free, (self._leaving + self.ending) / self.scale, 1)
+        return self.generator.matrix(diagonal, self.free / self.scale)
 
     def signature(self) -> np.ndarray:
         """Return numbers that change when the matrix does."""
-        columns = np.column_stack([self.moves.rates, self.ending, self.moves.links])
-        columns[:, : self.differences.first_differences.shape[1]] *= (
-            self.differences.factors
-        )
+        rates = self.generator.drift, self.generator.noise
+        columns = np.column_stack([*rates, self.ending, self.moves.links])
         return ((self.free / self.scale)[:, None] * columns).ravel()

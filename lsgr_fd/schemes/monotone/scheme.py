@@ -1,4 +1,4 @@
-"""The Markov chain as a scheme."""
+"""The monotone scheme: Kushner and Dupuis's Markov chain approximation."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -82,7 +82,7 @@ class MonotoneScheme:
         """PETSc's nonlinear solver on the finest level."""
         newton, system = self.hierarchy.newton(), self.hierarchy.systems[0]
         if newton.snes is None:
-            newton.set_up(system.start(system.zero(), 0, False))
+            newton.set_up(system.start(system.zero()))
         return newton.snes
 
     def release(self) -> None:
@@ -104,9 +104,9 @@ class MonotoneScheme:
             outcomes = [hierarchy.run(system.start(u, constant, hierarchy.corrected))]
         elif guess and checks.may_have_other_roots(hierarchy, u):
             # A coarser level may lack the root that the guess is near.
-            outcomes = [hierarchy.settle(0, u, constant, near=False)]
+            outcomes = [hierarchy.solve_on(0, u, constant, near=False)]
         if not (outcomes and outcomes[0].converged):
-            outcomes = hierarchy.climb(u, constant)
+            outcomes = hierarchy.solve_nested(u, constant)
         outcome, newton = outcomes[0], hierarchy.newton()
         undefined = next(filter(None, map(checks.undefined, outcome.at.parts)), None)
         if undefined or not outcome.converged:
@@ -132,7 +132,7 @@ class MonotoneScheme:
         return self.result(outcome, guess, coarser)
 
     def finds_a_kink(self, z: np.ndarray) -> bool:
-        """Return whether an iterate has a kink that no noise smooths."""
+        """Return whether an iterate has a kink where the drift dominates."""
         return checks.has_a_bare_kink(self.hierarchy, self.values_of(z))
 
     def iterate_of(self, z: np.ndarray) -> ChainIterate:
@@ -223,7 +223,7 @@ class MonotoneResult(Result):
         return richardson_factor(2**CHAIN_ORDER) * self.coarser
 
     def _theory(self, j: int) -> Theory:
-        """Return a regime's planes at the solution."""
+        """Return what the theory says of a regime's linearisation at the solution."""
         elements, member = self.scheme.elements, self.scheme.hierarchy.members[j]
         assert self.guess
         state = elements.state(
@@ -266,9 +266,8 @@ class MonotoneResult(Result):
         # What the sources would make of u while the chain crosses the domain.
         steps = at.system.level.stencils.node_set.spacing**-1
         values = np.column_stack([part.rows.moves.value for part in at.parts])
-        sources = (
-            abs(values) * (at.column("contact") != 0) + abs(at.constant)
-        ) / at.column("scale")
+        sources = abs(values) * (at.column("contact") != 0) + abs(at.constant)
+        sources /= at.column("scale")
         return max(largest(comm, start), steps * -largest(comm, -sources))
 
     @property

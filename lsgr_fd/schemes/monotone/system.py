@@ -1,7 +1,7 @@
-"""The chains of all regimes on one level, as SNES sees them.
+"""The equations of all regimes on one level, as SNES sees them.
 
-The unknowns are numbered node by node. Where the equation reads N = λ, u is 0 at the
-first, which stands for λ.
+The unknowns are numbered node by node. In an ergodic problem, N = λ, u is 0 at the
+first, whose place λ takes.
 """
 
 from dataclasses import dataclass, replace
@@ -19,20 +19,22 @@ from .chain import Chain
 from .levels import GridLevel
 from .rows import RegimeIterate
 
-# The corrections follow this part of each step. With all of it, short waves would grow.
+# The deferred correction is under-relaxed by this factor; with 1, short waves would
+# grow.
 _RELAXATION = 0.6
-# They follow so many steps and then stay, so that a limiter cannot chatter for ever.
+# It is updated so many times and then frozen, so that the limiter cannot chatter for
+# ever.
 _CORRECTIONS = 8
-# They do not follow a step of more than this part of the range of u: its policy is
-# poor.
-_WILD = 0.5
-# Multigrid needs this many times the tiny discount that makes a factorisation regular.
+# It is not updated after a step of more than this part of the range of u, whose policy
+# is poor.
+_LARGE_STEP = 0.5
+# In an ergodic problem, multigrid needs this many times the regularising discount.
 _NEAR_DISCOUNT = 1e4
 
 
 @dataclass(frozen=True, eq=False)
 class ChainSystem:
-    """The equations on one level, for the data as they were read; collective."""
+    """The equations on one level, for fixed parameters; collective."""
 
     chains: list[Chain]
     structure: Structure
@@ -52,10 +54,12 @@ class ChainSystem:
         return Rows(len(self.chains) * (own.stop - own.start), self.level.comm)
 
     def linearise(self, z: np.ndarray, stage: np.ndarray | None) -> "ChainIterate":
-        """Return the equations at z, corrected as for these values at all nodes."""
+        """Return the equations at z; the `stage` is their `deferred` values."""
         return ChainIterate(self, z, stage)
 
-    def start(self, u: np.ndarray, constant: float, corrected: bool) -> "ChainIterate":
+    def start(
+        self, u: np.ndarray, constant: float = 0.0, corrected: bool = False
+    ) -> "ChainIterate":
         """Return them at a guess, which is given by (node, regime)."""
         z = u = np.column_stack([*map(Chain.admissible, self.chains, u.T)])
         if self.structure.has_null_space:
@@ -70,8 +74,10 @@ class ChainIterate:
 
     Attributes
     ----------
+    z
+        This rank's unknowns.
     deferred, steps
-        The values that the corrections are read from, and the steps they followed.
+        The values that the correction is read from, and how often they were updated.
     speeds, damped
         Those of each `RegimeIterate`.
     """
@@ -107,15 +113,14 @@ class ChainIterate:
     @cached_property
     def parts(self) -> list[RegimeIterate]:
         """The policy in each regime."""
+        deferred = self.deferred
         return [
             RegimeIterate(
                 chain,
                 self.u,
                 j,
                 self.constant,
-                None
-                if self.deferred is None
-                else np.ascontiguousarray(self.deferred[:, j]),
+                None if deferred is None else deferred[:, j].copy(),
                 self.speeds[j] if self.speeds else 0.0,
                 self.damped,
             )
@@ -123,16 +128,16 @@ class ChainIterate:
         ]
 
     def moved(self, z: np.ndarray) -> Self:
-        """Return the equations at the next iterate, which the corrections follow."""
+        """Return the equations at the next iterate, with the correction updated."""
         u, deferred, steps = self._unknowns(z)[0], self.deferred, self.steps
-        wild = _WILD * np.ptp(self.u if deferred is None else deferred)
-        if not abs(u - self.u).max() <= wild:
-            deferred, steps = (
-                (None, 0) if deferred is None else (deferred if wild else u, steps)
-            )
-            return replace(self, z=z, deferred=deferred, steps=steps, speeds=())
+        large = _LARGE_STEP * np.ptp(self.u if deferred is None else deferred)
+        if not abs(u - self.u).max() <= large:
+            if deferred is None:
+                return replace(self, z=z, steps=0, speeds=())
+            # A constant, such as the first guess, gives no correction to keep.
+            return replace(self, z=z, deferred=deferred if large else u, speeds=())
         if deferred is not None and steps < _CORRECTIONS:
-            share = _RELAXATION if abs(u - deferred).max() <= wild else 1
+            share = _RELAXATION if abs(u - deferred).max() <= large else 1
             deferred = deferred + share * (u - deferred)
         late = self.parts if steps >= _CORRECTIONS else []
         speeds = tuple(part.at_sites[0].speeds for part in late)
@@ -148,25 +153,25 @@ class ChainIterate:
 
     @cached_property
     def residual(self) -> np.ndarray:
-        """The rows."""
+        """The residual, by (node, regime)."""
         return self.column("residual")
 
     def matrix(self, whole: bool = True) -> csr_array:
-        """Return this rank's rows, in which no entry off the diagonal is positive.
+        """Return this rank's rows of the Jacobian, which is a Z-matrix but for λ.
 
-        Unless it is to be `whole`, it leaves out the far links, and has a small
-        discount in place of the column of λ.
+        Unless it is to be `whole`, it is for a preconditioner: it leaves out the far
+        links, and has a small discount in place of the column of λ.
         """
         factors = self.column("free") / self.column("scale")
-        is_nonlocal = [
-            [diags_array(-factor) @ moves for moves in part.elsewhere(whole)]
+        others = [
+            [diags_array(-factor) @ moves for moves in part.nonlocal_rates(whole)]
             for part, factor in zip(self.parts, factors.T, strict=True)
         ]
-        matrix = interleaved([part.rows.matrix() for part in self.parts], is_nonlocal)
+        matrix = interleaved([part.rows.matrix() for part in self.parts], others)
         if self.system.structure.has_null_space and not whole:
-            pulls = _NEAR_DISCOUNT * self.column("ending") * factors
+            discounts = _NEAR_DISCOUNT * self.column("ending") * factors
             first = len(self.parts) * self.system.level.own.start
-            matrix = matrix + rows_of(pulls.reshape(-1, 1), first, matrix.shape[1])
+            matrix = matrix + rows_of(discounts.reshape(-1, 1), first, matrix.shape[1])
         elif self.system.structure.has_null_space:
             matrix.data[matrix.indices == 0] = 0
             entries = (
@@ -180,7 +185,7 @@ class ChainIterate:
     def signature(self) -> np.ndarray:
         """Return numbers that change when the matrix does."""
         found = [part.rows.signature() for part in self.parts]
-        # Where an action leads is no number that could be near another.
+        # These omit the actions' landings, so a NaN marks every such matrix as new.
         found += [np.full(1, np.nan) for part in self.parts if part.interventions]
         return np.concatenate(found)
 

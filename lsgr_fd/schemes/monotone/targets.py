@@ -17,7 +17,7 @@ from .levels import GridLevel
 
 # A level set below this part of its change over a spacing is round-off.
 _ON_THE_EDGE = 1e-7
-# Newton's method halves its distance from a double root, so this many steps find one.
+# At worst, at a double root, each step of Newton's method halves the distance.
 _STEPS = 40
 
 
@@ -29,22 +29,24 @@ class Reader(NamedTuple):
 
 
 class TargetData:
-    """The targets as they are now.
+    """The targets, for fixed parameters.
 
     Attributes
     ----------
     targets
-        Their places.
-    readers, values
-        What reads the table of given values, part by part, and that table.
+        Where they are.
+    values, readers
+        The table of their given values, and the kernel that reads each part of it.
     """
 
     def __init__(self, kernels: Kernels, elements: Elements, level: GridLevel) -> None:
         self._kernels, self._elements, self._level = kernels, elements, level
         count, given = len(level.nodes), kernels.equation.targets
         sets = [target for target in given if target.level_set is not None]
-        gaps = np.reshape([self._gaps(target) for target in sets], (len(sets), count)).T
-        found = [*self._spots(sets, gaps), *self._points(given)]
+        φ = np.reshape(
+            [self._level_set(target) for target in sets], (len(sets), count)
+        ).T
+        found = [*self._spots(sets, φ), *self._points(given)]
         places = [(target, elements.nodes) for target in sets]
         places += [
             (t, Points(elements.mesh, x[: len(x) * (elements.comm.rank == 0)]))
@@ -56,34 +58,28 @@ class TargetData:
         self.values = np.concatenate(
             [gathered(elements.comm, kernel(x)[:, 0]) for kernel, x in self.readers]
         )
-        entries, of_spots = np.split(np.arange(len(self.values)), [gaps.size])
+        entries, of_spots = np.split(np.arange(len(self.values)), [φ.size])
         spots = np.vstack([x for _, x in found])
-        self.targets = Targets(
-            gaps, entries.reshape(len(sets), count).T, spots, of_spots
-        )
+        self.targets = Targets(φ, entries.reshape(len(sets), count).T, spots, of_spots)
 
-    def _changes(self, gaps: np.ndarray) -> np.ndarray:
+    def _changes(self, φ: np.ndarray) -> np.ndarray:
         """Return about how much a level set changes over a spacing, at each node."""
-        return (
-            abs(self._level.stencils.first_differences(gaps))
-            .reshape(len(gaps), -1)
-            .max(axis=1)
-        )
+        changes = abs(self._level.stencils.first_differences(φ))
+        return changes.reshape(len(φ), -1).max(axis=1)
 
-    def _gaps(self, target: Target) -> np.ndarray:
+    def _level_set(self, target: Target) -> np.ndarray:
+        """Return a level set at all nodes, with round-off set to 0."""
         nodes, comm = self._elements.nodes, self._elements.comm
         own = self._kernels.data([target.level_set], "level_set")(nodes)[:, 0]
         require_finite(comm, "level_set", own, nodes.x)
-        gaps = gathered(comm, own)
-        return gaps * (abs(gaps) > _ON_THE_EDGE * self._changes(gaps))
+        φ = gathered(comm, own)
+        return φ * (abs(φ) > _ON_THE_EDGE * self._changes(φ))
 
     def _points(self, given: tuple[Target, ...]) -> Iterator[tuple[Target, np.ndarray]]:
+        """Yield each `At` with its points, if they are in the domain."""
         for target in (target for target in given if target.points):
-            outside = Points(
-                self._elements.mesh,
-                x := self._elements.cells.wrapped(np.array(target.points)),
-            ).outside
-            if outside is not None:
+            x = self._elements.cells.wrapped(np.array(target.points))
+            if (outside := Points(self._elements.mesh, x).outside) is not None:
                 raise ValueError(
                     f"`dirichlet` has a target `At` {place(outside)}, which is outside "
                     "the mesh. Give points of the domain."
@@ -95,26 +91,25 @@ class TargetData:
     ) -> Iterator[tuple[Target, np.ndarray]]:
         """Yield points on the edge of each part of a target that lies between nodes."""
         stencils, own = self._level.stencils, self._level.own
-        for target, gaps in zip(sets, table.T, strict=True):
-            seen = 1.0 * (gaps <= 0)
+        differences = stencils.first_differences
+        for target, φ in zip(sets, table.T, strict=True):
+            # It becomes positive within d + 1 edges of a node that is inside.
+            seen = 1.0 * (φ <= 0)
             for _ in range(stencils.node_set.d + 1):
-                seen += (
-                    stencils.first_differences.weights.T
-                    @ seen[stencils.first_differences.node]
-                )
-            near = (seen == 0) & (gaps < stencils.node_set.d * self._changes(gaps))
-            spots = self._feet(target, own.start + np.flatnonzero(near[own]))
+                seen += differences.weights.T @ seen[differences.node]
+            near = (seen == 0) & (φ < stencils.node_set.d * self._changes(φ))
+            spots = self._projected(target, own.start + np.flatnonzero(near[own]))
             if not (len(spots) or seen.any()):
                 raise ValueError(
                     "`dirichlet` has a target `Inside` a level set that is positive "
                     "all over the mesh; it is least near "
-                    f"{place(stencils.node_set.x[gaps.argmin()])}. Give a target that "
+                    f"{place(stencils.node_set.x[φ.argmin()])}. Give a target that "
                     "meets the domain."
                 )
             yield target, spots
 
-    def _feet(self, target: Target, nodes: np.ndarray) -> np.ndarray:
-        """Return a level set's zeros that lie downhill of nodes, within a spacing."""
+    def _projected(self, target: Target, nodes: np.ndarray) -> np.ndarray:
+        """Return the zeros within a spacing of nodes, by Newton's method along ∇φ."""
         stencils, mesh = self._level.stencils, self._elements.mesh
         node_set, φ = stencils.node_set, target.level_set
         kernel = self._kernels.data([φ, gradient(φ, node_set.d)], "level_set")
@@ -138,8 +133,7 @@ class TargetData:
             moving &= ~(spacings(step) < _ON_THE_EDGE)
             stays = moving & (spacings(offsets + step) <= 1)
             offsets[stays] += step[stays]
-        # The boundary stops a ray to a foot that is outside.
-        short = spacings(node_set.reach(nodes, offsets).first - offsets) > np.sqrt(
-            _ON_THE_EDGE
-        )
+        # The boundary stops the ray to a zero that is outside.
+        gap = spacings(node_set.reach(nodes, offsets).first - offsets)
+        short = gap > np.sqrt(_ON_THE_EDGE)
         return gathered(mesh.comm, (node_set.x[nodes] + offsets)[~moving & ~short])

@@ -1,1 +1,1 @@
-"""The chain's equation at each site, for each way of stating a problem."""
+"""The numerical Hamiltonians, one for each way of stating a problem."""

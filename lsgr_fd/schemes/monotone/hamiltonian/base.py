@@ -1,8 +1,9 @@
-"""The chain's equation at each site, and that of a searched control set.
+"""The numerical Hamiltonian at each site, and the upwind one of a searched control.
 
 sup over α of [ Σ rates(α) × differences − c u − f ],    with every rate ≥ 0.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from functools import cached_property
@@ -28,21 +29,23 @@ from ..differences import NodalDifferences
 from ..levels import GridLevel
 from ..sites import Sites
 
-# The directions that a continuous set's noise needs are read from so many controls.
+# The directions that A needs on a continuous set are read from so many controls.
 _SAMPLED_CONTROLS = 64
 
 
 class HamiltonianValue(NamedTuple):
-    """The equation at each site, and its slopes.
+    """The numerical Hamiltonian at each site, and its derivatives.
 
     Attributes
     ----------
     value, merit
-        The left side, and that times the sense, less the tolls.
+        The Hamiltonian; and that times the sense, less the penalties, which ranks the
+        sites of a node.
     rates, c, A
-        The factors of the slopes and then of the bends; that of −u; and the diffusion.
+        Its derivatives by the first and then the second differences; that by −u; and
+        the diffusion matrix.
     speeds
-        Those of a viscosity along each vector of the frame, if there is one.
+        The Lax–Friedrichs speeds along each vector of the frame, if there are any.
     links
         The weights of the links, which are also a part of c.
     """
@@ -56,8 +59,18 @@ class HamiltonianValue(NamedTuple):
     links: np.ndarray = np.zeros((0, 0))
 
     @property
+    def drift(self) -> np.ndarray:
+        """The rates of the 2d first differences."""
+        return self.rates[:, : 2 * math.isqrt(self.A.shape[1])]
+
+    @property
+    def noise(self) -> np.ndarray:
+        """The rates of the second differences."""
+        return self.rates[:, self.drift.shape[1] :]
+
+    @property
     def discount(self) -> np.ndarray:
-        """The part of c that leads nowhere."""
+        """The part of c that is not the links' weights."""
         return net_of(self.c, self.links.sum(axis=1))
 
 
@@ -67,22 +80,22 @@ class ChainKernels:
     Attributes
     ----------
     noisy, turns
-        Whether the equation reads D²u, and whether a searched control changes A.
+        Whether the equation reads D²u, and whether A depends on a searched control.
     """
 
     def __init__(self, equation: Equation) -> None:
         self.equation, jet = equation, equation.jet
         self._operator = operator = equation.operator or equation.feedback
-        self.turns = False
+        self.turns = bool(operator and jet.alpha in extract_type(operator.A, Constant))
         if operator:
             self.noisy = not isinstance(operator.A, ufl.classes.Zero)
-            self.turns = jet.alpha in extract_type(operator.A, Constant)
         else:
-            self.noisy = False
-            for e in extract_type(equation.residual, ufl.classes.Indexed):
-                whole, index = e.ufl_operands
-                if whole is jet.variable or whole is jet.state:
-                    self.noisy |= int(index[0]) >= slices(jet.d)[1].start
+            entries = extract_type(equation.residual, ufl.classes.Indexed)
+            self.noisy = any(
+                int(index[0]) >= slices(jet.d)[1].start
+                for whole, index in (e.ufl_operands for e in entries)
+                if whole is jet.variable or whole is jet.state
+            )
 
     @property
     def cannot_circle(self) -> bool:
@@ -108,7 +121,7 @@ class ChainKernels:
 
     @cached_property
     def speeds(self) -> Speeds:
-        """The kernel of a general F's viscosity."""
+        """The kernel of a general F's Lax–Friedrichs speeds."""
         return Speeds(self._F, self.equation.jet)
 
     @cached_property
@@ -120,7 +133,7 @@ class ChainKernels:
     def read(
         self, points: Any, weights: Pointwise | None, parameters: Parameters
     ) -> dict[str, Evaluator]:
-        """Return the kernels that are needed, with the data read; collective."""
+        """Return the kernels that are needed, bound to the data; collective."""
         h = np.zeros(len(points.x))
         kernels = {"main": self.main} | ({"noise": self.noise} if self.turns else {})
         kernels |= {} if self._operator else {"speeds": self.speeds}
@@ -132,14 +145,19 @@ class ChainKernels:
 
 
 class Hamiltonian(ABC):
-    """The equation at one level's sites, with the data as they were read.
+    """A numerical Hamiltonian at one level's sites, for fixed parameters.
+
+    An `earlier` one, for other parameters, hands on its directions and its last
+    controls.
 
     Attributes
     ----------
+    of
+        Selects each site's node among this rank's; a slice if each has one site.
     directions
-        The vectors that the last `HamiltonianValue` have bends along.
+        The vectors of the second differences in the last `HamiltonianValue`.
     links
-        The chain's; an `earlier` Hamiltonian's, unless others are given.
+        The chain's; the earlier Hamiltonian's, unless others are given.
     """
 
     def __init__(
@@ -171,7 +189,7 @@ class Hamiltonian(ABC):
 
     @abstractmethod
     def __call__(self, differences: NodalDifferences) -> HamiltonianValue:
-        """Return the equation for the best control, but for what the links read."""
+        """Return the value at the best control, without the linked values."""
 
     def _weights(self) -> np.ndarray:
         """Return the links' weights, for the controls that were last found."""
@@ -185,50 +203,42 @@ class Hamiltonian(ABC):
         return np.einsum("pk,pki->pi", self._weights(), self.links.drift[self.of])
 
     def linked(self, differences: NodalDifferences) -> HamiltonianValue:
-        """Return the whole equation."""
-        moves = self(differences)
+        """Return the value, with the linked values."""
+        local = self(differences)
         if differences.linked is None:
-            return moves._replace(links=np.zeros((len(moves.c), 0)))
+            return local._replace(links=np.zeros((len(local.c), 0)))
         weights = self._weights()
-        read = dot(weights, differences.linked[self.of])
-        return moves._replace(
-            value=moves.value + read,
-            merit=moves.merit + self.sense * read,
+        term = dot(weights, differences.linked[self.of])
+        return local._replace(
+            value=local.value + term,
+            merit=local.merit + self.sense * term,
             links=weights,
         )
 
     def _serve(self, A: np.ndarray) -> None:
+        """Make the `directions` suffice for Selling's decomposition of A."""
         if self.kernels.noisy and not np.array_equal(A, self._served):
             self.directions, self._served = self.directions.serving([A], self.of), A
 
-    def _moves(
+    def _upwind(
         self,
         differences: NodalDifferences,
         coefficients: np.ndarray,
         penalties: np.ndarray,
     ) -> HamiltonianValue:
-        """Return the equation for the rows (A, b, c, f)."""
+        """Return the upwind value for the rows (A, b, c, f)."""
         d, of = self.d, self.of
         A, b, (c, f) = *np.split(coefficients[:, :-2], [d * d], 1), coefficients.T[-2:]
         if not self.kernels.turns:
             self._serve(A)
         rates = self.directions.rates(A, b + self._drift_of_jumps(), of)
-        both = np.hstack(
-            [
-                differences.first_differences,
-                differences.second_differences(self.directions),
-            ]
-        )[of]
+        second = differences.second_differences(self.directions)
+        both = np.hstack([differences.first_differences, second])[of]
         value = dot(rates, both) - c * differences.u[self.level.own][of] - f
+        # The rates hide a NaN in A, which must show.
         value += 0 * (A @ np.ones(d * d))
-        return HamiltonianValue(
-            value,
-            self.sense * value - dot(rates[:, : 2 * d], penalties),
-            rates,
-            c,
-            A,
-            b[:, :0],
-        )
+        merit = self.sense * value - dot(rates[:, : 2 * d], penalties)
+        return HamiltonianValue(value, merit, rates, c, A, speeds=b[:, :0])
 
     def _states(self, differences: NodalDifferences) -> np.ndarray:
         """Return the rows (u, 0, D²u)."""
@@ -241,19 +251,21 @@ class Hamiltonian(ABC):
 
 
 def dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """Return the products of rows."""
+    """Return the scalar product of each pair of rows."""
     return np.einsum("pi,pi->p", a, b)
 
 
 class Searched(Hamiltonian):
-    """A linear equation, or one whose control set is searched."""
+    """The upwind Hamiltonian of a linear equation, or of a searched control set."""
 
     def _set_up(self) -> None:
+        """Choose directions that serve every control, if A depends on it."""
         super()._set_up()
         if not self.kernels.turns:
             return
         noise = self._kernels["noise"]
-        grid = (view := noise.equation.control_set()).grid()
+        controls = noise.equation.control_set()
+        grid = controls.grid()
         data = np.concatenate(
             [noise.kernel.constants(), grid.ravel(), noise.fields.ravel()]
         )
@@ -261,16 +273,15 @@ class Searched(Hamiltonian):
         if not anywhere(self.level.comm, changed):
             return
         self._served = data
-        if view.sides:
-            grid = grid[
-                np.unique(np.linspace(0, len(grid) - 1, _SAMPLED_CONTROLS).astype(int))
-            ]
+        if controls.sides:
+            rows = np.linspace(0, len(grid) - 1, _SAMPLED_CONTROLS).astype(int)
+            grid = grid[np.unique(rows)]
 
         def matrices() -> Iterator[np.ndarray]:
             return (noise.kernel.run(noise.x, noise.fields, shared(a)) for a in grid)
 
         directions = Directions(self.level.stencils, self.level.own)
-        width = directions.varying_width(matrices(), self.of) if view.sides else 0
+        width = directions.varying_width(matrices(), self.of) if controls.sides else 0
         if width := max(self.level.comm.allgather(width)):
             self.directions = directions.up_to(width)
         else:
@@ -278,33 +289,23 @@ class Searched(Hamiltonian):
 
     @cached_property
     def _fixed(self) -> np.ndarray:
+        """The rows (A, b, c, f) of an equation without a control."""
         at = self.evaluate
         return at.kernel.run(at.x, at.fields, shared(np.zeros(1 + self.d + self.d**2)))
 
     def __call__(self, differences: NodalDifferences) -> HamiltonianValue:
-        """Return the equation for the best control."""
-        at, of, penalties = (
-            self.evaluate,
-            self.of,
-            differences.penalties(self.sites.of, self.sites.shut),
-        )
+        """Return the value at the best control."""
+        at, of = self.evaluate, self.of
+        penalties = differences.penalties(self.sites.of, self.sites.shut)
         if not self.kernels.equation.controls:
-            return self._moves(differences, self._fixed, penalties)
-        u, first_differences = (
-            differences.u[self.level.own][of],
-            differences.first_differences[of] - self.sense * penalties,
-        )
-        row = [np.full(len(u), self.sense), u, first_differences]
-        row += (
-            [differences.second_differences(self.directions)[of]]
-            if self.kernels.turns
-            else []
-        )
-        table = self.directions.table[of]
-        linked = []
+            return self._upwind(differences, self._fixed, penalties)
+        u = differences.u[self.level.own][of]
+        first = differences.first_differences[of] - self.sense * penalties
+        row = [np.full(len(u), self.sense), u, first]
+        if self.kernels.turns:
+            row.append(differences.second_differences(self.directions)[of])
+        inputs = [self.directions.table[of], np.column_stack(row)]
         if self.links and differences.linked is not None:
-            linked = [differences.linked[of], self.links.drift[of]]
-        found = at.kernel.run(
-            at.x, at.fields, table, np.column_stack(row), *linked, at.controls
-        )
-        return self._moves(differences, found, penalties)
+            inputs += differences.linked[of], self.links.drift[of]
+        found = at.kernel.run(at.x, at.fields, *inputs, at.controls)
+        return self._upwind(differences, found, penalties)

@@ -1,4 +1,4 @@
-"""The chain's equation for a `Feedback` rule."""
+"""The upwind Hamiltonian of a `Feedback` rule."""
 
 from itertools import product
 from typing import Any
@@ -8,49 +8,38 @@ import numpy as np
 from ..differences import NodalDifferences
 from .base import Hamiltonian, HamiltonianValue, dot
 
-# They find the slope at which a rule's drift vanishes: 14 span a forbidding toll, and
-# the error is the square of what the rest leave.
+# They find the derivative at which a rule's drift vanishes. 14 span the penalty on a
+# forbidden direction, and the error is the square of what the rest leave.
 _BISECTIONS = 32
 
 
 class ByRule(Hamiltonian):
-    """A `Feedback` rule, which proposes controls; the best upwind value wins.
+    """Godunov's Hamiltonian: the rule proposes controls, and the best upwind one wins.
 
-    It is tried at each combination of one-sided slopes, and between two of them where
-    its drift vanishes.
+    It is tried at each combination of one-sided differences, and at the sonic point
+    between two of them, where its drift vanishes.
     """
 
     def __call__(self, differences: NodalDifferences) -> HamiltonianValue:
-        """Return the equation for the best of the rule's controls."""
-        d, at, penalties = (
-            self.d,
-            self.evaluate,
-            differences.penalties(self.sites.of, self.sites.shut),
-        )
-        first_differences = (
-            differences.first_differences[self.of] - self.sense * penalties
-        )
-        ends = first_differences.reshape(-1, d, 2) * [1, -1]
-        states, duals = (
-            self._states(differences),
-            self.level.stencils.duals[self.level.own][self.of],
-        )
-
-        of_jumps = self._drift_of_jumps()
+        """Return the value at the best of the rule's controls."""
+        d, at, of = self.d, self.evaluate, self.of
+        penalties = differences.penalties(self.sites.of, self.sites.shut)
+        first = differences.first_differences[of] - self.sense * penalties
+        # The forward and the backward difference along each vector of the frame.
+        ends = first.reshape(-1, d, 2) * [1, -1]
+        duals = self.level.stencils.duals[self.level.own][of]
+        states, of_jumps = self._states(differences), self._drift_of_jumps()
 
         def tried(P: np.ndarray, rows: Any = slice(None)) -> np.ndarray:
-            """Return (A, b, c, f), and b in the frame, for the slopes P along it."""
+            """Return (A, b, c, f), and b in the frame, for p = P in the frame."""
             state = states[rows].copy()
             state[:, 1 : 1 + d] = np.einsum("pk,pki->pi", P, duals[rows])
             found = at.kernel.run(at.x[rows], at.fields[rows], state)
             b = found[:, d * d : -2] + of_jumps[rows]
             return np.hstack([found, np.einsum("pki,pi->pk", duals[rows], b)])
 
-        best, chosen = (
-            np.full((len(ends), d * d + 2 * d + 2), np.nan),
-            ends[..., 0].copy(),
-        )
-        merits, every = np.full(len(ends), -np.inf), np.arange(len(ends))
+        best = np.full((len(ends), d * d + 2 * d + 2), np.nan)
+        chosen, merits = ends[..., 0].copy(), np.full(len(ends), -np.inf)
 
         def offer(P: np.ndarray, found: np.ndarray, rows: np.ndarray) -> None:
             A, (c, f), drift = found[:, : d * d], found.T[-d - 2 : -d], found[:, -d:]
@@ -62,20 +51,21 @@ class ByRule(Hamiltonian):
             merits[rows], best[rows], chosen[rows] = merit[wins], found[wins], P[wins]
 
         with np.errstate(all="ignore"):
-            for senses in product((0, 1), repeat=d):
-                offer(P := ends[:, range(d), senses], tried(P), every)
+            for signs in product((0, 1), repeat=d):
+                P = ends[:, range(d), signs]
+                offer(P, tried(P), np.arange(len(P)))
             for k in range(d):
                 P = np.stack([chosen, chosen])
                 P[:, :, k] = ends[:, k].T
-                offer(*_at_a_standstill(tried, P, k - d))
-            return self._moves(differences, best[:, :-d], penalties)
+                offer(*_sonic_point(tried, P, k - d))
+            return self._upwind(differences, best[:, :-d], penalties)
 
 
-def _at_a_standstill(tried: Any, P: np.ndarray, k: int) -> tuple[np.ndarray, ...]:
-    """Return slopes, the mixture of controls there whose kth drift is 0, and the rows.
+def _sonic_point(tried: Any, P: np.ndarray, k: int) -> tuple[np.ndarray, ...]:
+    """Return the P, the mixture of controls there whose kth drift is 0, and the rows.
 
-    Those are the rows where the slope ahead, P[0], sends the state back, and the slope
-    behind sends it ahead. Where the rule has no value, it counts as doing so.
+    Those are the rows where the forward difference, P[0], sends the state back, and the
+    backward one sends it forward. Where the rule has no value, it counts as doing so.
     """
     found = np.stack([tried(ends) for ends in P])
     ahead, behind = found[:, :, k]
@@ -84,13 +74,11 @@ def _at_a_standstill(tried: Any, P: np.ndarray, k: int) -> tuple[np.ndarray, ...
     )
     P, found, each = P[:, rows], found[:, rows], np.arange(len(rows))
     for _ in range(_BISECTIONS if len(rows) else 0):
-        middle = tried(first_differences := (P[0] + P[1]) / 2, rows)
+        middle = (P[0] + P[1]) / 2
+        there = tried(middle, rows)
         end = np.where(
-            np.isnan(middle[:, k]), np.isfinite(found[0, :, k]), middle[:, k] > 0
-        )
-        P[end.astype(int), each], found[end.astype(int), each] = (
-            first_differences,
-            middle,
-        )
+            np.isnan(there[:, k]), np.isfinite(found[0, :, k]), there[:, k] > 0
+        ).astype(int)
+        P[end, each], found[end, each] = middle, there
     share = found[0, :, k, None] / (found[0, :, k, None] - found[1, :, k, None])
     return P[0], found[0] + share * (found[1] - found[0]), rows

@@ -1,4 +1,4 @@
-"""The chain's equation for a general F."""
+"""The local Lax–Friedrichs Hamiltonian of a general F."""
 
 import numpy as np
 
@@ -10,49 +10,46 @@ from .base import Hamiltonian, HamiltonianValue, dot
 
 
 class LaxFriedrichs(Hamiltonian):
-    """A general F at the mean of the one-sided slopes, with a local viscosity.
+    """F at the mean of the one-sided differences, with an artificial viscosity.
 
     That is half the largest speed |∂F/∂p| between them, along each vector of the frame.
     """
 
     def __call__(self, differences: NodalDifferences) -> HamiltonianValue:
-        """Return the equation."""
+        """Return the value, and the rates of Newton's method."""
         d, of, stencils = self.d, self.of, self.level.stencils
         ends = differences.first_differences[of].reshape(-1, d, 2) * [1, -1]
         states, duals = self._states(differences), stencils.duals[self.level.own][of]
-        walled = stencils.kinds[self.level.own][of] == Kind.CONFINES
-        forth, back = np.where(walled, ends[..., 1], ends[..., 0]), ends[..., 1]
-        states[:, 1 : 1 + d] = np.einsum("pk,pki->pi", (forth + back) / 2, duals)
-        planes, stuck = self.evaluate(states), np.zeros_like(walled)
-        for k in np.flatnonzero(walled.any(axis=0)):
-            rows = np.flatnonzero(walled[:, k])
-            planes[rows], shift, stuck[rows, k] = restrict(
+        confined = stencils.kinds[self.level.own][of] == Kind.CONFINES
+        forward, backward = np.where(confined, ends[..., 1], ends[..., 0]), ends[..., 1]
+        states[:, 1 : 1 + d] = np.einsum("pk,pki->pi", (forward + backward) / 2, duals)
+        tangent, stuck = self.evaluate(states), np.zeros_like(confined)
+        for k in np.flatnonzero(confined.any(axis=0)):
+            rows = np.flatnonzero(confined[:, k])
+            tangent[rows], shift, stuck[rows, k] = restrict(
                 self.evaluate.at(rows), states[rows], duals[rows, k], 0
             )
             states[rows, 1 : 1 + d] += shift
-        drift = np.einsum("pki,pi->pk", duals, unpack(planes, d)[1])
-        at, halves = self._kernels["speeds"], (forth - back) / 2
+        drift = np.einsum("pki,pi->pk", duals, unpack(tangent, d)[1])
+        at, halves = self._kernels["speeds"], (forward - backward) / 2
         fastest = at.kernel.run(at.x, at.fields, states, duals, halves, 0 * halves)
         inner = np.fmax(np.fmax(fastest[:, :d], abs(drift)), differences.speeds)
         speed = np.fmax(fastest[:, d:], inner)
-        # The viscosity also grows with the jump of the slopes through its speed.
-        growth = 2 * (speed - inner) * ~walled
-        # Across a confined side there is one slope, and so no viscosity.
-        drift = np.where(walled & ~stuck, np.minimum(drift, 0), drift)
-        speed = np.where(walled, abs(drift), speed)
-        A, b, c = unpack(planes, d)
+        # The speed grows with the jump of ∇u, which adds this to the derivative.
+        growth = 2 * (speed - inner) * ~confined
+        # Across a confined side there is one difference, and so no viscosity.
+        drift = np.where(confined & ~stuck, np.minimum(drift, 0), drift)
+        speed = np.where(confined, abs(drift), speed)
+        A, b, c = unpack(tangent, d)
         self._serve(A := A.reshape(-1, d * d))
         rates = self.directions.rates(A, b, of)
-        rates[:, : 2 * d : 2], rates[:, 1 : 2 * d : 2] = (
-            (speed + growth + drift) / 2,
-            (speed + growth - drift) / 2,
-        )
-        noise = dot(
-            rates[:, 2 * d :], differences.second_differences(self.directions)[of]
-        )
-        value = planes[:, 0] + dot(speed, forth - back) / 2
-        value += noise - dot(A, states[:, 1 + d :])
-        # Short jumps take their own upwind slopes.
+        rates[:, : 2 * d : 2] = (speed + growth + drift) / 2
+        rates[:, 1 : 2 * d : 2] = (speed + growth - drift) / 2
+        second = differences.second_differences(self.directions)[of]
+        value = tangent[:, 0] + dot(speed, forward - backward) / 2
+        # Selling's differences take the place of A:D²u.
+        value += dot(rates[:, 2 * d :], second) - dot(A, states[:, 1 + d :])
+        # The short jumps' drift is upwinded by itself.
         of_jumps = self.directions.rates(0 * A, self._drift_of_jumps(), of)
         value += dot(of_jumps[:, : 2 * d], differences.first_differences[of])
         rates += of_jumps
