@@ -113,5 +113,5 @@ def assembled_rows(
     rows = library("sums.h", differences.first.shape[1]).rows
     table, out = np.array(words, np.intp), (starts, columns, values)
     call(rows, count, int(first), diagonal, factors, len(parts), table, *out)
-    entries = values[: starts[-1]], columns[: starts[-1]], starts
-    return csr_array(entries, shape=(count, differences.weights.shape[1]))
+    compressed = values[: starts[-1]], columns[: starts[-1]], starts
+    return csr_array(compressed, shape=(count, differences.weights.shape[1]))
