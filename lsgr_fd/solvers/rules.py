@@ -93,9 +93,12 @@ class Progress(NamedTuple):
     at_round_off, suffices
         Whether the residual is round-off; and whether the iterate is accepted whatever
         the tolerances are, as at an early stage of a continuation.
-    setback, cycles, stalled
-        Whether the step was no shorter than those before; whether the iterates are in a
-        limit cycle that is within their error; and whether further steps are useless.
+    setback, stalled
+        Whether the step was no shorter than those before, and whether further steps are
+        useless.
+    chatters, cycles
+        Whether the steps are within the error but do not shrink, as when a policy flips
+        to and fro; and whether that has gone on for long enough to be a limit cycle.
     """
 
     step: float | np.ndarray = math.inf
@@ -106,6 +109,7 @@ class Progress(NamedTuple):
     at_round_off: bool = False
     suffices: bool = False
     setback: bool = False
+    chatters: bool = False
     cycles: bool = False
     stalled: bool = False
 

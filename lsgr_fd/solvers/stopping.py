@@ -30,11 +30,14 @@ class Verdict(NamedTuple):
         Whether the iterate is accepted only as a draft.
     unsettled
         Whether it is accepted only because the iterates are in a small limit cycle.
+    chatters
+        Whether it is accepted as one of several iterates that are all within the error.
     """
 
     reason: int = Reason.ITERATING
     unfinished: bool = False
     unsettled: bool = False
+    chatters: bool = False
 
 
 def stopping_test(iteration: Iteration, rules: Rules, goal: Goal) -> Verdict:
@@ -81,6 +84,7 @@ def _accepted(
             Reason.CONVERGED_SNORM_RELATIVE,
             unfinished=draft and not small,
             unsettled=progress.cycles and not small,
+            chatters=progress.chatters,
         )
     return None
 

@@ -182,6 +182,7 @@ class _Measure:
         of_u, width = _change_of_u(at, values, change)
         return progress._replace(
             left=0 if of_p <= _SMALL_CHANGE_OF_P * largest_p else left,
+            chatters=True,
             cycles=setbacks >= _CYCLE_SETBACKS and of_u <= _SMALL_CHANGE_OF_U * width,
         )
 

@@ -75,14 +75,14 @@ class WeakScheme(GalerkinScheme):
         if not near and (self._first_stage().eased or not best.converged):
             second = super().from_nothing(draft).after(best.history)
             best = min(second, best, key=distance)
-        if best.verdict.unsettled:
+        if best.verdict.unsettled or (best.verdict.chatters and not near):
             best = min(best, self._relaxed(best), key=distance)
         return best
 
     def _relaxed(self, cycle: Outcome) -> Outcome:
-        """Go on from a limit cycle with half steps, which may reach a root inside it.
+        """Go on from a cycle with half steps, which may reach a root inside it.
 
-        The verdict stays `unsettled`, since the estimate of the error takes full steps.
+        The verdict stays, since the estimate of the error takes full steps.
         """
         rules = partial(
             policy_iteration, self.form, goal=self.goal, is_viscous=True, relaxed=True
