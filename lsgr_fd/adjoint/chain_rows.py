@@ -13,6 +13,7 @@ from ..problems.control_set import ControlSet
 from ..problems.data.parameters import Parameters
 from ..problems.implicit import ImplicitStep
 from ..schemes.monotone.actions import ActionKernels, Interventions
+from ..schemes.monotone.levels import GridLevel
 from ..schemes.monotone.regime_levels import RegimeLevels
 from ..schemes.monotone.rows import RegimeIterate
 from ..schemes.monotone.sites import beside
@@ -38,6 +39,44 @@ def _own_parts(
         rows = rows[sum(counts) :]
 
 
+def _on_all_nodes(level: GridLevel, loads: np.ndarray) -> np.ndarray:
+    """Return loads on this rank's first differences, with zeros for the others."""
+    result = np.zeros((len(level.nodes), loads.shape[1]))
+    result[level.own] = loads
+    return result.ravel()
+
+
+def through_differences(
+    at: RegimeIterate,
+    on_first: np.ndarray,
+    on_second: np.ndarray | None,
+    whole: bool,
+) -> np.ndarray:
+    """Return the derivative by u of loads times the differences.
+
+    Unless it is to be `whole`, it leaves out the part with fixed corrections.
+    """
+    differences, level = at.differences, at.chain.level
+    first, truncation = level.stencils.first_differences, at.chain.truncation
+    follows, factors = differences.follows, differences.factors
+    direct = np.where(follows, 1, factors) - (not whole) * factors
+    result = _transposed(first, _on_all_nodes(level, on_first * direct))
+    if whole:
+        _, k, node = at.chain.exits
+        given = first.exits.T @ _on_all_nodes(level, on_first)
+        result -= np.bincount(node, k * given, len(result))
+    pairs = [
+        (truncation.of_first_differences, _on_all_nodes(level, on_first * follows))
+    ]
+    if on_second is not None and on_second.shape[1]:
+        pairs += [(truncation.of_second_differences(at.directions), on_second.ravel())]
+    for term, loads in pairs:
+        if term and at.deferred is not None:
+            H = term.transposed(differences.curvature(term.mixed), np.ptp(at.u), loads)
+            result -= level.stencils.curvature(term.mixed).transposed(H)
+    return level.comm.allreduce(result)[level.own]
+
+
 class RegimeAdjoint:
     """One regime's rows R at a solution. Every method is collective.
 
@@ -55,7 +94,7 @@ class RegimeAdjoint:
 
     def through_g(self) -> np.ndarray:
         """Return the functional's derivative by u, through g."""
-        return self._through_corrections(self._by_first, None, whole=True)
+        return through_differences(self._at, self._by_first, None, whole=True)
 
     def corrections(self, y: np.ndarray) -> np.ndarray:
         """Return the part of y times the rows' derivative that the matrix lacks."""
@@ -66,7 +105,7 @@ class RegimeAdjoint:
             * (at.continuation if plain else at.rows.moves).rates
         )
         on_first, on_second = np.split(loads, [self._by_first.shape[1]], 1)
-        found = self._through_corrections(on_first, on_second, whole=False)
+        found = through_differences(self._at, on_first, on_second, whole=False)
         return found + self._through_share(y)[:, 0]
 
     def _through_share(self, y: np.ndarray) -> np.ndarray:
@@ -122,47 +161,6 @@ class RegimeAdjoint:
             sizes[taken] -= np.einsum("pji,pi->pj", inverse, miss[taken, landing])
             found[taken, : old.width] = sizes[taken]
         return found
-
-    def _on_all_nodes(self, loads: np.ndarray) -> np.ndarray:
-        """Return loads on this rank's first differences, with zeros for the others."""
-        level = self._at.chain.level
-        result = np.zeros((len(level.nodes), loads.shape[1]))
-        result[level.own] = loads
-        return result.ravel()
-
-    def _through_corrections(
-        self,
-        on_first: np.ndarray,
-        on_second: np.ndarray | None,
-        whole: bool,
-    ) -> np.ndarray:
-        """Return the derivative by u of loads times the differences.
-
-        Unless it is to be `whole`, it leaves out the part with fixed corrections.
-        """
-        at, differences, level = self._at, self._at.differences, self._at.chain.level
-        first, truncation = level.stencils.first_differences, at.chain.truncation
-        follows, factors = differences.follows, differences.factors
-        direct = np.where(follows, 1, factors) - (not whole) * factors
-        result = _transposed(first, self._on_all_nodes(on_first * direct))
-        if whole:
-            _, k, node = at.chain.exits
-            given = first.exits.T @ self._on_all_nodes(on_first)
-            result -= np.bincount(node, k * given, len(result))
-        pairs = [
-            (truncation.of_first_differences, self._on_all_nodes(on_first * follows))
-        ]
-        if on_second is not None and on_second.shape[1]:
-            pairs += [
-                (truncation.of_second_differences(at.directions), on_second.ravel())
-            ]
-        for term, loads in pairs:
-            if term and at.deferred is not None:
-                H = term.transposed(
-                    differences.curvature(term.mixed), np.ptp(at.u), loads
-                )
-                result -= level.stencils.curvature(term.mixed).transposed(H)
-        return level.comm.allreduce(result)[level.own]
 
     def terms(self, y: np.ndarray) -> Terms:
         """Yield the terms of J."""
@@ -229,8 +227,8 @@ class RegimeAdjoint:
         stencils, comm = at.chain.level.stencils, at.chain.level.comm
         count = self._by_first.shape[1]
         loads = self._seeds(y)[:, None] * at.rows.moves.rates
-        on_exits = stencils.first_differences.exits.T @ self._on_all_nodes(
-            loads[:, :count] + self._by_first
+        on_exits = stencils.first_differences.exits.T @ _on_all_nodes(
+            at.chain.level, loads[:, :count] + self._by_first
         )
         if loads.shape[1] > count:
             on_exits += (

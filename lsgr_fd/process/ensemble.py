@@ -186,9 +186,9 @@ class PathEnsemble:
     ) -> np.ndarray:
         """Take a step of the diffusion, and return the controls. `constant` is λ."""
         at, x, d = self.located(plan, rows)[0], self.x[rows], plan.node_set.d
-        first = np.hstack(plan.coefficients(x, inputs := plan.inputs(at)))
+        first = np.hstack(plan.coefficients(x, choice := plan.choice(at)))
         A, b = first[:, : d * d].reshape(-1, d, d), first[:, d * d : d * d + d]
-        _, b, c, f, weights, _ = middle = plan.coefficients(x + step / 2 * b, inputs)
+        _, b, c, f, weights, _ = middle = plan.coefficients(x + step / 2 * b, choice)
         if not np.isfinite(whole := np.hstack(middle)).all():
             _, b, c, f, weights, _ = np.split(
                 np.where(np.isfinite(whole), whole, first),
@@ -320,9 +320,9 @@ class PathEnsemble:
                 if not (links and len(rows)):
                     left[rows] = 0
                     continue
-                state, alpha = plan.inputs(self.located(plan, rows)[0])
+                choice = plan.choice(self.located(plan, rows)[0])
                 weights = np.nan_to_num(
-                    plan.coefficients(self.x[rows], (state, alpha))[4]
+                    plan.coefficients(self.x[rows], choice)[4]
                 ).cumsum(axis=1)
                 if (expected := weights[:, -1].max() * step) > _MOST_JUMPS:
                     raise ValueError(

@@ -5,23 +5,27 @@ row sums to zero unless the state ends there, so none is lost.
 """
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
 from scipy.sparse import csr_array, diags_array
 from ufl.classes import Grad, Zero
 
+from ..adjoint.chain_rows import through_differences
 from ..adjoint.differences import differential, sizes
 from ..adjoint.terms import (
     DifferencedTerm,
     Term,
     Terms,
+    identity,
     may_jump_in_the_control,
     pullback,
 )
 from ..geometry.points import Points
 from ..kernels.pointwise import Pointwise, shared
 from ..problems.data.parameters import Parameters
+from ..problems.jet import slices
 from ..schemes.coupling.links import net_of
 from ..schemes.monotone.generator import Generator
 from ..stencils.rates import Directions
@@ -34,6 +38,8 @@ _INSIDE = 1e-8
 # An action's rate, against the fastest other move. Its nodes keep 1 part in this of the
 # mass.
 _HASTE = 1e6
+# A rate below this part of a node's whole drift is the error of a multiplier's search.
+_AT_REST = 1e-3
 # A correlation this small needs the same directions as any that a difference tries.
 _TILT = 1e-3
 
@@ -55,7 +61,7 @@ class Rates:
     """
 
     def __init__(self, regime: Regime, to_differentiate: bool = False) -> None:
-        self._policy, self.chain = regime.policy, regime.at.chain
+        self._policy, self._at, self.chain = regime.policy, regime.at, regime.at.chain
         elements, level = regime.levels.elements, self.chain.level
         stencils, own, self._d = level.stencils, level.own, elements.d
         kernels = self._policy.hamiltonian
@@ -63,14 +69,11 @@ class Rates:
         objective = equation.sense * equation.written_residual
         self._kernel = kernels.maximum(objective, [noise, b, c, *weights])
         inward = np.einsum("pk,pki->pi", stencils.kinds[own] > 0, stencils.axes[own])
-        self.points = Points(
-            elements.mesh,
-            stencils.node_set.x[own] - _INSIDE * inward,
-            elements.V,
-            strict=False,
-        )
+        x = stencils.node_set.x[own] - _INSIDE * inward
+        self._nodes = Points(elements.mesh, x, elements.V, strict=False)
+        self.points = self._policy.sites(self._nodes)
         self._evaluate = self._policy.search(self._kernel, self.points)
-        self._states = self._policy.states(self.points)
+        self._states = self._policy.states(self._nodes)
         self._found = found = self._evaluate(self._states)
         require_finite(
             level.comm,
@@ -122,9 +125,28 @@ class Rates:
         differenced = DifferencedTerm(evaluate.kernel, points, seeds, values)
         yield differenced if may_jump_in_the_control(equation) else term
         if equation.control is not None or equation.is_recursive:
-            u, g = self._policy.u, self._policy.g
-            kernel = Pointwise([u, g, Grad(g)]).bind(equation.parameters)
-            yield Term(kernel, points, pullback(term, [equation.jet.state])[0])
+            yield from self._through_states(pullback(term, [equation.jet.state])[0])
+
+    def _through_states(self, loads: np.ndarray) -> Terms:
+        """Yield the terms in u and g, given the derivatives by `Policy.states`."""
+        policy, nodes, level = self._policy, self._nodes, self.chain.level
+        parameters, p = self._evaluate.equation.parameters, slices(self._d)[0]
+        if policy.kink is not None:
+            # There p is the difference of u along the drift, on each axis that has one.
+            kink, stencils = policy.at(nodes, "kink") > 0.5, level.stencils
+            moves = self.drift > _AT_REST * self.drift.sum(axis=1, keepdims=True)
+            on_axes = np.einsum(
+                "pi,pki->pk", loads[:, p] * kink, stencils.duals[level.own]
+            )
+            signed = (on_axes[..., None] * [1, -1]).reshape(moves.shape) * moves
+            u = gathered(level.comm, parameters[policy.u])
+            values = np.broadcast_to(u[:, None], self._at.all_regimes.shape).copy()
+            at = replace(self._at, all_regimes=values, deferred=u)
+            on_u = through_differences(at, signed, None, whole=True)
+            yield identity(policy.u, nodes, on_u[:, None], parameters)
+            loads[:, p] *= ~kink
+        kernel = Pointwise([policy.u, policy.g, Grad(policy.g)]).bind(parameters)
+        yield Term(kernel, nodes, loads)
 
     @property
     def drift(self) -> np.ndarray:

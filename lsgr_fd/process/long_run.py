@@ -11,6 +11,7 @@ from firedrake import Function
 
 from ..diagnostics.warnings import ACCEPTABLE
 from ..elements.elements import Elements
+from ..estimates.richardson import richardson_factor
 from ..kernels.pointwise import Pointwise
 from ..problems.elsewhere import Reading
 from ..schemes.galerkin.weak.discretisation import WeakForm
@@ -21,9 +22,11 @@ from .densities import Densities, Given
 from .forward import LongStep
 from .measures import Measures
 
-# The error over the distance from a run at twice the spacing is 1/3 at second order and
-# 1 at first; from a run with half the steps it is 4/3. This serves all three.
-_OF_THE_DISTANCE = 0.75
+# The order of a density's error in the spacing: 2 where it is smooth on a grid, and
+# else 1. It is put nearer to 1, so that the estimate errs on the safe side.
+_ORDER = 5 / 4
+# One more degree leaves at most this part of the error of the weak form's density.
+_BY_A_DEGREE = 1 / 4
 # The share of the mass up to which two starts count as having the same end, beside that
 # of the nodes along an axis: a node of no drift keeps what starts on it.
 _SAME = 1e-3
@@ -36,7 +39,7 @@ _ABSORBED = "The process has no stationary density: {}. {}, or give a `source`."
 
 
 def other_degree(degree: int) -> int:
-    """Return the degree whose nodes judge those of this one."""
+    """Return the degree of a density's companion: half, or for degree 1 twice."""
     return degree // 2 or 2
 
 
@@ -44,9 +47,9 @@ def error_between(
     first: Densities, masses: np.ndarray, second: Densities, others: np.ndarray
 ) -> float:
     """Return the mass in the wrong cell, as estimated from `other_degree`."""
-    return _OF_THE_DISTANCE * first.measures.distance(
-        first.in_cells(masses), second.in_cells(others)
-    )
+    spacing = 2 if second.elements.degree < first.elements.degree else 1 / 2
+    distance = first.measures.distance(first.in_cells(masses), second.in_cells(others))
+    return abs(richardson_factor(spacing**_ORDER)) * distance
 
 
 def density(
@@ -117,7 +120,8 @@ def _by_weak_form(
         # The chain's error is too large to vouch for it, so one more degree must.
         finer = WeakForm(form.kernels, Elements(timeline.mesh, timeline.degree + 1))
         better = Measures(finer.elements).by_cells(solved(finer))
-        error = (measures.distance(cells, better) / mass + changed) / _OF_THE_DISTANCE
+        distance = measures.distance(cells, better) / mass + changed
+        error = richardson_factor(_BY_A_DEGREE) * distance
     kept *= total(form.elements.comm, cells) / (
         total(form.elements.comm, measures.by_cells(kept)) or 1
     )

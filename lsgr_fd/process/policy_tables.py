@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from firedrake import Constant
@@ -26,6 +26,14 @@ _JUMPS = 0.2
 # A side counts as flat, from a node, if its normal is within this cosine of the way to
 # it.
 _FLAT = 0.7
+
+
+class Choice(NamedTuple):
+    """For some points: (u, p, H), the searched control, and the step to the site."""
+
+    state: np.ndarray
+    alpha: np.ndarray
+    step: np.ndarray
 
 
 class PolicyTables:
@@ -52,25 +60,22 @@ class PolicyTables:
         )
         self.conditions = levels.boundary_nodes.conditions(levels.boundary)
         self.states = gathered(comm, own := policy.confined(nodes))
-        self.contact, interventions = (
-            gathered(comm, regime.contact),
-            regime.interventions,
-        )
+        sites = policy.sites(nodes)
+        self._sites = self.node_set.wrapped(gathered(comm, sites.x - nodes.x))
+        self.contact = gathered(comm, regime.contact)
+        interventions = regime.interventions
         self.action = gathered(comm, interventions.which) if interventions else None
         self._controls = np.zeros((len(self.states), 1))
         if self.equation.controls:
-            (search := policy.search(policy.hamiltonian.policy, nodes))(own)
-            if policy.nodal_control is not None:
-                # Where u is given, the chain has no choice to make.
-                free = ~self.chain.prescribed[0][level.own]
-                search.controls[free] = policy.at(nodes, "nodal_control")[free]
+            search = policy.search(policy.hamiltonian.policy, sites)
+            search(own)
             self._controls = gathered(comm, search.controls)
             steps = self.equation.control_set().bounds()[2]
             used = np.maximum(np.ptp(self._controls, axis=0), steps)
             self._smooth = _JUMPS * used * (steps > 0)
-        self._ridge = self._sizes = None
-        if policy.ridge is not None:
-            self._ridge = gathered(comm, policy.at(nodes, "ridge")[:, 0]) > 0.5
+        self._kink, self._sizes = np.zeros(len(self.states), bool), None
+        if policy.kink is not None:
+            self._kink = gathered(comm, policy.at(nodes, "kink")[:, 0]) > 0.5
         if interventions and policy.size is not None:
             tables = policy.size, jumps_of(policy.size)
             sizes, jumps = (gathered(comm, nodes.sample(f, "size")) for f in tables)
@@ -107,58 +112,50 @@ class PolicyTables:
         tables = (table[at.ends] for table in self._sizes)
         return between_jumps(at.weights, at.weights.argmax(axis=1), *tables)
 
-    def _states(self, at: Landed) -> np.ndarray:
-        """Return the policy's states at some points."""
-        states, p = self.interpolated(self.states, at), slices(self.node_set.d)[0]
-        if len(rows := np.flatnonzero(self._on_a_ridge(at))):
-            ends = at.ends[rows]
-            states[rows, p] = one_sided(
-                at.weights[rows],
-                self.node_set.wrapped(at.stops[rows, None] - self.node_set.x[ends]),
-                self.states[ends, 0],
-                self.states[ends, p],
-            )
-        return states
-
-    def _at_a_switch(self, at: Landed) -> np.ndarray:
-        """Return the `_states` with the slope of u in each point's own simplex.
-
-        Beside a valley of u, g would lead across it and back, and never along it.
-        """
-        node_set, states, u = self.node_set, self._states(at), self.states[at.ends, 0]
-        edges = node_set.wrapped(
-            node_set.x[at.ends[:, 1:]] - node_set.x[at.ends[:, :1]]
+    def _states(self, at: Landed) -> tuple[np.ndarray, np.ndarray]:
+        """Return `Policy.states` at some points, and the steps to `Policy.sites`."""
+        states, steps = self.interpolated(self.states, at), np.zeros_like(at.stops)
+        if not len(rows := np.flatnonzero(self._beside_a_kink(at))):
+            return states, steps
+        ends, p = at.ends[rows], slices(self.node_set.d)[0]
+        offsets = self.node_set.wrapped(at.stops[rows, None] - self.node_set.x[ends])
+        u, in_cell = self.states[ends, 0], states[rows, p]
+        edges, rises = offsets[:, :1] - offsets[:, 1:], u[:, 1:] - u[:, :1]
+        whole = determinant(edges) != 0
+        in_cell[whole] = np.einsum("pik,pk->pi", inverse(edges[whole]), rises[whole])
+        states[rows, p], steps[rows] = one_sided(
+            at.weights[rows],
+            offsets,
+            u,
+            self.states[ends, p],
+            self._sites[ends],
+            in_cell,
         )
-        rows = (determinant(edges) != 0) & ~self._on_a_ridge(at)
-        first_differences = (
-            inverse(edges[rows]) @ (u[rows, 1:] - u[rows, :1])[..., None]
-        )
-        states[rows, slices(node_set.d)[0]] = first_differences[..., 0]
-        return states
+        return states, steps
 
-    def _on_a_ridge(self, at: Landed) -> np.ndarray:
-        if self._ridge is None:
-            return np.zeros(len(at.ends), bool)
-        return self.interpolated(self._ridge, at) > 0
+    def _beside_a_kink(self, at: Landed) -> np.ndarray:
+        return self.interpolated(self._kink, at) > 0
 
-    def inputs(self, at: Landed) -> tuple[np.ndarray, np.ndarray]:
-        """Return the values of the state's symbol, and of the control's."""
+    def choice(self, at: Landed) -> Choice:
+        """Return what the policy does at some points."""
         equation = self.equation
-        reads = equation.feedback or equation.is_recursive or self._f_reads_u
-        state = self._states(at) if reads else shared(self.states[0])
+        state, steps = shared(self.states[0]), np.zeros_like(at.stops)
+        if equation.feedback or equation.is_recursive or self._f_reads_u:
+            state, steps = self._states(at)
         if not equation.controls:
-            return state, shared(0)
+            return Choice(state, shared(0), steps)
         around = self._controls[at.ends.T]
         own = around[at.weights.argmax(axis=1), range(len(at.ends))]
         # Equal controls keep their exact value, and so stay in a finite set.
         alpha = own + np.einsum("pk,kpi->pi", at.weights, around - own)
         jumps = (np.ptp(around, axis=0) > self._smooth).any(axis=1)
-        if (jumps := jumps | self._on_a_ridge(at)).any():
+        if (jumps := jumps | self._beside_a_kink(at)).any():
             some, found = Landed(*(part[jumps] for part in at)), own[jumps]
             kernel, zero = self._policy.hamiltonian.policy, shared(0)
-            self._run(kernel, some.stops, self._at_a_switch(some), zero, zero, found)
+            states, steps[jumps] = self._states(some)
+            self._run(kernel, some.stops + steps[jumps], states, zero, zero, found)
             alpha[jumps] = found
-        return state, alpha
+        return Choice(state, alpha, steps)
 
     @cached_property
     def sticky(self) -> np.ndarray:
@@ -169,7 +166,8 @@ class PolicyTables:
         stencils, d = self.chain.level.stencils, self.node_set.d
         if not self.chain.hamiltonian.kernels.turns:
             return np.zeros(len(self.states), bool)
-        A, b, *_ = self.coefficients(self.node_set.x, (self.states, self._controls))
+        choice = Choice(self.states, self._controls, self._sites)
+        A, b, *_ = self.coefficients(self.node_set.x, choice)
         duals = stencils.duals
         noise = np.einsum("pki,pij,pkj->pk", duals, A.reshape(-1, d, d), duals)
         inward = -np.einsum("pki,pi->pk", duals, b)
@@ -181,17 +179,15 @@ class PolicyTables:
             coefficients_of(self.equation)[3], Constant
         )
 
-    def coefficients(
-        self, x: np.ndarray, inputs: tuple[np.ndarray, ...]
-    ) -> list[np.ndarray]:
+    def coefficients(self, x: np.ndarray, choice: Choice) -> list[np.ndarray]:
         """Return A, b, c, f, the links' weights and the user's control."""
         equation, d = self.equation, self.node_set.d
-        expressions = [
-            *coefficients_of(equation),
-            *[equation.control] * (equation.control is not None),
-        ]
+        expressions = coefficients_of(equation)
+        if equation.control is not None:
+            expressions.append(equation.control)
+        symbols = equation.jet.state, equation.jet.alpha
         found = self.read(
-            expressions, x, [equation.jet.state, equation.jet.alpha], *inputs
+            expressions, x + choice.step, symbols, choice.state, choice.alpha
         )
         return np.split(
             found, np.cumsum([d * d, d, 1, 1, len(equation.coupling.links)]), axis=1

@@ -16,7 +16,7 @@ from ..schemes.monotone.actions import Interventions
 from ..schemes.monotone.hierarchy import GridHierarchy
 from ..schemes.monotone.regime_levels import RegimeLevels
 from ..schemes.monotone.rows import RegimeIterate
-from ..schemes.monotone.solutions import ridges_of, solution_in
+from ..schemes.monotone.solutions import solution_in, upwind_at_kinks
 from ..solvers.choices import Choices
 from ..support.parallel import gathered
 
@@ -101,7 +101,7 @@ class Process:
     def policies(self, model: Model, solution: Solution, anew: bool) -> list[Policy]:
         """Return the policy of each regime, for a solution of this degree.
 
-        The chain chooses it again for a file that has none. It also finds the ridges of
+        The chain chooses it again for a file that has none. It also finds the kinks of
         a u that is `anew`, as in a replay of the tape; and of a Galerkin scheme's,
         which rounds them off and so chooses no side.
         """
@@ -115,9 +115,7 @@ class Process:
             ]
         controlled = any(m.control is not None for m in model.equation.members)
         if controlled and (anew or solution.method != "monotone"):
-            chains = zip(policies, self._chains(model, solution), strict=True)
-            return [
-                replace(policy, **{"ridge": None} | ridges_of(*chain))
-                for policy, chain in chains
-            ]
+            centred = [replace(p, kink=None, upwind=None, site=None) for p in policies]
+            chains = zip(self._chains(model, solution), centred, strict=True)
+            return [replace(p, **upwind_at_kinks(*chain, p)) for chain, p in chains]
         return policies

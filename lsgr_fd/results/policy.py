@@ -23,14 +23,15 @@ from ..kernels.pointwise import Pointwise
 from ..problems.controls import Box, Finite, Interval
 from ..problems.jet import blend, slices
 
-# The part of the way to a cell's centre at which its coefficients count as its own.
-_JUST_INSIDE = 1e-9
+# Parts of the way from a cell's node to its centre: that at which the coefficients are
+# the cell's own, and that at which u shows the cell's side of a kink through the node.
+_JUST_INSIDE, _WELL_INSIDE = 1e-9, 1 / 3
 _PUBLIC = "control", "contact", "action", "impulse"
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Policy:
-    """What to do in one regime. The control is the best one at the `states`.
+    """What to do in one regime. The control is best for the `states` at the `sites`.
 
     A Function that the problem has no use for is None.
 
@@ -38,12 +39,13 @@ class Policy:
     ----------
     kernels
         Those of the problem, if it is known.
-    nodal_control
-        The chain's own control at each node, in the set that is searched. It is the
-        best for upwind differences, and so is right also where the data jump.
-    ridge, upwind
-        1 at the nodes where u has a kink that the state leaves to either side; and the
-        gradient that the scheme chose its control by, which is one-sided there.
+    kink
+        1 at the nodes where the centred gradient g does not give the chain's control:
+        where ∇u or the data jump, and no noise smooths that.
+    upwind
+        The gradient that does give it. It is g away from the kinks.
+    site
+        Where the data jump, the tiny step from the node to where the chain read them.
     linked
         What the jumps and the changes of regime read of u, if the control reads it.
     contact, action, impulse
@@ -57,9 +59,9 @@ class Policy:
     u: Function
     g: Function
     kernels: Kernels | None
-    nodal_control: Function | None = None
-    ridge: Function | None = None
+    kink: Function | None = None
     upwind: Function | None = None
+    site: Function | None = None
     linked: Function | None = None
     contact: Function | None = None
     action: Function | None = None
@@ -78,14 +80,16 @@ class Policy:
 
     @cached_property
     def hamiltonian(self) -> Kernels:
-        """The kernels, with what the links read."""
+        """The kernels, with what the links read if the control depends on that."""
         assert self.kernels
-        return self.kernels.reading(self.linked)
+        controlled = self.kernels.equation.has_controlled_links
+        return self.kernels.reading(self.linked if controlled else None)
 
     def at(self, points: Points, what: str) -> np.ndarray:
         """Return a row of one of the Functions, or of the control, for each point."""
         if what == "control" and self.kernels:
-            return self.search(self.hamiltonian.policy, points)(self.confined(points))
+            search = self.search(self.hamiltonian.policy, self.sites(points))
+            return search(self.confined(points))
         f = getattr(self, what)
         if _are_nodes(points, f):
             return columns(f)
@@ -103,21 +107,46 @@ class Policy:
         equation = self.hamiltonian.equation
         return Evaluator(equation, kernel, points, np.zeros(len(points.x)))
 
-    def states(self, points: Points) -> np.ndarray:
-        """Return the rows (u, p, H). They are (u, g, Dg), but beside a `ridge`."""
+    def states(self, points: Points, sides: np.ndarray | None = None) -> np.ndarray:
+        """Return the rows (u, p, H): (u, g, Dg), but with p `upwind` beside a `kink`.
+
+        Each point takes the side of the kink that it is on, or that its row of `sides`
+        is on.
+        """
         fields = self.u, self.g, Grad(self.g)
         parameters = self.hamiltonian.equation.parameters
         states = np.hstack([points.sample(f, "`solution`", parameters) for f in fields])
-        if self.ridge is not None:
-            near = abs(points.sample(self.ridge, "`solution`")[:, 0]) > ROUND_OFF
-            around = Neighbours(self.u.function_space(), points.x[near])
-            states[near, slices(points.x.shape[1])[0]] = one_sided(
-                around.weights,
-                around.offsets(),
-                around.values(parameters.function(self.u))[..., 0],
-                around.values(self.upwind),
-            )
+        if self.kink is not None:
+            near, p, _ = self._beside_kinks(points, sides)
+            states[near, slices(points.x.shape[1])[0]] = p
         return states
+
+    def sites(self, points: Points) -> Points:
+        """Return where to read the data for some points: off any jump through them."""
+        if self.site is None:
+            return points
+        near, _, offsets = self._beside_kinks(points)
+        x = points.x.copy()
+        x[near] += offsets
+        return Points(points.mesh, Cells(points.mesh).wrapped(x), strict=False)
+
+    def _beside_kinks(
+        self, points: Points, sides: np.ndarray | None = None
+    ) -> tuple[np.ndarray, ...]:
+        """Return which points are beside a kink, and `one_sided` for those."""
+        parameters = self.hamiltonian.equation.parameters
+        near = abs(points.sample(self.kink, "`solution`")[:, 0]) > ROUND_OFF
+        x = points.x if sides is None else sides
+        around = Neighbours(self.u.function_space(), x[near])
+        upwind = around.values(self.upwind)
+        return near, *one_sided(
+            around.weights,
+            around.offsets(),
+            around.values(parameters.function(self.u))[..., 0],
+            upwind,
+            0 * upwind if self.site is None else around.values(self.site),
+            points.sample(Grad(self.u), "`solution`", parameters)[near],
+        )
 
     def confined(self, points: Points) -> np.ndarray:
         """Return the `states`, with p such that the control stays at confined sides."""
@@ -135,11 +164,13 @@ class Policy:
         degree *= not isinstance(equation.controls, Finite)
         V = fd.FunctionSpace(mesh, broken_family(mesh), degree, variant="equispaced")
         X = reference_nodes(V)
-        X += _JUST_INSIDE * (X.mean(axis=0) - X)
+        inward = X.mean(axis=0) - X
+        sides = cells.points(X + _WELL_INSIDE * inward).reshape(-1, cells.d)
+        X += _JUST_INSIDE * inward
         x = cells.points(X).reshape(-1, cells.d)
         points = Points(mesh, x, rule=(np.arange(cells.count), X))
         search = self.search(kernel := self.hamiltonian.policy, points)
-        states, p = self.states(points), slices(cells.d)[0]
+        states, p = self.states(points, sides), slices(cells.d)[0]
         if θ != 1:
             states[:, p] = blend(θ, states[:, p], points.sample(Grad(self.u), "u"))
         values = search(states := confine(self.hamiltonian, points, states))
@@ -161,17 +192,27 @@ class Policy:
 
 
 def one_sided(
-    weights: np.ndarray, offsets: np.ndarray, u: np.ndarray, gradients: np.ndarray
-) -> np.ndarray:
-    """Return the gradient on each point's side of a kink. Arrays are by (point, node).
+    weights: np.ndarray,
+    offsets: np.ndarray,
+    u: np.ndarray,
+    upwind: np.ndarray,
+    sites: np.ndarray,
+    in_cell: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the gradient on each point's side of a kink, and the step to its site.
 
     u has two smooth branches there, and the point is on that of the node whose tangent
-    plane is nearest to u. That places the kink to second order.
+    plane is nearest to u. That places the kink to second order. A node on a jump of the
+    data has chosen for the orthant of its site, and serves no other. A point that none
+    serves has `in_cell`, the gradient of u's interpolant. The other arrays are by
+    (point, node).
     """
-    planes = u + np.einsum("pki,pki->pk", gradients, offsets)
+    serves = (abs(weights) > ROUND_OFF) & ((offsets + sites) * sites >= 0).all(axis=2)
+    planes = u + np.einsum("pki,pki->pk", upwind, offsets)
     misses = abs(planes - np.einsum("pk,pk->p", weights, u)[:, None])
-    best = np.where(abs(weights) > ROUND_OFF, misses, np.inf).argmin(axis=1)
-    return gradients[np.arange(len(best)), best]
+    best = np.arange(len(u)), np.where(serves, misses, np.inf).argmin(axis=1)
+    served = serves[best][:, None]
+    return np.where(served, upwind[best], in_cell), sites[best] * served
 
 
 def _are_nodes(points: Points, f: Function) -> bool:

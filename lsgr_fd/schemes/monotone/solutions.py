@@ -3,28 +3,31 @@
 import numpy as np
 from firedrake import Function
 
+from ...elements.confinement import restrict
 from ...geometry.cells import lagrange
 from ...geometry.fields import by_cell, columns, function_of
+from ...geometry.points import Points
+from ...problems.jet import slices, unpack
+from ...results.policy import Policy
 from ...results.solution import Solution
+from ...stencils.frames import Kind
 from ...support.parallel import anywhere
 from ..coupling.links import as_function
 from ..policy import set_policy
 from .regime_levels import RegimeLevels
 from .rows import RegimeIterate
 
-# At a kink, more than this part of the slope's jump is not explained by the curvature
-# on either side. That part is at least 1/4 wherever the kink lies between two nodes.
+# At a kink, more than this part of the jump of ∇u is not explained by the curvature on
+# either side. That part is at least 1/4 wherever the kink lies between two nodes.
 _UNEXPLAINED = 0.2
+# A component of the drift below this part of the whole is round-off, as cos(π/2) is.
+_TANGENTIAL = 1e-12
 
 
 def solution_in(levels: RegimeLevels, at: RegimeIterate, shift: float) -> Solution:
-    """Return one regime's solution, with this taken off u."""
-    elements, obstacles, own = (
-        levels.elements,
-        levels.obstacles,
-        at.u[at.chain.level.own],
-    )
-    u, g = elements.pair(np.column_stack([own, at.gradient()]))
+    """Return one regime's solution, with the `shift` taken off u."""
+    elements, obstacles, own = levels.elements, levels.obstacles, at.chain.level.own
+    u, g = elements.pair(np.column_stack([at.u[own] - shift, at.gradient()]))
     squares = by_cell(elements.V, at.squares).mean(axis=1) * elements.cells.volumes
     solution = Solution(
         u=u,
@@ -34,75 +37,97 @@ def solution_in(levels: RegimeLevels, at: RegimeIterate, shift: float) -> Soluti
         method="monotone",
         ergodic_constant=at.constant if levels.equation.ergodic else None,
     )
-    decisions = ridges_of(levels, at) | _actions(levels, at, solution)
-    if levels.equation.controls:
-        decisions["nodal_control"] = _nodal_control(levels, at)
     linked = None
     if at.chain.links and at.differences.linked is not None:
         short = np.einsum("pki,pi->pk", at.chain.links.drift, columns(g))
         linked = as_function(elements, at.differences.linked + short - shift)
-    u.dat.data[:] -= shift
     if obstacles and (binding := at.chain.given.obstacles) is not None:
-        obstacles = obstacles.with_values(binding[at.chain.level.own])
-    set_policy(solution, levels.model.kernels, elements, obstacles, linked, **decisions)
+        obstacles = obstacles.with_values(binding[own])
+    kernels = levels.model.kernels
+    centred = Policy(u=u, g=g, kernels=kernels, linked=linked)
+    decisions = upwind_at_kinks(levels, at, centred) | _actions(levels, at, solution)
+    set_policy(solution, kernels, elements, obstacles, linked, **decisions)
     return solution
 
 
-def _nodal_control(levels: RegimeLevels, at: RegimeIterate) -> Function:
-    """Return the control of each node, at the first of its best sites."""
-    hamiltonian, elements = at.chain.hamiltonian, levels.elements
-    used = np.flatnonzero(at.at_sites[1])
-    first = used[np.unique(hamiltonian.sites.of[used], return_index=True)[1]]
-    controls = hamiltonian.evaluate.controls[first]
-    V = lagrange(elements.mesh, elements.degree, controls.shape[1:])
-    return function_of(V, np.nan_to_num(controls))
+def upwind_at_kinks(
+    levels: RegimeLevels, at: RegimeIterate, centred: Policy
+) -> dict[str, Function]:
+    """Return `Policy.kink`, `Policy.upwind` and `Policy.site`, if they are needed.
 
-
-def ridges_of(levels: RegimeLevels, at: RegimeIterate) -> dict[str, Function]:
-    """Return `RegimeIterate.ridge` and `RegimeIterate.upwind`, if u has a ridge.
-
-    On a ridge both ways are good and their mean is not. The chain's upwind differences
-    choose one, so the gradient is taken on the side that its drift leads to.
+    The chain's control at a node is the best of those that lead into one orthant, for
+    the data and the one-sided differences p there. By duality it is the best of all at
+    p − μ, where the multiplier μₖ is 0 unless the drift along the kth axis vanishes.
     """
-    equation, elements, level = levels.equation, levels.elements, at.chain.level
-    if equation.control is None:
+    if levels.equation.control is None:
         return {}
-    d, own, stencils, differences = (
-        elements.d,
-        level.own,
-        level.stencils,
-        at.differences,
-    )
-    drift, noise = np.split(at.continuation.rates[:, : 3 * d], [2 * d], axis=1)
-    drift = drift.reshape(-1, d, 2)
-    moves = drift.any(axis=2) & stencils.open[own].all(axis=2)
-    bare = moves & (drift.sum(axis=2) > (noise if noise.size else 0))
-    if not anywhere(level.comm, bare):
+    elements, level, hamiltonian = levels.elements, at.chain.level, at.chain.hamiltonian
+    stencils, own, d = level.stencils, level.own, elements.d
+    at_sites, shares = at.at_sites
+    used = np.flatnonzero(shares)
+    best = used[np.unique(hamiltonian.sites.of[used], return_index=True)[1]]
+    drift, noise = np.split(at_sites.rates[best, : 3 * d], [2 * d], axis=1)
+    shut = hamiltonian.sites.shut[best].reshape(-1, d, 2)
+    # Noise along an axis smooths u along it, unless the drift outweighs the noise.
+    rough = (noise if noise.size else 0) <= drift.sum(axis=1, keepdims=True)
+    if not anywhere(level.comm, rough):
         return {}
-    first_differences, second_differences = (
-        equation.sense * part[own] for part in differences.chords()
-    )
-    kinks = (first_differences - second_differences).sum(axis=2)
-    # A smooth slope changes by about this over a spacing.
-    smooth = stencils.lengths[own][:, ::2] * abs(first_differences).sum(axis=2)
-    sharp = kinks > np.maximum(
-        _UNEXPLAINED * abs(first_differences.sum(axis=2)), smooth
-    )
-    ridge = (bare & sharp).any(axis=1)
-    if not anywhere(level.comm, ridge):
+    kink = (rough & (_has_a_kink(at) | shut.any(axis=2))).any(axis=1)
+    kink &= ~at.chain.prescribed[0][own]
+    if not anywhere(level.comm, kink):
         return {}
-    one_sided = np.eye(2)[drift.argmax(axis=2)] * [1, -1]
-    shares = np.where(
-        (moves & ridge[:, None])[..., None], one_sided, differences.shares()
+    inside = stencils.open[own].all(axis=2) | (stencils.kinds[own] == Kind.CONFINES)
+    allowed = stencils.open[own] & ~shut
+    senses = np.where(allowed, drift.reshape(shut.shape), -1).argmax(axis=2)
+    one_sided = np.eye(2)[senses] * [1, -1] * (inside & kink[:, None])[..., None]
+    weights = np.where(
+        one_sided.any(axis=2)[..., None], one_sided, at.differences.shares()
     )
-    parts = np.einsum(
-        "pks,pks->pk", shares, differences.first_differences.reshape(shares.shape)
-    )
-    upwind = np.einsum("pk,pki->pi", parts, stencils.duals[own])
-    return {
-        "ridge": function_of(elements.V, ridge),
+    differences = at.differences.first_differences.reshape(weights.shape)
+    duals = stencils.duals[own]
+    upwind = np.einsum("pks,pks,pki->pi", weights, differences, duals)
+
+    sites = Points(elements.mesh, hamiltonian.evaluate.x[best[kink]], strict=False)
+    states = centred.states(elements.nodes)[kink]
+    states[:, slices(d)[0]] = upwind[kink]
+    outward = -one_sided.sum(axis=2)[..., None] * duals
+    upwind[kink] = _within_orthants(centred, sites, states, outward[kink])
+    found = {
+        "kink": function_of(elements.V, kink),
         "upwind": function_of(elements.G, upwind),
     }
+    if anywhere(level.comm, jumps := kink & shut.any(axis=(1, 2))):
+        offsets = hamiltonian.evaluate.x[best] - stencils.node_set.x[own]
+        offsets = stencils.node_set.wrapped(offsets) * jumps[:, None]
+        found["site"] = function_of(elements.G, offsets)
+    return found
+
+
+def _has_a_kink(at: RegimeIterate) -> np.ndarray:
+    """Return whether the one-sided differences of u jump, by (node, axis)."""
+    stencils, own = at.chain.level.stencils, at.chain.level.own
+    differences = at.differences.chords()[0][own]
+    jump = abs(differences.sum(axis=2))
+    # A smooth gradient changes by about this over a spacing.
+    smooth = stencils.lengths[own][:, ::2] * abs(differences).sum(axis=(1, 2))[:, None]
+    # At a vertex of a curved side, the two differences are not along opposite vectors.
+    vectors = stencils.first_differences.first.reshape(*stencils.open.shape, -1)[own]
+    smooth += abs(np.einsum("pksi,pi->pk", vectors, at.gradient()))
+    return at.differences.kinks() > np.maximum(_UNEXPLAINED * jump, smooth)
+
+
+def _within_orthants(
+    policy: Policy, sites: Points, states: np.ndarray, outward: np.ndarray
+) -> np.ndarray:
+    """Return p − μ, at which the best drift has b·n ≤ 0 for each `outward` normal n."""
+    d = outward.shape[1]
+    tangent, p = policy.search(policy.hamiltonian.tangent, sites), slices(d)[0]
+    speed = np.linalg.norm(unpack(tangent(states), d)[1], axis=1)
+    for n in outward.swapaxes(0, 1):
+        slack = _TANGENTIAL * speed * np.linalg.norm(n, axis=1)
+        _, shift, stuck = restrict(tangent, states, n, slack)
+        states[:, p] += shift * ~stuck[:, None]
+    return states[:, p]
 
 
 def _actions(
