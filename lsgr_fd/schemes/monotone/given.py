@@ -1,4 +1,4 @@
-"""The data that a chain reads at its nodes, beside the coefficients."""
+"""The data of a level, beside the coefficients; and the limiter of BDF2."""
 
 from typing import NamedTuple
 
@@ -6,11 +6,11 @@ import numpy as np
 
 from .levels import GridLevel
 
-# BDF2 counts in full if what it adds to Euler's ∂u/∂t was foreseen to within this part,
-# as it is wherever u is smooth; and not at all beyond twice that.
-_FORESEEN = 0.3
-# What it adds counts as at least this part of the largest ∂u/∂t, since it passes
-# through zero where u is smooth.
+# BDF2 counts in full if what it adds to Euler's ∂u/∂t was predicted to within this
+# part, as it is wherever u is smooth in time; and not at all beyond twice that.
+_PREDICTED = 0.3
+# That part is of what it adds plus this part of the largest |∂u/∂t|, since what it adds
+# passes through zero where u is smooth.
 _LEAST_ADDED = 0.1
 
 
@@ -46,8 +46,11 @@ class Given(NamedTuple):
         kept, parents = level.link.kept, level.link.parents
         prescribed, values = self.prescribed[kept], self.values[kept]
         # A small part on which u is given must not vanish between the nodes.
-        lost = self.prescribed & (level.link.interpolated(1.0 * prescribed) == 0)
-        prescribed[parents[lost]], values[parents[lost]] = True, self.values[lost]
+        vanishing = self.prescribed & (level.link.interpolated(1.0 * prescribed) == 0)
+        prescribed[parents[vanishing]], values[parents[vanishing]] = (
+            True,
+            self.values[vanishing],
+        )
         obstacles = None if self.obstacles is None else self.obstacles[kept]
         return self._replace(
             prescribed=prescribed,
@@ -56,8 +59,8 @@ class Given(NamedTuple):
             past=self.past[kept],
         )
 
-    def _miss(self, u: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Return Euler's ∂u/∂t, what BDF2 adds, its size, and the part not foreseen."""
+    def _defect(self, u: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Return Euler's ∂u/∂t, what BDF2 adds, its size, and the part unpredicted."""
         bdf2, euler = ((u[:, None] - self.past[:, :2]) * self.time_shifts).T
         added = bdf2 - euler
         size = abs(added) + _LEAST_ADDED * abs(euler).max()
@@ -65,22 +68,22 @@ class Given(NamedTuple):
             return euler, added, size, np.nan_to_num((added - self.past[:, 2]) / size)
 
     def share_of_bdf2(self, u: np.ndarray) -> np.ndarray:
-        """Return its weight in ∂u/∂t, against that of Euler's method.
+        """Return BDF2's weight in ∂u/∂t; the rest is that of backward Euler.
 
         BDF2 overshoots where u has a kink in time, and Euler's method does not.
         """
-        return np.clip(2 - abs(self._miss(u)[3]) / _FORESEEN, 0, 1)
+        return np.clip(2 - abs(self._defect(u)[3]) / _PREDICTED, 0, 1)
 
     def through_share(self, u: np.ndarray, loads: np.ndarray) -> np.ndarray:
         """Return the derivatives of loads · ∂u/∂t through that weight, by u and `past`.
 
         The loads must be zero where the weight is 0 or 1.
         """
-        euler, added, size, miss = self._miss(u)
-        by_miss = np.divide(
-            -loads * added, _FORESEEN * size, out=0 * u, where=loads != 0
+        euler, added, size, defect = self._defect(u)
+        by_defect = np.divide(
+            -loads * added, _PREDICTED * size, out=0 * u, where=loads != 0
         )
-        by_size, by_expected = -by_miss * abs(miss), -by_miss * np.sign(miss)
+        by_size, by_expected = -by_defect * abs(defect), -by_defect * np.sign(defect)
         by_added = by_size * np.sign(added) - by_expected
         by_euler, fastest = -by_added, abs(euler).argmax()
         by_euler[fastest] += _LEAST_ADDED * np.sign(euler[fastest]) * by_size.sum()

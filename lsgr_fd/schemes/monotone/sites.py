@@ -1,7 +1,8 @@
-"""The places at which a chain reads its coefficients.
+"""The sites: the points at which a chain reads its coefficients.
 
-Data that jump at a node have no value there. So they are read just beside it, in each
-orthant of its frame, and each reading serves the controls that lead into its orthant.
+A site is a node, unless the data jump there. They are then read just beside it, at a
+site in each orthant of its frame, which serves the controls whose drift leads into that
+orthant.
 """
 
 from dataclasses import dataclass
@@ -23,8 +24,9 @@ from .levels import GridLevel
 
 # How far inside the boundary, and into an orthant, data are read; in spacings.
 _INSIDE, _BESIDE = 1e-8, 1e-6
-# Readings differ by a jump if by more than this part of their size. That size is at
-# least this part of the largest, since smooth data may pass through zero.
+# The data jump if their values round a node differ by more than this part of their
+# size. That size is at least this part of the largest, since smooth data may pass
+# through zero.
 _JUMP = 1e-3
 # So many of the controls are enough to see a jump by.
 _FEW_CONTROLS = 3
@@ -32,14 +34,14 @@ _FEW_CONTROLS = 3
 
 @dataclass(frozen=True, eq=False)
 class Sites:
-    """Some of a set of points, for one level's own nodes.
+    """The sites of one level's own nodes, among the `SitePoints`.
 
     Attributes
     ----------
     rows, of
         Their rows among the points, and their nodes, which ascend from 0.
     shut
-        Whether each slope, by (vector, sense), leads out of the site's orthant.
+        Whether each direction, by (vector, sign), leads out of the site's orthant.
     """
 
     rows: np.ndarray
@@ -76,9 +78,7 @@ def binding(
     values = obstacles.values
     if not any(map(may_jump, equation.obstacles.values())):
         return values
-    around = obstacles.read(beside(elements, level)).reshape(
-        len(values), 2**elements.d, 2
-    )
+    around = obstacles.read(beside(elements, level)).reshape(-1, 2**elements.d, 2)
     tighter = np.column_stack([around[..., 0].max(axis=1), around[..., 1].min(axis=1)])
     size = largest(elements.comm, abs(values[np.isfinite(values)]))
     with np.errstate(invalid="ignore"):
@@ -87,26 +87,23 @@ def binding(
 
 
 class SitePoints:
-    """The points beside this rank's nodes. Every method is collective."""
+    """The points that may be sites of this rank's nodes; collective."""
 
     def __init__(
         self, equation: Equation, elements: Elements, level: GridLevel
     ) -> None:
-        stencils, d, own = level.stencils, elements.d, level.own
-        node_set, axes, on_side = (
-            stencils.node_set,
-            stencils.axes[own],
-            stencils.kinds[own] > 0,
-        )
+        stencils, own = level.stencils, level.own
+        on_side = stencils.kinds[own] > 0
         self._equation, self._comm, self._on_side = equation, elements.comm, on_side
         self._kernel = None
         if not may_jump(equation.written_residual):
-            x = node_set.x[own] - _INSIDE * np.einsum("pk,pki->pi", on_side, axes)
+            outward = np.einsum("pk,pki->pi", on_side, stencils.axes[own])
+            x = stencils.node_set.x[own] - _INSIDE * outward
             self.points = Points(elements.mesh, x, elements.V, strict=False)
             return
         jet = equation.jet
         self._kernel = Pointwise([equation.written_residual], [jet.state, jet.alpha])
-        self._signs, self.points = _orthants(d), beside(elements, level)
+        self.points = beside(elements, level)
 
     def sites(self, parameters: Parameters) -> Sites:
         """Return one for each node, or for each orthant where the data jump."""
@@ -114,15 +111,16 @@ class SitePoints:
         if self._kernel is None:
             every = np.arange(count)
             return Sites(every, every, np.zeros((count, 2 * d), bool))
-        inside = np.logical_not(self._on_side @ (self._signs > 0).T)
+        inside = np.logical_not(self._on_side @ (_orthants(d) > 0).T)
         jumps = self._jumps(self._kernel.bind(parameters))
         inside[~jumps, 1:] = False
         of, orthant = np.nonzero(inside)
-        signs = self._signs[orthant] * (jumps[:, None] & ~self._on_side)[of]
+        signs = _orthants(d)[orthant] * (jumps[:, None] & ~self._on_side)[of]
         shut = np.stack([signs < 0, signs > 0], axis=2).reshape(-1, 2 * d)
         return Sites(np.flatnonzero(inside), of, shut)
 
     def _jumps(self, kernel: Pointwise) -> np.ndarray:
+        """Return whether A, b, c or f jumps at each node."""
         count, d = self._on_side.shape
         fields, grid = kernel.fields(self.points), np.zeros((1, 1))
         if self._equation.controls:
@@ -142,11 +140,8 @@ class SitePoints:
                 for s in states
             ]
             for values in (N[0], *(other - N[0] for other in N[1:])):
-                values = (
-                    np.nan_to_num(values, posinf=0, neginf=0)
-                    .reshape(count, 2**d)
-                    .T.copy()
-                )
+                values = np.nan_to_num(values, posinf=0, neginf=0)
+                values = values.reshape(count, 2**d).T.copy()
                 size = abs(values).max(axis=0)
                 size = np.maximum(size, _JUMP * largest(self._comm, size))
                 jumps |= np.ptp(values, axis=0) > _JUMP * size

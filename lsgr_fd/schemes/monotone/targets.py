@@ -120,15 +120,15 @@ class TargetData:
             return abs(np.einsum("pki,pi->pk", duals, vectors)).max(axis=1)
 
         for _ in range(_STEPS if mesh.comm.allreduce(len(nodes)) else 0):
-            value, slope = np.split(
+            value, normal = np.split(
                 kernel(Points(mesh, node_set.x[nodes] + offsets, strict=False)), [1], 1
             )
-            way = slope * node_set.units**2
+            way = normal * node_set.units**2
             with np.errstate(all="ignore"):
                 step = np.where(
                     value == 0,
                     0,
-                    -value * way / (way * slope).sum(axis=1, keepdims=True),
+                    -value * way / (way * normal).sum(axis=1, keepdims=True),
                 )
             moving &= ~(spacings(step) < _ON_THE_EDGE)
             stays = moving & (spacings(offsets + step) <= 1)
