@@ -138,7 +138,7 @@ class GridHierarchy:
         Return the finest level's outcome, and then the next one's if it converged.
         """
         self.coarsen()
-        finest = _Level(self, 0, u, constant)
+        finest = _NestedLevel(self, 0, u, constant)
         outcome = finest.solve(below := nested_iteration(finest))
         is_next = below and below.at.system is self.systems[1]
         return [outcome, below] if below and is_next else [outcome]
@@ -175,7 +175,7 @@ class GridHierarchy:
 
 
 @dataclass(frozen=True, eq=False)
-class _Level:
+class _NestedLevel:
     """A `Level` of the hierarchy, with the first guess of u and λ on the finest."""
 
     hierarchy: GridHierarchy
@@ -183,7 +183,7 @@ class _Level:
     u: np.ndarray
     constant: float
 
-    def coarser(self) -> "_Level | None":
+    def coarser(self) -> "_NestedLevel | None":
         last = self.depth + 1 == len(self.hierarchy.systems)
         return None if last else replace(self, depth=self.depth + 1)
 
