@@ -24,7 +24,8 @@ _HORIZON = 1e9
 
 def trapped(form: WeakForm, z: np.ndarray) -> np.ndarray:
     """Return a point in each part that the process never leaves; collective."""
-    (at := form.linearise(z, Stage())).check(solved=True)
+    at = form.linearise(z, Stage())
+    at.check(solved=True)
     return traps(at.planes)
 
 
@@ -35,17 +36,13 @@ def weak_density(form: WeakForm, z: np.ndarray, source: Pointwise | None) -> np.
     """
     elements, at = form.elements, form.linearise(z, Stage())
     at = at if source else _generator(at)
-    if (
-        largest(
-            elements.comm, Theory(at.planes, form.boundary.partition, False).peclet()
-        )
-        < 1
-    ):
+    peclet = Theory(at.planes, form.boundary.partition, False).peclet()
+    if largest(elements.comm, peclet) < 1:
         # Upwinding is not needed, and would cost the transpose an order.
-        γ, (A, b, _) = at.weights[:, 0], at.planes.coefficients
-        at = replace(
-            at, weights=weight_columns(Weights(γ, 0 * b, A, γ), at.weights[:, -1])
-        )
+        A, b, _ = at.planes.coefficients
+        γ = at.weights[:, 0]
+        centred = weight_columns(Weights(γ, 0 * b, A, γ), at.weights[:, -1])
+        at = replace(at, weights=centred)
     system = FrozenSystem(replace(form.structure, bounded=False), _Unbounded(at))
     V = fd.FunctionSpace(elements.mesh, broken_family(elements.mesh), elements.degree)
     table = tabulate(V, reference_nodes(elements.points.space))
@@ -61,9 +58,8 @@ def weak_density(form: WeakForm, z: np.ndarray, source: Pointwise | None) -> np.
     moments = np.sum(
         [_moments(V, elements.V, part, y) for part in at.sources()], axis=0
     )
-    return np.linalg.solve(mass, moments[..., None])[..., 0] / (
-        1 if source else total(elements.comm, moments)
-    )
+    density = np.linalg.solve(mass, moments[..., None])[..., 0]
+    return density if source else density / total(elements.comm, moments)
 
 
 class _Unbounded:
@@ -90,12 +86,12 @@ def _generator(at: WeakIterate) -> WeakIterate:
     ) / _HORIZON
     for side in at.sides:
         if side and side.source:
-            # Its first field holds planes, and the source's holds their weight.
-            planes, *rest = side.integral.fields
-            planes = planes.copy()
-            planes[:, 1] = -rate * side.source.fields[0][:, 0]
+            # Its first field is the linearised equation; the source's is its weight.
+            tangent, *rest = side.integral.fields
+            tangent = tangent.copy()
+            tangent[:, 1] = -rate * side.source.fields[0][:, 0]
             side = side._replace(
-                integral=replace(side.integral, fields=[planes, *rest])
+                integral=replace(side.integral, fields=[tangent, *rest])
             )
         sides.append(side)
     return replace(discounted(at, rate), sides=sides)

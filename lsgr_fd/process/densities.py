@@ -18,7 +18,7 @@ from ..problems.data.parameters import PRESENT, Parameters
 from ..problems.elsewhere import Reading
 from ..schemes.coupling.landings import Landings
 from ..support.parallel import gathered, refuse, require_finite
-from .fluxes import Fluxes
+from .fluxes import FluxLimiter
 from .forward import LongStep, MassState, TimeStep, long_run
 from .generator import ForwardOperator, Rates
 from .measures import Measures
@@ -40,7 +40,7 @@ class Densities:
         self.regimes = timeline.regimes(0, degree)
         self._rates = {0: [*map(Rates, self.regimes)]}
         self._level = level = self.regimes[0].at.chain.level
-        self.fluxes, self._count = Fluxes(level.stencils), len(self.regimes)
+        self._limiter, self._count = FluxLimiter(level.stencils), len(self.regimes)
 
     def generator(
         self, t: float, dies: bool = False, replay: Replay | None = None
@@ -57,41 +57,41 @@ class Densities:
 
     def masses_of(self, given: Given) -> np.ndarray:
         """Return the masses at all nodes."""
-        measures, level, found = self.measures, self._level, []
+        level, found = self._level, []
         for (share, part), regime in zip(given, self.regimes, strict=True):
             if isinstance(part, Reading):
-                values, x = _kernel(part)(measures.points)[:, 0], measures.points.x
-                require_finite(level.comm, part.name, values, x)
-                least = -_UNDERSHOOT * max(level.comm.allgather(values.max(initial=0)))
-                refuse(
-                    level.comm,
-                    np.maximum(least - values, 0),
-                    x,
-                    f"`{part.name}` is negative at {{}}. Give a density ≥ 0.",
-                )
-                masses = gathered(level.comm, measures.masses(values))
-                kept = np.maximum(masses, 0)
-                found.append(
-                    share * kept * (masses.sum() / kept.sum() if kept.any() else 0)
-                )
+                masses = self._integrated(part)
             else:
-                landed = Landings(
-                    level.stencils.node_set, level.nodes, regime.levels.boundary_nodes
-                )(part)
-                found.append(
-                    share
-                    * np.bincount(
-                        landed.ends.ravel(), landed.weights.ravel(), len(level.nodes)
-                    )
+                boundary = regime.levels.boundary_nodes
+                at = Landings(level.stencils.node_set, level.nodes, boundary)(part)
+                masses = np.bincount(
+                    at.ends.ravel(), at.weights.ravel(), len(level.nodes)
                 )
+            found.append(share * masses)
         return np.column_stack(found)
 
+    def _integrated(self, density: Reading) -> np.ndarray:
+        """Return a density's integral against each hat function, made ≥ 0."""
+        points, comm = self.measures.points, self._level.comm
+        values = kernel_of(density)(points)[:, 0]
+        require_finite(comm, density.name, values, points.x)
+        least = -_UNDERSHOOT * max(comm.allgather(values.max(initial=0)))
+        refuse(
+            comm,
+            np.maximum(least - values, 0),
+            points.x,
+            f"`{density.name}` is negative at {{}}. Give a density ≥ 0.",
+        )
+        masses = gathered(comm, self.measures.masses(values))
+        kept = np.maximum(masses, 0)
+        return kept * (masses.sum() / kept.sum() if kept.any() else 0)
+
     def terms_of(self, given: Given, loads: np.ndarray) -> list[Term]:
-        """Return the terms of `masses_of`, given the slopes by its masses."""
+        """Return the terms of `masses_of`, given the derivatives by its masses."""
         measures, own = self.measures, loads[self._level.own]
         return [
             Term(
-                _kernel(part),
+                kernel_of(part),
                 measures.points,
                 share * measures.by_values(own[:, j])[:, None],
             )
@@ -99,28 +99,24 @@ class Densities:
             if isinstance(part, Reading)
         ]
 
-    def shown(self, masses: np.ndarray) -> list[np.ndarray]:
+    def _projected(self, masses: np.ndarray) -> list[np.ndarray]:
+        return [*map(self.measures.projected, masses[self._level.own].T)]
+
+    def _functions(self, masses: np.ndarray) -> list[Function]:
         """Return each regime's density."""
         measures = self.measures
         return [
-            measures.positive(measures.projected(own))
-            for own in masses[self._level.own].T
+            measures.function(measures.positive(m)) for m in self._projected(masses)
         ]
 
     def in_cells(self, masses: np.ndarray) -> np.ndarray:
         """Return the masses by (regime, cell)."""
-        measures = self.measures
-        return np.array(
-            [
-                measures.by_cells(measures.projected(own))
-                for own in masses[self._level.own].T
-            ]
-        )
+        return np.array([*map(self.measures.by_cells, self._projected(masses))])
 
     def _by_masses(
         self, masses: np.ndarray, loads: Sequence[Cofunction | None]
     ) -> np.ndarray:
-        """Return the slopes by the masses, given those by each regime's density."""
+        """Return the derivatives by the masses, given those by the densities."""
         own = masses[self._level.own]
         found = np.zeros(own.shape)
         for j, load in enumerate(loads):
@@ -132,15 +128,12 @@ class Densities:
 
     def packed(self, state: MassState) -> Function:
         """Return a state as a Function."""
-        rows = np.concatenate([state.masses[..., None], state.factors], axis=2)[
-            self._level.own
-        ]
-        return function_of(
-            lagrange(self.elements.mesh, self.elements.degree, rows.shape[1:]), rows
-        )
+        rows = np.concatenate([state.masses[..., None], state.factors], axis=2)
+        V = lagrange(self.elements.mesh, self.elements.degree, rows.shape[1:])
+        return function_of(V, rows[self._level.own])
 
     def unpacked(self, f: Any) -> MassState:
-        """Return the inverse of `packed`, or the slopes by a state."""
+        """Return the inverse of `packed`, or the derivatives by a state."""
         rows = gathered(self._level.comm, columns(f)).reshape(
             len(self._level.nodes), self._count, -1
         )
@@ -165,7 +158,7 @@ class Densities:
         """Return the next state, and each regime's density."""
         step = TimeStep(
             self.generator((start + end) / 2, replay=replay),
-            self.fluxes,
+            self._limiter,
             self.unpacked(parameters.function(before)),
             end - start,
         )
@@ -173,39 +166,27 @@ class Densities:
         after = step.after
 
         def pullback(loads: Sequence[Cofunction | None]) -> Terms:
-            own = (
-                MassState(0 * after.masses, 0 * after.factors)
-                if loads[0] is None
-                else self.unpacked(loads[0])
-            )
-            slopes, seeds = step.transposed(
-                own._replace(
-                    masses=own.masses + self._by_masses(after.masses, loads[1:])
-                )
-            )
+            by_masses, by_factors = 0 * after.masses, 0 * after.factors
+            if loads[0] is not None:
+                by_masses, by_factors = self.unpacked(loads[0])
+            by_masses = by_masses + self._by_masses(after.masses, loads[1:])
+            derivatives, seeds = step.transposed(MassState(by_masses, by_factors))
             yield from step.generator.terms(seeds)
-            by_state = columns(self.packed(slopes))
+            by_state = columns(self.packed(derivatives))
             yield identity(before, self.elements.nodes, by_state, parameters)
 
-        return [
-            self.packed(after),
-            *map(self.measures.function, self.shown(after.masses)),
-        ], pullback
+        return [self.packed(after), *self._functions(after.masses)], pullback
 
     def long_run(
         self, source: Given | None, replay: Replay | None = None
     ) -> list[LongStep]:
-        """Return the steps to the long run of a source, or of an even spread."""
+        """Return the steps to the long run of a source, or of a uniform density."""
         generator = self.generator(0, dies=source is not None, replay=replay)
-        even = np.tile(
-            gathered(self._level.comm, self.measures.volumes)[:, None], self._count
-        )
-        return long_run(
-            generator,
-            self.fluxes,
-            even if source is None else self.masses_of(source),
-            source is not None,
-        )
+        if source is not None:
+            return long_run(generator, self._limiter, self.masses_of(source), True)
+        volumes = gathered(self._level.comm, self.measures.volumes)
+        uniform = np.tile(volumes[:, None], self._count)
+        return long_run(generator, self._limiter, uniform, False)
 
     def stationary(
         self, source: Given | None, steps: list[LongStep]
@@ -214,10 +195,12 @@ class Densities:
         masses = steps[-1].after.masses
 
         def pullback(loads: Sequence[Cofunction | None]) -> Terms:
-            slopes = MassState(self._by_masses(masses, loads), 0 * steps[-1].factors)
+            derivatives = MassState(
+                self._by_masses(masses, loads), 0 * steps[-1].factors
+            )
             by_source, by_values = 0 * masses, []
             for step in reversed(steps):
-                slopes, seeds, y = step.transposed(slopes)
+                derivatives, seeds, y = step.transposed(derivatives)
                 by_values.append(seeds)
                 by_source += y
             yield from steps[0].generator.terms(
@@ -225,8 +208,9 @@ class Densities:
             )
             yield from self.terms_of(source or (), by_source)
 
-        return [*map(self.measures.function, self.shown(masses))], pullback
+        return self._functions(masses), pullback
 
 
-def _kernel(reading: Reading) -> Pointwise:
+def kernel_of(reading: Reading) -> Pointwise:
+    """Return the kernel of a density that was given as a coefficient."""
     return Pointwise([reading.value], name=f"`{reading.name}`").bind(reading.parameters)

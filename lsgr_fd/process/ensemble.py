@@ -19,7 +19,7 @@ from ..support.parallel import place
 from .policy_tables import PolicyTables
 
 # A push goes this part of a spacing at a time.
-_NUDGE = 0.5
+_PUSH = 0.5
 # Actions follow one another at most so many times for each node along an axis.
 _ROUNDS = 4
 # Jumps are drawn one by one, so a step with more than this many would take minutes.
@@ -27,7 +27,7 @@ _MOST_JUMPS = 10_000
 
 
 class PathEnsemble:
-    """The states of all paths. `rows` are some of them, all in the regime of a `plan`.
+    """The states of all paths. `rows` are some of them, all in a `policy`'s regime.
 
     Attributes
     ----------
@@ -44,7 +44,7 @@ class PathEnsemble:
         self.value, self.discount = np.zeros(len(x)), np.ones(len(x))
         self.exit_time, self._near = np.full(len(x), np.inf), np.full(len(x), -1)
         # How far each has gone past a sticky side. It waits there until that is undone.
-        self._beyond = np.zeros_like(x)
+        self._overshoot = np.zeros_like(x)
         self._last: tuple[Any, Any] = None, None
 
     def rows_in(self, regime: int) -> np.ndarray:
@@ -52,15 +52,15 @@ class PathEnsemble:
         return np.flatnonzero(np.isinf(self.exit_time) & (self.regime == regime))
 
     def located(
-        self, plan: PolicyTables, rows: np.ndarray
+        self, policy: PolicyTables, rows: np.ndarray
     ) -> tuple[Landed, np.ndarray]:
         """Return where they are, and the nearest nodes."""
         near, x = self._near[rows], self.x[rows]
-        if self._last[0] is plan.landings and np.array_equal(self._last[1].stops, x):
+        if self._last[0] is policy.landings and np.array_equal(self._last[1].stops, x):
             at = self._last[1]
         else:
-            at = plan.landings(x, near if (near >= 0).all() else None)
-        self._last = plan.landings, at
+            at = policy.landings(x, near if (near >= 0).all() else None)
+        self._last = policy.landings, at
         self._near[rows] = nearest = at.ends[
             np.arange(len(rows)), at.weights.argmax(axis=1)
         ]
@@ -75,84 +75,86 @@ class PathEnsemble:
         self.exit_time[rows] = when
 
     def _exit(
-        self, plan: PolicyTables, rows: np.ndarray, whose: np.ndarray, when: np.ndarray
+        self,
+        policy: PolicyTables,
+        rows: np.ndarray,
+        owner: np.ndarray,
+        when: np.ndarray,
     ) -> None:
         """End them on the sides or the targets of `PolicyTables.exits`."""
-        for number in np.unique(whose):
+        for number in np.unique(owner):
             given = (
-                plan.levels.boundary.sides[number].patch.given.values
+                policy.levels.boundary.sides[number].patch.given.values
                 if number >= 0
-                else plan.equation.targets[-1 - number][:1]
+                else policy.equation.targets[-1 - number][:1]
             )
-            some = rows[whose == number]
-            self._end(some, plan.read(given, self.x[some])[:, 0], when[whose == number])
+            some = rows[owner == number]
+            self._end(
+                some, policy.read(given, self.x[some])[:, 0], when[owner == number]
+            )
 
-    def _leap(
-        self, plan: PolicyTables, rows: np.ndarray, y: np.ndarray, t: float
+    def _land(
+        self, policy: PolicyTables, rows: np.ndarray, y: np.ndarray, t: float
     ) -> None:
-        at, self._beyond[rows] = plan.landings(y), 0
+        """Put them at y, and end those that land beyond a side that gives u."""
+        at = policy.landings(y)
+        self._overshoot[rows] = 0
         self.x[rows] = np.where(at.side[:, None] < 0, at.stops, at.y)
         self._near[rows] = at.ends[:, 0]
-        self._exit(
-            plan,
-            rows[at.side >= 0],
-            at.side[at.side >= 0],
-            np.full((at.side >= 0).sum(), t),
-        )
+        out = at.side >= 0
+        self._exit(policy, rows[out], at.side[out], np.full(out.sum(), t))
 
-    def decide(self, plans: list[PolicyTables], t: float) -> None:
+    def decide(self, policies: list[PolicyTables], t: float) -> None:
         """Stop, and act, for as long as the policy says so."""
         due = np.ones(len(self.x), bool)
-        for _ in range(len(plans) + round(_ROUNDS / plans[0].node_set.spacing)):
+        for _ in range(len(policies) + round(_ROUNDS / policies[0].node_set.spacing)):
             acted = np.zeros(len(due), bool)
-            for j, plan in enumerate(plans):
-                rows = self.rows_in(j)
-                if (
-                    plan.action is not None
-                    or plan.equation.obstacles
-                    or plan.equation.targets
-                ) and len(rows := rows[due[rows]]):
-                    acted[self._decide(plan, rows, t)] = True
+            for j, policy in enumerate(policies):
+                equation, rows = policy.equation, self.rows_in(j)
+                may_stop = equation.obstacles or equation.targets
+                if (may_stop or policy.action is not None) and len(
+                    rows := rows[due[rows]]
+                ):
+                    acted[self._decide(policy, rows, t)] = True
             if not (due := acted).any():
                 return
 
-    def _decide(self, plan: PolicyTables, rows: np.ndarray, t: float) -> np.ndarray:
+    def _decide(self, policy: PolicyTables, rows: np.ndarray, t: float) -> np.ndarray:
         """Return those that acted."""
-        at, nearest = self.located(plan, rows)
-        equation = plan.equation
+        at, nearest = self.located(policy, rows)
+        equation = policy.equation
         x = self.x[rows]
-        for target in (
-            target for target in equation.targets if target.level_set is not None
-        ):
-            inside = (plan.read([target.level_set], x)[:, 0] <= 0) & np.isinf(
-                self.exit_time[rows]
-            )
-            self._end(rows[inside], plan.read([target.value], x[inside])[:, 0], t)
+        for target in equation.targets:
+            if target.level_set is not None:
+                inside = policy.read([target.level_set], x)[:, 0] <= 0
+                inside &= np.isinf(self.exit_time[rows])
+                self._end(rows[inside], policy.read([target.value], x[inside])[:, 0], t)
         for sign, name in ((-1, "lower_obstacle"), (1, "upper_obstacle")):
             some = np.flatnonzero(
-                (plan.contact[nearest] == sign) & np.isinf(self.exit_time[rows])
+                (policy.contact[nearest] == sign) & np.isinf(self.exit_time[rows])
             )
             if len(some):
-                paid = plan.read([equation.obstacles[name]], x[some])[:, 0]
-                around = plan.states[at.ends[some], 0]
+                paid = policy.read([equation.obstacles[name]], x[some])[:, 0]
+                around = policy.states[at.ends[some], 0]
                 # An obstacle may jump between the point and its node.
-                fair = sign * (paid - around.mean(axis=1)) <= np.ptp(
-                    around, axis=1
-                ) + np.spacing(abs(paid))
-                self._end(rows[some[fair]], paid[fair], t)
-        taken = np.full(len(rows), -1) if plan.action is None else plan.action[nearest]
+                slack = np.ptp(around, axis=1) + np.spacing(abs(paid))
+                continuous = sign * (paid - around.mean(axis=1)) <= slack
+                self._end(rows[some[continuous]], paid[continuous], t)
+        taken = (
+            np.full(len(rows), -1) if policy.action is None else policy.action[nearest]
+        )
         taken[np.isfinite(self.exit_time[rows])] = -1
         for k in np.unique(taken[taken >= 0]):
             some = taken == k
             action, size = equation.coupling.actions[k], None
             if action.sizes:
-                size = plan.size(Landed(*(part[some] for part in at)))
-            self._act(plan, action, rows[some], size, t)
+                size = policy.size(Landed(*(part[some] for part in at)))
+            self._act(policy, action, rows[some], size, t)
         return rows[taken >= 0]
 
     def _act(
         self,
-        plan: PolicyTables,
+        policy: PolicyTables,
         action: Action,
         rows: np.ndarray,
         size: np.ndarray | None,
@@ -161,41 +163,42 @@ class PathEnsemble:
         x = self.x[rows]
         parts = [e for e in (action.cost, action.direction, action.to) if e is not None]
         found = (
-            plan.read(parts, x)
+            policy.read(parts, x)
             if size is None
-            else plan.read(parts, x, [action.size], size)
+            else policy.read(parts, x, [action.size], size)
         )
         cost, y = found[:, 0], found[:, 1:]
         if action.direction is not None:
-            duals = plan.chain.level.stencils.duals[self._near[rows]]
-            units = _NUDGE / abs(np.einsum("pki,pi->pk", duals, y)).max(axis=1)
+            duals = policy.chain.level.stencils.duals[self._near[rows]]
+            units = _PUSH / abs(np.einsum("pki,pi->pk", duals, y)).max(axis=1)
             cost, y = cost * units, x + units[:, None] * y
         self.gain(rows, -action.sense * cost)
         if action.regime is None:
-            self._leap(plan, rows, y, t)
+            self._land(policy, rows, y, t)
         else:
             self.regime[rows] = action.regime
 
     def move(
         self,
-        plan: PolicyTables,
+        policy: PolicyTables,
         rows: np.ndarray,
         t: float,
         step: float,
         constant: float,
     ) -> np.ndarray:
         """Take a step of the diffusion, and return the controls. `constant` is λ."""
-        at, x, d = self.located(plan, rows)[0], self.x[rows], plan.node_set.d
-        first = np.hstack(plan.coefficients(x, choice := plan.choice(at)))
-        A, b = first[:, : d * d].reshape(-1, d, d), first[:, d * d : d * d + d]
-        _, b, c, f, weights, _ = middle = plan.coefficients(x + step / 2 * b, choice)
-        if not np.isfinite(whole := np.hstack(middle)).all():
-            _, b, c, f, weights, _ = np.split(
-                np.where(np.isfinite(whole), whole, first),
-                np.cumsum([p.shape[1] for p in middle[:-1]]),
-                axis=1,
-            )
-        y = x + self._beyond[rows] + step * b
+        x, d = self.x[rows], policy.node_set.d
+        at = self.located(policy, rows)[0]
+        choice = policy.choice(at)
+        A, b, *_, control = first = policy.coefficients(x, choice)
+        A = A.reshape(-1, d, d)
+        middle = policy.coefficients(x + step / 2 * b, choice)
+        # Beyond the mesh a coefficient may be undefined.
+        _, b, c, f, weights, _ = (
+            np.where(np.isfinite(new), new, old)
+            for new, old in zip(middle, first, strict=True)
+        )
+        y = x + self._overshoot[rows] + step * b
         if A.any():
             y += np.einsum(
                 "pij,pj->pi",
@@ -208,86 +211,92 @@ class PathEnsemble:
                 f"{place(x[~np.isfinite(y).all(axis=1)][0])}. Guard it with "
                 "conditional."
             )
-        after, whose, share = self._arrive(plan, rows, at, y, A * step)
+        after, owner, share = self._arrive(policy, rows, at, y, A * step)
         rate = net_of(c[:, 0], weights.sum(axis=1))
         self.gain(
             rows, -(f[:, 0] + constant) * step * share * exprel(-rate * step * share)
         )
         self.discount[rows] *= np.exp(-rate * step * share)
-        self._exit(plan, rows[share < 1], whose[share < 1], t + step * share[share < 1])
-        self._capture(plan, rows, x, after, t + step)
-        return first[:, first.shape[1] - middle[-1].shape[1] :]
+        self._exit(
+            policy, rows[share < 1], owner[share < 1], t + step * share[share < 1]
+        )
+        self._capture(policy, rows, x, after, t + step)
+        return control
 
     def _arrive(
         self,
-        plan: PolicyTables,
+        policy: PolicyTables,
         rows: np.ndarray,
         before: Landed,
         y: np.ndarray,
-        spread: np.ndarray,
+        covariance: np.ndarray,
     ) -> tuple[Landed, np.ndarray, np.ndarray]:
-        """Move them towards y. Return where to, whose exit each met, and when."""
-        at, boundary_nodes = (
-            plan.landings(y, self._near[rows]),
-            plan.levels.boundary_nodes,
-        )
+        """Move them towards y. Return where to, which exit each met, and when.
+
+        The last is a part of the step, and 1 for those that go on.
+        """
+        at = policy.landings(y, self._near[rows])
+        boundary_nodes = policy.levels.boundary_nodes
         # In a corner, a step may meet each side in turn.
-        for _ in range(plan.node_set.d + 1):
+        for _ in range(policy.node_set.d + 1):
             some = np.flatnonzero((at.wall >= 0) & (at.side < 0))
-            if not len(some := some[~plan.sticky[boundary_nodes.node[at.wall[some]]]]):
+            some = some[~policy.sticky[boundary_nodes.node[at.wall[some]]]]
+            if not len(some):
                 break
             wall = at.wall[some]
-            q, k = plan.conditions[wall, :2].T
-            β = plan.conditions[wall, 2:]
+            q, k = policy.conditions[wall, :2].T
+            β = policy.conditions[wall, 2:]
             n = boundary_nodes.normal[wall]
-            length = np.einsum("pi,pi->p", n, at.y[some] - at.stops[some]) / np.einsum(
-                "pi,pi->p", n, β
-            )
+            depth = np.einsum("pi,pi->p", n, at.y[some] - at.stops[some])
+            noisy = np.einsum("pi,pij,pj->p", n, covariance[some], n) > 0
             # Noise is mirrored; a drift alone slides along the side.
-            length *= 1 + (
-                (boundary_nodes.kind[wall] == Kind.REFLECTS)
-                & (np.einsum("pi,pij,pj->p", n, spread[some], n) > 0)
-            )
+            mirrored = noisy & (boundary_nodes.kind[wall] == Kind.REFLECTS)
+            length = (1 + mirrored) * depth / np.einsum("pi,pi->p", n, β)
             self.gain(rows[some], q * length * exprel(-k * length))
             self.discount[rows[some]] *= np.exp(-k * length)
-            for part, new in zip(
-                at,
-                plan.landings(at.y[some] - length[:, None] * β, at.ends[some, 0]),
-                strict=True,
-            ):
+            back = policy.landings(at.y[some] - length[:, None] * β, at.ends[some, 0])
+            for part, new in zip(at, back, strict=True):
                 part[some] = new
-        if plan.sticky.any():
-            self._beyond[rows] = (at.y - at.stops) * (at.wall >= 0)[:, None]
-        self.x[rows], whose, share = at.stops, at.side.copy(), np.ones(len(rows))
-        if plan.exits:
-            (distances, ways, owners), near = plan.exits, self._near[rows]
-            start = np.maximum(plan.interpolated(distances, before), 0)
-            end = plan.interpolated(distances, at)
+        if policy.sticky.any():
+            self._overshoot[rows] = (at.y - at.stops) * (at.wall >= 0)[:, None]
+        self.x[rows] = at.stops
+        owner, share = at.side, np.ones(len(rows))
+        if policy.exits:
+            distances, ways, owners = policy.exits
+            near = self._near[rows]
+            start = np.maximum(policy.interpolated(distances, before), 0)
+            end = policy.interpolated(distances, at)
             end = np.where(at.side < 0, end, -np.linalg.norm(at.y - at.stops, axis=1))
-            across = np.einsum("pi,pij,pj->p", ways[near], spread, ways[near])
+            across = np.einsum("pi,pij,pj->p", ways[near], covariance, ways[near])
+            # A Brownian bridge crosses with the chance exp(−start end / across).
             met = (end <= 0) | (
                 start * end < across * self._random.exponential(size=len(rows))
             )
-            whose = np.where(at.side < 0, owners[near], at.side)
+            owner = np.where(at.side < 0, owners[near], at.side)
             share[met] = np.minimum(
                 start / (start + abs(end) + np.finfo(float).tiny),
                 1 - np.finfo(float).eps,
             )[met]
             self.x[rows] += (met & (at.side < 0))[:, None] * end[:, None] * ways[near]
-            if plan.action is not None:
+            if policy.action is not None:
                 # On the side the controller may still act, in place of the exit.
-                there = plan.landings(self.x[rows[met]], at.ends[met, 0])
+                there = policy.landings(self.x[rows[met]], at.ends[met, 0])
                 node = there.ends[range(met.sum()), there.weights.argmax(axis=1)]
-                share[met] = np.where(plan.action[node] >= 0, 1, share[met])
+                share[met] = np.where(policy.action[node] >= 0, 1, share[met])
         self._near[rows] = at.ends[:, 0]
-        self._last = (plan.landings, at) if (at.side < 0).all() else (None, None)
-        return at, whose, share
+        self._last = (policy.landings, at) if (at.side < 0).all() else (None, None)
+        return at, owner, share
 
     def _capture(
-        self, plan: PolicyTables, rows: np.ndarray, x: np.ndarray, at: Landed, t: float
+        self,
+        policy: PolicyTables,
+        rows: np.ndarray,
+        x: np.ndarray,
+        at: Landed,
+        t: float,
     ) -> None:
-        """End those that passed within a spacing of a spot; u there is their due."""
-        targets, node_set = plan.chain.level.stencils.targets, plan.node_set
+        """End those that passed within a spacing of a point target, and pay them u."""
+        targets, node_set = policy.chain.level.stencils.targets, policy.node_set
         if not targets or not len(targets.spots):
             return
         way = node_set.wrapped(at.stops - x) / node_set.units
@@ -300,7 +309,7 @@ class PathEnsemble:
             0,
             1,
         )
-        reach = plan.chain.level.stencils.lengths[at.ends[:, 0]].max(axis=1) * (
+        reach = policy.chain.level.stencils.lengths[at.ends[:, 0]].max(axis=1) * (
             node_set.d > 1
         )
         met = (
@@ -308,21 +317,21 @@ class PathEnsemble:
             <= reach + np.finfo(float).eps
         ) & np.isinf(self.exit_time[rows])
         self.x[rows[met]] = spots[met]
-        self._end(rows[met], plan.interpolated(plan.states[:, 0], at)[met], t)
+        self._end(rows[met], policy.interpolated(policy.states[:, 0], at)[met], t)
 
-    def jump(self, plans: list[PolicyTables], t: float, step: float) -> None:
+    def jump(self, policies: list[PolicyTables], t: float, step: float) -> None:
         """Make the jumps, and the changes of regime, that come in a step."""
         left = np.full(len(self.x), step)
         while left.any():
-            for j, plan in enumerate(plans):
-                rows, links = self.rows_in(j), plan.equation.coupling.links
+            for j, policy in enumerate(policies):
+                rows, links = self.rows_in(j), policy.equation.coupling.links
                 rows = rows[left[rows] > 0]
                 if not (links and len(rows)):
                     left[rows] = 0
                     continue
-                choice = plan.choice(self.located(plan, rows)[0])
+                choice = policy.choice(self.located(policy, rows)[0])
                 weights = np.nan_to_num(
-                    plan.coefficients(self.x[rows], choice)[4]
+                    policy.coefficients(self.x[rows], choice)[4]
                 ).cumsum(axis=1)
                 if (expected := weights[:, -1].max() * step) > _MOST_JUMPS:
                     raise ValueError(
@@ -339,17 +348,17 @@ class PathEnsemble:
                     weights < self._random.random((len(rows), 1)) * weights[:, -1:]
                 ).sum(axis=1)
                 for k in np.unique(which[left[rows] > 0]):
-                    self._follow(
-                        plan, links[k], rows[(which == k) & (left[rows] > 0)], t
+                    self._make_jump(
+                        policy, links[k], rows[(which == k) & (left[rows] > 0)], t
                     )
             left[np.isfinite(self.exit_time)] = 0
 
-    def _follow(
-        self, plan: PolicyTables, link: Link, rows: np.ndarray, t: float
+    def _make_jump(
+        self, policy: PolicyTables, link: Link, rows: np.ndarray, t: float
     ) -> None:
         if link.regime is not None:
             self.regime[rows] = link.regime
             return
         sizes = link.draw_sizes(len(rows), self._random)
-        y = plan.read([link.to], self.x[rows], [link.size], sizes)
-        self._leap(plan, rows, y, t)
+        y = policy.read([link.to], self.x[rows], [link.size], sizes)
+        self._land(policy, rows, y, t)

@@ -1,4 +1,4 @@
-"""Positive factors on the drift's rates, which make a density's flux of second order.
+"""A flux limiter: positive factors that make the upwind rates of second order.
 
 On a tensor grid the flux between two nodes is then bρ, carried to their middle by a
 harmonic mean of its two slopes, as in van Leer's scheme. The rates stay positive, so
@@ -9,9 +9,9 @@ import numpy as np
 
 from ..stencils.differences import Stencils
 
-# A flux below this part of the largest is round-off, and has no shape.
+# A flux below this part of the largest is round-off, and gets no correction.
 _LEAST = 1e-14
-# The weight of the rise ahead in the harmonic mean, which makes it of third order.
+# With this weight on the difference ahead, the harmonic mean is of third order.
 _AHEAD = 2 / 3
 
 
@@ -19,34 +19,29 @@ def _blend(ahead: np.ndarray, behind: np.ndarray) -> np.ndarray:
     return (1 - _AHEAD) * ahead + _AHEAD * behind
 
 
-class Fluxes:
-    """The factors on some stencils. Arrays are by (node, regime, slope)."""
+class FluxLimiter:
+    """The limiter on some stencils. Arrays are by (node, regime, first difference)."""
 
     def __init__(self, stencils: Stencils) -> None:
-        self._on_a_grid, count = bool(stencils.node_set.grid), len(stencils.node_set.x)
-        first_differences, sides = (
-            stencils.first_differences,
-            1 + ~stencils.open.all(axis=2),
-        )
-        totals = first_differences.totals.reshape(count, 1, -1)
+        self._on_a_grid = bool(stencils.node_set.grid)
+        differences, count = stencils.first_differences, len(stencils.node_set.x)
+        totals = differences.totals.reshape(count, 1, -1)
+        sides = 1 + ~stencils.open.all(axis=2)
         # A node on a side holds half a spacing's mass.
         self._sides = sides.repeat(2, axis=1)[:, None]
         self._scale = self._sides / np.where(totals > 0, totals, 1)
-        ahead = (
-            np.asarray(first_differences.weights.argmax(axis=1)).reshape(count, -1, 2)
-            if self._on_a_grid
-            else np.zeros(stencils.open.shape, int)
-        )
+        ahead = np.zeros(stencils.open.shape, int)
+        if self._on_a_grid:
+            ahead = np.asarray(differences.weights.argmax(axis=1)).reshape(ahead.shape)
         known = (stencils.open & (totals.reshape(ahead.shape) > 0)).all(
             axis=2, keepdims=True
         )
         ahead = np.where(known, ahead, np.arange(count)[:, None, None])
-        self._ahead, self._behind = (
-            a.reshape(count, 1, -1) for a in (ahead, ahead[..., ::-1])
-        )
+        self._ahead = ahead.reshape(count, 1, -1)
+        self._behind = ahead[..., ::-1].reshape(count, 1, -1)
 
     def _limited(self, drift: np.ndarray, masses: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Return the flux at each node, and its rises ahead and behind over that."""
+        """Return the nodal flux, and its relative differences ahead and behind."""
         flux = self._sides * drift * masses[..., None]
         ahead, behind = (
             np.take_along_axis(flux, i, 0) for i in (self._ahead, self._behind)
@@ -76,8 +71,8 @@ class Fluxes:
         loads = loads * self._scale * self._on_a_grid / flux / _blend(a, b) ** 2 / 2
         by_a, by_b = loads * _AHEAD * b**2, loads * (1 - _AHEAD) * a**2
         by_flux = by_b * (1 - b) - by_a * (1 + a)
-        _, regime, slope = np.indices(loads.shape, sparse=True)
-        np.add.at(by_flux, (self._ahead, regime, slope), by_a)
-        np.add.at(by_flux, (self._behind, regime, slope), -by_b)
+        _, regime, k = np.indices(loads.shape, sparse=True)
+        np.add.at(by_flux, (self._ahead, regime, k), by_a)
+        np.add.at(by_flux, (self._behind, regime, k), -by_b)
         by_flux *= self._sides
         return by_flux * masses[..., None], (by_flux * drift).sum(axis=2)

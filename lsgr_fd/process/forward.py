@@ -10,10 +10,10 @@ import numpy as np
 from ..solvers.direct import Factorisation
 from ..stencils.sums import rows_of
 from ..support.parallel import gathered, largest
-from .fluxes import Fluxes
+from .fluxes import FluxLimiter
 from .generator import ForwardOperator
 
-# The factors follow this part of their change in a step. With all of it, short waves
+# The limiter's factors are relaxed by this in each step. Without that, short waves
 # would grow.
 _RELAXATION = 0.8
 # The long run lasts this many crossings of the domain; but a step may last only the
@@ -25,26 +25,26 @@ _SETTLING_STEPS = 8
 
 
 class MassState(NamedTuple):
-    """The masses, and the factors on the drift; or a functional's slopes by them."""
+    """The masses, and the limiter's factors; or a functional's derivatives by them."""
 
     masses: np.ndarray
     factors: np.ndarray
 
 
 class ForwardStep:
-    """What steps share: new factors, implicit solves with them, and their transposes.
+    """Implicit solves with the limiter of the last masses, and their transposes.
 
-    With no `factors` in the state, they start afresh.
+    If the state's `factors` are zero, the new ones are not relaxed towards them.
     """
 
     def __init__(
-        self, generator: ForwardOperator, fluxes: Fluxes, before: MassState
+        self, generator: ForwardOperator, limiter: FluxLimiter, before: MassState
     ) -> None:
-        self.generator, self._fluxes, self._before = generator, fluxes, before
+        self.generator, self._limiter, self._before = generator, limiter, before
         self._share = _RELAXATION if before.factors.any() else 1.0
-        found = fluxes(generator.drift, before.masses)
+        found = limiter(generator.drift, before.masses)
         self.factors = before.factors + self._share * (found - before.factors)
-        self._Q, self.keeps = generator.matrix(self.factors)
+        self._Q, self.conserves = generator.matrix(self.factors)
         self._solvers: dict[float, Factorisation] = {}
         self._seeds: list[np.ndarray] = []
 
@@ -52,8 +52,8 @@ class ForwardStep:
         self, rate: float, loads: np.ndarray, transposed: bool = True
     ) -> np.ndarray:
         """Return the inverse of rate − Qᵀ, or of rate − Q, applied to loads."""
-        generator, (count, columns) = self.generator, self._Q.shape
-        level, free = generator.level, generator.free
+        level, free = self.generator.level, self.generator.free
+        count, columns = self._Q.shape
         if rate not in self._solvers:
             diagonal = np.where(free[level.own], rate, 1.0).reshape(count, 1)
             shifted = (
@@ -66,7 +66,7 @@ class ForwardStep:
     def pulled_back(
         self, rate: float, masses: np.ndarray, loads: np.ndarray
     ) -> np.ndarray:
-        """Return the slopes by a solve's right side, given those by its masses."""
+        """Return the derivatives by a solve's right side, given those by its result."""
         y = self.solved(rate, loads, transposed=False)
         found = self.generator.seeds(masses, y)
         self._seeds = [*map(np.add, self._seeds, found)] if self._seeds else found
@@ -75,7 +75,7 @@ class ForwardStep:
     def finished(
         self, by_masses: np.ndarray, by_factors: np.ndarray
     ) -> tuple[MassState, list[np.ndarray]]:
-        """Return the slopes by the state before and the rates, after `pulled_back`."""
+        """Return those by the state before and by the rates, after `pulled_back`."""
         generator, own = self.generator, self.generator.level.own
         count, width = by_factors.shape[1:]
         on_drift = [
@@ -84,7 +84,7 @@ class ForwardStep:
         ]
         on_factors = np.stack([sum(on_drift[j::count]) for j in range(count)], axis=1)
         by_factors = by_factors + gathered(generator.level.comm, on_factors)
-        by_drift, through = self._fluxes.transposed(
+        by_drift, through = self._limiter.transposed(
             generator.drift, self._before.masses, self._share * by_factors
         )
         for k, seeds in enumerate(self._seeds):
@@ -113,23 +113,23 @@ class TimeStep(ForwardStep):
     def __init__(
         self,
         generator: ForwardOperator,
-        fluxes: Fluxes,
+        limiter: FluxLimiter,
         before: MassState,
         length: float,
     ) -> None:
-        super().__init__(generator, fluxes, before)
+        super().__init__(generator, limiter, before)
         self._rate = rate = 1 / length
         self._whole = self.solved(rate, rate * before.masses)
         self._half = self.solved(2 * rate, 2 * rate * before.masses)
         self._halves = self.solved(2 * rate, 2 * rate * self._half)
         self._mixed = 2 * self._halves - self._whole
         self._kept = np.maximum(self._mixed, 0)
-        mass = max((before.masses if self.keeps else self._mixed).sum(), 0)
+        mass = max((before.masses if self.conserves else self._mixed).sum(), 0)
         self._factor = mass / self._kept.sum() if mass else 0.0
         self.after = MassState(self._factor * self._kept, self.factors)
 
     def transposed(self, loads: MassState) -> tuple[MassState, list[np.ndarray]]:
-        """Return the slopes by the state before, and by the generator's rates."""
+        """Return the derivatives by the state before, and by the generator's rates."""
         rate = self._rate
         mean = np.average(loads.masses, weights=self._kept) if self._factor else 0
         on_mixed = mean + self._factor * (loads.masses - mean) * (self._mixed > 0)
@@ -148,47 +148,43 @@ class LongStep(ForwardStep):
     def __init__(
         self,
         generator: ForwardOperator,
-        fluxes: Fluxes,
+        limiter: FluxLimiter,
         before: MassState,
         start: np.ndarray,
-        fed: bool,
+        has_source: bool,
     ) -> None:
-        super().__init__(generator, fluxes, before)
-        fastest = max(
-            largest(generator.level.comm, abs(r.values)) for r in generator.rates
-        )
-        crossing = max(
-            largest(generator.level.comm, r.generator(r.drift).crossing)
-            for r in generator.rates
-        )
-        self.rate = max(crossing / _HORIZON, fastest / _RESOLVED, 0) or 1.0
-        self._fed, self._found = fed, self.solved(self.rate, start)
-        self._mass = 1.0 if fed else self._found.sum()
+        super().__init__(generator, limiter, before)
+        comm, regimes = generator.level.comm, generator.rates
+        fastest = max(largest(comm, abs(r.values)) for r in regimes)
+        crossing = max(largest(comm, r.generator(r.drift).crossing) for r in regimes)
+        self.rate = max(crossing / _HORIZON, fastest / _RESOLVED) or 1.0
+        self._has_source, self._found = has_source, self.solved(self.rate, start)
+        self._mass = 1.0 if has_source else self._found.sum()
         self.after = MassState(np.maximum(self._found / self._mass, 0), self.factors)
 
     def transposed(
         self, loads: MassState
     ) -> tuple[MassState, list[np.ndarray], np.ndarray]:
-        """Return those of a `TimeStep`, and the slopes by the source."""
-        mean = 0 if self._fed else np.vdot(loads.masses, self._found) / self._mass
+        """Return those of a `TimeStep`, and the derivatives by the source."""
+        mean = (
+            0 if self._has_source else np.vdot(loads.masses, self._found) / self._mass
+        )
         y = self.pulled_back(self.rate, self._found, (loads.masses - mean) / self._mass)
         return *self.finished(0 * y, loads.factors), y
 
 
 def long_run(
-    generator: ForwardOperator, fluxes: Fluxes, start: np.ndarray, fed: bool
+    generator: ForwardOperator,
+    limiter: FluxLimiter,
+    start: np.ndarray,
+    has_source: bool,
 ) -> list[LongStep]:
     """Return the steps in which the factors settle; the last has the answer."""
     state, steps = MassState(0 * start, 0 * generator.drift), []
-    for _ in range(
-        _SETTLING_STEPS
-        if generator.level.stencils.node_set.grid and generator.drift.any()
-        else 1
-    ):
-        steps.append(step := LongStep(generator, fluxes, state, start, fed))
+    limited = generator.level.stencils.node_set.grid and generator.drift.any()
+    for k in range(_SETTLING_STEPS if limited else 1):
+        steps.append(step := LongStep(generator, limiter, state, start, has_source))
         step.release()
-        # The first factors know no density, so the next start afresh.
-        state = (
-            step.after if len(steps) > 1 else step.after._replace(factors=state.factors)
-        )
+        # The first factors were made for no density, so they are not kept.
+        state = step.after if k else step.after._replace(factors=state.factors)
     return steps

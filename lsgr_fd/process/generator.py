@@ -35,64 +35,66 @@ from .process import Regime, coefficients_of
 
 # How far inside the boundary the coefficients are read, in spacings.
 _INSIDE = 1e-8
-# An action's rate, against the fastest other move. Its nodes keep 1 part in this of the
-# mass.
-_HASTE = 1e6
+# The penalty rate at which an action is taken, over the fastest other rate. The nodes
+# where it is taken keep 1 part in this of the mass.
+_PENALTY = 1e6
 # A rate below this part of a node's whole drift is the error of a multiplier's search.
 _AT_REST = 1e-3
-# A correlation this small needs the same directions as any that a difference tries.
-_TILT = 1e-3
+# A correlation this small needs the same stencil as any that a difference quotient
+# tries.
+_CORRELATION = 1e-3
 
 
 class Rates:
-    """One regime's rates, for the data as they were. Every method is collective.
+    """One regime's transition rates under a policy. Every method is collective.
 
-    They are a pointwise function of the data and of the policy's state. A confined side
-    needs no more, since no difference leads out of it.
+    They are a pointwise function of the data and of `Policy.states`. A confined side
+    needs no nonlocal_parts, since no difference leads out of it.
 
     Attributes
     ----------
     values
-        By node: the factors of the slopes and of the bends, the discount, and the
-        links' weights.
+        By node: the rates along the first and the second differences, the discount, and
+        the rates of the jumps and of the changes of regime.
     free, stops_anywhere
         Whether the state goes on from each of this rank's nodes, and whether it stops
         on an obstacle at any.
     """
 
     def __init__(self, regime: Regime, to_differentiate: bool = False) -> None:
-        self._policy, self._at, self.chain = regime.policy, regime.at, regime.at.chain
+        self._policy, self._at = regime.policy, regime.at
+        self.chain = regime.at.chain
         elements, level = regime.levels.elements, self.chain.level
-        stencils, own, self._d = level.stencils, level.own, elements.d
+        stencils, own = level.stencils, level.own
+        self._d = elements.d
         kernels = self._policy.hamiltonian
-        noise, b, c, _, *weights = coefficients_of(equation := kernels.equation)
+        equation = kernels.equation
+        noise, b, c, _, *weights = coefficients_of(equation)
         objective = equation.sense * equation.written_residual
-        self._kernel = kernels.maximum(objective, [noise, b, c, *weights])
+        kernel = kernels.maximum(objective, [noise, b, c, *weights])
         inward = np.einsum("pk,pki->pi", stencils.kinds[own] > 0, stencils.axes[own])
         x = stencils.node_set.x[own] - _INSIDE * inward
         self._nodes = Points(elements.mesh, x, elements.V, strict=False)
-        self.points = self._policy.sites(self._nodes)
-        self._evaluate = self._policy.search(self._kernel, self.points)
+        self._evaluate = self._policy.search(kernel, self._policy.sites(self._nodes))
         self._states = self._policy.states(self._nodes)
         self._found = found = self._evaluate(self._states)
         require_finite(
             level.comm,
             "problem",
             found,
-            self.points.x,
+            x,
             "Give a process whose coefficients are finite.",
         )
         self._directions, A = Directions(stencils, own), found[:, : self._d**2]
-        matrices = [A, *_tilted(A, self._d)] if to_differentiate else [A]
+        matrices = [A, *_correlated(A, self._d)] if to_differentiate else [A]
         if anywhere(level.comm, A) or (
             to_differentiate and not isinstance(noise, Zero)
         ):
             self._directions = self._directions.serving(matrices, slice(None))
         self.values, self.interventions = self._rates(found), regime.interventions
         prescribed, stops = self.chain.prescribed[0][own], regime.contact != 0
-        prescribed = prescribed & (
-            self.interventions.which < 0 if self.interventions else True
-        )
+        if self.interventions:
+            prescribed = prescribed & (self.interventions.which < 0)
         self.free = ~(prescribed | stops)
         self.stops_anywhere = anywhere(level.comm, stops & ~prescribed)
 
@@ -108,7 +110,7 @@ class Rates:
     def terms(self, seeds: np.ndarray) -> Terms:
         """Yield a functional's terms, given its derivatives by the `values`."""
         evaluate, found, comm = self._evaluate, self._found, self.chain.level.comm
-        equation, points, d = evaluate.equation, self.points, self._d
+        equation, points, d = evaluate.equation, evaluate.points, self._d
         # A and b each have their own units; the values are linear in the rest.
         widths = d * d, d, found.shape[1] - d * d - d
         parts = np.split(found, np.cumsum(widths)[:-1], axis=1)
@@ -150,18 +152,18 @@ class Rates:
 
     @property
     def drift(self) -> np.ndarray:
-        """The factors of the slopes."""
+        """The rates along the first differences."""
         return self.values[:, : 2 * self._d]
 
     def generator(self, drift: np.ndarray) -> Generator:
-        """Return the chain's generator, with these factors of the slopes."""
+        """Return the chain's generator, with these rates for the drift."""
         noise = self.values[:, 2 * self._d :][:, : self._directions.count]
         return Generator(self.chain, self._directions, drift, noise)
 
     def rows(
         self, factors: np.ndarray, dies: bool, columns: int
     ) -> tuple[csr_array, list[csr_array], np.ndarray]:
-        """Return Q within the regime, its moves elsewhere, and the rate of ending.
+        """Return Q within the regime, its nonlocal parts, and the rate of ending.
 
         `factors` multiply the drift's rates. If the state `dies`, it does so at the
         discount's rate.
@@ -170,25 +172,26 @@ class Rates:
         rest = self.values[:, 2 * self._d + self._directions.count :]
         discount, weights = rest[:, 0], rest[:, 1:]
         leaving = weights.sum(axis=1)
-        more = [chain.links.weighted(weights)] if chain.links else []
+        nonlocal_parts = [chain.links.weighted(weights)] if chain.links else []
         if self.interventions:
             fastest = largest(chain.level.comm, abs(self.values).sum(axis=1))
-            penalty_rate = _HASTE * fastest * (self.interventions.which >= 0)
+            penalty_rate = _PENALTY * fastest * (self.interventions.which >= 0)
             drift += penalty_rate[:, None] * self.interventions.drift
-            more.append(self.interventions.matrix(penalty_rate, columns))
+            nonlocal_parts.append(self.interventions.matrix(penalty_rate, columns))
             leaving = leaving + penalty_rate * self.interventions.is_nonlocal
         # What lands beyond a side that gives u has ended.
-        lost = net_of(leaving, sum(moves.sum(axis=1) for moves in more))
+        lost = net_of(leaving, sum(moves.sum(axis=1) for moves in nonlocal_parts))
         generator = self.generator(drift)
         ending = discount * dies + generator.exiting
         diagonal = generator.leaving + leaving + ending
         within = -generator.matrix(diagonal, np.ones(len(diagonal)))
-        return within, more, abs(ending) + lost
+        return within, nonlocal_parts, abs(ending) + lost
 
-    def slopes_of(self, all_regimes: np.ndarray, j: int, dies: bool) -> np.ndarray:
+    def by_values(self, all_regimes: np.ndarray, j: int, dies: bool) -> np.ndarray:
         """Return the derivative of Q y by the `values`, for factors of 1."""
-        chain, y = self.chain, np.ascontiguousarray(all_regimes[:, j])
-        own, (_, k, node) = chain.level.own, chain.exits
+        chain, own = self.chain, self.chain.level.own
+        y = np.ascontiguousarray(all_regimes[:, j])
+        _, k, node = chain.exits
         found = [
             differences(y, -k * y[node])[first:][: rates.size].reshape(rates.shape)
             for rates, differences, first in self.generator(self.drift).parts
@@ -201,29 +204,31 @@ class Rates:
         return np.hstack(found)
 
 
-def _tilted(A: np.ndarray, d: int) -> Iterator[np.ndarray]:
+def _correlated(A: np.ndarray, d: int) -> Iterator[np.ndarray]:
     """Yield rows of A with a little correlation of each sign.
 
     A derivative by a correlation needs their directions, even where it is zero.
     """
     upper, deviations = np.triu_indices(d, 1), np.sqrt(abs(A[:, :: d + 1]))
-    for signs in product((-_TILT, _TILT), repeat=len(upper[0])):
-        (change := np.zeros((d, d)))[upper] = signs
+    for signs in product((-_CORRELATION, _CORRELATION), repeat=len(upper[0])):
+        change = np.zeros((d, d))
+        change[upper] = signs
         change = deviations[:, :, None] * (change + change.T) * deviations[:, None]
         yield A + change.reshape(A.shape)
 
 
 class ForwardOperator:
-    """The whole Q, as a mean over some solutions; collective.
+    """Q for all regimes, interpolated in time between solutions; collective.
 
-    `shares` has each one's share and its regimes' rates, and the first says where the
+    `shares` has each one's weight and its regimes' rates, and the first says where the
     state stops. Arrays are by (node, regime, ...), for the nodes of all ranks.
     """
 
     def __init__(
         self, shares: Sequence[tuple[float, list[Rates]]], dies: bool = False
     ) -> None:
-        self.shares, self._dies, first = shares, dies, shares[0][1]
+        self.shares, self._dies = shares, dies
+        first = shares[0][1]
         self.level = level = first[0].chain.level
         self.free = gathered(
             level.comm, np.column_stack([rates.free for rates in first])
@@ -236,28 +241,27 @@ class ForwardOperator:
 
     def matrix(self, factors: np.ndarray) -> tuple[csr_array, bool]:
         """Return this rank's rows of Q, and whether it keeps the mass."""
-        own, matrices, ends = self.level.own, [], not self.free.all()
+        own, matrices = self.level.own, []
+        loses_mass = not self.free.all()
         for share, regimes in self.shares:
-            blocks, more, ending = zip(
+            blocks, nonlocal_parts, ending = zip(
                 *(
                     r.rows(factors[own, j], self._dies, self.free.size)
                     for j, r in enumerate(regimes)
                 ),
                 strict=True,
             )
-            matrices.append(share * interleaved(blocks, more))
-            ends |= bool(total(self.level.comm, ending))
-        going = (
-            diags_array(1.0 * self.free[own].ravel()),
-            diags_array(1.0 * self.free.ravel()),
-        )
-        return (going[0] @ sum(matrices) @ going[1]).tocsr(), not ends
+            matrices.append(share * interleaved(blocks, nonlocal_parts))
+            loses_mass |= bool(total(self.level.comm, ending))
+        rows = diags_array(1.0 * self.free[own].ravel())
+        columns = diags_array(1.0 * self.free.ravel())
+        return (rows @ sum(matrices) @ columns).tocsr(), not loses_mass
 
     def seeds(self, masses: np.ndarray, y: np.ndarray) -> list[np.ndarray]:
         """Return the derivatives of masses · Q y by the `values`, for factors 1."""
         own = masses[self.level.own]
         return [
-            share * own[:, j, None] * rates.slopes_of(y * self.free, j, self._dies)
+            share * own[:, j, None] * rates.by_values(y * self.free, j, self._dies)
             for share, regimes in self.shares
             for j, rates in enumerate(regimes)
         ]

@@ -3,8 +3,6 @@
 Every function is collective.
 """
 
-from typing import Any
-
 import firedrake as fd
 import numpy as np
 from firedrake import Function
@@ -12,13 +10,12 @@ from firedrake import Function
 from ..diagnostics.warnings import ACCEPTABLE
 from ..elements.elements import Elements
 from ..estimates.richardson import richardson_factor
-from ..kernels.pointwise import Pointwise
 from ..problems.elsewhere import Reading
 from ..schemes.galerkin.weak.discretisation import WeakForm
 from ..schemes.galerkin.weak.scheme import AGREES
 from ..support.parallel import gathered, place, total
 from .by_weak_form import trapped, weak_density
-from .densities import Densities, Given
+from .densities import Densities, Given, kernel_of
 from .forward import LongStep
 from .measures import Measures
 
@@ -75,17 +72,17 @@ def density(
     other = Densities(timeline, other_degree(timeline.degree))
     _check_the_end(densities, steps[-1], source)
     mass = masses.sum() or 1.0
-    error = (
-        error_between(densities, masses, other, other.long_run(source)[-1].after.masses)
-        / mass
-    )
-    if smooth and form and (source is None or isinstance(source[0][1], Reading)):
-        if found := _by_weak_form(densities, form, source, masses, error):
+    others = other.long_run(source)[-1].after.masses
+    error = error_between(densities, masses, other, others) / mass
+    entering = source[0][1] if source else None
+    if smooth and form and not isinstance(entering, np.ndarray):
+        if found := _by_weak_form(densities, form, entering, masses, error):
             return found
     return densities.stationary(source, steps)[0], error
 
 
 def _iterate(densities: Densities, form: WeakForm) -> np.ndarray:
+    """Return the solution's (u, g) at the nodes of a weak form."""
     solution = densities.timeline.solutions[0]
     return form.elements.at_nodes((solution.u, solution.g), "solution")
 
@@ -93,16 +90,15 @@ def _iterate(densities: Densities, form: WeakForm) -> np.ndarray:
 def _by_weak_form(
     densities: Densities,
     form: WeakForm,
-    source: Given | None,
+    source: Reading | None,
     masses: np.ndarray,
     error: float,
 ) -> tuple[list[Function], float] | None:
     """Return the weak form's density, if it is about positive and near the chain's."""
     timeline = densities.timeline
-    measures = densities.measures
+    measures, comm = densities.measures, form.elements.comm
     mass = masses.sum() or 1.0
-    reading: Any = source and source[0][1]
-    kernel = Pointwise([reading.value], name="`source`") if source else None
+    kernel = kernel_of(source) if source else None
 
     def solved(form: WeakForm) -> np.ndarray:
         return weak_density(form, _iterate(densities, form), kernel)
@@ -112,19 +108,17 @@ def _by_weak_form(
     except fd.ConvergenceError:
         return None
     kept, cells = measures.positive(found), measures.by_cells(found)
-    changed = total(form.elements.comm, measures.by_cells(abs(kept - found))) / mass
+    changed = total(comm, measures.by_cells(abs(kept - found))) / mass
     gap = measures.distance(cells, densities.in_cells(masses)[0]) / mass
     if not (AGREES * changed <= error + _SAME**2 and gap <= AGREES * error + _SAME**2):
         return None
     if error > ACCEPTABLE:
-        # The chain's error is too large to vouch for it, so one more degree must.
+        # The chain's density is too rough to bound its error, so one more degree does.
         finer = WeakForm(form.kernels, Elements(timeline.mesh, timeline.degree + 1))
         better = Measures(finer.elements).by_cells(solved(finer))
         distance = measures.distance(cells, better) / mass + changed
         error = richardson_factor(_BY_A_DEGREE) * distance
-    kept *= total(form.elements.comm, cells) / (
-        total(form.elements.comm, measures.by_cells(kept)) or 1
-    )
+    kept *= total(comm, cells) / (total(comm, measures.by_cells(kept)) or 1)
     return [measures.function(kept)], error
 
 
@@ -140,16 +134,16 @@ def _check_sides(densities: Densities) -> None:
                     "Use a problem without one",
                 )
             )
-        for name in (
-            s.patch.given.kind for s in regime.levels.boundary.sides if s.anchors
-        ):
-            raise ValueError(
-                _ABSORBED.format(
-                    f"the `{name}` boundary absorbs "
-                    f"it{', since k is not 0' * (name == 'robin')}",
-                    "Reflect it with `neumann=0`, use `confined`",
+        for side in regime.levels.boundary.sides:
+            if side.anchors:
+                name = side.patch.given.kind
+                why = ", since k is not 0" if name == "robin" else ""
+                raise ValueError(
+                    _ABSORBED.format(
+                        f"the `{name}` boundary absorbs it{why}",
+                        "Reflect it with `neumann=0`, use `confined`",
+                    )
                 )
-            )
         if rates.stops_anywhere:
             raise ValueError(
                 _ABSORBED.format(
@@ -174,16 +168,16 @@ def _check_the_end(densities: Densities, last: LongStep, source: Given | None) -
                     "never leaves. Give c > 0, a `dirichlet` side or an obstacle."
                 )
             return
-        # These starts lean to a side, to the rim or to a regime.
+        # These starts are weighted towards a side, the whole boundary or a regime.
         x = (node_set.x - node_set.x.mean(axis=0)) / node_set.x.std(axis=0)
         volumes = gathered(densities.elements.comm, densities.measures.volumes)[:, None]
-        leanings = [
+        weightings = [
             *np.exp(x.T)[..., None],
             (x * x).sum(axis=1)[:, None],
             np.arange(masses.shape[1]) ** 2 + _SAME,
         ]
-        for leaning in leanings:
-            found = last.solved(last.rate, volumes * leaning + 0 * masses)
+        for weighting in weightings:
+            found = last.solved(last.rate, volumes * weighting + 0 * masses)
             if (
                 not abs(found / found.sum() - masses).sum() / 2
                 <= _SAME + node_set.spacing

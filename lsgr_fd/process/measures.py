@@ -20,15 +20,15 @@ from ..support.parallel import total
 
 # A polynomial of degree k is tested for its sign at so many times k parts of each edge.
 _PARTS = 6
-# A mean round each node, and then hats, blur by this part of the hats' own overlap.
-# With more than 5/6, undoing that could leave a mass negative.
-_SHARPENING = 3 / 4
+# Lumping the mass, and then spreading it as hats, blurs a density by this part of the
+# hats' overlap. Antidiffusion undoes that; above 5/6 it could leave a mass negative.
+_ANTIDIFFUSION = 3 / 4
 # Keeps 0 / 0 away, and is far below any density.
 _TINY = 1e-200
 
 
 class Measures:
-    """The hats of u's nodes. A density is given by its coefficients, by (cell, node).
+    """The hat functions of u's nodes. A density is given by (cell, coefficient).
 
     Attributes
     ----------
@@ -95,11 +95,11 @@ class Measures:
 
     def projected(self, masses: np.ndarray) -> np.ndarray:
         """Return the density of masses at this rank's nodes."""
-        V, (a, b, overlaps) = self.elements.V, self._pairs(masses)
+        V = self.elements.V
+        a, b, overlaps = self._pairs(masses)
         moved = summed(V, (overlaps * (a - b) * a * b).sum(axis=2, keepdims=True))[:, 0]
-        return (
-            self._projection @ by_cell(V, (masses + moved) / self.volumes)[..., None]
-        )[..., 0]
+        nodal = by_cell(V, (masses + moved) / self.volumes)
+        return (self._projection @ nodal[..., None])[..., 0]
 
     @cached_property
     def _overlaps(self) -> np.ndarray:
@@ -108,18 +108,21 @@ class Measures:
     def _pairs(self, masses: np.ndarray) -> tuple[np.ndarray, ...]:
         """Return the densities a and b at each pair of a cell's nodes, and a factor.
 
-        Hats blur. To undo that, the factor times (a − b) a b moves to the first node.
+        As antidiffusion, the factor times (a − b) a b moves to the first node.
         """
         nodal = by_cell(self.elements.V, masses / self.volumes)
         a, b = nodal[:, :, None], nodal[:, None]
-        return a, b, 2 * _SHARPENING * self._overlaps / (a**2 + b**2 + _TINY)
+        return a, b, 2 * _ANTIDIFFUSION * self._overlaps / (a**2 + b**2 + _TINY)
 
     def by_cells(self, density: np.ndarray) -> np.ndarray:
         """Return the mass in each cell."""
         return (self._integrals * density).sum(axis=1)
 
     def _lowest(self, density: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Return each cell's mean, the basis at its lowest point, and the span."""
+        """Return each cell's mean, the basis at its minimum, and mean − minimum.
+
+        The last is infinite where the minimum is not negative.
+        """
         mean = self.by_cells(density) / self._integrals.sum(axis=1)
         basis = self._tests[(density @ self._tests.T).argmin(axis=1)]
         low = (basis * density).sum(axis=1)
@@ -130,27 +133,25 @@ class Measures:
         )
 
     def positive(self, density: np.ndarray) -> np.ndarray:
-        """Return a density that is drawn towards each cell's mean until it is ≥ 0."""
+        """Return a density made ≥ 0 by Zhang and Shu's scaling about cell means."""
         mean, _, span = self._lowest(density)
         return np.where(
             np.isinf(span), density, mean + mean / span * (density - mean)
         ) * (mean > 0)
 
     def by_masses(self, masses: np.ndarray, loads: np.ndarray) -> np.ndarray:
-        """Return the slopes by the masses, given those by the `positive` projection."""
+        """Return the transposed derivative of `positive` after `projected`."""
         mean, basis, span = self._lowest(density := self.projected(masses))
         θ = mean / span
         along = (loads * (density - mean)).sum(axis=1, keepdims=True) / span
         on_mean = (1 - θ) * (loads.sum(axis=1, keepdims=True) + along)
-        drawn = θ * (
-            loads + along * basis
-        ) + on_mean * self._integrals / self._integrals.sum(axis=1, keepdims=True)
-        loads = np.where(np.isinf(span), loads, drawn)
-        V, (a, b, overlaps) = self.elements.V, self._pairs(masses)
-        loads = (
-            summed(V, self._projection.swapaxes(1, 2) @ loads[..., None])[:, 0]
-            / self.volumes
-        )
+        shares = self._integrals / self._integrals.sum(axis=1, keepdims=True)
+        scaled = θ * (loads + along * basis) + on_mean * shares
+        loads = np.where(np.isinf(span), loads, scaled)
+        V = self.elements.V
+        a, b, overlaps = self._pairs(masses)
+        on_hats = self._projection.swapaxes(1, 2) @ loads[..., None]
+        loads = summed(V, on_hats)[:, 0] / self.volumes
         nodal = by_cell(V, loads)
         by_a = b * (2 * a - b - 2 * a**2 * (a - b) / (a**2 + b**2 + _TINY))
         moved = (overlaps * by_a * (nodal[:, :, None] - nodal[:, None])).sum(

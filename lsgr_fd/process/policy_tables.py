@@ -23,8 +23,8 @@ from .process import Regime, coefficients_of
 # Where the controls round a point differ by more than this part of all that are used,
 # the policy may jump, so the control is searched for and not interpolated.
 _JUMPS = 0.2
-# A side counts as flat, from a node, if its normal is within this cosine of the way to
-# it.
+# Seen from a node, a side counts as flat if the cosine between its normal and the way
+# to its nearest node is at least this.
 _FLAT = 0.7
 
 
@@ -52,8 +52,9 @@ class PolicyTables:
         self.levels = levels = regime.levels
         self.equation, self.chain = levels.equation, regime.at.chain
         self._kernels, self._policy = kernels, regime.policy
-        policy, level, nodes = regime.policy, self.chain.level, levels.elements.nodes
-        self.node_set, comm = level.stencils.node_set, level.comm
+        policy, nodes = regime.policy, levels.elements.nodes
+        level, comm = self.chain.level, self.chain.level.comm
+        self.node_set = level.stencils.node_set
         self.landings = kernels.setdefault(
             (levels, "landings"),
             Landings(self.node_set, level.nodes, levels.boundary_nodes),
@@ -139,7 +140,8 @@ class PolicyTables:
     def choice(self, at: Landed) -> Choice:
         """Return what the policy does at some points."""
         equation = self.equation
-        state, steps = shared(self.states[0]), np.zeros_like(at.stops)
+        state: np.ndarray = shared(self.states[0])
+        steps = np.zeros_like(at.stops)
         if equation.feedback or equation.is_recursive or self._f_reads_u:
             state, steps = self._states(at)
         if not equation.controls:
@@ -195,41 +197,28 @@ class PolicyTables:
 
     @cached_property
     def exits(self) -> tuple[np.ndarray, ...] | None:
-        """At each node: the distance to where u is given, the way there, and whose.
+        """At each node: the distance to where u is given, the way there, and its owner.
 
         That is the number of a side, or −1 less that of a target.
         """
-        boundary_nodes, x, found = self.levels.boundary_nodes, self.node_set.x, []
-        if len(
-            rows := np.flatnonzero(
-                np.isin(boundary_nodes.side, boundary_nodes.absorbing)
-            )
-        ):
-            distance, nearest = tree(x[boundary_nodes.node[rows]]).query(x)
-            way, n = (
-                x[boundary_nodes.node[rows[nearest]]] - x,
-                boundary_nodes.normal[rows[nearest]],
-            )
-            flat = (depth := np.einsum("pi,pi->p", way, n)) >= _FLAT * distance
+        boundary, x, found = self.levels.boundary_nodes, self.node_set.x, []
+        if len(rows := np.flatnonzero(np.isin(boundary.side, boundary.absorbing))):
+            distance, nearest = tree(x[boundary.node[rows]]).query(x)
+            rows = rows[nearest]
+            way, n = x[boundary.node[rows]] - x, boundary.normal[rows]
+            depth = np.einsum("pi,pi->p", way, n)
+            flat = depth >= _FLAT * distance
             way = np.where(flat[:, None], n, way / np.where(flat, 1, distance)[:, None])
-            found.append(
-                (
-                    np.where(flat, depth, distance),
-                    way,
-                    boundary_nodes.side[rows[nearest]],
-                )
-            )
+            found.append((np.where(flat, depth, distance), way, boundary.side[rows]))
         for k, target in enumerate(self.equation.targets):
             if target.level_set is not None:
                 both = [target.level_set, gradient(target.level_set, self.node_set.d)]
                 values = self.read(self._kernels.setdefault((self.levels, k), both), x)
-                φ, slope = (
-                    values[:, :1],
-                    np.nan_to_num(values[:, 1:], posinf=0, neginf=0),
-                )
+                φ, Dφ = np.split(values, [1], axis=1)
+                Dφ = np.nan_to_num(Dφ, posinf=0, neginf=0)
                 least = abs(φ) / self.node_set.units.sum() + np.finfo(float).tiny
-                size = np.maximum(np.linalg.norm(slope, axis=1, keepdims=True), least)
-                found.append(((φ / size)[:, 0], -slope / size, np.full(len(x), -1 - k)))
+                size = np.maximum(np.linalg.norm(Dφ, axis=1, keepdims=True), least)
+                found.append(((φ / size)[:, 0], -Dφ / size, np.full(len(x), -1 - k)))
         if not found:
             return None
         best = np.argmin([distance for distance, *_ in found], axis=0), range(len(x))

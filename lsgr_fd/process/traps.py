@@ -14,15 +14,15 @@ from ..support.parallel import anywhere, gathered, largest
 _ROUND_OFF = 1e-12
 
 
-def traps(planes: Linearised) -> np.ndarray:
-    """Return a point in each set of cells that the planes' process never leaves.
+def traps(linearised: Linearised) -> np.ndarray:
+    """Return a point in each set of cells that the process never leaves.
 
     It may cross a cell's side if, anywhere in the cell, noise or drift leads that way.
     The discrete equations cannot tell: on a coarse mesh they leak. Collective.
     """
-    elements = planes.elements
+    elements = linearised.elements
     cells, comm, Q = elements.cells, elements.comm, elements.points.space
-    A, b, _ = (part[Q.cell_node_map().values] for part in planes.coefficients)
+    A, b, _ = (part[Q.cell_node_map().values] for part in linearised.coefficients)
     # In reference coordinates, the normals are the same for all cells.
     inverse = np.linalg.inv(cells.jacobians(reference_nodes(Q)))
     A, b = inverse @ A @ inverse.swapaxes(2, 3), (inverse @ b[..., None])[..., 0]

@@ -27,9 +27,9 @@ def samples(cells: Cells, u: Function, g: Function, X: np.ndarray) -> Iterator[S
     """Yield u, g and their derivatives at reference points; collective."""
     u_values, g_values = cell_values(u), cell_values(g)
     for part in cells.chunks():
-        value, slope = cells.jet(u, u_values, X, part)
+        value, derivative = cells.jet(u, u_values, X, part)
         yield Sample(
-            part, value[..., 0], slope[:, :, 0], *cells.jet(g, g_values, X, part)
+            part, value[..., 0], derivative[:, :, 0], *cells.jet(g, g_values, X, part)
         )
 
 
@@ -40,9 +40,11 @@ def errors(
     mesh = u.function_space().mesh()
     cells = Cells(mesh)
     value = as_expression("exact", exact, (), x=SpatialCoordinate(mesh))
-    slope = gradient(value, cells.d)
-    field = slope if exact_g is None else exact_g
-    kernel = Pointwise([value, slope, field, gradient(field, cells.d)], name="`exact`")
+    derivative = gradient(value, cells.d)
+    field = derivative if exact_g is None else exact_g
+    kernel = Pointwise(
+        [value, derivative, field, gradient(field, cells.d)], name="`exact`"
+    )
     X, weights = cells.rule(2 * u.ufl_element().degree() + 4)
     squares = np.zeros(4)
     for part, *found in samples(cells, u, g, X):

@@ -143,10 +143,10 @@ class Solution:
             gets the values at those that it gives. A periodic axis has no ends.
         what
             "u"; its gradient "g"; its "hessian", which is sym Dg; or the "control" that
-            is best for these at each point, and on a ridge of u for one side of it. A
-            loaded solution does not know its problem, and interpolates that control,
-            though never across a jump. So does "impulse". "contact" and "action" are
-            those of the nearest node.
+            is best for these at each point, and beside a kink of u is the monotone
+            scheme's own on that side. A loaded solution does not know its problem, and
+            interpolates that control, though never across a jump. So does "impulse".
+            "contact" and "action" are those of the nearest node.
 
         Returns
         -------

@@ -11,7 +11,8 @@ from ..support.parallel import place, worst
 from .obstacles import Obstacles
 from .stopping import stopping_set
 
-# In less of the domain, an infinite control comes from the slopes beside a kink.
+# In a smaller part of the domain, an infinite control comes from the overshoot of g
+# beside a kink.
 _A_REGION = 0.1
 
 

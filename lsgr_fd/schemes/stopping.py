@@ -33,10 +33,8 @@ class _Simplices:
         self._V, self._nodes = V, V.cell_node_map().values[:, parts].reshape(-1, d + 1)
         corners = cells.points(reference_nodes(V))[:, parts].reshape(-1, d + 1, d)
         edges = corners[:, 1:] - corners[:, :1]
-        first_differences = inverse(edges).swapaxes(1, 2)
-        self._hats = np.hstack(
-            [-first_differences.sum(axis=1, keepdims=True), first_differences]
-        )
+        gradients = inverse(edges).swapaxes(1, 2)
+        self._hats = np.hstack([-gradients.sum(axis=1, keepdims=True), gradients])
         self._volumes = abs(determinant(edges))[:, None, None]
 
     def _at_corners(self, values: np.ndarray) -> np.ndarray:
@@ -66,11 +64,10 @@ class _Simplices:
 
         They do not overshoot beside a kink, as those of higher degree do.
         """
-        first_differences = np.einsum("sk,ski->si", self._at_corners(ψ), self._hats)[
-            :, None
-        ]
-        gradient, d = self._mean(first_differences), first_differences.shape[2]
-        jumps = self._at_corners(gradient) - first_differences
+        d = self._hats.shape[2]
+        by_simplex = np.einsum("sk,ski->si", self._at_corners(ψ), self._hats)[:, None]
+        gradient = self._mean(by_simplex)
+        jumps = self._at_corners(gradient) - by_simplex
         products = jumps[..., None] * self._hats[..., None, :]
         hessian = self._mean((d + 1) * products.reshape(-1, d + 1, d * d))
         return np.column_stack([ψ, gradient, hessian])
@@ -81,7 +78,8 @@ def stopping_set(
 ) -> np.ndarray:
     """Return −1 or 1 at the nodes that stop on an obstacle, else 0; collective."""
     equation, d, nodes = kernels.equation, elements.d, elements.nodes
-    touches, (lower, upper) = obstacles.touches(u), obstacles.values.T
+    touches = obstacles.touches(u)
+    lower, upper = obstacles.values.T
     # Where the two obstacles meet, one of them gains unless ψ solves the equation.
     found = touches * (lower == upper)
     if isinstance(equation, ImplicitStep):
@@ -100,14 +98,13 @@ def stopping_set(
         if not anywhere(elements.comm, touches == sign):
             continue
         ψ = np.where(np.isfinite(ψ), ψ, u)
-        planes = tangent(differences := simplices.differences(ψ))
-        N, first_differences = planes[:, 0], abs(planes[:, 1:])
+        differences = simplices.differences(ψ)
+        N, derivatives = np.split(tangent(differences), [1], axis=1)
         errors = _TRUNCATION * abs(differences) * (orders > 0)
         errors += _ROUND_OFF * abs(ψ[:, None]) / h[:, None] ** orders
         # A neighbour's gain counts, since the differences are of low order.
-        gains = simplices.beside(
-            ~(sign * N <= (first_differences * errors).sum(axis=1))
-        )
+        uncertainty = (abs(derivatives) * errors).sum(axis=1)
+        gains = simplices.beside(~(sign * N[:, 0] <= uncertainty))
         # An obstacle may also hold u against a side's condition, and on the side alone.
         clear = abs(u - ψ) > _CLEAR * range_of(elements.comm, u)
         holds = on_a_side & simplices.beside(clear)

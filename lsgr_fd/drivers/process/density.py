@@ -99,7 +99,7 @@ def stationary_density(
         record_density(densities, calculate, found, 0, given or (), numbers=numbers)
     if warn:
         _warn(timeline, error, "a finer mesh")
-    return _handed(timeline, found, error)
+    return _with_error(timeline, found, error)
 
 
 def evolve_density(
@@ -182,7 +182,7 @@ def evolve_density(
         )
 
     def stepped() -> Iterator[tuple[float, Function | list[Function]]]:
-        state, check, error = first, second, None
+        state, companion, error = first, second, None
         # A point or a jump spreads fastest at first.
         early = steps[0] + (steps[1] - steps[0]) / 2.0 ** np.arange(_HALVINGS, 0, -1)
         for start, end in pairwise([steps[0], *early, *steps[1:]]):
@@ -191,13 +191,13 @@ def evolve_density(
                 state, *found = (outputs := densities.step(state, start, end)[0])
                 if other:
                     for half in pairwise([start, (start + end) / 2, end]):
-                        check = other.step(check, *half)[0][0]
+                        companion = other.step(companion, *half)[0][0]
                     error = (
                         long_run.error_between(
                             densities,
                             densities.unpacked(state).masses,
                             other,
-                            other.unpacked(check).masses,
+                            other.unpacked(companion).masses,
                         )
                         / mass
                     )
@@ -212,7 +212,7 @@ def evolve_density(
             if error is not None and end == steps[-1]:
                 _warn(timeline, error, "a finer mesh and more `times`")
             if end >= steps[1]:
-                yield end, _handed(timeline, found, error)
+                yield end, _with_error(timeline, found, error)
 
     return stepped()
 
@@ -238,7 +238,7 @@ def _bound(given: Given, parameters: Parameters) -> Given:
     return [(s, p.bind(parameters) if isinstance(p, Reading) else p) for s, p in given]
 
 
-def _handed(
+def _with_error(
     timeline: Timeline, found: list[Function], error: float | None
 ) -> Function | list[Function]:
     for density in found:

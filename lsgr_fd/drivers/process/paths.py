@@ -112,32 +112,32 @@ def simulate(
     width = max(map(size, controls), default=0)
     count = len(first) if paths == 1 else paths
     _check_room(count, len(steps) * (elements.d + width + 1))
-    ensemble = _walkers(timeline, first, count, seed, regime)
+    ensemble = _ensemble(timeline, first, count, seed, regime)
     x = np.empty((len(steps), count, elements.d))
     regimes = np.empty((len(steps), count), np.int16)
     chosen = np.full((len(steps), count, width), np.nan)
-    shown = None
-    kept: dict[Any, Any] = {}
+    followed = None
+    kernels: dict[Any, Any] = {}
     for n, (t, end) in enumerate(pairwise([*steps, steps[-1]])):
-        if (k := timeline.shares((t + end) / 2)[0][1]) != shown:
-            plans = [
-                PolicyTables(part, kept)
+        if (k := timeline.shares((t + end) / 2)[0][1]) != followed:
+            policies = [
+                PolicyTables(part, kernels)
                 for part in timeline.regimes(k, timeline.degree)
             ]
-            shown, constant = k, timeline.solutions[k].ergodic_constant or 0.0
-        ensemble.decide(plans, t)
+            followed, constant = k, timeline.solutions[k].ergodic_constant or 0.0
+        ensemble.decide(policies, t)
         x[n], regimes[n] = ensemble.x, ensemble.regime
-        for j, plan in enumerate(plans):
+        for j, policy in enumerate(policies):
             if len(rows := ensemble.rows_in(j)):
-                found = ensemble.move(plan, rows, t, end - t, constant)
+                found = ensemble.move(policy, rows, t, end - t, constant)
                 chosen[n, rows, : found.shape[1]] = found
         if any(member.coupling.links for member in members):
-            ensemble.jump(plans, end, end - t)
-    for j, (plan, u) in enumerate(
-        zip(plans, _last_values(timeline, elements, steps[-1]).T, strict=True)
+            ensemble.jump(policies, end, end - t)
+    for j, (policy, u) in enumerate(
+        zip(policies, _last_values(timeline, elements, steps[-1]).T, strict=True)
     ):
         rows = ensemble.rows_in(j)
-        ensemble.gain(rows, plan.interpolated(u, ensemble.located(plan, rows)[0]))
+        ensemble.gain(rows, policy.interpolated(u, ensemble.located(policy, rows)[0]))
     shape = max(controls, key=size).ufl_shape if controls else None
     return Paths(
         times=np.array(steps),
@@ -163,7 +163,7 @@ def _check_room(paths: int, numbers_each: int) -> None:
             )
 
 
-def _walkers(
+def _ensemble(
     timeline: Timeline, x: np.ndarray, paths: int, seed: Any, regime: Any
 ) -> PathEnsemble:
     mesh, count = timeline.mesh, len(timeline.equation.members)

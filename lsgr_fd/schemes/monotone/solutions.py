@@ -106,14 +106,16 @@ def upwind_at_kinks(
 def _has_a_kink(at: RegimeIterate) -> np.ndarray:
     """Return whether the one-sided differences of u jump, by (node, axis)."""
     stencils, own = at.chain.level.stencils, at.chain.level.own
-    differences = at.differences.chords()[0][own]
+    differences, of_curvature = (part[own] for part in at.differences.chords())
+    unexplained = abs((differences - of_curvature).sum(axis=2))
     jump = abs(differences.sum(axis=2))
     # A smooth gradient changes by about this over a spacing.
     smooth = stencils.lengths[own][:, ::2] * abs(differences).sum(axis=(1, 2))[:, None]
     # At a vertex of a curved side, the two differences are not along opposite vectors.
     vectors = stencils.first_differences.first.reshape(*stencils.open.shape, -1)[own]
     smooth += abs(np.einsum("pksi,pi->pk", vectors, at.gradient()))
-    return at.differences.kinks() > np.maximum(_UNEXPLAINED * jump, smooth)
+    sharp = unexplained > np.maximum(_UNEXPLAINED * jump, smooth)
+    return sharp & stencils.open[own].all(axis=2)
 
 
 def _within_orthants(
