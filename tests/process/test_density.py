@@ -335,3 +335,17 @@ def test_bad_input_to_a_density_in_time(options, error, words):
 def test_monge_ampere_has_no_process():
     with pytest.raises(ValueError, match="no random process"):
         density_of(lsgr.MongeAmpere(f=1), UnitIntervalMesh(4))
+
+
+@pytest.mark.filterwarnings("ignore::lsgr_fd.AccuracyWarning")
+@pytest.mark.parametrize("n", [16, 32])
+def test_the_error_at_degree_1_is_not_understated(n):
+    """Its companion is the finer, so their distance is less than the error."""
+    mesh, times = IntervalMesh(n, -1.5, 1.5), np.linspace(0, 4, 81)
+    problem = lsgr.Linear(0.1, lambda x: [-x[0]], c=1, neumann=0)
+    solution = lsgr.solve(problem, mesh, degree=1, warn=False)
+    exact = normal(mesh, 0, 0.1)
+    *_, (_, m) = lsgr.evolve_density(problem, solution, initial=exact, times=times)
+    cell = TestFunction(FunctionSpace(mesh, "DG", 0))
+    misplaced = abs(assemble((m - exact) * cell * dx(degree=8)).dat.data_ro).sum() / 2
+    assert 0.9 < m.mass_error / misplaced < 3
