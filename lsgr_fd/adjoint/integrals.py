@@ -175,7 +175,7 @@ class InCells(Integrand):
         self, at: GalerkinIterate, form: Any, tangent: np.ndarray
     ) -> np.ndarray:
         tangent, weights, readings = at.refitted(form, tangent, self._state)
-        integral = form.cell_integral(replace(at.planes, tangent=tangent), weights)
+        integral = form.cell_integral(replace(at.linearised, tangent=tangent), weights)
         return np.hstack([integral.loads(self._jets).reshape(-1, self.width), readings])
 
     @cached_property
@@ -243,7 +243,9 @@ class OnSide(Integrand):
         if isinstance(self._form, LeastSquares):
             return None
         return self._term(
-            side.evaluate, None, lambda T: self._fitted(at, side.with_planes(tangent=T))
+            side.evaluate,
+            None,
+            lambda T: self._fitted(at, side.with_linearised(tangent=T)),
         )
 
     def terms(self, seeds: np.ndarray) -> Terms:
@@ -254,7 +256,7 @@ class OnSide(Integrand):
         side, patch, plane = self._side, self._side.patch, self._side.plane(self._jets)
 
         def loads(change: np.ndarray) -> np.ndarray:
-            moved = side.with_planes(plane + change.reshape(plane.shape))
+            moved = side.with_linearised(plane + change.reshape(plane.shape))
             return self._fitted(self.at, moved)
 
         # The factors of g have the size 1, and the loads are quadratic in the others.

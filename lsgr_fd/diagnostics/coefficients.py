@@ -96,7 +96,7 @@ class Checks:
             yield np.zeros((count, 1))
             return
         grid = controls.grid()
-        if self._equation.endless is not None:
+        if self._equation.control_is_infinite is not None:
             # Towards infinity a coefficient may overflow, and the search skips those
             # controls. So only the central one is checked.
             grid = grid[[len(grid) // 2]]

@@ -96,7 +96,7 @@ def of_coefficients(kernels: Kernels, mesh: MeshGeometry) -> CordesReport:
     return _best(ratios, scale, points)
 
 
-def of_planes(linearised: Linearised) -> CordesReport:
+def of_linearised(linearised: Linearised) -> CordesReport:
     """Report on a linearised equation, at the quadrature points."""
     A, b, c = linearised.coefficients
     trace, square = np.einsum("pii->p", A), np.einsum("pij,pij->p", A, A)

@@ -29,11 +29,11 @@ _OPPOSITE = ((-1, 1), (1, -1), (-1, -1))
 def beaten_rule(equation: Equation, points: Points, state: np.ndarray) -> str | None:
     """Return a warning if other controls beat the rule at these states; collective."""
     jet, N, comm = equation.jet, equation.written_residual, points.mesh.comm
-    if jet.nudge is None:
+    if jet.perturbation is None:
         return None
-    width = int(np.prod(jet.nudge.ufl_shape))
+    width = int(np.prod(jet.perturbation.ufl_shape))
     kernel = Pointwise(
-        [equation.control, N, ufl.diff(N, jet.variable)], [jet.state, jet.nudge]
+        [equation.control, N, ufl.diff(N, jet.variable)], [jet.state, jet.perturbation]
     ).bind(equation.parameters)
     stride = 1 + len(state) // _MOST_POINTS * 2
     x, fields, state = (a[::stride] for a in (points.x, kernel.fields(points), state))
@@ -42,8 +42,8 @@ def beaten_rule(equation: Equation, points: Points, state: np.ndarray) -> str | 
         kernel.run(x, fields, state, unperturbed), [width, width + 1], axis=1
     )
 
-    def gain(nudge: np.ndarray) -> np.ndarray:
-        other = kernel.run(x, fields, state, nudge)[:, width]
+    def gain(perturbation: np.ndarray) -> np.ndarray:
+        other = kernel.run(x, fields, state, perturbation)[:, width]
         return equation.sense * (other - value[:, 0])
 
     def choice(factors: tuple[float, float]) -> np.ndarray:

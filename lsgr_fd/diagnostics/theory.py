@@ -42,7 +42,7 @@ _ROUND_OFF, _FLAT = 1e3 * np.finfo(float).eps, 1e-6
 _SPURIOUS, _FAINT = 4, 1e-4
 
 
-def range_of(u: Function, least_size: float = 0, widest: float = 0) -> float:
+def reference_range(u: Function, least_size: float = 0, widest: float = 0) -> float:
     """Return the range of u, or its size if it is constant; collective.
 
     u counts as constant if its range is round-off against its size, which is at least
@@ -59,7 +59,7 @@ def range_of(u: Function, least_size: float = 0, widest: float = 0) -> float:
 def worst_regime(u: Function, error: Function, size: float) -> tuple[int, float]:
     """Return the regime whose error is largest against its range, and that; collective.
 
-    `size` is `range_of` the whole. It stands in for that of a regime whose u is
+    `size` is `reference_range` the whole. It stands in for that of a regime whose u is
     constant, but for round-off or for errors that the others may have passed on.
     """
     if not u.ufl_shape:
@@ -81,18 +81,18 @@ def worst_regime(u: Function, error: Function, size: float) -> tuple[int, float]
 
 @dataclass(frozen=True, eq=False)
 class Theory:
-    """The hypotheses of the theory, for the linearised equation `planes`.
+    """The hypotheses of the theory, for the linearised equation `linearised`.
 
     `has_growth` says that a Robin condition has k < 0. Every member is collective.
     """
 
-    planes: Linearised
+    linearised: Linearised
     partition: BoundaryPartition
     has_growth: bool
 
     def peclet(self) -> np.ndarray:
         """Return |b| h / 2a at each point, with the h and the a along b."""
-        elements, (A, b, _) = self.planes.elements, self.planes.coefficients
+        elements, (A, b, _) = self.linearised.elements, self.linearised.coefficients
         if not b.any():
             return np.zeros(len(b))
         speed = np.linalg.norm(b, axis=1)
@@ -111,16 +111,16 @@ class Theory:
         self, length: Any, speed: np.ndarray, noise: np.ndarray
     ) -> Any:
         """Return a length, or the distance |b| T + √(aT) of a run in time if less."""
-        if not isinstance(step := self.planes.equation, ImplicitStep):
+        if not isinstance(step := self.linearised.equation, ImplicitStep):
             return length
         T = step.horizon
         return np.minimum(length, speed * T + np.sqrt(abs(noise) * T))
 
     def lacks_noise(self) -> bool:
         """Return whether A is singular, or the mesh does not resolve the drift."""
-        comm = self.planes.elements.comm
-        singular = ellipticity(self.planes.coefficients[0]) < _SINGULAR
-        if not self.planes.equation.operator:
+        comm = self.linearised.elements.comm
+        singular = ellipticity(self.linearised.coefficients[0]) < _SINGULAR
+        if not self.linearised.equation.operator:
             # A nonlinear operator may be degenerate here and there, by chance.
             return not anywhere(comm, ~singular)
         return anywhere(comm, singular | (self.peclet() > 1))
@@ -129,14 +129,14 @@ class Theory:
     def grows(self) -> bool:
         """Whether c or Robin's k is negative anywhere."""
         return self.has_growth or anywhere(
-            self.planes.elements.comm, self.planes.coefficients[2] < 0
+            self.linearised.elements.comm, self.linearised.coefficients[2] < 0
         )
 
     @property
     def is_proper(self) -> bool:
         """Whether A, c and Robin's k have the signs that make a solution unique."""
         finite = not anywhere(
-            self.planes.elements.comm, ~np.isfinite(self.planes.tangent)
+            self.linearised.elements.comm, ~np.isfinite(self.linearised.tangent)
         )
         return finite and not self.grows and self.least_eigenvalue()[0] > -INDEFINITE
 
@@ -148,9 +148,9 @@ class Theory:
         units of L²/a. It is infinite where the theory fails. What a step in time adds
         to c does not count, since errors add up over the steps.
         """
-        elements, equation = self.planes.elements, self.planes.equation
+        elements, equation = self.linearised.elements, self.linearised.equation
         comm, stride = elements.comm, 1 + len(elements.h) // _SAMPLE * 2
-        A, b, c = (part[::stride] for part in self.planes.coefficients)
+        A, b, c = (part[::stride] for part in self.linearised.coefficients)
         trace, square = np.einsum("pii->p", A), np.einsum("pij,pij->p", A, A)
         if (
             self.has_growth
@@ -189,12 +189,12 @@ class Theory:
     @property
     def diameter(self) -> float:
         """The domain's longest extent; 1 for a unit cube."""
-        return math.sqrt(np.linalg.eigvalsh(self.planes.elements.extent)[-1])
+        return math.sqrt(np.linalg.eigvalsh(self.linearised.elements.extent)[-1])
 
     def least_eigenvalue(self) -> tuple[float, np.ndarray]:
         """Return the least λ_min(A) / |A| in the domain's own units, and its place."""
-        elements = self.planes.elements
+        elements = self.linearised.elements
         root = np.linalg.cholesky(np.linalg.inv(elements.extent))
-        least = ellipticity(root.T @ self.planes.coefficients[0] @ root)
+        least = ellipticity(root.T @ self.linearised.coefficients[0] @ root)
         deficit, point = worst(elements.comm, -least, elements.points.x)
         return -deficit, point

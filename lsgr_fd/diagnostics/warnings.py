@@ -34,8 +34,8 @@ _LAYER, _NO_NOISE = 0.5, 1e9
 
 def warnings_of_the_equation(theory: Theory) -> Iterator[str]:
     """Yield warnings of a suboptimal `Feedback`, or of lost ellipticity; collective."""
-    equation, elements = theory.planes.equation, theory.planes.elements
-    state = theory.planes.state[:, : -elements.d]
+    equation, elements = theory.linearised.equation, theory.linearised.elements
+    state = theory.linearised.state[:, : -elements.d]
     if message := beaten_rule(equation, elements.points, state):
         yield message
     if equation.self_scaled or equation.operator:
@@ -51,13 +51,15 @@ def warnings_of_the_equation(theory: Theory) -> Iterator[str]:
 
 def no_maximum_principle(theory: Theory) -> str:
     """Return the warning for a c, or a Robin k, that is too negative; collective."""
-    planes = theory.planes
+    linearised = theory.linearised
     growth, where = worst(
-        planes.elements.comm, -planes.coefficients[2], planes.elements.points.x
+        linearised.elements.comm,
+        -linearised.coefficients[2],
+        linearised.elements.points.x,
     )
     if theory.has_growth and not growth > 0:
         cause = "Robin's `k` is negative. In β·∇u + ku = value, check k's sign"
-    elif planes.equation.operator and not planes.equation.is_recursive:
+    elif linearised.equation.operator and not linearised.equation.is_recursive:
         cause = (
             f"`c` is negative at {place(where)}. The equation is A:D²u + b·∇u − cu = "
             "f: check c's sign"
@@ -108,7 +110,7 @@ def cause(theory: Theory, where: np.ndarray, pollutes: bool) -> str | None:
 
     If a corner `pollutes`, its error may show anywhere.
     """
-    elements = theory.planes.elements
+    elements = theory.linearised.elements
     distance = np.linalg.norm(elements.points.x - where, axis=1)
     rows = np.column_stack([theory.peclet(), elements.h])
     peclet, h = worst(elements.comm, -distance, rows)[1]

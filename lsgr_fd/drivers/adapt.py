@@ -127,7 +127,7 @@ def solve_adaptive(
                 marks = _marks(last, fraction, goals.get("max_error"))
                 fine = refine(run.mesh, marks, degree, most_nodes)
             if fine is None:
-                # The goals are judged again, by the finished solution.
+                # The goals are checked again, on the finished solution.
                 if (result := run.finish()).solution is last:
                     break
                 continue

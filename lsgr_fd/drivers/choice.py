@@ -35,7 +35,7 @@ def candidates(schemes: Schemes) -> list[str]:
     if equation.up_to_a_constant:
         names = ["least_squares", "entropic"]
     names = [name for name in names if not schemes.kinds[name].refuses(equation)]
-    if names[0] == "least_squares" and not schemes["least_squares"].is_in_reach():
+    if names[0] == "least_squares" and not schemes["least_squares"].hypotheses_hold():
         return names[1:]
     return ["monotone"] if _jumps_would_lock(schemes) else names
 
@@ -110,7 +110,7 @@ def _needs_the_chain(schemes: Schemes, results: list[Result]) -> bool:
     if not schemes.has_a_chain:
         return False
     if schemes.model.equation.affine:
-        return schemes["weak"].theory_at_rest().lacks_noise()
+        return schemes["weak"].theory_at_zero().lacks_noise()
     return not results or results[0].may_be_spurious() or not results[0].best_guess()
 
 
@@ -164,7 +164,7 @@ def _with_advice(failure: Exception, schemes: Schemes, name: str) -> Exception:
     """Add to a failure on the user's options, if another scheme should have them."""
     if name == "least_squares" and schemes.settings.method == "auto":
         transport = schemes.model.equation.up_to_a_constant
-        if not (transport or schemes[name].theory_at_rest().amplification < MARGIN):
+        if not (transport or schemes[name].theory_at_zero().amplification < MARGIN):
             failure.args = (
                 f"{failure} These options belong to least squares, whose theory does "
                 'not cover this problem: "auto" tries it first, and would have dropped '

@@ -3,7 +3,7 @@
 from firedrake import MeshGeometry, SpatialCoordinate
 from pyadjoint import no_annotations
 
-from ..diagnostics.cordes import CordesReport, of_coefficients, of_planes
+from ..diagnostics.cordes import CordesReport, of_coefficients, of_linearised
 from ..geometry.fields import with_halos
 from ..kernels.equation import Kernels
 from ..problems.base import Problem
@@ -43,4 +43,4 @@ def cordes(problem: Problem, mesh: MeshGeometry) -> CordesReport:
     run = Run(problem, mesh, Settings())
     solution, form = run.solve().solution, run.schemes["weak"].form
     z = form.elements.at_nodes((solution.u, solution.g), "u")
-    return of_planes(form.planes(with_halos(form.elements.V, z), Stage()))
+    return of_linearised(form.linearised(with_halos(form.elements.V, z), Stage()))

@@ -18,7 +18,7 @@ from ..results.regimes import parts_of
 from ..results.solution import Solution, has_error, set_error
 from ..schemes.galerkin.guesses import nodal_values
 from ..schemes.model import Model
-from ..schemes.policy import endless_control
+from ..schemes.policy import infinite_control
 from ..schemes.scheme import Guess, Result, Scheme
 from ..support.exceptions import warn
 from ..support.parallel import anywhere
@@ -189,10 +189,10 @@ class Run:
         self._tell_of_options()
         messages = [*result.accuracy_warnings()]
         for member, part in zip(self.model.members, parts_of(solution), strict=True):
-            if member.equation.endless is not None:
+            if member.equation.control_is_infinite is not None:
                 policy = Policy.of(part, member.kernels)
                 messages += filter(
-                    None, [endless_control(policy, self.scheme.elements)]
+                    None, [infinite_control(policy, self.scheme.elements)]
                 )
         guess = self._users_guess
         if guess and result.start is not guess and result.may_miss_a_root(guess):

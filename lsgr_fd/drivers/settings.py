@@ -69,7 +69,7 @@ class Settings:
         }
 
     def for_companion(self, degree: int, method: Method) -> "Settings":
-        """Return those of a run that judges one with these; no solver reaches it."""
+        """Return those of a companion run, which no option of a solver reaches."""
         order = {"monotone_order": self.choices["monotone"].chosen.get("order", 2)}
         return Settings(
             degree,

@@ -12,7 +12,7 @@ from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
 
 from ..diagnostics import warnings
-from ..diagnostics.theory import range_of
+from ..diagnostics.theory import reference_range
 from ..elements.elements import Elements, Pair, volume_degree
 from ..elements.forms import PLAIN, SymbolicIntegral, form_of
 from ..elements.state import coefficients, state_of, stored_parts
@@ -213,7 +213,7 @@ class System:
         check_warn(warn)
         with stop_annotating():
             solution = self._solution()
-            size = range_of(solution.u)
+            size = reference_range(solution.u)
             accuracy_warnings = (
                 [*warnings.warnings_of_the_error(solution, size, _explain)]
                 if warn

@@ -21,7 +21,7 @@ from ..geometry.points import Points
 from ..problems.coefficients import is_uniform
 from ..problems.data.parameters import Parameters, values_of
 from ..problems.data.reads import data_in
-from ..problems.elsewhere import Reading
+from ..problems.elsewhere import NonlocalFormula
 from ..problems.equation import Equation
 from ..problems.implicit import ImplicitStep
 from ..results.regimes import parts_of, split_anew
@@ -195,8 +195,8 @@ class _Solve:
 
 
 def fitted(
-    fit: Callable[[Reading, Function | None], Projection],
-    reading: Reading,
+    fit: Callable[[NonlocalFormula, Function | None], Projection],
+    reading: NonlocalFormula,
     u: Function | None,
 ) -> Sequence[Function]:
     """Return a `Projection`'s values; for a change of u, also `plain` and its gradient.

@@ -1,1 +1,1 @@
-"""u and g in Lagrange elements: their points, planes, integrals and matrices."""
+"""u and g in Lagrange elements: their quadrature points, integrals and matrices."""

@@ -109,13 +109,13 @@ class Elements:
         """Return the iterate u = 0."""
         return np.zeros((self.V.node_set.size, 1 + self.d))
 
-    def at_rest(self) -> np.ndarray:
+    def zero_state(self) -> np.ndarray:
         """Return the state of u = 0."""
         return np.zeros((len(self.h), 1 + 2 * self.d + self.d**2))
 
     def state(self, rows: np.ndarray, θ: float) -> np.ndarray:
         """Return (u, p, Dg, ∇u − g) at the points, given an iterate with its halos."""
-        out, numbers = self.at_rest(), np.array([θ], float)
+        out, numbers = self.zero_state(), np.array([θ], float)
         loop = self.region.bind(
             values_loop, state_of, self.V, (rows, out, numbers), ((1,),)
         )

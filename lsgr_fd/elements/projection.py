@@ -13,7 +13,7 @@ from ..geometry.cells import Cells, Space, reference_nodes, tabulate
 from ..geometry.fields import by_cell, summed
 from ..geometry.points import Points
 from ..kernels.pointwise import Pointwise
-from ..problems.elsewhere import Reading
+from ..problems.elsewhere import NonlocalFormula
 from ..support.parallel import anywhere, largest, require_finite, total
 
 # A cell holds a jump if the interpolation error is this part of the range there, and
@@ -30,7 +30,7 @@ _RTOL = 1e-13
 
 
 class Sampled:
-    """A `Reading` at fixed points. Every method is collective.
+    """A `NonlocalFormula` at fixed points. Every method is collective.
 
     Attributes
     ----------
@@ -40,7 +40,7 @@ class Sampled:
         The points at which u was last read.
     """
 
-    def __init__(self, reading: Reading, points: Points, cells: Cells) -> None:
+    def __init__(self, reading: NonlocalFormula, points: Points, cells: Cells) -> None:
         self.reading, self.points, self.cells = reading, points, cells
         self.landed = [points] * len(reading.landings)
         self.kernels = [
@@ -81,7 +81,7 @@ def _even_points(cells: Cells, count: int) -> np.ndarray:
 
 
 class Projection:
-    """A `Reading` of some u as nodal values in V. Every method is collective.
+    """A `NonlocalFormula` of some u as nodal values in V. Every method is collective.
 
     Attributes
     ----------
@@ -93,7 +93,7 @@ class Projection:
 
     def __init__(
         self,
-        reading: Reading,
+        reading: NonlocalFormula,
         u: Function | None,
         V: Space,
         cells: Cells,
@@ -122,12 +122,14 @@ class Projection:
             self._summed((measure * defect) @ table)
         )
 
-    def _in_cells(self, reading: Reading, which: np.ndarray, X: np.ndarray) -> Sampled:
+    def _in_cells(
+        self, reading: NonlocalFormula, which: np.ndarray, X: np.ndarray
+    ) -> Sampled:
         cells = self._cells
         x = cells.points(X, which).reshape(-1, cells.d)
         return Sampled(reading, Points(cells.mesh, x, rule=(which, X)), cells)
 
-    def _find_rough(self, reading: Reading, u: Function | None) -> np.ndarray:
+    def _find_rough(self, reading: NonlocalFormula, u: Function | None) -> np.ndarray:
         cells, V = self._cells, self.V
         X = cells.rule(2 * V.ufl_element().degree() + 2)[0]
         nodal = by_cell(V, self.plain)

@@ -119,7 +119,12 @@ def are_the_same(first: Equation, second: Equation) -> bool:
 
     def described(equation: Equation) -> tuple:
         jet, controls = equation.jet, equation.controls
-        symbols = {jet.state: "s", jet.alpha: "a", jet.nudge: "n", jet.linked: "l"}
+        symbols = {
+            jet.state: "s",
+            jet.alpha: "a",
+            jet.perturbation: "n",
+            jet.linked: "l",
+        }
         symbols |= {move.size: "z" for move in equation.coupling.moves}
         outline = Outline(equation.expressions, symbols)
         rules = [coarsest_rule(link.law, jet.d) for link in equation.coupling.links]

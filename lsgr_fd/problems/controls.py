@@ -10,7 +10,7 @@ from ufl.core.expr import Expr
 
 from ..support.tables import as_lists
 from .coefficients import Coefficient, check_arguments, is_formula
-from .data.live import Live
+from .data.live import ConstantArray
 from .data.parameters import PRESENT, Parameters
 
 
@@ -38,7 +38,7 @@ class Finite:
         # The order of the controls does not matter, so a set will do.
         rows = as_lists(name, list(values) if isinstance(values, Set) else values)
         try:
-            self._values = Live(name, list(rows))
+            self._values = ConstantArray(name, list(rows))
         except (TypeError, ValueError) as error:
             raise type(error)(
                 f"Finite's `values` must be a list of numbers or Constants, or of "
@@ -128,14 +128,17 @@ class Interval:
 
     @property
     def _varies(self) -> bool:
-        return not (isinstance(self._lo, Live) and isinstance(self._hi, Live))
+        return not (
+            isinstance(self._lo, ConstantArray) and isinstance(self._hi, ConstantArray)
+        )
 
     @property
     def _infinite(self) -> tuple[bool, ...]:
         """Whether each end is infinite for good; a Constant may not be."""
         ends = self._lo, self._hi
         return tuple(
-            isinstance(e, Live) and not e.entries and math.isinf(_now(e)) for e in ends
+            isinstance(e, ConstantArray) and not e.entries and math.isinf(_now(e))
+            for e in ends
         )
 
     @property
@@ -163,16 +166,16 @@ class Interval:
 
 
 def _now(bound: Any, parameters: Parameters = PRESENT) -> Any:
-    return bound(parameters).item() if isinstance(bound, Live) else bound
+    return bound(parameters).item() if isinstance(bound, ConstantArray) else bound
 
 
 def _bound(name: str, value: Coefficient) -> Any:
-    """Return a bound as a `Live` number, or as it is if it varies in space."""
+    """Return a bound as a `ConstantArray` number, or as it is if it varies in space."""
     if is_formula(value):
         check_arguments(name, value, ("x",))
         return value
     try:
-        _now(bound := Live(f"`{name}`", value))
+        _now(bound := ConstantArray(f"`{name}`", value))
     except (TypeError, ValueError) as error:
         if isinstance(value, Expr) and not value.ufl_shape:
             return value

@@ -20,7 +20,7 @@ from .data.parameters import PRESENT, Parameters
 from .jet import symbol
 
 
-class Reading(NamedTuple):
+class NonlocalFormula(NamedTuple):
     """A user's formula in x, and in the values of u at the points `landings`.
 
     Attributes
@@ -38,7 +38,7 @@ class Reading(NamedTuple):
     frozen: list[tuple[Constant | Function, str]]
     parameters: Parameters = PRESENT
 
-    def bind(self, parameters: Parameters) -> "Reading":
+    def bind(self, parameters: Parameters) -> "NonlocalFormula":
         """Return the formula for these values of its data."""
         return self._replace(parameters=parameters)
 
@@ -49,15 +49,15 @@ class Reading(NamedTuple):
         return any(may_jump(replace(e, places)) for e in (self.value, *self.landings))
 
 
-def plain_reading(name: str, value: Coefficient, x: Expr) -> Reading:
+def plain_reading(name: str, value: Coefficient, x: Expr) -> NonlocalFormula:
     """Return a coefficient, which does not read u."""
     with constants_read_by_python() as frozen:
-        return Reading(
+        return NonlocalFormula(
             name, as_expression(name, value, (), x=x), [], [], [*frozen.values()]
         )
 
 
-def reading_of(name: str, change: Callable[..., Any], x: Expr) -> Reading:
+def reading_of(name: str, change: Callable[..., Any], x: Expr) -> NonlocalFormula:
     """Return a formula ``change(u, x)``, in which u is called at any points."""
     if not is_formula(change):
         raise TypeError(

@@ -46,10 +46,10 @@ class Equation:
     controls, sense, control
         The set that `jet.alpha` is searched in, 1 for a supremum or −1, and the user's
         control as an expression.
-    endless
+    control_is_infinite
         If the set is unbounded, an expression that is 1 where the control has reached
         the end of the searched range, and so stands for infinity.
-    has_endless_noise
+    has_unbounded_diffusion
         Whether A depends on an unbounded control, so that no γ can scale it.
     operator
         A, b, c and f for `jet.alpha`, unless a rule gives the control. If the user's f
@@ -90,8 +90,8 @@ class Equation:
     controls: Searchable | None
     sense: float
     control: Expr | None
-    endless: Expr | None
-    has_endless_noise: bool
+    control_is_infinite: Expr | None
+    has_unbounded_diffusion: bool
     operator: Operator | None
     feedback: Operator | None
     requirements: tuple[Requirement, ...]
@@ -261,8 +261,8 @@ def _member(
         self_scaled=normalise and problem._has_units_of_H,
         theta=1 if problem._is_a_map else 0,
         controls=ranges.searched if ranges else None,
-        endless=ranges and ranges.endless,
-        has_endless_noise=bool(
+        control_is_infinite=ranges and ranges.control_is_infinite,
+        has_unbounded_diffusion=bool(
             ranges and operator and ranges.is_unbounded_in(operator.A)
         ),
         sense=problem._sense(),

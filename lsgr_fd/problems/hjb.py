@@ -101,8 +101,8 @@ class HJB(_Operator):
         at = jet.frozen
         rule = self._given("controls").rule
         best = as_expression("rule", rule, None, x=at.x, u=at.u, p=at.p, H=at.H)
-        jet.nudge = symbol(*best.ufl_shape)
-        return best + jet.nudge
+        jet.perturbation = symbol(*best.ufl_shape)
+        return best + jet.perturbation
 
     @property
     def _operator_name(self) -> str | None:  # type: ignore[override]

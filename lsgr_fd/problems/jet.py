@@ -91,7 +91,7 @@ class Jet:
         The symbol for (u, p, Dg), and the UFL variable to differentiate by.
     alpha, h
         The control, and the size of the cell.
-    nudge
+    perturbation
         A perturbation of a `Feedback` rule's control, to test its optimality; zero in a
         solve.
     floor
@@ -115,7 +115,7 @@ class Jet:
         (self.d,) = x.ufl_shape
         self.normalise = normalise
         self.alpha = symbol(*control_shape)
-        self.nudge: Constant | None = None
+        self.perturbation: Constant | None = None
         self.linked: Constant | None = None
         self.h, self.floor = symbol(), symbol()
         self.lookups: dict[Expr, Constant] = {}

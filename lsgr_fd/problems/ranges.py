@@ -15,7 +15,7 @@ from ufl.core.expr import Expr
 from .coefficients import as_expression
 from .conditions import Requirement
 from .controls import Box, Finite, Interval, Searchable
-from .data.live import Live
+from .data.live import ConstantArray
 
 # Towards an infinite end, sizes from 1 over this to this are searched, evenly in their
 # logarithm. That serves any sensible units, and leaves round-off seven digits.
@@ -33,7 +33,7 @@ _CROSSED = (
 
 
 def _end(name: str, bound: object, x: Expr) -> Expr:
-    if isinstance(bound, Live):
+    if isinstance(bound, ConstantArray):
         bound = bound.entries[0] if bound.entries else bound().item()
     return as_expression(name, bound, (), x=x)
 
@@ -50,14 +50,14 @@ class Ranges:
     ----------
     searched
         That set, in which the symbol `alpha` lies.
-    control, endless
+    control, control_is_infinite
         As in `Equation`.
     widths
         The requirement hi − lo ≥ 0, for each side whose ends vary.
     """
 
     def __init__(self, controls: Searchable, x: Expr, alpha: Expr) -> None:
-        self._x, self.endless = x, None
+        self._x, self.control_is_infinite = x, None
         self.widths: list[Requirement] = []
         self.searched: Searchable
         self._unbounded: set[Expr] = set()
@@ -68,7 +68,7 @@ class Ranges:
             self.searched, self.control = self._side(controls, alpha)
             return
         sides, parts = zip(*map(self._side, controls.intervals, alpha), strict=True)
-        mapped = self.widths or self.endless is not None
+        mapped = self.widths or self.control_is_infinite is not None
         self.searched = Box(*sides)
         self.control = ufl.as_vector(parts) if mapped else alpha
 
@@ -94,8 +94,8 @@ class Ranges:
         else:
             control = _end("hi", side._hi, self._x) - size
         self._unbounded.add(size)
-        self.endless = ufl.conditional(
-            far > _AT_THE_END * _LOG_FAR, 1, self.endless or 0
+        self.control_is_infinite = ufl.conditional(
+            far > _AT_THE_END * _LOG_FAR, 1, self.control_is_infinite or 0
         )
         samples = side.samples or self._parts * (below + above)
         return Interval(-_LOG_FAR, _LOG_FAR, samples=samples), control

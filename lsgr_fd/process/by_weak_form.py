@@ -26,7 +26,7 @@ def trapped(form: WeakForm, z: np.ndarray) -> np.ndarray:
     """Return a point in each part that the process never leaves; collective."""
     at = form.linearise(z, Stage())
     at.check(solved=True)
-    return traps(at.planes)
+    return traps(at.linearised)
 
 
 def weak_density(form: WeakForm, z: np.ndarray, source: Pointwise | None) -> np.ndarray:
@@ -36,10 +36,10 @@ def weak_density(form: WeakForm, z: np.ndarray, source: Pointwise | None) -> np.
     """
     elements, at = form.elements, form.linearise(z, Stage())
     at = at if source else _generator(at)
-    peclet = Theory(at.planes, form.boundary.partition, False).peclet()
+    peclet = Theory(at.linearised, form.boundary.partition, False).peclet()
     if largest(elements.comm, peclet) < 1:
         # Upwinding is not needed, and would cost the transpose an order.
-        A, b, _ = at.planes.coefficients
+        A, b, _ = at.linearised.coefficients
         γ = at.weights[:, 0]
         centred = weight_columns(Weights(γ, 0 * b, A, γ), at.weights[:, -1])
         at = replace(at, weights=centred)
@@ -75,9 +75,9 @@ def _generator(at: WeakIterate) -> WeakIterate:
     """Return the equations with a tiny discount in place of c."""
 
     def discounted(at: WeakIterate, rate: float) -> WeakIterate:
-        tangent = at.planes.tangent.copy()
+        tangent = at.linearised.tangent.copy()
         tangent[:, 1] = -rate
-        return replace(at, planes=replace(at.planes, tangent=tangent))
+        return replace(at, linearised=replace(at.linearised, tangent=tangent))
 
     at = discounted(at, 0).reweighted()
     upwinding, sides = at.interior.upwinding, []

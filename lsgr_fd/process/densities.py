@@ -15,7 +15,7 @@ from ..geometry.cells import cell_values, lagrange
 from ..geometry.fields import columns, function_of
 from ..kernels.pointwise import Pointwise
 from ..problems.data.parameters import PRESENT, Parameters
-from ..problems.elsewhere import Reading
+from ..problems.elsewhere import NonlocalFormula
 from ..schemes.coupling.landings import Landings
 from ..support.parallel import gathered, refuse, require_finite
 from .fluxes import FluxLimiter
@@ -27,7 +27,7 @@ from .timeline import Replay, Timeline
 # A density that was interpolated may dip below zero by this part of its top.
 _UNDERSHOOT = 0.05
 
-Given = Sequence[tuple[float, Reading | np.ndarray]]
+Given = Sequence[tuple[float, NonlocalFormula | np.ndarray]]
 """For each regime, a share of a density, or of a unit mass at each of some points."""
 
 
@@ -59,7 +59,7 @@ class Densities:
         """Return the masses at all nodes."""
         level, found = self._level, []
         for (share, part), regime in zip(given, self.regimes, strict=True):
-            if isinstance(part, Reading):
+            if isinstance(part, NonlocalFormula):
                 masses = self._integrated(part)
             else:
                 boundary = regime.levels.boundary_nodes
@@ -70,7 +70,7 @@ class Densities:
             found.append(share * masses)
         return np.column_stack(found)
 
-    def _integrated(self, density: Reading) -> np.ndarray:
+    def _integrated(self, density: NonlocalFormula) -> np.ndarray:
         """Return a density's integral against each hat function, made ≥ 0."""
         points, comm = self.measures.points, self._level.comm
         values = kernel_of(density)(points)[:, 0]
@@ -96,7 +96,7 @@ class Densities:
                 share * measures.by_values(own[:, j])[:, None],
             )
             for j, (share, part) in enumerate(given)
-            if isinstance(part, Reading)
+            if isinstance(part, NonlocalFormula)
         ]
 
     def _projected(self, masses: np.ndarray) -> list[np.ndarray]:
@@ -211,6 +211,6 @@ class Densities:
         return self._functions(masses), pullback
 
 
-def kernel_of(reading: Reading) -> Pointwise:
+def kernel_of(reading: NonlocalFormula) -> Pointwise:
     """Return the kernel of a density that was given as a coefficient."""
     return Pointwise([reading.value], name=f"`{reading.name}`").bind(reading.parameters)

@@ -10,7 +10,7 @@ from firedrake import Function
 from ..diagnostics.warnings import ACCEPTABLE
 from ..elements.elements import Elements
 from ..estimates.richardson import richardson_factor
-from ..problems.elsewhere import Reading
+from ..problems.elsewhere import NonlocalFormula
 from ..schemes.galerkin.weak.discretisation import WeakForm
 from ..schemes.galerkin.weak.scheme import AGREES
 from ..support.parallel import gathered, place, total
@@ -90,7 +90,7 @@ def _iterate(densities: Densities, form: WeakForm) -> np.ndarray:
 def _by_weak_form(
     densities: Densities,
     form: WeakForm,
-    source: Reading | None,
+    source: NonlocalFormula | None,
     masses: np.ndarray,
     error: float,
 ) -> tuple[list[Function], float] | None:

@@ -208,8 +208,8 @@ def one_sided(
     (point, node).
     """
     serves = (abs(weights) > ROUND_OFF) & ((offsets + sites) * sites >= 0).all(axis=2)
-    planes = u + np.einsum("pki,pki->pk", upwind, offsets)
-    misses = abs(planes - np.einsum("pk,pk->p", weights, u)[:, None])
+    linearised = u + np.einsum("pki,pki->pk", upwind, offsets)
+    misses = abs(linearised - np.einsum("pk,pk->p", weights, u)[:, None])
     best = np.arange(len(u)), np.where(serves, misses, np.inf).argmin(axis=1)
     served = serves[best][:, None]
     return np.where(served, upwind[best], in_cell), sites[best] * served

@@ -28,10 +28,10 @@ def explain_failure(
 
     `advice` is what to change in the data, if they are known to be hard.
     """
-    history, planes = outcome.history, theory.planes
-    comm, x = planes.elements.comm, planes.elements.points.x
+    history, linearised = outcome.history, theory.linearised
+    comm, x = linearised.elements.comm, linearised.elements.points.x
     parts = [f"The solve failed after {max(len(history) - 1, 0)} steps."]
-    if anywhere(comm, bad := ~np.isfinite(planes.tangent).all(axis=1)):
+    if anywhere(comm, bad := ~np.isfinite(linearised.tangent).all(axis=1)):
         return (
             f"{parts[0]} The equation is NaN or infinite at "
             f"{place(worst(comm, bad, x)[1])} for this iterate. Guard it with "
@@ -54,7 +54,7 @@ def explain_failure(
                 f"A is singular at {place(point)}, where least squares has no hold on "
                 'D²u. Try method="weak"; for stopping, give `lower_obstacle`.'
             )
-        parts.append(str(cordes.of_planes(planes)))
+        parts.append(str(cordes.of_linearised(linearised)))
     return " ".join(parts) + " See this error's `solution` and `history`."
 
 

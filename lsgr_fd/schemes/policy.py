@@ -42,12 +42,12 @@ def set_policy(
     solution.control = Policy.of(solution, kernels).control_function(1, θ)
 
 
-def endless_control(policy: Policy, elements: Elements) -> str | None:
+def infinite_control(policy: Policy, elements: Elements) -> str | None:
     """Return a warning if the best control is infinite in a region."""
     kernels, points = policy.hamiltonian, elements.points
     equation = kernels.equation
     kernel = kernels.maximum(
-        equation.sense * equation.written_residual, [equation.endless]
+        equation.sense * equation.written_residual, [equation.control_is_infinite]
     )
     far = policy.search(kernel, points)(policy.states(points))[:, 0]
     if elements.mean(far) < _A_REGION:

@@ -10,7 +10,7 @@ import numpy as np
 from firedrake import Function
 from firedrake.petsc import PETSc
 
-from ..diagnostics.theory import range_of
+from ..diagnostics.theory import reference_range
 from ..elements.elements import Elements, Pair
 from ..geometry.cells import cell_values
 from ..problems.data.parameters import Parameters
@@ -147,8 +147,8 @@ class Result(ABC):
         return 0.0
 
     def range(self, widest: float = 0) -> float:
-        """Return what the error of u is measured against; see `range_of`."""
-        return range_of(self.solution.u, self.least_size, widest)
+        """Return what the error of u is measured against; see `reference_range`."""
+        return reference_range(self.solution.u, self.least_size, widest)
 
 
 class Scheme(Protocol):

@@ -42,6 +42,6 @@ class Stage:
     discount: float = 0.0
 
     @property
-    def eased(self) -> bool:
+    def is_regularised(self) -> bool:
         """Whether the equation is an easier one, whose solution is only a guess."""
         return bool(self.viscosity or self.penalty_width)

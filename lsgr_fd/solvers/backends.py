@@ -48,9 +48,11 @@ class Backend(ABC):
     def solve(self, start: Linearisation, callbacks: Callbacks) -> PETSc.Vec:
         """Iterate, and return the last iterate."""
         self._callbacks = callbacks
-        if callbacks.rules.stretch and not self._has_precheck:
+        if callbacks.rules.step_factor and not self._has_precheck:
             self._has_precheck = True
-            self.snes.setLineSearchPreCheck(lambda X, Y: self._callbacks.stretch(X, Y))
+            self.snes.setLineSearchPreCheck(
+                lambda X, Y: self._callbacks.step_factor(X, Y)
+            )
         try:
             return self._solve(start)
         finally:

@@ -69,9 +69,11 @@ class Callbacks:
             iteration.begin_step()
         self._prepare(iteration, rules)
 
-    def stretch(self, X: PETSc.Vec, step: PETSc.Vec) -> bool:
+    def step_factor(self, X: PETSc.Vec, step: PETSc.Vec) -> bool:
         """Scale Newton's step before the line search; return whether it changed."""
-        rule = self.rules.stretch
-        self.iteration.stretch = factor = rule(self.iteration, X, step) if rule else 1.0
+        rule = self.rules.step_factor
+        self.iteration.step_factor = factor = (
+            rule(self.iteration, X, step) if rule else 1.0
+        )
         step.scale(factor)
         return factor != 1

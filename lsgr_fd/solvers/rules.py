@@ -123,7 +123,7 @@ class Iteration(Generic[L]):
         The equations at the iterate that SNES last evaluated.
     origin, residual
         Those at the start of the last step, and their residual.
-    stretch
+    step_factor
         The step length: the factor by which Newton's last step was scaled.
     history, progress
         For each iterate so far: its record, and what `Rules.measure` made of it.
@@ -136,7 +136,7 @@ class Iteration(Generic[L]):
         self.snes, self.layout, self.tuning = snes, layout, tuning
         self.at = self.origin = at
         self.residual: PETSc.Vec = None
-        self.stretch = self.relative_step = self.contraction = 1.0
+        self.step_factor = self.relative_step = self.contraction = 1.0
         self.history: list[Step] = []
         self.progress: list[Progress] = []
 
@@ -183,9 +183,9 @@ class Iteration(Generic[L]):
         work.pointwiseDivide(self.residual, diagonal)
         before = work.norm()
         J.mult(self.snes.getSolutionUpdate(), work)
-        work.axpy(-self.stretch, self.residual)
+        work.axpy(-self.step_factor, self.residual)
         work.pointwiseDivide(work, diagonal)
-        return work.norm() <= _SOLVED * self.stretch * before
+        return work.norm() <= _SOLVED * self.step_factor * before
 
     def step_is_reliable(self) -> bool:
         """Return whether a short step is a sign of a small algebraic error."""
@@ -203,7 +203,7 @@ class Rules:
         Returns the `Progress` of the last step; None if one step solves the equations.
     tolerance
         The share of the discretisation error that an answer's algebraic error may be.
-    stretch
+    step_factor
         Given the iterate X and Newton's step Y, returns the step length t of X − tY,
         from which any line search starts.
     reweight
@@ -222,7 +222,7 @@ class Rules:
 
     measure: Callable[[Iteration], Progress] | None = None
     tolerance: float = 0.0
-    stretch: Callable[[Iteration, PETSc.Vec, PETSc.Vec], float] | None = None
+    step_factor: Callable[[Iteration, PETSc.Vec, PETSc.Vec], float] | None = None
     reweight: Callable[[Iteration], Any] | None = None
     minimises: bool = False
     is_stationary: Callable[[Iteration], bool] | None = None

@@ -36,7 +36,7 @@ def balancing(densities: Marginals, tuning: Tuning, goal: Goal) -> Rules:
     return Rules(
         measure=partial(_progress, densities, damping, goal),
         tolerance=tuning.decrease,
-        stretch=None if tuning.snes_type == "ksponly" else damping,
+        step_factor=None if tuning.snes_type == "ksponly" else damping,
         reweight=lambda iteration: iteration.at.reweighted(),
     )
 

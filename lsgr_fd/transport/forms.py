@@ -68,7 +68,7 @@ class MapForm(WeakForm):
         )
 
     def fit(
-        self, planes: Linearised, stage: Stage, memory: Memory | None
+        self, linearised: Linearised, stage: Stage, memory: Memory | None
     ) -> FittedWeights:
         """Take the γ for which γN is target(g) det Dg − κ source, times a constant.
 
@@ -76,10 +76,12 @@ class MapForm(WeakForm):
         """
         side = _side(self)
         d = self.elements.d
-        upwinding, weights, _ = super().fit(planes, stage, memory)
-        target = side.densities.blur(planes.state[:, slices(d)[0]]) ** stage.progress
-        γ = target * mass_factor(planes.tangent[:, 0], planes.state, d)
-        γ = side.eased(γ, unit := d * self.elements.mean(γ), memory)
+        upwinding, weights, _ = super().fit(linearised, stage, memory)
+        target = (
+            side.densities.blur(linearised.state[:, slices(d)[0]]) ** stage.progress
+        )
+        γ = target * mass_factor(linearised.tangent[:, 0], linearised.state, d)
+        γ = side.relaxed(γ, unit := d * self.elements.mean(γ), memory)
         return FittedWeights(
             upwinding, weights._replace(γ=γ, scale=1 / γ), Memory(unit, γ)
         )
@@ -93,7 +95,7 @@ class MapScheme(GalerkinScheme):
         """The source and the target."""
         return _side(self.form).densities
 
-    def from_nothing(self, draft: bool = False) -> Outcome:
+    def without_guess(self, draft: bool = False) -> Outcome:
         """Solve a sequence of problems that leads from uniform densities to these."""
         fixed_step = isinstance(self, WeakScheme) and self.densities.is_sharp
         step, shortest = _SHARP_STEPS if fixed_step else _STEPS
@@ -184,7 +186,7 @@ class LeastSquaresMap(MapScheme, LeastSquaresScheme):
 
     weak = WeakMap
 
-    def is_in_reach(self) -> bool:
+    def hypotheses_hold(self) -> bool:
         """Return False if the target is sharp and nearly vanishes."""
         return not self.densities.is_dark
 

@@ -10,7 +10,7 @@ from ..kernels.equation import Kernels
 from ..problems.data.parameters import Parameters
 from ..problems.jet import slices
 from ..schemes.galerkin.weak.interior import Interior
-from ..schemes.sides.oblique import ObliqueSide, finite_planes
+from ..schemes.sides.oblique import ObliqueSide, finite_tangent
 from .blur import mass_factor
 from .densities import Marginals
 from .surface import Surface
@@ -105,7 +105,7 @@ class _ImageWeights(NamedTuple):
 class FacingImage(ImageSide):
     """For the weak form, whose boundary term is the mass that g leaves out."""
 
-    def eased(self, γ: np.ndarray, unit: float, before: Any) -> np.ndarray:
+    def relaxed(self, γ: np.ndarray, unit: float, before: Any) -> np.ndarray:
         """Scale a weight. For a sharp target under-relax it, lest it oscillate."""
         γ = np.maximum(γ / unit, _LEAST_WEIGHT)
         return np.sqrt(γ * before.γ) if self.densities.is_sharp and before else γ
@@ -117,7 +117,7 @@ class FacingImage(ImageSide):
         densities, progress = self.densities, interior.stage.progress
         state = state_of_jets(jets, self.equation.theta)
         evaluate = densities.at_stage(self.evaluate, progress, blurs=True)
-        tangent = finite_planes(interior.adjusted(evaluate(state), state))
+        tangent = finite_tangent(interior.adjusted(evaluate(state), state))
         y = state[:, slices(self.d)[0]]
         gap, steps = (
             self._boundary_point(y)[0] - y,
@@ -127,7 +127,7 @@ class FacingImage(ImageSide):
             [densities.blur(y + t * gap) ** progress for t in steps], axis=0
         )
         γ = density * mass_factor(tangent[:, 0], state, self.d)
-        γ = self.eased(γ, interior.memory.unit, before)
+        γ = self.relaxed(γ, interior.memory.unit, before)
         return _ImageWeights(*self.weights(γ, tangent, β), γ)
 
     def _boundary_point(

@@ -109,8 +109,8 @@ class Surface:
         if not cells.curved:
             # A side of several facets belongs to a polygon, however blunt its corners.
             # The margin keeps noise from cutting a finely divided curve into sides.
-            planes = components(turn < uncertainty)
-            sides = np.bincount(planes)[planes[ridges.facets]] >= cells.d
+            linearised = components(turn < uncertainty)
+            sides = np.bincount(linearised)[linearised[ridges.facets]] >= cells.d
             smooth &= ~sides.any(axis=1) | (turn < 3 * uncertainty)
         labels = components(smooth)
         left, right = labels[ridges.facets].T

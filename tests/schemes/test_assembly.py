@@ -27,7 +27,7 @@ def test_the_state_is_the_interpolant(mesh):
     wanted = Function(
         VectorFunctionSpace(Q.mesh(), Q.ufl_element(), dim=len(parts))
     ).interpolate(as_vector(parts))
-    np.testing.assert_allclose(at.planes.state, wanted.dat.data_ro, atol=1e-11)
+    np.testing.assert_allclose(at.linearised.state, wanted.dat.data_ro, atol=1e-11)
 
 
 @pytest.mark.parametrize("method", ["least_squares", "weak"])

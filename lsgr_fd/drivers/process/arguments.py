@@ -11,7 +11,7 @@ from ufl.core.expr import Expr
 
 from ...geometry.points import Points
 from ...kernels.pointwise import Pointwise
-from ...problems.elsewhere import Reading, plain_reading
+from ...problems.elsewhere import NonlocalFormula, plain_reading
 from ...problems.places import At
 from ...process.densities import Given
 from ...results.evaluation import located, on_every_rank
@@ -49,7 +49,7 @@ def shared_points(mesh: MeshGeometry, given: Any, name: str) -> np.ndarray:
 def masses_by_regime(mesh: MeshGeometry, count: int, given: Any, name: str) -> Given:
     """Return a user's density, or points, for each of `count` regimes or for none."""
 
-    def one(part: Any) -> Reading | np.ndarray:
+    def one(part: Any) -> NonlocalFormula | np.ndarray:
         if isinstance(part, At) or _is_table(part):
             return shared_points(mesh, part, name)
         reading = plain_reading(name, part, SpatialCoordinate(mesh))

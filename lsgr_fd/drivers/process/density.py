@@ -14,7 +14,7 @@ from ...adjoint.block import as_numbers
 from ...diagnostics.warnings import ACCEPTABLE
 from ...problems.base import Problem
 from ...problems.data.parameters import Parameters
-from ...problems.elsewhere import Reading
+from ...problems.elsewhere import NonlocalFormula
 from ...problems.places import At
 from ...process import long_run
 from ...process.densities import Densities, Given
@@ -162,7 +162,7 @@ def evolve_density(
                 "resolves, or a point."
             )
         formulas = all(
-            isinstance(p, Reading) and not extract_type(p.value, Function)
+            isinstance(p, NonlocalFormula) and not extract_type(p.value, Function)
             for _, p in given
         )
         scale = 1 / mass if formulas and abs(mass - 1) < _A_UNIT and not taped else 1.0
@@ -230,12 +230,15 @@ def _points_among(argument: Any, given: Given | None) -> list[Any]:
     return [
         e.points if isinstance(e, At) else e
         for e, part in zip(entries, parts, strict=True)
-        if not isinstance(part, Reading)
+        if not isinstance(part, NonlocalFormula)
     ]
 
 
 def _bound(given: Given, parameters: Parameters) -> Given:
-    return [(s, p.bind(parameters) if isinstance(p, Reading) else p) for s, p in given]
+    return [
+        (s, p.bind(parameters) if isinstance(p, NonlocalFormula) else p)
+        for s, p in given
+    ]
 
 
 def _with_error(

@@ -7,7 +7,7 @@ from firedrake import Function
 from ...adjoint.block import Frozen, Pullback, Reads, jumps_in, record
 from ...problems.data.parameters import PRESENT, Parameters
 from ...problems.data.reads import data_in
-from ...problems.elsewhere import Reading
+from ...problems.elsewhere import NonlocalFormula
 from ...process.densities import Densities, Given
 from ...process.timeline import Replay
 from ...results.regimes import parts_of
@@ -34,7 +34,7 @@ def record_density(
     `numbers` has the data in the call's points and times.
     """
     timeline = densities.timeline
-    readings = [part for _, part in given if isinstance(part, Reading)]
+    readings = [part for _, part in given if isinstance(part, NonlocalFormula)]
     expressions = [*state, *(r.value for r in readings)]
     frozen = [*numbers, *(pair for r in readings for pair in r.frozen)]
     followed, refusals = [], []

@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from ufl.core.expr import Expr
 
-from ...problems.elsewhere import Reading, reading_of
+from ...problems.elsewhere import NonlocalFormula, reading_of
 from ...results.regimes import by_regime
 
-Event = Sequence[Reading]
+Event = Sequence[NonlocalFormula]
 """What becomes of u in each regime; empty at a time without an event."""
 
 # Two times are one if so many roundings of the larger part them, as after a long sum.

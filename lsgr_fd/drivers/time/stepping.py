@@ -19,7 +19,7 @@ from ...geometry.points import Points
 from ...problems.base import Problem
 from ...problems.coefficients import Coefficient
 from ...problems.data.parameters import Parameters
-from ...problems.elsewhere import Reading, plain_reading
+from ...problems.elsewhere import NonlocalFormula, plain_reading
 from ...problems.equation import regimes_of
 from ...problems.implicit import TimeDerivative, implicit_step
 from ...results.regimes import by_regime, split_anew
@@ -149,7 +149,7 @@ class BDF2:
         self._set_parameters(parameters, 1 / step, zero, 1 / step, zero, zero)
         return self.run.scheme.name
 
-    def _fit(self, reading: Reading, u: Function | None) -> Projection:
+    def _fit(self, reading: NonlocalFormula, u: Function | None) -> Projection:
         equation, method = self.run.model.equation, self.run.settings.method
         # An overshoot is harmless only where it is averaged away, by a linear equation.
         linear = (
@@ -163,7 +163,7 @@ class BDF2:
 
     def _fitted(
         self,
-        readings: Sequence[Reading],
+        readings: Sequence[NonlocalFormula],
         parameters: Parameters,
         whole: Function | None = None,
     ) -> list[Function]:

@@ -174,7 +174,7 @@ def _by_control(
     if not ranges or alpha not in extract_type(to, Constant):
         yield 1, to
         return
-    if ranges.endless is not None:
+    if ranges.control_is_infinite is not None:
         raise ValueError(
             f"`{name}.to` reads a control whose Interval is infinite. Give `controls` "
             "finite ends."

@@ -15,7 +15,7 @@ from .parameters import PRESENT, Parameters
 _NUMBERS = ufl.classes.ConstantValue | ufl.classes.MultiIndex | ufl.classes.Label
 
 
-class Live:
+class ConstantArray:
     """An array of numbers and expressions of Constants. A call returns its values.
 
     Attributes

@@ -105,7 +105,7 @@ class GalerkinForm(ABC):
         """Return N's tangent at these states, before a scheme adds to it."""
         return self.evaluator(stage)(state)
 
-    def planes(
+    def linearised(
         self, rows: np.ndarray, stage: Stage, tangent: np.ndarray | None = None
     ) -> Linearised:
         """Return N linearised at an iterate with its halos, or a given `tangent`."""
@@ -119,7 +119,7 @@ class GalerkinForm(ABC):
         return self.boundary.prescribe(z)
 
     @abstractmethod
-    def cell_integral(self, planes: Linearised, weights: np.ndarray) -> Integral:
+    def cell_integral(self, linearised: Linearised, weights: np.ndarray) -> Integral:
         """Return the cells' part of the equations."""
 
     @abstractmethod
@@ -150,14 +150,14 @@ class GalerkinIterate(ABC):
     z: np.ndarray
     rows: np.ndarray
     stage: Stage
-    planes: Linearised
+    linearised: Linearised
     weights: np.ndarray
     linear: bool
 
     @property
     def elements(self) -> Elements:
         """The spaces and the points."""
-        return self.planes.elements
+        return self.linearised.elements
 
     @property
     def parts(self) -> Sequence[Self]:
@@ -167,7 +167,7 @@ class GalerkinIterate(ABC):
     @property
     def discounts(self) -> list[np.ndarray]:
         """Each field's c at the points."""
-        return [self.planes.coefficients[2]]
+        return [self.linearised.coefficients[2]]
 
     @property
     @abstractmethod
@@ -241,9 +241,11 @@ class GalerkinIterate(ABC):
 
     def _integrated(self, density: Callable[[Parts, Expr], Expr]) -> np.ndarray:
         """Return the integral over each cell of density(parts, weights)."""
-        elements, planes = self.elements, self.planes
+        elements, linearised = self.elements, self.linearised
         kernel = _density_kernel(density, elements.d, self.weights.shape[1])
-        parts = kernel.of(planes.state, planes.tangent, self.weights, elements.measure)
+        parts = kernel.of(
+            linearised.state, linearised.tangent, self.weights, elements.measure
+        )
         return np.bincount(elements.cell_of, parts[:, 0], elements.cells.count)
 
 

@@ -50,7 +50,7 @@ def first_tangent(form: GalerkinForm, stage: Stage) -> np.ndarray:
     """Return the tangent at u = 0 of the linear equation that gives the first guess."""
     elements, d = form.elements, form.elements.d
     if form.equation.start == "tangent":
-        tangent = form.tangent(elements.at_rest(), stage)
+        tangent = form.tangent(elements.zero_state(), stage)
         if not anywhere(elements.comm, ~np.isfinite(tangent)):
             return tangent
     state, hessian = isotropic_state(form, stage), slices(d)[1]
@@ -65,10 +65,10 @@ def first_tangent(form: GalerkinForm, stage: Stage) -> np.ndarray:
     return tangent
 
 
-def planes_at_rest(form: GalerkinForm) -> Linearised:
+def linearised_at_zero(form: GalerkinForm) -> Linearised:
     """Return N linearised where a solve without a guess starts."""
     isotropic = form.equation.start == "isotropic"
-    state = isotropic_state(form, Stage()) if isotropic else form.elements.at_rest()
+    state = isotropic_state(form, Stage()) if isotropic else form.elements.zero_state()
     tangent = np.nan_to_num(form.tangent(state, Stage()), posinf=0, neginf=0)
     return Linearised(form.equation, form.elements, state, tangent)
 

@@ -97,12 +97,12 @@ class NewtonScheme(ABC):
     def find(self, start: Guess | None, draft: bool = False) -> tuple[Outcome, bool]:
         """Solve from a guess, or else without; also say whether the guess served."""
         if start is None:
-            return self.from_nothing(draft), False
+            return self.without_guess(draft), False
         outcome = self.from_guess(start, draft)
         # Any other failure may be the guess's fault.
         if outcome.converged or self.newton.failed_on_options(outcome):
             return outcome, True
-        return self.from_nothing(draft).after(outcome.history), False
+        return self.without_guess(draft).after(outcome.history), False
 
     def run(
         self, at: Any, draft: bool = False, earlier: Outcome | None = None
@@ -117,7 +117,7 @@ class NewtonScheme(ABC):
         outcome = outcome.after(guess.draft.history if guess.draft else [])
         while outcome.converged and (next_stage := self._next_stage(outcome.at)):
             further = self.run(next_stage, draft).after(outcome.history)
-            if not (further.converged or outcome.at.stage.eased):
+            if not (further.converged or outcome.at.stage.is_regularised):
                 # The stage before has the same solution, and only other weights.
                 return replace(outcome, at=outcome.at.reweighted())
             outcome = further
@@ -138,7 +138,7 @@ class NewtonScheme(ABC):
             check_anchors(self.equation, anchors, anywhere(self.elements.comm, own))
         return at
 
-    def from_nothing(self, draft: bool = False) -> Outcome:
+    def without_guess(self, draft: bool = False) -> Outcome:
         """Solve from the first stage, starting at a linear equation's solution."""
         members, guess = self.form.members, Guess(self.zero(), self._first_stage())
         if self.equation.affine_residual:
@@ -150,12 +150,12 @@ class NewtonScheme(ABC):
         if not linear.converged:
             return replace(linear, history=[])
         for part in linear.at.parts:
-            equation = part.planes.equation
+            equation = part.linearised.equation
             if name := equation.operator_name:
                 require_finite(
                     self.elements.comm,
                     name if equation.control is None else "rule",
-                    part.discretisation.planes(part.rows, part.stage).tangent,
+                    part.discretisation.linearised(part.rows, part.stage).tangent,
                     self.elements.points.x,
                     "Guard it with conditional, or give an `initial_guess` where it "
                     "is.",

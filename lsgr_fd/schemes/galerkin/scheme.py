@@ -33,7 +33,7 @@ from . import guesses
 from .companion import CompanionForm
 from .form import GalerkinIterate
 from .iteration import NewtonScheme, check
-from .weak.switching import extreme_planes
+from .weak.switching import extreme_linearisations
 
 
 class GalerkinScheme(NewtonScheme):
@@ -92,7 +92,7 @@ class GalerkinScheme(NewtonScheme):
 
     def failure(self, outcome: Outcome) -> ConvergenceError:
         """Return the error for a run that did not converge."""
-        # Any regime whose planes are not finite and elliptic is the one to blame.
+        # Blame any regime whose linearisation is not finite and elliptic.
         theory = min(map(_theory, outcome.at.parts), key=lambda found: found.is_proper)
         message = explain_failure(
             outcome, self.newton, theory, self._advice(outcome.at)
@@ -100,14 +100,14 @@ class GalerkinScheme(NewtonScheme):
         error = ConvergenceError(message, self.solution_of(outcome), outcome.history)
         return blame_options(error) if self.newton.failed_on_options(outcome) else error
 
-    def theory_at_rest(self) -> Theory:
+    def theory_at_zero(self) -> Theory:
         """Return the hypotheses where a solve from nothing starts.
 
         Of several regimes, they are those of one that lacks noise, if any does.
         """
         first, *others = (
             Theory(
-                guesses.planes_at_rest(form),
+                guesses.linearised_at_zero(form),
                 form.boundary.partition,
                 form.boundary.has_growth,
             )
@@ -163,7 +163,7 @@ class GalerkinScheme(NewtonScheme):
 
 def _theory(at: GalerkinIterate) -> Theory:
     boundary = at.discretisation.boundary
-    return Theory(at.planes, boundary.partition, boundary.has_growth)
+    return Theory(at.linearised, boundary.partition, boundary.has_growth)
 
 
 @dataclass(frozen=True, eq=False)
@@ -204,8 +204,10 @@ class GalerkinResult(Result):
             if model.kernels.may_switch_noise and (
                 not model.equation.operator
                 or any(
-                    replace(theory, planes=planes).lacks_noise()
-                    for planes in extreme_planes(model.kernels, self.scheme.elements)
+                    replace(theory, linearised=linearised).lacks_noise()
+                    for linearised in extreme_linearisations(
+                        model.kernels, self.scheme.elements
+                    )
                 )
             ):
                 return True
@@ -241,7 +243,7 @@ class GalerkinResult(Result):
             ) or equation.self_scaled:
                 continue
             there = replace(
-                here, planes=form.planes(with_halos(elements.V, z), Stage())
+                here, linearised=form.linearised(with_halos(elements.V, z), Stage())
             )
             if not (here.is_proper and there.is_proper):
                 return True

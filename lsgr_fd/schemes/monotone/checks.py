@@ -47,7 +47,7 @@ def unserved(model: Model, elements: Elements) -> str | None:
         return (
             "a Monge–Ampère equation is neither affine in H nor reads only its diagonal"
         )
-    if equation.operator or equation.feedback or not kernels.noisy:
+    if equation.operator or equation.feedback or not kernels.has_diffusion:
         return None
     # A fixed seed and an even sample keep the answer the same from run to run.
     random, points = np.random.default_rng(0), elements.points

@@ -85,7 +85,8 @@ class GridHierarchy:
         moves: Literal["flow", "mixing", "step"] = "step"
         if equation.steady:
             mixes = any(
-                m.kernels.noisy or m.equation.operator_name == "F" for m in self.members
+                m.kernels.has_diffusion or m.equation.operator_name == "F"
+                for m in self.members
             )
             moves = "mixing" if mixes else "flow"
         structure = Structure(

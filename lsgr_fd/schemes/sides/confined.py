@@ -47,8 +47,8 @@ class _Weights(NamedTuple):
 
 def _equation_on_side(z: Fields, v: Fields, load: int, *data: Expr) -> Expr:
     """Return flux·∇v − wNv, given the tangent of wN at z = 0, and the flux's parts."""
-    planes, of_Du, of_g, upwind, θ = data
-    wN = linear_parts(z, planes, θ).N + planes[0] * load
+    linearised, of_Du, of_g, upwind, θ = data
+    wN = linear_parts(z, linearised, θ).N + linearised[0] * load
     flux = dot(of_Du, z.Du) + dot(of_g, z.g) + upwind * wN
     return dot(flux, v.Du) - wN * v.u
 
@@ -79,14 +79,14 @@ class ConfinedSide(Side):
         )
         weights = self._fitted(tangent, state, interior, width) if refit else previous
         # Added diffusion would carry the state across, and leave no condition here.
-        planes = interior.adjusted(tangent, state, diffuse=False)
-        planes[:, 0] -= np.einsum("pi,pi->p", planes[:, 1:], state)
+        linearised = interior.adjusted(tangent, state, diffuse=False)
+        linearised[:, 0] -= np.einsum("pi,pi->p", linearised[:, 1:], state)
         of_N, *flux = weights
         region, θ = self.patch.region, np.array([equation.theta], float)
         integral = Integral(
-            region, _equation_on_side, [of_N[:, None] * planes, *flux], θ
+            region, _equation_on_side, [of_N[:, None] * linearised, *flux], θ
         )
-        unit = of_N[:, None] * np.eye(planes.shape[1])[0]
+        unit = of_N[:, None] * np.eye(linearised.shape[1])[0]
         source = Integral(region, _equation_on_side, [unit, *flux], θ)
         return WeakTerm(
             integral,

@@ -76,7 +76,7 @@ class ObliqueSide(Side):
     ) -> Any:
         """Return the `ObliqueWeights` at the iterate."""
         state = state_of_jets(jets, self.equation.theta)
-        tangent = finite_planes(interior.adjusted(self.tangent(state), state))
+        tangent = finite_tangent(interior.adjusted(self.tangent(state), state))
         return self.weights(interior.upwinding(tangent, self.patch.cell).γ, tangent, β)
 
     def weights(
@@ -93,7 +93,7 @@ class ObliqueSide(Side):
         )
 
 
-def finite_planes(tangent: np.ndarray) -> np.ndarray:
+def finite_tangent(tangent: np.ndarray) -> np.ndarray:
     """Return N's tangent, with zero where a singular equation has none."""
     return np.where(np.isfinite(tangent).all(axis=1, keepdims=True), tangent, 0)
 

@@ -104,7 +104,7 @@ class Side(ABC):
         other._read()
         return other
 
-    def with_planes(
+    def with_linearised(
         self, plane: np.ndarray | None = None, tangent: np.ndarray | None = None
     ) -> Self:
         """Return the side with a given `plane` of B, or a given `tangent` of N."""

@@ -48,7 +48,7 @@ def descent(E: LeastSquares, tuning: Tuning, goal: Goal, draft: bool) -> Rules:
         measure=steps.measure,
         # E is the square of the norm in which the steps are measured.
         tolerance=math.sqrt(tuning.decrease),
-        stretch=steps.lengthen if searches else None,
+        step_factor=steps.lengthen if searches else None,
         reweight=steps.reweight,
         minimises=True,
         is_stationary=_is_stationary,
@@ -75,7 +75,7 @@ class _Descent:
         if exact or not iteration.step:
             return Progress(at_round_off=exact)
         self._decrease = decrease = 1 - E / before
-        per_length = (before - E) / iteration.stretch
+        per_length = (before - E) / iteration.step_factor
         self._fell_short = 0 < decrease < _SLOW
         self._fell_short &= per_length > _STILL_FALLING * _predicted_decrease(iteration)
         if iteration.tuning.increment:
@@ -109,7 +109,7 @@ class _Descent:
 
     def lengthen(self, iteration: Iteration, X: PETSc.Vec, step: PETSc.Vec) -> float:
         """Lengthen the step in a flat valley, where Gauss–Newton's are too short."""
-        return min(2 * iteration.stretch, _LONGEST) if self._fell_short else 1
+        return min(2 * iteration.step_factor, _LONGEST) if self._fell_short else 1
 
     def reweight(
         self, iteration: Iteration[LeastSquaresIterate]
@@ -121,7 +121,8 @@ class _Descent:
 def _predicted_decrease(iteration: Iteration[LeastSquaresIterate]) -> float:
     """Return the decrease of the quadratic model of E in the last Gauss–Newton step."""
     return (
-        iteration.snes.getSolutionUpdate().dot(iteration.residual) / iteration.stretch
+        iteration.snes.getSolutionUpdate().dot(iteration.residual)
+        / iteration.step_factor
     )
 
 

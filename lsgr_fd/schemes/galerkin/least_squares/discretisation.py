@@ -100,9 +100,9 @@ class LeastSquares(GalerkinForm):
             tangent, elements.h, shared(elements.cells.length), shared(least)
         )
 
-    def cell_integral(self, planes: Linearised, weights: np.ndarray) -> Integral:
+    def cell_integral(self, linearised: Linearised, weights: np.ndarray) -> Integral:
         """Return the cells' part of E′/2."""
-        fields, θ = (planes.state, planes.tangent, weights), self.equation.theta
+        fields, θ = (linearised.state, linearised.tangent, weights), self.equation.theta
         return Integral(
             self.elements.region, mathematics.in_cells, fields, np.array([θ], float)
         )
@@ -126,10 +126,10 @@ class LeastSquares(GalerkinForm):
     ) -> "LeastSquaresIterate":
         """Return E at z, with its weights fitted there."""
         rows = with_halos(self.elements.V, z)
-        planes = self.planes(rows, stage, tangent)
-        weights, linear = self.weights(planes.tangent), tangent is not None
+        linearised = self.linearised(rows, stage, tangent)
+        weights, linear = self.weights(linearised.tangent), tangent is not None
         return LeastSquaresIterate(
-            self, z, rows, stage, planes, weights, linear, self.side_integrals(rows)
+            self, z, rows, stage, linearised, weights, linear, self.side_integrals(rows)
         )
 
 
@@ -148,7 +148,7 @@ class LeastSquaresIterate(GalerkinIterate):
     def integrals(self) -> list[Integral]:
         """The parts of E′/2."""
         return [
-            self.discretisation.cell_integral(self.planes, self.weights),
+            self.discretisation.cell_integral(self.linearised, self.weights),
             *self.on_sides,
         ]
 
@@ -156,16 +156,18 @@ class LeastSquaresIterate(GalerkinIterate):
         """Return E, with the same weights, at another iterate."""
         E, rows = self.discretisation, with_halos(self.elements.V, z)
         if self.linear:
-            planes = self.planes.slid(self.elements.state(rows, E.equation.theta))
-            return replace(self, z=z, rows=rows, planes=planes)
-        planes = E.planes(rows, self.stage)
+            linearised = self.linearised.slid(
+                self.elements.state(rows, E.equation.theta)
+            )
+            return replace(self, z=z, rows=rows, linearised=linearised)
+        linearised = E.linearised(rows, self.stage)
         return replace(
-            self, z=z, rows=rows, planes=planes, on_sides=E.side_integrals(rows)
+            self, z=z, rows=rows, linearised=linearised, on_sides=E.side_integrals(rows)
         )
 
     def reweighted(self, slack: float = 0) -> Self:
         """Update μ and γ, unless none would change by more than the part `slack`."""
-        wanted = self.discretisation.weights(self.planes.tangent)
+        wanted = self.discretisation.weights(self.linearised.tangent)
         if anywhere(
             self.elements.comm, ~(abs(wanted - self.weights) <= slack * wanted)
         ):
@@ -177,7 +179,7 @@ class LeastSquaresIterate(GalerkinIterate):
         E, stage = self.discretisation, self.stage
         if not E.kernels.most_diffusion or stage.lowerings >= _LOWERINGS:
             return None
-        scale = E.scale(self.planes.tangent)
+        scale = E.scale(self.linearised.tangent)
         excess = 1 / np.maximum(scale, E.least_scale(scale))
         if not anywhere(self.elements.comm, excess > _ACTIVE_FLOOR):
             return None
@@ -188,7 +190,7 @@ class LeastSquaresIterate(GalerkinIterate):
     @cached_property
     def _least(self) -> float:
         E = self.discretisation
-        return self.floor_factor * E.least_scale(E.scale(self.planes.tangent))
+        return self.floor_factor * E.least_scale(E.scale(self.linearised.tangent))
 
     def refitted(
         self, form: Any, tangent: np.ndarray, state: np.ndarray
@@ -227,12 +229,12 @@ class LeastSquaresIterate(GalerkinIterate):
     def round_off(self) -> float:
         """The E that rounding u, g and x to double precision would cause."""
         μ, γ = self.weights.T
-        return self.planes.round_off([μ, 1.0, γ])
+        return self.linearised.round_off([μ, 1.0, γ])
 
     def signature(self) -> np.ndarray:
         """Return a cheap fingerprint, by which to tell that the matrix changed."""
         μ, γ = self.weights.T
-        cells = γ * self.planes.mixed_slopes() + self.elements.cells.length * μ + 1
+        cells = γ * self.linearised.mixed_slopes() + self.elements.cells.length * μ + 1
         sides = [mixed([integral.fields[0][..., :-1]]) for integral in self.on_sides]
         return np.concatenate([cells, *sides])
 

@@ -50,7 +50,7 @@ class MeanForm:
         shares = region.by_entity(self._elements.measure)
         shares /= shares.sum(axis=1, keepdims=True)
         for field, values in (
-            (self._tangent, γ[:, None] * at.planes.tangent),
+            (self._tangent, γ[:, None] * at.linearised.tangent),
             (self._weights, np.column_stack([μ, np.ones(len(μ))])),
         ):
             field.dat.data[:] = np.einsum(

@@ -66,10 +66,10 @@ class LeastSquaresScheme(GalerkinScheme):
         ]
         names += [*equation.obstacles] + ["ergodic"] * equation.ergodic
         # With γ in the supremum, an infinite control lets any linear u solve.
-        names += ["controls"] * equation.has_endless_noise
+        names += ["controls"] * equation.has_unbounded_diffusion
         return names[0] if names else None
 
-    def is_in_reach(self) -> bool:
+    def hypotheses_hold(self) -> bool:
         """Return whether the theory's hypotheses hold, as far as is known a priori."""
         equation, partition = self.model.equation, self.form.boundary.partition
         if len(partition.singular_corners[0]) or (
@@ -80,7 +80,7 @@ class LeastSquaresScheme(GalerkinScheme):
         noise_varies = bool(self.kernels.most_diffusion)
         if equation.self_scaled or (noise_varies and equation.steady):
             return True
-        theory = self.theory_at_rest()
+        theory = self.theory_at_zero()
         # An error that accumulates over steps in time is too small to detect in any
         # one.
         if not (equation.steady or theory.amplification < MARGIN):

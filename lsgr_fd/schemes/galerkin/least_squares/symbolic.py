@@ -90,8 +90,8 @@ def tangent_plane(
     """
     jet, best = equation.jet, ufl.max_value if equation.sense > 0 else ufl.min_value
     fixed = {jet.state: as_vector(frozen), jet.h: h, jet.floor: floor_of(equation)}
-    if jet.nudge is not None:
-        fixed[jet.nudge] = ufl.zero(*jet.nudge.ufl_shape)
+    if jet.perturbation is not None:
+        fixed[jet.perturbation] = ufl.zero(*jet.perturbation.ufl_shape)
 
     def N(entries: list[Expr]) -> Expr:
         mapping = fixed | {jet.variable: as_vector(entries)}

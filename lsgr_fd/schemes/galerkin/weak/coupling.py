@@ -218,8 +218,8 @@ class CoupledForm:
     ) -> "CoupledIterate":
         """Return the equations at z; uncoupled, if given each regime's `tangent`."""
         count = len(self.members)
-        planes = [None] * count if tangent is None else np.split(tangent, count)
-        pairs = zip(self.at(z), planes, strict=True)
+        linearised = [None] * count if tangent is None else np.split(tangent, count)
+        pairs = zip(self.at(z), linearised, strict=True)
         parts = [form.linearise(part, stage, own) for (form, part), own in pairs]
         return CoupledIterate.of(self, z, parts)
 
@@ -269,7 +269,7 @@ class CoupledIterate:
     def discounts(self) -> list[np.ndarray]:
         """Each regime's c at the points, less the rate Σ wₖ of switches and jumps."""
         return [
-            net_of(at.planes.coefficients[2], w[0].sum(axis=1) if w else 0)
+            net_of(at.linearised.coefficients[2], w[0].sum(axis=1) if w else 0)
             for at, w in zip(self.parts, self.link_weights, strict=True)
         ]
 

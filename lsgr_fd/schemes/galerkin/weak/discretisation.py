@@ -62,12 +62,14 @@ class WeakForm(GalerkinForm):
         if self.equation.obstacles:
             self.obstacles = Obstacles(self.kernels, elements, self.boundary)
 
-    def eased(self, planes: Linearised, before: Interior, stage: Stage) -> Interior:
+    def regularise(
+        self, linearised: Linearised, before: Interior, stage: Stage
+    ) -> Interior:
         """Add a stage's viscosity, penalty and −λ to N in place; return the state."""
-        tangent, u = planes.tangent, planes.state[:, 0]
+        tangent, u = linearised.tangent, linearised.state[:, 0]
         mean = self.elements.mean(u) if self.equation.has_mean_zero else 0.0
         interior = replace(before, stage=stage, mean=mean)
-        interior.adjusted(tangent, planes.state)
+        interior.adjusted(tangent, linearised.state)
         if stage.artificial_viscosity:
             viscosity.add_artificial_viscosity(
                 tangent, stage.artificial_viscosity, before.upwinding
@@ -77,14 +79,14 @@ class WeakForm(GalerkinForm):
             viscosity.add_penalty(tangent, excess, stage.penalty_width, self.metric)
         return interior
 
-    def fit(self, planes: Linearised, stage: Stage, memory: Any) -> FittedWeights:
+    def fit(self, linearised: Linearised, stage: Stage, memory: Any) -> FittedWeights:
         """Return the weights for N linearised; `memory` is that of the last call."""
-        return FittedWeights(*self.upwinding.surveyed(planes.tangent))
+        return FittedWeights(*self.upwinding.surveyed(linearised.tangent))
 
-    def cell_integral(self, planes: Linearised, weights: np.ndarray) -> Integral:
+    def cell_integral(self, linearised: Linearised, weights: np.ndarray) -> Integral:
         """Return the cells' part of the equations."""
         numbers = np.array([self.equation.theta, 1 / self.elements.cells.length])
-        fields = planes.state, planes.tangent, weights
+        fields = linearised.state, linearised.tangent, weights
         return Integral(self.elements.region, in_cells, fields, numbers)
 
     def linearise(
@@ -92,12 +94,12 @@ class WeakForm(GalerkinForm):
     ) -> "WeakIterate":
         """Return the equations at z, with their weights computed there."""
         rows = with_halos(self.elements.V, z)
-        planes = self.planes(rows, stage, tangent)
-        interior = self.eased(planes, Interior(self.upwinding, stage), stage)
+        linearised = self.linearised(rows, stage, tangent)
+        interior = self.regularise(linearised, Interior(self.upwinding, stage), stage)
         linear = tangent is not None
         sides: list[WeakTerm | None] = [None] * len(self.boundary.sides)
         return WeakIterate(
-            self, z, rows, stage, planes, np.empty(0), linear, interior, sides
+            self, z, rows, stage, linearised, np.empty(0), linear, interior, sides
         ).reweighted()
 
 
@@ -118,7 +120,7 @@ class WeakIterate(GalerkinIterate):
     @cached_property
     def integrals(self) -> list[Integral]:
         """The parts of the equations."""
-        cells = self.discretisation.cell_integral(self.planes, self.weights)
+        cells = self.discretisation.cell_integral(self.linearised, self.weights)
         return [cells, *(side.integral for side in self.sides if side)]
 
     def _side_terms(
@@ -139,18 +141,20 @@ class WeakIterate(GalerkinIterate):
         """Return the equations, with the same weights, at another iterate or stage."""
         form, rows = self.discretisation, with_halos(self.elements.V, z)
         if self.linear:
-            planes = self.planes.slid(self.elements.state(rows, form.equation.theta))
-            return replace(self, z=z, rows=rows, planes=planes)
+            linearised = self.linearised.slid(
+                self.elements.state(rows, form.equation.theta)
+            )
+            return replace(self, z=z, rows=rows, linearised=linearised)
         stage = stage or self.stage
-        planes = form.planes(rows, stage)
-        interior = form.eased(planes, self.interior, stage)
+        linearised = form.linearised(rows, stage)
+        interior = form.regularise(linearised, self.interior, stage)
         sides = self._side_terms(rows, interior, refit=False)
         return replace(
             self,
             z=z,
             rows=rows,
             stage=stage,
-            planes=planes,
+            linearised=linearised,
             interior=interior,
             sides=sides,
         )
@@ -159,7 +163,7 @@ class WeakIterate(GalerkinIterate):
         """Return the equations with γ, τ and S computed at this iterate."""
         form, elements = self.discretisation, self.elements
         upwinding, weights, memory = form.fit(
-            self.planes, self.stage, self.interior.memory
+            self.linearised, self.stage, self.interior.memory
         )
         factor = elements.h / elements.degree / weights.scale
         at = self._centred(upwinding) if form.equation.has_mean_zero else self
@@ -176,26 +180,26 @@ class WeakIterate(GalerkinIterate):
         discount = DISCOUNT * upwinding.diffusion / self.elements.cells.length**2
         stage = replace(self.stage, constant=self.interior.constant, discount=discount)
         z, rows, state = arrays = [
-            a.copy() for a in (self.z, self.rows, self.planes.state)
+            a.copy() for a in (self.z, self.rows, self.linearised.state)
         ]
         for array in arrays:
             array[:, 0] -= self.interior.mean
-        tangent = self.planes.tangent.copy()
+        tangent = self.linearised.tangent.copy()
         tangent[:, 1] += self.stage.discount - discount
-        planes = replace(self.planes, state=state, tangent=tangent)
+        linearised = replace(self.linearised, state=state, tangent=tangent)
         return replace(
             self,
             z=z,
             rows=rows,
             stage=stage,
-            planes=planes,
+            linearised=linearised,
             interior=Interior(upwinding, stage),
         )
 
     def for_u_alone(self) -> Self:
         """Return equations whose block of u is nearer to the Schur complement."""
         d, weights = self.elements.d, self.weights.copy()
-        γA = weights[:, :1] * self.planes.coefficients[0].reshape(-1, d * d)
+        γA = weights[:, :1] * self.linearised.coefficients[0].reshape(-1, d * d)
         weights[:, 1 + d : -1] = γA + _SHARE_OF_UPWINDING * (
             weights[:, 1 + d : -1] - γA
         )
@@ -203,11 +207,13 @@ class WeakIterate(GalerkinIterate):
 
     def sources(self) -> list[Integral]:
         """Return ∂R/∂N as integrals: the residual that N = 1 would make at z = 0."""
-        unit = np.zeros_like(self.planes.tangent)
+        unit = np.zeros_like(self.linearised.tangent)
         unit[:, 0] = 1
-        planes = replace(self.planes, state=self.elements.at_rest(), tangent=unit)
+        linearised = replace(
+            self.linearised, state=self.elements.zero_state(), tangent=unit
+        )
         on_sides = [side.source for side in self.sides if side and side.source]
-        return [self.discretisation.cell_integral(planes, self.weights), *on_sides]
+        return [self.discretisation.cell_integral(linearised, self.weights), *on_sides]
 
     def source(self) -> np.ndarray:
         """Return the sum of those at this rank's nodes."""
@@ -270,7 +276,7 @@ class WeakIterate(GalerkinIterate):
     def least_size(self) -> float:
         """The u that diffusion would make of a source of the size of λ, or of N."""
         if self.discretisation.obstacles:
-            elements, N = self.elements, self.planes.tangent[:, 0]
+            elements, N = self.elements, self.linearised.tangent[:, 0]
             return elements.mean(abs(self.weights[:, 0] * N)) * elements.cells.length**2
         constant, discount = self.stage.constant, self.stage.discount
         return abs(constant) * DISCOUNT / discount if constant else 0.0
@@ -278,26 +284,26 @@ class WeakIterate(GalerkinIterate):
     @cached_property
     def squares(self) -> np.ndarray:
         """Each cell's part of η²."""
-        planes = self.planes
+        linearised = self.linearised
         if obstacles := self.discretisation.obstacles:
             contact = obstacles.contact(self.z[:, 0])
             # On an obstacle N has one sign, and need not vanish.
-            N = planes.tangent[:, :1]
+            N = linearised.tangent[:, :1]
             N = np.where(contact[self.elements.cell_of, None] * N > 0, 0, N)
-            planes = replace(planes, tangent=N)
-        return replace(self, planes=planes)._integrated(density)
+            linearised = replace(linearised, tangent=N)
+        return replace(self, linearised=linearised)._integrated(density)
 
     @property
     def round_off(self) -> float:
         """The η² that rounding u, g and x to double precision would cause."""
-        return self.planes.round_off([1.0, 0.0, self.weights[:, -1]])
+        return self.linearised.round_off([1.0, 0.0, self.weights[:, -1]])
 
     def signature(self) -> np.ndarray:
         """Return a cheap fingerprint, by which to tell that the matrix changed."""
         d, γ = self.elements.d, self.weights[:, 0]
         upwind = self.weights[:, 1 : 1 + d] @ generic_mixture(d) / γ / _UPWIND_SLACK
         cells = (
-            γ * self.planes.mixed_slopes(),
+            γ * self.linearised.mixed_slopes(),
             mixed([self.weights[:, 1 + d : -1]]),
             self.elements.h + upwind,
         )

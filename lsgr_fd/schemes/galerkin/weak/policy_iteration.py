@@ -63,7 +63,7 @@ def policy_iteration(
     def reweight(iteration: Iteration[Equations]) -> Equations:
         at = iteration.at
         drifts = any(part.interior.upwinding.speed for part in at.parts)
-        if is_viscous and damped and drifts and not at.stage.eased:
+        if is_viscous and damped and drifts and not at.stage.is_regularised:
             viscosity = at.stage.artificial_viscosity
             if iteration.progress[-1].setback:
                 viscosity = _ARTIFICIAL_VISCOSITY
@@ -77,8 +77,8 @@ def policy_iteration(
         )
         return at if fixed else at.reweighted()
 
-    stretch = _Damping(relaxed) if damped else None
-    return Rules(_Measure(goal, damped), tuning.decrease, stretch, reweight)
+    step_factor = _StepDamping(relaxed) if damped else None
+    return Rules(_Measure(goal, damped), tuning.decrease, step_factor, reweight)
 
 
 def with_artificial_viscosity(at: Equations, viscosity: float) -> Equations:
@@ -93,7 +93,9 @@ def _values(at: Equations) -> np.ndarray:
 
     A free mean of u is left out, since it stands for a change of λ.
     """
-    values = np.stack([part.planes.state[:, : 1 + at.elements.d] for part in at.parts])
+    values = np.stack(
+        [part.linearised.state[:, : 1 + at.elements.d] for part in at.parts]
+    )
     values[..., 0] -= [[part.interior.mean] for part in at.parts]
     values[..., 0] /= at.elements.cells.length
     return values
@@ -104,7 +106,7 @@ def _norm(at: Equations, values: np.ndarray) -> float:
     return math.sqrt(mean * at.elements.cells.length**at.elements.d)
 
 
-class _Damping:
+class _StepDamping:
     """Damp the step, and halve it until the equation is defined at its end."""
 
     def __init__(self, relaxed: bool) -> None:
@@ -123,7 +125,7 @@ class _Damping:
         end = X.duplicate()
         for _ in range(_HALVINGS):
             end.waxpy(-factor, step, X)
-            sums = [part.planes.tangent.sum() for part in iteration.move(end).parts]
+            sums = [part.linearised.tangent.sum() for part in iteration.move(end).parts]
             if not anywhere(comm, ~np.isfinite(sums)):
                 break
             factor /= 2
@@ -142,7 +144,7 @@ class _Measure:
             self._first = _values(at) if self._goal == "error" else 0.0
             return Progress()
         elements, values = at.elements, _values(at)
-        change = (values - _values(iteration.origin)) / iteration.stretch
+        change = (values - _values(iteration.origin)) / iteration.step_factor
         least = max(part.least_size for part in at.parts)
         size = _norm(at, values) + least * elements.cells.length ** (elements.d / 2 - 1)
         step = _norm(at, change)
@@ -157,7 +159,7 @@ class _Measure:
             at_round_off=setback and step <= _ROUND_OFF * size,
             setback=setback,
         )
-        if at.stage.eased:
+        if at.stage.is_regularised:
             return progress._replace(suffices=_ends_a_stage(iteration, values, change))
         if self._goal == "error":
             correction = _norm(at, values - self._first)
@@ -203,7 +205,7 @@ def _ends_a_stage(
 def _penetration(at: WeakIterate) -> float:
     """Return how far u is beyond any obstacles, over the domain's size."""
     obstacles = at.discretisation.obstacles
-    excess = obstacles.excess(at.planes.state[:, 0]) if obstacles else 0.0
+    excess = obstacles.excess(at.linearised.state[:, 0]) if obstacles else 0.0
     return largest(at.elements.comm, abs(excess)) / at.elements.cells.length
 
 

@@ -54,14 +54,14 @@ class WeakScheme(GalerkinScheme):
     def _from_coarser_levels(self) -> Guess | None:
         return None if self.guide else super()._from_coarser_levels()
 
-    def from_nothing(self, draft: bool = False) -> Outcome:
+    def without_guess(self, draft: bool = False) -> Outcome:
         """Solve from the guide's answer, and by continuation if that leads away.
 
         The monotone scheme converges to the viscosity solution. So of several discrete
         solutions, or iterates of a cycle, the one nearest to its answer is returned.
         """
         if not (self.guide and (guide := self.guide()) and (guess := guide.guess)):
-            return super().from_nothing(draft)
+            return super().without_guess(draft)
         comm, error = self.elements.comm, guide.estimator()()
 
         def distance(outcome: Outcome) -> float:
@@ -72,8 +72,8 @@ class WeakScheme(GalerkinScheme):
         near = distance(best) <= AGREES * largest(comm, abs(error.dat.data_ro))
         if not best.converged and self.newton.failed_on_options(best):
             return best
-        if not near and (self._first_stage().eased or not best.converged):
-            second = super().from_nothing(draft).after(best.history)
+        if not near and (self._first_stage().is_regularised or not best.converged):
+            second = super().without_guess(draft).after(best.history)
             best = min(second, best, key=distance)
         if best.verdict.unsettled or (best.verdict.chatters and not near):
             best = min(best, self._relaxed(best), key=distance)
@@ -104,7 +104,7 @@ class WeakScheme(GalerkinScheme):
 
     def _next_stage(self, at: Equations) -> Equations | None:
         """Return the equations with less viscosity, and a stiffer penalty."""
-        if not at.stage.eased:
+        if not at.stage.is_regularised:
             return None
         forms, z = self.form.members, self.elements.regimes(at.z)
         stage = viscosity.next_stage(at.stage, [form.upwinding for form in forms])

@@ -19,12 +19,14 @@ _LINEAR = 0.1
 def _curved_states(elements: Elements) -> Iterator[tuple[float, np.ndarray]]:
     """Yield ±H for a huge H, with the states of that curvature along every axis."""
     for H in (_HUGE_CURVATURE, -_HUGE_CURVATURE):
-        state = elements.at_rest()
+        state = elements.zero_state()
         state[:, slices(elements.d)[1]] = H * np.linalg.inv(elements.extent).ravel()
         yield H, state
 
 
-def extreme_planes(kernels: Kernels, elements: Elements) -> Iterator[Linearised]:
+def extreme_linearisations(
+    kernels: Kernels, elements: Elements
+) -> Iterator[Linearised]:
     """Yield N linearised at the controls of the most diffusion, and of the least."""
     evaluate = Evaluator(kernels.equation, kernels.tangent, elements.points, elements.h)
     for _, state in _curved_states(elements):

@@ -42,7 +42,7 @@ def first_stage(fields: Sequence[Upwinding]) -> Stage:
 
 
 def next_stage(stage: Stage, fields: Sequence[Upwinding]) -> Stage:
-    """Return the stage after an eased one."""
+    """Return the stage after a regularised one."""
     h = fields[0].metric.finest
     # Against the discount alone, a layer's width is the root of the viscosity.
     viscosity = stage.viscosity / _SHRINK**2

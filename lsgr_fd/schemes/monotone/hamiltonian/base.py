@@ -79,7 +79,7 @@ class ChainKernels:
 
     Attributes
     ----------
-    noisy, turns
+    has_diffusion, turns
         Whether the equation reads D²u, and whether A depends on a searched control.
     """
 
@@ -88,10 +88,10 @@ class ChainKernels:
         self._operator = operator = equation.operator or equation.feedback
         self.turns = bool(operator and jet.alpha in extract_type(operator.A, Constant))
         if operator:
-            self.noisy = not isinstance(operator.A, ufl.classes.Zero)
+            self.has_diffusion = not isinstance(operator.A, ufl.classes.Zero)
         else:
             entries = extract_type(equation.residual, ufl.classes.Indexed)
-            self.noisy = any(
+            self.has_diffusion = any(
                 int(index[0]) >= slices(jet.d)[1].start
                 for whole, index in (e.ufl_operands for e in entries)
                 if whole is jet.variable or whole is jet.state
@@ -184,7 +184,7 @@ class Hamiltonian(ABC):
         self._set_up()
 
     def _set_up(self) -> None:
-        if self.kernels.noisy and not self.directions.count:
+        if self.kernels.has_diffusion and not self.directions.count:
             self.directions = self.directions.serving([], self.of)
 
     @abstractmethod
@@ -217,7 +217,7 @@ class Hamiltonian(ABC):
 
     def _serve(self, A: np.ndarray) -> None:
         """Make the `directions` suffice for Selling's decomposition of A."""
-        if self.kernels.noisy and not np.array_equal(A, self._served):
+        if self.kernels.has_diffusion and not np.array_equal(A, self._served):
             self.directions, self._served = self.directions.serving([A], self.of), A
 
     def _upwind(
@@ -245,7 +245,7 @@ class Hamiltonian(ABC):
         own = differences.u[self.level.own]
         states = np.zeros((len(own), 1 + self.d + self.d**2))
         states[:, 0] = own
-        if self.kernels.noisy:
+        if self.kernels.has_diffusion:
             states[:, 1 + self.d :] = differences.hessian(self.directions)
         return states[self.of]
 
