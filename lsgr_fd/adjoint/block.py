@@ -38,8 +38,9 @@ Refusal = tuple[Sequence[Datum], str]
 _FROZEN = (
     "`{}` reads a Control's value in Python, as a plain number, so there is no "
     "derivative by it. In a formula, use the Constant itself with Firedrake's "
-    "functions, and not float(k) or math.exp(k). Times, points and the sizes of jumps "
-    "are always plain numbers: let the Control enter the coefficients."
+    "functions, and not float(k) or math.exp(k); assign a number from `assemble` "
+    "to a Constant. Times, points and the sizes of jumps are always plain numbers: let "
+    "the Control enter the coefficients."
 )
 _COORDINATES = (
     "The mesh's coordinates depend on a Control, and lsgr_fd has no derivative by "

@@ -10,6 +10,7 @@ import numpy as np
 import ufl
 import ufl.classes as cls
 from firedrake import Constant, Function
+from pyadjoint import AdjFloat
 from ufl.algorithms.analysis import extract_type
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import (
@@ -183,6 +184,9 @@ def _convert(name: str, value: Coefficient, arguments: dict[str, Expr]) -> Expr:
         value = as_lists(f"`{name}`", value)
     if isinstance(value, bool):
         raise TypeError(f"`{name}` is {value}, not a number. {_USE_UFL}")
+    if isinstance(value, AdjFloat):
+        with watching_python(name, ()):
+            value = float(value)
     if isinstance(value, numbers.Real):
         if not np.isfinite(float(value)):
             raise ValueError(f"`{name}` is {value} everywhere. Give a finite value.")

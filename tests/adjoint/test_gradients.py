@@ -194,6 +194,33 @@ def test_other_drivers_are_refused_by_name(mesh):
             call()
 
 
+@pytest.mark.parametrize(
+    "source",
+    [
+        lambda k: k,
+        lambda k: lambda x: x[0] * k,
+        lambda k: lambda x: (2 - k) * x[0],
+        lambda k: lambda x: np.exp(k) + x[0],
+    ],
+)
+def test_a_recorded_number_is_refused_unless_a_constant_holds_it(source):
+    mesh = UnitIntervalMesh(4)
+    with recording():
+        a = Function(FunctionSpace(mesh, "CG", 1)).assign(1.0)
+        k = assemble(a * dx)
+        plain, held = (
+            assemble(lsgr.solve(lsgr.Linear(A=1, f=f), mesh).u * dx)
+            for f in (source(k), Constant(0).assign(k))
+        )
+        pause_annotation()
+        with pytest.raises(NotImplementedError, match="`f` reads a Control"):
+            ReducedFunctional(plain, Control(a)).derivative()
+        get_working_tape().reset_variables()
+        # u = f x (x − 1) / 2, whose integral is −f / 12.
+        slope = ReducedFunctional(held, Control(a)).derivative().dat.data_ro.sum()
+    assert slope == pytest.approx(-1 / 12)
+
+
 def test_what_has_no_derivative_is_refused(mesh):
     a, place = field(mesh), Constant(0.4)
     problem = lsgr.Linear(A=a, f=lambda x: conditional(x[0] < place, 1, 2))

@@ -32,7 +32,9 @@ class Watch:
     def __init__(self, problem: Problem, equation: Equation) -> None:
         self._problem, self._attributes = problem, _fingerprints(problem)
         self._frozen = [
-            (c, name, values_of(c).tobytes()) for c, name in equation.frozen
+            (c, name, values_of(c).tobytes())
+            for c, name in equation.frozen
+            if not isinstance(c, float)
         ]
 
     def changed_attribute(self) -> str | None:

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 from firedrake import Constant, Function
+from pyadjoint import AdjFloat
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import traverse_unique_terminals
 
@@ -30,4 +31,6 @@ def data_among(given: object) -> list[Constant | Function]:
         given = np.asarray(given).tolist()
     if isinstance(given, list | tuple):
         return [datum for item in given for datum in data_among(item)]
+    if isinstance(given, AdjFloat):
+        return [given]
     return data_in([given]) if isinstance(given, Expr) else []

@@ -8,17 +8,22 @@ from contextlib import contextmanager
 from typing import Any
 
 from firedrake import Constant, Function, SpatialCoordinate
+from pyadjoint import AdjFloat
 from ufl import as_ufl
 from ufl.classes import Abs, Condition, ConstantValue, Label, MultiIndex, Operator
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import traverse_unique_terminals
 
-Read = dict[int, tuple[Constant | Function, str]]
-"""Constants by their ids, each with the name of the coefficient that read its value."""
+Read = dict[int, tuple[Constant | Function | AdjFloat, str]]
+"""Data by their ids, each with the name of the coefficient that read its value."""
 
 _TRUSTED = ("ufl", "firedrake", "pyadjoint", __name__.partition(".")[0])
 # The methods of Constant through which Python gets at the value.
 _GETTERS = ("evaluate", "values")
+# Those through which a number on pyadjoint's tape can enter a formula.
+_ARITHMETIC = "float neg abs array_ufunc".split() + [
+    side + name for name in "add sub mul truediv pow".split() for side in ("", "r")
+]
 _RECORDS: list[Read] = []
 
 
@@ -58,7 +63,7 @@ def watching_python(name: str, arguments: Iterable[Expr]) -> Iterator[None]:
     UFL refuses ``if x[0] > 0``. But ``if alpha == 0`` compares formulas and is false
     everywhere, and ``if x[0]`` is true everywhere, so one branch would be lost unseen.
     On these arguments such a test is refused. On Constants it takes their values, and
-    they count as read.
+    they count as read. So does a number on pyadjoint's tape, which UFL takes as fixed.
     """
     # Hashes stand for the symbols, whose comparison is what is being guarded.
     symbols = {
@@ -68,7 +73,7 @@ def watching_python(name: str, arguments: Iterable[Expr]) -> Iterator[None]:
         if isinstance(terminal, Constant | SpatialCoordinate)
     }
 
-    def note(constant: Constant | Function) -> None:
+    def note(constant: Constant | Function | AdjFloat) -> None:
         if _RECORDS:
             _RECORDS[-1].setdefault(id(constant), (constant, name))
 
@@ -94,9 +99,14 @@ def watching_python(name: str, arguments: Iterable[Expr]) -> Iterator[None]:
     def set_dat(self: Constant, dat: Any) -> None:
         vars(self)["dat"] = dat
 
-    def as_float(self: Function, method: Any = Function.__float__) -> float:
-        note(self)
-        return method(self)
+    def noting(kind: type, method: Callable[..., Any]) -> Callable[..., Any]:
+        def call(*operands: Any, **options: Any) -> Any:
+            for operand in operands:
+                if isinstance(operand, kind):
+                    note(operand)
+            return method(*operands, **options)
+
+        return call
 
     tests: dict[str, Any] = {
         "__bool__": bool,
@@ -108,7 +118,9 @@ def watching_python(name: str, arguments: Iterable[Expr]) -> Iterator[None]:
     }
     patches[Constant, "__eq__"] = guarded(Constant.__eq__, operator.eq)
     patches[Constant, "dat"] = property(get_dat, set_dat)
-    patches[Function, "__float__"] = as_float
+    patches[Function, "__float__"] = noting(Function, Function.__float__)
+    for key in (f"__{name}__" for name in _ARITHMETIC):
+        patches[AdjFloat, key] = noting(AdjFloat, getattr(AdjFloat, key))
     originals = {slot: vars(slot[0]).get(slot[1]) for slot in patches}
     try:
         for slot, patch in patches.items():
