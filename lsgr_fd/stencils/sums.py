@@ -1,4 +1,4 @@
-"""Monotone differences, as sparse matrices."""
+"""Monotone differences as sparse matrices, and the assembly of a generator."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -54,13 +54,21 @@ class Differences:
             sums += self.exits @ exits
         return sums
 
+    @cached_property
+    def table(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The weights as sums.h reads them."""
+        weights = self.weights
+        starts, columns = (
+            np.asarray(a, np.int32) for a in (weights.indptr, weights.indices)
+        )
+        return starts, columns, weights.data
+
     def contractions(self, matrices: np.ndarray, H: np.ndarray) -> np.ndarray:
         """Return T:H for a matrix T for each: at its x, and as the mean over its y."""
-        found, w = np.empty((2, len(matrices))), self.weights
-        indices = (np.asarray(a, np.int32) for a in (self.node, w.indptr, w.indices))
-        values = map(np.ascontiguousarray, (w.data, matrices, H))
+        found, node = np.empty((2, len(matrices))), np.asarray(self.node, np.int32)
+        arrays = map(np.ascontiguousarray, (matrices, H))
         function = library("sums.h", self.first.shape[1]).contractions
-        call(function, len(matrices), *indices, *values, *found)
+        call(function, len(node), node, *self.table, *arrays, *found)
         return found
 
     def combined(self, factors: csr_array, node: np.ndarray) -> "Differences":
@@ -85,3 +93,25 @@ class RatedDifferences(NamedTuple):
         """Return each node's sum of its rates times a value for each difference."""
         own = values[self.first : self.first + self.rates.size]
         return np.einsum("pk,pk->p", self.rates, own.reshape(self.rates.shape))
+
+
+def assembled_rows(
+    diagonal: np.ndarray, factors: np.ndarray, first: int, parts: list[RatedDifferences]
+) -> csr_array:
+    """Return diag(diagonal) − diag(factors) Σ rates × weights, from the row `first`."""
+    count = size = len(diagonal)
+    words: list[int] = []
+    # C gets only addresses, in `struct part`, so the arrays must be kept alive.
+    alive = []
+    for rates, differences, row in parts:
+        starts, *entries = differences.table
+        size += starts[row + rates.size] - starts[row]
+        alive += (arrays := [np.ascontiguousarray(rates), starts[row:], *entries])
+        words += rates.shape[1], *(array.ctypes.data for array in arrays)
+    starts, columns = np.zeros(count + 1, np.int32), np.empty(size, np.int32)
+    values = np.empty(size)
+    rows = library("sums.h", differences.first.shape[1]).rows
+    table, out = np.array(words, np.intp), (starts, columns, values)
+    call(rows, count, int(first), diagonal, factors, len(parts), table, *out)
+    compressed = values[: starts[-1]], columns[: starts[-1]], starts
+    return csr_array(compressed, shape=(count, differences.weights.shape[1]))

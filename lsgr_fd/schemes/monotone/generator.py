@@ -10,7 +10,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ...stencils.rates import Directions
-from ...stencils.sums import RatedDifferences, rows_of
+from ...stencils.sums import RatedDifferences, assembled_rows
 from .chain import Chain
 
 
@@ -67,9 +67,4 @@ class Generator:
 
     def matrix(self, diagonal: np.ndarray, factors: np.ndarray) -> csr_array:
         """Return diag(diagonal) − diag(factors) × the rates to other nodes."""
-        level = self.chain.level
-        matrix = rows_of(diagonal[:, None], level.own.start, len(level.nodes))
-        for rates, differences, first in self.parts:
-            mixing = rows_of(factors[:, None] * rates, first, len(differences.node))
-            matrix = matrix - mixing @ differences.weights
-        return matrix.sorted_indices()
+        return assembled_rows(diagonal, factors, self.chain.level.own.start, self.parts)
