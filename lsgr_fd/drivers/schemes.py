@@ -52,7 +52,7 @@ class Schemes:
                 self.model, self.elements, self._choices(name)
             )
             if name == "weak" and not self.model.equation.affine and self.has_a_chain:
-                self._made[name].guide = self._by_the_chain
+                self._made[name].monotone_result = self._by_the_chain
         elif self._made[name].model.parameters is not self.model.parameters:
             self._made[name].set_parameters(self.model.parameters)
         return self._made[name]

@@ -34,8 +34,8 @@ class Settings:
         *,
         warn: bool = True,
         appctx: Mapping[str, Any] | None = None,
-        shown: bool = False,
-        lean: bool = False,
+        exposes_snes: bool = False,
+        few_solves: bool = False,
     ) -> None:
         self.degree = check_count("degree", degree)
         if method not in get_args(Method):
@@ -59,10 +59,15 @@ class Settings:
         check_warn(warn)
         if not isinstance(appctx, Mapping | None):
             raise TypeError(f"`appctx` must be a dictionary, not {appctx!r}.")
-        self.method, self.warn, self.lean = method, warn, lean
+        self.method, self.warn, self.few_solves = method, warn, few_solves
         self.functional = functional or Functional()
         self.choices = {
-            name: replace(choices, shown=shown, lean=lean, appctx=appctx or {})
+            name: replace(
+                choices,
+                exposes_snes=exposes_snes,
+                few_solves=few_solves,
+                appctx=appctx or {},
+            )
             for name, choices in read_choices(
                 solver_parameters, options_prefix, method
             ).items()
@@ -76,7 +81,7 @@ class Settings:
             method,
             solver_parameters=order if method == "monotone" else _ROUGH,
             options_prefix=None,
-            lean=True,
+            few_solves=True,
         )
 
     @property

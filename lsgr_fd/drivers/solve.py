@@ -25,7 +25,7 @@ class Solver:
     Python reads, it is set up again. The parameters are those of `solve`.
     """
 
-    _shows_snes = True
+    _exposes_snes = True
 
     @no_annotations
     def __init__(
@@ -50,7 +50,7 @@ class Solver:
             options_prefix,
             warn=warn,
             appctx=appctx,
-            shown=self._shows_snes,
+            exposes_snes=self._exposes_snes,
         )
         self._run = Run(problem, mesh, settings)
         self._run.start_from(initial_guess)
@@ -80,10 +80,10 @@ class Solver:
         return result.solution
 
 
-class _Unseen(Solver):
+class _InternalSolver(Solver):
     """A solver that the user never holds."""
 
-    _shows_snes = False
+    _exposes_snes = False
 
 
 def solve(
@@ -144,7 +144,7 @@ def solve(
     AccuracyWarning
         If ``max_error`` exceeds 2% of the range of u, or the equation is in doubt.
     """
-    solver = _Unseen(
+    solver = _InternalSolver(
         problem,
         mesh,
         degree=degree,

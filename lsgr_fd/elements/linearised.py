@@ -37,7 +37,7 @@ class Linearised:
         """A, b and c of the linearised operator A:H + b·p − cu."""
         return unpack(self.tangent, self.elements.d)
 
-    def slid(self, state: np.ndarray) -> "Linearised":
+    def evaluated_at(self, state: np.ndarray) -> "Linearised":
         """Return the same affine approximation of N, evaluated at another state."""
         d, tangent = self.elements.d, self.tangent.copy()
         tangent[:, 0] += np.einsum(

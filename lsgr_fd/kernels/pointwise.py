@@ -16,7 +16,7 @@ from ufl.core.expr import Expr
 from ..geometry.fields import nth_gradient, split_derivative
 from ..geometry.points import Points
 from ..problems.coefficients import NAMES
-from ..problems.data.parameters import PRESENT, Parameters
+from ..problems.data.parameters import Parameters
 from ..support.compat.names import compiled
 from ..support.parallel import anywhere, place, worst
 from .outline import Outline
@@ -89,7 +89,7 @@ class Pointwise:
     """A compiled function from points, and values of symbols there, to expressions.
 
     It belongs to no mesh: the coordinate of any mesh stands for the point. It reads
-    Constants and Functions from its `parameters`.
+    Constants and Functions from its `parameters`, and has none until `bind` gives them.
 
     Attributes
     ----------
@@ -97,7 +97,7 @@ class Pointwise:
         The kernels of its derivatives that have been printed, for all `parameters`.
     """
 
-    parameters = PRESENT
+    parameters: Parameters
 
     def __init__(
         self,
@@ -208,7 +208,7 @@ double w[{len(program.fixed) + 1}];
             )
             for field in self._fields
         ]
-        if (shift := self.parameters.shift) and shift.x is points.x:
+        if columns and (shift := self.parameters.shift) and shift.x is points.x:
             columns = [
                 values + shift.values if field == shift.field else values
                 for field, values in zip(self._fields, columns, strict=True)

@@ -10,6 +10,7 @@ from ..geometry.cells import Cells, cell_values
 from ..geometry.points import Points
 from ..kernels.pointwise import Pointwise
 from ..problems.coefficients import Coefficient, as_expression, gradient
+from ..problems.data.parameters import PRESENT
 from ..support.parallel import refuse, total
 
 
@@ -44,7 +45,7 @@ def errors(
     field = derivative if exact_g is None else exact_g
     kernel = Pointwise(
         [value, derivative, field, gradient(field, cells.d)], name="`exact`"
-    )
+    ).bind(PRESENT)
     X, weights = cells.rule(2 * u.ufl_element().degree() + 4)
     squares = np.zeros(4)
     for part, *found in samples(cells, u, g, X):

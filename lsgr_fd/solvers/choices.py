@@ -66,10 +66,10 @@ class Choices:
         The options without their prefix, and the full name under which each was given.
     own
         What the scheme's keys start with, in `PREFIXES`.
-    lean
+    few_solves
         Whether even a linear equation's matrix is used for too few solves, of too few
         digits, to repay a factorisation.
-    shown
+    exposes_snes
         Whether the user can reach the SNES. A matrix to be factorised is then of the
         type aij, which all of PETSc can read.
     appctx
@@ -79,8 +79,8 @@ class Choices:
     chosen: Mapping[str, Any]
     prefix: str = _PRIVATE
     own: str = ""
-    lean: bool = False
-    shown: bool = False
+    few_solves: bool = False
+    exposes_snes: bool = False
     appctx: Mapping[str, Any] = field(default_factory=dict)
     origins: Mapping[str, str] = field(default_factory=dict)
     unread: _Unread | None = None

@@ -114,7 +114,7 @@ def complete(choices: Choices, structure: Structure, factorise: bool) -> Options
         check_rebuilding(choices.chosen, structure)
         options["pc_mg_galerkin"] = "none"
     options |= chosen
-    if direct and not (choices.shown or structure.bounded):
+    if direct and not (choices.exposes_snes or structure.bounded):
         plain = not needs_a_form(choices, structure, options)
         if plain and options["snes_type"] == "newtonls":
             # Blocks are faster to fill, and to hand to MUMPS.
@@ -131,10 +131,10 @@ def _eliminates(choices: Choices, structure: Structure) -> bool:
     if structure.dofs > DIRECT_IS_FASTER[structure.d]:
         return True
     factors_are_reused = (
-        structure.affine and not choices.lean
+        structure.affine and not choices.few_solves
     ) or structure.has_null_space
     return structure.dofs > _ELIMINATE_FROM[structure.d] and not (
-        factors_are_reused or choices.shown
+        factors_are_reused or choices.exposes_snes
     )
 
 

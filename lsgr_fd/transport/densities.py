@@ -214,7 +214,7 @@ class Marginals:
         # Hat functions span the gaps in the target's support, and miss mass that lands
         # there.
         by_hats = misplaced(self.comm, arrived, self.survey.cloud)
-        return max(by_hats, self.survey.spilt(arrived), key=lambda found: found[0])
+        return max(by_hats, self.survey.leaked(arrived), key=lambda found: found[0])
 
     def accuracy_warnings(self, g: Function, mass_error: float | None) -> Iterator[str]:
         """Yield the warnings about a map with this `mass_error`."""

@@ -75,7 +75,7 @@ class MassSurvey:
         self.cloud = y[mine], self.lattice.mass.flat[mine]
         self._dark = values < DARK / volumes.flat[inside].sum()
 
-    def spilt(self, arrived: Cloud) -> tuple[float, np.ndarray]:
+    def leaked(self, arrived: Cloud) -> tuple[float, np.ndarray]:
         """Return the error in the mass where the density is nearly 0, and its place."""
         axes = [np.linspace(line[0], line[-1], _PLACES + 1) for line in self._lines]
 

@@ -9,6 +9,7 @@ from scipy.interpolate import RegularGridInterpolator
 import lsgr_fd as lsgr
 from lsgr_fd.geometry.points import Points
 from lsgr_fd.kernels.pointwise import Pointwise
+from lsgr_fd.problems.data.parameters import PRESENT
 
 MESHES = {1: UnitIntervalMesh, 2: unit_square, 3: lambda n: UnitCubeMesh(n, n, n)}
 
@@ -29,7 +30,7 @@ def test_values_and_slopes_are_scipys(d):
     values = random.normal(size=[len(axis) for axis in axes])
     data = lsgr.from_grid(axes, values)(SpatialCoordinate(mesh))
     x = np.vstack([random.random((200, d)), [[-1e-16] * d, [1 + 1e-15] * d]])
-    found = Pointwise([data, grad(data)])(Points(mesh, x))
+    found = Pointwise([data, grad(data)]).bind(PRESENT)(Points(mesh, x))
     scipy = RegularGridInterpolator(axes, values, bounds_error=False, fill_value=None)
     slopes = [(scipy(x + e) - scipy(x - e)) / 2e-8 for e in 1e-8 * np.eye(d)]
     assert found[:, 0] == pytest.approx(scipy(x), abs=1e-12)
@@ -55,9 +56,9 @@ def test_a_point_outside_is_refused_unless_its_branch_is_not_taken():
     ):
         lsgr.solve(lsgr.Linear(A=1, f=data), mesh)
     x, y = SpatialCoordinate(mesh), np.array([[0.5, 0.5], [1, 0.5]])
-    guarded = Pointwise([conditional(x[0] < 0.9, data(x), 7)])
+    guarded = Pointwise([conditional(x[0] < 0.9, data(x), 7)]).bind(PRESENT)
     assert guarded(Points(mesh, y))[:, 0] == pytest.approx([2.75, 7])
-    clamped = Pointwise([data(x)])(Points(mesh, y, strict=False))
+    clamped = Pointwise([data(x)]).bind(PRESENT)(Points(mesh, y, strict=False))
     assert clamped[1, 0] == pytest.approx(bilinear([0.9, 0.5]))
 
 

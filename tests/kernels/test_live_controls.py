@@ -9,6 +9,7 @@ import lsgr_fd as lsgr
 from lsgr_fd.geometry.points import Points
 from lsgr_fd.kernels.search import Search, no_controls
 from lsgr_fd.problems.data.inputs import inputs
+from lsgr_fd.problems.data.parameters import PRESENT
 from lsgr_fd.problems.equation import equation_of
 from lsgr_fd.problems.jet import symbol
 
@@ -68,7 +69,7 @@ def test_values_that_make_no_set_are_refused_at_the_next_solve():
 
 def test_the_number_of_controls_has_a_far_limit():
     many, a = lsgr.Interval(0, 2, samples=999_999), symbol()
-    search = Search(sin(a), many, [a], [a])
+    search = Search(sin(a), many, [a], [a]).bind(PRESENT)
     points = Points(UnitIntervalMesh(1), np.zeros((1, 1)))
     assert search(points, no_controls(many, 1)) == pytest.approx(pi / 2)
     with pytest.raises(ValueError, match="`controls` .* limit"):

@@ -11,6 +11,7 @@ from lsgr_fd.geometry.points import Points
 from lsgr_fd.kernels import pointwise
 from lsgr_fd.kernels.pointwise import Pointwise
 from lsgr_fd.problems.coefficients import as_expression
+from lsgr_fd.problems.data.parameters import PRESENT
 
 
 def random_expression(random, leaves, depth):
@@ -53,7 +54,7 @@ def test_random_expressions_agree_with_firedrakes_interpolation():
     # Firedrake's form compiler does not know the symbol, so it gets the entries.
     entries = {ufl.PermutationSymbol(2): as_matrix([[0, 1], [-1, 0]])}
     expected.interpolate(replace(expression, entries))
-    found = Pointwise([expression])(Points(mesh, nodes(expected)))
+    found = Pointwise([expression]).bind(PRESENT)(Points(mesh, nodes(expected)))
     assert found == pytest.approx(expected.dat.data_ro, rel=1e-10, abs=1e-12)
 
 
@@ -99,4 +100,6 @@ def test_a_comparison_in_arithmetic_is_one_or_zero():
 
     points = Points(unit_square(1), np.random.default_rng(0).random((40, 2)))
     value = as_expression("f", f, (), x=SpatialCoordinate(points.mesh))
-    assert Pointwise([value])(points)[:, 0] == pytest.approx(f(points.x.T))
+    assert Pointwise([value]).bind(PRESENT)(points)[:, 0] == pytest.approx(
+        f(points.x.T)
+    )

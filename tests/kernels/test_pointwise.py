@@ -10,6 +10,7 @@ import lsgr_fd as lsgr
 from lsgr_fd.geometry.points import Points
 from lsgr_fd.kernels.pointwise import Pointwise
 from lsgr_fd.kernels.search import Search, no_controls
+from lsgr_fd.problems.data.parameters import PRESENT
 from lsgr_fd.problems.jet import symbol
 
 
@@ -59,7 +60,11 @@ def test_every_operator_agrees_with_firedrakes_interpolation():
     f = Function(VectorFunctionSpace(mesh, "DG", 1, dim=len(expression))).interpolate(
         expression
     )
-    values = Pointwise([expression])(Points(mesh, nodes(f))).reshape(f.dat.shape)
+    values = (
+        Pointwise([expression])
+        .bind(PRESENT)(Points(mesh, nodes(f)))
+        .reshape(f.dat.shape)
+    )
     assert values == pytest.approx(f.dat.data_ro, rel=1e-11, abs=1e-12)
 
 
@@ -82,7 +87,7 @@ def test_the_search_finds_the_global_maximum_from_any_warm_start(controls):
         return waves - 2 * (b - w[0] * functions.cos(a)) ** 2 * box
 
     value = objective(weights, *(alpha if box else (alpha, 0)), ufl)
-    search = Search(value, controls, [value], [weights, alpha])
+    search = Search(value, controls, [value], [weights, alpha]).bind(PRESENT)
     w = random.normal(size=(300, 8))
     side = controls.intervals[0]
     a, b = np.linspace(side.lo, side.hi, 600), np.linspace(-1, 1, 80 if box else 1)
@@ -92,3 +97,10 @@ def test_the_search_finds_the_global_maximum_from_any_warm_start(controls):
     for start in (cold, random.random(cold.shape)):
         assert (search(points, w, start)[:, 0] >= brute - 1e-9).all()
         assert (start[:, 0] >= side.lo).all() and (start[:, 0] <= side.hi).all()
+
+
+def test_a_kernel_reads_no_data_until_it_is_bound():
+    points, kernel = Points(unit_square(2), np.zeros((1, 2))), Pointwise([Constant(3)])
+    with pytest.raises(AttributeError, match="parameters"):
+        kernel(points)
+    assert kernel.bind(PRESENT)(points) == 3

@@ -10,10 +10,9 @@ from mpi4py import MPI
 from ufl.core.expr import Expr
 
 from ...geometry.points import Points
-from ...kernels.pointwise import Pointwise
 from ...problems.elsewhere import NonlocalFormula, plain_reading
 from ...problems.places import At
-from ...process.densities import Given
+from ...process.densities import Given, kernel_of
 from ...results.evaluation import located, on_every_rank
 from ...results.regimes import by_regime
 from ..time.schedule import check_times
@@ -53,7 +52,7 @@ def masses_by_regime(mesh: MeshGeometry, count: int, given: Any, name: str) -> G
         if isinstance(part, At) or _is_table(part):
             return shared_points(mesh, part, name)
         reading = plain_reading(name, part, SpatialCoordinate(mesh))
-        shared_argument(mesh.comm, name, Pointwise([reading.value]).constants())
+        shared_argument(mesh.comm, name, kernel_of(reading).constants())
         return reading
 
     if count and _is_for_each_regime(mesh, count, given, name):

@@ -230,7 +230,7 @@ class BDF2:
                 [np.multiply.outer(a, columns(f)) for f, a in past], axis=0
             )
             self._set_parameters(goal.parameters, shift, history, 1 / step, u, expected)
-            iterates = run.settings.lean or state.method == "monotone"
+            iterates = run.settings.few_solves or state.method == "monotone"
             if state.guess and (iterates or not run.model.equation.affine):
                 # At the last u itself, ∂u/∂t is far off, and so is the best control.
                 ahead = u + min(ratio, _FURTHEST_GUESS) * change

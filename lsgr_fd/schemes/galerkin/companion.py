@@ -21,7 +21,7 @@ from .iteration import NewtonScheme
 
 # Two digits of the error are enough. The user's options have no say, so that they
 # cannot change which form answers.
-_CHOICES = Choices({"snes_max_it": 8, "ksp_rtol": 1e-4}, lean=True)
+_CHOICES = Choices({"snes_max_it": 8, "ksp_rtol": 1e-4}, few_solves=True)
 # Beside a layer, the solution w for the source −1 may undershoot by this part of max w.
 _UNDERSHOOT = 0.25
 # w is moderate if max w times the rate of growth is below this: 1% from resonance.

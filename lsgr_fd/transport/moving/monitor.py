@@ -12,6 +12,7 @@ from ...geometry.cells import Cells
 from ...geometry.fields import mesh_of
 from ...geometry.points import Points
 from ...kernels.pointwise import Pointwise
+from ...problems.data.parameters import PRESENT
 from ...support.parallel import anywhere, total
 from ..densities import bounds
 from ..lattice import Means, bounding_box
@@ -35,7 +36,7 @@ class Monitor:
     """
 
     def __init__(self, expression: Expr, mesh: MeshGeometry) -> None:
-        self._kernel = Pointwise([expression], name="`monitor`")
+        self._kernel = Pointwise([expression], name="`monitor`").bind(PRESENT)
         self._cells = cells = Cells(mesh)
         self._periods = Periods(cells)
         # A periodic mesh that has moved covers another copy of the domain.

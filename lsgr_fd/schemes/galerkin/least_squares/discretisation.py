@@ -156,7 +156,7 @@ class LeastSquaresIterate(GalerkinIterate):
         """Return E, with the same weights, at another iterate."""
         E, rows = self.discretisation, with_halos(self.elements.V, z)
         if self.linear:
-            linearised = self.linearised.slid(
+            linearised = self.linearised.evaluated_at(
                 self.elements.state(rows, E.equation.theta)
             )
             return replace(self, z=z, rows=rows, linearised=linearised)

@@ -141,7 +141,7 @@ class WeakIterate(GalerkinIterate):
         """Return the equations, with the same weights, at another iterate or stage."""
         form, rows = self.discretisation, with_halos(self.elements.V, z)
         if self.linear:
-            linearised = self.linearised.slid(
+            linearised = self.linearised.evaluated_at(
                 self.elements.state(rows, form.equation.theta)
             )
             return replace(self, z=z, rows=rows, linearised=linearised)

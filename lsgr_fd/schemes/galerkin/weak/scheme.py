@@ -36,12 +36,12 @@ class WeakScheme(GalerkinScheme):
 
     Attributes
     ----------
-    guide
+    monotone_result
         Returns the monotone scheme's answer, as the initial guess, if there is one.
     """
 
     name = "weak"
-    guide: Callable[[], Result | None] | None = None
+    monotone_result: Callable[[], Result | None] | None = None
 
     @staticmethod
     def refuses(equation: Equation) -> str | None:
@@ -52,17 +52,18 @@ class WeakScheme(GalerkinScheme):
         return names[0] if names else None
 
     def _from_coarser_levels(self) -> Guess | None:
-        return None if self.guide else super()._from_coarser_levels()
+        return None if self.monotone_result else super()._from_coarser_levels()
 
     def without_guess(self, draft: bool = False) -> Outcome:
-        """Solve from the guide's answer, and by continuation if that leads away.
+        """Solve from the chain's answer, and by continuation if that leads away.
 
         The monotone scheme converges to the viscosity solution. So of several discrete
         solutions, or iterates of a cycle, the one nearest to its answer is returned.
         """
-        if not (self.guide and (guide := self.guide()) and (guess := guide.guess)):
+        chain = self.monotone_result and self.monotone_result()
+        if not (chain and (guess := chain.guess)):
             return super().without_guess(draft)
-        comm, error = self.elements.comm, guide.estimator()()
+        comm, error = self.elements.comm, chain.estimator()()
 
         def distance(outcome: Outcome) -> float:
             gap = (outcome.at.z - guess.z)[:, : len(self.form.members)]
