@@ -1,18 +1,12 @@
 """The transposed derivatives of one regime's rows in the chain."""
 
-import copy
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 from mpi4py import MPI
 
 from ..geometry.points import Points
-from ..kernels.derivatives import jacobian
-from ..problems.control_set import ControlSet
-from ..problems.data.parameters import Parameters
 from ..problems.implicit import ImplicitStep
-from ..schemes.monotone.actions import ActionKernels, Interventions
 from ..schemes.monotone.levels import GridLevel
 from ..schemes.monotone.regime_levels import RegimeLevels
 from ..schemes.monotone.rows import RegimeIterate
@@ -20,8 +14,9 @@ from ..schemes.monotone.sites import beside
 from ..stencils.sums import Differences
 from ..support.parallel import anywhere, gathered
 from .galerkin import dirichlet_terms, obstacle_terms
-from .hamiltonian import hamiltonian_term
-from .terms import DifferencedTerm, Term, Terms, data_of_moves
+from .hamiltonian import hamiltonian_terms
+from .moves import move_terms
+from .terms import Term, Terms
 
 
 def _transposed(parts: Differences, loads: np.ndarray) -> np.ndarray:
@@ -120,53 +115,12 @@ class RegimeAdjoint:
         """Return J's derivative by the Hamiltonian's value at each node."""
         return y * self._at.rows.free / self._at.rows.scale
 
-    def _with_other_moves(self, parameters: Parameters) -> np.ndarray:
-        """Return the rows' values with other landings, and other costs of actions."""
-        at, chain, levels = self._at, self._at.chain, copy.copy(self._levels)
-        levels.model = levels.model.bind(parameters)
-        levels.boundary = levels.boundary.bind(parameters)
-        links, actions = levels.moves_on(chain.level, 0, chain.links)
-        hamiltonian = copy.copy(chain.hamiltonian)
-        hamiltonian.links = links
-        moved = replace(at, chain=replace(chain, hamiltonian=hamiltonian, links=links))
-        values = moved.continuation.value if links else np.zeros(len(self._by_first))
-        if actions and at.interventions:
-            best, rates = at.interventions
-            best = best._replace(size=self._sizes(best, parameters))
-            values = values + rates * actions.gains(
-                best, at.all_regimes, at.differences
-            )
-        return values[:, None]
-
-    def _sizes(self, best: Interventions, parameters: Parameters) -> np.ndarray:
-        """Return the best sizes for other data, to first order in the gains.
-
-        An end, or a member, of a set follows it. Any other size keeps its landing,
-        since the best one is mostly on a node, where the interpolant of u has a kink.
-        """
-        model, nodes = self._levels.model, self._levels.elements.nodes
-        found = best.size.copy()
-        kernels, landing = model.compiled(ActionKernels), slice(1, 1 + nodes.x.shape[1])
-        for k, action in enumerate(kernels.actions):
-            if not action.sizes:
-                continue
-            old = ControlSet(action.sizes.searched, None, model.parameters)
-            kernel = kernels.kernels[k].bind(model.parameters)
-            z = best.size[:, : old.width]
-            places, taken = old.places(z), best.which == k
-            sizes = np.where(places >= 0, old.bind(parameters).numbers()[places], z)
-            miss = kernel.bind(parameters)(nodes, sizes) - kernel(nodes, z)
-            slopes = jacobian(kernel, nodes, [z], [action.size])[taken, landing]
-            inverse = np.linalg.pinv(np.nan_to_num(slopes) * (places[taken, None] < 0))
-            sizes[taken] -= np.einsum("pji,pi->pj", inverse, miss[taken, landing])
-            found[taken, : old.width] = sizes[taken]
-        return found
-
     def terms(self, y: np.ndarray) -> Terms:
         """Yield the terms of J."""
         at, levels, seeds = self._at, self._levels, self._seeds(y)[:, None]
         kernels, nodes = levels.model.kernels, levels.elements.nodes
-        yield hamiltonian_term(levels, at, seeds[:, 0])
+        yield from hamiltonian_terms(levels, at, seeds[:, 0])
+        yield from move_terms(levels, at, seeds)
         yield from self._of_reflecting_sides(y)
         if isinstance(equation := levels.equation, ImplicitStep):
             _, history, _, last, expected = equation.derivative
@@ -174,10 +128,6 @@ class RegimeAdjoint:
             by_past[:, :2] += at.time_shifts * seeds
             yield Term(
                 kernels.data([history, last, expected], "initial"), nodes, by_past
-            )
-        if data := data_of_moves(equation):
-            yield DifferencedTerm(
-                kernels.data(data, "jumps"), nodes, seeds, self._with_other_moves
             )
         cuts = at.chain.level.stencils.cuts
         prescribed = ~at.rows.free & (

@@ -1,22 +1,30 @@
-"""The derivatives of the chain's numerical Hamiltonian by the data."""
+"""The derivatives of the chain's numerical Hamiltonian by the data.
 
-import copy
+By the envelope theorem they are those of one kernel, at the best control. For a rule
+or a general F, the gradient p at which the Hamiltonian read it is held fixed too.
+"""
+
+from collections.abc import Iterator
+from itertools import product
 
 import numpy as np
 import ufl
+from ufl.algorithms import expand_derivatives
+from ufl.core.expr import Expr
 
+from ..elements.confinement import restrict
 from ..kernels.pointwise import Pointwise
 from ..kernels.search import Search
-from ..problems.data.parameters import Parameters
 from ..problems.equation import Equation
-from ..problems.jet import symbol
+from ..problems.jet import Operator, slices, symbol
 from ..schemes.monotone.hamiltonian.base import dot
+from ..schemes.monotone.hamiltonian.by_rule import ByRule
 from ..schemes.monotone.regime_levels import RegimeLevels
 from ..schemes.monotone.rows import RegimeIterate
+from ..stencils.frames import Kind
 from ..support.matrices import lowest_eigenvalue
-from ..support.parallel import anywhere
-from .differences import SMALL, differential, sizes
-from .terms import DifferencedTerm, Term, may_jump_in_the_control
+from .differences import SMALL, Differential, differential, sizes
+from .terms import Term, Terms
 
 # The least eigenvalue of a singular A is within this part of its size.
 _ROUND_OFF = 1e-10
@@ -26,13 +34,14 @@ def upwind_kernel(equation: Equation) -> Pointwise:
     """Return the kernel of the Hamiltonian without A's part, and of A.
 
     It takes the dual frame; the first differences, without and with their penalties;
-    the second differences along the frame; u; any linked values and their drifts; and
-    the controls.
+    (u, p, D²u); any linked values and their drifts; and the controls.
     """
-    assert equation.operator
-    jet, (A, b, c, f), d = equation.jet, equation.operator, equation.jet.d
-    symbols = [symbol(d, d), symbol(d, 2), symbol(d, 2), symbol(d), jet.state]
-    duals, plain, penalised, second, state = symbols
+    jet, d = equation.jet, equation.jet.d
+    symbols = [symbol(d, d), symbol(d, 2), symbol(d, 2), jet.state]
+    duals, plain, penalised, state = symbols
+    A, b, c, f = (
+        equation.operator or equation.feedback or _viscous(equation, duals, plain)
+    )
     rest = -c * state[0] - f
     if jet.linked is not None:
         symbols += jet.linked, (drifts := symbol(len(jet.linked), d))
@@ -41,7 +50,7 @@ def upwind_kernel(equation: Equation) -> Pointwise:
 
     speeds = ufl.as_vector([*map(abs, duals * b)])
 
-    def value(first_differences: ufl.core.expr.Expr) -> ufl.core.expr.Expr:
+    def value(first_differences: Expr) -> Expr:
         # b⁺ forward + b⁻ backward; the derivative at b = 0 is the centred difference.
         ahead, behind = first_differences[:, 0], first_differences[:, 1]
         centred = ufl.dot(duals * b, ahead - behind)
@@ -49,28 +58,50 @@ def upwind_kernel(equation: Equation) -> Pointwise:
 
     if not equation.controls:
         return Pointwise([value(plain), A], symbols)
-    noise = ufl.dot(ufl.diag_vector(duals * A * duals.T), second)
-    objective = equation.sense * (value(penalised) + noise)
+    objective = equation.sense * (value(penalised) + ufl.inner(A, jet.frozen.H))
     return Search(
         objective, equation.controls, [value(plain), A], [*symbols, jet.alpha]
     )
 
 
-def hamiltonian_term(
-    levels: RegimeLevels, at: RegimeIterate, by_node: np.ndarray
-) -> Term | DifferencedTerm:
-    """Return its term, given J's derivatives by its value at each node; collective."""
-    hamiltonian, equation = at.chain.hamiltonian, levels.equation
-    moves, shares = at.at_sites
-    sites, points, d = hamiltonian.sites, levels.survey.points, hamiltonian.d
-    differences, of, comm = at.differences, sites.of, at.chain.level.comm
-    seeds = (by_node[of] * shares)[:, None]
-    # Where A jumps, a node's sites are mixed in inverse proportion to their noise.
-    noise = moves.rates[:, 2 * d :].sum(axis=1)
-    gaps = at.continuation.value[of] - moves.value
-    by_noise = np.divide(
-        gaps, noise, out=np.zeros(len(of)), where=(noise > 0) & (shares > 0)
+def _viscous(equation: Equation, duals: Expr, first: Expr) -> Operator:
+    """Return a general F and its Lax–Friedrichs viscosity, as A:D²u − f."""
+    jet, d = equation.jet, equation.jet.d
+    F = getattr(equation, "spatial_residual", equation.residual)
+    if jet.linked is not None:
+        F = ufl.replace(F, {jet.linked: ufl.zero(len(jet.linked))})
+    slopes = [*expand_derivatives(ufl.diff(F, jet.variable))]
+    b, A = (np.array(slopes[part], dtype=object) for part in slices(d))
+    drift, A = (
+        duals * ufl.as_vector(b.tolist()),
+        ufl.as_matrix(A.reshape(d, d).tolist()),
     )
+    halves, speeds = (first[:, 0] + first[:, 1]) / 2, [0] * d
+    for corner in [
+        (0,) * d,
+        *product((-0.5, 0.5), repeat=d),
+        *product((-1, 1), repeat=d),
+    ]:
+        step = ufl.dot(ufl.elem_mult(ufl.as_vector(corner), halves), duals)
+        shift = ufl.as_vector([0, *step, *[0] * d**2])
+        there = map(abs, ufl.replace(drift, {jet.state: jet.state + shift}))
+        # Unlike max_value, this passes over a NaN.
+        speeds = [
+            ufl.conditional(ufl.gt(*pair), *pair)
+            for pair in zip(there, speeds, strict=True)
+        ]
+    value = F - ufl.inner(A, jet.H) + ufl.dot(ufl.as_vector(speeds), halves)
+    return Operator(A, ufl.zero(d), ufl.zero(), -value)
+
+
+def hamiltonian_terms(
+    levels: RegimeLevels, at: RegimeIterate, by_node: np.ndarray
+) -> Terms:
+    """Yield its terms, given J's derivatives by its value at each node; collective."""
+    hamiltonian, equation = at.chain.hamiltonian, levels.equation
+    sites, points, differences = hamiltonian.sites, levels.survey.points, at.differences
+    of, by_A = sites.of, _by_diffusion(at)
+    seeds = by_node[of] * at.at_sites[1]
 
     def everywhere(rows: np.ndarray) -> np.ndarray:
         """Return rows by site as rows by point."""
@@ -78,29 +109,64 @@ def hamiltonian_term(
         found[sites.rows] = rows
         return found
 
-    def values(parameters: Parameters) -> np.ndarray:
-        (other := copy.copy(levels)).model = levels.model.bind(parameters)
-        kind, evaluators = type(hamiltonian), other.evaluators()
-        with np.errstate(all="ignore"):
-            new = kind(
-                levels.kernels, evaluators, at.chain.level, sites, hamiltonian
-            ).linked(differences)
-        found = new.value + by_noise * new.rates[:, 2 * d :].sum(axis=1)
-        return everywhere(np.nan_to_num(found)[:, None])
+    def along(change: np.ndarray) -> np.ndarray:
+        """Return the change in the value, given that in the kernel's outputs."""
+        change = change[sites.rows]
+        return everywhere(change[:, :1] + by_A(change[:, 1:]))
 
-    if _needs_differences(levels, at):
-        spatial = getattr(equation, "spatial_residual", equation.residual)
-        of_the_set = equation.control_set().inputs if equation.controls else []
-        kernel = levels.model.kernels.data([spatial, *of_the_set], "problem")
-        return DifferencedTerm(kernel, points, everywhere(seeds), values)
+    duals = at.chain.level.stencils.duals[at.chain.level.own][of]
+    penalties = equation.sense * differences.penalties(of, sites.shut)
+    kernel = levels.model.compiled(upwind_kernel).bind(equation.parameters)
+    for states, first, share in _mixture(at):
+        inputs = [duals, first, first.reshape(penalties.shape) - penalties, states]
+        if at.chain.links and differences.linked is not None:
+            inputs += differences.linked[of], at.chain.links.drift[of]
+        inputs += [hamiltonian.evaluate.controls] * bool(equation.controls)
+        loads = everywhere((seeds * share)[:, None])
+        yield Term(kernel, points, loads, [*map(everywhere, inputs)], along)
+
+
+def _mixture(
+    at: RegimeIterate,
+) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray | float]]:
+    """Yield the states at which the Hamiltonian read the data; see `ByRule.mixture`."""
+    hamiltonian, level = at.chain.hamiltonian, at.chain.level
+    if isinstance(hamiltonian, ByRule):
+        yield from hamiltonian.mixture(at.differences)
+        return
+    d, of, states = hamiltonian.d, hamiltonian.of, hamiltonian._states(at.differences)
+    first = at.differences.first_differences[of].reshape(-1, d, 2).copy()
+    if not hamiltonian.kernels.equation.operator:
+        duals, p = level.stencils.duals[level.own][of], slices(d)[0]
+        confined = level.stencils.kinds[level.own][of] == Kind.CONFINES
+        first[confined, 0] = -first[confined, 1]
+        states[:, p] = np.einsum("pk,pki->pi", first @ [0.5, -0.5], duals)
+        for k in np.flatnonzero(confined.any(axis=0)):
+            rows = np.flatnonzero(confined[:, k])
+            evaluate = hamiltonian.evaluate.at(rows)
+            states[rows, p] += restrict(evaluate, states[rows], duals[rows, k], 0)[1]
+    yield states, first, 1.0
+
+
+def _by_diffusion(at: RegimeIterate) -> Differential:
+    """Return the differential of each site's discrete A:D²u by A.
+
+    Selling's weights come from an iteration, and not from UFL. But they are piecewise
+    linear in A, so a difference is exact; on a kink it is the mean of the two sides.
+    """
+    (moves, shares), hamiltonian = at.at_sites, at.chain.hamiltonian
+    d, of, comm = hamiltonian.d, hamiltonian.sites.of, at.chain.level.comm
+    # Where A jumps, a node's sites are mixed in inverse proportion to their noise.
+    noise, gaps = moves.noise.sum(axis=1), at.continuation.value[of] - moves.value
+    by_noise = np.divide(
+        gaps, noise, out=np.zeros(len(of)), where=(noise > 0) & (shares > 0)
+    )
 
     def diffusion(change: np.ndarray) -> np.ndarray:
-        """Return the discrete A:D²u, for a change in A."""
         directions = at.directions.serving([A := moves.A + change], of)
         rates = directions.rates(A, np.zeros((len(A), d)), of)[:, 2 * d :]
-        found = dot(
-            rates, differences.second_differences(directions)[of] + by_noise[:, None]
-        )
+        second = at.differences.second_differences(directions)[of]
+        found = dot(rates, second + by_noise[:, None])
         # Where A is singular, only the difference to one side stays semidefinite.
         least = lowest_eigenvalue(A.reshape(-1, d, d)) / np.maximum(
             abs(change).max(axis=1), scales[:, 0] * _ROUND_OFF
@@ -109,39 +175,4 @@ def hamiltonian_term(
 
     scales = np.tile(sizes(comm, moves.A)[:, None], d * d)
     scales[scales == 0] = 1
-    by_A = differential(comm, diffusion, scales)
-
-    def along(change: np.ndarray) -> np.ndarray:
-        """Return the change in the value, given that in the kernel's outputs."""
-        change = change[sites.rows]
-        return everywhere(change[:, :1] + by_A(change[:, 1:]))
-
-    own, first = at.chain.level.own, differences.first_differences[of]
-    penalised = first - equation.sense * differences.penalties(of, sites.shut)
-    # Without noise there are no second differences, and zeros stand in.
-    second = np.hstack([differences.second_differences(at.directions)[of], 0 * first])
-    state = np.outer(at.u[own][of], np.eye(len(equation.jet.state))[0])
-    duals = at.chain.level.stencils.duals[own][of]
-    inputs = [duals, first, penalised, second[:, :d], state]
-    if at.chain.links and differences.linked is not None:
-        inputs += differences.linked[of], at.chain.links.drift[of]
-    inputs += [hamiltonian.evaluate.controls] * bool(equation.controls)
-    kernel = levels.model.compiled(upwind_kernel).bind(equation.parameters)
-    return Term(kernel, points, everywhere(seeds), [*map(everywhere, inputs)], along)
-
-
-def _needs_differences(levels: RegimeLevels, at: RegimeIterate) -> bool:
-    """Return whether `upwind_kernel` does not hold all that decides the best control.
-
-    A rule's standstill and a general F's viscosity are found by iterations. And
-    Selling's decomposition of A has kinks, on which a continuous control may rest.
-    """
-    equation = levels.equation
-    turns = levels.kernels.turns and equation.controls and equation.control_set().sides
-    return (
-        not equation.operator
-        or may_jump_in_the_control(equation)
-        or anywhere(
-            at.chain.level.comm, bool(turns) and at.directions.count > equation.jet.d
-        )
-    )
+    return differential(comm, diffusion, scales)

@@ -7,15 +7,18 @@ follows that end. Else the implicit function theorem applies to
     N(α* + ε, m) − N(α* − ε, m) = 0.
 
 At a smooth maximum this is ∂N/∂α = 0. At a kink, such as that of an upwind difference
-at b = 0, it says that α* stays on the kink.
+at b = 0, it says that α* stays on the kink. Where α* rests on a jump of N, the
+condition that places the jump takes the place of this equation.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 import ufl
 from ufl.algorithms import expand_derivatives
+from ufl.classes import GE, GT, LE, LT
 from ufl.core.expr import Expr
+from ufl.corealg.traversal import unique_pre_traversal
 
 from ..geometry.points import Points
 from ..problems.control_set import ControlSet
@@ -96,6 +99,9 @@ def jacobian(
         numbers = Pointwise(controls.entries()).bind(kernel.parameters)
         dα[places >= 0] = _partial(numbers, points, by)()[:1, places[places >= 0]]
     secants = _secants(lambda a: partial(*others, a)[:, 0], controls, best, places < 0)
+    for rows, j, normals in _jumps(kernel, points, inputs, by):
+        rows &= places[:, j] < 0
+        secants[rows, j] = normals[rows]
     curvature, mixed = np.split(secants, [controls.width], axis=2)
     free = np.count_nonzero(secants, axis=2) > 0
     inverse = np.linalg.pinv(curvature * free[:, None])
@@ -103,6 +109,28 @@ def jacobian(
     # Where α* does not move, ∂E/∂α may be infinite, as that of √α is at 0.
     by_control = np.where(np.count_nonzero(dα, axis=2)[:, None], by_control, 0)
     return (by_data + by_control @ dα)[:, 1:]
+
+
+def _jumps(
+    kernel: Search, points: Points, inputs: Sequence[np.ndarray], by: Sequence[Expr]
+) -> Iterator[tuple[np.ndarray, int, np.ndarray]]:
+    """Yield where a condition g(α, m) > 0 in N changes at α*ⱼ; then j, and ∇g."""
+    (*others, best), alpha, controls = inputs, kernel.symbols[-1], kernel._set
+    levels = [
+        e.ufl_operands[0] - e.ufl_operands[1]
+        for e in unique_pre_traversal(kernel.expressions[0])
+        if isinstance(e, GE | GT | LE | LT) and alpha in set(unique_pre_traversal(e))
+    ]
+    if not (levels and controls.sides):
+        return
+    g = Pointwise(levels, kernel.symbols).bind(kernel.parameters)
+    gradients = _partial(g, points, [alpha, *by])(*inputs).swapaxes(0, 1)
+    for j, ε in enumerate(_OF_THE_SPACING * controls.bounds()[2]):
+        step = ε * np.eye(controls.width)[j]
+        ahead, behind = (g(points, *others, best + s).T for s in (step, -step))
+        for a, b, normals in zip(ahead, behind, gradients, strict=True):
+            # A change of sign that the slope does not explain is round-off.
+            yield (a * b < 0) & (abs(a - b) < 4 * ε * abs(normals[:, j])), j, normals
 
 
 def _secants(
@@ -113,7 +141,7 @@ def _secants(
 ) -> np.ndarray:
     """Return [∇N(α* + ε eⱼ) − ∇N(α* − ε eⱼ)] / 2ε by (point, j, component).
 
-    It is zero unless N rises and then falls, so a maximiser at a jump of N stays.
+    It is zero unless N rises and then falls.
     """
     lo, hi, spacings = controls.bounds()
     found = np.zeros((*best.shape, gradient(best).shape[1]))

@@ -14,17 +14,9 @@ from ufl.classes import Grad, Zero
 
 from ..adjoint.chain_rows import through_differences
 from ..adjoint.differences import differential, sizes
-from ..adjoint.terms import (
-    DifferencedTerm,
-    Term,
-    Terms,
-    identity,
-    may_jump_in_the_control,
-    pullback,
-)
+from ..adjoint.terms import Term, Terms, identity, pullback
 from ..geometry.points import Points
 from ..kernels.pointwise import Pointwise, shared
-from ..problems.data.parameters import Parameters
 from ..problems.jet import slices
 from ..schemes.coupling.links import net_of
 from ..schemes.monotone.generator import Generator
@@ -119,13 +111,7 @@ class Rates:
         along = differential(comm, lambda change: self._rates(found + change), scales)
         inputs = [self._states, evaluate.h, shared(0)]
         inputs += [evaluate.controls] * bool(equation.controls)
-        term = Term(evaluate.kernel, points, seeds, inputs, along)
-
-        def values(parameters: Parameters) -> np.ndarray:
-            return self._rates(evaluate.bind(parameters).cold()(self._states))
-
-        differenced = DifferencedTerm(evaluate.kernel, points, seeds, values)
-        yield differenced if may_jump_in_the_control(equation) else term
+        yield (term := Term(evaluate.kernel, points, seeds, inputs, along))
         if equation.control is not None or equation.is_recursive:
             yield from self._through_states(pullback(term, [equation.jet.state])[0])
 

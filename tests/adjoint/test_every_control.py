@@ -122,6 +122,68 @@ def a_rule(m):
     )
 
 
+def a_bang_bang_rule(m):
+    left, right, toll = m.field(0.8), m.field(1.2), m.field(0.3)
+    return lsgr.HJB(
+        b=lambda x, a: a,
+        c=1,
+        f=lambda x, a: toll * (1 + a) + (x[0] - 0.31) ** 2,
+        controls=lsgr.Feedback(
+            lambda x, u, p, H: conditional(p[0] > toll, right, -left)
+        ),
+        confined=True,
+    )
+
+
+def a_confined_hamiltonian(m):
+    wage, price = m.field(0.4), m.field(1)
+    return lsgr.FullyNonlinear(
+        lambda x, u, p, H: wage * p[0] + p[0] ** 2 / price - u + x[0], confined=True
+    )
+
+
+def noise_that_turns(m):
+    thin, tilt, f = m.field(0.15), m.number(0.3), m.field(1)
+
+    def A(x, a):
+        v = as_vector([cos(a + tilt), sin(a + tilt)])
+        return outer(v, v) + thin * Identity(2)
+
+    return lsgr.HJB(
+        A,
+        lambda x, a: [a / 3, 0.1],
+        1,
+        lambda x, a: a**2 / 9 - f * exp(x[0] + x[1] ** 2),
+        controls=lsgr.Interval(-1.5, 1.5),
+    )
+
+
+def switches(m):
+    fee = m.field(0.1)
+    parts = [
+        lsgr.Linear(0.2, c=1, f=lambda x, s=s: s * exp(s * x[0]) - s, neumann=0)
+        for s in (1, -2)
+    ]
+    return lsgr.Regimes(parts, switching_costs=[[0, fee], [0.2, 0]])
+
+
+def an_impulse_that_exits(m):
+    exit, reach = m.number(0.6), m.field(1.3)
+    move = lsgr.Impulse(lambda x, z: [x[0] + reach * z], 0.1, lsgr.Finite([1]), "sup")
+    return lsgr.Linear(0.1, c=1, dirichlet=lambda x: exit * x[0], actions=[move])
+
+
+def an_impulse_in_the_plane(m):
+    slant, fee = m.field(0.6), m.field(0.2)
+    move = lsgr.Impulse(
+        lambda x, z: [x[0] + z, x[1] + slant * z],
+        lambda x, z: 0.1 + fee * z**2,
+        lsgr.Interval(-2, 2),
+        "inf",
+    )
+    return lsgr.Linear(0.1, c=1, f=lambda x: -3 * dot(x, x), neumann=0, actions=[move])
+
+
 def nonlinear(m):
     a, speed = m.field(0.3), m.field(1)
     return lsgr.FullyNonlinear(
@@ -338,6 +400,12 @@ CASES = [
     (savings, solve, "weak"),
     (a_rule, solve, "monotone"),
     (a_rule, density, "weak"),
+    (a_bang_bang_rule, solve, "monotone"),
+    (a_confined_hamiltonian, solve, "monotone"),
+    (noise_that_turns, solve, "monotone"),
+    (switches, solve, "monotone"),
+    (an_impulse_that_exits, solve, "monotone"),
+    (an_impulse_in_the_plane, solve, "monotone"),
     (nonlinear, solve, "monotone"),
     (nonlinear, evolve, "least_squares"),
     (obstacles, solve, "weak"),
@@ -368,7 +436,7 @@ def drawn(case, driver, method, seed=0):
     """Return a case's Controls, and its functional."""
     mesh = (
         RectangleMesh(5, 5, 1, 1, -1, -1)
-        if case is correlation
+        if case in (correlation, noise_that_turns, an_impulse_in_the_plane)
         else IntervalMesh(30, -1, 1)
     )
     name = f"{case.__name__} {driver.__name__} {method} {seed}"

@@ -1,5 +1,6 @@
 """The upwind Hamiltonian of a `Feedback` rule."""
 
+from collections.abc import Iterator
 from itertools import product
 from typing import Any
 
@@ -22,8 +23,36 @@ class ByRule(Hamiltonian):
 
     def __call__(self, differences: NodalDifferences) -> HamiltonianValue:
         """Return the value at the best of the rule's controls."""
-        d, at, of = self.d, self.evaluate, self.of
         penalties = differences.penalties(self.sites.of, self.sites.shut)
+        return self._upwind(
+            differences, self._best(differences, penalties)[0], penalties
+        )
+
+    def mixture(
+        self, differences: NodalDifferences
+    ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """Yield the two states whose controls are mixed, with differences and shares.
+
+        At a sonic point the differences are ±P, the multiplier that stops the drift.
+        """
+        d, of = self.d, self.of
+        penalties = differences.penalties(self.sites.of, self.sites.shut)
+        _, chosen, shares = self._best(differences, penalties)
+        first = differences.first_differences[of]
+        ends = (first - self.sense * penalties).reshape(-1, d, 2) * [1, -1]
+        sonic = (chosen[0, ..., None] != ends).all(axis=2, keepdims=True)
+        duals = self.level.stencils.duals[self.level.own][of]
+        for P, share in zip(chosen, (1 - shares, shares), strict=True):
+            states = self._states(differences)
+            states[:, 1 : 1 + d] = np.einsum("pk,pki->pi", P, duals)
+            used = np.where(sonic, P[..., None] * [1, -1], first.reshape(ends.shape))
+            yield states, used, share
+
+    def _best(
+        self, differences: NodalDifferences, penalties: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return (A, b, c, f), the two P that it mixes, and the second's share."""
+        d, at, of = self.d, self.evaluate, self.of
         first = differences.first_differences[of] - self.sense * penalties
         # The forward and the backward difference along each vector of the frame.
         ends = first.reshape(-1, d, 2) * [1, -1]
@@ -39,30 +68,34 @@ class ByRule(Hamiltonian):
             return np.hstack([found, np.einsum("pki,pi->pk", duals[rows], b)])
 
         best = np.full((len(ends), d * d + 2 * d + 2), np.nan)
-        chosen, merits = ends[..., 0].copy(), np.full(len(ends), -np.inf)
+        chosen, shares = np.stack([ends[..., 0]] * 2), np.zeros(len(ends))
+        merits = np.full(len(ends), -np.inf)
 
-        def offer(P: np.ndarray, found: np.ndarray, rows: np.ndarray) -> None:
+        def offer(
+            P: np.ndarray, share: np.ndarray, found: np.ndarray, rows: np.ndarray
+        ) -> None:
             A, (c, f), drift = found[:, : d * d], found.T[-d - 2 : -d], found[:, -d:]
             upwind = np.where(drift > 0, ends[rows, :, 0], ends[rows, :, 1])
             value = dot(A, states[rows, 1 + d :]) + dot(drift, upwind)
             merit = self.sense * (value - c * states[rows, 0] - f)
             wins = (merit > merits[rows]) & np.isfinite(merit)
             rows = rows[wins]
-            merits[rows], best[rows], chosen[rows] = merit[wins], found[wins], P[wins]
+            merits[rows], best[rows] = merit[wins], found[wins]
+            chosen[:, rows], shares[rows] = P[:, wins], share[wins]
 
         with np.errstate(all="ignore"):
             for signs in product((0, 1), repeat=d):
                 P = ends[:, range(d), signs]
-                offer(P, tried(P), np.arange(len(P)))
+                offer(P[None], np.zeros(len(P)), tried(P), np.arange(len(P)))
             for k in range(d):
-                P = np.stack([chosen, chosen])
+                P = chosen[[0, 0]]
                 P[:, :, k] = ends[:, k].T
                 offer(*_sonic_point(tried, P, k - d))
-            return self._upwind(differences, best[:, :-d], penalties)
+        return best[:, :-d], chosen, shares
 
 
 def _sonic_point(tried: Any, P: np.ndarray, k: int) -> tuple[np.ndarray, ...]:
-    """Return the P, the mixture of controls there whose kth drift is 0, and the rows.
+    """Return two P, a share, their mixture of controls whose kth drift is 0, and rows.
 
     Those are the rows where the forward difference, P[0], sends the state back, and the
     backward one sends it forward. Where the rule has no value, it counts as doing so.
@@ -81,4 +114,4 @@ def _sonic_point(tried: Any, P: np.ndarray, k: int) -> tuple[np.ndarray, ...]:
         ).astype(int)
         P[end, each], found[end, each] = middle, there
     share = found[0, :, k, None] / (found[0, :, k, None] - found[1, :, k, None])
-    return P[0], found[0] + share * (found[1] - found[0]), rows
+    return P, share[:, 0], found[0] + share * (found[1] - found[0]), rows
