@@ -28,13 +28,15 @@ from .terms import Term, Terms
 
 # The least eigenvalue of a singular A is within this part of its size.
 _ROUND_OFF = 1e-10
+# The search finds a kink to within a weight of this part of their sum.
+_NO_WEIGHT = 1e-6
 
 
 def upwind_kernel(equation: Equation) -> Pointwise:
     """Return the kernel of the Hamiltonian without A's part, and of A.
 
     It takes the dual frame; the first differences, without and with their penalties;
-    (u, p, D²u); any linked values and their drifts; and the controls.
+    (u, p, D²u); any linked values and their drifts; and `_face` and the controls.
     """
     jet, d = equation.jet, equation.jet.d
     symbols = [symbol(d, d), symbol(d, 2), symbol(d, 2), jet.state]
@@ -58,7 +60,12 @@ def upwind_kernel(equation: Equation) -> Pointwise:
 
     if not equation.controls:
         return Pointwise([value(plain), A], symbols)
+    # Selling's weights have a kink where one vanishes, and the best control may rest on
+    # it. A kink that is at least as sharp makes that control follow it.
+    symbols += (normals := symbol(d * d, d * d)), (best := symbol(d * d))
+    off = normals * (ufl.as_vector([A[at] for at in np.ndindex(d, d)]) - best)
     objective = equation.sense * (value(penalised) + ufl.inner(A, jet.frozen.H))
+    objective -= ufl.sqrt(ufl.inner(jet.frozen.H, jet.frozen.H)) * sum(map(abs, off))
     return Search(
         objective, equation.controls, [value(plain), A], [*symbols, jet.alpha]
     )
@@ -121,9 +128,22 @@ def hamiltonian_terms(
         inputs = [duals, first, first.reshape(penalties.shape) - penalties, states]
         if at.chain.links and differences.linked is not None:
             inputs += differences.linked[of], at.chain.links.drift[of]
-        inputs += [hamiltonian.evaluate.controls] * bool(equation.controls)
+        if equation.controls:
+            inputs += *_face(at), hamiltonian.evaluate.controls
         loads = everywhere((seeds * share)[:, None])
         yield Term(kernel, points, loads, [*map(everywhere, inputs)], along)
+
+
+def _face(at: RegimeIterate) -> tuple[np.ndarray, np.ndarray]:
+    """Return the projector off the span of the v vᵀ that have weight in A; and A."""
+    moves, of = at.at_sites[0], at.chain.hamiltonian.sites.of
+    (count, size), directions = moves.A.shape, at.directions
+    if not (at.chain.hamiltonian.kernels.turns and directions.count):
+        return np.zeros((count, size, size)), moves.A
+    used = moves.noise > _NO_WEIGHT * moves.noise.sum(axis=1, keepdims=True)
+    span = directions._second_differences[1].reshape(-1, directions.count, size)[of]
+    span = span * used[..., None]
+    return np.eye(size) - np.linalg.pinv(span) @ span, moves.A
 
 
 def _mixture(

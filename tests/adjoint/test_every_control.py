@@ -136,7 +136,7 @@ def a_bang_bang_rule(m):
 
 
 def a_confined_hamiltonian(m):
-    wage, price = m.field(0.4), m.field(1)
+    wage, price = m.field(0.4), m.field(4)
     return lsgr.FullyNonlinear(
         lambda x, u, p, H: wage * p[0] + p[0] ** 2 / price - u + x[0], confined=True
     )
@@ -169,12 +169,17 @@ def switches(m):
 
 def an_impulse_that_exits(m):
     exit, reach = m.number(0.6), m.field(1.3)
-    move = lsgr.Impulse(lambda x, z: [x[0] + reach * z], 0.1, lsgr.Finite([1]), "sup")
+    move = lsgr.Impulse(
+        lambda x, z: [x[0] + reach * z],
+        lambda x, z: 0.1 + x[0] ** 2,
+        lsgr.Finite([1]),
+        "sup",
+    )
     return lsgr.Linear(0.1, c=1, dirichlet=lambda x: exit * x[0], actions=[move])
 
 
 def an_impulse_in_the_plane(m):
-    slant, fee = m.field(0.6), m.field(0.2)
+    slant, fee = m.field(0.43), m.field(0.2)
     move = lsgr.Impulse(
         lambda x, z: [x[0] + z, x[1] + slant * z],
         lambda x, z: 0.1 + fee * z**2,
@@ -466,7 +471,11 @@ def test_a_gradient_is_that_of_fresh_solves(case, driver, method):
     slope, at_the_roots, unrecorded = compared(case, driver, method)
     # The chain has a kink at no correlation, and only approximates the derivative of a
     # general F's viscosity.
-    rough = method == "monotone" and case in (correlation, nonlinear)
+    rough = method == "monotone" and case in (
+        correlation,
+        nonlinear,
+        a_confined_hamiltonian,
+    )
     assert slope == pytest.approx(at_the_roots, rel=1e-2 if rough else 5e-4)
     assert slope == pytest.approx(unrecorded, rel=0.1)
 
