@@ -41,7 +41,9 @@ class ChainAdjoint:
         by_g = [z[:, 1:] for z in elements.regimes(loads)]
         self._parts = [*map(RegimeAdjoint, hierarchy.members, at.parts, by_g)]
         # 1 on the rank whose first unknown stands for λ, and else 0.
-        self._of_λ = int(scheme.equation.ergodic and at.system.level.own.start == 0)
+        self._of_λ = int(
+            scheme.equation.ergodic and at.system.level.numbering.first == 0
+        )
         if scheme.equation.ergodic:
             by_u = (
                 by_u

@@ -7,21 +7,15 @@ from mpi4py import MPI
 
 from ..geometry.points import Points
 from ..problems.implicit import ImplicitStep
-from ..schemes.monotone.levels import GridLevel
 from ..schemes.monotone.regime_levels import RegimeLevels
 from ..schemes.monotone.rows import RegimeIterate
 from ..schemes.monotone.sites import beside
-from ..stencils.sums import Differences
-from ..support.parallel import anywhere, gathered
+from ..support.halos import Numbering
+from ..support.parallel import anywhere, range_of
 from .galerkin import dirichlet_terms, obstacle_terms
 from .hamiltonian import hamiltonian_terms
 from .moves import move_terms
 from .terms import Term, Terms
-
-
-def _transposed(parts: Differences, loads: np.ndarray) -> np.ndarray:
-    own = np.bincount(parts.node, parts.totals * loads, parts.weights.shape[1])
-    return parts.weights.T @ loads - own
 
 
 def _own_parts(
@@ -32,13 +26,6 @@ def _own_parts(
         counts = comm.allgather(len(points.x))
         yield rows[sum(counts[: comm.rank]) :][: len(points.x)]
         rows = rows[sum(counts) :]
-
-
-def _on_all_nodes(level: GridLevel, loads: np.ndarray) -> np.ndarray:
-    """Return loads on this rank's first differences, with zeros for the others."""
-    result = np.zeros((len(level.nodes), loads.shape[1]))
-    result[level.own] = loads
-    return result.ravel()
 
 
 def through_differences(
@@ -53,23 +40,22 @@ def through_differences(
     """
     differences, level = at.differences, at.chain.level
     first, truncation = level.stencils.first_differences, at.chain.truncation
-    follows, factors = differences.follows, differences.factors
-    direct = np.where(follows, 1, factors) - (not whole) * factors
-    result = _transposed(first, _on_all_nodes(level, on_first * direct))
+    corrected, factors = differences.fully_corrected, differences.factors
+    direct = np.where(corrected, 1, factors) - (not whole) * factors
+    result = first.transposed((on_first * direct).ravel())
     if whole:
         _, k, node = at.chain.exits
-        given = first.exits.T @ _on_all_nodes(level, on_first)
+        given = first.exits.T @ on_first.ravel()
         result -= np.bincount(node, k * given, len(result))
-    pairs = [
-        (truncation.of_first_differences, _on_all_nodes(level, on_first * follows))
-    ]
+    pairs = [(truncation.of_first_differences, (on_first * corrected).ravel())]
     if on_second is not None and on_second.shape[1]:
         pairs += [(truncation.of_second_differences(at.directions), on_second.ravel())]
     for term, loads in pairs:
         if term and at.deferred is not None:
-            H = term.transposed(differences.curvature(term.mixed), np.ptp(at.u), loads)
+            spread = range_of(level.comm, at.u)
+            H = term.transposed(differences.curvature(term.mixed), spread, loads)
             result -= level.stencils.curvature(term.mixed).transposed(H)
-    return level.comm.allreduce(result)[level.own]
+    return result
 
 
 class RegimeAdjoint:
@@ -82,7 +68,7 @@ class RegimeAdjoint:
         self, levels: RegimeLevels, at: RegimeIterate, by_g: np.ndarray
     ) -> None:
         self._levels, self._at, level = levels, at, at.chain.level
-        by_P = np.einsum("pi,pki->pk", by_g, level.stencils.duals[level.own])
+        by_P = np.einsum("pi,pki->pk", by_g, level.stencils.duals)
         self._by_first = (by_P[..., None] * at.differences.shares()).reshape(
             at.differences.first_differences.shape
         )
@@ -97,7 +83,7 @@ class RegimeAdjoint:
         plain = actions and actions.kernels.pushes_are_plain
         loads = (
             -self._seeds(y)[:, None]
-            * (at.continuation if plain else at.rows.moves).rates
+            * (at.continuation if plain else at.rows.hamiltonian).rates
         )
         on_first, on_second = np.split(loads, [self._by_first.shape[1]], 1)
         found = through_differences(self._at, on_first, on_second, whole=False)
@@ -106,10 +92,10 @@ class RegimeAdjoint:
     def _through_share(self, y: np.ndarray) -> np.ndarray:
         """Return the derivatives of y·R through BDF2's weight, by u and the past."""
         at, chain = self._at, self._at.chain
-        if at.deferred is None or not chain.given.time_shifts.any():
+        if at.deferred is None or not chain.data.time_shifts.any():
             return np.zeros((len(y), 4))
-        loads = gathered(chain.level.comm, self._seeds(y) * at.time_shifts.all(axis=1))
-        return chain.given.through_share(at.u, loads)[chain.level.own]
+        loads = self._seeds(y) * at.time_shifts.all(axis=1)
+        return chain.data.through_share(at.u, loads)
 
     def _seeds(self, y: np.ndarray) -> np.ndarray:
         """Return J's derivative by the Hamiltonian's value at each node."""
@@ -129,10 +115,8 @@ class RegimeAdjoint:
             yield Term(
                 kernels.data([history, last, expected], "initial"), nodes, by_past
             )
-        cuts = at.chain.level.stencils.cuts
-        prescribed = ~at.rows.free & (
-            cuts.prescribed[at.chain.level.own] < 0 if cuts else True
-        )
+        embedded = at.chain.level.stencils.embedded
+        prescribed = ~at.rows.free & (embedded.prescribed < 0 if embedded else True)
         yield from dirichlet_terms(
             levels.boundary, reactions := (y * prescribed)[:, None]
         )
@@ -141,9 +125,9 @@ class RegimeAdjoint:
     def _of_obstacles(self, seeds: np.ndarray) -> Terms:
         """Yield their terms. Where one jumps, the chain has read it beside the node."""
         levels, chain = self._levels, self._at.chain
-        if levels.obstacles is None or chain.given.obstacles is None:
+        if levels.obstacles is None or chain.data.obstacles is None:
             return
-        read, kernels = chain.given.obstacles[chain.level.own], levels.model.kernels
+        read, kernels = chain.data.obstacles, levels.model.kernels
         at_node = read == levels.obstacles.values
         yield from obstacle_terms(kernels, levels.elements.nodes, seeds * at_node)
         if anywhere(chain.level.comm, ~at_node):
@@ -158,17 +142,16 @@ class RegimeAdjoint:
     def _of_targets(self, y: np.ndarray, on_ends: np.ndarray) -> Terms:
         """Yield their terms, given J's derivatives by the values at their edges."""
         level, target_data = self._at.chain.level, self._levels.target_data
-        if not (target_data and (cuts := level.stencils.cuts)):
+        if not (target_data and (embedded := level.stencils.embedded)):
             return
-        prescribed, size = cuts.prescribed[level.own], len(target_data.values)
-        seeds = level.comm.allreduce(
-            np.bincount(prescribed[prescribed >= 0], y[prescribed >= 0], size) + 0.0
+        inside, table = (
+            embedded.prescribed >= 0,
+            Numbering(level.comm, len(target_data.values)),
         )
-        seeds += np.bincount(cuts.entries, on_ends, size)
-        parts = _own_parts(
-            level.comm, seeds[:, None], [read.points for read in target_data.readers]
-        )
-        for read, part in zip(target_data.readers, parts, strict=True):
+        seeds = table.summed(embedded.prescribed[inside], y[inside])
+        seeds += table.summed(embedded.entries, on_ends)
+        for read in target_data.readers:
+            part, seeds = seeds[: len(read.points.x), None], seeds[len(read.points.x) :]
             yield Term(read.kernel, read.points, part)
 
     def _of_reflecting_sides(self, y: np.ndarray) -> Terms:
@@ -176,20 +159,20 @@ class RegimeAdjoint:
         at, levels = self._at, self._levels
         stencils, comm = at.chain.level.stencils, at.chain.level.comm
         count = self._by_first.shape[1]
-        loads = self._seeds(y)[:, None] * at.rows.moves.rates
-        on_exits = stencils.first_differences.exits.T @ _on_all_nodes(
-            at.chain.level, loads[:, :count] + self._by_first
+        loads = self._seeds(y)[:, None] * at.rows.hamiltonian.rates
+        on_exits = (
+            stencils.first_differences.exits.T
+            @ (loads[:, :count] + self._by_first).ravel()
         )
         if loads.shape[1] > count:
             on_exits += (
                 at.directions.second_differences.exits.T @ loads[:, count:].ravel()
             )
-        on_exits, on_ends = np.split(
-            comm.allreduce(on_exits), stencils.frames.exits.shape[:1]
-        )
-        by_q = stencils.frames.exits.T @ on_exits
+        on_exits, on_ends = np.split(on_exits, stencils.frames.exits.shape[:1])
+        by_q = comm.allreduce(stencils.frames.exits.T @ on_exits)
         yield from self._of_targets(y, on_ends)
-        seeds = np.column_stack([by_q, -by_q * at.u[levels.boundary_nodes.node]])
+        u = at.chain.level.numbering.read(at.u, levels.boundary_nodes.node)
+        seeds = np.column_stack([by_q, -by_q * u])
         places = levels.boundary_nodes.points
         for side, points, own in zip(
             levels.boundary.sides, places, _own_parts(comm, seeds, places), strict=True

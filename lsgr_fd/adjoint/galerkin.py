@@ -19,7 +19,7 @@ from ..schemes.scheme import Guess
 from ..schemes.sides.boundary import Boundary
 from ..schemes.sides.dirichlet import DirichletSide
 from ..solvers.frozen import FrozenSystem
-from ..support.parallel import gathered, total
+from ..support.parallel import total
 from .integrals import Integrand, integrands_of
 from .terms import DifferencedTerm, Term, Terms, data_of_moves
 
@@ -126,9 +126,7 @@ class GalerkinAdjoint:
             yield from dirichlet_terms(form.boundary, reactions)
             yield from obstacle_terms(form.kernels, nodes, reactions * touches[:, j])
             if form.linked is not None and (data := data_of_moves(form.equation)):
-                linked = partial(
-                    _linked, form, gathered(elements.comm, self._z[:, :count])
-                )
+                linked = partial(_linked, form, self._z[:, :count])
                 kernel = form.kernels.data(data, "jumps")
                 yield DifferencedTerm(kernel, nodes, field.by_linked(y), linked)
 

@@ -107,8 +107,8 @@ def hamiltonian_terms(
     """Yield its terms, given J's derivatives by its value at each node; collective."""
     hamiltonian, equation = at.chain.hamiltonian, levels.equation
     sites, points, differences = hamiltonian.sites, levels.survey.points, at.differences
-    of, by_A = sites.of, _by_diffusion(at)
-    seeds = by_node[of] * at.at_sites[1]
+    node, by_A = sites.node, _by_diffusion(at)
+    seeds = by_node[node] * at.at_sites[1]
 
     def everywhere(rows: np.ndarray) -> np.ndarray:
         """Return rows by site as rows by point."""
@@ -121,13 +121,13 @@ def hamiltonian_terms(
         change = change[sites.rows]
         return everywhere(change[:, :1] + by_A(change[:, 1:]))
 
-    duals = at.chain.level.stencils.duals[at.chain.level.own][of]
-    penalties = equation.sense * differences.penalties(of, sites.shut)
+    duals = at.chain.level.stencils.duals[node]
+    penalties = equation.sense * differences.penalties(node, sites.forbidden)
     kernel = levels.model.compiled(upwind_kernel).bind(equation.parameters)
     for states, first, share in _mixture(at):
         inputs = [duals, first, first.reshape(penalties.shape) - penalties, states]
         if at.chain.links and differences.linked is not None:
-            inputs += differences.linked[of], at.chain.links.drift[of]
+            inputs += differences.linked[node], at.chain.links.drift[node]
         if equation.controls:
             inputs += *_face(at), hamiltonian.evaluate.controls
         loads = everywhere((seeds * share)[:, None])
@@ -136,12 +136,12 @@ def hamiltonian_terms(
 
 def _face(at: RegimeIterate) -> tuple[np.ndarray, np.ndarray]:
     """Return the projector off the span of the v vᵀ that have weight in A; and A."""
-    moves, of = at.at_sites[0], at.chain.hamiltonian.sites.of
+    moves, node = at.at_sites[0], at.chain.hamiltonian.sites.node
     (count, size), directions = moves.A.shape, at.directions
     if not (at.chain.hamiltonian.kernels.turns and directions.count):
         return np.zeros((count, size, size)), moves.A
     used = moves.noise > _NO_WEIGHT * moves.noise.sum(axis=1, keepdims=True)
-    span = directions._second_differences[1].reshape(-1, directions.count, size)[of]
+    span = directions._second_differences[1].reshape(-1, directions.count, size)[node]
     span = span * used[..., None]
     return np.eye(size) - np.linalg.pinv(span) @ span, moves.A
 
@@ -154,11 +154,15 @@ def _mixture(
     if isinstance(hamiltonian, ByRule):
         yield from hamiltonian.mixture(at.differences)
         return
-    d, of, states = hamiltonian.d, hamiltonian.of, hamiltonian._states(at.differences)
-    first = at.differences.first_differences[of].reshape(-1, d, 2).copy()
+    d, node, states = (
+        hamiltonian.d,
+        hamiltonian.node,
+        hamiltonian._states(at.differences),
+    )
+    first = at.differences.first_differences[node].reshape(-1, d, 2).copy()
     if not hamiltonian.kernels.equation.operator:
-        duals, p = level.stencils.duals[level.own][of], slices(d)[0]
-        confined = level.stencils.kinds[level.own][of] == Kind.CONFINES
+        duals, p = level.stencils.duals[node], slices(d)[0]
+        confined = level.stencils.kinds[node] == Kind.CONFINES
         first[confined, 0] = -first[confined, 1]
         states[:, p] = np.einsum("pk,pki->pi", first @ [0.5, -0.5], duals)
         for k in np.flatnonzero(confined.any(axis=0)):
@@ -175,17 +179,17 @@ def _by_diffusion(at: RegimeIterate) -> Differential:
     linear in A, so a difference is exact; on a kink it is the mean of the two sides.
     """
     (moves, shares), hamiltonian = at.at_sites, at.chain.hamiltonian
-    d, of, comm = hamiltonian.d, hamiltonian.sites.of, at.chain.level.comm
+    d, node, comm = hamiltonian.d, hamiltonian.sites.node, at.chain.level.comm
     # Where A jumps, a node's sites are mixed in inverse proportion to their noise.
-    noise, gaps = moves.noise.sum(axis=1), at.continuation.value[of] - moves.value
+    noise, gaps = moves.noise.sum(axis=1), at.continuation.value[node] - moves.value
     by_noise = np.divide(
-        gaps, noise, out=np.zeros(len(of)), where=(noise > 0) & (shares > 0)
+        gaps, noise, out=np.zeros(len(node)), where=(noise > 0) & (shares > 0)
     )
 
     def diffusion(change: np.ndarray) -> np.ndarray:
-        directions = at.directions.serving([A := moves.A + change], of)
-        rates = directions.rates(A, np.zeros((len(A), d)), of)[:, 2 * d :]
-        second = at.differences.second_differences(directions)[of]
+        directions = at.directions.serving([A := moves.A + change], node)
+        rates = directions.rates(A, np.zeros((len(A), d)), node)[:, 2 * d :]
+        second = at.differences.second_differences(directions)[node]
         found = dot(rates, second + by_noise[:, None])
         # Where A is singular, only the difference to one side stays semidefinite.
         least = lowest_eigenvalue(A.reshape(-1, d, d)) / np.maximum(

@@ -115,19 +115,20 @@ def _impulse_terms(
     y = actions.formulas[k](sizes[:, None])[:, 0, 1 : 1 + d]
     landed = actions.landings(y := np.where(seeds != 0, y, nodes.x))
     # The impulse is repeated until it leaves its node.
-    own = np.arange(level.own.start, level.own.stop)[:, None]
+    own = level.numbering.numbers[:, None]
     stays = (landed.weights * (landed.ends == own)).sum(axis=1, keepdims=True)
     seeds = np.divide(seeds, 1 - stays, out=0 * seeds, where=seeds != 0)
 
     def interpolant(change: np.ndarray) -> np.ndarray:
         there = actions.landings(y + change)
-        inside = (there.weights * at.u[there.ends]).sum(axis=1)
+        inside = (there.weights * level.numbering.read(at.u, there.ends)).sum(axis=1)
         return (inside + there.given(levels.boundary))[:, None]
 
     by_landing = differential(
         level.comm, interpolant, 0 * y + node_set.spacing * node_set.units
     )
-    corners = node_set.wrapped(node_set.x[landed.ends] - landed.stops[:, None])
+    corners = level.numbering.read(node_set.x, landed.ends)
+    corners = node_set.wrapped(corners - landed.stops[:, None])
     # The gradients of the barycentric coordinates.
     normals = np.linalg.pinv(np.insert(corners / node_set.units, 0, 1, axis=2))[:, 1:]
     normals = (

@@ -95,7 +95,7 @@ def _of_chain(result: MonotoneResult) -> MonotoneResult:
         inverse.ksp.solve(rows, F)
 
     X = inverse.matrix.createVecRight()
-    root = at(_root(correction, X, float(np.linalg.norm(start.u))))
+    root = at(_root(correction, X, total(scheme.elements.comm, start.u**2) ** 0.5))
     inverse.destroy()
     return scheme.result(replace(result.outcome, at=root), result.start, result.coarser)
 

@@ -17,7 +17,7 @@ from ..kernels.pointwise import Pointwise
 from ..problems.data.parameters import PRESENT, Parameters
 from ..problems.elsewhere import NonlocalFormula
 from ..schemes.coupling.landings import Landings
-from ..support.parallel import gathered, refuse, require_finite
+from ..support.parallel import refuse, require_finite, total
 from .fluxes import FluxLimiter
 from .forward import LongStep, MassState, TimeStep, long_run
 from .generator import ForwardOperator, Rates
@@ -56,17 +56,16 @@ class Densities:
         return ForwardOperator([(share, kept[k]) for share, k in shares], dies)
 
     def masses_of(self, given: Given) -> np.ndarray:
-        """Return the masses at all nodes."""
+        """Return the masses at this rank's nodes."""
         level, found = self._level, []
         for (share, part), regime in zip(given, self.regimes, strict=True):
             if isinstance(part, NonlocalFormula):
                 masses = self._integrated(part)
             else:
                 boundary = regime.levels.boundary_nodes
-                at = Landings(level.stencils.node_set, level.nodes, boundary)(part)
-                masses = np.bincount(
-                    at.ends.ravel(), at.weights.ravel(), len(level.nodes)
-                )
+                own = np.array_split(part, level.comm.size)[level.comm.rank]
+                at = Landings(level.stencils.node_set, level.nodes, boundary)(own)
+                masses = level.numbering.summed(at.ends, at.weights)
             found.append(share * masses)
         return np.column_stack(found)
 
@@ -82,25 +81,25 @@ class Densities:
             points.x,
             f"`{density.name}` is negative at {{}}. Give a density ≥ 0.",
         )
-        masses = gathered(comm, self.measures.masses(values))
+        masses = self.measures.masses(values)
         kept = np.maximum(masses, 0)
-        return kept * (masses.sum() / kept.sum() if kept.any() else 0)
+        return kept * (total(comm, masses) / (total(comm, kept) or np.inf))
 
     def terms_of(self, given: Given, loads: np.ndarray) -> list[Term]:
         """Return the terms of `masses_of`, given the derivatives by its masses."""
-        measures, own = self.measures, loads[self._level.own]
+        measures = self.measures
         return [
             Term(
                 kernel_of(part),
                 measures.points,
-                share * measures.by_values(own[:, j])[:, None],
+                share * measures.by_values(loads[:, j])[:, None],
             )
             for j, (share, part) in enumerate(given)
             if isinstance(part, NonlocalFormula)
         ]
 
     def _projected(self, masses: np.ndarray) -> list[np.ndarray]:
-        return [*map(self.measures.projected, masses[self._level.own].T)]
+        return [*map(self.measures.projected, masses.T)]
 
     def _functions(self, masses: np.ndarray) -> list[Function]:
         """Return each regime's density."""
@@ -117,26 +116,23 @@ class Densities:
         self, masses: np.ndarray, loads: Sequence[Cofunction | None]
     ) -> np.ndarray:
         """Return the derivatives by the masses, given those by the densities."""
-        own = masses[self._level.own]
-        found = np.zeros(own.shape)
+        found = np.zeros(masses.shape)
         for j, load in enumerate(loads):
             if load is not None:
                 found[:, j] = self.measures.by_masses(
-                    own[:, j], cell_values(load)[..., 0]
+                    masses[:, j], cell_values(load)[..., 0]
                 )
-        return gathered(self._level.comm, found)
+        return found
 
     def packed(self, state: MassState) -> Function:
         """Return a state as a Function."""
         rows = np.concatenate([state.masses[..., None], state.factors], axis=2)
         V = lagrange(self.elements.mesh, self.elements.degree, rows.shape[1:])
-        return function_of(V, rows[self._level.own])
+        return function_of(V, rows)
 
     def unpacked(self, f: Any) -> MassState:
         """Return the inverse of `packed`, or the derivatives by a state."""
-        rows = gathered(self._level.comm, columns(f)).reshape(
-            len(self._level.nodes), self._count, -1
-        )
+        rows = columns(f).reshape(-1, self._count, 1 + 2 * self.elements.d).copy()
         return MassState(rows[..., 0], rows[..., 1:])
 
     def start(self, given: Given, scale: float) -> tuple[list[Function], Pullback]:
@@ -184,8 +180,7 @@ class Densities:
         generator = self.generator(0, dies=source is not None, replay=replay)
         if source is not None:
             return long_run(generator, self._limiter, self.masses_of(source), True)
-        volumes = gathered(self._level.comm, self.measures.volumes)
-        uniform = np.tile(volumes[:, None], self._count)
+        uniform = np.tile(self.measures.volumes[:, None], self._count)
         return long_run(generator, self._limiter, uniform, False)
 
     def stationary(

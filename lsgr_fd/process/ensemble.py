@@ -169,7 +169,7 @@ class PathEnsemble:
         )
         cost, y = found[:, 0], found[:, 1:]
         if action.direction is not None:
-            duals = policy.chain.level.stencils.duals[self._near[rows]]
+            duals = policy.duals[self._near[rows]]
             units = _PUSH / abs(np.einsum("pki,pi->pk", duals, y)).max(axis=1)
             cost, y = cost * units, x + units[:, None] * y
         self.gain(rows, -action.sense * cost)
@@ -309,9 +309,7 @@ class PathEnsemble:
             0,
             1,
         )
-        reach = policy.chain.level.stencils.lengths[at.ends[:, 0]].max(axis=1) * (
-            node_set.d > 1
-        )
+        reach = policy.spacings[at.ends[:, 0]] * (node_set.d > 1)
         met = (
             np.linalg.norm(ahead - part[:, None] * way, axis=1)
             <= reach + np.finfo(float).eps

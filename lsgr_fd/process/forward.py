@@ -1,6 +1,6 @@
 """Steps of the forward equation dm/dt = Qᵀ m, and their transposes.
 
-Arrays are by (node, regime, ...), for the nodes of all ranks. Everything is collective.
+Arrays are by (node, regime, ...), for this rank's nodes. Everything is collective.
 """
 
 from typing import NamedTuple
@@ -9,7 +9,7 @@ import numpy as np
 
 from ..solvers.direct import Factorisation
 from ..stencils.sums import rows_of
-from ..support.parallel import gathered, largest
+from ..support.parallel import anywhere, largest, total
 from .fluxes import FluxLimiter
 from .generator import ForwardOperator
 
@@ -41,7 +41,8 @@ class ForwardStep:
         self, generator: ForwardOperator, limiter: FluxLimiter, before: MassState
     ) -> None:
         self.generator, self._limiter, self._before = generator, limiter, before
-        self._share = _RELAXATION if before.factors.any() else 1.0
+        self._comm = generator.level.comm
+        self._share = _RELAXATION if anywhere(self._comm, before.factors) else 1.0
         found = limiter(generator.drift, before.masses)
         self.factors = before.factors + self._share * (found - before.factors)
         self._Q, self.conserves = generator.matrix(self.factors)
@@ -55,13 +56,13 @@ class ForwardStep:
         level, free = self.generator.level, self.generator.free
         count, columns = self._Q.shape
         if rate not in self._solvers:
-            diagonal = np.where(free[level.own], rate, 1.0).reshape(count, 1)
+            diagonal = np.where(free, rate, 1.0).reshape(count, 1)
             shifted = (
-                rows_of(diagonal, level.own.start * free.shape[1], columns) - self._Q
+                rows_of(diagonal, level.numbering.first * free.shape[1], columns)
+                - self._Q
             )
             self._solvers[rate] = Factorisation(shifted, level.comm)
-        own = self._solvers[rate].solve((loads * free)[level.own], transposed)
-        return gathered(level.comm, own)
+        return self._solvers[rate].solve(loads * free, transposed)
 
     def pulled_back(
         self, rate: float, masses: np.ndarray, loads: np.ndarray
@@ -76,22 +77,20 @@ class ForwardStep:
         self, by_masses: np.ndarray, by_factors: np.ndarray
     ) -> tuple[MassState, list[np.ndarray]]:
         """Return those by the state before and by the rates, after `pulled_back`."""
-        generator, own = self.generator, self.generator.level.own
+        generator = self.generator
         count, width = by_factors.shape[1:]
         on_drift = [
             seeds[:, :width] * rates.drift
             for seeds, rates in zip(self._seeds, generator.rates, strict=True)
         ]
         on_factors = np.stack([sum(on_drift[j::count]) for j in range(count)], axis=1)
-        by_factors = by_factors + gathered(generator.level.comm, on_factors)
+        by_factors = by_factors + on_factors
         by_drift, through = self._limiter.transposed(
             generator.drift, self._before.masses, self._share * by_factors
         )
         for k, seeds in enumerate(self._seeds):
-            seeds[:, :width] *= self.factors[own, k % count]
-            seeds[:, :width] += (
-                generator.shares[k // count][0] * by_drift[own, k % count]
-            )
+            seeds[:, :width] *= self.factors[:, k % count]
+            seeds[:, :width] += generator.shares[k // count][0] * by_drift[:, k % count]
         self.release()
         return MassState(
             by_masses + through, (1 - self._share) * by_factors
@@ -124,14 +123,17 @@ class TimeStep(ForwardStep):
         self._halves = self.solved(2 * rate, 2 * rate * self._half)
         self._mixed = 2 * self._halves - self._whole
         self._kept = np.maximum(self._mixed, 0)
-        mass = max((before.masses if self.conserves else self._mixed).sum(), 0)
-        self._factor = mass / self._kept.sum() if mass else 0.0
+        mass = max(
+            total(self._comm, before.masses if self.conserves else self._mixed), 0
+        )
+        self._factor = mass / total(self._comm, self._kept) if mass else 0.0
         self.after = MassState(self._factor * self._kept, self.factors)
 
     def transposed(self, loads: MassState) -> tuple[MassState, list[np.ndarray]]:
         """Return the derivatives by the state before, and by the generator's rates."""
         rate = self._rate
-        mean = np.average(loads.masses, weights=self._kept) if self._factor else 0
+        mean = total(self._comm, loads.masses * self._kept)
+        mean /= total(self._comm, self._kept) or 1
         on_mixed = mean + self._factor * (loads.masses - mean) * (self._mixed > 0)
         on_half = 2 * rate * self.pulled_back(2 * rate, self._halves, 2 * on_mixed)
         by_masses = 2 * rate * self.pulled_back(2 * rate, self._half, on_half)
@@ -159,16 +161,15 @@ class LongStep(ForwardStep):
         crossing = max(largest(comm, r.generator(r.drift).crossing) for r in regimes)
         self.rate = max(crossing / _HORIZON, fastest / _RESOLVED) or 1.0
         self._has_source, self._found = has_source, self.solved(self.rate, start)
-        self._mass = 1.0 if has_source else self._found.sum()
+        self._mass = 1.0 if has_source else total(comm, self._found)
         self.after = MassState(np.maximum(self._found / self._mass, 0), self.factors)
 
     def transposed(
         self, loads: MassState
     ) -> tuple[MassState, list[np.ndarray], np.ndarray]:
         """Return those of a `TimeStep`, and the derivatives by the source."""
-        mean = (
-            0 if self._has_source else np.vdot(loads.masses, self._found) / self._mass
-        )
+        mean = total(self._comm, loads.masses * self._found) / self._mass
+        mean *= not self._has_source
         y = self.pulled_back(self.rate, self._found, (loads.masses - mean) / self._mass)
         return *self.finished(0 * y, loads.factors), y
 
@@ -181,7 +182,8 @@ def long_run(
 ) -> list[LongStep]:
     """Return the steps in which the factors settle; the last has the answer."""
     state, steps = MassState(0 * start, 0 * generator.drift), []
-    limited = generator.level.stencils.node_set.grid and generator.drift.any()
+    level = generator.level
+    limited = level.stencils.node_set.grid and anywhere(level.comm, generator.drift)
     for k in range(_SETTLING_STEPS if limited else 1):
         steps.append(step := LongStep(generator, limiter, state, start, has_source))
         step.release()

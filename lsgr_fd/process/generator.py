@@ -9,7 +9,7 @@ from dataclasses import replace
 from itertools import product
 
 import numpy as np
-from scipy.sparse import csr_array, diags_array
+from scipy.sparse import csr_array
 from ufl.classes import Grad, Zero
 
 from ..adjoint.chain_rows import through_differences
@@ -21,7 +21,8 @@ from ..problems.jet import slices
 from ..schemes.coupling.links import net_of
 from ..schemes.monotone.generator import Generator
 from ..stencils.rates import Directions
-from ..support.parallel import anywhere, gathered, largest, require_finite, total
+from ..support.halos import Numbering
+from ..support.parallel import anywhere, largest, require_finite, total
 from ..support.sparse import interleaved
 from .process import Regime, coefficients_of
 
@@ -57,15 +58,15 @@ class Rates:
         self._policy, self._at = regime.policy, regime.at
         self.chain = regime.at.chain
         elements, level = regime.levels.elements, self.chain.level
-        stencils, own = level.stencils, level.own
+        stencils = level.stencils
         self._d = elements.d
         kernels = self._policy.hamiltonian
         equation = kernels.equation
         noise, b, c, _, *weights = coefficients_of(equation)
         objective = equation.sense * equation.written_residual
         kernel = kernels.maximum(objective, [noise, b, c, *weights])
-        inward = np.einsum("pk,pki->pi", stencils.kinds[own] > 0, stencils.axes[own])
-        x = stencils.node_set.x[own] - _INSIDE * inward
+        inward = np.einsum("pk,pki->pi", stencils.kinds > 0, stencils.axes)
+        x = stencils.node_set.x - _INSIDE * inward
         self._nodes = Points(elements.mesh, x, elements.V, strict=False)
         self._evaluate = self._policy.search(kernel, self._policy.sites(self._nodes))
         self._states = self._policy.states(self._nodes)
@@ -77,14 +78,14 @@ class Rates:
             x,
             "Give a process whose coefficients are finite.",
         )
-        self._directions, A = Directions(stencils, own), found[:, : self._d**2]
+        self._directions, A = Directions(stencils), found[:, : self._d**2]
         matrices = [A, *_correlated(A, self._d)] if to_differentiate else [A]
         if anywhere(level.comm, A) or (
             to_differentiate and not isinstance(noise, Zero)
         ):
             self._directions = self._directions.serving(matrices, slice(None))
         self.values, self.interventions = self._rates(found), regime.interventions
-        prescribed, stops = self.chain.prescribed[0][own], regime.contact != 0
+        prescribed, stops = self.chain.prescribed[0], regime.contact != 0
         if self.interventions:
             prescribed = prescribed & (self.interventions.which < 0)
         self.free = ~(prescribed | stops)
@@ -123,11 +124,9 @@ class Rates:
             # There p is the difference of u along the drift, on each axis that has one.
             kink, stencils = policy.at(nodes, "kink") > 0.5, level.stencils
             moves = self.drift > _AT_REST * self.drift.sum(axis=1, keepdims=True)
-            on_axes = np.einsum(
-                "pi,pki->pk", loads[:, p] * kink, stencils.duals[level.own]
-            )
+            on_axes = np.einsum("pi,pki->pk", loads[:, p] * kink, stencils.duals)
             signed = (on_axes[..., None] * [1, -1]).reshape(moves.shape) * moves
-            u = gathered(level.comm, parameters[policy.u])
+            u = parameters[policy.u]
             values = np.broadcast_to(u[:, None], self._at.all_regimes.shape).copy()
             at = replace(self._at, all_regimes=values, deferred=u)
             on_u = through_differences(at, signed, None, whole=True)
@@ -175,18 +174,16 @@ class Rates:
 
     def by_values(self, all_regimes: np.ndarray, j: int, dies: bool) -> np.ndarray:
         """Return the derivative of Q y by the `values`, for factors of 1."""
-        chain, own = self.chain, self.chain.level.own
+        chain = self.chain
         y = np.ascontiguousarray(all_regimes[:, j])
         _, k, node = chain.exits
         found = [
-            differences(y, -k * y[node])[first:][: rates.size].reshape(rates.shape)
-            for rates, differences, first in self.generator(self.drift).parts
+            differences(y, -k * y[node]).reshape(rates.shape)
+            for rates, differences in self.generator(self.drift).parts
         ]
-        found.append(-dies * y[own, None])
+        found.append(-dies * y[:, None])
         if chain.links:
-            found.append(
-                chain.links(all_regimes) - chain.links.offsets.T - y[own, None]
-            )
+            found.append(chain.links(all_regimes) - chain.links.offsets.T - y[:, None])
         return np.hstack(found)
 
 
@@ -207,7 +204,7 @@ class ForwardOperator:
     """Q for all regimes, interpolated in time between solutions; collective.
 
     `shares` has each one's weight and its regimes' rates, and the first says where the
-    state stops. Arrays are by (node, regime, ...), for the nodes of all ranks.
+    state stops. Arrays are by (node, regime, ...), for this rank's nodes.
     """
 
     def __init__(
@@ -215,39 +212,37 @@ class ForwardOperator:
     ) -> None:
         self.shares, self._dies = shares, dies
         first = shares[0][1]
-        self.level = level = first[0].chain.level
-        self.free = gathered(
-            level.comm, np.column_stack([rates.free for rates in first])
-        )
-        own = sum(
+        self.level = first[0].chain.level
+        self.free = np.column_stack([rates.free for rates in first])
+        drift = sum(
             share * np.stack([r.drift for r in regimes], axis=1)
             for share, regimes in shares
         )
-        self.drift = gathered(level.comm, np.asarray(own))
+        self.drift = np.asarray(drift)
 
     def matrix(self, factors: np.ndarray) -> tuple[csr_array, bool]:
         """Return this rank's rows of Q, and whether it keeps the mass."""
-        own, matrices = self.level.own, []
-        loses_mass = not self.free.all()
+        unknowns, matrices = Numbering(self.level.comm, self.free.size), []
+        loses_mass = anywhere(self.level.comm, ~self.free)
         for share, regimes in self.shares:
             blocks, nonlocal_parts, ending = zip(
                 *(
-                    r.rows(factors[own, j], self._dies, self.free.size)
+                    r.rows(factors[:, j], self._dies, unknowns.size)
                     for j, r in enumerate(regimes)
                 ),
                 strict=True,
             )
             matrices.append(share * interleaved(blocks, nonlocal_parts))
             loses_mass |= bool(total(self.level.comm, ending))
-        rows = diags_array(1.0 * self.free[own].ravel())
-        columns = diags_array(1.0 * self.free.ravel())
-        return (rows @ sum(matrices) @ columns).tocsr(), not loses_mass
+        Q, free = sum(matrices[1:], matrices[0]), self.free.ravel()
+        Q.data *= free.repeat(np.diff(Q.indptr)) & unknowns.read(free, Q.indices)
+        Q.eliminate_zeros()
+        return Q, not loses_mass
 
     def seeds(self, masses: np.ndarray, y: np.ndarray) -> list[np.ndarray]:
         """Return the derivatives of masses · Q y by the `values`, for factors 1."""
-        own = masses[self.level.own]
         return [
-            share * own[:, j, None] * rates.by_values(y * self.free, j, self._dies)
+            share * masses[:, j, None] * rates.by_values(y * self.free, j, self._dies)
             for share, regimes in self.shares
             for j, rates in enumerate(regimes)
         ]

@@ -13,7 +13,7 @@ from ..estimates.richardson import richardson_factor
 from ..problems.elsewhere import NonlocalFormula
 from ..schemes.galerkin.weak.discretisation import WeakForm
 from ..schemes.galerkin.weak.scheme import AGREES
-from ..support.parallel import gathered, place, total
+from ..support.parallel import largest, place, total
 from .by_weak_form import trapped, weak_density
 from .densities import Densities, Given, kernel_of
 from .forward import LongStep
@@ -71,7 +71,7 @@ def density(
     masses = steps[-1].after.masses
     other = Densities(timeline, other_degree(timeline.degree))
     _check_the_end(densities, steps[-1], source)
-    mass = masses.sum() or 1.0
+    mass = total(densities.elements.comm, masses) or 1.0
     others = other.long_run(source)[-1].after.masses
     error = error_between(densities, masses, other, others) / mass
     entering = source[0][1] if source else None
@@ -97,7 +97,7 @@ def _by_weak_form(
     """Return the weak form's density, if it is about positive and near the chain's."""
     timeline = densities.timeline
     measures, comm = densities.measures, form.elements.comm
-    mass = masses.sum() or 1.0
+    mass = total(comm, masses) or 1.0
     kernel = kernel_of(source) if source else None
 
     def solved(form: WeakForm) -> np.ndarray:
@@ -155,13 +155,14 @@ def _check_sides(densities: Densities) -> None:
 def _check_the_end(densities: Densities, last: LongStep, source: Given | None) -> None:
     """Raise `ValueError` if a population grows for ever, or the start matters."""
     masses, node_set = last.after.masses, last.generator.level.stencils.node_set
+    comm = node_set.comm
     try:
         if source is not None:
             entering = densities.masses_of(source)
             found = last.solved(last.rate, entering)
             if not (
-                last.rate * abs(found).sum() <= _SAME * entering.sum()
-                and found.min() >= -_SAME * found.max()
+                last.rate * total(comm, abs(found)) <= _SAME * total(comm, entering)
+                and largest(comm, -found) <= _SAME * largest(comm, found)
             ):
                 raise ValueError(
                     "With this `source` the population grows without end: some of it "
@@ -169,8 +170,8 @@ def _check_the_end(densities: Densities, last: LongStep, source: Given | None) -
                 )
             return
         # These starts are weighted towards a side, the whole boundary or a regime.
-        x = (node_set.x - node_set.x.mean(axis=0)) / node_set.x.std(axis=0)
-        volumes = gathered(densities.elements.comm, densities.measures.volumes)[:, None]
+        x = np.sqrt(12) * ((node_set.x - node_set.low) / node_set.units - 1 / 2)
+        volumes = densities.measures.volumes[:, None]
         weightings = [
             *np.exp(x.T)[..., None],
             (x * x).sum(axis=1)[:, None],
@@ -179,7 +180,7 @@ def _check_the_end(densities: Densities, last: LongStep, source: Given | None) -
         for weighting in weightings:
             found = last.solved(last.rate, volumes * weighting + 0 * masses)
             if (
-                not abs(found / found.sum() - masses).sum() / 2
+                not total(comm, abs(found / total(comm, found) - masses)) / 2
                 <= _SAME + node_set.spacing
             ):
                 raise ValueError(_MANY.format(", or leaves too rarely to resolve"))

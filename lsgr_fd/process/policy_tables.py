@@ -43,6 +43,8 @@ class PolicyTables:
 
     Attributes
     ----------
+    duals, spacings
+        Each node's dual frame, and the longest vector of its frame.
     states, contact, action
         At each node: (u, p, H); −1 or 1 where the state stops; and the action's place
         among the equation's, or −1.
@@ -54,11 +56,15 @@ class PolicyTables:
         self._kernels, self._policy = kernels, regime.policy
         policy, nodes = regime.policy, levels.elements.nodes
         level, comm = self.chain.level, self.chain.level.comm
-        self.node_set = level.stencils.node_set
-        self.landings = kernels.setdefault(
-            (levels, "landings"),
-            Landings(self.node_set, level.nodes, levels.boundary_nodes),
-        )
+        if (key := (levels, "landings")) not in kernels:
+            whole = level.stencils.node_set.replicated()
+            kernels[key] = Landings(
+                whole, whole.numbering.numbers, levels.boundary_nodes
+            )
+        self.landings, self.node_set = kernels[key], kernels[key].node_set
+        self.duals = gathered(comm, level.stencils.duals)
+        self.spacings = gathered(comm, level.stencils.lengths.max(axis=1))
+        self._on_side = gathered(comm, level.stencils.kinds > 0)
         self.conditions = levels.boundary_nodes.conditions(levels.boundary)
         self.states = gathered(comm, own := policy.confined(nodes))
         sites = policy.sites(nodes)
@@ -165,15 +171,14 @@ class PolicyTables:
 
         Then only the drift can take the state back in.
         """
-        stencils, d = self.chain.level.stencils, self.node_set.d
+        duals, d = self.duals, self.node_set.d
         if not self.chain.hamiltonian.kernels.turns:
             return np.zeros(len(self.states), bool)
         choice = Choice(self.states, self._controls, self._sites)
         A, b, *_ = self.coefficients(self.node_set.x, choice)
-        duals = stencils.duals
         noise = np.einsum("pki,pij,pkj->pk", duals, A.reshape(-1, d, d), duals)
         inward = -np.einsum("pki,pi->pk", duals, b)
-        return ((stencils.kinds > 0) & (noise < inward)).any(axis=1)
+        return (self._on_side & (noise < inward)).any(axis=1)
 
     @cached_property
     def _f_reads_u(self) -> bool:

@@ -18,7 +18,6 @@ from ..schemes.monotone.regime_levels import RegimeLevels
 from ..schemes.monotone.rows import RegimeIterate
 from ..schemes.monotone.solutions import solution_in, upwind_at_kinks
 from ..solvers.choices import Choices
-from ..support.parallel import gathered
 
 
 def coefficients_of(equation: Equation) -> list[ufl.core.expr.Expr]:
@@ -88,7 +87,7 @@ class Process:
         u = system.zero()
         if solution is not None:
             parts = [model.parameters.function(part.u) for part in parts_of(solution)]
-            u = gathered(elements.comm, elements.at_nodes(parts, "solution"))
+            u = elements.at_nodes(parts, "solution")
             constant = solution.ergodic_constant or 0.0
         at = system.start(u, constant, corrected=solution is not None)
         return [*zip(hierarchy.members, at.parts, strict=True)]

@@ -29,8 +29,9 @@ class Structure:
     moves
         For a Markov chain, whose matrix is an M-matrix, the kind of its generator:
         "flow" for pure drift, "mixing" with diffusion, or "step" for a short implicit
-        step in time. Its nodes are those of `dirichlet_mask`, and may be only some of
-        V's.
+        step in time.
+    nodes
+        The number of nodes on all ranks, if they are only some of V's.
     regimes
         The number of fields u, which come first among the components, if the equations
         are only a matrix, with no form; else 0.
@@ -47,6 +48,7 @@ class Structure:
     bounded: bool = False
     has_null_space: bool = False
     moves: Literal["flow", "mixing", "step"] | None = None
+    nodes: int = 0
     regimes: int = 0
     far: bool = False
 
@@ -68,9 +70,7 @@ class Structure:
     @property
     def dofs(self) -> int:
         """The number of unknowns on all ranks."""
-        return self.components * (
-            len(self.dirichlet_mask) if self.moves else self.V.dim()
-        )
+        return self.components * (self.nodes or self.V.dim())
 
 
 class Linearisation(Protocol):

@@ -1,13 +1,18 @@
-"""Coarsening of a node set to about every other node along each axis."""
+"""Coarsening of a node set to about every other node along each axis; collective.
 
-from typing import NamedTuple
+A node that stays keeps its rank. Which ones stay does not depend on the ranks.
+"""
+
+from dataclasses import replace
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from ..elements.linearised import generic_mixture
+from ..support.halos import Halo, Numbering
+from ..support.parallel import anywhere
 from .frames import Frames
-from .node_set import Grid, NodeSet, Rays, joined, on_grid
+from .node_set import Grid, NodeSet
 
 # An axis keeps at least so many lines: one between its ends, or three round a period.
 _FEWEST_LINES = 3
@@ -16,24 +21,35 @@ _FEWEST_LINES = 3
 _ALONG = 0.4
 # A coarser level is worth a solve only if it has lost at least this part of the nodes.
 _LEAST_REDUCTION = 0.3
+# Edges whose lengths agree to this part are ranked by direction, not by round-off.
+_TIE = 1e-6
 
 
-class Coarser(NamedTuple):
+class Coarser:
     """A coarser node set, and the prolongation from it.
 
     Attributes
     ----------
     kept
-        The ascending numbers that its nodes have in the finer set.
-    parents, rays
-        The coarse node that each fine node merges into, and the ray from the one to the
-        other, which gives the weights of linear interpolation.
+        The ascending rows of its nodes among this rank's finer ones.
+    parents
+        The coarse node that each fine node merges into. It is at these `offsets`.
     """
 
-    node_set: NodeSet
-    kept: np.ndarray
-    parents: np.ndarray
-    rays: Rays
+    def __init__(
+        self,
+        node_set: NodeSet,
+        kept: np.ndarray,
+        parents: np.ndarray,
+        offsets: np.ndarray,
+    ) -> None:
+        self.node_set, self.kept, self.parents = node_set, kept, parents
+        ends, weights, first, second = node_set.reach(parents, offsets)
+        nearest = ends[np.arange(len(ends)), weights.argmax(axis=1), None]
+        ends = np.where(weights > 0, ends, nearest).T.copy()
+        self._ends, self._weights = Halo(node_set.numbering, ends), weights
+        second -= (first[:, :, None] * first[:, None]).reshape(second.shape)
+        self._variance = second
 
     def interpolated(self, u: np.ndarray, H: np.ndarray | None = None) -> np.ndarray:
         """Return u at the finer nodes, with no new extremum.
@@ -41,14 +57,10 @@ class Coarser(NamedTuple):
         Given the flattened D²u, the error of linear interpolation is taken off. It is
         limited by the minmod of its values for D²u at the nodes around.
         """
-        ends, weights, first, second = self.rays
-        nearest = ends[range(len(ends)), weights.argmax(axis=1), None]
-        ends = np.where(weights > 0, ends, nearest).T
-        values = np.einsum("pj,jp->p", weights, around := u[ends])
+        values = np.einsum("pj,jp->p", self._weights, around := self._ends.read(u))
         if H is None:
             return values
-        variance = second - (first[:, :, None] * first[:, None]).reshape(second.shape)
-        errors = np.array([np.einsum("pi,pi->p", variance, H[end]) / 2 for end in ends])
+        errors = np.einsum("pi,jpi->jp", self._variance, self._ends.read(H)) / 2
         values -= np.clip(0, errors.min(axis=0), errors.max(axis=0))
         return np.clip(values, around.min(axis=0), around.max(axis=0))
 
@@ -57,67 +69,76 @@ def coarser(
     node_set: NodeSet, frames: Frames, simplices: np.ndarray | None = None
 ) -> Coarser | None:
     """Return a coarser node set, if there is one; that of these simplices if given."""
+    fine, comm = node_set.numbering, node_set.comm
     if node_set.grid:
         target, lines = _every_other_line(node_set.grid, node_set.periods)
     elif simplices is not None:
         target = _nearest_vertices(node_set, simplices)
     else:
-        target, simplices = _merged(node_set, frames), node_set.simplices
-    kept, parents = np.unique(target, return_inverse=True)
-    if len(kept) > (1 - _LEAST_REDUCTION) * len(target):
+        target = _merged(node_set, frames)
+        simplices = node_set.distinct_simplices().simplices
+    kept = np.flatnonzero(stays := target == fine.numbers)
+    numbering, targets = Numbering(comm, len(kept)), Halo(fine, target)
+    if numbering.size > (1 - _LEAST_REDUCTION) * fine.size:
         return None
+    parents = targets.read(stays.cumsum(dtype=np.int32) + (numbering.first - 1))
+    nodes = replace(node_set, x=node_set.x[kept], numbering=numbering)
     if node_set.grid:
-        grid = Grid(
-            [line[i] for line, i in zip(node_set.grid.lines, lines, strict=True)],
-            parents[node_set.grid.nodes[np.ix_(*lines)]],
-        )
-        coarse = on_grid(node_set.x[kept], grid, node_set.units, node_set.periods)
+        coarse = nodes.on_grid(lines)
     else:
-        coarse = joined(node_set, kept, parents[simplices])
-    if len(np.unique(coarse.simplices)) < len(kept):
+        assert simplices is not None
+        coarse = nodes.joined(fine.read(parents, simplices))
+    assert coarse
+    if coarse.stars and anywhere(comm, ~np.isin(numbering.numbers, coarse.stars[0])):
         return None
-    rays = coarse.reach(parents, node_set.wrapped(node_set.x - node_set.x[target]))
-    return Coarser(coarse, kept, parents, rays)
+    offsets = node_set.wrapped(node_set.x - targets.read(node_set.x))
+    return Coarser(coarse, kept, parents, offsets)
 
 
 def _every_other_line(
     grid: Grid, periods: np.ndarray
 ) -> tuple[np.ndarray, list[np.ndarray]]:
     """Return the node that each merges into, and the lines that stay."""
-    moves = []
-    for count, period in zip(grid.nodes.shape, periods, strict=True):
-        move = np.arange(count)
-        if count >= 2 * _FEWEST_LINES - 1:
-            move[: count if period else -1] &= ~1
-        moves.append(move)
-    target = np.empty(grid.nodes.size, int)
-    target[grid.nodes] = grid.nodes[np.ix_(*moves)]
-    return target, [*map(np.unique, moves)]
+    places, lines = [], []
+    indices = np.unravel_index(grid.places, grid.nodes.shape)
+    for line, index, period in zip(grid.lines, indices, periods, strict=True):
+        move = np.arange(len(line))
+        if len(line) >= 2 * _FEWEST_LINES - 1:
+            move[: len(line) if period else -1] &= ~1
+        places.append(move[index])
+        lines.append(line[np.unique(move)])
+    return grid.nodes[*places], lines
 
 
-def _edges(node_set: NodeSet) -> tuple[np.ndarray, np.ndarray]:
-    """Return the two ends of each edge, in both orders."""
-    i, j = np.nonzero(~np.eye(node_set.d + 1, dtype=bool))
-    ends = node_set.simplices[:, i].ravel(), node_set.simplices[:, j].ravel()
-    return csr_array((np.ones(len(ends[0]), bool), ends)).nonzero()
+def _edges(node_set: NodeSet) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the edges from this rank's nodes, the longest first.
 
-
-def _join_nearest(
-    node_set: NodeSet, target: np.ndarray, i: np.ndarray, j: np.ndarray
-) -> None:
-    """Give each node i the target of the nearest of its nodes j."""
-    order = np.argsort(
-        -node_set.length(node_set.wrapped(node_set.x[i] - node_set.x[j])), kind="stable"
+    Each is its start's row, its end's number, and its vector in `NodeSet.units`.
+    """
+    assert node_set.stars
+    numbering, simplices = node_set.numbering, node_set.stars.simplices
+    i, j = (simplices[:, k].ravel() for k in np.nonzero(1 - np.eye(node_set.d + 1)))
+    mine = numbering.owns(i)
+    entries = np.ones(mine.sum(), bool), (i[mine] - numbering.first, j[mine])
+    i, j = csr_array(entries, (numbering.count, numbering.size)).nonzero()
+    way = (
+        node_set.wrapped(numbering.read(node_set.x, j) - node_set.x[i]) / node_set.units
     )
-    target[i[order]] = target[j[order]]
+    lengths = np.linalg.norm(way, axis=1) + _TIE * way @ generic_mixture(node_set.d)
+    order = np.argsort(-lengths)
+    return i[order], j[order], way[order]
 
 
 def _nearest_vertices(node_set: NodeSet, simplices: np.ndarray) -> np.ndarray:
     """Return the nearest vertex of these simplices to each node, along edges."""
-    target, (i, j) = np.full(len(node_set.x), -1), _edges(node_set)
-    target[simplices] = simplices
-    while (new := (target[i] < 0) & (target[j] >= 0)).any():
-        _join_nearest(node_set, target, i[new], j[new])
+    numbering, (i, j, _) = node_set.numbering, _edges(node_set)
+    is_vertex = numbering.summed(simplices, np.ones(simplices.shape)) > 0
+    target, ends = np.where(is_vertex, numbering.numbers, -1), Halo(numbering, j)
+    while anywhere(
+        node_set.comm, new := (target[i] < 0) & ((theirs := ends.read(target)) >= 0)
+    ):
+        # Of a node's edges the last wins, which is the shortest.
+        target[i[new]] = theirs[new]
     return target
 
 
@@ -126,23 +147,23 @@ def _merged(node_set: NodeSet, frames: Frames) -> np.ndarray:
 
     It is Luby's algorithm, with corners first and then sides.
     """
-    i, j = _edges(node_set)
-    sides = frames.at_nodes(frames.count, 0)
-    way = node_set.wrapped(node_set.x[j] - node_set.x[i]) / node_set.units
+    numbering, (i, j, way) = node_set.numbering, _edges(node_set)
+    sides, ends = frames.at_nodes(frames.count, 0), Halo(numbering, j)
     normals = frames.at_nodes(frames.normals, 0)[i]
     across = abs(np.einsum("pki,pi->pk", normals, way)).max(axis=1)
-    allowed = (sides[j] >= sides[i]) & (across <= _ALONG * np.linalg.norm(way, axis=1))
-    i, j = i[allowed], j[allowed]
+    allowed = ends.read(sides) >= sides[i]
+    allowed &= across <= _ALONG * np.linalg.norm(way, axis=1)
     # A pseudo-random priority needs few rounds. It is a function of x, and so is the
     # same on any number of ranks.
-    scatter = np.sin(
-        len(node_set.x) * (node_set.x / node_set.units) @ generic_mixture(node_set.d)
+    phases = (
+        numbering.size * (node_set.x / node_set.units) @ generic_mixture(node_set.d)
     )
-    rank = np.argsort(np.lexsort([scatter, sides]))
-    target = np.full(len(node_set.x), -1)
-    while (undecided := target < 0).any():
-        undecided[i[undecided[j] & (rank[j] > rank[i])]] = False
-        target[undecided] = np.flatnonzero(undecided)
-        new = (target[i] < 0) & (target[j] == j)
-        _join_nearest(node_set, target, i[new], j[new])
+    priority = np.pi * sides + np.sin(phases)
+    yields = allowed & (ends.read(priority) > priority[i])
+    target = np.full(numbering.count, -1)
+    while anywhere(node_set.comm, undecided := target < 0):
+        undecided[i[yields & ends.read(undecided)]] = False
+        target[undecided] = numbering.numbers[undecided]
+        new = allowed & (target[i] < 0) & (ends.read(target) == j)
+        target[i[new]] = j[new]
     return target

@@ -14,10 +14,11 @@ import numpy as np
 from scipy.sparse import csr_array, diags_array, hstack
 
 from ..geometry.cells import determinant, inverse
+from ..support.halos import DistributedMatrix
 from .frames import Frames, Kind
 from .node_set import FIRST_FACE, NodeSet, Rays
 from .sums import Differences
-from .targets import Cuts, Targets
+from .targets import EmbeddedBoundary, Targets
 
 # A ray points out of the domain if it had to turn so far that the cosine is below this.
 _OUTWARD = 0.8
@@ -35,7 +36,7 @@ _DEPTH = 2
 
 
 class Stencils:
-    """The differences at all the nodes of a node set.
+    """The differences at this rank's nodes. It and its methods are collective.
 
     Attributes
     ----------
@@ -48,7 +49,7 @@ class Stencils:
         u(x + e) − u(x) and u(x − e) − u(x), by (node, vector e, sign).
     open
         Whether each of those exists; if not, ±e points out of the domain.
-    targets, cuts
+    targets, embedded
         Any targets, and what shortens the differences that reach them.
     """
 
@@ -56,11 +57,11 @@ class Stencils:
         self, node_set: NodeSet, frames: Frames, targets: Targets | None = None
     ) -> None:
         self.node_set, self.frames, self.targets = node_set, frames, targets
-        count, d = node_set.x.shape
+        (count, d), numbering = node_set.x.shape, node_set.numbering
         axes = frames.at_nodes(frames.axes, np.diag(node_set.units))
         ways = np.stack([axes, -axes], axis=2).reshape(-1, d)
         node = np.arange(count, dtype=np.int32).repeat(2 * d)
-        rays = node_set.follow(node, ways)
+        rays = node_set.follow(numbering.first + node, ways)
         times = self._times(rays.first, ways).reshape(count, d, 2)
         self.kinds = frames.at_nodes(frames.kinds, Kind.NONE)
         ends = (2 * d * frames.nodes[:, None] + 2 * np.arange(d)).ravel()
@@ -83,10 +84,11 @@ class Stencils:
         entries = spacings[frames.nodes].ravel()[given], (ends[given], given)
         first = factors * rays.first
         first[ends[given]] = self.axes[frames.nodes].reshape(-1, d)[given]
-        self.cuts = targets and Cuts(node_set, self.duals, targets)
+        self.embedded = targets and EmbeddedBoundary(node_set, self.duals, targets)
         self.first_differences = self._cut(
             Differences(
-                rays._replace(weights=factors * rays.weights).matrix(count),
+                rays._replace(weights=factors * rays.weights).matrix(numbering.size),
+                numbering,
                 node,
                 csr_array(entries, shape=(len(node), len(ends))),
                 first,
@@ -97,16 +99,16 @@ class Stencils:
         self._curvatures: dict[bool, Curvature] = {}
 
     def _cut(self, parts: Differences) -> Differences:
-        if not self.cuts:
+        if not self.embedded:
             return parts
-        weights, ends = self.cuts(parts.weights, parts.node)
+        weights, ends = self.embedded(parts.weights, parts.node)
         return replace(parts, weights=weights, exits=hstack([parts.exits, ends], "csr"))
 
     @cached_property
     def beside_a_target(self) -> np.ndarray:
         """Whether a target cuts short a first difference at each node."""
         ends = self.first_differences.exits[:, self.frames.exits.shape[0] :].sum(axis=1)
-        return ends.reshape(len(self.node_set.x), -1).any(axis=1)
+        return ends.reshape(self.open.shape).any(axis=(1, 2))
 
     @cached_property
     def lengths(self) -> np.ndarray:
@@ -129,7 +131,8 @@ class Stencils:
     ) -> Differences:
         """Return three-point second differences, along pairs of opposite rays."""
         ways = ways.reshape(-1, self.node_set.d)
-        rays = walk(node.repeat(2), ways)
+        numbering = self.node_set.numbering
+        rays = walk(numbering.first + node.repeat(2), ways)
         times = self._times(rays.first, ways).reshape(-1, 2)
         product = times * (times[:, :1] + times[:, 1:])
         factors = (2 / np.where(product > 0, product, np.inf)).reshape(-1, 1)
@@ -138,7 +141,8 @@ class Stencils:
         pairs = rays._replace(ends=rays.ends.reshape(shape), weights=weights)
         first, second = factors * rays.first, factors / 2 * rays.second
         return Differences(
-            pairs.matrix(len(self.node_set.x)),
+            pairs.matrix(numbering.size),
+            numbering,
             node,
             csr_array((len(node), self.frames.exits.shape[0])),
             first[::2] + first[1::2],
@@ -215,20 +219,22 @@ class Curvature:
         self._basis = basis.reshape(len(mix), d * d)
         moments = mix @ (probes.second @ self._basis.T).reshape(-1, count, len(mix))
         self._factors = _inverse_or_zero(moments) @ mix
-        self._extension = _extension(stencils, inner)
+        self._boundary, self._extension = frames.nodes, _extension(stencils)
 
     def __call__(self, u: np.ndarray) -> np.ndarray:
         """Return the flattened matrix at each node."""
         probes = self._probes(u).reshape(len(self._inner), self._factors.shape[2])
-        entries = np.einsum("pij,pj->pi", self._factors, probes)
-        return self._extension @ entries @ self._basis
+        entries = np.zeros((len(u), len(self._basis)))
+        entries[self._inner] = np.einsum("pij,pj->pi", self._factors, probes)
+        entries[self._boundary] = self._extension @ entries
+        return entries @ self._basis
 
     def transposed(self, loads: np.ndarray) -> np.ndarray:
         """Return the derivative of Σ loads:D²u by u."""
-        probes, entries = self._probes, self._extension.T @ loads @ self._basis.T
-        sums = np.einsum("pij,pi->pj", self._factors, entries).ravel()
-        own = np.bincount(probes.node, probes.totals * sums, len(loads))
-        return probes.weights.T @ sums - own
+        entries = loads @ self._basis.T
+        entries += self._extension.transposed(entries[self._boundary])
+        sums = np.einsum("pij,pi->pj", self._factors, entries[self._inner])
+        return self._probes.transposed(sums.ravel())
 
 
 def _inverse_or_zero(matrices: np.ndarray) -> np.ndarray:
@@ -240,15 +246,14 @@ def _inverse_or_zero(matrices: np.ndarray) -> np.ndarray:
     return result
 
 
-def _extension(stencils: Stencils, inner: np.ndarray) -> csr_array:
-    """Return the matrix that extends values from the inner nodes to all."""
+def _extension(stencils: Stencils) -> DistributedMatrix:
+    """Return the matrix that extends values from the inner nodes to the boundary's."""
     node_set, frames = stencils.node_set, stencils.frames
+    numbering, inner = node_set.numbering, frames.at_nodes(frames.count, 0) == 0
     outward = np.arange(node_set.d) < frames.count[:, None]
     inward = -np.einsum("pk,pki->pi", outward, stencils.axes[frames.nodes])
-    rays = node_set.reach(frames.nodes, _DEPTH * inward)
-    weights = rays.weights * ~np.isin(rays.ends, frames.nodes)
+    rays = node_set.reach(numbering.first + frames.nodes, _DEPTH * inward)
+    weights = rays.weights * numbering.read(inner, rays.ends)
     weights /= np.maximum(weights.sum(axis=1, keepdims=True), _ROUND_OFF)
-    rows = np.append(inner, frames.nodes.repeat(node_set.d + 1))
-    columns = np.append(inner, rays.ends)
-    entries = np.append(np.ones(len(inner)), weights), (rows, columns)
-    return csr_array(entries, shape=(len(node_set.x),) * 2)[:, inner]
+    rows = rays._replace(weights=weights).matrix(numbering.size)
+    return DistributedMatrix(rows, numbering)

@@ -30,7 +30,7 @@ class Frames:
     Attributes
     ----------
     size, nodes
-        The number of all nodes, and those on the boundary.
+        The number of this rank's nodes, and the rows of those on the boundary.
     count, normals, kinds
         How many sides meet at each; and by (node, side) their unit normals, in a domain
         scaled to the unit cube, and their `Kind`.
@@ -74,13 +74,14 @@ def frames_of(
     β: np.ndarray,
     kind: np.ndarray,
 ) -> Frames:
-    """Return the frames, given a row for each node of each facet.
+    """Return this rank's frames, given a row for each node of each facet.
 
     β is the direction of a reflecting side's condition, and else the normal.
     """
-    d, units = node_set.d, node_set.units
-    nodes, row = np.unique(node, return_inverse=True)
-    normal, β = _unit(normal * units), β / units
+    d, units, numbering = node_set.d, node_set.units, node_set.numbering
+    mine = np.flatnonzero(numbering.owns(node))
+    nodes, row = np.unique(node[mine] - numbering.first, return_inverse=True)
+    normal, kind = _unit(normal[mine] * units), kind[mine]
     basis, side = _sides(len(nodes), row, normal, kind)
     place, known = d * row + side, side >= 0
     kinds: np.ndarray = np.zeros(len(nodes) * d, int)
@@ -88,13 +89,15 @@ def frames_of(
     # Each side is the mean of those of its facets that have its kind.
     used = np.flatnonzero(known & (kind == kinds[place]))
     shares = 1 / np.bincount(place[used])[place[used]]
-    mean = csr_array((shares, (place[used], used)), shape=(len(kinds), len(node)))
+    mean = csr_array((shares, (place[used], used)), shape=(len(kinds), len(mine)))
     kinds, is_side = kinds.reshape(-1, d), kinds.reshape(-1, d, 1) > 0
     normals = _unit((mean @ normal).reshape(-1, d, d))
     duals, count = np.where(is_side, normals, basis), is_side.sum(axis=(1, 2))
     axes = np.linalg.inv(duals).swapaxes(1, 2)
     directions = np.where(
-        (kinds == Kind.REFLECTS)[..., None], (mean @ β).reshape(-1, d, d), axes
+        (kinds == Kind.REFLECTS)[..., None],
+        (mean @ β[mine] / units).reshape(-1, d, d),
+        axes,
     )
     axes[count == 1] = directions[count == 1]
     # An outward vector is a linear combination of the β of the sides that meet there.
@@ -104,9 +107,10 @@ def frames_of(
     blocks = csr_array(
         (factors.ravel(), columns.ravel(), starts), shape=(kinds.size,) * 2
     )
-    return Frames(
-        len(node_set.x), nodes, count, normals, kinds, axes * units, blocks @ mean
-    )
+    exits = blocks @ mean
+    entries = exits.data, mine[exits.indices], exits.indptr
+    exits = csr_array(entries, (kinds.size, len(node)))
+    return Frames(len(node_set.x), nodes, count, normals, kinds, axes * units, exits)
 
 
 def _unit(vectors: np.ndarray) -> np.ndarray:

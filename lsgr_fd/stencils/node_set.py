@@ -1,52 +1,36 @@
-"""The nodes of u, joined into simplices, and rays through them.
+"""The nodes of u, on a tensor grid or joined into simplices, and rays through them.
 
-Every rank holds all the nodes, since a ray may end far from where it starts.
+Arrays are by owned node. Any other node is named by its global number, and every method
+that may meet one is collective.
 """
 
-import ctypes
 import math
-from dataclasses import dataclass
-from functools import cache, cached_property
-from importlib.resources import files
+from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import product
 from typing import Any, NamedTuple
 
 import firedrake as fd
 import numpy as np
+from mpi4py import MPI
 from scipy.optimize import linear_sum_assignment
 from scipy.sparse import csr_array
 from scipy.spatial.distance import cdist
+from ufl import H1
 
-from ..geometry.cells import Cells, Space, determinant, inverse, reference_nodes
+from ..geometry.cells import Cells, Space, determinant, inverse, reference_nodes, tree
 from ..geometry.grids import kuhn
-from ..kernels.pointwise import FLAGS
-from ..support.compat.names import compiled
-from ..support.parallel import gathered
+from ..support.halos import Numbering, Route
+from ..support.parallel import anywhere, gathered, largest, total
+from .compiled import call, library
 
 # Coordinates that agree to this part of the domain's extent are one line of a grid.
 _SAME = 1e-11
+# So many of each rank's nodes are known to all, to bound the distance to the nearest.
+_LANDMARKS = 256
 
 FIRST_FACE = 1e15
 """A wavenumber so high that a ray ends at the first face that it may."""
-
-
-@cache
-def library(header: str, d: int) -> Any:
-    """Return one of this folder's C files, compiled for a dimension."""
-    text = files(__package__).joinpath(header).read_text(encoding="utf-8")
-    return compiled(f"#include <math.h>\n#define D {d}\n{text}", FLAGS)
-
-
-def call(function: Any, *arguments: Any) -> None:
-    """Call a C function with integers, floats and contiguous arrays."""
-
-    def converted(value: Any) -> Any:
-        if isinstance(value, np.ndarray):
-            assert value.flags.c_contiguous
-            return ctypes.c_void_p(value.ctypes.data)
-        return (ctypes.c_double if isinstance(value, float) else ctypes.c_long)(value)
-
-    function(*map(converted, arguments))
 
 
 class Rays(NamedTuple):
@@ -66,43 +50,71 @@ class Rays(NamedTuple):
     first: np.ndarray
     second: np.ndarray
 
+    @classmethod
+    def zeros(cls, count: int, d: int) -> "Rays":
+        """Return room for so many."""
+        floats = (np.zeros((count, size)) for size in (d + 1, d, d * d))
+        return cls(np.zeros((count, d + 1), np.int32), *floats)
+
     def matrix(self, columns: int) -> csr_array:
         """Return the matrix that interpolates at the ends."""
-        used = self.weights > 0
-        starts = np.append(0, np.cumsum(used.sum(axis=1), dtype=np.int32))
-        entries = self.weights[used], self.ends[used], starts
+        used = np.flatnonzero(self.weights > 0)
+        counts = np.bincount(used // self.ends.shape[1] + 1, None, len(self.ends) + 1)
+        starts = counts.cumsum(dtype=np.int32)
+        entries = self.weights.ravel()[used], self.ends.ravel()[used], starts
         return csr_array(entries, shape=(len(self.ends), columns))
 
 
 class Grid(NamedTuple):
-    """A tensor grid: the coordinates of its lines, and the node at each crossing."""
+    """A tensor grid, whose cells are implicitly cut into Kuhn's simplices.
+
+    Attributes
+    ----------
+    lines, nodes
+        The coordinates along each axis, and the number of the node at each crossing.
+        Every rank has both.
+    places
+        The flat index in `nodes` of each of this rank's nodes.
+    """
 
     lines: list[np.ndarray]
     nodes: np.ndarray
+    places: np.ndarray
+
+
+class Triangulation(NamedTuple):
+    """Simplices: their nodes, and their coordinates, unwrapped across a period."""
+
+    simplices: np.ndarray
+    corners: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
 class NodeSet:
-    """A mesh of straight simplices, whose vertices are the nodes of u.
+    """The nodes of u that this rank owns.
 
     Attributes
     ----------
-    x
-        The coordinates of the nodes.
-    simplices, corners
-        Each simplex's nodes, and their coordinates, unwrapped across a period.
-    units, periods
-        The extent of the domain along each axis; and its period, or 0.
-    grid
-        The tensor grid that the nodes form, if they do.
+    x, numbering
+        Their coordinates, and their global numbers.
+    low, units, periods
+        The domain's least coordinate along each axis; its extent; and its period, or 0.
+    grid, stars
+        The tensor grid that all nodes form; or else the simplices round this rank's.
     """
 
     x: np.ndarray
-    simplices: np.ndarray
-    corners: np.ndarray
+    numbering: Numbering
+    low: np.ndarray
     units: np.ndarray
     periods: np.ndarray
     grid: Grid | None = None
+    stars: Triangulation | None = None
+
+    @property
+    def comm(self) -> MPI.Comm:
+        """The ranks that share the nodes."""
+        return self.numbering.comm
 
     @property
     def d(self) -> int:
@@ -112,7 +124,7 @@ class NodeSet:
     @property
     def spacing(self) -> float:
         """The typical distance between nodes, in `units`."""
-        return len(self.x) ** (-1 / self.d)
+        return self.numbering.size ** (-1 / self.d)
 
     def length(self, vectors: np.ndarray) -> np.ndarray:
         """Return the lengths of vectors, in `units`."""
@@ -123,35 +135,73 @@ class NodeSet:
         return offsets - self.periods * np.round(offsets / self.units)
 
     @cached_property
-    def _tables(self) -> tuple[np.ndarray, list[np.ndarray]]:
-        """The addresses in C's `struct mesh`, and the arrays that they point to."""
-        simplices = np.ascontiguousarray(self.simplices, np.int32)
-        starts = np.arange(0, simplices.size + 1, self.d + 1, dtype=np.int32)
-        entries = np.ones(simplices.size, bool), simplices.ravel(), starts
-        stars = csr_array(entries, shape=(len(simplices), len(self.x))).tocsc()
+    def _structure(self) -> tuple[np.ndarray, ...]:
+        """The members of walk.h's `struct grid` or `struct mesh`."""
+        if self.grid:
+            shape, ends = np.array(self.grid.nodes.shape), self.periods
+            lines = [
+                np.append(line, line[0] + period) if period else line
+                for line, period in zip(self.grid.lines, ends, strict=True)
+            ]
+            return shape, shape - (ends == 0), self.grid.nodes, *lines
+        assert self.stars
+        (simplices, corners), numbering = self.stars, self.numbering
+        simplex, corner = np.nonzero(numbering.owns(simplices))
+        places = simplices[simplex, corner] - numbering.first, simplex
+        shape = numbering.count, len(simplices)
+        stars = csr_array((np.ones(len(simplex), bool), places), shape)
         # Those of the barycentric coordinates, which sum to 1.
-        gradients = inverse(self.corners[:, 1:] - self.corners[:, :1]).swapaxes(1, 2)
+        gradients = inverse(corners[:, 1:] - corners[:, :1]).swapaxes(1, 2)
         gradients = np.hstack([-gradients.sum(axis=1, keepdims=True), gradients])
-        arrays = [a.astype(np.int32) for a in (simplices, stars.indptr, stars.indices)]
-        arrays += map(np.ascontiguousarray, (self.corners, gradients, self.units))
-        return np.array([a.ctypes.data for a in arrays], np.intp), arrays
+        owned = numbering.first, numbering.first + numbering.count
+        integers = owned, simplices, stars.indptr, stars.indices
+        return (
+            *(np.ascontiguousarray(a, np.int32) for a in integers),
+            *map(np.ascontiguousarray, (corners, gradients)),
+        )
 
     def _walk(
-        self,
-        starts: np.ndarray,
-        ways: np.ndarray,
-        times: tuple[float, float],
-        wavenumbers: Any,
+        self, starts: np.ndarray, ways: np.ndarray, wavenumbers: Any, *times: float
     ) -> Rays:
-        count, d = ways.shape
-        rays = Rays(
-            np.empty((count, d + 1), np.int32),
-            *(np.zeros((count, size)) for size in (d + 1, d, d * d)),
-        )
+        if self.grid:
+            starts = self.numbering.read(self.grid.places, starts)
         starts = np.ascontiguousarray(starts, np.int32)
-        walk, ways = library("walk.h", d).walk, np.ascontiguousarray(ways)
-        wavenumbers = np.full(count, wavenumbers, float)
-        call(walk, count, starts, ways, *times, wavenumbers, self._tables[0], *rays)
+        given = np.ascontiguousarray(ways), np.full(len(ways), wavenumbers, float)
+        if not self.grid:
+            return self._through_ranks(starts, None, *given, np.array(times))
+        rays = Rays.zeros(*ways.shape)
+        table = *given, self.units, np.array(times), *rays
+        walk = library("walk.h", self.d).walk_grid
+        call(walk, len(ways), starts, self._structure, table)
+        return rays
+
+    def _through_ranks(
+        self,
+        starts: np.ndarray | None,
+        resumed: np.ndarray | None,
+        ways: np.ndarray,
+        wavenumbers: np.ndarray,
+        times: np.ndarray,
+    ) -> Rays:
+        """Walk this rank's simplices, and hand on the rays that leave them."""
+        (count, d), rays = ways.shape, Rays.zeros(*ways.shape)
+        # The rows of walk.h's `struct progress`, whose nodes follow 4 + d numbers.
+        rows, progress = np.empty(count, np.int32), np.empty((count, 6 + 3 * d))
+        table = ways, wavenumbers, self.units, times, *rays
+        walk = library("walk.h", d).walk_mesh
+        pauses = call(
+            walk, count, starts, resumed, self._structure, table, rows, progress
+        )
+        if not anywhere(self.comm, pauses):
+            return rays
+        rows, progress = rows[:pauses], progress[:pauses]
+        route = Route(self.comm, self.numbering.owners(progress[:, 4 + d])[0])
+        progress, *given = map(route.sent, (progress, ways[rows], wavenumbers[rows]))
+        later = self._through_ranks(None, progress, given[0], given[1], times)
+        later = Rays(*map(route.returned, later))
+        better = later.weights.any(axis=1)
+        for part, new in zip(rays, later, strict=True):
+            part[rows[better]] = new[better]
         return rays
 
     def follow(
@@ -167,50 +217,118 @@ class NodeSet:
         of truncation for a u with these `wavenumbers`. A ray that points out of the
         domain is turned along the boundary, or stays at its node.
         """
-        return self._walk(starts, ways, (least_time, math.inf), wavenumbers)
-
-    def in_grid(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return the `Rays.ends` and weights of points, and them clipped to the box."""
-        assert self.grid
-        lines = _closed(self.grid, self.periods)
-        stops = np.clip(y, *np.transpose([line[[0, -1]] for line in lines]))
-        places = np.array(
-            [
-                np.interp(x, line, range(len(line)))
-                for x, line in zip(stops.T, lines, strict=True)
-            ]
-        )
-        low = np.minimum(places.astype(int), [[len(line) - 2] for line in lines])
-        # From the cell's lowest corner, the vertices of Kuhn's simplex step along the
-        # axes in descending order of these local coordinates.
-        parts = places - low
-        ranks = [
-            sum(
-                (parts[j] > parts[k]) if j > k else (parts[j] >= parts[k])
-                for j in range(self.d)
-                if j != k
-            )
-            for k in range(self.d)
-        ]
-        ends = [
-            self.grid.nodes[
-                *(
-                    (low[k] + (ranks[k] < step)) % size
-                    for k, size in enumerate(self.grid.nodes.shape)
-                )
-            ]
-            for step in range(self.d + 1)
-        ]
-        ordered = [
-            sum(parts[k] * (ranks[k] == step) for k in range(self.d))
-            for step in range(self.d)
-        ]
-        weights = -np.diff(ordered, axis=0, prepend=1, append=0)
-        return np.transpose(ends), weights.T, stops
+        return self._walk(starts, ways, wavenumbers, least_time, math.inf)
 
     def reach(self, starts: np.ndarray, offsets: np.ndarray) -> Rays:
         """Return the rays to these offsets from nodes; the boundary stops them."""
-        return self._walk(starts, offsets, (0.0, 1.0), 0.0)
+        return self._walk(starts, offsets, 0.0, 0.0, 1.0)
+
+    def in_grid(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the `Rays.ends` and weights of points, and them clipped to the box.
+
+        It is not collective.
+        """
+        lines, shape = self._structure[3:], (len(y), self.d + 1)
+        stops = np.clip(y, *np.transpose([line[[0, -1]] for line in lines]), order="C")
+        ends, weights = np.empty(shape, np.int32), np.empty(shape)
+        locate = library("walk.h", self.d).locate
+        call(locate, len(y), stops, self._structure, ends, weights)
+        return ends, weights, stops
+
+    @cached_property
+    def _search(self) -> tuple[Any, Any, list[tuple[np.ndarray, np.ndarray]]]:
+        """The trees of this rank's nodes and of all landmarks; and the ranks' boxes."""
+        x = self.x / self.units
+        landmarks = gathered(self.comm, x[:: 1 + len(x) // _LANDMARKS])
+        box = x.min(axis=0, initial=np.inf), x.max(axis=0, initial=-np.inf)
+        return tree(x), tree(landmarks), self.comm.allgather(box)
+
+    def nearest(self, y: np.ndarray) -> np.ndarray:
+        """Return the node that is nearest to each point, in `units`."""
+        (own, landmarks, boxes), y = self._search, y / self.units
+        if self.comm.size == 1:
+            return own.query(y)[1]
+        # A point goes to each rank whose box is no further than the nearest landmark.
+        bound = landmarks.query(y)[0] + _SAME
+        asked = [
+            np.flatnonzero(np.linalg.norm(y - y.clip(*box), axis=1) <= bound)
+            for box in boxes
+        ]
+        rows, counts = np.concatenate(asked), [*map(len, asked)]
+        route = Route(self.comm, np.arange(len(boxes)).repeat(counts))
+        distances, nodes = own.query(route.sent(y[rows]))
+        order = np.lexsort((route.returned(distances), rows))
+        best = order[np.diff(rows[order], prepend=-1) > 0]
+        return route.returned(nodes + self.numbering.first)[best]
+
+    def distinct_simplices(self) -> Triangulation:
+        """Return this rank's share of the simplices; not collective."""
+        assert self.stars
+        mine = self.numbering.owns(self.stars.simplices[:, 0])
+        return Triangulation(*(part[mine] for part in self.stars))
+
+    def replicated(self) -> "NodeSet":
+        """Return all nodes, with the same numbers, for each rank to use alone."""
+        if (comm := self.comm).size == 1:
+            return self
+        numbering = Numbering(MPI.COMM_SELF, self.numbering.size)
+        whole = replace(self, x=gathered(comm, self.x), numbering=numbering)
+        if grid := self.grid:
+            return replace(
+                whole, grid=grid._replace(places=gathered(comm, grid.places))
+            )
+        parts = (gathered(comm, part) for part in self.distinct_simplices())
+        return replace(whole, stars=Triangulation(*parts))
+
+    def on_grid(self, lines: list[np.ndarray]) -> "NodeSet | None":
+        """Return the nodes as a grid with these lines, if one is at each crossing."""
+        shape = [*map(len, lines)]
+        if math.prod(shape) != self.numbering.size:
+            return None
+        above = (self.x + _SAME / 2 * self.units).T
+        indices = [a.searchsorted(b) - 1 for a, b in zip(lines, above, strict=True)]
+        places = np.ravel_multi_index(indices, shape).astype(np.int32)
+        nodes = np.full(shape, -1, np.int32)
+        nodes.ravel()[gathered(self.comm, places)] = np.arange(
+            nodes.size, dtype=np.int32
+        )
+        grid = Grid(lines, nodes, places)
+        return replace(self, grid=grid, stars=None) if nodes.min() >= 0 else None
+
+    def as_grid(self) -> "NodeSet | None":
+        """Return the nodes as a tensor grid, if they form one."""
+        own = [*map(_lines, self.x.T, self.units)]
+        if anywhere(self.comm, math.prod(map(len, own)) > self.numbering.size):
+            return None
+        lines = (gathered(self.comm, line) for line in own)
+        return self.on_grid([*map(_lines, lines, self.units)])
+
+    def with_simplices(self, simplices: np.ndarray, corners: np.ndarray) -> "NodeSet":
+        """Return the nodes joined into simplices, of which each rank gives a share."""
+        if self.comm.size > 1:
+            ranks = np.sort(self.numbering.owners(simplices)[0], axis=1)
+            rows, corner = np.nonzero(np.diff(ranks, prepend=-1))
+            route = Route(self.comm, ranks[rows, corner])
+            simplices, corners = route.sent(simplices[rows]), route.sent(corners[rows])
+        return replace(self, grid=None, stars=Triangulation(simplices, corners))
+
+    def joined(self, simplices: np.ndarray) -> "NodeSet":
+        """Return them as a grid, or else joined by these simplices, if solid."""
+        corners = self.numbering.read(self.x, simplices)
+        corners = corners[:, :1] + self.wrapped(corners - corners[:, :1])
+        edges = (corners[:, 1:] - corners[:, :1]) / self.units
+        volumes = abs(determinant(edges))
+        fills = total(self.comm, volumes) > math.factorial(self.d) * (1 - _SAME)
+        if fills and (grid := self.as_grid()):
+            return grid
+        solid = volumes > _SAME * np.linalg.norm(edges, axis=2).prod(axis=1)
+        return self.with_simplices(simplices[solid], corners[solid])
+
+
+def _lines(coordinates: np.ndarray, unit: float) -> np.ndarray:
+    """Return the distinct coordinates, in ascending order."""
+    values = np.sort(coordinates)
+    return values[np.diff(values, prepend=-np.inf) > _SAME * unit]
 
 
 def parts_of(cells: Cells, degree: int) -> np.ndarray:
@@ -233,41 +351,6 @@ def parts_of(cells: Cells, degree: int) -> np.ndarray:
     return parts[(parts >= 0).all(axis=1)]
 
 
-def _closed(grid: Grid, periods: np.ndarray) -> list[np.ndarray]:
-    """Return a grid's lines, with the first again at the end of a period."""
-    return [
-        np.append(line, line[0] + period) if period else line
-        for line, period in zip(grid.lines, periods, strict=True)
-    ]
-
-
-def on_grid(
-    x: np.ndarray, grid: Grid, units: np.ndarray, periods: np.ndarray
-) -> NodeSet:
-    """Return the node set of a tensor grid, with Kuhn's triangulation."""
-    d = len(units)
-    lines = _closed(grid, periods)
-    nodes = np.pad(grid.nodes, [(0, int(period > 0)) for period in periods], "wrap")
-    places = np.stack(np.meshgrid(*lines, indexing="ij"), axis=-1).reshape(-1, d)
-    numbers = np.arange(nodes.size).reshape(nodes.shape)
-    offsets = kuhn(d) @ (np.array(numbers.strides) // numbers.itemsize)
-    corners = (numbers[(slice(-1),) * d].reshape(-1, 1, 1) + offsets).reshape(-1, d + 1)
-    return NodeSet(x, nodes.ravel()[corners], places[corners], units, periods, grid)
-
-
-def _grid_of(x: np.ndarray, units: np.ndarray) -> Grid | None:
-    lines, places = [], []
-    for column, unit in zip(x.T, units, strict=True):
-        values = np.sort(column)
-        lines.append(values[np.append(True, np.diff(values) > _SAME * unit)])
-        places.append(np.searchsorted(lines[-1], column, "right") - 1)
-    if math.prod(map(len, lines)) != len(x):
-        return None
-    nodes = np.full([*map(len, lines)], -1)
-    nodes[*places] = np.arange(len(x))
-    return Grid(lines, nodes) if nodes.min() >= 0 else None
-
-
 def numbers_of(V: Space) -> np.ndarray:
     """Return the global numbers of the owned cells' nodes."""
     return V.dof_dset.lgmap.indices[V.cell_node_map().values]
@@ -276,46 +359,30 @@ def numbers_of(V: Space) -> np.ndarray:
 def node_sets_of(cells: Cells, V: Space) -> tuple[NodeSet, np.ndarray | None]:
     """Return the node set of a Lagrange space, in its global numbering; collective.
 
-    Unless it is a grid or of degree 1, also return the simplices of the mesh's vertices
-    alone, which are the next coarser level.
+    Unless it is a grid or of degree 1, also return this rank's simplices of the mesh's
+    vertices alone, which are the next coarser level.
     """
     comm, d, degree = cells.comm, cells.d, V.ufl_element().degree()
-    X = reference_nodes(V)
-    numbers, places = gathered(comm, numbers_of(V)), gathered(comm, cells.points(X))
-    x = np.empty((V.dim(), d))
-    x[numbers] = places
-    low = np.array([places[..., k].min() for k in range(d)])
-    units = np.array([places[..., k].max() for k in range(d)]) - low
-    gaps = abs(places - x[numbers])
-    periods = units * [gaps[..., k].max() > units[k] / 2 for k in range(d)]
-    x -= periods * (x > low + units * (1 - _SAME))
+    X, numbers = reference_nodes(V), numbers_of(V)
+    x = cells.at_nodes(V, places := cells.points(X))
+    numbering = Numbering(comm, len(x))
+    low = np.array([-largest(comm, -places[..., k]) for k in range(d)])
+    units = np.array([largest(comm, places[..., k]) for k in range(d)]) - low
+    periods = np.zeros(d)
+    if cells.space.ufl_element() not in H1:
+        gaps = abs(places - numbering.read(x, numbers)) / units
+        periods = units * [anywhere(comm, gap > 1 / 2) for gap in gaps.T]
+    x = x - periods * (x > low + units * (1 - _SAME))
+    nodes = NodeSet(x, numbering, low, units, periods)
     # A domain with a hole is no grid, even if its nodes are all on one.
-    fills = cells.length**d > units.prod() * (1 - _SAME)
-    if fills and (grid := _grid_of(x, units)):
-        return on_grid(x, grid, units, periods), None
+    if cells.length**d > units.prod() * (1 - _SAME) and (grid := nodes.as_grid()):
+        return grid, None
     parts = parts_of(cells, degree)
-    simplices, corners = numbers[:, parts], places[:, parts]
-    node_set = NodeSet(
-        x, simplices.reshape(-1, d + 1), corners.reshape(-1, d + 1, d), units, periods
+    node_set = nodes.with_simplices(
+        numbers[:, parts].reshape(-1, d + 1), places[:, parts].reshape(-1, d + 1, d)
     )
     if degree == 1:
         return node_set, None
     vertices = reference_nodes(fd.FunctionSpace(cells.mesh, "CG", 1))
     local = abs(vertices[:, None] - X).sum(axis=2).argmin(axis=1)
     return node_set, numbers[:, local[parts_of(cells, 1)]].reshape(-1, d + 1)
-
-
-def joined(node_set: NodeSet, kept: np.ndarray, simplices: np.ndarray) -> NodeSet:
-    """Return the node set of the `kept` nodes, given simplices in the new numbers."""
-    x = node_set.x[kept]
-    grid = _grid_of(x, node_set.units)
-    corners = x[simplices]
-    corners = corners[:, :1] + node_set.wrapped(corners - corners[:, :1])
-    edges = (corners[:, 1:] - corners[:, :1]) / node_set.units
-    volumes = abs(determinant(edges))
-    if grid and volumes.sum() > math.factorial(node_set.d) * (1 - _SAME):
-        return on_grid(x, grid, node_set.units, node_set.periods)
-    solid = volumes > _SAME * np.linalg.norm(edges, axis=2).prod(axis=1)
-    return NodeSet(
-        x, simplices[solid], corners[solid], node_set.units, node_set.periods
-    )

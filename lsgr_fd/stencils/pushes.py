@@ -28,7 +28,7 @@ class PushRays(NamedTuple):
 
 
 class Pushes:
-    """A push at a range of nodes, given the rows (cost, direction) at all nodes.
+    """A push at this rank's nodes, given their rows (cost, direction); collective.
 
     It is upwinded along the frame, as a drift is. Unless the differences are
     `corrected`, that adds a numerical diffusion across the push, which outweighs a
@@ -48,45 +48,47 @@ class Pushes:
         The cost of a unit of pushing: at each node, and over its upwind move.
     """
 
-    def __init__(
-        self, stencils: Stencils, own: slice, table: np.ndarray, corrected: bool
-    ) -> None:
-        self._node_set, self._first = stencils.node_set, own.start
-        self.local_cost, directions = table[own, 0], table[own, 1:]
+    def __init__(self, stencils: Stencils, table: np.ndarray, corrected: bool) -> None:
+        self._node_set, self._first = (
+            stencils.node_set,
+            stencils.node_set.numbering.first,
+        )
+        self.local_cost, directions = table[:, 0], table[:, 1:]
         self.directions, self.cost = directions, self.local_cost
         self._prices = np.column_stack(
             [table[:, 0], self._node_set.length(table[:, 1:])]
         )
         A = np.zeros((len(directions), stencils.node_set.d**2))
-        drift = Directions(stencils, own).rates(A, directions, slice(None))
-        closed = ~stencils.open[own].reshape(drift.shape)
+        drift = Directions(stencils).rates(A, directions, slice(None))
+        closed = ~stencils.open.reshape(drift.shape)
         used = drift > _ROUND_OFF * drift.sum(axis=1, keepdims=True)
         allowed = ~(used & closed).any(axis=1)
         self.drift = drift * ~closed * allowed[:, None]
-        totals = stencils.first_differences.totals.reshape(-1, drift.shape[1])[own]
+        totals = stencils.first_differences.totals.reshape(drift.shape)
         self.rate = (self.drift * totals).sum(axis=1)
         # A target cuts short the first differences, but not a ray.
         self._by_ray = allowed & (used.sum(axis=1) > 1)
-        self._by_ray &= not (corrected or stencils.cuts)
+        self._by_ray &= not (corrected or stencils.embedded)
         if not corrected:
             rows = np.flatnonzero(self.rate)
             changes = np.stack([*map(stencils.first_differences, self._prices.T)], 1)
-            changes = changes.reshape(len(table), -1, 2)[own][rows]
+            changes = changes.reshape(*drift.shape, 2)[rows]
             rise = np.einsum("pk,pki->pi", self.drift[rows], changes)
-            ends = self._prices[own][rows] + rise / self.rate[rows, None]
+            ends = self._prices[rows] + rise / self.rate[rows, None]
             self.cost = self.local_cost.copy()
             self.cost[rows] = self._mean_cost(rows, ends)
 
     def _mean_cost(self, rows: np.ndarray, ends: np.ndarray) -> np.ndarray:
         """Return the trapezoidal unit cost, given (cost, |direction|) at the ends."""
-        here = self._prices[self._first + rows]
+        here = self._prices[rows]
         cost, length = (here + ends).T
         return cost / length * here[:, 1]
 
     def _along(self, rows: np.ndarray, rays: Rays) -> PushRays:
         length = self._node_set.length
         amounts = length(rays.first) / length(self.directions[rows])
-        ends = np.einsum("pk,pki->pi", rays.weights, self._prices[rays.ends])
+        prices = self._node_set.numbering.read(self._prices, rays.ends)
+        ends = np.einsum("pk,pki->pi", rays.weights, prices)
         return PushRays(rows, rays, amounts, amounts * self._mean_cost(rows, ends))
 
     @cached_property

@@ -21,8 +21,9 @@ from ..kernels.printer import Program
 from ..kernels.search import KEPT, Search
 from ..problems.equation import Equation
 from ..problems.jet import Operator, symbol
+from ..support.parallel import anywhere
+from .compiled import call, library
 from .differences import Stencils
-from .node_set import call, library
 from .sums import Differences
 
 # The code of ±v is |Σ vₖ BASEᵏ|, as in rates.h. A larger number pads a node's list.
@@ -47,9 +48,9 @@ def _all_codes(width: int, d: int) -> np.ndarray:
 
 
 class Directions:
-    """The vectors v along which each of a range of nodes has second differences.
+    """The vectors v along which each of this rank's nodes has second differences.
 
-    `of` selects the node of each row of A and b, among that range.
+    `node` selects the node of each row of A and b.
 
     Attributes
     ----------
@@ -63,12 +64,11 @@ class Directions:
     def __init__(
         self,
         stencils: Stencils,
-        nodes: slice,
         codes: np.ndarray | None = None,
         width: int | None = None,
     ) -> None:
-        self.stencils, self.nodes, d = stencils, nodes, stencils.node_set.d
-        duals = stencils.duals[nodes].reshape(-1, d * d)
+        self.stencils, d = stencils, stencils.node_set.d
+        duals = stencils.duals.reshape(-1, d * d)
         # Wider vectors resolve angles better, and u worse. At h^(−1/2) both errors are
         # O(h).
         self.width = width or math.ceil(stencils.node_set.spacing**-0.5)
@@ -80,32 +80,33 @@ class Directions:
         head = np.tile([self.width, self.count], (len(duals), 1))
         self.table = np.hstack([duals, head, self._codes])
 
-    def _needed(self, A: np.ndarray, of: Any) -> np.ndarray:
+    def _needed(self, A: np.ndarray, node: Any) -> np.ndarray:
         """Return the codes in each matrix's decomposition, with 0 for an axis."""
-        d, table = self.stencils.node_set.d, np.ascontiguousarray(self.table[of])
+        d, table = self.stencils.node_set.d, np.ascontiguousarray(self.table[node])
         codes, A = np.empty((len(A), d * (d + 1) // 2)), np.ascontiguousarray(A)
         call(library("rates.h", d).find_codes, *table.shape, table, A, codes)
         return codes * ~np.isin(codes, _BASE ** np.arange(d))
 
-    def serving(self, matrices: Iterable[np.ndarray], of: Any) -> "Directions":
-        """Return directions that suffice for these matrices; itself if it does."""
-        node, keys = np.arange(len(self.table))[of, None], [np.zeros(0, np.int64)]
+    def serving(self, matrices: Iterable[np.ndarray], node: Any) -> "Directions":
+        """Return directions that suffice for these matrices, or itself; collective."""
+        rows, keys = np.arange(len(self.table))[node, None], [np.zeros(0, np.int64)]
         for A in matrices:
-            codes = self._needed(A, of).astype(np.int64)
-            keys.append(np.unique((node * _BASE**3 + codes)[codes > 0]))
+            codes = self._needed(A, node).astype(np.int64)
+            keys.append(np.unique((rows * _BASE**3 + codes)[codes > 0]))
         row, code = np.divmod(np.unique(np.concatenate(keys)), _BASE**3)
-        if self.count and (self._codes[row] == code[:, None]).any(axis=1).all():
+        missing = ~(self._codes[row] == code[:, None]).any(axis=1)
+        if self.count and not anywhere(self.stencils.node_set.comm, missing):
             return self
         place = np.arange(len(row)) - np.searchsorted(row, row)
         table = np.full((len(self.table), place.max(initial=-1) + 1), _PADDING)
         table[row, place] = code
-        return Directions(self.stencils, self.nodes, table)
+        return Directions(self.stencils, table)
 
-    def varying_width(self, matrices: Iterable[np.ndarray], of: Any) -> int:
+    def varying_width(self, matrices: Iterable[np.ndarray], node: Any) -> int:
         """Return the largest width if a node's matrices need different v, else 0."""
         d, widest, turns, first = self.stencils.node_set.d, 0, False, None
         for A in matrices:
-            codes = np.sort(self._needed(A, of), axis=1)
+            codes = np.sort(self._needed(A, node), axis=1)
             widest = max(widest, int(abs(_vectors(codes, d)).max(initial=0)))
             if first is None:
                 first = codes
@@ -117,21 +118,21 @@ class Directions:
     def up_to(self, width: int) -> "Directions":
         """Return all directions up to a width, or as many as memory allows."""
         node_set = self.stencils.node_set
-        room = _MOST_DIFFERENCES / len(node_set.x)
+        room = _MOST_DIFFERENCES / node_set.numbering.size
         while len(codes := _all_codes(width, node_set.d)) > room and width > 1:
             width -= 1
         table = np.tile(codes, (len(self.table), 1))
-        return Directions(self.stencils, self.nodes, table, width)
+        return Directions(self.stencils, table, width)
 
     @cached_property
     def _second_differences(self) -> tuple[Differences, np.ndarray]:
         d = self.stencils.node_set.d
-        node = np.arange(self.nodes.start, self.nodes.stop).repeat(self.count)
+        node = np.arange(len(self.table)).repeat(self.count)
         return self.stencils.second_differences(node, _vectors(self._codes.ravel(), d))
 
     @property
     def second_differences(self) -> Differences:
-        """The second differences, by (node, direction)."""
+        """The second differences, by (node, direction); collective."""
         return self._second_differences[0]
 
     @cached_property
@@ -143,9 +144,9 @@ class Directions:
         unknown = wide.any(axis=1) & self.stencils.kinds[differences.node].any(axis=1)
         return (differences.second - wanted) * ~unknown[:, None]
 
-    def rates(self, A: np.ndarray, b: np.ndarray, of: Any) -> np.ndarray:
+    def rates(self, A: np.ndarray, b: np.ndarray, node: Any) -> np.ndarray:
         """Return the factors, all ≥ 0, of the first and then the second differences."""
-        d, table = self.stencils.node_set.d, np.ascontiguousarray(self.table[of])
+        d, table = self.stencils.node_set.d, np.ascontiguousarray(self.table[node])
         rates = np.zeros((len(b), 2 * d + self.count))
         A, b = np.ascontiguousarray(A), np.ascontiguousarray(b)
         call(library("rates.h", d).find_rates, *table.shape, table, b, A, rates)

@@ -12,6 +12,8 @@ import numpy as np
 from scipy.sparse import coo_array, csr_array
 
 from ..geometry.cells import tree
+from ..support.halos import Halo
+from ..support.parallel import gathered
 from .node_set import NodeSet
 
 # Points that are nearer than this, in spacings, coincide.
@@ -19,7 +21,7 @@ _SAME = 1e-7
 
 
 class Targets(NamedTuple):
-    """Where u is given. An entry is an index into the table of given values.
+    """Where u is given. An entry is a global number in the table of given values.
 
     Attributes
     ----------
@@ -27,6 +29,7 @@ class Targets(NamedTuple):
         By (node, target), the level sets, which are ≤ 0 inside, and their entries.
     spots, of_spots
         The targets, or parts of them, that hold no node, as points; and their entries.
+        Every rank has them all.
     """
 
     level_sets: np.ndarray
@@ -42,13 +45,14 @@ class Targets(NamedTuple):
         `covered` is positive at the nodes beside a kept one that is inside.
         """
         lost = (self.level_sets <= 0) & (covered == 0)[:, None]
-        spots = np.vstack([self.spots, node_set.x[np.nonzero(lost)[0]]])
-        entries = np.append(self.of_spots, self.entries[lost])
+        points = gathered(node_set.comm, node_set.x[np.nonzero(lost)[0]])
+        spots = np.vstack([self.spots, points])
+        entries = np.append(self.of_spots, gathered(node_set.comm, self.entries[lost]))
         return Targets(self.level_sets[kept], self.entries[kept], spots, entries)
 
 
-class Cuts:
-    """The targets' effect on the differences of nodes with these dual frames.
+class EmbeddedBoundary:
+    """The targets' effect on the differences of nodes with these duals; collective.
 
     Attributes
     ----------
@@ -62,11 +66,8 @@ class Cuts:
     """
 
     def __init__(self, node_set: NodeSet, duals: np.ndarray, targets: Targets) -> None:
-        self._node_set, self._level_sets, count = (
-            node_set,
-            targets.level_sets,
-            len(node_set.x),
-        )
+        self._node_set, self._level_sets = node_set, targets.level_sets
+        numbering, count = node_set.numbering, len(node_set.x)
         self.prescribed, nearest = np.full(count, -1), np.zeros(count, int)
         self._toward, self.by_a_spot = np.zeros_like(node_set.x), np.zeros(count, bool)
         if len(targets.spots):
@@ -78,8 +79,7 @@ class Cuts:
             offsets = spots[closest] - node_set.x
             distance = abs(np.einsum("pki,pi->pk", duals, offsets)).max(axis=1)
             near = distance < 1 + _SAME
-            nodes = tree(node_set.x / node_set.units)
-            near[nodes.query(targets.spots / node_set.units)[1]] = True
+            near |= np.isin(numbering.numbers, node_set.nearest(targets.spots))
             nearest = targets.of_spots[closest % len(targets.spots)]
             self.prescribed[distance < _SAME] = nearest[distance < _SAME]
             self.by_a_spot = near = near & (distance >= _SAME)
@@ -96,14 +96,11 @@ class Cuts:
         """Return the weights that differences keep, and those on the `entries`."""
         moves, node_set = weights.tocoo(), self._node_set
         i, j, shape = node[moves.row], moves.col, (len(node), len(self.entries))
-        here, there, free = (
-            self._level_sets[i],
-            self._level_sets[j],
-            self.prescribed[i] < 0,
-        )
+        here, free = self._level_sets[i], self.prescribed[i] < 0
+        there, y = map(Halo(node_set.numbering, j).read, (self._level_sets, node_set.x))
         extra = np.divide(-there, here, out=0 * here, where=free[:, None] & (there < 0))
         along = np.einsum(
-            "pi,pi->p", node_set.wrapped(node_set.x[j] - node_set.x[i]), self._toward[i]
+            "pi,pi->p", node_set.wrapped(y - node_set.x[i]), self._toward[i]
         )
         rates = moves.data[:, None] * np.column_stack([extra, along * free])
         move, column = np.nonzero(rates > 0)

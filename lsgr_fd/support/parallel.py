@@ -1,7 +1,9 @@
 """Reductions that give every rank the same answer."""
 
 import ctypes
+import math
 from collections.abc import Callable
+from functools import cache
 from typing import TypeVar
 
 import numpy as np
@@ -63,8 +65,30 @@ def worst(
 
 
 def gathered(comm: MPI.Comm, rows: np.ndarray) -> np.ndarray:
-    """Return all ranks' rows, in rank order."""
-    return np.concatenate(comm.allgather(rows))
+    """Return all ranks' rows, in rank order. A pickle could not hold 2 GiB of them."""
+    rows = np.asarray(rows)
+    if comm.size == 1:
+        return rows.copy()
+    counts, dtypes = zip(*comm.allgather((len(rows), rows.dtype)), strict=True)
+    rows = np.ascontiguousarray(rows, np.result_type(*dtypes))
+    result = np.empty((sum(counts), *rows.shape[1:]), rows.dtype)
+    if result.size:
+        comm.Allgatherv([rows, row_type(rows)], [result, [*counts], row_type(rows)])
+    return result
+
+
+def row_type(rows: np.ndarray) -> MPI.Datatype:
+    """Return MPI's type of a row: so many doubles, or else bytes."""
+    width = math.prod(rows.shape[1:])
+    doubles = rows.dtype == float
+    return _contiguous(doubles, width if doubles else width * rows.itemsize)
+
+
+@cache
+def _contiguous(doubles: bool, count: int) -> MPI.Datatype:
+    unit = MPI.DOUBLE if doubles else MPI.UNSIGNED_CHAR
+    # PETSc cannot add a derived type that holds a single number.
+    return unit if count == 1 else unit.Create_contiguous(count).Commit()
 
 
 def on_first_rank(comm: MPI.Comm, action: Callable[[], T]) -> T:

@@ -21,6 +21,7 @@ from ...process.densities import Densities, Given
 from ...process.timeline import Replay, Timeline
 from ...results.solution import Solution
 from ...support import exceptions
+from ...support.parallel import total
 from ..arguments import check_problem, check_warn
 from .arguments import masses_by_regime, shared_argument, shared_times
 from .taping import record_density
@@ -156,7 +157,7 @@ def evolve_density(
         shared_argument(timeline.mesh.comm, "warn", warn)
         given = _given(timeline, initial, "initial")
         densities = Densities(timeline, timeline.degree)
-        if not (mass := densities.masses_of(given).sum()) > 0:
+        if not (mass := total(timeline.mesh.comm, densities.masses_of(given))) > 0:
             raise ValueError(
                 "`initial` has no mass on this mesh. Give a density that the mesh "
                 "resolves, or a point."
@@ -170,7 +171,7 @@ def evolve_density(
         other = second = None
         if warn:
             other = Densities(timeline, long_run.other_degree(timeline.degree))
-            ratio = mass / (other.masses_of(given).sum() or mass)
+            ratio = mass / (total(timeline.mesh.comm, other.masses_of(given)) or mass)
             (second,), _ = other.start(given, scale * ratio)
     if taped:
         record_density(

@@ -20,7 +20,7 @@ from ...estimates.richardson import (
 from ...geometry.fields import columns, function_of, interpolate
 from ...schemes.monotone.scheme import MonotoneResult, MonotoneScheme
 from ...schemes.scheme import Result
-from ...support.parallel import gathered, largest
+from ...support.parallel import largest
 from .companion_run import CompanionRun, PendingStep
 from .stepping import BDF2, StepState
 
@@ -55,12 +55,12 @@ class ChainRuns(CompanionRun):
     def _curvature(self, values: np.ndarray) -> float:
         """Return the largest second difference of values on the other level."""
         stencils, f = self._stencils, function_of(self._V, values)
-        u = gathered(f.comm, interpolate(f, self._own, self._cells))
+        u = interpolate(f, self._own, self._cells)
         first_differences = np.reshape(
-            [*map(stencils.first_differences, u.T)], (-1, *stencils.open.shape)
+            [*map(stencils.first_differences, u.T)], (u.shape[1], *stencils.open.shape)
         )
         inside = stencils.open.all(axis=2) & ~stencils.kinds.any(axis=1, keepdims=True)
-        return abs(first_differences.sum(axis=3) * inside).max()
+        return largest(f.comm, abs(first_differences.sum(axis=3) * inside))
 
     def _flattened(self, u: np.ndarray, *distances: np.ndarray) -> float:
         """Return the part of u's curvature that these distances hold."""

@@ -6,6 +6,7 @@ about a cell apart inside the mesh. The search runs on all nodes at once, since 
 Dirichlet data beyond the mesh are read collectively.
 """
 
+from functools import cached_property
 from itertools import product
 from typing import Any, NamedTuple, Self
 
@@ -14,6 +15,7 @@ import numpy as np
 from ...problems.control_set import ControlSet
 from ...problems.coupling.links import Action
 from ...stencils.node_set import NodeSet
+from ...support.halos import Halo
 from ...support.parallel import anywhere, largest, refuse
 from ..monotone.levels import GridLevel
 from ..sides.boundary import Boundary
@@ -34,6 +36,8 @@ _MARGIN = 0.1
 _PARTS, _PASSES = 16, 10
 # That is done along one axis at a time, at so many values of each other component.
 _PROBES = 3
+# Off a grid, the nodes are counted in so many bins to a mean spacing, to see a grading.
+_BINS = 100
 # At most so many maxima are refined at a node; more are ties, as on a plateau.
 _PEAKS = 4
 # The pattern search halves its step so often, to 1/4000 of a cell.
@@ -70,9 +74,9 @@ class Trials(NamedTuple):
         """Return some of them."""
         return type(self)(*(part[index] for part in self))
 
-    def gains(self, u: np.ndarray, own: np.ndarray) -> np.ndarray:
-        """Return u(to) − u(x) net of the cost, given u at all nodes and at x."""
-        changes = np.einsum("...k,...k", self.weights, u[self.ends] - own[..., None])
+    def gains(self, there: np.ndarray, own: np.ndarray) -> np.ndarray:
+        """Return u(to) − u(x) net of the cost, given u at the `ends` and at x."""
+        changes = np.einsum("...k,...k", self.weights, there - own[..., None])
         return changes - self.exits * own + self.offset
 
     def repeated(self) -> Self:
@@ -111,10 +115,11 @@ class ImpulseSearch:
         self._landings, self._boundary = landings, boundary
         self._set = ControlSet(action.sizes.searched, None, formula.kernel.parameters)
         self._node_set = level.stencils.node_set
-        self._nodes = np.arange(level.own.start, level.own.stop)
+        self._nodes = level.numbering.numbers
         self.width, self._grid = self._set.width, self._set.grid()
         self._scan: Trials | None = self._reused_scan(earlier) if earlier else None
         self._last: Any = earlier._last if earlier and self._scan else None
+        self._ends: Any = earlier._ends if earlier and self._scan else None
 
     def tried(self, sizes: np.ndarray, rows: Any = slice(None)) -> Trials:
         """Return the trials of sizes by (row, trial, component), at these nodes."""
@@ -132,6 +137,10 @@ class ImpulseSearch:
         offset = given - self._action.sense * np.where(defined, cost, np.nan)
         return Trials(sizes, ends, weights, exits, weights.sum(axis=2) + exits, offset)
 
+    @cached_property
+    def _lines(self) -> list[np.ndarray]:
+        return _cell_lines(self._node_set)
+
     def _cells_crossed(
         self, knots: np.ndarray, k: int, probes: np.ndarray
     ) -> np.ndarray:
@@ -141,7 +150,7 @@ class ImpulseSearch:
             sizes = np.tile(probe, (*knots.shape, 1))
             sizes[..., k] = knots
             landings = np.moveaxis(self._formula(sizes)[..., 1:], 2, 0)
-            for y, line in zip(landings, _cell_lines(self._node_set), strict=False):
+            for y, line in zip(landings, self._lines, strict=False):
                 cells = np.interp(y, line, range(len(line)))
                 steps[:, 1:] = np.fmax(steps[:, 1:], abs(np.diff(cells)))
         return steps.cumsum(axis=1)
@@ -190,7 +199,7 @@ class ImpulseSearch:
         axes = [np.unique(column) for column in grid.T]
         continuous = np.flatnonzero(self._set.bounds()[2]).tolist()
         choices = np.unique(np.delete(grid, continuous, axis=1), axis=0)
-        room = np.divide(_LANDINGS, len(self._node_set.x) * len(choices))
+        room = np.divide(_LANDINGS, self._level.numbering.size * len(choices))
         room **= 1 / max(len(continuous), 1)
         knots = [
             self._knots(k, axes, int(np.clip(4 * len(axes[k]), *room)))
@@ -205,7 +214,7 @@ class ImpulseSearch:
         ):
             np.moveaxis(sizes[..., component], (0, place), (-2, -1))[:] = values
         sizes = sizes.reshape(count, np.prod(shape[1:]), self.width)
-        batches = 1 + len(self._node_set.x) * sizes.shape[1] // _BATCH
+        batches = 1 + self._level.numbering.size * sizes.shape[1] // _BATCH
         found = [
             self.tried(sizes[r], r) for r in np.array_split(np.arange(count), batches)
         ]
@@ -237,10 +246,13 @@ class ImpulseSearch:
     def best(self, u: np.ndarray, repeated: bool = True) -> Trials:
         """Return the best size at each node; see `Trials.repeated`."""
         scan = self._scan = self._scan or self._scanned()
+        numbering = self._level.numbering
+        self._ends = self._ends or Halo(numbering, scan.ends)
 
         def merits(trials: Trials, rows: Any) -> np.ndarray:
-            own = u[self._nodes[rows]].reshape(-1, *[1] * (trials.offset.ndim - 1))
-            gains = (trials.repeated() if repeated else trials).gains(u, own)
+            ends = self._ends if trials is scan else Halo(numbering, trials.ends)
+            own = u[rows].reshape(-1, *[1] * (trials.offset.ndim - 1))
+            gains = (trials.repeated() if repeated else trials).gains(ends.read(u), own)
             return np.fmax(self._action.sense * gains, -np.inf)
 
         peaks = _peaks(merits(scan, slice(None)))
@@ -282,11 +294,19 @@ def _to_neighbours(
     return sizes[peaks[0], *beside, peaks[-1]] - sizes[peaks]
 
 
+def _quantiles(node_set: NodeSet, k: int) -> np.ndarray:
+    """Return those of the nodes' kth coordinate, about a spacing apart; collective."""
+    parts, low = round(1 / node_set.spacing), node_set.low[k]
+    ends = low, low + node_set.units[k]
+    counts, edges = np.histogram(node_set.x[:, k].clip(*ends), _BINS * parts, ends)
+    below = np.append(0, node_set.comm.allreduce(counts).cumsum())
+    return np.interp(np.linspace(0, below[-1], parts + 1), below, edges)
+
+
 def _cell_lines(node_set: NodeSet) -> list[np.ndarray]:
     """Return coordinates that are about a cell apart along each axis, with margins."""
-    shares = np.linspace(0, 1, round(1 / node_set.spacing) + 1)
     grid, found = node_set.grid, []
-    lines = grid.lines if grid else np.quantile(node_set.x, shares, axis=0).T
+    lines = grid.lines if grid else [_quantiles(node_set, k) for k in range(node_set.d)]
     for line, unit, period in zip(lines, node_set.units, node_set.periods, strict=True):
         count = len(line) if period else int(_MARGIN * len(line)) + 1
         margin = unit / len(line) * np.arange(1, count + 1)

@@ -4,13 +4,12 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import KDTree
 
-from ...geometry.cells import tree
 from ...geometry.points import Points
 from ...stencils.differences import Stencils
 from ...stencils.frames import Kind, frames_of
 from ...stencils.node_set import NodeSet
+from ...support.parallel import gathered
 from ..monotone.levels import BoundaryNodes
 from ..sides.boundary import Boundary
 
@@ -52,58 +51,60 @@ class Landed(NamedTuple):
 
 
 class Landings:
-    """Locates points in a node set, whose `nodes` have these numbers in u's space."""
+    """Locates points in a node set, whose `nodes` have these numbers in u's space.
+
+    Everything is collective, among the ranks of the node set.
+    """
 
     def __init__(
         self, node_set: NodeSet, nodes: np.ndarray, boundary_nodes: BoundaryNodes
     ) -> None:
-        self.node_set, self._nodes = node_set, nodes
-        self.boundary_nodes, self._low = boundary_nodes, node_set.x.min(axis=0)
+        self.node_set, self.boundary_nodes = node_set, boundary_nodes
+        on_boundary = np.isin(nodes, boundary_nodes.node)
+        # The whole boundary's nodes: their numbers in u's space, and in the node set.
+        self._nodes = gathered(node_set.comm, nodes[on_boundary])
+        self._numbers = gathered(node_set.comm, node_set.numbering.numbers[on_boundary])
 
     @cached_property
     def stencils(self) -> Stencils:
         """The differences on these nodes, as if every side reflected."""
         kept = np.isin(self.boundary_nodes.node, self._nodes)
-        node = self._nodes.searchsorted(self.boundary_nodes.node[kept])
+        node = self._numbers[self._nodes.searchsorted(self.boundary_nodes.node[kept])]
         n = self.boundary_nodes.normal[kept]
         kinds = np.full(len(node), Kind.REFLECTS)
         return Stencils(self.node_set, frames_of(self.node_set, node, n, n, kinds))
 
     @cached_property
-    def _tree(self) -> KDTree:
-        return tree(self.node_set.x / self.node_set.units)
-
-    @cached_property
     def _rows(self) -> np.ndarray:
-        """For each node, its rows of `BoundaryNodes`, padded with the last; or −1."""
+        """For each node of the boundary, its rows of `BoundaryNodes`, padded."""
         order = np.argsort(self.boundary_nodes.node, kind="stable")
         first, end = (
             self.boundary_nodes.node[order].searchsorted(self._nodes, side)
             for side in ("left", "right")
         )
-        places = np.minimum(
-            first[:, None] + np.arange(max((end - first).max(), 1)), end[:, None] - 1
-        )
-        return np.where((end > first)[:, None], np.append(order, -1)[places], -1)
+        places = first[:, None] + np.arange((end - first).max())
+        return order[np.minimum(places, end[:, None] - 1)]
 
     def __call__(self, y: np.ndarray, near: np.ndarray | None = None) -> Landed:
         """Locate finite points; any nodes `near` them save a search."""
         node_set, boundary_nodes = self.node_set, self.boundary_nodes
         if node_set.periods.any():
-            y = y - node_set.periods * np.floor((y - self._low) / node_set.units)
+            y = y - node_set.periods * np.floor((y - node_set.low) / node_set.units)
         if node_set.grid:
             ends, weights, stops = node_set.in_grid(y)
         else:
-            near = self._tree.query(y / node_set.units)[1] if near is None else near
-            offsets = node_set.wrapped(y - node_set.x[near])
+            near = node_set.nearest(y) if near is None else near
+            offsets = node_set.wrapped(y - node_set.numbering.read(node_set.x, near))
             ends, weights, way, _ = node_set.reach(near, offsets)
             stops = y + (way - offsets)
         wall, side = np.full((2, len(y)), -1)
         out = np.flatnonzero(node_set.length(y - stops) > _OUTSIDE)
-        if len(out) and len(boundary_nodes.node):
-            rows = self._rows[ends[out, weights[out].argmax(axis=1)]]
+        if len(out) and len(self._numbers):
+            node = ends[out, weights[out].argmax(axis=1)]
+            place = self._numbers[:-1].searchsorted(node)
+            rows, found = self._rows[place], self._numbers[place, None] == node[:, None]
             normals, sides = boundary_nodes.normal[rows], boundary_nodes.side[rows]
-            depth = np.einsum("pki,pi->pk", normals, (y - stops)[out]) * (rows >= 0)
+            depth = np.einsum("pki,pi->pk", normals, (y - stops)[out]) * found
             beyond = depth > _OUTSIDE * node_set.units.min()
             # In a corner a Dirichlet side comes first, and then the deepest.
             absorbs = beyond & np.isin(sides, boundary_nodes.absorbing)

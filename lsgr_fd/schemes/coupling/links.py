@@ -22,6 +22,7 @@ from ...problems.coupling.laws import DiscreteLaw, coarsest_rule
 from ...problems.data.parameters import Parameters
 from ...problems.equation import Equation
 from ...stencils.sums import rows_of
+from ...support.halos import DistributedMatrix, Numbering
 from ...support.parallel import anywhere, total
 from ..sides.boundary import Boundary
 from . import short_jumps
@@ -126,12 +127,12 @@ class _Block(NamedTuple):
 def _block(
     rule: DiscreteLaw,
     formula: NodalFormula,
-    own: slice,
     landings: Landings,
     basis: Basis | None,
 ) -> _Block:
     """Return a jump's rows. Without a `basis`, they are monotone."""
-    (count, d), columns = formula.x.shape, len(landings.node_set.x)
+    (count, d), numbering = formula.x.shape, landings.node_set.numbering
+    columns = numbering.size
     drift, diffusion = np.zeros((count, d)), np.zeros((count, d * d))
     comm = landings.boundary_nodes.elements.comm
     short, parts, beyond = np.zeros(count), [], []
@@ -144,7 +145,7 @@ def _block(
             ends, weights = basis(landed)
         else:
             landed, shares, drift[rows], diffusion[rows] = short_jumps.split(
-                landings, own.start + rows, y, rule.weights
+                landings, rows, y, rule.weights
             )
             ends, weights = landed.ends, landed.weights
             short[rows] = np.bincount(row, probabilities * shares, len(rows))
@@ -154,9 +155,9 @@ def _block(
         places = row.repeat(ends.shape[1]), ends.ravel().astype(np.int32)
         entries = (weights * (probabilities * ~out)[:, None]).ravel(), places
         parts.append(csr_array(entries, (len(rows), columns)))
-    local = rows_of(short[:, None], own.start, columns)
-    if diffusion.any():
-        local += short_jumps.diffusion_matrix(landings.stencils, own, diffusion)
+    local = rows_of(short[:, None], numbering.first, columns)
+    if anywhere(comm, diffusion):
+        local += short_jumps.diffusion_matrix(landings.stencils, diffusion)
     landing = vstack(parts, "csr")
     landing.eliminate_zeros()
     far = total(comm, landing.nnz) > _FEW_SIZES * ends.shape[1] * columns
@@ -167,79 +168,94 @@ def _block(
 def _assembled(
     kernels: LinkKernels,
     formulas: dict[int, NodalFormula],
-    own: slice,
+    numbering: Numbering,
     regime: tuple[int, int],
     landings: Landings | None,
     basis: Basis | None,
     cells: Cells,
-) -> tuple[csr_array, csr_array, np.ndarray, np.ndarray, dict]:
+) -> tuple[DistributedMatrix, csr_array, np.ndarray, np.ndarray, dict, dict]:
     """Return the matrix with and without the far links, and the rest of `_Block`."""
-    (j, regimes), count, links = regime, own.stop - own.start, kernels.links
-    identity = rows_of(np.ones((count, 1)), own.start, cells.comm.allreduce(count))
+    (j, regimes), count, links = regime, numbering.count, kernels.links
+    identity = rows_of(np.ones((count, 1)), numbering.first, numbering.size)
     # The nodes are counted at degree 2, so that every degree has as many sizes.
     nodes = lagrange(cells.mesh, 1).dim() * 2**cells.d
     fewest = nodes * kernels.fewest_sizes[[*formulas]].sum()
     drift, far = np.zeros((count, len(links), cells.d)), np.zeros(len(links), bool)
-    whole, near, beyond = [], [], {}
+    whole, near, beyond, rules = [], [], {}, {}
     for k, link in enumerate(links):
         if link.regime is not None:
             whole.append(_in_regime(identity, link.regime, regimes))
         else:
             assert landings
-            rule = rule_for(link.law, formulas[k], landings, AFFORDABLE / fewest)
-            block = _block(rule, formulas[k], own, landings, basis)
+            rules[k] = rule_for(link.law, formulas[k], landings, AFFORDABLE / fewest)
+            block = _block(rules[k], formulas[k], landings, basis)
             drift[:, k], far[k], beyond[k] = block.drift, block.far, block.beyond
             whole.append(_in_regime(block.landing + block.local, j, regimes))
         near.append(_in_regime(block.local, j, regimes) if far[k] else whole[-1])
-    return vstack(whole, "csr"), vstack(near, "csr"), drift, far, beyond
+    unknowns = Numbering(cells.comm, count * regimes)
+    return (
+        DistributedMatrix(vstack(whole, "csr"), unknowns),
+        vstack(near, "csr"),
+        drift,
+        far,
+        beyond,
+        rules,
+    )
 
 
 class Links:
-    """The links at the range `own` of nodes, in the regime j of some number.
+    """The links at this rank's nodes, in the regime j of some number.
 
     The matrices of `earlier` links are used again if no landing has moved.
 
     Attributes
     ----------
     matrix, offsets
-        The linked values are matrix @ u + offsets, by (link, node).
+        The linked values are matrix @ u + offsets, by (link, node). Its columns have
+        global numbers.
     drift
         By (node, link), the mean of the short jumps that `matrix` leaves out: a linked
         value lacks drift·∇u. The chain adds it to b before upwinding, so that a
         compensating b cancels it. With a `basis` it is zero.
     far
         Whether each link's landings are left out of a factorisation.
+    formulas, rules, beyond
+        For each link that is a jump: its landings, the quadrature rule for its sizes,
+        and `_Block.beyond`.
     """
 
     def __init__(
         self,
         kernels: LinkKernels,
         formulas: dict[int, NodalFormula],
-        own: slice,
+        numbering: Numbering,
         regime: tuple[int, int],
         landings: Landings | None,
         boundary: Boundary,
         basis: Basis | None = None,
         earlier: Self | None = None,
     ) -> None:
-        self._formulas, cells = formulas, boundary.partition.facets.cells
+        self.formulas, cells = formulas, boundary.partition.facets.cells
         moved = not earlier or any(
-            f.differs_from(earlier._formulas[k]) for k, f in formulas.items()
+            f.differs_from(earlier.formulas[k]) for k, f in formulas.items()
         )
         if earlier and not anywhere(cells.comm, moved):
             self._assembled: tuple = earlier._assembled
         else:
             self._assembled = _assembled(
-                kernels, formulas, own, regime, landings, basis, cells
+                kernels, formulas, numbering, regime, landings, basis, cells
             )
-        self.matrix, self._near, self.drift, self.far, beyond = self._assembled
+        self._product, self._near, self.drift, self.far, self.beyond, self.rules = (
+            self._assembled
+        )
+        self.matrix = self._product.rows
         self.offsets = np.zeros((len(self.far), count := len(self.drift)))
-        for k, (landed, node, shares) in beyond.items():
+        for k, (landed, node, shares) in self.beyond.items():
             self.offsets[k] = np.bincount(node, shares * landed.given(boundary), count)
 
     def __call__(self, all_regimes: np.ndarray) -> np.ndarray:
         """Return the linked values by (node, link), given u by (node, regime)."""
-        values = (self.matrix @ all_regimes.ravel()).reshape(self.offsets.shape)
+        values = (self._product @ all_regimes.ravel()).reshape(self.offsets.shape)
         return (values + self.offsets).T.copy()
 
     def weighted(self, weights: np.ndarray, whole: bool = True) -> csr_array:

@@ -40,7 +40,8 @@ def split(
 ) -> tuple[Landed, np.ndarray, np.ndarray, np.ndarray]:
     """Return the landings, Taylor's share of each, and each node's drift and diffusion.
 
-    The jumps lead to y, by (node, size), and the sizes have probabilities `weights`.
+    The jumps from these rows of `nodes` lead to y, by (node, size), and the sizes have
+    probabilities `weights`. It is collective.
     """
     stencils, node_set, d = landings.stencils, landings.node_set, landings.node_set.d
     x = node_set.x[nodes, None]
@@ -57,8 +58,10 @@ def split(
     short = np.flatnonzero((lengths < _FADING[1]) & (landed.side < 0))
     (row, size), z, lengths = np.divmod(short, len(weights)), z[short], lengths[short]
     # The covariance that interpolation adds.
-    corners = node_set.x[landed.ends[short]] - landed.stops[short, None]
-    corners = node_set.wrapped(corners) @ duals[row].swapaxes(1, 2)
+    corners = node_set.numbering.read(node_set.x, landed.ends[short])
+    corners = node_set.wrapped(corners - landed.stops[short, None]) @ duals[
+        row
+    ].swapaxes(1, 2)
     fading = np.interp(lengths, _FADING, [1, 0])[:, None] * landed.weights[short]
     added = corners.swapaxes(1, 2) @ (fading[..., None] * corners)
     # Where a side stops the jump, it counts as what a uniform grid would add.
@@ -106,11 +109,11 @@ def _semidefinite(matrices: np.ndarray) -> np.ndarray:
     return (vectors * values.clip(0)[:, None]) @ vectors.swapaxes(1, 2)
 
 
-def diffusion_matrix(stencils: Stencils, own: slice, A: np.ndarray) -> csr_array:
-    """Return the rows of A:D²u at a range of nodes, with rates ≥ 0 off the diagonal."""
+def diffusion_matrix(stencils: Stencils, A: np.ndarray) -> csr_array:
+    """Return the rows of A:D²u with rates ≥ 0 off the diagonal; collective."""
     node_set, duals, every, given = (
         stencils.node_set,
-        stencils.duals[own],
+        stencils.duals,
         slice(None),
         A,
     )
@@ -118,7 +121,7 @@ def diffusion_matrix(stencils: Stencils, own: slice, A: np.ndarray) -> csr_array
     # Off a grid the second differences interpolate too. A defect correction finds the
     # matrix whose differences have the second moments of A.
     for _ in range(1 if node_set.grid else _CORRECTIONS):
-        directions = Directions(stencils, own).serving([given], every)
+        directions = Directions(stencils).serving([given], every)
         differences = directions.second_differences
         rates = directions.rates(given, np.zeros((count, d)), every)[:, 2 * d :]
         rates = rows_of(rates, 0, len(differences.node))
@@ -130,5 +133,6 @@ def diffusion_matrix(stencils: Stencils, own: slice, A: np.ndarray) -> csr_array
     metric = (duals.swapaxes(1, 2) @ duals).reshape(A.shape)
     wanted, found = ((metric * B).sum(axis=1) for B in (A, moments))
     rates = diags_array(wanted / np.where(found > 0, found, 1)) @ rates
-    leaving = rows_of((rates @ differences.totals)[:, None], own.start, len(node_set.x))
+    first, size = node_set.numbering.first, node_set.numbering.size
+    leaving = rows_of((rates @ differences.totals)[:, None], first, size)
     return rates @ differences.weights - leaving

@@ -30,7 +30,7 @@ def rule_for(
     # The error of u is estimated from the next degree, or the next coarser level. One
     # takes the trapezoidal rule and the other the midpoint rule, whose errors differ in
     # sign. So the estimate holds the quadrature's error too.
-    is_coarser = len(node_set.x) < elements.V.dim()
+    is_coarser = node_set.numbering.size < elements.V.dim()
     return law.rule(lattice(steps, midpoints=(elements.degree + is_coarser) % 2 == 1))
 
 
@@ -51,7 +51,8 @@ def _distances(
         part, shape = formula.of_nodes(rows), (len(rows), len(s), node_set.d)
         y, *others = (destinations(part, r, comm) for r in (rule, *beside))
         landed = landings(y.reshape(-1, node_set.d))
-        duals = landings.stencils.duals[landed.ends[:, 0]].reshape(*shape, node_set.d)
+        duals = node_set.numbering.read(landings.stencils.duals, landed.ends[:, 0])
+        duals = duals.reshape(*shape, node_set.d)
         inside = (landed.wall < 0).reshape(shape[:2])
         weights = (
             rule.weights * np.minimum(node_set.length(y - part.x[:, None]), 1) ** 2

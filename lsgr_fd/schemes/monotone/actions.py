@@ -15,7 +15,7 @@ from scipy.sparse import coo_array, csr_array
 from ...problems.coupling.links import Action
 from ...problems.equation import Equation
 from ...stencils.pushes import Pushes, paying_round_trips
-from ...support.parallel import gathered, refuse, require_finite
+from ...support.parallel import refuse, require_finite
 from ..coupling.formulas import NodalFormula
 from ..coupling.impulses import ImpulseSearch
 from ..coupling.landings import Landings
@@ -121,7 +121,7 @@ class Actions:
     ) -> None:
         self.kernels, self.formulas, self._level = kernels, formulas, level
         self._regime, self.landings, self._boundary = regime, landings, boundary
-        self._nodes = np.arange(level.own.start, level.own.stop)
+        self._nodes = level.numbering.numbers
         self._d = level.stencils.node_set.d
         before = earlier._tables if earlier else [None] * len(formulas)
         self._tables: list[Any] = [*map(self._table, kernels.actions, formulas, before)]
@@ -147,7 +147,7 @@ class Actions:
         if action.direction is None:
             return values[:, 0]
         corrected = not self.kernels.pushes_are_plain
-        return Pushes(level.stencils, level.own, gathered(comm, values), corrected)
+        return Pushes(level.stencils, values, corrected)
 
     def none(self) -> Interventions:
         """Return no action at any node."""
@@ -182,8 +182,8 @@ class Actions:
             return found._replace(ends=found.ends * regimes + j)
         found, there = self.none(), self._nodes * regimes + action.regime
         found.which[:], found.ends[:, 0], found.weights[:, 0] = k, there, 1
-        net = all_regimes[self._nodes, action.regime] - action.sense * self._tables[k]
-        return found._replace(gain=net - u[self._nodes])
+        net = all_regimes[:, action.regime] - action.sense * self._tables[k]
+        return found._replace(gain=net - u)
 
     def _push(
         self,
@@ -207,7 +207,8 @@ class Actions:
         rows, rays, amounts, costs = (
             push.rays_of(like.amount * (like.which == k)) if like else push.best_rays
         )
-        rise = (rays.weights * u[rays.ends]).sum(axis=1) - u[self._nodes[rows]]
+        there = self._level.numbering.read(u, rays.ends)
+        rise = (rays.weights * there).sum(axis=1) - u[rows]
         found.gain[rows], found.drift[rows] = rise - sense * costs, 0
         found.ends[rows], found.weights[rows] = rays.ends, rays.weights
         found.amount[rows] = amounts
@@ -223,7 +224,7 @@ class Actions:
         else:
             best = search.best(u)
         best = best.repeated()
-        gain = best.gains(u, u[self._nodes])
+        gain = best.gains(self._level.numbering.read(u, best.ends), u)
         found.size[:, : search.width] = best.sizes
         return found._replace(
             which=np.where(np.isnan(gain), -1, k),
@@ -277,7 +278,9 @@ class Actions:
                 best = self._tables[k].best(u, repeated=False)
                 width, is_taken = best.sizes.shape[1], taken.which == k
                 best.sizes[is_taken] = taken.size[is_taken, :width]
-                merit = action.sense * best.gains(u, u[self._nodes])
+                merit = action.sense * best.gains(
+                    self._level.numbering.read(u, best.ends), u
+                )
                 merit[is_taken] = np.inf
                 wins = merit > margin
                 sizes[wins], searched[wins], margin[wins] = 0, 0, merit[wins]

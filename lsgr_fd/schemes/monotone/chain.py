@@ -5,12 +5,13 @@ from functools import cached_property
 
 import numpy as np
 
+from ...support.halos import Numbering
 from ..coupling.links import Links
 from .actions import Actions
 from .differences import TruncationTerms
-from .given import Given
 from .hamiltonian.base import Hamiltonian
 from .levels import GridLevel
+from .nodal_data import NodalData
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,20 +21,25 @@ class Chain:
     level: GridLevel
     hamiltonian: Hamiltonian
     truncation: TruncationTerms
-    given: Given
+    data: NodalData
     links: Links | None
     actions: Actions | None
+
+    def _at_targets(self, entries: np.ndarray) -> np.ndarray:
+        """Return these entries of the table of the targets' values."""
+        table = self.data.target_data
+        return Numbering(self.level.comm, len(table)).read(table, entries)
 
     @cached_property
     def exits(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The q, k and node of each term q − k u(node) of `Differences.exits`."""
         stencils, frames = self.level.stencils, self.level.stencils.frames
-        q, k = (frames.exits @ self.given.conditions).T
+        q, k = (frames.exits @ self.data.conditions).T
         node = frames.nodes.repeat(stencils.node_set.d)
-        if not stencils.cuts:
+        if not stencils.embedded:
             return q, k, node
-        ends = self.given.target_data[stencils.cuts.entries]
-        every = np.arange(len(ends)) % len(stencils.node_set.x)
+        ends = self._at_targets(stencils.embedded.entries)
+        every = np.resize(np.arange(len(stencils.node_set.x)), len(ends))
         return (
             np.append(q, ends),
             np.append(k, np.ones(len(ends))),
@@ -43,27 +49,26 @@ class Chain:
     @cached_property
     def prescribed(self) -> tuple[np.ndarray, np.ndarray]:
         """Whether u is given at each node, and its values there; a target wins."""
-        given, cuts = self.given, self.level.stencils.cuts
-        if not cuts:
-            return given.prescribed, given.values
-        inside = cuts.prescribed >= 0
-        return given.prescribed | inside, np.where(
-            inside, given.target_data[cuts.prescribed], given.values
-        )
+        data, embedded = self.data, self.level.stencils.embedded
+        if not embedded:
+            return data.prescribed, data.values
+        inside, values = embedded.prescribed >= 0, data.values.copy()
+        values[inside] = self._at_targets(embedded.prescribed[inside])
+        return data.prescribed | inside, values
 
     @cached_property
     def exit_is_optional(self) -> np.ndarray:
         """Whether each node is on a Dirichlet side, and may act instead of exiting."""
-        cuts = self.level.stencils.cuts
+        embedded = self.level.stencils.embedded
         return (
-            self.given.prescribed
+            self.data.prescribed
             & bool(self.actions)
-            & (cuts.prescribed < 0 if cuts else True)
+            & (embedded.prescribed < 0 if embedded else True)
         )
 
     def admissible(self, u: np.ndarray) -> np.ndarray:
-        """Return values at all nodes, within the obstacles and with the given ones."""
-        if self.given.obstacles is not None:
-            u = np.clip(u, *self.given.obstacles.T)
+        """Return u within the obstacles, and with the values that are given."""
+        if self.data.obstacles is not None:
+            u = np.clip(u, *self.data.obstacles.T)
         prescribed, values = self.prescribed
         return np.where(prescribed & ~self.exit_is_optional, values, u)

@@ -103,7 +103,7 @@ def may_have_other_roots(hierarchy: GridHierarchy, u: np.ndarray) -> bool:
 
 
 def defined_start(system: ChainSystem) -> np.ndarray:
-    """Return 0, 1 or −1 at all nodes: the first that gives the fewest NaNs."""
+    """Return 0, 1 or −1 everywhere: the first that gives the fewest NaNs."""
 
     def nans(u: np.ndarray) -> float:
         parts = system.start(u).parts
@@ -116,13 +116,13 @@ def defined_start(system: ChainSystem) -> np.ndarray:
 
 def _place_of(level: GridLevel, flags: np.ndarray) -> str | None:
     """Return the coordinates of a flagged node, if any rank has one."""
-    score, x = worst(level.comm, flags, level.stencils.node_set.x[level.own])
+    score, x = worst(level.comm, flags, level.stencils.node_set.x)
     return place(x) if score > 0 else None
 
 
 def _diffusion_along_frame(at: RegimeIterate) -> np.ndarray:
     """Return the diagonal of A in each node's frame."""
-    duals = at.chain.level.stencils.duals[at.chain.level.own]
+    duals = at.chain.level.stencils.duals
     A = at.continuation.A.reshape(duals.shape)
     return np.einsum("pki,pij,pkj->pk", duals, A, duals)
 
@@ -139,15 +139,15 @@ def undefined(at: RegimeIterate) -> str | None:
 def check_confinement(at: RegimeIterate) -> None:
     """Raise `ValueError` if the best policy leaves through a confined side."""
     level, stencils = at.chain.level, at.chain.level.stencils
-    if not (stencils.frames.kinds == Kind.CONFINES).any():
+    if not anywhere(level.comm, stencils.frames.kinds == Kind.CONFINES):
         return
-    comm, own = level.comm, level.own
-    confined = (stencils.kinds[own] == Kind.CONFINES) & at.continues[:, None]
-    speeds = at.continuation.drift * stencils.lengths[own]
-    speed, x = largest(comm, speeds[at.rows.free]), stencils.node_set.x[own]
+    comm = level.comm
+    confined = (stencils.kinds == Kind.CONFINES) & at.continues[:, None]
+    speeds = at.continuation.drift * stencils.lengths
+    speed, x = largest(comm, speeds[at.rows.free]), stencils.node_set.x
     outward = confined & (speeds[:, ::2] > _NO_DRIFT * speed)
     refuse(comm, outward.any(axis=1), x, STUCK, Unsupported)
-    noise = _diffusion_along_frame(at) * stencils.lengths[own, ::2] ** 2
+    noise = _diffusion_along_frame(at) * stencils.lengths[:, ::2] ** 2
     most = DEEPEST_LAYER * speed + _NO_NOISE * largest(comm, noise)
     refuse(comm, (confined & (noise > most)).any(axis=1), x, NOISY, Unsupported)
 
@@ -159,9 +159,9 @@ def missed_spot(at: RegimeIterate) -> str | None:
     """
     level, stencils = at.chain.level, at.chain.level.stencils
     d, units = stencils.node_set.d, stencils.node_set.units
-    if not stencils.cuts or d == 1:
+    if not stencils.embedded or d == 1:
         return None
-    missed = stencils.cuts.by_a_spot[level.own] & at.rows.free
+    missed = stencils.embedded.by_a_spot & at.rows.free
     A = at.continuation.A[missed].reshape(-1, d, d) / np.outer(units, units)
     eigenvalues = np.linalg.eigvalsh(A)
     missed[np.flatnonzero(missed)] = eigenvalues[:, -2] > _NO_NOISE * eigenvalues[:, -1]
@@ -200,7 +200,7 @@ def _is_kinked(hierarchy: GridHierarchy, at: RegimeIterate) -> bool:
     level = at.chain.level
     if not (link := level.link):
         return False
-    lengths, noise = level.stencils.lengths[level.own], _diffusion_along_frame(at)
+    lengths, noise = level.stencils.lengths, _diffusion_along_frame(at)
     drift = at.continuation.drift.reshape(*noise.shape, 2).sum(axis=2)
     jumps = at.differences.kinks() * (noise <= drift / 2) * at.rows.free[:, None]
     slope = largest(level.comm, abs(at.differences.first_differences) / lengths)

@@ -21,6 +21,7 @@ from ...stencils.differences import Stencils
 from ...stencils.frames import Kind
 from ...stencils.rates import Directions
 from ...stencils.sums import Differences
+from ...support.parallel import anywhere, largest, range_of
 from .levels import GridLevel
 
 # The correction of a derivative is at most this many times √h, in units of u's range
@@ -60,20 +61,22 @@ class TruncationTerm(NamedTuple):
         matrices: np.ndarray,
         order: int,
     ) -> "TruncationTerm | None":
-        """Return it for differences of this order, or None if they have none."""
+        """Return it for differences of this order, or None if no rank's have any."""
         node_set, node = stencils.node_set, differences.node
         scale = np.outer(node_set.units, node_set.units).ravel()
         size = abs(differences.second) @ (1 / scale)
-        if stencils.cuts:
+        if stencils.embedded:
             # There D²u sees the kink at the target's edge, which the cuts allow for.
             matrices = matrices * ~stencils.beside_a_target[node, None]
         nonzero = (abs(matrices) > _ROUND_OFF * size[:, None] * scale).any(axis=0)
-        if not nonzero.any():
+        if not anywhere(node_set.comm, nonzero):
             return None
         # On the boundary a second difference stands for a condition on ∇u.
         order = np.where(stencils.kinds.any(axis=1), 1, order)[node]
         caps = _CAP * np.sqrt(2 * size) ** (order + 0.5)
-        mixed = bool(nonzero[~np.eye(node_set.d, dtype=bool).ravel()].any())
+        mixed = anywhere(
+            node_set.comm, nonzero[~np.eye(node_set.d, dtype=bool).ravel()]
+        )
         return cls(differences, matrices, caps, mixed)
 
     def _limited(self, H: np.ndarray, spread: float) -> tuple[np.ndarray, ...]:
@@ -96,7 +99,7 @@ class TruncationTerm(NamedTuple):
         far = np.divide(
             loads * by_ahead, parts.totals, out=0 * loads, where=parts.totals > 0
         )
-        result = parts.weights.T @ (far[:, None] * self.matrices)
+        result = parts.matrix.transposed(far[:, None] * self.matrices)
         np.add.at(result, parts.node, (loads * by_here)[:, None] * self.matrices)
         return result
 
@@ -126,19 +129,18 @@ class TruncationTerms:
 
 @dataclass(frozen=True, eq=False)
 class NodalDifferences:
-    """The differences of u. Arrays are for this rank's nodes, unless said otherwise.
+    """The differences of u at this rank's nodes. Every member is collective.
 
     Attributes
     ----------
     u, deferred
-        The iterate at all nodes, and the values that the correction is read from, if
-        any.
+        The iterate, and the values that the correction is read from, if any.
     exits
         The boundary terms of `Differences.exits`.
     speeds
         Lower bounds on the Lax–Friedrichs speeds, at each site. Late in an iteration
         the speeds may not fall, since one that jumps with ∇u can leave no root.
-    whole
+    adds_remainder
         Whether what the clipped `factors` leave of the correction is added as a running
         cost. That is safe unless a control could cycle for long, and gain by it.
     linked
@@ -151,7 +153,7 @@ class NodalDifferences:
     deferred: np.ndarray | None
     exits: np.ndarray
     speeds: np.ndarray | float = 0.0
-    whole: bool = False
+    adds_remainder: bool = False
     linked: np.ndarray | None = None
 
     @cached_property
@@ -159,7 +161,7 @@ class NodalDifferences:
         return {}
 
     def curvature(self, mixed: bool) -> np.ndarray:
-        """Return D²u at all nodes, from the `deferred` values."""
+        """Return D²u, from the `deferred` values."""
         assert self.deferred is not None
         if mixed not in self._curvatures:
             self._curvatures[mixed] = self.level.stencils.curvature(mixed)(
@@ -169,21 +171,22 @@ class NodalDifferences:
 
     def _correction(self, term: TruncationTerm) -> np.ndarray:
         assert self.deferred is not None
-        return term.correction(self.curvature(term.mixed), np.ptp(self.deferred))
+        spread = range_of(self.level.comm, self.deferred)
+        return term.correction(self.curvature(term.mixed), spread)
 
-    def _own(self, values: np.ndarray) -> np.ndarray:
-        """Return this rank's rows of a value for each first difference."""
-        return values.reshape(len(self.u), -1)[self.level.own]
+    def _by_node(self, values: np.ndarray) -> np.ndarray:
+        """Return a value for each first difference, with a row for each node."""
+        return values.reshape(-1, 2 * self.level.stencils.node_set.d)
 
     @cached_property
     def _plain(self) -> np.ndarray:
-        """The first differences at all nodes, without the correction."""
+        """The first differences, without the correction."""
         return self.level.stencils.first_differences(self.u, self.exits)
 
     @cached_property
     def _of_deferred(self) -> np.ndarray:
         assert self.deferred is not None
-        return self._own(self.level.stencils.first_differences(self.deferred))
+        return self._by_node(self.level.stencils.first_differences(self.deferred))
 
     @cached_property
     def _unclipped(self) -> np.ndarray | float:
@@ -191,7 +194,7 @@ class NodalDifferences:
         term = None if self.deferred is None else self.truncation.of_first_differences
         if not term:
             return 1.0
-        plain, change = self._of_deferred, self._own(self._correction(term))
+        plain, change = self._of_deferred, self._by_node(self._correction(term))
         return 1 - np.divide(change, plain, out=0 * plain, where=plain != 0)
 
     @cached_property
@@ -200,18 +203,18 @@ class NodalDifferences:
         return np.clip(self._unclipped, *_FACTORS)
 
     @cached_property
-    def follows(self) -> np.ndarray | bool:
+    def fully_corrected(self) -> np.ndarray | bool:
         """Whether each first difference has its whole correction; 0 has none."""
         if self.deferred is None:
             return True
-        unclipped = (self.factors == self._unclipped) | self.whole
+        unclipped = (self.factors == self._unclipped) | self.adds_remainder
         return unclipped & (self._of_deferred != 0)
 
     @cached_property
     def first_differences(self) -> np.ndarray:
         """The corrected u(x ± e) − u(x), for each vector e of the frame."""
-        values = self.factors * self._own(self._plain)
-        if self.whole and self.deferred is not None:
+        values = self.factors * self._by_node(self._plain)
+        if self.adds_remainder and self.deferred is not None:
             values += (self._unclipped - self.factors) * self._of_deferred
         return values
 
@@ -226,26 +229,27 @@ class NodalDifferences:
             values -= self._correction(term)
         return values.reshape(-1, directions.count)
 
-    def penalties(self, of: np.ndarray, shut: np.ndarray) -> np.ndarray:
-        """Return the penalty on each direction, at the sites `of` these nodes.
+    def penalties(self, node: np.ndarray, forbidden: np.ndarray) -> np.ndarray:
+        """Return the penalty on each direction, at sites of these nodes.
 
-        It is 0 unless the direction is `shut`, or leaves through a confined side.
+        It is 0 unless the direction is `forbidden`, or leaves through a confined side.
         """
-        stencils, own = self.level.stencils, self.level.own
-        forbidden = shut.copy()
-        forbidden[:, ::2] |= stencils.kinds[own][of] == Kind.CONFINES
-        if not forbidden.any():
+        stencils, comm = self.level.stencils, self.level.comm
+        forbidden = forbidden.copy()
+        forbidden[:, ::2] |= stencils.kinds[node] == Kind.CONFINES
+        if not anywhere(comm, forbidden):
             return np.zeros(forbidden.shape)
-        steepest = abs(self.u).max() + abs(self._plain / stencils.lengths.ravel()).max()
-        return _PENALTY * (steepest or 1.0) * stencils.lengths[own][of] * forbidden
+        slopes = abs(self._plain / stencils.lengths.ravel())
+        steepest = largest(comm, abs(self.u)) + largest(comm, slopes)
+        return _PENALTY * (steepest or 1.0) * stencils.lengths[node] * forbidden
 
     def hessian(self, directions: Directions) -> np.ndarray:
         """Return D²u, with the monotone differences as its diagonal in each frame."""
-        stencils, own = self.level.stencils, self.level.own
-        d, axes, duals = stencils.node_set.d, stencils.axes[own], stencils.duals[own]
-        H = stencils.curvature(True)(self.u)[own].reshape(-1, d, d)
+        stencils = self.level.stencils
+        d, axes, duals = stencils.node_set.d, stencils.axes, stencils.duals
+        H = stencils.curvature(True)(self.u).reshape(-1, d, d)
         H = axes @ H @ axes.swapaxes(1, 2)
-        crossed = np.isin(stencils.kinds[own], [Kind.NONE, Kind.REFLECTS])
+        crossed = np.isin(stencils.kinds, [Kind.NONE, Kind.REFLECTS])
         np.copyto(
             np.einsum("pii->pi", H),
             self.second_differences(directions)[:, :d],
@@ -254,7 +258,7 @@ class NodalDifferences:
         return (duals.swapaxes(1, 2) @ H @ duals).reshape(-1, d * d)
 
     def chords(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the plain first differences at all nodes, and their truncation terms.
+        """Return the plain first differences, and their truncation terms.
 
         Both are by (node, vector, sign), and the second is limited but has no cap.
         """
@@ -268,14 +272,14 @@ class NodalDifferences:
     def kinks(self) -> np.ndarray:
         """Return the jump of e·∇u along each vector e; O(h³) where u is smooth."""
         jumps = np.subtract(*self.chords()).sum(axis=2)
-        return abs(jumps * self.level.stencils.open.all(axis=2))[self.level.own]
+        return abs(jumps * self.level.stencils.open.all(axis=2))
 
     def shares(self) -> np.ndarray:
         """Return the factors of the two one-sided differences in each centred one.
 
         Where there is only one, or a side gives it, that stands for both.
         """
-        stencils, own = self.level.stencils, self.level.own
-        used = stencils.open[own].copy()
-        used[stencils.kinds[own] == Kind.REFLECTS] = True, False
+        stencils = self.level.stencils
+        used = stencils.open.copy()
+        used[stencils.kinds == Kind.REFLECTS] = True, False
         return used * [1, -1] / np.maximum(used.sum(axis=2, keepdims=True), 1)

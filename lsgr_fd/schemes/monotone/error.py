@@ -11,6 +11,8 @@ from ...geometry.cells import inverse, reference_nodes, tabulate
 from ...stencils.differences import Stencils
 from ...stencils.frames import Kind
 from ...stencils.node_set import numbers_of
+from ...support.halos import Halo
+from ...support.parallel import total
 from .differences import NodalDifferences
 from .regime_levels import RegimeLevels
 from .rows import RegimeIterate
@@ -33,10 +35,11 @@ def gap_to_coarser_level(at: ChainIterate, below: ChainIterate) -> np.ndarray:
     assert level.link
     gaps = below.u - at.u[level.link.kept]
     if at.system.structure.has_null_space:
-        gaps -= np.average(
-            gaps.mean(axis=1), weights=below.system.level.stencils.volumes
+        volumes = below.system.level.stencils.volumes
+        gaps -= total(level.comm, volumes @ gaps.mean(axis=1)) / total(
+            level.comm, volumes
         )
-    return np.column_stack([*map(level.link.interpolated, gaps.T)])[level.own]
+    return np.column_stack([*map(level.link.interpolated, gaps.T)])
 
 
 def between_nodes(levels: RegimeLevels, at: RegimeIterate) -> np.ndarray:
@@ -45,7 +48,7 @@ def between_nodes(levels: RegimeLevels, at: RegimeIterate) -> np.ndarray:
     A kink along the sides of cells has none. It is collective.
     """
     differences = levels.without_targets(at.differences)
-    stencils, own = differences.level.stencils, differences.level.own
+    stencils = differences.level.stencils
     chords, truncation = differences.chords()
     ahead, behind = np.moveaxis(truncation, 2, 0)
     two_sided = stencils.open.all(axis=2)
@@ -56,7 +59,7 @@ def between_nodes(levels: RegimeLevels, at: RegimeIterate) -> np.ndarray:
     slopes = _slope_errors(levels.elements, differences, chords - truncation)
     # Where D²u jumps, as at a free boundary, every level may take the same wrong node.
     slopes = np.maximum(slopes, abs(ahead - behind) * two_sided)
-    return (np.maximum(peaks, _PER_SLOPE * slopes)[own] + _layers(at)).max(axis=1)
+    return (np.maximum(peaks, _PER_SLOPE * slopes) + _layers(at)).max(axis=1)
 
 
 def _peaks(stencils: Stencils, jumps: np.ndarray) -> np.ndarray:
@@ -69,9 +72,11 @@ def _peaks(stencils: Stencils, jumps: np.ndarray) -> np.ndarray:
 
     def ahead(values: np.ndarray) -> np.ndarray:
         """Return the larger of the kth values at the two ends of the kth vector."""
-        sums = rays.weights @ np.broadcast_to(values, jumps.shape)
+        sums = rays.matrix @ np.broadcast_to(values, jumps.shape)
         totals = np.where(rays.totals, rays.totals, 1).reshape(shape)
-        return (np.einsum("pksk->pks", sums.reshape(*shape, -1)) / totals).max(axis=2)
+        return (np.einsum("pksk->pks", sums.reshape(*shape, shape[1])) / totals).max(
+            axis=2
+        )
 
     # On a side the frame is turned, so any of its jumps may be the one.
     seen = ahead(np.where(sides, jumps.max(axis=1, keepdims=True), jumps))
@@ -84,25 +89,25 @@ def _slope_errors(
 ) -> np.ndarray:
     """Return how far a cell's gradient is from the nearer one-sided difference."""
     stencils, cells, V = differences.level.stencils, elements.cells, elements.V
-    X, numbers = reference_nodes(V), numbers_of(V)
-    table, found = tabulate(V, X, derivative=True), np.zeros(stencils.kinds.shape)
+    X, halo = reference_nodes(V), Halo(differences.level.numbering, numbers_of(V))
+    table, found = tabulate(V, X, derivative=True), np.zeros((halo.size, cells.d))
     known = np.where(stencils.open, first_differences * [1, -1], np.inf)
+    u, axes, known = map(halo.ghosted, (differences.u, stencils.axes, known))
     for part in cells.chunks():
-        nodes = numbers[part]
-        by_reference = np.tensordot(differences.u[nodes], table, (1, 2))[:, :, None]
+        nodes = halo.local[part]
+        by_reference = np.tensordot(u[nodes], table, (1, 2))[:, :, None]
         gradients = by_reference @ inverse(cells.jacobians(X, part))
-        along = stencils.axes[nodes] @ gradients.swapaxes(2, 3)
+        along = axes[nodes] @ gradients.swapaxes(2, 3)
         np.maximum.at(found, nodes, abs(along - known[nodes]).min(axis=3))
-    elements.comm.Allreduce(MPI.IN_PLACE, found, MPI.MAX)
-    return np.where(stencils.open.any(axis=2), found, 0)
+    return np.where(stencils.open.any(axis=2), halo.reduced(found, MPI.MAX), 0)
 
 
 def _layers(at: RegimeIterate) -> np.ndarray:
     """Return the error from a boundary layer at a reflecting side, thinner than h."""
-    stencils, own = at.chain.level.stencils, at.chain.level.own
-    heights, d = np.zeros(stencils.kinds[own].shape), stencils.node_set.d
-    node, k = np.nonzero(stencils.kinds[own] == Kind.REFLECTS)
-    duals, value = stencils.duals[own][node, k], at.continuation
+    stencils = at.chain.level.stencils
+    heights, d = np.zeros(stencils.kinds.shape), stencils.node_set.d
+    node, k = np.nonzero(stencils.kinds == Kind.REFLECTS)
+    duals, value = stencils.duals[node, k], at.continuation
     noise = np.einsum("pi,pij,pj->p", duals, value.A[node].reshape(-1, d, d), duals)
     drift = value.rates[node, 2 * k + 1]
     jumps = abs(at.differences.first_differences.reshape(-1, d, 2)[node, k].sum(axis=1))

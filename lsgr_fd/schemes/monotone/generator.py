@@ -33,12 +33,12 @@ class Generator:
     @cached_property
     def parts(self) -> list[RatedDifferences]:
         """The rates with their differences: of the first order, and of any second."""
-        level = self.chain.level
-        first = self.drift.shape[1] * level.own.start
-        parts = [RatedDifferences(self.drift, level.stencils.first_differences, first)]
+        parts = [
+            RatedDifferences(self.drift, self.chain.level.stencils.first_differences)
+        ]
         if self.noise.shape[1]:
             parts.append(
-                RatedDifferences(self.noise, self.directions.second_differences, 0)
+                RatedDifferences(self.noise, self.directions.second_differences)
             )
         return parts
 
@@ -67,4 +67,4 @@ class Generator:
 
     def matrix(self, diagonal: np.ndarray, factors: np.ndarray) -> csr_array:
         """Return diag(diagonal) − diag(factors) × the rates to other nodes."""
-        return assembled_rows(diagonal, factors, self.chain.level.own.start, self.parts)
+        return assembled_rows(diagonal, factors, self.parts)

@@ -16,7 +16,7 @@ from ...solvers.newton import Newton, Outcome
 from ...solvers.rules import Goal
 from ...support.exceptions import Step
 from ...support.matrices import cheapest_round_trips
-from ...support.parallel import refuse
+from ...support.parallel import anywhere, refuse
 from ...support.progress import phase
 from ..model import Model
 from .howard import howard
@@ -92,11 +92,12 @@ class GridHierarchy:
         structure = Structure(
             self.elements.V,
             len(chains),
-            chains[0].given.prescribed,
+            chains[0].data.prescribed,
             definite=False,
             affine=False,
             has_null_space=equation.ergodic,
             moves=moves,
+            nodes=chains[0].level.numbering.size,
             regimes=len(chains),
             far=any(chain.links.far.any() for chain in chains if chain.links),
         )
@@ -107,14 +108,13 @@ class GridHierarchy:
         while True:
             level, depth = self.systems[-1].level, len(self.systems)
             node_set = level.stencils.node_set
-            is_small = depth > 1 and len(node_set.x) <= _COARSEST**node_set.d
+            is_small = depth > 1 and level.numbering.size <= _COARSEST**node_set.d
             if is_small or not (link := level.link):
                 return
             # Regimes with other sides may merge other nodes.
             others = (chain.level.link for chain in self.systems[-1].chains[1:])
-            if not all(
-                other and np.array_equal(other.kept, link.kept) for other in others
-            ):
+            same = [other and np.array_equal(other.kept, link.kept) for other in others]
+            if anywhere(level.comm, not all(same)):
                 return
             for member in self.members:
                 member.coarsen()
@@ -191,7 +191,7 @@ class _NestedLevel:
     def solve(self, below: Outcome[ChainIterate] | None) -> Outcome[ChainIterate]:
         hierarchy, depth, systems = self.hierarchy, self.depth, self.hierarchy.systems
         if below is None:
-            u = self.u[systems[depth].level.nodes]
+            u = self.u[systems[depth].level.nodes - systems[0].level.numbering.first]
             # If the levels below have failed, both kinds of differences get a try.
             return hierarchy.solve_on(
                 depth, u, self.constant, near=bool(self.coarser())

@@ -3,7 +3,8 @@
 import numpy as np
 
 from ...solvers.rules import Iteration, Progress, Rules, Tuning
-from ...support.parallel import largest
+from ...support.parallel import largest, range_of, total
+from .levels import GridLevel
 from .system import ChainIterate
 
 # The iteration ends once its remaining error is this part of the change from the guess.
@@ -24,16 +25,17 @@ def howard(start: ChainIterate, tuning: Tuning) -> Rules:
     def measure(iteration: Iteration[ChainIterate]) -> Progress:
         if not iteration.step:
             return Progress()
-        at, step = iteration.at, _norms(iteration.at.u - iteration.origin.u)
+        at, step = iteration.at, _norms(level, iteration.at.u - iteration.origin.u)
         # The steps to come are taken as a geometric series, if two are known.
         fall = iteration.progress[-1].step - step
         tail = np.maximum(step / np.maximum(fall, step / _LONGEST_TAIL + _TINY), 1)
         # A poor guess says nothing of the error, which is at most about h.
-        most, size = level.stencils.node_set.spacing * np.ptp(at.u), abs(at.u).max()
+        most = level.stencils.node_set.spacing * range_of(level.comm, at.u)
+        size = largest(level.comm, abs(at.u))
         return Progress(
             step,
             left=step * tail if iteration.step > 1 else np.inf,
-            error=np.minimum(_norms(at.u - start.u), most),
+            error=np.minimum(_norms(level, at.u - start.u), most),
             size=size,
             at_round_off=largest(level.comm, abs(at.residual)) <= _ROUNDED_ROW * size,
         )
@@ -41,6 +43,7 @@ def howard(start: ChainIterate, tuning: Tuning) -> Rules:
     return Rules(measure, _TOLERANCE)
 
 
-def _norms(change: np.ndarray) -> np.ndarray:
+def _norms(level: GridLevel, change: np.ndarray) -> np.ndarray:
     """Return the largest and the mean size of a change of u."""
-    return np.array([abs(change).max(), abs(change).mean()])
+    sizes, count = abs(change), level.numbering.size * change.shape[1]
+    return np.array([largest(level.comm, sizes), total(level.comm, sizes) / count])

@@ -16,6 +16,7 @@ from ...stencils.frames import Kind, frames_of
 from ...stencils.node_set import node_sets_of, numbers_of
 from ...stencils.targets import Targets
 from ...support.exceptions import Unsupported
+from ...support.halos import Numbering
 from ...support.parallel import gathered
 from ..sides.boundary import Boundary
 
@@ -73,23 +74,29 @@ class BoundaryNodes:
 
 @dataclass(frozen=True, eq=False)
 class GridLevel:
-    """One level's nodes and differences, and this rank's part of them.
+    """One level's nodes on this rank, and their differences. All is collective.
 
     Attributes
     ----------
     nodes
         The global numbers that they have in u's space.
-    own
-        The range of them that this rank owns.
     vertices
         The simplices of the next coarser level, if they are known.
     """
 
     stencils: Stencils
     nodes: np.ndarray
-    own: slice
-    comm: MPI.Comm
     vertices: np.ndarray | None = None
+
+    @property
+    def numbering(self) -> Numbering:
+        """The global numbers that they have on this level."""
+        return self.stencils.node_set.numbering
+
+    @property
+    def comm(self) -> MPI.Comm:
+        """The ranks that share the level."""
+        return self.numbering.comm
 
     @classmethod
     def finest(
@@ -100,10 +107,7 @@ class GridLevel:
         frames = frames_of(
             node_set, boundary_nodes.node, boundary_nodes.normal, β, boundary_nodes.kind
         )
-        count = elements.V.node_set.size
-        end = elements.comm.scan(count)
-        own, nodes = slice(end - count, end), np.arange(len(node_set.x))
-        return cls(Stencils(node_set, frames), nodes, own, elements.comm, vertices)
+        return cls(Stencils(node_set, frames), node_set.numbering.numbers, vertices)
 
     def with_targets(self, targets: Targets) -> Self:
         """Return the same nodes, with these targets among them."""
@@ -122,13 +126,12 @@ class GridLevel:
         """The next coarser level."""
         assert self.link
         node_set, kept = self.link.node_set, self.link.kept
-        own = slice(*np.searchsorted(kept, [self.own.start, self.own.stop]))
         if targets := self.stencils.targets:
             inside = (targets.level_sets[kept] <= 0).any(axis=1)
             covered = self.link.interpolated(1.0 * inside)
             targets = targets.of_nodes(self.stencils.node_set, kept, covered)
         stencils = Stencils(node_set, self.stencils.frames.of_nodes(kept), targets)
-        return GridLevel(stencils, self.nodes[kept], own, self.comm)
+        return GridLevel(stencils, self.nodes[kept])
 
     def refined(self, u: np.ndarray, corrected: bool) -> np.ndarray:
         """Return the prolongation of u from `below`; of third order if `corrected`."""

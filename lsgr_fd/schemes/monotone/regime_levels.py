@@ -6,7 +6,7 @@ from ...elements.elements import Elements
 from ...kernels.equation import Evaluator
 from ...problems.data.parameters import Parameters
 from ...problems.implicit import ImplicitStep
-from ...support.parallel import gathered
+from ...support.parallel import anywhere
 from ..coupling.formulas import NodalFormula
 from ..coupling.landings import Landings
 from ..coupling.links import LinkKernels, Links
@@ -16,11 +16,11 @@ from ..sides.boundary import Boundary
 from .actions import ActionKernels, Actions
 from .chain import Chain
 from .differences import NodalDifferences, TruncationTerms
-from .given import Given
 from .hamiltonian.base import ChainKernels, Searched
 from .hamiltonian.by_rule import ByRule
 from .hamiltonian.lax_friedrichs import LaxFriedrichs
 from .levels import BoundaryNodes, GridLevel
+from .nodal_data import NodalData
 from .sites import SitePoints, Sites, binding
 from .targets import TargetData
 
@@ -71,7 +71,8 @@ class RegimeLevels:
         if equation.targets:
             self.target_data = TargetData(self.model.kernels, elements, self._uncut)
             old, new = self._finest.stencils.targets, self.target_data.targets
-            if not (old and all(map(np.array_equal, old, new))):
+            same = old and all(map(np.array_equal, old, new))
+            if anywhere(elements.comm, not same):
                 self._finest, self._earlier = self._uncut.with_targets(new), []
         self._evaluators = self.evaluators()
         self.obstacles = None
@@ -81,7 +82,7 @@ class RegimeLevels:
         self._add(
             self._finest,
             self.survey.sites(equation.parameters),
-            self._given(conditions[:, :2]),
+            self._nodal_data(conditions[:, :2]),
         )
 
     def evaluators(self) -> dict[str, Evaluator]:
@@ -93,20 +94,19 @@ class RegimeLevels:
         )
         return self.kernels.read(self.survey.points, weights, self.model.parameters)
 
-    def _given(self, conditions: np.ndarray) -> Given:
+    def _nodal_data(self, conditions: np.ndarray) -> NodalData:
         elements, boundary, values = self.elements, self.boundary, self.model.parameters
-        own, time_shifts = np.zeros((len(boundary.counts), 5)), np.zeros(2)
-        own[boundary.nodes, 0], own[boundary.nodes, 1] = 1, boundary.values
+        rows, time_shifts = np.zeros((len(boundary.counts), 5)), np.zeros(2)
+        rows[boundary.nodes, 0], rows[boundary.nodes, 1] = 1, boundary.values
         if isinstance(self.equation, ImplicitStep):
             shift, history, euler_shift, *rest = self.equation.derivative
             time_shifts[:] = values[shift][0], values[euler_shift][0]
-            own[:, 2:] = np.transpose([values[f] for f in (history, *rest)])
-        rows = gathered(elements.comm, own)
+            rows[:, 2:] = np.transpose([values[f] for f in (history, *rest)])
         obstacles = None
         if self.obstacles:
-            own = binding(self.obstacles, self.equation, elements, self._finest)
-            obstacles = gathered(elements.comm, own)
-        return Given(
+            obstacles = binding(self.obstacles, self.equation, elements, self._finest)
+        return NodalData(
+            elements.comm,
             rows[:, 0] > 0,
             rows[:, 1],
             obstacles,
@@ -128,7 +128,7 @@ class RegimeLevels:
         nodes, links, actions = self.elements.nodes, None, None
         if not (coupling.links or coupling.actions):
             return None, None
-        rows = level.nodes[level.own] - self._finest.own.start
+        rows = level.nodes - self._finest.numbering.first
         if depth not in self._landings:
             self._landings[depth] = Landings(
                 level.stencils.node_set, level.nodes, self.boundary_nodes
@@ -139,7 +139,7 @@ class RegimeLevels:
             formulas = {
                 k: f.of_nodes(rows) for k, f in linking.read(nodes, parameters).items()
             }
-            links = Links(linking, formulas, level.own, *where, earlier=earlier)
+            links = Links(linking, formulas, level.numbering, *where, earlier=earlier)
         if coupling.actions:
             acting = self.model.compiled(ActionKernels)
             read = [
@@ -149,7 +149,7 @@ class RegimeLevels:
             actions = Actions(acting, read, level, *where, earlier_actions)
         return links, actions
 
-    def _add(self, level: GridLevel, sites: Sites, given: Given) -> None:
+    def _add(self, level: GridLevel, sites: Sites, data: NodalData) -> None:
         """Add a level's chain, with what still serves of that for the last data."""
         equation, depth = self.equation, len(self.chains)
         earlier = self._earlier[depth] if depth < len(self._earlier) else None
@@ -165,7 +165,7 @@ class RegimeLevels:
         last = earlier.hamiltonian if earlier else None
         hamiltonian = kind(self.kernels, self._evaluators, level, sites, last, links)
         truncation = earlier.truncation if earlier else TruncationTerms(level.stencils)
-        self.chains.append(Chain(level, hamiltonian, truncation, given, links, actions))
+        self.chains.append(Chain(level, hamiltonian, truncation, data, links, actions))
 
     def without_targets(self, differences: NodalDifferences) -> NodalDifferences:
         """Return the finest level's differences, with none cut short at a target."""
@@ -180,9 +180,8 @@ class RegimeLevels:
         """Add the next coarser chain."""
         chain, level = self.chains[-1], self.chains[-1].level
         assert level.link
-        kept = level.link.kept[level.below.own] - level.own.start
         self._add(
             level.below,
-            chain.hamiltonian.sites.of_nodes(kept),
-            chain.given.coarsened(level),
+            chain.hamiltonian.sites.of_nodes(level.link.kept),
+            chain.data.coarsened(level),
         )

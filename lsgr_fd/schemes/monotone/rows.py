@@ -12,7 +12,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ...stencils.rates import Directions
-from ...support.parallel import total
+from ...support.parallel import largest, total
 from .actions import PENALTY_RATE, Interventions
 from .chain import Chain
 from .differences import NodalDifferences
@@ -49,7 +49,7 @@ class RegimeIterate:
 
     @cached_property
     def u(self) -> np.ndarray:
-        """The regime's own values at all nodes."""
+        """The regime's own values."""
         return np.ascontiguousarray(self.all_regimes[:, self.regime])
 
     @cached_property
@@ -77,18 +77,18 @@ class RegimeIterate:
     def at_sites(self) -> tuple[HamiltonianValue, np.ndarray]:
         """The Hamiltonian at each site, and the site's share in its node's."""
         hamiltonian, found = self.chain.hamiltonian, self._found[0]
-        of = hamiltonian.sites.of
-        if isinstance(hamiltonian.of, slice):
-            return found, np.ones(len(of))
-        firsts = np.flatnonzero(np.diff(of, prepend=-1))
+        node = hamiltonian.sites.node
+        if isinstance(hamiltonian.node, slice):
+            return found, np.ones(len(node))
+        firsts = np.flatnonzero(np.diff(node, prepend=-1))
         merit = np.nan_to_num(found.merit, nan=-np.inf)
-        best = merit == np.maximum.reduceat(merit, firsts)[of]
+        best = merit == np.maximum.reduceat(merit, firsts)[node]
         # A diffusion visits every orthant, for a time in inverse proportion to A there.
         noise = found.noise.sum(axis=1)
-        mixing = np.logical_and.reduceat(noise > found.drift.sum(axis=1), firsts)[of]
+        mixing = np.logical_and.reduceat(noise > found.drift.sum(axis=1), firsts)[node]
         mixing &= not hamiltonian.kernels.equation.controls
         shares = np.divide(1, noise, out=best.astype(float), where=mixing)
-        return found, shares / np.add.reduceat(shares, firsts)[of]
+        return found, shares / np.add.reduceat(shares, firsts)[node]
 
     @property
     def directions(self) -> Directions:
@@ -99,10 +99,10 @@ class RegimeIterate:
     def continuation(self) -> HamiltonianValue:
         """The Hamiltonian without actions; a random walk's where it is not finite."""
         (found, shares), hamiltonian = self.at_sites, self.chain.hamiltonian
-        if not isinstance(hamiltonian.of, slice):
+        if not isinstance(hamiltonian.node, slice):
             used = np.flatnonzero(shares)
             mean = csr_array(
-                (shares[used], (hamiltonian.of[used], used)),
+                (shares[used], (hamiltonian.node[used], used)),
                 shape=(len(self.differences.first_differences), len(shares)),
             )
             found = HamiltonianValue(*(mean @ part for part in found))
@@ -120,12 +120,12 @@ class RegimeIterate:
 
         BDF2 counts in full where the diffusion dominates, since u has no kink there.
         """
-        given, own = self.chain.given, self.chain.level.own
+        data = self.chain.data
         share = np.zeros(len(self.differences.first_differences))
-        if self.deferred is not None and given.time_shifts.any():
+        if self.deferred is not None and data.time_shifts.any():
             smoothed = self.continuation.noise.sum(1) > self.continuation.drift.sum(1)
-            share = np.maximum(given.share_of_bdf2(self.deferred)[own], smoothed)
-        return np.column_stack([share, 1 - share]) * given.time_shifts
+            share = np.maximum(data.share_of_bdf2(self.deferred), smoothed)
+        return np.column_stack([share, 1 - share]) * data.time_shifts
 
     @cached_property
     def _without_actions(self) -> "RegimeRows":
@@ -137,7 +137,7 @@ class RegimeIterate:
             self.time_shifts,
             self.constant,
             self.damped,
-            self.chain.prescribed[0][self.chain.level.own],
+            self.chain.prescribed[0],
         )
 
     @cached_property
@@ -145,16 +145,17 @@ class RegimeIterate:
         """The actions that are taken, and their penalty rates."""
         if not (actions := self.chain.actions):
             return None
-        plain, own = self._without_actions, self.chain.level.own
+        plain, level = self._without_actions, self.chain.level
         continuation = -np.where(plain.prescribed, plain.residual, plain.unbounded)
         interventions = actions.best(self.all_regimes, self.differences, continuation)
         interventions = interventions.replaced(
-            plain.prescribed & ~self.chain.exit_is_optional[own], actions.none()
+            plain.prescribed & ~self.chain.exit_is_optional, actions.none()
         )
         # Where the state all but rests, an action must still outrun the running cost.
-        typical = total(self.chain.level.comm, plain.scale) / len(self.u)
+        typical = total(level.comm, plain.scale) / level.numbering.size
         costly = np.minimum(
-            abs(self.continuation.value) / (abs(self.u).max() or 1), typical
+            abs(self.continuation.value) / (largest(level.comm, abs(self.u)) or 1),
+            typical,
         )
         rates = np.where(plain.prescribed, 1, np.fmax(plain.scale, costly))
         return interventions, PENALTY_RATE * rates * (interventions.which >= 0)
@@ -165,21 +166,21 @@ class RegimeIterate:
         plain = self._without_actions
         if not self.interventions:
             return plain
-        (taken, rate), moves = self.interventions, self.continuation
+        (taken, rate), found = self.interventions, self.continuation
         # On a Dirichlet side the alternative to acting is to exit, say at the rate 1.
         acts_on_side = plain.prescribed & (taken.which >= 0)
         inside = ~acts_on_side[:, None]
-        value = np.where(acts_on_side, -plain.residual, moves.value)
-        moves = moves._replace(
+        value = np.where(acts_on_side, -plain.residual, found.value)
+        found = found._replace(
             value=value + rate * taken.gain,
-            rates=moves.rates * inside,
-            c=np.where(acts_on_side, 1, moves.c),
-            links=moves.links * inside,
+            rates=found.rates * inside,
+            c=np.where(acts_on_side, 1, found.c),
+            links=found.links * inside,
         )
-        moves.drift[:] += rate[:, None] * taken.drift
+        found.drift[:] += rate[:, None] * taken.drift
         return replace(
             plain,
-            moves=moves,
+            hamiltonian=found,
             time_shifts=self.time_shifts * inside,
             prescribed=plain.prescribed & ~acts_on_side,
             nonlocal_rate=rate * taken.is_nonlocal,
@@ -198,15 +199,16 @@ class RegimeIterate:
         They are matrices on the unknowns of all regimes. See `Links.weighted`.
         """
         links = self.chain.links
-        found = [links.weighted(self.rows.moves.links, whole)] if links else []
+        found = [links.weighted(self.rows.hamiltonian.links, whole)] if links else []
         if self.interventions:
             taken, rate = self.interventions
-            found.append(taken.matrix(rate, self.all_regimes.size))
+            columns = self.chain.level.numbering.size * self.all_regimes.shape[1]
+            found.append(taken.matrix(rate, columns))
         return found
 
     def _vector(self, shares: np.ndarray) -> np.ndarray:
         """Return ∇u from these multiples of the one-sided differences."""
-        duals = self.chain.level.stencils.duals[self.chain.level.own]
+        duals = self.chain.level.stencils.duals
         parts = np.einsum(
             "pks,pks->pk",
             shares,
@@ -225,7 +227,7 @@ class RegimeIterate:
     def energy(self) -> float:
         """η², the integral of the `squares`."""
         level = self.chain.level
-        return total(level.comm, self.squares @ level.stencils.volumes[level.own])
+        return total(level.comm, self.squares @ level.stencils.volumes)
 
     def gradient(self) -> np.ndarray:
         """Return the mean of the one-sided gradients."""
@@ -238,7 +240,7 @@ class RegimeRows:
 
     Attributes
     ----------
-    moves
+    hamiltonian
         The Hamiltonian's value and rates, with any actions' penalty terms.
     prescribed
         Whether u is given at each node.
@@ -248,7 +250,7 @@ class RegimeRows:
 
     chain: Chain
     differences: NodalDifferences
-    moves: HamiltonianValue
+    hamiltonian: HamiltonianValue
     directions: Directions
     time_shifts: np.ndarray
     constant: float
@@ -259,23 +261,25 @@ class RegimeRows:
     @cached_property
     def generator(self) -> Generator:
         """That of the drift, with the limiter's factors, and of the diffusion."""
-        drift = self.moves.drift * self.differences.factors
-        return Generator(self.chain, self.directions, drift, self.moves.noise)
+        drift = self.hamiltonian.drift * self.differences.factors
+        return Generator(self.chain, self.directions, drift, self.hamiltonian.noise)
 
     @cached_property
     def _leaving(self) -> np.ndarray:
         """The rate of moving to another node or regime."""
         return (
-            self.generator.leaving + self.moves.links.sum(axis=1) + self.nonlocal_rate
+            self.generator.leaving
+            + self.hamiltonian.links.sum(axis=1)
+            + self.nonlocal_rate
         )
 
     @cached_property
     def ending(self) -> np.ndarray:
         """The killing rate: the discount, the shift of ∂u/∂t, and the rate of exits."""
         level, crossing = self.chain.level, self.generator.crossing
-        c = abs(self.moves.discount) if self.damped else self.moves.discount
+        c = abs(self.hamiltonian.discount) if self.damped else self.hamiltonian.discount
         c = c + self.time_shifts @ np.ones(2) + self.generator.exiting
-        typical = total(level.comm, crossing) / len(level.nodes) or 1.0
+        typical = total(level.comm, crossing) / level.numbering.size or 1.0
         least = _REGULARISING_DISCOUNT * np.where(crossing > 0, crossing, typical)
         return np.where(c == 0, least, c)
 
@@ -287,20 +291,19 @@ class RegimeRows:
     @cached_property
     def unbounded(self) -> np.ndarray:
         """The residual without the obstacles and the given values."""
-        own = self.chain.level.own
-        change = self.differences.u[own, None] - self.chain.given.past[own, :2]
+        change = self.differences.u[:, None] - self.chain.data.past[:, :2]
         rate = np.einsum("pi,pi->p", self.time_shifts, change)
-        return (rate + self.constant - self.moves.value) / self.scale
+        return (rate + self.constant - self.hamiltonian.value) / self.scale
 
     @cached_property
     def _rows(self) -> tuple[np.ndarray, np.ndarray]:
-        given, own, residual = self.chain.given, self.chain.level.own, self.unbounded
-        u, contact = self.differences.u[own], np.zeros(len(residual), int)
-        if given.obstacles is not None:
-            above, below = u - given.obstacles[own].T
+        data, residual = self.chain.data, self.unbounded
+        u, contact = self.differences.u, np.zeros(len(residual), int)
+        if data.obstacles is not None:
+            above, below = u - data.obstacles.T
             contact = np.where(above <= residual, -1, below >= residual)
             residual = np.clip(residual, below, above)
-        prescribed, values = self.prescribed, self.chain.prescribed[1][own]
+        prescribed, values = self.prescribed, self.chain.prescribed[1]
         return np.where(prescribed, u - values, residual), contact * ~prescribed
 
     @property
@@ -326,5 +329,5 @@ class RegimeRows:
     def signature(self) -> np.ndarray:
         """Return numbers that change when the matrix does."""
         rates = self.generator.drift, self.generator.noise
-        columns = np.column_stack([*rates, self.ending, self.moves.links])
+        columns = np.column_stack([*rates, self.ending, self.hamiltonian.links])
         return ((self.free / self.scale)[:, None] * columns).ravel()

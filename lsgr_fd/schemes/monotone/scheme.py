@@ -25,7 +25,7 @@ from ...results.solution import Solution
 from ...solvers.choices import Choices
 from ...solvers.newton import Outcome
 from ...support.exceptions import Unsupported
-from ...support.parallel import gathered, largest, total
+from ...support.parallel import largest, total
 from ..coupling.round_trips import check_round_trips
 from ..failure import of_the_iteration, of_the_solver
 from ..model import Model
@@ -150,7 +150,7 @@ class MonotoneScheme:
 
     def values_of(self, z: np.ndarray) -> np.ndarray:
         """Return the u of a guess by (node, regime)."""
-        return gathered(self.elements.comm, z[:, : len(self.hierarchy.members)])
+        return z[:, : len(self.hierarchy.members)]
 
     def result(
         self, outcome: Outcome, start: Guess | None, coarser: np.ndarray | None
@@ -167,7 +167,7 @@ class MonotoneScheme:
         if self.equation.ergodic:
             mean = total(
                 elements.comm,
-                elements.mean_weights @ at.u[at.system.level.own].mean(axis=1),
+                elements.mean_weights @ at.u.mean(axis=1),
             )
         parts = [
             solution_in(*pair, mean)
@@ -265,7 +265,7 @@ class MonotoneResult(Result):
         start = abs(self.start.z[:, 0]) if self.start else 0.0
         # What the sources would make of u while the chain crosses the domain.
         steps = at.system.level.stencils.node_set.spacing**-1
-        values = np.column_stack([part.rows.moves.value for part in at.parts])
+        values = np.column_stack([part.rows.hamiltonian.value for part in at.parts])
         sources = abs(values) * (at.column("contact") != 0) + abs(at.constant)
         sources /= at.column("scale")
         return max(largest(comm, start), steps * -largest(comm, -sources))
@@ -274,8 +274,7 @@ class MonotoneResult(Result):
     def round_off(self) -> float:
         """The η² that rounding alone would cause."""
         at = self.outcome.at
-        stencils = at.system.level.stencils
-        noise = (
-            np.finfo(float).eps * abs(at.u).max() * abs(stencils.duals).sum(axis=(1, 2))
-        )
-        return float(noise**2 @ stencils.volumes)
+        stencils, comm = at.system.level.stencils, at.system.level.comm
+        noise = np.finfo(float).eps * largest(comm, abs(at.u))
+        slopes = noise * abs(stencils.duals).sum(axis=(1, 2))
+        return total(comm, slopes**2 @ stencils.volumes)

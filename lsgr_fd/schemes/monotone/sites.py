@@ -38,21 +38,21 @@ class Sites:
 
     Attributes
     ----------
-    rows, of
+    rows, node
         Their rows among the points, and their nodes, which ascend from 0.
-    shut
+    forbidden
         Whether each direction, by (vector, sign), leads out of the site's orthant.
     """
 
     rows: np.ndarray
-    of: np.ndarray
-    shut: np.ndarray
+    node: np.ndarray
+    forbidden: np.ndarray
 
     def of_nodes(self, kept: np.ndarray) -> Self:
         """Return those of these nodes."""
-        used = np.isin(self.of, kept)
-        of = np.searchsorted(kept, self.of[used])
-        return type(self)(self.rows[used], of, self.shut[used])
+        used = np.isin(self.node, kept)
+        node = np.searchsorted(kept, self.node[used])
+        return type(self)(self.rows[used], node, self.forbidden[used])
 
 
 def _orthants(d: int) -> np.ndarray:
@@ -61,13 +61,13 @@ def _orthants(d: int) -> np.ndarray:
 
 def beside(elements: Elements, level: GridLevel) -> Points:
     """Return a point in each orthant of each node, or in the nearest one inside."""
-    stencils, own, d = level.stencils, level.own, elements.d
-    node_set, on_side = stencils.node_set, stencils.kinds[own] > 0
+    stencils, d = level.stencils, elements.d
+    node_set, on_side = stencils.node_set, stencils.kinds > 0
     # Unequal parts keep the points off the cells' diagonals.
     parts = np.where(on_side[:, None], -1, _orthants(d)) * generic_mixture(d)
-    x = (node_set.x[own, None] + _BESIDE * parts @ stencils.axes[own]).reshape(-1, d)
+    x = (node_set.x[:, None] + _BESIDE * parts @ stencils.axes).reshape(-1, d)
     return Points(
-        elements.mesh, x + node_set.periods * (x < node_set.x.min(axis=0)), strict=False
+        elements.mesh, x + node_set.periods * (x < node_set.low), strict=False
     )
 
 
@@ -92,13 +92,13 @@ class SitePoints:
     def __init__(
         self, equation: Equation, elements: Elements, level: GridLevel
     ) -> None:
-        stencils, own = level.stencils, level.own
-        on_side = stencils.kinds[own] > 0
+        stencils = level.stencils
+        on_side = stencils.kinds > 0
         self._equation, self._comm, self._on_side = equation, elements.comm, on_side
         self._kernel = None
         if not may_jump(equation.written_residual):
-            outward = np.einsum("pk,pki->pi", on_side, stencils.axes[own])
-            x = stencils.node_set.x[own] - _INSIDE * outward
+            outward = np.einsum("pk,pki->pi", on_side, stencils.axes)
+            x = stencils.node_set.x - _INSIDE * outward
             self.points = Points(elements.mesh, x, elements.V, strict=False)
             return
         jet = equation.jet
@@ -114,10 +114,10 @@ class SitePoints:
         inside = np.logical_not(self._on_side @ (_orthants(d) > 0).T)
         jumps = self._jumps(self._kernel.bind(parameters))
         inside[~jumps, 1:] = False
-        of, orthant = np.nonzero(inside)
-        signs = _orthants(d)[orthant] * (jumps[:, None] & ~self._on_side)[of]
-        shut = np.stack([signs < 0, signs > 0], axis=2).reshape(-1, 2 * d)
-        return Sites(np.flatnonzero(inside), of, shut)
+        node, orthant = np.nonzero(inside)
+        signs = _orthants(d)[orthant] * (jumps[:, None] & ~self._on_side)[node]
+        forbidden = np.stack([signs < 0, signs > 0], axis=2).reshape(-1, 2 * d)
+        return Sites(np.flatnonzero(inside), node, forbidden)
 
     def _jumps(self, kernel: Pointwise) -> np.ndarray:
         """Return whether A, b, c or f jumps at each node."""

@@ -26,8 +26,8 @@ _TANGENTIAL = 1e-12
 
 def solution_in(levels: RegimeLevels, at: RegimeIterate, shift: float) -> Solution:
     """Return one regime's solution, with the `shift` taken off u."""
-    elements, obstacles, own = levels.elements, levels.obstacles, at.chain.level.own
-    u, g = elements.pair(np.column_stack([at.u[own] - shift, at.gradient()]))
+    elements, obstacles = levels.elements, levels.obstacles
+    u, g = elements.pair(np.column_stack([at.u - shift, at.gradient()]))
     squares = by_cell(elements.V, at.squares).mean(axis=1) * elements.cells.volumes
     solution = Solution(
         u=u,
@@ -41,8 +41,8 @@ def solution_in(levels: RegimeLevels, at: RegimeIterate, shift: float) -> Soluti
     if at.chain.links and at.differences.linked is not None:
         short = np.einsum("pki,pi->pk", at.chain.links.drift, columns(g))
         linked = as_function(elements, at.differences.linked + short - shift)
-    if obstacles and (binding := at.chain.given.obstacles) is not None:
-        obstacles = obstacles.with_values(binding[own])
+    if obstacles and (binding := at.chain.data.obstacles) is not None:
+        obstacles = obstacles.with_values(binding)
     kernels = levels.model.kernels
     centred = Policy(u=u, g=g, kernels=kernels, linked=linked)
     decisions = upwind_at_kinks(levels, at, centred) | _actions(levels, at, solution)
@@ -62,29 +62,29 @@ def upwind_at_kinks(
     if levels.equation.control is None:
         return {}
     elements, level, hamiltonian = levels.elements, at.chain.level, at.chain.hamiltonian
-    stencils, own, d = level.stencils, level.own, elements.d
+    stencils, d = level.stencils, elements.d
     at_sites, shares = at.at_sites
     used = np.flatnonzero(shares)
-    best = used[np.unique(hamiltonian.sites.of[used], return_index=True)[1]]
+    best = used[np.unique(hamiltonian.sites.node[used], return_index=True)[1]]
     drift, noise = np.split(at_sites.rates[best, : 3 * d], [2 * d], axis=1)
-    shut = hamiltonian.sites.shut[best].reshape(-1, d, 2)
+    forbidden = hamiltonian.sites.forbidden[best].reshape(-1, d, 2)
     # Noise along an axis smooths u along it, unless the drift outweighs the noise.
     rough = (noise if noise.size else 0) <= drift.sum(axis=1, keepdims=True)
     if not anywhere(level.comm, rough):
         return {}
-    kink = (rough & (_has_a_kink(at) | shut.any(axis=2))).any(axis=1)
-    kink &= ~at.chain.prescribed[0][own]
+    kink = (rough & (_has_a_kink(at) | forbidden.any(axis=2))).any(axis=1)
+    kink &= ~at.chain.prescribed[0]
     if not anywhere(level.comm, kink):
         return {}
-    inside = stencils.open[own].all(axis=2) | (stencils.kinds[own] == Kind.CONFINES)
-    allowed = stencils.open[own] & ~shut
-    senses = np.where(allowed, drift.reshape(shut.shape), -1).argmax(axis=2)
+    inside = stencils.open.all(axis=2) | (stencils.kinds == Kind.CONFINES)
+    allowed = stencils.open & ~forbidden
+    senses = np.where(allowed, drift.reshape(forbidden.shape), -1).argmax(axis=2)
     one_sided = np.eye(2)[senses] * [1, -1] * (inside & kink[:, None])[..., None]
     weights = np.where(
         one_sided.any(axis=2)[..., None], one_sided, at.differences.shares()
     )
     differences = at.differences.first_differences.reshape(weights.shape)
-    duals = stencils.duals[own]
+    duals = stencils.duals
     upwind = np.einsum("pks,pks,pki->pi", weights, differences, duals)
 
     sites = Points(elements.mesh, hamiltonian.evaluate.x[best[kink]], strict=False)
@@ -96,8 +96,8 @@ def upwind_at_kinks(
         "kink": function_of(elements.V, kink),
         "upwind": function_of(elements.G, upwind),
     }
-    if anywhere(level.comm, jumps := kink & shut.any(axis=(1, 2))):
-        offsets = hamiltonian.evaluate.x[best] - stencils.node_set.x[own]
+    if anywhere(level.comm, jumps := kink & forbidden.any(axis=(1, 2))):
+        offsets = hamiltonian.evaluate.x[best] - stencils.node_set.x
         offsets = stencils.node_set.wrapped(offsets) * jumps[:, None]
         found["site"] = function_of(elements.G, offsets)
     return found
@@ -105,17 +105,19 @@ def upwind_at_kinks(
 
 def _has_a_kink(at: RegimeIterate) -> np.ndarray:
     """Return whether the one-sided differences of u jump, by (node, axis)."""
-    stencils, own = at.chain.level.stencils, at.chain.level.own
-    differences, of_curvature = (part[own] for part in at.differences.chords())
+    stencils = at.chain.level.stencils
+    differences, of_curvature = at.differences.chords()
     unexplained = abs((differences - of_curvature).sum(axis=2))
     jump = abs(differences.sum(axis=2))
     # A smooth gradient changes by about this over a spacing.
-    smooth = stencils.lengths[own][:, ::2] * abs(differences).sum(axis=(1, 2))[:, None]
+    smooth = stencils.lengths[:, ::2] * abs(differences).sum(axis=(1, 2))[:, None]
     # At a vertex of a curved side, the two differences are not along opposite vectors.
-    vectors = stencils.first_differences.first.reshape(*stencils.open.shape, -1)[own]
+    vectors = stencils.first_differences.first.reshape(
+        *stencils.open.shape, stencils.node_set.d
+    )
     smooth += abs(np.einsum("pksi,pi->pk", vectors, at.gradient()))
     sharp = unexplained > np.maximum(_UNEXPLAINED * jump, smooth)
-    return sharp & stencils.open[own].all(axis=2)
+    return sharp & stencils.open.all(axis=2)
 
 
 def _within_orthants(

@@ -13,7 +13,7 @@ from scipy.sparse import csr_array, diags_array
 
 from ...solvers.discrete import Structure
 from ...stencils.sums import rows_of
-from ...support.parallel import gathered
+from ...support.parallel import largest, range_of, total
 from ...support.sparse import Rows, interleaved
 from .chain import Chain
 from .levels import GridLevel
@@ -50,8 +50,12 @@ class ChainSystem:
 
     def assembler(self) -> Rows:
         """Return a new assembler of its linearisations."""
-        own = self.level.own
-        return Rows(len(self.chains) * (own.stop - own.start), self.level.comm)
+        return Rows(len(self.chains) * self.level.numbering.count, self.level.comm)
+
+    @property
+    def place_of_constant(self) -> tuple[slice, int]:
+        """The place of λ in this rank's unknowns; empty if it is on another."""
+        return slice(int(self.level.numbering.first == 0)), 0
 
     def linearise(self, z: np.ndarray, stage: np.ndarray | None) -> "ChainIterate":
         """Return the equations at z; the `stage` is their `deferred` values."""
@@ -63,9 +67,10 @@ class ChainSystem:
         """Return them at a guess, which is given by (node, regime)."""
         z = u = np.column_stack([*map(Chain.admissible, self.chains, u.T)])
         if self.structure.has_null_space:
-            u = u - u[0, 0]
-            z = np.append(constant, u.ravel()[1:]).reshape(u.shape)
-        return self.linearise(z[self.level.own], u if corrected else None)
+            u = u - total(self.level.comm, u[self.place_of_constant])
+            z = u.copy()
+            z[self.place_of_constant] = constant
+        return self.linearise(z, u if corrected else None)
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,10 +96,11 @@ class ChainIterate:
     bounds = None
 
     def _unknowns(self, z: np.ndarray) -> tuple[np.ndarray, float]:
-        u, constant = gathered(self.system.level.comm, z), 0.0
-        if self.system.structure.has_null_space:
-            constant, u[0, 0] = u[0, 0], 0
-        return u, constant
+        if not self.system.structure.has_null_space:
+            return z, 0.0
+        u, place = z.copy(), self.system.place_of_constant
+        u[place] = 0
+        return u, total(self.system.level.comm, z[place])
 
     @cached_property
     def _values(self) -> tuple[np.ndarray, float]:
@@ -102,7 +108,7 @@ class ChainIterate:
 
     @property
     def u(self) -> np.ndarray:
-        """The values at all nodes."""
+        """The values at this rank's nodes."""
         return self._values[0]
 
     @property
@@ -130,14 +136,15 @@ class ChainIterate:
     def moved(self, z: np.ndarray) -> Self:
         """Return the equations at the next iterate, with the correction updated."""
         u, deferred, steps = self._unknowns(z)[0], self.deferred, self.steps
-        large = _LARGE_STEP * np.ptp(self.u if deferred is None else deferred)
-        if not abs(u - self.u).max() <= large:
+        comm = self.system.level.comm
+        large = _LARGE_STEP * range_of(comm, self.u if deferred is None else deferred)
+        if not largest(comm, abs(u - self.u)) <= large:
             if deferred is None:
                 return replace(self, z=z, steps=0, speeds=())
             # A constant, such as the first guess, gives no correction to keep.
             return replace(self, z=z, deferred=deferred if large else u, speeds=())
         if deferred is not None and steps < _CORRECTIONS:
-            share = _RELAXATION if abs(u - deferred).max() <= large else 1
+            share = _RELAXATION if largest(comm, abs(u - deferred)) <= large else 1
             deferred = deferred + share * (u - deferred)
         late = self.parts if steps >= _CORRECTIONS else []
         speeds = tuple(part.at_sites[0].speeds for part in late)
@@ -170,7 +177,7 @@ class ChainIterate:
         matrix = interleaved([part.rows.matrix() for part in self.parts], others)
         if self.system.structure.has_null_space and not whole:
             discounts = _NEAR_DISCOUNT * self.column("ending") * factors
-            first = len(self.parts) * self.system.level.own.start
+            first = len(self.parts) * self.system.level.numbering.first
             matrix = matrix + rows_of(discounts.reshape(-1, 1), first, matrix.shape[1])
         elif self.system.structure.has_null_space:
             matrix.data[matrix.indices == 0] = 0

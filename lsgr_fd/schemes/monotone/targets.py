@@ -12,7 +12,8 @@ from ...kernels.pointwise import Pointwise
 from ...problems.coefficients import gradient
 from ...problems.places import Target
 from ...stencils.targets import Targets
-from ...support.parallel import gathered, place, require_finite
+from ...support.halos import Numbering
+from ...support.parallel import anywhere, gathered, place, require_finite, worst
 from .levels import GridLevel
 
 # A level set below this part of its change over a spacing is round-off.
@@ -36,7 +37,8 @@ class TargetData:
     targets
         Where they are.
     values, readers
-        The table of their given values, and the kernel that reads each part of it.
+        This rank's part of the table of their given values, and the kernel that reads
+        each part of that.
     """
 
     def __init__(self, kernels: Kernels, elements: Elements, level: GridLevel) -> None:
@@ -55,24 +57,22 @@ class TargetData:
         self.readers = [
             Reader(kernels.data([t.value], "dirichlet"), x) for t, x in places
         ]
-        self.values = np.concatenate(
-            [gathered(elements.comm, kernel(x)[:, 0]) for kernel, x in self.readers]
-        )
-        entries, of_spots = np.split(np.arange(len(self.values)), [φ.size])
+        self.values = np.concatenate([kernel(x)[:, 0] for kernel, x in self.readers])
+        numbers = Numbering(elements.comm, len(self.values)).numbers
+        entries, of_spots = numbers[: φ.size], gathered(level.comm, numbers[φ.size :])
         spots = np.vstack([x for _, x in found])
         self.targets = Targets(φ, entries.reshape(len(sets), count).T, spots, of_spots)
 
     def _changes(self, φ: np.ndarray) -> np.ndarray:
         """Return about how much a level set changes over a spacing, at each node."""
         changes = abs(self._level.stencils.first_differences(φ))
-        return changes.reshape(len(φ), -1).max(axis=1)
+        return changes.reshape(-1, 2 * self._elements.d).max(axis=1)
 
     def _level_set(self, target: Target) -> np.ndarray:
-        """Return a level set at all nodes, with round-off set to 0."""
+        """Return a level set at the nodes, with round-off set to 0."""
         nodes, comm = self._elements.nodes, self._elements.comm
-        own = self._kernels.data([target.level_set], "level_set")(nodes)[:, 0]
-        require_finite(comm, "level_set", own, nodes.x)
-        φ = gathered(comm, own)
+        φ = self._kernels.data([target.level_set], "level_set")(nodes)[:, 0]
+        require_finite(comm, "level_set", φ, nodes.x)
         return φ * (abs(φ) > _ON_THE_EDGE * self._changes(φ))
 
     def _points(self, given: tuple[Target, ...]) -> Iterator[tuple[Target, np.ndarray]]:
@@ -90,20 +90,21 @@ class TargetData:
         self, sets: list[Target], table: np.ndarray
     ) -> Iterator[tuple[Target, np.ndarray]]:
         """Yield points on the edge of each part of a target that lies between nodes."""
-        stencils, own = self._level.stencils, self._level.own
+        stencils, comm = self._level.stencils, self._level.comm
         differences = stencils.first_differences
         for target, φ in zip(sets, table.T, strict=True):
             # It becomes positive within d + 1 edges of a node that is inside.
             seen = 1.0 * (φ <= 0)
             for _ in range(stencils.node_set.d + 1):
-                seen += differences.weights.T @ seen[differences.node]
+                seen += differences.matrix.transposed(seen[differences.node])
             near = (seen == 0) & (φ < stencils.node_set.d * self._changes(φ))
-            spots = self._projected(target, own.start + np.flatnonzero(near[own]))
-            if not (len(spots) or seen.any()):
+            spots = self._projected(target, np.flatnonzero(near))
+            if not (len(spots) or anywhere(comm, seen)):
+                least = worst(comm, -φ, stencils.node_set.x)[1]
                 raise ValueError(
                     "`dirichlet` has a target `Inside` a level set that is positive "
                     "all over the mesh; it is least near "
-                    f"{place(stencils.node_set.x[φ.argmin()])}. Give a target that "
+                    f"{place(least)}. Give a target that "
                     "meets the domain."
                 )
             yield target, spots
@@ -134,6 +135,8 @@ class TargetData:
             stays = moving & (spacings(offsets + step) <= 1)
             offsets[stays] += step[stays]
         # The boundary stops the ray to a zero that is outside.
-        gap = spacings(node_set.reach(nodes, offsets).first - offsets)
+        gap = spacings(
+            node_set.reach(node_set.numbering.first + nodes, offsets).first - offsets
+        )
         short = gap > np.sqrt(_ON_THE_EDGE)
         return gathered(mesh.comm, (node_set.x[nodes] + offsets)[~moving & ~short])

@@ -23,6 +23,7 @@ from ....kernels.pointwise import shared
 from ....problems.data.parameters import Parameters
 from ....solvers.discrete import Structure
 from ....stencils.node_set import node_sets_of, numbers_of
+from ....support.halos import Numbering
 from ....support.parallel import gathered
 from ....support.sparse import Rows
 from ...coupling.landings import Landed, Landings
@@ -43,8 +44,8 @@ class RegimeForm(WeakForm):
     ) -> None:
         self._link_kernels, self._regime = model.compiled(LinkKernels), regime
         own = elements.V.node_set.size
-        end = elements.comm.scan(own)
-        self._own = slice(end - own, end)
+        self._numbering = numbering = Numbering(elements.comm, own)
+        self._own = slice(numbering.first, numbering.first + own)
         if count := len(model.equation.coupling.links):
             self.linked = as_function(elements, np.zeros((own, count)))
         super().__init__(model.kernels.reading(self.linked), elements)
@@ -52,11 +53,12 @@ class RegimeForm(WeakForm):
         self._block = self._assembler.allocate("aij")
 
     @cached_property
-    def _landings(self) -> Landings:
+    def landings(self) -> Landings:
+        """The location of points among the nodes."""
         node_set = node_sets_of(self.elements.cells, self.elements.V)[0]
         return Landings(
             node_set,
-            np.arange(len(node_set.x)),
+            node_set.numbering.numbers,
             BoundaryNodes(self.elements, self.boundary),
         )
 
@@ -72,16 +74,16 @@ class RegimeForm(WeakForm):
         self.links = Links(
             kernels,
             kernels.read(elements.nodes, self.equation.parameters),
-            self._own,
+            self._numbering,
             self._regime,
-            self._landings if kernels.landings else None,
+            self.landings if kernels.landings else None,
             self.boundary,
             basis,
             self.links,
         )
 
     def reading(self, u: np.ndarray) -> Self:
-        """Return the form with ℓ fixed for this u, by (node of any rank, regime)."""
+        """Return the form with ℓ fixed for this u, by (node, regime)."""
         if not self.links:
             return self
         values = [(self.linked, self.links(u))]
@@ -209,7 +211,7 @@ class CoupledForm:
 
     def at(self, z: np.ndarray) -> list[tuple[RegimeForm, np.ndarray]]:
         """Return each regime's form, with the ℓ of an iterate, and its part of that."""
-        u = gathered(self.elements.comm, z[:, : len(self.members)])
+        u = z[:, : len(self.members)]
         forms = [member.reading(u) for member in self.members]
         return [*zip(forms, self.elements.regimes(z), strict=True)]
 

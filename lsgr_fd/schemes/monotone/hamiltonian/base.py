@@ -152,7 +152,7 @@ class Hamiltonian(ABC):
 
     Attributes
     ----------
-    of
+    node
         Selects each site's node among this rank's; a slice if each has one site.
     directions
         The vectors of the second differences in the last `HamiltonianValue`.
@@ -173,19 +173,20 @@ class Hamiltonian(ABC):
         self.sense, self.d = kernels.equation.sense, kernels.equation.jet.d
         self._kernels = {name: e.at(sites.rows) for name, e in evaluators.items()}
         self.evaluate = self._kernels["main"]
-        self.directions: Directions = Directions(level.stencils, level.own)
+        self.directions: Directions = Directions(level.stencils)
         self._served = np.zeros(0)
-        count = level.own.stop - level.own.start
-        self.of: Any = slice(None) if len(sites.of) == count else sites.of
+        count = level.numbering.count
+        self.node: Any = slice(None) if len(sites.node) == count else sites.node
         self.links: Links | None = links or (earlier.links if earlier else None)
-        if earlier and np.array_equal(earlier.sites.of, sites.of):
+        same = earlier and np.array_equal(earlier.sites.node, sites.node)
+        if earlier and not anywhere(level.comm, not same):
             self.directions, self._served = earlier.directions, earlier._served
             self.evaluate.controls = earlier.evaluate.controls
         self._set_up()
 
     def _set_up(self) -> None:
         if self.kernels.has_diffusion and not self.directions.count:
-            self.directions = self.directions.serving([], self.of)
+            self.directions = self.directions.serving([], self.node)
 
     @abstractmethod
     def __call__(self, differences: NodalDifferences) -> HamiltonianValue:
@@ -199,8 +200,8 @@ class Hamiltonian(ABC):
     def _drift_of_jumps(self) -> np.ndarray:
         """Return what the short jumps add to b; see `Links.drift`."""
         if self.links is None:
-            return np.zeros((len(self.sites.of), self.d))
-        return np.einsum("pk,pki->pi", self._weights(), self.links.drift[self.of])
+            return np.zeros((len(self.sites.node), self.d))
+        return np.einsum("pk,pki->pi", self._weights(), self.links.drift[self.node])
 
     def linked(self, differences: NodalDifferences) -> HamiltonianValue:
         """Return the value, with the linked values."""
@@ -208,7 +209,7 @@ class Hamiltonian(ABC):
         if differences.linked is None:
             return local._replace(links=np.zeros((len(local.c), 0)))
         weights = self._weights()
-        term = dot(weights, differences.linked[self.of])
+        term = dot(weights, differences.linked[self.node])
         return local._replace(
             value=local.value + term,
             merit=local.merit + self.sense * term,
@@ -217,8 +218,10 @@ class Hamiltonian(ABC):
 
     def _serve(self, A: np.ndarray) -> None:
         """Make the `directions` suffice for Selling's decomposition of A."""
-        if self.kernels.has_diffusion and not np.array_equal(A, self._served):
-            self.directions, self._served = self.directions.serving([A], self.of), A
+        if self.kernels.has_diffusion and anywhere(
+            self.level.comm, not np.array_equal(A, self._served)
+        ):
+            self.directions, self._served = self.directions.serving([A], self.node), A
 
     def _upwind(
         self,
@@ -227,14 +230,14 @@ class Hamiltonian(ABC):
         penalties: np.ndarray,
     ) -> HamiltonianValue:
         """Return the upwind value for the rows (A, b, c, f)."""
-        d, of = self.d, self.of
+        d, node = self.d, self.node
         A, b, (c, f) = *np.split(coefficients[:, :-2], [d * d], 1), coefficients.T[-2:]
         if not self.kernels.turns:
             self._serve(A)
-        rates = self.directions.rates(A, b + self._drift_of_jumps(), of)
+        rates = self.directions.rates(A, b + self._drift_of_jumps(), node)
         second = differences.second_differences(self.directions)
-        both = np.hstack([differences.first_differences, second])[of]
-        value = dot(rates, both) - c * differences.u[self.level.own][of] - f
+        both = np.hstack([differences.first_differences, second])[node]
+        value = dot(rates, both) - c * differences.u[node] - f
         # The rates hide a NaN in A, which must show.
         value += 0 * (A @ np.ones(d * d))
         merit = self.sense * value - dot(rates[:, : 2 * d], penalties)
@@ -242,12 +245,11 @@ class Hamiltonian(ABC):
 
     def _states(self, differences: NodalDifferences) -> np.ndarray:
         """Return the rows (u, 0, D²u)."""
-        own = differences.u[self.level.own]
-        states = np.zeros((len(own), 1 + self.d + self.d**2))
-        states[:, 0] = own
+        states = np.zeros((len(differences.u), 1 + self.d + self.d**2))
+        states[:, 0] = differences.u
         if self.kernels.has_diffusion:
             states[:, 1 + self.d :] = differences.hessian(self.directions)
-        return states[self.of]
+        return states[self.node]
 
 
 def dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -280,12 +282,12 @@ class Searched(Hamiltonian):
         def matrices() -> Iterator[np.ndarray]:
             return (noise.kernel.run(noise.x, noise.fields, shared(a)) for a in grid)
 
-        directions = Directions(self.level.stencils, self.level.own)
-        width = directions.varying_width(matrices(), self.of) if controls.sides else 0
+        directions = Directions(self.level.stencils)
+        width = directions.varying_width(matrices(), self.node) if controls.sides else 0
         if width := max(self.level.comm.allgather(width)):
             self.directions = directions.up_to(width)
         else:
-            self.directions = directions.serving(matrices(), self.of)
+            self.directions = directions.serving(matrices(), self.node)
 
     @cached_property
     def _fixed(self) -> np.ndarray:
@@ -295,17 +297,17 @@ class Searched(Hamiltonian):
 
     def __call__(self, differences: NodalDifferences) -> HamiltonianValue:
         """Return the value at the best control."""
-        at, of = self.evaluate, self.of
-        penalties = differences.penalties(self.sites.of, self.sites.shut)
+        at, node = self.evaluate, self.node
+        penalties = differences.penalties(self.sites.node, self.sites.forbidden)
         if not self.kernels.equation.controls:
             return self._upwind(differences, self._fixed, penalties)
-        u = differences.u[self.level.own][of]
-        first = differences.first_differences[of] - self.sense * penalties
+        u = differences.u[node]
+        first = differences.first_differences[node] - self.sense * penalties
         row = [np.full(len(u), self.sense), u, first]
         if self.kernels.turns:
-            row.append(differences.second_differences(self.directions)[of])
-        inputs = [self.directions.table[of], np.column_stack(row)]
+            row.append(differences.second_differences(self.directions)[node])
+        inputs = [self.directions.table[node], np.column_stack(row)]
         if self.links and differences.linked is not None:
-            inputs += differences.linked[of], self.links.drift[of]
+            inputs += differences.linked[node], self.links.drift[node]
         found = at.kernel.run(at.x, at.fields, *inputs, at.controls)
         return self._upwind(differences, found, penalties)

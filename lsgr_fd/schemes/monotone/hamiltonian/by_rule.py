@@ -23,7 +23,7 @@ class ByRule(Hamiltonian):
 
     def __call__(self, differences: NodalDifferences) -> HamiltonianValue:
         """Return the value at the best of the rule's controls."""
-        penalties = differences.penalties(self.sites.of, self.sites.shut)
+        penalties = differences.penalties(self.sites.node, self.sites.forbidden)
         return self._upwind(
             differences, self._best(differences, penalties)[0], penalties
         )
@@ -35,13 +35,13 @@ class ByRule(Hamiltonian):
 
         At a sonic point the differences are ±P, the multiplier that stops the drift.
         """
-        d, of = self.d, self.of
-        penalties = differences.penalties(self.sites.of, self.sites.shut)
+        d, node = self.d, self.node
+        penalties = differences.penalties(self.sites.node, self.sites.forbidden)
         _, chosen, shares = self._best(differences, penalties)
-        first = differences.first_differences[of]
+        first = differences.first_differences[node]
         ends = (first - self.sense * penalties).reshape(-1, d, 2) * [1, -1]
         sonic = (chosen[0, ..., None] != ends).all(axis=2, keepdims=True)
-        duals = self.level.stencils.duals[self.level.own][of]
+        duals = self.level.stencils.duals[node]
         for P, share in zip(chosen, (1 - shares, shares), strict=True):
             states = self._states(differences)
             states[:, 1 : 1 + d] = np.einsum("pk,pki->pi", P, duals)
@@ -52,11 +52,11 @@ class ByRule(Hamiltonian):
         self, differences: NodalDifferences, penalties: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return (A, b, c, f), the two P that it mixes, and the second's share."""
-        d, at, of = self.d, self.evaluate, self.of
-        first = differences.first_differences[of] - self.sense * penalties
+        d, at, node = self.d, self.evaluate, self.node
+        first = differences.first_differences[node] - self.sense * penalties
         # The forward and the backward difference along each vector of the frame.
         ends = first.reshape(-1, d, 2) * [1, -1]
-        duals = self.level.stencils.duals[self.level.own][of]
+        duals = self.level.stencils.duals[node]
         states, of_jumps = self._states(differences), self._drift_of_jumps()
 
         def tried(P: np.ndarray, rows: Any = slice(None)) -> np.ndarray:

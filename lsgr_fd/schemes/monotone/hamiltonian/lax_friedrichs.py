@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from ....elements.confinement import restrict
 from ....problems.jet import unpack
 from ....stencils.frames import Kind
-from ...sides.confined import restrict
 from ..differences import NodalDifferences
 from .base import Hamiltonian, HamiltonianValue, dot
 
@@ -17,10 +17,10 @@ class LaxFriedrichs(Hamiltonian):
 
     def __call__(self, differences: NodalDifferences) -> HamiltonianValue:
         """Return the value, and the rates of Newton's method."""
-        d, of, stencils = self.d, self.of, self.level.stencils
-        ends = differences.first_differences[of].reshape(-1, d, 2) * [1, -1]
-        states, duals = self._states(differences), stencils.duals[self.level.own][of]
-        confined = stencils.kinds[self.level.own][of] == Kind.CONFINES
+        d, node, stencils = self.d, self.node, self.level.stencils
+        ends = differences.first_differences[node].reshape(-1, d, 2) * [1, -1]
+        states, duals = self._states(differences), stencils.duals[node]
+        confined = stencils.kinds[node] == Kind.CONFINES
         forward, backward = np.where(confined, ends[..., 1], ends[..., 0]), ends[..., 1]
         states[:, 1 : 1 + d] = np.einsum("pk,pki->pi", (forward + backward) / 2, duals)
         tangent, stuck = self.evaluate(states), np.zeros_like(confined)
@@ -42,15 +42,15 @@ class LaxFriedrichs(Hamiltonian):
         speed = np.where(confined, abs(drift), speed)
         A, b, c = unpack(tangent, d)
         self._serve(A := A.reshape(-1, d * d))
-        rates = self.directions.rates(A, b, of)
+        rates = self.directions.rates(A, b, node)
         rates[:, : 2 * d : 2] = (speed + growth + drift) / 2
         rates[:, 1 : 2 * d : 2] = (speed + growth - drift) / 2
-        second = differences.second_differences(self.directions)[of]
+        second = differences.second_differences(self.directions)[node]
         value = tangent[:, 0] + dot(speed, forward - backward) / 2
         # Selling's differences take the place of A:D²u.
         value += dot(rates[:, 2 * d :], second) - dot(A, states[:, 1 + d :])
         # The short jumps' drift is upwinded by itself.
-        of_jumps = self.directions.rates(0 * A, self._drift_of_jumps(), of)
-        value += dot(of_jumps[:, : 2 * d], differences.first_differences[of])
+        of_jumps = self.directions.rates(0 * A, self._drift_of_jumps(), node)
+        value += dot(of_jumps[:, : 2 * d], differences.first_differences[node])
         rates += of_jumps
         return HamiltonianValue(value, np.zeros(len(value)), rates, c, A, speed)

@@ -3,7 +3,10 @@
 from typing import NamedTuple
 
 import numpy as np
+from mpi4py import MPI
 
+from ...support.halos import Halo
+from ...support.parallel import largest, total
 from .levels import GridLevel
 
 # BDF2 counts in full if what it adds to Euler's ∂u/∂t was predicted to within this
@@ -14,8 +17,8 @@ _PREDICTED = 0.3
 _LEAST_ADDED = 0.1
 
 
-class Given(NamedTuple):
-    """The data of a level, at all its nodes.
+class NodalData(NamedTuple):
+    """The data of a level, at this rank's nodes. Every method is collective.
 
     Attributes
     ----------
@@ -29,9 +32,10 @@ class Given(NamedTuple):
     conditions
         The rows (q, k) at the nodes of the facets; see `BoundaryNodes`.
     target_data
-        The table of the targets' values; see `Targets`.
+        This rank's part of the table of the targets' values; see `Targets`.
     """
 
+    comm: MPI.Comm
     prescribed: np.ndarray
     values: np.ndarray
     obstacles: np.ndarray | None
@@ -40,17 +44,19 @@ class Given(NamedTuple):
     conditions: np.ndarray
     target_data: np.ndarray
 
-    def coarsened(self, level: GridLevel) -> "Given":
+    def coarsened(self, level: GridLevel) -> "NodalData":
         """Return those of the level below."""
         assert level.link
-        kept, parents = level.link.kept, level.link.parents
+        kept = level.link.kept
         prescribed, values = self.prescribed[kept], self.values[kept]
         # A small part on which u is given must not vanish between the nodes.
         vanishing = self.prescribed & (level.link.interpolated(1.0 * prescribed) == 0)
-        prescribed[parents[vanishing]], values[parents[vanishing]] = (
-            True,
-            self.values[vanishing],
+        parents = Halo(level.link.node_set.numbering, level.link.parents[vanishing])
+        counts = parents.summed(np.ones(vanishing.sum()))
+        np.divide(
+            parents.summed(self.values[vanishing]), counts, values, where=counts > 0
         )
+        prescribed |= counts > 0
         obstacles = None if self.obstacles is None else self.obstacles[kept]
         return self._replace(
             prescribed=prescribed,
@@ -63,7 +69,7 @@ class Given(NamedTuple):
         """Return Euler's ∂u/∂t, what BDF2 adds, its size, and the part unpredicted."""
         bdf2, euler = ((u[:, None] - self.past[:, :2]) * self.time_shifts).T
         added = bdf2 - euler
-        size = abs(added) + _LEAST_ADDED * abs(euler).max()
+        size = abs(added) + _LEAST_ADDED * largest(self.comm, abs(euler))
         with np.errstate(all="ignore"):
             return euler, added, size, np.nan_to_num((added - self.past[:, 2]) / size)
 
@@ -85,7 +91,8 @@ class Given(NamedTuple):
         )
         by_size, by_expected = -by_defect * abs(defect), -by_defect * np.sign(defect)
         by_added = by_size * np.sign(added) - by_expected
-        by_euler, fastest = -by_added, abs(euler).argmax()
-        by_euler[fastest] += _LEAST_ADDED * np.sign(euler[fastest]) * by_size.sum()
+        fastest = np.sign(euler) * (abs(euler) == largest(self.comm, abs(euler)))
+        share = total(self.comm, by_size) / (total(self.comm, abs(fastest)) or 1)
+        by_euler = _LEAST_ADDED * share * fastest - by_added
         by_past = -np.column_stack([by_added, by_euler]) * self.time_shifts
         return np.column_stack([-by_past.sum(axis=1), by_past, by_expected])

@@ -1,0 +1,35 @@
+"""The C files of this folder, and calls to them."""
+
+import ctypes
+from functools import cache
+from importlib.resources import files
+from typing import Any
+
+import numpy as np
+
+from ..kernels.pointwise import FLAGS
+from ..support.compat.names import compiled
+
+
+@cache
+def library(header: str, d: int) -> Any:
+    """Return one of this folder's C files, compiled for a dimension."""
+    text = files(__package__).joinpath(header).read_text(encoding="utf-8")
+    return compiled(f"#include <math.h>\n#define D {d}\n{text}", FLAGS)
+
+
+def call(function: Any, *arguments: Any) -> int:
+    """Call a C function with integers, floats, contiguous arrays and tuples of those.
+
+    A tuple is passed as a pointer to a structure of pointers and longs; None is NULL.
+    """
+    return function(*map(_converted, arguments))
+
+
+def _converted(value: Any) -> Any:
+    if isinstance(value, tuple):
+        return (ctypes.c_long * len(value))(*map(_converted, value))
+    if isinstance(value, np.ndarray):
+        assert value.flags.c_contiguous
+        return ctypes.c_long(value.ctypes.data)
+    return (ctypes.c_double if isinstance(value, float) else ctypes.c_long)(value or 0)
