@@ -18,8 +18,8 @@ _BACK = 0.618
 SMALL, _LONG = 0.01, 1e-2
 # A side whose slope is this many times the other's has crossed a jump.
 _JUMP = 10
-# Two sides that differ by more than this part are noise; the second is for `rough`.
-_NOISY, _ROUGHLY = 3e-4, 0.1
+# Two sides that differ by more than this part are noise.
+_NOISY = 3e-4
 
 
 Differential = Callable[[np.ndarray], np.ndarray]
@@ -53,6 +53,18 @@ def differential(
     return along
 
 
+def by_position(
+    comm: MPI.Comm, values: Callable[[np.ndarray], np.ndarray], y: np.ndarray, h: float
+) -> np.ndarray:
+    """Return the derivatives of values(y) by (point, column, axis); collective.
+
+    It is for values that a search in a mesh of the spacing h finds. They have kinks on
+    its facets, where round data put the points, and there this takes a mean slope.
+    """
+    along = differential(comm, lambda change: values(y + change), np.full(y.shape, h))
+    return np.stack([along(0 * y + axis) for axis in np.eye(y.shape[1])], axis=2)
+
+
 def sizes(comm: MPI.Comm, values: np.ndarray) -> np.ndarray:
     """Return a scale for each row of values, against which a step is small."""
     size = np.nan_to_num(abs(values), posinf=0).max(axis=1)
@@ -64,19 +76,17 @@ def slope(
     at: Callable[[np.ndarray], np.ndarray],
     centre: np.ndarray,
     scale: np.ndarray,
-    rough: bool = False,
 ) -> np.ndarray:
     """Return the derivative at 0 of `at`, whose rows are those of `centre`; collective.
 
     `at` takes a step for each row, or one for all, of the shape of `scale`. A best
     control may switch within a step, and then that side's difference is left out.
-    `rough` is for a small correction, which needs few digits.
     """
     # A value near zero tells nothing of its units, and round-off may hide its step.
     top = largest(comm, scale)
     steps = [_STEP * scale] if top > 0 else []
     steps += [np.full_like(scale, _STEP)] * (top < SMALL)
-    steps += [np.full_like(scale, _LONG)] * (top <= 0 and not rough)
+    steps += [np.full_like(scale, _LONG)] * (top <= 0)
     tried = []
     for step in steps:
         with np.errstate(all="ignore"):
@@ -90,7 +100,7 @@ def slope(
             ):
                 found[rows] = side[rows]
             size = np.nan_to_num(np.minimum(ahead, behind), posinf=0)
-            noisy = _norms(sides[0] - sides[1]) > (_ROUGHLY if rough else _NOISY) * size
+            noisy = _norms(sides[0] - sides[1]) > _NOISY * size
         if total(comm, size[noisy]) < total(comm, size) / 2:
             return found
         tried.append(found)

@@ -4,28 +4,63 @@ With R(z, m) = 0 and (∂R/∂z)ᵀy = ∂J/∂z, the derivative of J by a datum
 Both derivatives of R count the planes and the weights as functions of z and m.
 """
 
-from functools import partial
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 
-from ..geometry.fields import with_halos
-from ..geometry.points import Points
+from ..geometry.fields import function_of, with_halos
+from ..geometry.points import Location, Points
 from ..kernels.equation import Kernels
-from ..problems.data.parameters import Parameters
+from ..kernels.pointwise import shared
+from ..schemes.coupling.formulas import chunks, destinations
 from ..schemes.galerkin.form import GalerkinIterate
 from ..schemes.galerkin.scheme import GalerkinScheme
+from ..schemes.galerkin.weak.discretisation import WeakIterate
+from ..schemes.galerkin.weak.switching import Extremes
 from ..schemes.scheme import Guess
 from ..schemes.sides.boundary import Boundary
+from ..schemes.sides.confined import ConfinedSide
 from ..schemes.sides.dirichlet import DirichletSide
 from ..solvers.frozen import FrozenSystem
-from ..support.parallel import total
-from .integrals import Integrand, integrands_of
-from .terms import DifferencedTerm, Term, Terms, data_of_moves
+from ..support.parallel import anywhere, largest, total
+from ..transport.image import ImageSide
+from .differences import by_position, contracted
+from .integrals import InCells, Integrand, OnConfinedSide, OnSide
+from .landings import beyond_terms
+from .terms import Term, Terms, pullback
+from .transport import InCellsOfMap, OnImage
 
 # The step in a scale's logarithm. Its effect is a small correction, so one side will
 # do.
 _STEP = 1e-6
+# Where the noise is on, γ reads the larger of that and the switchable noise, which are
+# equal. Either branch gives the derivative, but every term must take the same. So the
+# first is kept within this part, which is three steps of a difference.
+_MARGIN = 3e-4
+
+
+def _integrands_of(at: GalerkinIterate) -> Iterator[Integrand]:
+    """Yield the integrand of each integral; the cells come first."""
+    cells, *others = at.integrals
+    form = at.discretisation
+    yield (InCellsOfMap if form.equation.up_to_a_constant else InCells)(at, cells)
+    sides = {side.patch.region: side for side in form.boundary.sides}
+    for integral in others:
+        match side := sides[integral.region]:
+            case ImageSide():
+                yield OnImage(at, side, integral)
+            case ConfinedSide():
+                yield OnConfinedSide(at, side, integral)
+            case _:
+                yield OnSide(at, side, integral)
+
+
+def _with_upwinding(at: Any, **changes: Any) -> WeakIterate:
+    upwinding = replace(at.interior.upwinding, **changes)
+    return replace(at, interior=replace(at.interior, upwinding=upwinding))
 
 
 class _Field:
@@ -33,7 +68,13 @@ class _Field:
 
     def __init__(self, at: GalerkinIterate) -> None:
         self.form, self._elements = at.discretisation, at.elements
-        self._integrands = integrands = integrands_of(at)
+        self._switches = isinstance(at, WeakIterate) and anywhere(
+            at.elements.comm, at.interior.upwinding.switched
+        )
+        if self._switches:
+            at = _with_upwinding(at, margin=_MARGIN)
+        self._at = at
+        self._integrands = integrands = [*_integrands_of(at)]
         readings = integrands[0].centre[:, integrands[0].width :]
         self._scales = [
             (
@@ -58,8 +99,37 @@ class _Field:
 
     def by_linked(self, y: np.ndarray) -> np.ndarray:
         """Return the derivative of y·R by the linked values ℓ, by (node, link)."""
-        found = [s.by_linked(seeds) for s, seeds in self.seeds(y) if s.through_planes]
+        found = [s.by_linked(seeds) for s, seeds in self.seeds(y) if s.through_tangent]
         return np.sum(found, axis=0)
+
+    def terms(self, y: np.ndarray) -> Terms:
+        """Yield the terms of y·R, for fixed ℓ."""
+        seeds = self.seeds(y)
+        for integrand, own in seeds:
+            yield from integrand.terms(own)
+        if self._switches:
+            yield from self._of_switched_noise(seeds)
+
+    def _of_switched_noise(self, seeds: list[tuple[Integrand, np.ndarray]]) -> Terms:
+        """Yield the terms through each cell's largest `Extremes.noise`."""
+        elements, switched = self._elements, self.form.upwinding.switched
+        louder = _with_upwinding(self._at, switched=(1 + _STEP) * switched)
+        cell, count = elements.cell_of, elements.cells.count
+        by_logarithm = np.zeros(count)
+        for integrand, own in seeds:
+            change = (integrand.loads(louder) - integrand.centre) / _STEP
+            by_logarithm += np.bincount(integrand.cell, contracted(own, change), count)
+        found = Extremes(self.form.evaluator(self._at.stage), self.form.metric)
+        loudest = (found.noise == found.switched[cell]) & (found.noise > 0)
+        sums = np.bincount(cell, loudest * found.noise, count)
+        by_noise = by_logarithm[cell] / np.where(loudest, sums[cell], np.inf)
+        kernel = found.kernel.bind(self.form.equation.parameters)
+        term = Term(kernel, elements.points, by_noise[:, None], found.inputs)
+        by_tangents = pullback(term, kernel.symbols[:2])
+        for best, state, loads in zip(
+            found.evaluators, found.states, by_tangents, strict=True
+        ):
+            yield Term(best.kernel, best.points, loads, best.inputs(state))
 
 
 class GalerkinAdjoint:
@@ -120,19 +190,49 @@ class GalerkinAdjoint:
         touches = self._system.touches.reshape(-1, count, 2)
         for j, y in enumerate(elements.regimes(-self._y)):
             field, reactions = self._fields[j], self._reactions[:, [j]]
-            for integrand, seeds in field.seeds(y):
-                yield from integrand.terms(seeds)
+            yield from field.terms(y)
             form, nodes = field.form, elements.nodes
             yield from dirichlet_terms(form.boundary, reactions)
             yield from obstacle_terms(form.kernels, nodes, reactions * touches[:, j])
-            if form.linked is not None and (data := data_of_moves(form.equation)):
-                linked = partial(_linked, form, self._z[:, :count])
-                kernel = form.kernels.data(data, "jumps")
-                yield DifferencedTerm(kernel, nodes, field.by_linked(y), linked)
+            if form.linked is not None and form.links.formulas:
+                yield from _landing_terms(form, self._z[:, j], field.by_linked(y))
 
 
-def _linked(form: Any, u: np.ndarray, parameters: Parameters) -> np.ndarray:
-    return form.bind(parameters).links(u)
+def _landing_terms(form: Any, u: np.ndarray, by_linked: np.ndarray) -> Terms:
+    """Yield those of a regime's jumps, given J's derivatives by ℓ at its nodes."""
+    links, nodes = form.links, form.elements.nodes
+    slopes = cache(partial(_slopes_at_landings, form, u))
+
+    def then(link: int, size: int, change: np.ndarray) -> np.ndarray:
+        return contracted(slopes(link)[:, size], change)[:, None]
+
+    for k, formula in links.formulas.items():
+        landed, node, shares = links.beyond[k]
+        loads = shares * by_linked[node, k]
+        yield from beyond_terms(form.boundary, landed, loads[:, None])
+        rule = links.rules[k]
+        for i, (size, weight) in enumerate(zip(rule.sizes, rule.weights, strict=True)):
+            seeds, along = weight * by_linked[:, [k]], partial(then, k, i)
+            yield Term(formula.kernel, nodes, seeds, [shared(size)], along)
+
+
+def _slopes_at_landings(form: Any, u: np.ndarray, link: int) -> np.ndarray:
+    """Return the gradient of the value after a jump, by (node, size, axis)."""
+    elements, comm = form.elements, form.elements.comm
+    formula, rule = form.links.formulas[link], form.links.rules[link]
+    f, h = function_of(elements.V, u), -largest(comm, -elements.cells.sizes)
+
+    def value(y: np.ndarray) -> np.ndarray:
+        landed = form.landings(y)
+        inside = Location(elements.mesh, landed.stops).values(f)[:, 0]
+        return np.where(landed.side < 0, inside, landed.given(form.boundary))[:, None]
+
+    found = np.zeros((len(u), len(rule.sizes), elements.d))
+    for rows in chunks(comm, *found.shape[:2]):
+        y = destinations(formula.of_nodes(rows), rule, comm)
+        slopes = by_position(comm, value, y.reshape(-1, elements.d), h)
+        found[rows] = slopes.reshape(y.shape)
+    return found
 
 
 def dirichlet_terms(boundary: Boundary, reactions: np.ndarray) -> Terms:

@@ -6,10 +6,9 @@ from a scheme's own integrals.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 
@@ -18,24 +17,27 @@ from ..elements.state import state_of_jets
 from ..geometry.cells import Cells
 from ..kernels.derivatives import jacobian
 from ..kernels.equation import Evaluator
-from ..kernels.pointwise import Pointwise, shared
 from ..kernels.search import no_controls
-from ..problems.data.parameters import Parameters
-from ..problems.data.reads import data_in
 from ..problems.jet import slices, unpack
 from ..schemes.galerkin.form import GalerkinIterate
 from ..schemes.galerkin.least_squares.discretisation import LeastSquares
-from ..schemes.galerkin.weak.discretisation import WeakForm
+from ..schemes.sides.confined import ConfinedSide
 from ..schemes.sides.side import Side
-from ..support.parallel import anywhere, largest
-from .differences import SMALL, differential, sizes, slope
-from .terms import DifferencedTerm, Term, Terms, may_jump_in_the_control, pullback
+from ..support.parallel import largest
+from .differences import SMALL, Differential, differential
+from .terms import Term, Terms, pullback
 
 _NO_SEEDS = np.empty(0)
 
 
 class Integrand(ABC):
-    """One integral at its quadrature points. Every member is collective."""
+    """One integral at its quadrature points. Every member is collective.
+
+    Attributes
+    ----------
+    cell
+        The cell of each point.
+    """
 
     def __init__(self, at: GalerkinIterate, integral: Integral) -> None:
         self.at, self._integral, self.region = at, integral, integral.region
@@ -43,6 +45,7 @@ class Integrand(ABC):
         self.width, self._jets = (1 + self.d) ** 2, self.region.jets(self.V, at.rows)
         self._form, self._θ = at.discretisation, at.discretisation.equation.theta
         self._state = state_of_jets(self._jets, self._θ)
+        self.cell = at.elements.cell_of
 
     def seeds(self, rows: np.ndarray) -> np.ndarray:
         """Return the derivatives of y·R by the `loads`, given y with its halos."""
@@ -52,11 +55,10 @@ class Integrand(ABC):
         return seeds
 
     @abstractmethod
-    def loads(self, at: GalerkinIterate, shift: np.ndarray | float = 0.0) -> np.ndarray:
-        """Return the loads, with planes and weights fitted anew under `at`'s scales.
+    def loads(self, at: GalerkinIterate) -> np.ndarray:
+        """Return the loads, with the weights fitted anew under `at`'s scales.
 
-        A `shift` of the state moves the point at which they are fitted, and not the
-        iterate. Further columns hold the readings from which the scales are found.
+        Further columns hold the readings from which the scales are found.
         """
 
     @cached_property
@@ -66,24 +68,20 @@ class Integrand(ABC):
 
     @property
     @abstractmethod
-    def through_planes(self) -> Term | DifferencedTerm | None:
-        """The loads as they read N's tangent planes, if they do; without seeds."""
+    def through_tangent(self) -> Sequence[Term]:
+        """The loads as they read N's tangent, if they do; without seeds."""
 
     def terms(self, seeds: np.ndarray) -> Terms:
         """Yield the terms of seeds · `loads`."""
-        if self.through_planes:
-            yield self.through_planes._replace(seeds=seeds)
+        yield from (term._replace(seeds=seeds) for term in self.through_tangent)
 
-    def _term(
+    def _by_tangent(
         self,
         evaluate: Evaluator,
-        floor: np.ndarray | None,
+        tangent: np.ndarray,
         loads: Callable[[np.ndarray], np.ndarray],
-    ) -> Term:
-        """Return `through_planes`, given the loads for any planes."""
-        tangent = evaluate(self._state, floor)
-        inputs = [self._state, evaluate.h, shared(0) if floor is None else floor]
-        inputs += [evaluate.controls.copy()] * bool(evaluate.equation.controls)
+    ) -> Differential:
+        """Return the differential of the loads by N's tangent."""
         scales = _scales(tangent, self._state, evaluate.h, self.at.elements.cells)
         along = differential(self.comm, lambda change: loads(tangent + change), scales)
         # The loads are affine in N, which nearly vanishes; it has its own difference.
@@ -94,36 +92,36 @@ class Integrand(ABC):
             of_value = np.where(by_N != 0, change[:, :1], 0) * by_N
             return of_value + along(np.where(of_N, 0, change))
 
+        return then
+
+    def _term(
+        self,
+        evaluate: Evaluator,
+        floor: np.ndarray | None,
+        loads: Callable[[np.ndarray], np.ndarray],
+    ) -> Term:
+        """Return the term of N's tangent at the iterate, given the loads for any."""
+        then = self._by_tangent(evaluate, evaluate(self._state, floor), loads)
+        inputs = [a.copy() for a in evaluate.inputs(self._state, floor)]
         return Term(evaluate.kernel, evaluate.points, _NO_SEEDS, inputs, then)
+
+    def _tangent_by_state(self, term: Term) -> np.ndarray:
+        """Return the derivatives of a term's kernel by (u, p, Dg)."""
+        by = [self._form.equation.jet.state]
+        return jacobian(term.kernel, term.points, term.inputs, by)
 
     @cached_property
     def by_state(self) -> list[np.ndarray]:
         """What the frozen matrix omits: the loads' derivatives by each of (u, p, Dg).
 
-        They go through the planes' slopes and the weights, and not through N itself.
+        They go through N's slopes and the weights, and not through N itself.
         """
-        term, equation = self.through_planes, self._form.equation
-        if term is None or equation.affine_residual:
-            return []
-        if isinstance(term, Term):
-            changes = jacobian(
-                term.kernel, term.points, term.inputs, [equation.jet.state]
-            )
+        found = []
+        for term in () if self._form.equation.affine_residual else self.through_tangent:
+            changes = self._tangent_by_state(term)
             changes[:, 0] = 0
-            return [*map(_finite, map(term.then, np.moveaxis(changes, 2, 0)))]
-        found, units = [], np.eye(self._state.shape[1])
-
-        def shifted(unit: np.ndarray, step: np.ndarray) -> np.ndarray:
-            return self.loads(self.at, step[:, None] * unit)
-
-        for part in (slice(0, 1), *slices(self.d)):
-            scale = sizes(self.comm, self._state[:, part])
-            for unit in units[part]:
-                at = partial(shifted, unit)
-                found.append(
-                    _finite(slope(self.comm, at, self.centre, scale, rough=True))
-                )
-        return found
+            found.append([*map(_finite, map(term.then, np.moveaxis(changes, 2, 0)))])
+        return [*map(sum, zip(*found, strict=True))]
 
     def transpose(self, seeds: np.ndarray) -> np.ndarray:
         """Return the derivative of loads · seeds by the nodal values, for fixed ℓ."""
@@ -140,14 +138,14 @@ class Integrand(ABC):
 
     @cached_property
     def _by_linked(self) -> list[np.ndarray]:
-        assert self.through_planes
-        return [*map(_finite, self.through_planes.changes([self._form.linked]))]
+        by = [self._form.linked]
+        found = (map(_finite, term.changes(by)) for term in self.through_tangent)
+        return [*map(sum, zip(*found, strict=True))]
 
     def by_linked(self, seeds: np.ndarray) -> np.ndarray:
         """Return the derivative of loads · seeds by the nodes' linked values ℓ."""
-        assert self.through_planes
         loads = _contracted(self._by_linked, seeds)
-        return self.through_planes.points.spread(self._form.linked, 0, loads)
+        return self.through_tangent[0].points.spread(self._form.linked, 0, loads)
 
 
 def _finite(values: np.ndarray) -> np.ndarray:
@@ -161,98 +159,63 @@ def _contracted(changes: list[np.ndarray], seeds: np.ndarray) -> np.ndarray:
 class InCells(Integrand):
     """The terms in the cells."""
 
-    def loads(self, at: GalerkinIterate, shift: np.ndarray | float = 0.0) -> np.ndarray:
+    def loads(self, at: GalerkinIterate) -> np.ndarray:
         """Return the loads, and the readings."""
-        tangent = self._form.tangent(self._state + shift, at.stage)
-        tangent[:, 0] = self._N
-        return self._fitted(at, self._form, tangent)
+        return self._fitted(at, self._form.tangent(self._state, at.stage))
+
+    def _fitted(self, at: GalerkinIterate, tangent: np.ndarray) -> np.ndarray:
+        tangent, weights, readings = at.refitted(tangent, self._state)
+        linearised = replace(at.linearised, tangent=tangent)
+        loads = self._form.cell_integral(linearised, weights).loads(self._jets)
+        return np.hstack([loads.reshape(-1, self.width), readings])
 
     @cached_property
-    def _N(self) -> np.ndarray:
-        return self._form.tangent(self._state, self.at.stage)[:, 0]
-
-    def _fitted(
-        self, at: GalerkinIterate, form: Any, tangent: np.ndarray
-    ) -> np.ndarray:
-        tangent, weights, readings = at.refitted(form, tangent, self._state)
-        integral = form.cell_integral(replace(at.linearised, tangent=tangent), weights)
-        return np.hstack([integral.loads(self._jets).reshape(-1, self.width), readings])
-
-    @cached_property
-    def through_planes(self) -> Term | DifferencedTerm:
-        """The loads as they read N's tangent planes; without seeds."""
+    def through_tangent(self) -> list[Term]:
+        """The loads as they read N's tangent; without seeds."""
         at, form = self.at, self._form
-        evaluate = form.evaluator(at.stage)
-
-        def values(parameters: Parameters) -> np.ndarray:
-            other = form.bind(parameters)
-            return self._fitted(at, other, other.tangent(self._state, at.stage))
-
-        if _needs_differences(form):
-            return DifferencedTerm(_data_of(form), evaluate.points, _NO_SEEDS, values)
         floor = form.floor(at.stage) if isinstance(form, LeastSquares) else None
-        return self._term(evaluate, floor, partial(self._fitted, at, form))
+        return [self._term(form.evaluator(at.stage), floor, partial(self._fitted, at))]
 
     def terms(self, seeds: np.ndarray) -> Terms:
         """Yield the terms of seeds · `loads`, with that of least squares' floor."""
-        form, term = self._form, self.through_planes._replace(seeds=seeds)
+        form, term = self._form, self.through_tangent[0]._replace(seeds=seeds)
         yield term
-        if isinstance(form, LeastSquares) and isinstance(term, Term):
-            if kernel := form.kernels.most_diffusion:
-                kernel(
-                    term.points, best := no_controls(form.equation.controls, len(seeds))
-                )
-                (by_floor,) = pullback(term, [form.equation.jet.floor])
-                yield Term(
-                    kernel, term.points, (self.at.stage.floor * by_floor.T).T, [best]
-                )
+        if isinstance(form, LeastSquares) and (kernel := form.kernels.most_diffusion):
+            kernel(term.points, best := no_controls(form.equation.controls, len(seeds)))
+            (by_floor,) = pullback(term, [form.equation.jet.floor])
+            by_diffusion = (self.at.stage.floor * by_floor.T).T
+            yield Term(kernel, term.points, by_diffusion, [best])
 
 
 class OnSide(Integrand):
-    """The terms of one boundary condition."""
+    """The terms of a condition B = 0."""
 
     def __init__(self, at: GalerkinIterate, side: Side, integral: Integral) -> None:
         super().__init__(at, integral)
-        self._side = side
+        self._side, self.cell = side, side.patch.cell
 
-    def loads(self, at: GalerkinIterate, shift: np.ndarray | float = 0.0) -> np.ndarray:
+    def loads(self, at: GalerkinIterate) -> np.ndarray:
         """Return the loads."""
-        # Each entry of a state has its own entries of a jet, with the factor 0 or 1.
-        change = (shift + 0 * self._state) @ self._to_state.T
-        return self._fitted(at, self._side, change.reshape(self._jets.shape))
+        return self._fitted(at, self._side)
 
-    def _fitted(
-        self, at: GalerkinIterate, side: Side, change: np.ndarray | float = 0.0
-    ) -> np.ndarray:
-        integral = at.refitted_side(side, self._jets + change)
+    def _fitted(self, at: GalerkinIterate, side: Side) -> np.ndarray:
+        integral = at.refitted_side(side, self._jets)
         assert integral
         return integral.loads(self._jets).reshape(-1, self.width)
 
+    def _with_tangent(self, tangent: np.ndarray) -> np.ndarray:
+        return self._fitted(self.at, self._side.with_linearised(tangent=tangent))
+
     @cached_property
-    def through_planes(self) -> Term | DifferencedTerm | None:
-        """The loads as they read N's tangent planes, if they do; without seeds."""
-        at, side = self.at, self._side
-        # The image of a map, and a confined side's multiplier, are found by iterations.
-        if side.is_nonlinear or not side.is_squared:
-            return DifferencedTerm(
-                _data_of(side),
-                side.patch.inside,
-                _NO_SEEDS,
-                lambda parameters: self._fitted(at, side.bind(parameters)),
-            )
+    def through_tangent(self) -> list[Term]:
+        """The loads as they read N's tangent, if they do; without seeds."""
         if isinstance(self._form, LeastSquares):
-            return None
-        return self._term(
-            side.evaluate,
-            None,
-            lambda T: self._fitted(at, side.with_linearised(tangent=T)),
-        )
+            return []
+        return [self._term(self._side.evaluate, None, self._with_tangent)]
 
     def terms(self, seeds: np.ndarray) -> Terms:
         """Yield the terms of seeds · `loads`, with that of the condition's plane."""
         yield from super().terms(seeds)
-        if isinstance(self.through_planes, DifferencedTerm):
-            return
         side, patch, plane = self._side, self._side.patch, self._side.plane(self._jets)
 
         def loads(change: np.ndarray) -> np.ndarray:
@@ -267,28 +230,45 @@ class OnSide(Integrand):
         )
 
 
-def _needs_differences(form: Any) -> bool:
-    """Return whether the cells' loads read the data otherwise than by one kernel.
+class OnConfinedSide(OnSide):
+    """The terms of a state constraint, which has N at a mixture of two controls."""
 
-    A map's planes read the ratio of two masses, and the weak form's weights read any
-    noise that a control can switch off.
-    """
-    switched = isinstance(form, WeakForm) and form.upwinding.switched
-    return (
-        form.equation.up_to_a_constant
-        or anywhere(form.elements.comm, switched)
-        or may_jump_in_the_control(form.equation)
-    )
+    _side: ConfinedSide
 
+    @cached_property
+    def through_tangent(self) -> list[Term]:
+        """The loads as they read the tangent at each end of the `Bracket`.
 
-def _data_of(owner: Any) -> Pointwise:
-    """Return a kernel that has all the data of a form's, or a side's, planes."""
-    equation = owner.equation
-    if not equation.up_to_a_constant:
-        return owner.kernels.tangent
-    return owner.kernels.data(
-        data_in([*equation.expressions, *equation.jet.lookups]), "problem"
-    )
+        The multiplier μ stays fixed, and the mixture moves so that b·n stays 0. By the
+        envelope theorem that leaves N's own derivative, the Lagrangian's, as it is.
+        """
+        side, p = self._side, slices(self.d)[0]
+        found = side.bracket(self._state, self.at.interior)
+        evaluate, n = side.evaluate, side.patch.normals
+        by_tangent = self._by_tangent(evaluate, found.tangent, self._with_tangent)
+        (rise,), (gap,) = (
+            np.diff(found.tangents, axis=0),
+            np.diff(found.outward, axis=0),
+        )
+        by_outward = rise / np.where(gap > 0, gap, np.inf)[:, None]
+        by_outward[:, 0] = 0
+
+        def then(share: np.ndarray, change: np.ndarray) -> np.ndarray:
+            outward = np.einsum("pi,pi->p", unpack(change, self.d)[1], n)
+            return by_tangent(share[:, None] * (change - outward[:, None] * by_outward))
+
+        terms = []
+        for end, share in enumerate([1 - found.share, found.share]):
+            state, best = self._state.copy(), evaluate.cold()
+            state[:, p] += found.shifts[end][:, None] * n
+            best.controls = found.controls[end]
+            inputs, along = best.inputs(state), partial(then, share)
+            terms.append(Term(best.kernel, best.points, _NO_SEEDS, inputs, along))
+        return terms
+
+    def terms(self, seeds: np.ndarray) -> Terms:
+        """Yield the terms of seeds · `loads`; there is no B."""
+        return Integrand.terms(self, seeds)
 
 
 def _scales(
@@ -308,12 +288,3 @@ def _scales(
     N = largest(cells.comm, tangent[:, 0] + (tangent[:, 1:] * abs(state)).sum(axis=1))
     columns = 0 * A + (N or 1.0), c + wide / L**2, b + wide / L, A + narrow
     return np.column_stack(columns).repeat([1, 1, d, d * d], axis=1)
-
-
-def integrands_of(at: GalerkinIterate) -> list[Integrand]:
-    """Return the integrand of each integral; the cells come first."""
-    sides = {side.patch.region: side for side in at.discretisation.boundary.sides}
-    return [
-        InCells(at, at.integrals[0]),
-        *(OnSide(at, sides[part.region], part) for part in at.integrals[1:]),
-    ]

@@ -14,7 +14,6 @@ import numpy as np
 import ufl
 from firedrake import Cofunction, Constant, Function
 from ufl.algorithms import expand_derivatives
-from ufl.algorithms.analysis import extract_type
 from ufl.core.expr import Expr
 
 from ..geometry.cells import space_of_shape
@@ -24,10 +23,8 @@ from ..kernels.derivatives import jacobian, terminals_of
 from ..kernels.pointwise import Pointwise
 from ..kernels.printer import size
 from ..problems.coefficients import INTERPOLATED, is_uniform
-from ..problems.coupling.links import Coupling
 from ..problems.data.parameters import Parameters, Shift, fill, values_of
 from ..problems.data.reads import data_in
-from ..problems.equation import Equation
 from ..support.parallel import anywhere
 from .differences import Differential, contracted, sizes, slope
 
@@ -109,25 +106,6 @@ def pullback(term: Term | DifferencedTerm, by: Sequence[Expr]) -> list[np.ndarra
         return []
     found = np.column_stack([contracted(term.seeds, c) for c in term.changes(by)])
     return np.split(found, np.cumsum([*map(size, by)])[:-1], axis=1)
-
-
-def may_jump_in_the_control(equation: Equation) -> bool:
-    """Return whether data may place a jump of N in α, on which α* may rest."""
-    conditions = extract_type(equation.written_residual, ufl.classes.Condition)
-    return any(
-        equation.jet.alpha in extract_type(e, Constant) and data_in([e])
-        for e in conditions
-    )
-
-
-def data_of_moves(equation: Equation) -> list[Expr]:
-    """Return what the landings and the actions read, with the data beyond the mesh."""
-    links, actions, _ = equation.coupling
-    landings = [link.to for link in links if link.to is not None]
-    beyond = [c.values[0] for c in equation.conditions if c.kind == "dirichlet"]
-    constants = filter(is_uniform, data_in(beyond))
-    found = [*landings, *Coupling(actions=actions).expressions]
-    return found and [*found, *constants]
 
 
 def identity(f: Function, nodes: Points, seeds: np.ndarray, at: Parameters) -> Term:

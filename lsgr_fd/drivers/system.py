@@ -144,7 +144,10 @@ class System:
         )
         self._densities = [
             (mathematics.density(stored_parts(state, N, d), weights), dx),
-            *((mathematics.side_density(live, *s.data[:2]), s.measure) for s in sides),
+            *(
+                (mathematics.side_density(live.u, live.g, *s.data[:2]), s.measure)
+                for s in sides
+            ),
         ]
         self.energy = sum(density * measure for density, measure in self._densities)
         residual = form_of([cells, *sides], live, test, 1)

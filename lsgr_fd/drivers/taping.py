@@ -30,6 +30,7 @@ from ..schemes.model import Model
 from ..schemes.monotone.scheme import MonotoneResult
 from ..schemes.scheme import Guess, Result
 from ..support.parallel import largest
+from ..transport.problem import ImageCondition
 from .run import Run
 
 Past = Sequence[tuple[Function, Sequence[float]]]
@@ -91,24 +92,24 @@ def _refusals(model: Model, method: str) -> Iterator[Refusal]:
                 'method="weak".'
             ),
         )
-    if any(move.to is not None for move in equation.coupling.moves):
+    if method == "monotone" and any(j.to is not None for j in equation.coupling.links):
         given = [c.values[0] for c in equation.conditions if c.kind == "dirichlet"]
         yield (
             [f for f in data_in(given) if not is_uniform(f)],
             (
-                "With jumps or impulses there is no derivative by a Function in "
-                "`dirichlet`, since they read it beyond the mesh. Write it with "
-                "Constants."
+                "With jumps, the monotone scheme has no derivative by a Function in "
+                '`dirichlet`. Write it with Constants, or use method="weak".'
             ),
         )
     yield of_level_sets(equation)
     yield from jumps_in(equation.expressions)
-    for f in model.inputs if equation.up_to_a_constant else ():
+    for image in equation.conditions if equation.up_to_a_constant else ():
+        assert isinstance(image, ImageCondition)
         yield (
-            [f] * (not is_uniform(f)),
+            [f for f in image.data_of_the_target if not is_uniform(f)],
             (
-                "OptimalTransport has derivatives by Constants and Reals, but not by "
-                f"the Function `{f}`. Write it with a few Constants."
+                "OptimalTransport has no derivative by a Function in `target` or "
+                "`level_set`. Write it with a few Constants."
             ),
         )
 

@@ -1,6 +1,7 @@
 """State constraints: the best control with b·n ≤ 0 on a side. All is collective."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -66,44 +67,80 @@ def _on_confined_sides(
         yield rows, n[facet[rows, k]]
 
 
+class Bracket(NamedTuple):
+    """The best controls at the two ends of the bracket of μ, a row to a point.
+
+    Attributes
+    ----------
+    outward, shifts, tangents, controls
+        By (end, point): b·n, the change of p along n, N's tangent at the true state,
+        and the control. The first end meets the constraint, and the second is the last
+        that did not; where the constraint is inactive they are the same.
+    stuck
+        Where no control meets it.
+    """
+
+    outward: np.ndarray
+    shifts: np.ndarray
+    tangents: np.ndarray
+    controls: np.ndarray
+    stuck: np.ndarray
+
+    @property
+    def share(self) -> np.ndarray:
+        """The second end's share in the mixture of the two that has b·n = 0."""
+        b_in, b_out = self.outward
+        mixed = (b_out > b_in) & (b_in < 0)
+        return np.divide(b_in, b_in - b_out, out=np.zeros(len(b_in)), where=mixed)
+
+    @property
+    def tangent(self) -> np.ndarray:
+        """N's tangent for that mixture."""
+        inside, outside = self.tangents
+        return inside + self.share[:, None] * (outside - inside)
+
+
 def restrict(
-    evaluate: Evaluator,
-    state: np.ndarray,
-    n: np.ndarray,
-    slack: np.ndarray | float,
+    evaluate: Evaluator, state: np.ndarray, n: np.ndarray, slack: np.ndarray | float
 ) -> tuple[np.ndarray, ...]:
-    """Return N's tangent at the best controls with b·n ≤ `slack`.
+    """Return a `bracket`'s tangent, its change of p, and where the state is stuck."""
+    found = bracket(evaluate, state, n, slack)
+    return found.tangent, found.shifts[0][:, None] * n, found.stuck
+
+
+def bracket(
+    evaluate: Evaluator, state: np.ndarray, n: np.ndarray, slack: np.ndarray | float
+) -> Bracket:
+    """Find the best controls with b·n ≤ `slack`.
 
     By Lagrange duality that control is the best one of all at the gradient p − μn, for
     the least multiplier μ ≥ 0 at which it meets the constraint. This serves every kind
-    of control set, and mixes two controls of a finite one. Also return that change of
-    p, and where no control meets the constraint.
+    of control set, and mixes two controls of a finite one.
     """
-    found = _restrict(evaluate, state, n, evaluate.equation.sense, slack)
-    if evaluate.equation.operator_name == "F" and (stuck := found[2]).any():
+    ends, stuck = _bisect(evaluate, state, n, evaluate.equation.sense, slack)
+    if evaluate.equation.operator_name == "F" and stuck.any():
         # A general F does not say whether it is a supremum or an infimum.
-        for part, other in zip(
-            found, _restrict(evaluate, state, n, -1, slack), strict=True
-        ):
-            part[stuck] = other[stuck]
-    return found
+        others, still = _bisect(evaluate, state, n, -1, slack)
+        ends[:, stuck], stuck = others[:, stuck], stuck & still
+    tangents, controls = np.split(ends[..., 2:], [evaluate.kernel.width], axis=2)
+    return Bracket(ends[..., 0], ends[..., 1], tangents, controls, stuck)
 
 
-def _restrict(
+def _bisect(
     evaluate: Evaluator,
     state: np.ndarray,
     n: np.ndarray,
     sense: float,
     slack: np.ndarray | float,
-) -> tuple[np.ndarray, ...]:
+) -> tuple[np.ndarray, np.ndarray]:
     def at(rows: np.ndarray, some: Evaluator, μ: np.ndarray) -> np.ndarray:
-        """Return rows of b·n, μ and the plane at the true state."""
+        """Return rows of a `Bracket`'s values at one end."""
         shifted, d = state[rows], n.shape[1]
         shifted[:, slices(d)[0]] -= sense * μ[:, None] * n[rows]
         tangent = some(shifted)
         outward = np.einsum("pi,pi->p", unpack(tangent, d)[1], n[rows])
         tangent[:, 0] += sense * μ * outward
-        return np.column_stack([outward, μ, tangent])
+        return np.column_stack([outward, -sense * μ, tangent, some.controls])
 
     outside, slack = at(np.arange(len(n)), evaluate, 0 * n[:, 0]), slack + 0 * n[:, 0]
     inside, stuck = outside.copy(), outside[:, 0] > slack
@@ -124,9 +161,4 @@ def _restrict(
             outside[leaves[raises_low]] = found[raises_low, too_small[raises_low] - 1]
             inside[leaves[lowers_high]] = found[lowers_high, too_small[lowers_high]]
             stuck[leaves[lowers_high]] = False
-    # Mix the controls at the two ends of the bracket so that b·n = 0.
-    b_out, b_in = outside[:, 0], inside[:, 0]
-    mixed = (b_out > slack) & (b_in < 0)
-    share = np.divide(b_in, b_in - b_out, out=np.zeros(len(n)), where=mixed)
-    tangent = (inside + share[:, None] * (outside - inside))[:, 2:]
-    return tangent, -sense * inside[:, 1:2] * n, stuck
+    return np.stack([inside, outside]), stuck

@@ -201,23 +201,30 @@ class Evaluator:
         other._lookups = self._lookups if looks_up else []
         return other
 
+    def looked_up(self, p: np.ndarray) -> list[np.ndarray]:
+        """Return the values of the jet's `lookups` at the points p."""
+        if not self._lookups:
+            return [shared(s.dat.data_ro) for s in self.equation.jet.lookups.values()]
+        image = Points(self.points.mesh, p, strict=False)
+        return [image.sample_with_slope(f, "`target`") for f in self._lookups]
+
+    def inputs(
+        self, state: np.ndarray, floor: np.ndarray | None = None
+    ) -> list[np.ndarray]:
+        """Return the values of the kernel's symbols; `floor` is that of `Jet`."""
+        found = [state, self.h, shared(0) if floor is None else floor]
+        found += self.looked_up(state[:, slices(self.equation.jet.d)[0]])
+        return found + [self.controls] * bool(self.equation.controls)
+
     def __call__(
         self,
         state: np.ndarray,
         floor: np.ndarray | None = None,
         out: np.ndarray | None = None,
     ) -> np.ndarray:
-        """Return the kernel's values; `floor` is that of `Jet`."""
-        jet, x = self.equation.jet, self.x
-        p, hessian = slices(jet.d)
-        inputs = [self.h, shared(0) if floor is None else floor]
-        if self._lookups:
-            image = Points(self.points.mesh, state[:, p], strict=False)
-            inputs += [image.sample_with_slope(f, "`target`") for f in self._lookups]
-        else:
-            inputs += [shared(s.dat.data_ro) for s in jet.lookups.values()]
-        if self.equation.controls:
-            inputs.append(self.controls)
+        """Return the kernel's values, and renew the `controls`."""
+        x, (p, hessian) = self.x, slices(self.equation.jet.d)
+        inputs = self.inputs(state, floor)[1:]
         out = self.kernel.run(x, self.fields, state, *inputs, out=out)
         if np.isfinite(out.sum()):
             return out

@@ -70,6 +70,8 @@ class Marginals:
     ----------
     target_set
         The target set: a level set, or the mesh's own boundary.
+    mass
+        The integral of the source.
     """
 
     def __init__(self, kernels: Kernels, elements: Elements, facets: Facets) -> None:
@@ -109,10 +111,10 @@ class Marginals:
             self._values = target
             self._blur: Blur | None = None
             self._survey: MassSurvey | None = None
-        self._mass = total(
+        self.mass = total(
             self.comm, elements.measure * self._source(elements.points)[:, 0]
         )
-        if not self._mass > 0:
+        if not self.mass > 0:
             raise ValueError(
                 "`source` is zero everywhere. Give a density with some mass."
             )
@@ -138,22 +140,26 @@ class Marginals:
         points = Points(cells.mesh, cells.points(X).reshape(-1, cells.d))
         return X, points, cells.measure(X, weights).ravel()
 
+    def scales(self, progress: float, blurs: bool) -> np.ndarray:
+        """Return the values of `Placeholders.scales`; see `at_stage`."""
+        cells, (points, weights) = self._elements.cells, self._rule
+        least, top = self._bounds
+        if (progress, blurs) not in self._balances:
+            target = self.blur(points.x) if blurs else self._values
+            wanted = total(self.comm, weights * (target / top) ** progress)
+            self._balances[progress, blurs] = wanted / self.mass
+        mean, κ = self.mass / cells.length**cells.d, self._balances[progress, blurs]
+        return np.array([progress, mean, least, top, κ])
+
     def at_stage(self, evaluate: Evaluator, progress: float, blurs: bool) -> Evaluator:
         """Return the equation's evaluator at a stage of the continuation.
 
         The stage has the target raised to the power `progress`, and the κ that balances
         the masses. If it `blurs`, a target that the mesh does not resolve is blurred.
         """
-        cells, (points, weights) = self._elements.cells, self._rule
         blurs = blurs and self.blur.sharp
-        least, top = self._bounds
-        if (progress, blurs) not in self._balances:
-            target = self.blur(points.x) if blurs else self._values
-            wanted = total(self.comm, weights * (target / top) ** progress)
-            self._balances[progress, blurs] = wanted / self._mass
-        mean, κ = self._mass / cells.length**cells.d, self._balances[progress, blurs]
-        scales, frame, blurred = placeholders(cells.d)
-        values = [(scales, np.array([progress, mean, least, top, κ]))]
+        scales, frame, blurred = placeholders(self._elements.d)
+        values = [(scales, self.scales(progress, blurs))]
         if blurs:
             values += zip((frame, blurred), self.blur.table, strict=True)
         return evaluate.with_values(values, looks_up=not blurs)

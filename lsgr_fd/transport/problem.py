@@ -6,13 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 import ufl
-from firedrake import Constant
+from firedrake import Constant, Function
 from ufl.core.expr import Expr
 
 from ..problems.base import Problem
 from ..problems.coefficients import Coefficient, as_expression
 from ..problems.conditions import BoundaryCondition, Requirement
 from ..problems.data.grid import Table, on_unit_grid
+from ..problems.data.reads import data_in
 from ..problems.jet import Jet, symbol
 from ..problems.places import Target
 
@@ -55,6 +56,11 @@ class ImageCondition(BoundaryCondition):
     target: Expr
     slide: bool
     target_name: str
+
+    @property
+    def data_of_the_target(self) -> list[Constant | Function]:
+        """The user's data in `target` and `level_set`."""
+        return data_in(e for e in (self.target, self.level_set) if e is not None)
 
 
 class OptimalTransport(Problem):

@@ -276,3 +276,60 @@ def test_round_data_sit_on_no_corner_of_the_weights(mesh):
     check(
         [k], lambda: cost(lsgr.solve(problem, mesh, degree=1, method="least_squares"))
     )
+
+
+def test_a_map_by_a_source_function_and_by_its_target_set(mesh):
+    source, k = field(mesh), Constant(0.5)
+    V = FunctionSpace(RectangleMesh(3, 3, 2, 2, -2, -2), "CG", 2)
+    y = SpatialCoordinate(V.mesh())
+    density = interpolate(2 + k * y[0] + y[1] ** 2, V)
+    problem = lsgr.OptimalTransport(
+        lambda x: source + k * x[0], density, lambda y: dot(y, y) + k * y[0] ** 2 - 1
+    )
+    check([source, k], lambda: cost(lsgr.solve(problem, mesh, method="least_squares")))
+
+
+@pytest.mark.parametrize("slope", [0, 0.2])
+def test_noise_that_a_control_switches_off(slope):
+    mesh = IntervalMesh(12, -1, 1)
+    noise, level = Constant(0.3), Function(FunctionSpace(mesh, "CG", 1))
+    level.interpolate(1 + slope * SpatialCoordinate(mesh)[0])
+    problem = lsgr.HJB(
+        A=lambda x, a: a * noise * level,
+        c=1,
+        f=lambda x, a: -cos(3 * x[0]) - x[0] / 3,
+        controls=lsgr.Finite([0, 1]),
+        neumann=0,
+    )
+
+    def value():
+        return assemble(lsgr.solve(problem, mesh, method="weak").u ** 2 * dx)
+
+    # The largest noise in a cell has a kink at a Function that is constant.
+    check([noise, level] if slope else [noise], value)
+
+
+def test_a_confined_side_that_mixes_two_controls():
+    mesh = IntervalMesh(8, 0, 1)
+    back, price = Constant(0.5), Function(FunctionSpace(mesh, "CG", 1)).assign(0.3)
+    problem = lsgr.HJB(
+        b=lambda x, a: a * (1 + back) - back,
+        c=1,
+        f=lambda x, a: price * a - 2 * exp(x[0]),
+        controls=lsgr.Finite([0, 1]),
+        confined=True,
+    )
+
+    def value():
+        return assemble(lsgr.solve(problem, mesh, method="weak").u ** 2 * dx)
+
+    check([back, price], value)
+
+
+def test_jumps_of_several_sizes_beyond_both_kinds_of_side(mesh):
+    reach, beyond = field(mesh, 0.37), field(RectangleMesh(3, 3, 2, 2, -1, -1))
+    leap = lsgr.Jumps(
+        2, lambda x, z: [x[0] + z * reach, x[1] + z * reach / 3], sizes=[-0.8, 1.1]
+    )
+    problem = lsgr.Linear(0.3, c=1, f=-1, dirichlet={2: beyond}, neumann=0, jumps=leap)
+    check([reach, beyond], lambda: cost(lsgr.solve(problem, mesh, method="weak")))

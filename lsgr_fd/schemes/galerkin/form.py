@@ -198,7 +198,7 @@ class GalerkinIterate(ABC):
 
     @abstractmethod
     def refitted(
-        self, form: Any, tangent: np.ndarray, state: np.ndarray
+        self, tangent: np.ndarray, state: np.ndarray
     ) -> tuple[np.ndarray, ...]:
         """Return the scheme's tangent and weights, given another tangent of N.
 

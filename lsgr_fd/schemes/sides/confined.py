@@ -6,7 +6,7 @@ import numpy as np
 from ufl import dot
 from ufl.core.expr import Expr
 
-from ...elements.confinement import restrict
+from ...elements.confinement import Bracket, bracket
 from ...elements.integrals import Integral
 from ...elements.state import linear_parts, state_of_jets
 from ...kernels.element import Fields
@@ -59,20 +59,29 @@ class ConfinedSide(Side):
     is_squared = False
 
     def _read(self) -> None:
-        # The last state and its `restrict`: new weights are fitted at that same state.
-        self._last: tuple[np.ndarray, tuple[np.ndarray, ...]] | None = None
+        # The last state and its bracket: new weights are fitted at that same state.
+        self._last: tuple[np.ndarray, Bracket] | None = None
+
+    def _width(self, interior: Interior) -> np.ndarray:
+        """Return the domain's extent along the normal."""
+        n, extent = self.patch.normals, interior.upwinding.metric.extent
+        return np.sqrt(np.einsum("pi,ij,pj->p", n, extent, n))
+
+    def bracket(self, state: np.ndarray, interior: Interior) -> Bracket:
+        """Return the best controls that stay, at these states."""
+        if self._last is None or not np.array_equal(self._last[0], state):
+            slack = _NO_DRIFT * interior.upwinding.speed * self._width(interior)
+            self._last = state, bracket(self.evaluate, state, self.patch.normals, slack)
+        return self._last[1]
 
     def tested_term(
         self, jets: np.ndarray, interior: Interior, previous: Any, refit: bool
     ) -> WeakTerm:
         """Return the weak form's term."""
-        n, upwinding, equation = self.patch.normals, interior.upwinding, self.equation
-        state = state_of_jets(jets, equation.theta)
-        width = np.sqrt(np.einsum("pi,ij,pj->p", n, upwinding.metric.extent, n))
-        speed = upwinding.speed * width
-        if self._last is None or not np.array_equal(self._last[0], state):
-            self._last = state, restrict(self.evaluate, state, n, _NO_DRIFT * speed)
-        tangent, stuck = self._last[1][0].copy(), self._last[1][2]
+        upwinding, equation = interior.upwinding, self.equation
+        state, width = state_of_jets(jets, equation.theta), self._width(interior)
+        speed, found = upwinding.speed * width, self.bracket(state, interior)
+        tangent = found.tangent if self._tangent is None else self._tangent
         most = DEEPEST_LAYER * speed * width + _NO_NOISE * upwinding.diffusion
         noisy = Violation(
             self._normal_diffusion(tangent) > most, NOISY, equation.affine_residual
@@ -92,7 +101,7 @@ class ConfinedSide(Side):
             integral,
             [integral.fields[0][:, 1:]],
             weights,
-            [Violation(stuck, STUCK), noisy],
+            [Violation(found.stuck, STUCK), noisy],
             source,
         )
 

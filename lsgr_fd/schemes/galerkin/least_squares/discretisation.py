@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
@@ -193,10 +193,11 @@ class LeastSquaresIterate(GalerkinIterate):
         return self.floor_factor * E.least_scale(E.scale(self.linearised.tangent))
 
     def refitted(
-        self, form: Any, tangent: np.ndarray, state: np.ndarray
+        self, tangent: np.ndarray, state: np.ndarray
     ) -> tuple[np.ndarray, ...]:
         """Return N's tangent, its weights and 1/γ; see the base class."""
-        return tangent, form.weights(tangent, self._least), form.scale(tangent)[:, None]
+        E = self.discretisation
+        return tangent, E.weights(tangent, self._least), E.scale(tangent)[:, None]
 
     def rescaled(
         self, readings: np.ndarray, factor: float
@@ -219,10 +220,10 @@ class LeastSquaresIterate(GalerkinIterate):
         for side, integral in zip(
             self.discretisation.sides, self.on_sides, strict=True
         ):
-            (plane, weight), patch = integral.fields, side.patch
+            patch = side.patch
             values = patch.region.values(self.elements.V, self.rows)
-            B = np.einsum("pij,pj->pi", plane[..., :-1], values) + plane[..., -1]
-            np.add.at(squares, patch.cell, patch.measure * weight * (B**2).sum(axis=1))
+            density = _side_density_kernel(patch.d).of(values, *integral.fields)
+            np.add.at(squares, patch.cell, patch.measure * density[:, 0])
         return squares
 
     @cached_property
@@ -237,6 +238,12 @@ class LeastSquaresIterate(GalerkinIterate):
         cells = γ * self.linearised.mixed_slopes() + self.elements.cells.length * μ + 1
         sides = [mixed([integral.fields[0][..., :-1]]) for integral in self.on_sides]
         return np.concatenate([cells, *sides])
+
+
+@cache
+def _side_density_kernel(d: int) -> Pointwise:
+    (u, *g), plane, weight = symbols = symbol(1 + d), symbol(d, d + 2), symbol()
+    return Pointwise([mathematics.side_density(u, g, plane, weight)], symbols)
 
 
 @cache

@@ -69,9 +69,9 @@ def in_cells(z: Fields, v: Fields, load: int, *data: Expr) -> Expr:
     return trial.inner(Terms.of(linear_parts(v, tangent, θ), μ, γ))
 
 
-def side_density(z: Fields, plane: Expr, weight: Expr) -> Expr:
+def side_density(u: Expr, g: Expr, plane: Expr, weight: Expr) -> Expr:
     """Return the integrand of E on the boundary, given B's plane and w/h."""
-    B = boundary_residual(plane, z.u, z.g, 1)
+    B = boundary_residual(plane, u, g, 1)
     return weight * _dot(B, B)
 
 

@@ -26,7 +26,7 @@ from ..form import GalerkinForm, GalerkinIterate, mixed
 from . import viscosity
 from .integrands import density, in_cells, weight_columns
 from .interior import Interior
-from .switching import switched_noise
+from .switching import Extremes
 from .upwinding import Metric, Upwinding, Weights
 
 # ε over the rate of diffusion across the domain. Each step reduces the error of λ by
@@ -57,7 +57,7 @@ class WeakForm(GalerkinForm):
     def _read(self) -> None:
         elements, switched = self.elements, np.zeros(self.elements.cells.count)
         if self.kernels.may_switch_noise:
-            switched = switched_noise(self._evaluate, self.metric)
+            switched = Extremes(self._evaluate, self.metric).switched
         self.upwinding = Upwinding(self.equation, self.metric, switched)
         if self.equation.obstacles:
             self.obstacles = Obstacles(self.kernels, elements, self.boundary)
@@ -225,11 +225,10 @@ class WeakIterate(GalerkinIterate):
         return z
 
     def refitted(
-        self, form: Any, tangent: np.ndarray, state: np.ndarray
+        self, tangent: np.ndarray, state: np.ndarray
     ) -> tuple[np.ndarray, ...]:
         """Return N's tangent, its weights and their `readings`; see the base class."""
-        fixed, cell = self.interior.upwinding, self.elements.cell_of
-        upwinding = replace(fixed, switched=form.upwinding.switched)
+        upwinding, cell = self.interior.upwinding, self.elements.cell_of
         tangent = self.interior.adjusted(tangent, state)
         weights = weight_columns(upwinding(tangent, cell), np.zeros(len(cell)))
         return tangent, weights, upwinding.readings(tangent)

@@ -1,27 +1,31 @@
 """Find where a control can switch the diffusion off, and leave only the discount."""
 
 from collections.abc import Iterator
+from functools import cache
 
 import numpy as np
+import ufl
 
 from ....elements.elements import Elements
 from ....elements.linearised import Linearised
+from ....elements.state import coefficients
 from ....kernels.equation import Evaluator, Kernels
-from ....problems.jet import slices, unpack
+from ....kernels.pointwise import Pointwise, shared
+from ....problems.jet import slices, symbol
 from .upwinding import Metric
 
-# At D²u = ± this, the diffusion alone decides which control is best.
-_HUGE_CURVATURE = 1e30
+# At these values of D²u, the diffusion alone decides which control is best.
+_CURVATURES = 1e30, -1e30
 # There a supremum of linear operators equals A:H to within this part.
 _LINEAR = 0.1
 
 
-def _curved_states(elements: Elements) -> Iterator[tuple[float, np.ndarray]]:
-    """Yield ±H for a huge H, with the states of that curvature along every axis."""
-    for H in (_HUGE_CURVATURE, -_HUGE_CURVATURE):
+def _curved_states(elements: Elements) -> Iterator[np.ndarray]:
+    """Yield the states that have each of the huge curvatures along every axis."""
+    for H in _CURVATURES:
         state = elements.zero_state()
         state[:, slices(elements.d)[1]] = H * np.linalg.inv(elements.extent).ravel()
-        yield H, state
+        yield state
 
 
 def extreme_linearisations(
@@ -29,31 +33,61 @@ def extreme_linearisations(
 ) -> Iterator[Linearised]:
     """Yield N linearised at the controls of the most diffusion, and of the least."""
     evaluate = Evaluator(kernels.equation, kernels.tangent, elements.points, elements.h)
-    for _, state in _curved_states(elements):
+    for state in _curved_states(elements):
         tangent = np.nan_to_num(evaluate(state), posinf=0, neginf=0)
         yield Linearised(kernels.equation, elements, state, tangent)
 
 
-def switched_noise(evaluate: Evaluator, metric: Metric) -> np.ndarray:
-    """Return each cell's largest tr A, by `metric`, if another control is idle there.
+class Extremes:
+    """The controls of the most diffusion and of the least, at the cells' points.
+
+    Attributes
+    ----------
+    evaluators, states
+        For each of the two, the evaluator that holds those controls, and its states.
+    kernel, inputs
+        The kernel that takes their tangents of N, which come first, to the `noise`.
+    noise
+        The largest tr A, by the metric, if another control is idle at the point.
+    """
+
+    def __init__(self, evaluate: Evaluator, metric: Metric) -> None:
+        self._elements = elements = metric.elements
+        self.states = [*_curved_states(elements)]
+        self.evaluators = [evaluate.cold() for _ in self.states]
+        self.inputs = [
+            np.nan_to_num(evaluator(state), posinf=0, neginf=0)
+            for evaluator, state in zip(self.evaluators, self.states, strict=True)
+        ]
+        self.inputs += metric.spacing[elements.cell_of], shared(metric.inverse.ravel())
+        self.kernel = _noise_kernel(elements.d)
+        self.noise = self.kernel.of(*self.inputs)[:, 0]
+
+    @property
+    def switched(self) -> np.ndarray:
+        """Each cell's largest `noise`."""
+        found = np.zeros(self._elements.cells.count)
+        np.maximum.at(found, self._elements.cell_of, self.noise)
+        return found
+
+
+@cache
+def _noise_kernel(d: int) -> Pointwise:
+    """Return `Extremes.kernel`.
 
     A control is idle if its diffusion and drift over one cell are less than its
     discount: tr A + |b|h/2 < ch². Choosing it amounts to stopping.
     """
-    elements, evaluate = metric.elements, evaluate.cold()
-    h, found = metric.spacing[elements.cell_of], np.zeros(elements.cells.count)
-    most, idle = np.zeros((2, len(h)))
-    for H, state in _curved_states(elements):
-        tangent = np.nan_to_num(evaluate(state), posinf=0, neginf=0)
-        A, b, c = unpack(tangent, elements.d)
-        noise = metric.trace(A)
+    tangents = [symbol(2 + d + d * d) for _ in _CURVATURES]
+    h, inverse = symbol(), symbol(d, d)
+    most = idle = ufl.as_ufl(0)
+    for H, tangent in zip(_CURVATURES, tangents, strict=True):
+        A, b, c = coefficients(tangent, d)
+        noise, speed = ufl.inner(A, inverse), ufl.sqrt(ufl.dot(b, inverse * b))
         # An operator that is not a choice among linear ones has no largest noise.
-        linear = abs(tangent[:, 0] / H - noise) < _LINEAR * noise
-        most = np.maximum(most, noise * linear)
-        transport, reaction = abs(noise) + metric.speed(b) * h / 2, abs(c) * h**2
-        share = np.divide(
-            transport, reaction, out=np.ones_like(h), where=reaction > transport
-        )
-        idle = np.maximum(idle, 1 - share)
-    np.maximum.at(found, elements.cell_of, idle * most)
-    return found
+        linear = abs(tangent[0] / H - noise) < _LINEAR * noise
+        most = ufl.max_value(most, ufl.conditional(linear, noise, 0))
+        transport, reaction = abs(noise) + speed * h / 2, abs(c) * h**2
+        share = ufl.conditional(reaction > transport, transport / reaction, 1)
+        idle = ufl.max_value(idle, 1 - share)
+    return Pointwise([idle * most], [*tangents, h, inverse])

@@ -95,9 +95,11 @@ class Upwinding:
     Attributes
     ----------
     switched
-        In each cell, the diffusion that a control can switch off: `switched_noise`.
+        In each cell, the diffusion that a control can switch off: `Extremes.switched`.
     speed, diffusion
         The global scales: the largest |b| by `metric`, and the geometric mean of 1/γ.
+    margin
+        The part by which `switched` must exceed 1/γ to replace it; 0 in a solve.
     """
 
     equation: Equation
@@ -105,6 +107,7 @@ class Upwinding:
     switched: np.ndarray
     speed: float = 0.0
     diffusion: float = 0.0
+    margin: float = 0.0
 
     def surveyed(self, tangent: np.ndarray) -> tuple[Self, Weights]:
         """Return it with the global scales of these coefficients, and their weights."""
@@ -182,7 +185,8 @@ class Upwinding:
         least = metric.spacing[cell] if self.equation.obstacles else _LEAST_SCALE
         scale = np.fmax(scale, least * self.diffusion)
         # If γ jumped with the policy, a false kink could stand where diffusion is off.
-        unswitched = np.maximum(scale, metric.area * self.switched[cell])
+        most = metric.area * self.switched[cell]
+        unswitched = np.where(most > (1 + self.margin) * scale, most, scale)
         if self.switched.any():
             # Without diffusion nothing damps oscillations, which would switch it on.
             damping = (
