@@ -206,7 +206,8 @@ class ImpulseSearch:
             for k in continuous
         ]
         shape = (count, *(k.shape[1] for k in knots), len(choices))
-        check_room(self._level.comm, self._action.name, int(np.prod(shape)))
+        d = self._level.stencils.node_set.d
+        check_room(self._level.comm, d, self._action.name, int(np.prod(shape)))
         sizes = np.empty((*shape, self.width))
         sizes[..., np.delete(range(self.width), continuous)] = choices
         for place, (component, values) in enumerate(

@@ -23,15 +23,16 @@ from ...problems.data.parameters import Parameters
 from ...problems.equation import Equation
 from ...stencils.sums import rows_of
 from ...support.halos import DistributedMatrix, Numbering
-from ...support.parallel import anywhere, total
+from ...support.parallel import anywhere, largest, total
 from ..sides.boundary import Boundary
 from . import short_jumps
 from .formulas import NodalFormula, chunks, destinations
 from .landings import Landed, Landings
 from .size_rules import AFFORDABLE, rule_for
 
-# Each landing is several entries of a matrix, of 12 bytes each.
-MOST_LANDINGS = 30_000_000
+# The most landings on a rank, by dimension. Each is a cell's worth of entries in a
+# matrix, and so is each of the error estimate's: under 10 GB and a few minutes in all.
+MOST_LANDINGS = {1: 30_000_000, 2: 15_000_000, 3: 4_000_000}
 # A link with more landings to a node is `far`: it would fill a factorisation, so a
 # Krylov method applies it.
 _FEW_SIZES = 2
@@ -50,13 +51,13 @@ def kernel_of(
     return Pointwise(given, [Constant(0.0) if size is None else size], f"`{name}`")
 
 
-def check_room(comm: MPI.Comm, name: str, landings: int) -> None:
-    """Raise `ValueError` if the landings of all ranks together are too many."""
-    if (count := total(comm, landings)) > MOST_LANDINGS:
+def check_room(comm: MPI.Comm, d: int, name: str, landings: int) -> None:
+    """Raise `ValueError` if any rank has too many landings, in this dimension."""
+    if (count := largest(comm, landings)) > MOST_LANDINGS[d]:
         raise ValueError(
             f"`{name}` needs u at {count:,.0f} landings, one for each node, size and "
-            f"tabulated control, and the limit is {MOST_LANDINGS:,}. Give fewer sizes "
-            "or `samples`, or a coarser mesh."
+            f"tabulated control, and the limit is {MOST_LANDINGS[d]:,} on a rank. Give "
+            "fewer sizes or `samples`, a coarser mesh, or more ranks."
         )
 
 
@@ -81,7 +82,10 @@ class LinkKernels:
     def read(self, nodes: Points, parameters: Parameters) -> dict[int, NodalFormula]:
         """Return the formula of each link that has landings."""
         sizes = sum(self.fewest_sizes[k] for k in self.landings)
-        check_room(nodes.mesh.comm, "jumps", len(nodes.x) * sizes)
+        # At most those of degree 2 are counted, so that the estimate is not refused.
+        mesh, (count, d) = nodes.mesh, nodes.x.shape
+        count = min(count, 2**d * mesh.num_vertices())
+        check_room(mesh.comm, d, "jumps", count * sizes)
         return {
             k: NodalFormula.at(kernel.bind(parameters), nodes)
             for k, kernel in self.landings.items()
@@ -108,16 +112,16 @@ class _Block(NamedTuple):
 
     Attributes
     ----------
-    landing, local
-        The matrices of interpolation at the landings, and of the short jumps'
-        diffusion.
+    parts, local
+        The matrix of the linked values, in batches of rows; and its part that is the
+        short jumps' diffusion.
     drift, far
         As in `Links`.
     beyond
         The landings beyond a Dirichlet side, with their nodes and probabilities.
     """
 
-    landing: csr_array
+    parts: list[csr_array]
     local: csr_array
     drift: np.ndarray
     far: bool
@@ -127,6 +131,7 @@ class _Block(NamedTuple):
 def _block(
     rule: DiscreteLaw,
     formula: NodalFormula,
+    regime: tuple[int, int],
     landings: Landings,
     basis: Basis | None,
 ) -> _Block:
@@ -136,7 +141,7 @@ def _block(
     drift, diffusion = np.zeros((count, d)), np.zeros((count, d * d))
     comm = landings.boundary_nodes.elements.comm
     short, parts, beyond = np.zeros(count), [], []
-    for rows in chunks(comm, count, len(rule.sizes)):
+    for rows in (batches := chunks(comm, count, len(rule.sizes))):
         y = destinations(formula.of_nodes(rows), rule, comm)
         row = np.arange(len(rows), dtype=np.int32).repeat(len(rule.sizes))
         probabilities = np.tile(rule.weights, len(rows))
@@ -155,14 +160,18 @@ def _block(
         places = row.repeat(ends.shape[1]), ends.ravel().astype(np.int32)
         entries = (weights * (probabilities * ~out)[:, None]).ravel(), places
         parts.append(csr_array(entries, (len(rows), columns)))
+        parts[-1].eliminate_zeros()
     local = rows_of(short[:, None], numbering.first, columns)
     if anywhere(comm, diffusion):
         local += short_jumps.diffusion_matrix(landings.stencils, diffusion)
-    landing = vstack(parts, "csr")
-    landing.eliminate_zeros()
-    far = total(comm, landing.nnz) > _FEW_SIZES * ends.shape[1] * columns
+    stored = total(comm, sum(part.nnz for part in parts))
+    far = stored > _FEW_SIZES * ends.shape[1] * columns
+    # A batch at a time, since the whole matrix may be most of a solve's memory.
+    for k, rows in enumerate(batches):
+        parts[k] = _in_regime(parts[k] + local[rows], *regime)
     *outside, node, probabilities = map(np.concatenate, zip(*beyond, strict=True))
-    return _Block(landing, local, drift, far, (Landed(*outside), node, probabilities))
+    local = _in_regime(local, *regime)
+    return _Block(parts, local, drift, far, (Landed(*outside), node, probabilities))
 
 
 def _assembled(
@@ -175,7 +184,7 @@ def _assembled(
     cells: Cells,
 ) -> tuple[DistributedMatrix, csr_array, np.ndarray, np.ndarray, dict, dict]:
     """Return the matrix with and without the far links, and the rest of `_Block`."""
-    (j, regimes), count, links = regime, numbering.count, kernels.links
+    regimes, count, links = regime[1], numbering.count, kernels.links
     identity = rows_of(np.ones((count, 1)), numbering.first, numbering.size)
     # The nodes are counted at degree 2, so that every degree has as many sizes.
     nodes = lagrange(cells.mesh, 1).dim() * 2**cells.d
@@ -184,14 +193,15 @@ def _assembled(
     whole, near, beyond, rules = [], [], {}, {}
     for k, link in enumerate(links):
         if link.regime is not None:
-            whole.append(_in_regime(identity, link.regime, regimes))
+            parts = [_in_regime(identity, link.regime, regimes)]
         else:
             assert landings
             rules[k] = rule_for(link.law, formulas[k], landings, AFFORDABLE / fewest)
-            block = _block(rules[k], formulas[k], landings, basis)
+            block = _block(rules[k], formulas[k], regime, landings, basis)
             drift[:, k], far[k], beyond[k] = block.drift, block.far, block.beyond
-            whole.append(_in_regime(block.landing + block.local, j, regimes))
-        near.append(_in_regime(block.local, j, regimes) if far[k] else whole[-1])
+            parts = block.parts
+        whole += parts
+        near += [block.local] if far[k] else parts
     unknowns = Numbering(cells.comm, count * regimes)
     return (
         DistributedMatrix(vstack(whole, "csr"), unknowns),
@@ -245,17 +255,17 @@ class Links:
             self._assembled = _assembled(
                 kernels, formulas, numbering, regime, landings, basis, cells
             )
-        self._product, self._near, self.drift, self.far, self.beyond, self.rules = (
+        self.product, self.near, self.drift, self.far, self.beyond, self.rules = (
             self._assembled
         )
-        self.matrix = self._product.rows
+        self.matrix = self.product.rows
         self.offsets = np.zeros((len(self.far), count := len(self.drift)))
         for k, (landed, node, shares) in self.beyond.items():
             self.offsets[k] = np.bincount(node, shares * landed.given(boundary), count)
 
     def __call__(self, all_regimes: np.ndarray) -> np.ndarray:
         """Return the linked values by (node, link), given u by (node, regime)."""
-        values = (self._product @ all_regimes.ravel()).reshape(self.offsets.shape)
+        values = (self.product @ all_regimes.ravel()).reshape(self.offsets.shape)
         return (values + self.offsets).T.copy()
 
     def weighted(self, weights: np.ndarray, whole: bool = True) -> csr_array:
@@ -267,12 +277,13 @@ class Links:
             (rows, rows * count),
         )
         mixing.eliminate_zeros()
-        return mixing @ (self.matrix if whole else self._near)
+        return mixing @ (self.matrix if whole else self.near)
 
 
 def _in_regime(matrix: csr_array, j: int, regimes: int) -> csr_array:
     """Return a matrix on one regime's nodes as one on the unknowns of all."""
-    entries = matrix.data, matrix.indices * regimes + j, matrix.indptr
+    columns, starts = (a.astype(np.int32) for a in (matrix.indices, matrix.indptr))
+    entries = matrix.data, columns * regimes + j, starts
     return csr_array(entries, (matrix.shape[0], matrix.shape[1] * regimes))
 
 
