@@ -141,7 +141,7 @@ def _face(at: RegimeIterate) -> tuple[np.ndarray, np.ndarray]:
     if not (at.chain.hamiltonian.kernels.turns and directions.count):
         return np.zeros((count, size, size)), moves.A
     used = moves.noise > _NO_WEIGHT * moves.noise.sum(axis=1, keepdims=True)
-    span = directions._second_differences[1].reshape(-1, directions.count, size)[node]
+    span = directions.outer.reshape(-1, directions.count, size)[node]
     span = span * used[..., None]
     return np.eye(size) - np.linalg.pinv(span) @ span, moves.A
 

@@ -9,10 +9,11 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ..elements.linearised import generic_mixture
-from ..support.halos import Halo, Numbering
+from ..support.halos import DistributedMatrix, Halo, Numbering
 from ..support.parallel import anywhere
 from .frames import Frames
 from .node_set import Grid, NodeSet
+from .sums import Differences
 
 # An axis keeps at least so many lines: one between its ends, or three round a period.
 _FEWEST_LINES = 3
@@ -44,12 +45,10 @@ class Coarser:
         offsets: np.ndarray,
     ) -> None:
         self.node_set, self.kept, self.parents = node_set, kept, parents
-        ends, weights, first, second = node_set.reach(parents, offsets)
-        nearest = ends[np.arange(len(ends)), weights.argmax(axis=1), None]
-        ends = np.where(weights > 0, ends, nearest).T.copy()
-        self._ends, self._weights = Halo(node_set.numbering, ends), weights
-        second -= (first[:, :, None] * first[:, None]).reshape(second.shape)
-        self._variance = second
+        weights = node_set.reach(parents, offsets).matrix(node_set.numbering.size)
+        # Each row's moments are taken about its first node.
+        matrix = DistributedMatrix(weights, node_set.numbering).local
+        self._rows = Differences(weights, node_set, matrix.indices[matrix.indptr[:-1]])
 
     def interpolated(self, u: np.ndarray, H: np.ndarray | None = None) -> np.ndarray:
         """Return u at the finer nodes, with no new extremum.
@@ -57,12 +56,11 @@ class Coarser:
         Given the flattened D²u, the error of linear interpolation is taken off. It is
         limited by the minmod of its values for D²u at the nodes around.
         """
-        values = np.einsum("pj,jp->p", self._weights, around := self._ends.read(u))
-        if H is None:
-            return values
-        errors = np.einsum("pi,jpi->jp", self._variance, self._ends.read(H)) / 2
-        values -= np.clip(0, errors.min(axis=0), errors.max(axis=0))
-        return np.clip(values, around.min(axis=0), around.max(axis=0))
+        rows, values = self._rows, np.empty(len(self.parents))
+        rows.call(
+            "interpolate", rows.ghosted(u), H if H is None else rows.ghosted(H), values
+        )
+        return values
 
 
 def coarser(

@@ -19,17 +19,26 @@ def library(header: str, d: int) -> Any:
 
 
 def call(function: Any, *arguments: Any) -> int:
-    """Call a C function with integers, floats, contiguous arrays and tuples of those.
+    """Call a C function with integers, floats, contiguous arrays and structures.
 
-    A tuple is passed as a pointer to a structure of pointers and longs; None is NULL.
+    A tuple is passed as its `structure`, and None as NULL.
     """
     return function(*map(_converted, arguments))
 
 
+def structure(*members: Any) -> Any:
+    """Return a pointer to a C structure of longs and pointers; it keeps the arrays."""
+    words: Any = (ctypes.c_long * len(members))(*map(_converted, members))
+    words.members = members
+    return words
+
+
 def _converted(value: Any) -> Any:
-    if isinstance(value, tuple):
-        return (ctypes.c_long * len(value))(*map(_converted, value))
     if isinstance(value, np.ndarray):
         assert value.flags.c_contiguous
         return ctypes.c_long(value.ctypes.data)
-    return (ctypes.c_double if isinstance(value, float) else ctypes.c_long)(value or 0)
+    if isinstance(value, float):
+        return ctypes.c_double(value)
+    if isinstance(value, tuple):
+        return structure(*value)
+    return value if isinstance(value, ctypes.Array) else ctypes.c_long(value or 0)

@@ -9,15 +9,16 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
 from itertools import combinations
+from typing import Any
 
 import numpy as np
-from scipy.sparse import csr_array, diags_array, hstack
+from scipy.sparse import csr_array, hstack
 
 from ..geometry.cells import determinant, inverse
 from ..support.halos import DistributedMatrix
 from .frames import Frames, Kind
 from .node_set import FIRST_FACE, NodeSet, Rays
-from .sums import Differences
+from .sums import Differences, rows_of
 from .targets import EmbeddedBoundary, Targets
 
 # A ray points out of the domain if it had to turn so far that the cosine is below this.
@@ -63,7 +64,7 @@ class Stencils:
         node = np.arange(count, dtype=np.int32).repeat(2 * d)
         rays = node_set.follow(numbering.first + node, ways)
         times = self._times(rays.first, ways).reshape(count, d, 2)
-        self.kinds = frames.at_nodes(frames.kinds, Kind.NONE)
+        self.kinds = frames.at_nodes(frames.kinds.astype(np.int8), Kind.NONE)
         ends = (2 * d * frames.nodes[:, None] + 2 * np.arange(d)).ravel()
         along = times.ravel()[ends] * node_set.length(ways[ends])
         leaves = ~(along > _OUTWARD * node_set.length(rays.first[ends]))
@@ -82,19 +83,11 @@ class Stencils:
         # Outward through a reflecting side, the condition gives the difference.
         given = np.flatnonzero(self.kinds[frames.nodes] == Kind.REFLECTS)
         entries = spacings[frames.nodes].ravel()[given], (ends[given], given)
-        first = factors * rays.first
-        first[ends[given]] = self.axes[frames.nodes].reshape(-1, d)[given]
         self.embedded = targets and EmbeddedBoundary(node_set, self.duals, targets)
-        self.first_differences = self._cut(
-            Differences(
-                rays._replace(weights=factors * rays.weights).matrix(numbering.size),
-                numbering,
-                node,
-                csr_array(entries, shape=(len(node), len(ends))),
-                first,
-                factors / 2 * rays.second,
-            )
-        )
+        weights = rays._replace(weights=factors * rays.weights).matrix(numbering.size)
+        exits = csr_array(entries, shape=(len(node), len(ends)))
+        self._uncut = Differences(weights, node_set, node, exits)
+        self.first_differences = self._cut(self._uncut)
         self.open = times > 0
         self._curvatures: dict[bool, Curvature] = {}
 
@@ -116,6 +109,11 @@ class Stencils:
         return self.node_set.length(self.axes).repeat(2, axis=1)
 
     @cached_property
+    def two_sided(self) -> np.ndarray:
+        """Whether a centred difference along each vector has both one-sided ones."""
+        return self.open.all(axis=2) & (self.kinds != Kind.REFLECTS)
+
+    @cached_property
     def volumes(self) -> np.ndarray:
         """About the volume that each node stands for."""
         return abs(determinant(self.axes)) / 2 ** (self.kinds > 0).sum(axis=1)
@@ -127,27 +125,27 @@ class Stencils:
         return (ends * ways) @ metric / np.where(square > 0, square, 1)
 
     def _centred(
-        self, node: np.ndarray, ways: np.ndarray, walk: Callable[..., Rays]
-    ) -> Differences:
-        """Return three-point second differences, along pairs of opposite rays."""
-        ways = ways.reshape(-1, self.node_set.d)
-        numbering = self.node_set.numbering
-        rays = walk(numbering.first + node.repeat(2), ways)
+        self,
+        node: np.ndarray,
+        ways: np.ndarray,
+        walk: Callable[..., Rays],
+        scale: Any = 1,
+    ) -> tuple[csr_array, np.ndarray]:
+        """Return the weights and the drift of three-point second differences.
+
+        They are along pairs of opposite rays, and are multiplied by a `scale`.
+        """
+        d, numbering = self.node_set.d, self.node_set.numbering
+        rays = walk(numbering.first + node.repeat(2), ways := ways.reshape(-1, d))
         times = self._times(rays.first, ways).reshape(-1, 2)
         product = times * (times[:, :1] + times[:, 1:])
-        factors = (2 / np.where(product > 0, product, np.inf)).reshape(-1, 1)
-        shape = len(node), 2 * self.node_set.d + 2
-        weights = (factors * rays.weights).reshape(shape)
-        pairs = rays._replace(ends=rays.ends.reshape(shape), weights=weights)
-        first, second = factors * rays.first, factors / 2 * rays.second
-        return Differences(
-            pairs.matrix(numbering.size),
-            numbering,
-            node,
-            csr_array((len(node), self.frames.exits.shape[0])),
-            first[::2] + first[1::2],
-            second[::2] + second[1::2],
+        factors = 2 * scale / np.where(product > 0, product, np.inf)
+        np.multiply(rays.weights, factors.reshape(-1, 1), out=rays.weights)
+        pairs = Rays(*(part.reshape(len(node), 2 * part.shape[1]) for part in rays))
+        drift = (
+            factors[:, :1] * pairs.first[:, :d] + factors[:, 1:] * pairs.first[:, d:]
         )
+        return pairs.matrix(numbering.size), drift
 
     def second_differences(
         self, node: np.ndarray, parts: np.ndarray
@@ -168,12 +166,14 @@ class Stencils:
         walk = partial(
             self.node_set.follow, wavenumbers=wavenumbers, least_time=LEAST_TIME
         )
-        along = self._centred(node, both @ axes / width[:, None, None], walk)
-        along = self._cut(along.combined(diags_array(width**2).tocsr(), node))
+        both = both @ axes / width[:, None, None]
+        weights, drift = self._centred(node, both, walk, width[:, None] ** 2)
+        exits = csr_array((len(node), self.frames.exits.shape[0]))
+        along = self._cut(Differences(weights, self.node_set, node, exits))
         # A ray that is mirrored or turned leaves a drift, which upwind first
         # differences cancel.
         rows = np.flatnonzero(self.frames.at_nodes(self.frames.count, 0)[node])
-        drift = np.einsum("pij,pj->pi", self.duals[node[rows]], along.first[rows])
+        drift = np.einsum("pij,pj->pi", self.duals[node[rows]], drift[rows])
         rates = np.stack([-drift, drift], axis=2).reshape(len(rows), 2 * d)
         row, slot = np.nonzero(rates > _ROUND_OFF)
         entries = rates[row, slot], (rows[row], 2 * d * node[rows[row]] + slot)
@@ -184,7 +184,7 @@ class Stencils:
 
     def curvature(self, mixed: bool) -> "Curvature":
         """Return the centred differences for D²u; off its diagonal only if `mixed`."""
-        mixed = mixed or not self.node_set.grid
+        mixed = (mixed and self.node_set.d > 1) or not self.node_set.grid
         if mixed not in self._curvatures:
             self._curvatures[mixed] = Curvature(self, mixed)
         return self._curvatures[mixed]
@@ -198,34 +198,60 @@ class Curvature:
     """
 
     def __init__(self, stencils: Stencils, mixed: bool) -> None:
-        node_set, frames, d = stencils.node_set, stencils.frames, stencils.node_set.d
-        pairs, e = [*combinations(range(d), 2)] if mixed else [], np.eye(d)
-        vectors = [*e, *(e[i] + sign * e[j] for i, j in pairs for sign in (1, -1))]
-        count = len(vectors)
-        self._inner = inner = np.flatnonzero(frames.at_nodes(frames.count, 0) == 0)
-        ways = (
-            np.array([s * v for v in vectors for s in (1, -1)]) @ stencils.axes[inner]
+        frames, d = stencils.frames, stencils.node_set.d
+        entries = [
+            *((k, k) for k in range(d)),
+            *(combinations(range(d), 2) if mixed else ()),
+        ]
+        basis = np.zeros((len(entries), d, d))
+        for n, (i, j) in enumerate(entries):
+            basis[n, i, j] = basis[n, j, i] = 1
+        self._basis, self._boundary = basis.reshape(-1, d * d), frames.nodes
+        inner = frames.at_nodes(frames.count, 0) == 0
+        node = np.arange(len(inner), dtype=np.int32).repeat(len(entries))
+        if mixed:
+            self._entries = self._fitted(stencils, entries[d:], inner, node)
+        else:
+            # On a grid the two first differences along an axis sum to h² ∂²u.
+            scales = np.einsum("pkk->pk", stencils.duals) ** 2 * inner[:, None]
+            pairs = rows_of(scales.reshape(-1, 1).repeat(2, axis=1), 0, 2 * len(node))
+            self._entries = replace(stencils._uncut, exits=None).combined(pairs, node)
+        self._extension = _extension(stencils)
+
+    def _fitted(
+        self, stencils: Stencils, pairs: list, inner: np.ndarray, node: np.ndarray
+    ) -> Differences:
+        """Return the combinations of second differences that give each entry."""
+        node_set, d, e = (
+            stencils.node_set,
+            stencils.node_set.d,
+            np.eye(stencils.node_set.d),
         )
+        vectors = [*e, *(e[i] + sign * e[j] for i, j in pairs for sign in (1, -1))]
+        rows, count = np.flatnonzero(inner), len(vectors)
+        ways = np.array([s * v for v in vectors for s in (1, -1)]) @ stencils.axes[rows]
         # Off a grid, a node's neighbours may be too few to determine all of D²u.
         walk = node_set.follow if node_set.grid else node_set.reach
-        self._probes = probes = stencils._centred(inner.repeat(count), ways, walk)
+        weights = stencils._centred(rows.repeat(count), ways, walk)[0]
+        probes = Differences(weights, node_set, rows.repeat(count))
         # The entry (i, j) is read from the probe along eᵢ + eⱼ less that along eᵢ − eⱼ.
-        mix = np.eye(d + len(pairs), count)
-        basis = np.zeros((len(mix), d, d))
-        basis[range(d), range(d), range(d)] = 1
-        for n, (i, j) in enumerate(pairs, d):
+        mix = np.eye(len(self._basis), count)
+        for n in range(d, len(mix)):
             mix[n] = np.eye(count)[2 * n - d] - np.eye(count)[2 * n - d + 1]
-            basis[n, i, j] = basis[n, j, i] = 1
-        self._basis = basis.reshape(len(mix), d * d)
         moments = mix @ (probes.second @ self._basis.T).reshape(-1, count, len(mix))
-        self._factors = _inverse_or_zero(moments) @ mix
-        self._boundary, self._extension = frames.nodes, _extension(stencils)
+        factors = (_inverse_or_zero(moments) @ mix).ravel()
+        columns = (
+            np.arange(len(probes.node)).reshape(-1, count).repeat(len(mix), axis=0)
+        )
+        starts = np.append(0, count * inner[node].cumsum())
+        blocks = csr_array(
+            (factors, columns.ravel(), starts), (len(node), len(probes.node))
+        )
+        return probes.combined(blocks, node)
 
     def __call__(self, u: np.ndarray) -> np.ndarray:
         """Return the flattened matrix at each node."""
-        probes = self._probes(u).reshape(len(self._inner), self._factors.shape[2])
-        entries = np.zeros((len(u), len(self._basis)))
-        entries[self._inner] = np.einsum("pij,pj->pi", self._factors, probes)
+        entries = self._entries(u).reshape(-1, len(self._basis))
         entries[self._boundary] = self._extension @ entries
         return entries @ self._basis
 
@@ -233,14 +259,13 @@ class Curvature:
         """Return the derivative of Σ loads:D²u by u."""
         entries = loads @ self._basis.T
         entries += self._extension.transposed(entries[self._boundary])
-        sums = np.einsum("pij,pi->pj", self._factors, entries[self._inner])
-        return self._probes.transposed(sums.ravel())
+        return self._entries.transposed(entries.ravel())
 
 
 def _inverse_or_zero(matrices: np.ndarray) -> np.ndarray:
     """Return the inverses, or zero for a singular matrix."""
     scales = abs(np.einsum("pii->pi", matrices)).prod(axis=1)
-    regular = abs(np.linalg.det(matrices)) > _ROUND_OFF * scales
+    regular = abs(determinant(matrices)) > _ROUND_OFF * scales
     result = np.zeros_like(matrices)
     result[regular] = inverse(matrices[regular])
     return result

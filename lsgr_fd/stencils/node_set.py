@@ -41,19 +41,18 @@ class Rays(NamedTuple):
     ends, weights
         The vertices y of the simplex that holds each end, and its barycentric
         coordinates w.
-    first, second
-        The moments Σ w y and Σ w y yᵀ, with y measured from the ray's start.
+    first
+        The moment Σ w y, with y measured from the ray's start.
     """
 
     ends: np.ndarray
     weights: np.ndarray
     first: np.ndarray
-    second: np.ndarray
 
     @classmethod
     def zeros(cls, count: int, d: int) -> "Rays":
         """Return room for so many."""
-        floats = (np.zeros((count, size)) for size in (d + 1, d, d * d))
+        floats = (np.zeros((count, size)) for size in (d + 1, d))
         return cls(np.zeros((count, d + 1), np.int32), *floats)
 
     def matrix(self, columns: int) -> csr_array:

@@ -72,13 +72,11 @@ class Directions:
         # Wider vectors resolve angles better, and u worse. At h^(−1/2) both errors are
         # O(h).
         self.width = width or math.ceil(stencils.node_set.spacing**-0.5)
-        self._codes = np.empty((len(duals), 0))
-        if codes is not None:
-            axes = np.tile(_BASE ** np.arange(d), (len(duals), 1))
-            self._codes = np.hstack([axes, codes])
-        self.count = self._codes.shape[1]
-        head = np.tile([self.width, self.count], (len(duals), 1))
-        self.table = np.hstack([duals, head, self._codes])
+        self.count = 0 if codes is None else d + codes.shape[1]
+        head = [self.width, self.count, *_BASE ** np.arange(d)][: 2 + self.count]
+        parts = [duals, np.broadcast_to(head, (len(duals), len(head)))]
+        self.table = np.hstack(parts if codes is None else [*parts, codes])
+        self._codes = self.table[:, d * d + 2 :]
 
     def _needed(self, A: np.ndarray, node: Any) -> np.ndarray:
         """Return the codes in each matrix's decomposition, with 0 for an axis."""
@@ -127,7 +125,7 @@ class Directions:
     @cached_property
     def _second_differences(self) -> tuple[Differences, np.ndarray]:
         d = self.stencils.node_set.d
-        node = np.arange(len(self.table)).repeat(self.count)
+        node = np.arange(len(self.table), dtype=np.int32).repeat(self.count)
         return self.stencils.second_differences(node, _vectors(self._codes.ravel(), d))
 
     @property
@@ -135,14 +133,17 @@ class Directions:
         """The second differences, by (node, direction); collective."""
         return self._second_differences[0]
 
-    @cached_property
-    def truncation(self) -> np.ndarray:
-        """The matrices T for which each of those is v·D²u v + T:D²u."""
-        differences, wanted = self._second_differences
+    @property
+    def outer(self) -> np.ndarray:
+        """The flattened v vᵀ of each of those; collective."""
+        return self._second_differences[1]
+
+    @property
+    def truncation_is_known(self) -> np.ndarray:
+        """Whether D²u gives the truncation term of each of those."""
         # On a side, D²u from inside says nothing of a wide ray that is mirrored.
-        wide = abs(_vectors(self._codes.ravel(), self.stencils.node_set.d)) > 1
-        unknown = wide.any(axis=1) & self.stencils.kinds[differences.node].any(axis=1)
-        return (differences.second - wanted) * ~unknown[:, None]
+        wide = abs(_vectors(self._codes, self.stencils.node_set.d)) > 1
+        return ~(wide.any(axis=2) & self.stencils.kinds.any(axis=1)[:, None]).ravel()
 
     def rates(self, A: np.ndarray, b: np.ndarray, node: Any) -> np.ndarray:
         """Return the factors, all ≥ 0, of the first and then the second differences."""

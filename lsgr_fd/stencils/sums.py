@@ -2,15 +2,14 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from ..support.halos import DistributedMatrix, Numbering
-from .compiled import call, library
-
-_LINEAR = "weights", "exits", "first", "second"
+from ..support.halos import DistributedMatrix
+from .compiled import call, library, structure
+from .node_set import NodeSet
 
 
 def rows_of(factors: np.ndarray, first: int, columns: int) -> csr_array:
@@ -30,60 +29,78 @@ class Differences:
 
     Attributes
     ----------
-    weights, numbering, node
+    weights, node_set, node
         The w, by the global numbers of the y; and the row of each difference's x.
     exits
-        The factors, all ≥ 0, of those terms: the outward differences that reflecting
+        Any factors, all ≥ 0, of those terms: the outward differences that reflecting
         sides give, and then each value at an `EmbeddedBoundary`, less u(x).
-    first, second
-        By Taylor's formula, a difference is about first·∇u + second:D²u.
     """
 
     weights: csr_array
-    numbering: Numbering
+    node_set: NodeSet
     node: np.ndarray
-    exits: csr_array
-    first: np.ndarray
-    second: np.ndarray
+    exits: Any = None
 
-    @cached_property
+    @property
     def totals(self) -> np.ndarray:
         """Σ w."""
-        return self.weights.sum(axis=1)
+        return RatedDifferences(np.ones((len(self.node), 1)), self).leaving()
 
     @cached_property
     def matrix(self) -> DistributedMatrix:
         """The weights, whose products are collective."""
-        return DistributedMatrix(self.weights, self.numbering)
+        return DistributedMatrix(self.weights, self.node_set.numbering)
+
+    def ghosted(self, values: np.ndarray) -> np.ndarray:
+        """Return nodal values with those at the other ranks' y; collective."""
+        return self.matrix.halo.ghosted(np.asarray(values, float))
+
+    @cached_property
+    def _structure(self) -> Any:
+        nodes, node = self.node_set, np.ascontiguousarray(self.node, np.int32)
+        geometry = self.ghosted(nodes.x), nodes.units, nodes.periods
+        return structure(len(node), node, *_table(self.matrix.local), *geometry)
+
+    def call(self, function: str, *arguments: Any) -> int:
+        """Call a function of sums.h for these differences; collective."""
+        compiled = getattr(library("sums.h", self.node_set.d), function)
+        return call(compiled, self._structure, *arguments)
 
     def __call__(self, u: np.ndarray, exits: np.ndarray | None = None) -> np.ndarray:
         """Return the differences, given u and the terms of `exits`; collective."""
-        sums = self.matrix @ u - self.totals * u[self.node]
-        if exits is not None and self.exits.nnz:
+        self.call("differences", self.ghosted(u), sums := np.empty(len(self.node)))
+        if exits is not None and exits.any():
             sums += self.exits @ exits
         return sums
 
     def transposed(self, loads: np.ndarray) -> np.ndarray:
         """Return the derivative of Σ loads × differences by u; collective."""
-        own = np.bincount(self.node, self.totals * loads, self.numbering.count)
+        own = np.bincount(self.node, self.totals * loads, len(self.node_set.x))
         return self.matrix.transposed(loads) - own
 
-    def contractions(self, matrices: np.ndarray, H: np.ndarray) -> np.ndarray:
-        """Return T:H for a matrix T for each: at its x, and as the mean over its y."""
-        found, node = np.empty((2, len(matrices))), np.asarray(self.node, np.int32)
-        arrays = np.ascontiguousarray(matrices), self.matrix.halo.ghosted(H)
-        function = library("sums.h", self.first.shape[1]).contractions
-        call(function, len(node), node, *_table(self.matrix.local), *arrays, *found)
+    def _moments(self) -> list[np.ndarray]:
+        found = [np.empty((len(self.node), self.node_set.d**k)) for k in (1, 2)]
+        self.call("moments", *found)
         return found
 
+    @property
+    def first(self) -> np.ndarray:
+        """The moments Σ w y, with y measured from x; collective."""
+        return self._moments()[0]
+
+    @property
+    def second(self) -> np.ndarray:
+        """Σ w y yᵀ/2. By Taylor's formula a difference is first·∇u + second:D²u."""
+        return self._moments()[1]
+
     def combined(self, factors: csr_array, node: np.ndarray) -> "Differences":
-        """Return combinations, with factors ≥ 0, of differences at the same `node`."""
-        parts = {name: factors @ getattr(self, name) for name in _LINEAR}
-        return replace(self, node=node, **parts)
+        """Return linear combinations of differences at the same `node`."""
+        exits = None if self.exits is None else factors @ self.exits
+        return Differences(factors @ self.weights, self.node_set, node, exits)
 
     def __add__(self, other: "Differences") -> "Differences":
-        parts = {name: getattr(self, name) + getattr(other, name) for name in _LINEAR}
-        return replace(self, **parts)
+        weights, exits = self.weights + other.weights, self.exits + other.exits
+        return replace(self, weights=weights, exits=exits)
 
 
 def _table(weights: csr_array) -> tuple[np.ndarray, ...]:
@@ -102,26 +119,28 @@ class RatedDifferences(NamedTuple):
         """Return each node's sum of its rates times a value for each difference."""
         return np.einsum("pk,pk->p", self.rates, values.reshape(self.rates.shape))
 
+    def table(self) -> tuple:
+        """Return the members of sums.h's `struct part`."""
+        rates = np.ascontiguousarray(self.rates)
+        return rates.shape[1], rates, *_table(self.differences.weights)
+
+    def leaving(self) -> np.ndarray:
+        """Return the rate of moving from each node to another."""
+        found, d = np.empty(len(self.rates)), self.differences.node_set.d
+        call(library("sums.h", d).leaving, len(found), self.table(), found)
+        return found
+
 
 def assembled_rows(
     diagonal: np.ndarray, factors: np.ndarray, parts: list[RatedDifferences]
 ) -> csr_array:
     """Return this rank's rows of diag(diagonal) − diag(factors) Σ rates × weights."""
-    count = size = len(diagonal)
-    table: tuple = ()
-    for rates, differences in parts:
-        size += differences.weights.nnz
-        table += (
-            rates.shape[1],
-            np.ascontiguousarray(rates),
-            *_table(differences.weights),
-        )
-    starts, columns = np.zeros(count + 1, np.int32), np.empty(size, np.int32)
-    values, numbering = np.empty(size), differences.numbering
-    rows, out = (
-        library("sums.h", differences.first.shape[1]).rows,
-        (starts, columns, values),
-    )
-    call(rows, count, numbering.first, diagonal, factors, len(parts), table, *out)
+    count, node_set = len(diagonal), parts[0].differences.node_set
+    size = count + sum(len(part.differences.weights.data) for part in parts)
+    rows = np.zeros(count + 1, np.int32), np.empty(size, np.int32), np.empty(size)
+    table = len(parts), sum((part.table() for part in parts), ())
+    function, numbering = library("sums.h", node_set.d).rows, node_set.numbering
+    call(function, count, numbering.first, diagonal, factors, *table, *rows)
+    starts, columns, values = rows
     compressed = values[: starts[-1]], columns[: starts[-1]], starts
     return csr_array(compressed, shape=(count, numbering.size))

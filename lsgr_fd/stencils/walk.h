@@ -7,13 +7,13 @@
 /* No ray crosses more simplices, even in a mesh that coarsening has folded. */
 #define MOST_CROSSINGS 1000
 
-/* The rays x + t way, and for each the nodes round its end, their weights, and the first
-   two moments of their offsets. A ray goes to the time `reach`, to the boundary, or to the
+/* The rays x + t way, and for each the nodes round its end, their weights, and the mean
+   of their offsets. A ray goes to the time `reach`, to the boundary, or to the
    best face after `least_time`. */
 struct rays {
   const double *ways, *wavenumbers, *units, *times;
   int *ends;
-  double *weights, *first, *second;
+  double *weights, *first;
 };
 #define LEAST_TIME rays->times[0]
 #define REACH rays->times[1]
@@ -51,11 +51,6 @@ static inline int arrive(const struct rays *rays, long r, struct progress *ray, 
     for (int k = 0; k < D; k++) rays->first[r * D + k] = ray->travelled[k];
     for (int j = 0; j < CORNERS; j++)
       rays->ends[r * CORNERS + j] = nodes[j], rays->weights[r * CORNERS + j] = weights[j];
-    for (int k = 0; k < D * D; k++) {
-      double sum = 0;
-      for (int j = 0; j < CORNERS; j++) sum += weights[j] * offsets[j][k / D] * offsets[j][k % D];
-      rays->second[r * D * D + k] = sum;
-    }
   }
   const int too_long = wavenumber > 0 && truncation >= ray->least * (1 - NIL) - NIL;
   return ++ray->crossings < MOST_CROSSINGS && ray->t < REACH * (1 - NIL) && !too_long;

@@ -95,7 +95,7 @@ class Landings:
         else:
             near = node_set.nearest(y) if near is None else near
             offsets = node_set.wrapped(y - node_set.numbering.read(node_set.x, near))
-            ends, weights, way, _ = node_set.reach(near, offsets)
+            ends, weights, way = node_set.reach(near, offsets)
             stops = y + (way - offsets)
         wall, side = np.full((2, len(y)), -1)
         out = np.flatnonzero(node_set.length(y - stops) > _OUTSIDE)

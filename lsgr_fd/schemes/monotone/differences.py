@@ -1,11 +1,5 @@
 """The differences of an iterate, with a limited deferred correction.
 
-A monotone difference has a truncation term T:D²u, which costs it an order. The
-correction subtracts that term, as a harmonic mean of its values at the node and ahead
-of it, like van Leer's limiter: it is 0 if they differ in sign, and near the lesser at a
-kink. It is also capped, so that it vanishes as the mesh is refined and the limit is
-that of the monotone scheme, as in Froese and Oberman's filtered schemes.
-
 A first difference is corrected by a positive factor. So, for fixed corrections, the
 equations are still those of a chain with the problem's own costs, and policy iteration
 converges as before.
@@ -13,95 +7,19 @@ converges as before.
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
 from ...stencils.differences import Stencils
 from ...stencils.frames import Kind
 from ...stencils.rates import Directions
-from ...stencils.sums import Differences
+from ...stencils.truncation import TruncationTerm
 from ...support.parallel import anywhere, largest, range_of
 from .levels import GridLevel
 
-# The correction of a derivative is at most this many times √h, in units of u's range
-# and of the domain. A smooth u needs h |D²u|/2, so this binds only beside a jump.
-_CAP = 30
-# The weight of D²u ahead in the mean. It gives third order on a uniform grid.
-_AHEAD = 1 / 3
-# The bounds of a first difference's factor. A parabola needs 2 beside its vertex.
-_FACTORS = 0.25, 2.5
 # The penalty on a forbidden direction is this many times the largest |u| + |∇u|.
 _PENALTY = 1e4
-# A truncation term below this part of the difference's second moment is round-off.
-_ROUND_OFF = 1e-9
-
-
-class TruncationTerm(NamedTuple):
-    """The terms T:D²u by which some differences err.
-
-    Attributes
-    ----------
-    matrices, mixed
-        Each T, and whether any has an entry off the diagonal.
-    caps
-        The largest corrections, for a u whose range is 1.
-    """
-
-    differences: Differences
-    matrices: np.ndarray
-    caps: np.ndarray
-    mixed: bool
-
-    @classmethod
-    def of(
-        cls,
-        stencils: Stencils,
-        differences: Differences,
-        matrices: np.ndarray,
-        order: int,
-    ) -> "TruncationTerm | None":
-        """Return it for differences of this order, or None if no rank's have any."""
-        node_set, node = stencils.node_set, differences.node
-        scale = np.outer(node_set.units, node_set.units).ravel()
-        size = abs(differences.second) @ (1 / scale)
-        if stencils.embedded:
-            # There D²u sees the kink at the target's edge, which the cuts allow for.
-            matrices = matrices * ~stencils.beside_a_target[node, None]
-        nonzero = (abs(matrices) > _ROUND_OFF * size[:, None] * scale).any(axis=0)
-        if not anywhere(node_set.comm, nonzero):
-            return None
-        # On the boundary a second difference stands for a condition on ∇u.
-        order = np.where(stencils.kinds.any(axis=1), 1, order)[node]
-        caps = _CAP * np.sqrt(2 * size) ** (order + 0.5)
-        mixed = anywhere(
-            node_set.comm, nonzero[~np.eye(node_set.d, dtype=bool).ravel()]
-        )
-        return cls(differences, matrices, caps, mixed)
-
-    def _limited(self, H: np.ndarray, spread: float) -> tuple[np.ndarray, ...]:
-        """Return the correction, and its derivatives by D²u here and ahead."""
-        here, ahead = self.differences.contractions(self.matrices, H)
-        blend = np.where(here * ahead > 0, _AHEAD * here + (1 - _AHEAD) * ahead, np.inf)
-        mean = here * (ahead / blend)
-        caps = np.multiply(spread, self.caps, out=0 * mean, where=self.caps > 0)
-        blend[abs(mean) > caps] = np.inf
-        by_here = (1 - _AHEAD) * (ahead / blend) ** 2
-        return np.clip(mean, -caps, caps), by_here, _AHEAD * (here / blend) ** 2
-
-    def correction(self, H: np.ndarray, spread: float) -> np.ndarray:
-        """Return what to take off the differences, for a u of this range."""
-        return self._limited(H, spread)[0]
-
-    def transposed(self, H: np.ndarray, spread: float, loads: np.ndarray) -> np.ndarray:
-        """Return the derivative of loads · correction by H."""
-        (_, by_here, by_ahead), parts = self._limited(H, spread), self.differences
-        far = np.divide(
-            loads * by_ahead, parts.totals, out=0 * loads, where=parts.totals > 0
-        )
-        result = parts.matrix.transposed(far[:, None] * self.matrices)
-        np.add.at(result, parts.node, (loads * by_here)[:, None] * self.matrices)
-        return result
 
 
 class TruncationTerms:
@@ -109,21 +27,19 @@ class TruncationTerms:
 
     def __init__(self, stencils: Stencils) -> None:
         self._stencils = stencils
-        self._last: tuple[Directions, TruncationTerm | None] | None = None
+        self._last: tuple[Directions, TruncationTerm] | None = None
 
     @cached_property
-    def of_first_differences(self) -> TruncationTerm | None:
+    def of_first_differences(self) -> TruncationTerm:
         """That of the first differences."""
-        differences = self._stencils.first_differences
-        return TruncationTerm.of(self._stencils, differences, differences.second, 1)
+        return TruncationTerm(self._stencils, self._stencils.first_differences, 1)
 
-    def of_second_differences(self, directions: Directions) -> TruncationTerm | None:
+    def of_second_differences(self, directions: Directions) -> TruncationTerm:
         """Return that of the second differences; the last is kept."""
         if not (self._last and self._last[0] is directions):
-            found = TruncationTerm.of(
-                self._stencils, directions.second_differences, directions.truncation, 2
-            )
-            self._last = directions, found
+            wanted = directions.outer, directions.truncation_is_known
+            parts = directions.second_differences
+            self._last = directions, TruncationTerm(self._stencils, parts, 2, *wanted)
         return self._last[1]
 
 
@@ -169,54 +85,42 @@ class NodalDifferences:
             )
         return self._curvatures[mixed]
 
-    def _correction(self, term: TruncationTerm) -> np.ndarray:
-        assert self.deferred is not None
-        spread = range_of(self.level.comm, self.deferred)
-        return term.correction(self.curvature(term.mixed), spread)
-
-    def _by_node(self, values: np.ndarray) -> np.ndarray:
-        """Return a value for each first difference, with a row for each node."""
-        return values.reshape(-1, 2 * self.level.stencils.node_set.d)
-
     @cached_property
+    def _spread(self) -> float:
+        assert self.deferred is not None
+        return range_of(self.level.comm, self.deferred)
+
     def _plain(self) -> np.ndarray:
-        """The first differences, without the correction."""
-        return self.level.stencils.first_differences(self.u, self.exits)
+        """Return the plain first differences, by (node, vector, sign)."""
+        stencils = self.level.stencils
+        return stencils.first_differences(self.u, self.exits).reshape(
+            stencils.open.shape
+        )
 
     @cached_property
-    def _of_deferred(self) -> np.ndarray:
-        assert self.deferred is not None
-        return self._by_node(self.level.stencils.first_differences(self.deferred))
-
-    @cached_property
-    def _unclipped(self) -> np.ndarray | float:
-        """The corrected first differences of `deferred` over the plain ones."""
-        term = None if self.deferred is None else self.truncation.of_first_differences
-        if not term:
-            return 1.0
-        plain, change = self._of_deferred, self._by_node(self._correction(term))
-        return 1 - np.divide(change, plain, out=0 * plain, where=plain != 0)
-
-    @cached_property
-    def factors(self) -> np.ndarray | float:
-        """The limiter: the positive factors that correct the first differences."""
-        return np.clip(self._unclipped, *_FACTORS)
-
-    @cached_property
-    def fully_corrected(self) -> np.ndarray | bool:
-        """Whether each first difference has its whole correction; 0 has none."""
+    def _limited(self) -> tuple[np.ndarray, Any, Any]:
+        values = self._plain().reshape(-1, 2 * self.level.stencils.node_set.d)
         if self.deferred is None:
-            return True
-        unclipped = (self.factors == self._unclipped) | self.adds_remainder
-        return unclipped & (self._of_deferred != 0)
+            return values, 1.0, True
+        term = self.truncation.of_first_differences
+        H = self.curvature(term.mixed) if term else None
+        given = self.deferred, H, self._spread, self.adds_remainder
+        return values, *term.limited(values, *given)
 
-    @cached_property
+    @property
     def first_differences(self) -> np.ndarray:
         """The corrected u(x ± e) − u(x), for each vector e of the frame."""
-        values = self.factors * self._by_node(self._plain)
-        if self.adds_remainder and self.deferred is not None:
-            values += (self._unclipped - self.factors) * self._of_deferred
-        return values
+        return self._limited[0]
+
+    @property
+    def factors(self) -> np.ndarray | float:
+        """The limiter: the positive factors that correct the first differences."""
+        return self._limited[1]
+
+    @property
+    def fully_corrected(self) -> np.ndarray | bool:
+        """Whether each first difference has its whole correction; 0 has none."""
+        return self._limited[2]
 
     def second_differences(self, directions: Directions) -> np.ndarray:
         """Return the corrected second differences along these vectors."""
@@ -226,7 +130,7 @@ class NodalDifferences:
         if self.deferred is not None and (
             term := self.truncation.of_second_differences(directions)
         ):
-            values -= self._correction(term)
+            values -= term.correction(self.curvature(term.mixed), self._spread)
         return values.reshape(-1, directions.count)
 
     def penalties(self, node: np.ndarray, forbidden: np.ndarray) -> np.ndarray:
@@ -235,11 +139,12 @@ class NodalDifferences:
         It is 0 unless the direction is `forbidden`, or leaves through a confined side.
         """
         stencils, comm = self.level.stencils, self.level.comm
+        confined = stencils.kinds == Kind.CONFINES
+        if not anywhere(comm, forbidden.any() or confined.any()):
+            return np.broadcast_to(0.0, forbidden.shape)
         forbidden = forbidden.copy()
-        forbidden[:, ::2] |= stencils.kinds[node] == Kind.CONFINES
-        if not anywhere(comm, forbidden):
-            return np.zeros(forbidden.shape)
-        slopes = abs(self._plain / stencils.lengths.ravel())
+        forbidden[:, ::2] |= confined[node]
+        slopes = abs(self.first_differences / stencils.lengths)
         steepest = largest(comm, abs(self.u)) + largest(comm, slopes)
         return _PENALTY * (steepest or 1.0) * stencils.lengths[node] * forbidden
 
@@ -263,11 +168,10 @@ class NodalDifferences:
         Both are by (node, vector, sign), and the second is limited but has no cap.
         """
         stencils, term = self.level.stencils, self.truncation.of_first_differences
-        errors = 0 * self._plain
+        errors = np.zeros(stencils.open.shape)
         if term:
             errors = term.correction(stencils.curvature(term.mixed)(self.u), np.inf)
-        shape = stencils.open.shape
-        return self._plain.reshape(shape), errors.reshape(shape)
+        return self._plain(), errors.reshape(stencils.open.shape)
 
     def kinks(self) -> np.ndarray:
         """Return the jump of e·∇u along each vector e; O(h³) where u is smooth."""

@@ -44,19 +44,18 @@ class Generator:
 
     @cached_property
     def _leaving(self) -> list[np.ndarray]:
-        return [part.times(part.differences.totals) for part in self.parts]
+        return [part.leaving() for part in self.parts]
 
     @property
     def leaving(self) -> np.ndarray:
         """The rate of moving to another node."""
-        return np.sum(self._leaving, axis=0)
+        return sum(self._leaving[1:], self._leaving[0])
 
     @property
     def crossing(self) -> np.ndarray:
         """About the rate at which each node's moves would cross the domain."""
         spacing = self.chain.level.stencils.node_set.spacing
-        orders = enumerate(self._leaving, 1)
-        return np.sum([rate * spacing**order for order, rate in orders], axis=0)
+        return spacing * (self._leaving[0] + spacing * sum(self._leaving[1:]))
 
     @property
     def exiting(self) -> np.ndarray | float:

@@ -206,21 +206,12 @@ class RegimeIterate:
             found.append(taken.matrix(rate, columns))
         return found
 
-    def _vector(self, shares: np.ndarray) -> np.ndarray:
-        """Return ∇u from these multiples of the one-sided differences."""
-        duals = self.chain.level.stencils.duals
-        parts = np.einsum(
-            "pks,pks->pk",
-            shares,
-            self.differences.first_differences.reshape(shares.shape),
-        )
-        return np.einsum("pk,pki->pi", parts, duals)
-
-    @cached_property
+    @property
     def squares(self) -> np.ndarray:
         """The squared distance of the one-sided gradients from their mean."""
-        shares = abs(self.differences.shares())
-        gap = self._vector(shares * (shares < 1))
+        stencils, first = self.chain.level.stencils, self.differences.first_differences
+        halves = (first[:, ::2] + first[:, 1::2]) * stencils.two_sided / 2
+        gap = np.einsum("pk,pki->pi", halves, stencils.duals)
         return np.einsum("pi,pi->p", gap, gap)
 
     @cached_property
@@ -231,7 +222,10 @@ class RegimeIterate:
 
     def gradient(self) -> np.ndarray:
         """Return the mean of the one-sided gradients."""
-        return self._vector(self.differences.shares())
+        shares = self.differences.shares()
+        first = self.differences.first_differences.reshape(shares.shape)
+        centred = np.einsum("pks,pks->pk", shares, first)
+        return np.einsum("pk,pki->pi", centred, self.chain.level.stencils.duals)
 
 
 @dataclass(frozen=True, eq=False)

@@ -134,7 +134,11 @@ class ChainIterate:
         ]
 
     def moved(self, z: np.ndarray) -> Self:
-        """Return the equations at the next iterate, with the correction updated."""
+        """Return the equations at the next iterate, with the correction updated.
+
+        This one's policy is forgotten, so that a run holds only one at a time.
+        """
+        parts = vars(self).pop("parts", [])
         u, deferred, steps = self._unknowns(z)[0], self.deferred, self.steps
         comm = self.system.level.comm
         large = _LARGE_STEP * range_of(comm, self.u if deferred is None else deferred)
@@ -146,7 +150,7 @@ class ChainIterate:
         if deferred is not None and steps < _CORRECTIONS:
             share = _RELAXATION if largest(comm, abs(u - deferred)) <= large else 1
             deferred = deferred + share * (u - deferred)
-        late = self.parts if steps >= _CORRECTIONS else []
+        late = parts if steps >= _CORRECTIONS else []
         speeds = tuple(part.at_sites[0].speeds for part in late)
         return replace(self, z=z, deferred=deferred, steps=steps + 1, speeds=speeds)
 
