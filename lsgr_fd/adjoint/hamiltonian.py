@@ -5,7 +5,6 @@ or a general F, the gradient p at which the Hamiltonian read it is held fixed to
 """
 
 from collections.abc import Iterator
-from itertools import product
 
 import numpy as np
 import ufl
@@ -22,6 +21,7 @@ from ..schemes.monotone.hamiltonian.by_rule import ByRule
 from ..schemes.monotone.regime_levels import RegimeLevels
 from ..schemes.monotone.rows import RegimeIterate
 from ..stencils.frames import Kind
+from ..stencils.speeds import largest_speeds
 from ..support.matrices import lowest_eigenvalue
 from .differences import SMALL, Differential, differential, sizes
 from .terms import Term, Terms
@@ -78,26 +78,10 @@ def _viscous(equation: Equation, duals: Expr, first: Expr) -> Operator:
     if jet.linked is not None:
         F = ufl.replace(F, {jet.linked: ufl.zero(len(jet.linked))})
     slopes = [*expand_derivatives(ufl.diff(F, jet.variable))]
-    b, A = (np.array(slopes[part], dtype=object) for part in slices(d))
-    drift, A = (
-        duals * ufl.as_vector(b.tolist()),
-        ufl.as_matrix(A.reshape(d, d).tolist()),
-    )
-    halves, speeds = (first[:, 0] + first[:, 1]) / 2, [0] * d
-    for corner in [
-        (0,) * d,
-        *product((-0.5, 0.5), repeat=d),
-        *product((-1, 1), repeat=d),
-    ]:
-        step = ufl.dot(ufl.elem_mult(ufl.as_vector(corner), halves), duals)
-        shift = ufl.as_vector([0, *step, *[0] * d**2])
-        there = map(abs, ufl.replace(drift, {jet.state: jet.state + shift}))
-        # Unlike max_value, this passes over a NaN.
-        speeds = [
-            ufl.conditional(ufl.gt(*pair), *pair)
-            for pair in zip(there, speeds, strict=True)
-        ]
-    value = F - ufl.inner(A, jet.H) + ufl.dot(ufl.as_vector(speeds), halves)
+    A = ufl.as_matrix(np.array(slopes[slices(d)[1]], object).reshape(d, d).tolist())
+    halves = (first[:, 0] + first[:, 1]) / 2
+    speeds = largest_speeds(F, jet, duals, halves)[1]
+    value = F - ufl.inner(A, jet.H) + ufl.dot(speeds, halves)
     return Operator(A, ufl.zero(d), ufl.zero(), -value)
 
 

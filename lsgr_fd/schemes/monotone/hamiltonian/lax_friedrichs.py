@@ -32,7 +32,8 @@ class LaxFriedrichs(Hamiltonian):
             states[rows, 1 : 1 + d] += shift
         drift = np.einsum("pki,pi->pk", duals, unpack(tangent, d)[1])
         at, halves = self._kernels["speeds"], (forward - backward) / 2
-        fastest = at.kernel.run(at.x, at.fields, states, duals, halves, 0 * halves)
+        fastest = at.kernel.run(at.x, at.fields, states, duals, halves)
+        fastest[np.isinf(fastest)] = 0
         inner = np.fmax(np.fmax(fastest[:, :d], abs(drift)), differences.speeds)
         speed = np.fmax(fastest[:, d:], inner)
         # The speed grows with the jump of ∇u, which adds this to the derivative.
