@@ -1,0 +1,41 @@
+"""Members of an object that are found when they are first read."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, TypeVar, cast
+
+from mpi4py import MPI
+from pyadjoint import stop_annotating
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class _Deferred:
+    find: Callable[[], Any]
+
+
+def deferred(comm: MPI.Comm, find: Callable[[], T]) -> T:
+    """Return what stands for find() as a member of a `Lazy` object; collective.
+
+    On several ranks it is found at once, since one of them may read the member alone.
+    `find` must read nothing that may change, such as the user's own `solution.u`.
+    """
+    if comm.size == 1:
+        return cast(T, _Deferred(find))
+    with stop_annotating():
+        return find()
+
+
+class Lazy:
+    """An object whose members may be `deferred`."""
+
+    # A type checker would take this for leave to read any name.
+    if not TYPE_CHECKING:
+
+        def __getattribute__(self, name):
+            value = super().__getattribute__(name)
+            if isinstance(value, _Deferred):
+                with stop_annotating():
+                    setattr(self, name, value := value.find())
+            return value
