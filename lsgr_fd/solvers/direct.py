@@ -7,10 +7,15 @@ from scipy.sparse import csr_array
 
 from ..results.failure import ConvergenceError
 from ..support.sparse import Rows
+from .refusals import has_package
 
 NO_MEMORY = -5, -7, -8, -9, -11, -13, -14, -15, -17, -19, -20
 """MUMPS's INFOG(1) where an allocation failed, a workspace was too small, or the limit
 of ICNTL(23) was passed."""
+
+# GMRES stands in for a direct solve, and so goes near to round-off. If it needs more
+# iterations than these, the entries that were left out dominate, and are factorised.
+_TOLERANCE, _MOST_ITERATIONS = 1e-11, 200
 
 
 class SingularMatrixError(ConvergenceError):
@@ -18,7 +23,16 @@ class SingularMatrixError(ConvergenceError):
 
 
 class Factorisation:
-    """MUMPS's LU of a matrix, given this rank's rows. Every method is collective.
+    """The inverse of a matrix, given this rank's rows. Every method is collective.
+
+    Parameters
+    ----------
+    near
+        The rows without the entries that would fill the factors. If they are given,
+        their factors precondition GMRES.
+    is_narrow
+        Whether it is a regular M-matrix with little fill. On one rank KLU then takes
+        the place of MUMPS, whose fixed costs would dominate.
 
     Attributes
     ----------
@@ -26,19 +40,34 @@ class Factorisation:
         The matrix in PETSc, and the solver that applies its inverse.
     """
 
-    def __init__(self, rows: csr_array, comm: MPI.Comm) -> None:
-        self._comm, self.matrix = comm, Rows(rows.shape[0], comm).of(rows)
-        self.ksp = PETSc.KSP().create(comm)
-        self.ksp.setOperators(self.matrix)
-        self.ksp.setType("preonly")
+    def __init__(
+        self,
+        rows: csr_array,
+        comm: MPI.Comm,
+        near: csr_array | None = None,
+        is_narrow: bool = False,
+    ) -> None:
+        assembler = Rows(rows.shape[0], comm)
+        self._comm, self.matrix = comm, assembler.of(rows)
+        self._near = None if near is None else assembler.of(near)
+        self._by_klu = is_narrow and comm.size == 1 and has_package("klu")
+        self._vectors = self.matrix.createVecs()
+        self._factorise()
+
+    def _factorise(self) -> None:
+        self.ksp = PETSc.KSP().create(self._comm)
+        self.ksp.setOperators(self.matrix, self._near)
+        self.ksp.setType("preonly" if self._near is None else "gmres")
+        self.ksp.setGMRESRestart(_MOST_ITERATIONS)
+        self.ksp.setTolerances(rtol=_TOLERANCE, atol=0, max_it=_MOST_ITERATIONS)
         pc = self.ksp.getPC()
         pc.setType("lu")
-        pc.setFactorSolverType("mumps")
+        pc.setFactorSolverType("klu" if self._by_klu else "mumps")
         self.ksp.setUp()
-        if not (code := min(pc.getFactorMatrix().getMumpsInfog(1), 0)):
+        if self._by_klu or not (code := min(pc.getFactorMatrix().getMumpsInfog(1), 0)):
             return
+        subject = f"The factorisation of {self.matrix.getSize()[0]:,} unknowns"
         self.destroy()
-        subject = f"The factorisation of {rows.shape[1]:,} unknowns"
         if code in NO_MEMORY:
             raise ConvergenceError(
                 f"{subject} does not fit in memory (MUMPS's error {code}). Use a "
@@ -51,13 +80,19 @@ class Factorisation:
 
     def solve(self, loads: np.ndarray, transposed: bool = False) -> np.ndarray:
         """Return this rank's part of the solution, given its part of the right side."""
-        x, b = self.matrix.createVecs()
+        x, b = self._vectors
         b.array[:] = loads.ravel()
         (self.ksp.solveTranspose if transposed else self.ksp.solve)(b, x)
-        return x.array_r.reshape(loads.shape).copy()
+        if self._near is None or self.ksp.is_converged:
+            return x.array_r.reshape(loads.shape).copy()
+        self.ksp.destroy()
+        self._near = None
+        self._factorise()
+        return self.solve(loads, transposed)
 
     def destroy(self) -> None:
         """Free it now, with the objects that PETSc frees only on all ranks at once."""
-        self.ksp.destroy()
-        self.matrix.destroy()
+        for part in (self.ksp, self.matrix, self._near, *self._vectors):
+            if part is not None:
+                part.destroy()
         PETSc.garbage_cleanup(self._comm)
