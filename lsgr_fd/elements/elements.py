@@ -44,12 +44,14 @@ class Elements:
         The quadrature points, and at each its cell's size, its weight and its cell.
     """
 
-    def __init__(self, mesh: MeshGeometry, degree: int) -> None:
+    def __init__(
+        self, mesh: MeshGeometry, degree: int, variant: str | None = None
+    ) -> None:
         self.mesh, self.degree, self.comm = mesh, degree, mesh.comm
         self.cells = cells = Cells(mesh)
         self.d = cells.d
-        self.V = fd.FunctionSpace(mesh, "CG", degree)
-        self.G = fd.VectorFunctionSpace(mesh, "CG", degree)
+        self.V = fd.FunctionSpace(mesh, "CG", degree, variant=variant)
+        self.G = fd.VectorFunctionSpace(mesh, "CG", degree, variant=variant)
         rule_degree = volume_degree(degree, self.d)
         Q = quadrature_space(mesh, rule_degree)
         self.points = Points(mesh, cells.node_points(Q), space=Q)

@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -75,10 +76,12 @@ class At:
         self.points = points
 
 
-class Part(NamedTuple):
-    """A part of the boundary: where the expression `test` is positive."""
+@dataclass(frozen=True)
+class Part:
+    """The part of the boundary that `key` names: where `test` is positive."""
 
     test: Expr
+    key: Where = field(compare=False)
 
     def __repr__(self) -> str:
         return "Where(...)"
@@ -87,19 +90,24 @@ class Part(NamedTuple):
 class Target(NamedTuple):
     """A Dirichlet condition inside the domain, from an `Inside` or an `At`.
 
-    u is `value` where `level_set` ≤ 0, or without one at the `points`. `given` holds
-    those points as the user gave them.
+    u is `value` where `level_set` ≤ 0, or without one at the `points`. `key` is what
+    the user gave.
     """
 
     value: Expr
-    level_set: Expr | None = None
-    points: tuple[tuple[float, ...], ...] = ()
-    given: Any = None
+    level_set: Expr | None
+    points: tuple[tuple[float, ...], ...]
+    key: Inside | At
+
+    @property
+    def given(self) -> Any:
+        """The points as the user gave them, if there are any."""
+        return self.key.points if isinstance(self.key, At) else None
 
     @property
     def name(self) -> str:
         """The class that stated it."""
-        return "At" if self.level_set is None else "Inside"
+        return type(self.key).__name__
 
 
 def _signed(name: str, given: Coefficient, x: Expr, is_level_set: bool) -> Expr:
@@ -150,15 +158,16 @@ def _up_to_round_off(expression: Expr, x: Expr) -> Expr:
 
 def part_of(where: Where, x: Expr) -> Part:
     """Return a `Where` at the coordinate x; collective."""
-    return Part(_signed("Where", where.condition, x, is_level_set=False))
+    return Part(_signed("Where", where.condition, x, is_level_set=False), where)
 
 
 def target_of(key: Inside | At, value: Coefficient, x: Expr) -> Target:
     """Return an entry of ``dirichlet`` at the coordinate x; collective."""
     value = as_expression(f"dirichlet[{type(key).__name__}]", value, (), x=x)
     if isinstance(key, Inside):
-        return Target(value, _signed("level_set", key.level_set, x, is_level_set=True))
+        level_set = _signed("level_set", key.level_set, x, is_level_set=True)
+        return Target(value, level_set, (), key)
     points = check_points("At's `points`", key.points, len(x))
     if not len(points):
         raise ValueError("At's `points` is empty. Give at least one point.")
-    return Target(value, points=tuple(map(tuple, points.tolist())), given=key.points)
+    return Target(value, None, tuple(map(tuple, points.tolist())), key)

@@ -42,7 +42,7 @@ class Measures:
         d = elements.d
         k = elements.degree
         self.W = FunctionSpace(elements.mesh, broken_family(elements.mesh), k)
-        parts, nodes = parts_of(cells, k), reference_nodes(elements.V)
+        parts, nodes = parts_of(cells, elements.V), reference_nodes(elements.V)
         rule = make_quadrature(ufc_simplex(d), 2 * k + 2 * (not cells.affine))
         inner = np.array(rule.point_set.points)
         shares = np.column_stack([1 - inner.sum(axis=1), inner])

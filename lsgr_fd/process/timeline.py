@@ -1,37 +1,47 @@
 """The solutions that control a process, by forward time, each with its own data."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
-from firedrake import Function, SpatialCoordinate
+from firedrake import Constant, Function, MeshGeometry, SpatialCoordinate
 
 from ..elements.elements import Elements
 from ..geometry.cells import Cells
 from ..problems.base import Problem
 from ..problems.coefficients import is_uniform
 from ..problems.data.parameters import Parameters
-from ..problems.equation import Equation
+from ..problems.equation import Equation, regimes_of
 from ..problems.functional import Functional
 from ..problems.implicit import ImplicitStep
-from ..results.regimes import parts_of
+from ..results.policy import Policy
+from ..results.regimes import joined, parts_of
 from ..results.solution import Solution
 from ..results.storage import data_of
 from ..schemes.model import Model
+from ..support.parallel import anywhere
 from .process import Process, Regime
 
 # Times may pass the ends of a run by this part of it, through round-off.
 _BEYOND = 1e-9
+# That of the nodes, where a mesh stands for the solution; it is the default of `solve`.
+_DEGREE = 2
+# A step reads the policies of at most so many solutions.
+_KEPT_POLICIES = 4
+
+Moment = tuple[int, float | None]
+"""The number of a solution, and the time if the data read it."""
 
 Replay = Callable[[Parameters], Parameters]
 """Takes the data of a solution to those with which the tape calculates again."""
 
 
 class Timeline:
-    """One steady solution, or those that `evolve` gave. Every method is collective.
+    """One steady solution, those that `evolve` gave, or a mesh; all is collective.
 
-    A run in the time that is left, from τ₀ to τ₁, controls the times t = τ₀ + τ₁ − τ.
+    A run in the time that is left, from τ₀ to τ₁, controls the times t = τ₀ + τ₁ − τ. A
+    mesh stands for the solution u = 0, and its `time` is t itself.
 
     Attributes
     ----------
@@ -41,14 +51,23 @@ class Timeline:
         The forward time of each, if they are a run's.
     terminal
         The time and the u that such a run started from.
+    chooses, reads_time, varies
+        Whether the process depends on u; whether its data read a clock; and whether
+        they change at all.
     """
 
-    def __init__(self, problem: Problem, given: Any, name: str) -> None:
+    def __init__(
+        self, problem: Problem, given: Any, name: str, time: Constant | None = None
+    ) -> None:
+        self.is_a_mesh = isinstance(given, MeshGeometry)
+        if self.is_a_mesh:
+            given = _zero(problem, given)
         self.solutions = solutions = _listed(given, name)
         self.mesh, self.degree = solutions[0].mesh, solutions[0].degree
         self.times, self.terminal = np.zeros(0), None
         if not isinstance(given, Solution):
             self.times, self.terminal = _forward_times(solutions, name)
+            time = getattr(solutions[0], "_clock", None)
         self.models = _models(problem, solutions, name)
         self.equation = self.models[0].equation
         if not all(m.operator or m.feedback for m in self.equation.members):
@@ -56,24 +75,93 @@ class Timeline:
                 f"`problem` is a {type(problem).__name__} that describes no random "
                 "process. Give a Linear or an HJB problem, or Regimes of those."
             )
+        choices = _choices(self.equation)
+        if choices and self.is_a_mesh:
+            raise ValueError(
+                f"`{name}` is a mesh, but the process depends on the solution, through "
+                f"{choices[0]}. Pass solve(problem, mesh), or list(evolve(...))."
+            )
         _check_fit(self.equation, solutions, name)
+        self._clocks = _clocks(self.models, solutions, time)
+        self.chooses, self.reads_time = bool(choices), bool(self._clocks)
+        self.varies = self.reads_time or any(
+            anywhere(
+                self.mesh.comm, model.parameters[d] != self.models[0].parameters[e]
+            )
+            for model in self.models[1:]
+            for d, e in zip(model.inputs, self.models[0].inputs, strict=False)
+        )
         self._processes: dict[int, Process] = {}
+        self._policies: dict[int, list[Policy]] = {}
+
+    def capture(self) -> bool:
+        """On a mesh, take the data as they are now; return whether they changed.
+
+        The clock does not count.
+        """
+        if not self.is_a_mesh:
+            return False
+        (model,), comm = self.models, self.mesh.comm
+        now = Parameters.capture(comm, model.inputs, model.parameters)
+        self.models = [model.bind(now)]
+        others = (d for i, d in enumerate(model.inputs) if i not in self._clocks)
+        return not all(now.shares(model.parameters, datum) for datum in others)
+
+    def clocks(self, k: int) -> list[Constant]:
+        """Return the Constants that hold the time, for the kth solution."""
+        return [self.models[k].inputs[i] for i in self._clocks]
+
+    def _at_time(self, k: int, parameters: Parameters, t: float) -> Parameters:
+        if self.terminal:
+            t = self.times[0] + self.terminal[0] - t
+        return parameters.with_values((clock, t) for clock in self.clocks(k))
+
+    def parameters(self, t: float) -> Parameters:
+        """Return the data at a time: the nearest solution's, with the clock exact."""
+        k = self.shares(t)[0][1]
+        return self._at_time(k, self.models[k].parameters, t)
 
     def process(self, degree: int) -> Process:
         """Return the chains on the nodes of this degree."""
         if degree not in self._processes:
-            self._processes[degree] = Process(Elements(self.mesh, degree))
+            # Evenly spaced nodes keep a grid of triangles a grid.
+            variant = "equispaced" if degree > max(self.degree, 2) else None
+            self._processes[degree] = Process(Elements(self.mesh, degree, variant))
         return self._processes[degree]
 
     def regimes(
-        self, k: int, degree: int, replay: Replay | None = None
+        self, k: int, degree: int, replay: Replay | None = None, t: float | None = None
     ) -> list[Regime]:
-        """Return the regimes under the kth solution, on the nodes of this degree."""
-        model = self.models[k]
-        model = model.bind(replay(model.parameters)) if replay else model
-        own = self.process(self.degree)
-        policies = own.policies(model, self.solutions[k], anew=bool(replay))
+        """Return the regimes under the kth solution, on the nodes of this degree.
+
+        The data are the solution's own, unless their clock is set to the time t.
+        """
+        model, own = self.models[k], self.process(self.degree)
+        if replay:
+            model = model.bind(replay(model.parameters))
+            policies = own.policies(model, self.solutions[k], anew=True)
+        elif not (policies := self._policies.get(k, [])):
+            policies = own.policies(model, self.solutions[k], anew=False)
+            self._policies = dict(
+                [*self._policies.items(), (k, policies)][-_KEPT_POLICIES:]
+            )
+        if t is not None:
+            model = model.bind(self._at_time(k, model.parameters, t))
+        pairs = zip(policies, model.members, strict=True)
+        policies = [replace(policy, kernels=m.kernels) for policy, m in pairs]
         return self.process(degree).under(model, policies)
+
+    def moments(self, start: float, end: float) -> list[tuple[float, Moment]]:
+        """Return the trapezoidal rule between two times, largest weight first."""
+        weights: dict[Moment, float] = {}
+        for t in (end, start):
+            shares = self.shares(t)
+            if not self.chooses and (self.reads_time or not self.varies):
+                shares = [(1.0, shares[0][1] * self.varies)]
+            for share, k in shares:
+                moment = k, t if self.reads_time else None
+                weights[moment] = weights.get(moment, 0) + share / 2
+        return sorted(((w, at) for at, w in weights.items()), key=lambda p: -p[0])
 
     def check(self, times: list[float]) -> None:
         """Raise `ValueError` unless the solutions cover these times."""
@@ -99,6 +187,53 @@ class Timeline:
         return sorted(
             [(1 - share, k), *[(share, k + 1)] * (share > _BEYOND)], reverse=True
         )
+
+
+def _zero(problem: Problem, mesh: MeshGeometry) -> Solution:
+    """Return u = 0, in each of a problem's regimes."""
+    elements, count = Elements(mesh, _DEGREE), regimes_of(problem)
+    u, g = elements.pair(elements.zero())
+    η = elements.by_cell(np.zeros(elements.cells.count), "indicators")
+    parts = [
+        Solution(u=u, g=g, estimate=0.0, indicators=η, method="monotone")
+        for _ in range(count or 1)
+    ]
+    return joined(parts, [], bool(count))
+
+
+def _choices(equation: Equation) -> list[str]:
+    """Return the words for each way in which a process depends on u."""
+    members = equation.members
+    ways = {
+        "its control": any(m.control is not None for m in members),
+        "where it stops": equation.obstacles,
+        "its actions": equation.coupling.actions,
+        "an f that reads u": any(m.is_recursive for m in members),
+    }
+    return [words for words, given in ways.items() if given]
+
+
+def _clocks(
+    models: list[Model], solutions: list[Solution], time: Constant | None
+) -> list[int]:
+    """Return the places among the inputs of the Constants that hold the time.
+
+    A file does not say which was `time`, but it has had the time of every step.
+    """
+    return [
+        i
+        for i, datum in enumerate(models[0].inputs)
+        if datum is time
+        or (
+            len(solutions) > 1
+            and all(
+                is_uniform(datum)
+                and i < len(m.inputs)
+                and [*m.parameters[m.inputs[i]]] == [s.time]
+                for m, s in zip(models, solutions, strict=True)
+            )
+        )
+    ]
 
 
 def _models(problem: Problem, solutions: list[Solution], name: str) -> list[Model]:
@@ -222,10 +357,11 @@ def _listed(given: Any, name: str) -> list[Solution]:
         items and all(isinstance(s, Solution) and s.time is not None for s in items)
     ):
         raise TypeError(
-            f"`{name}` must be a Solution, or all that `evolve` yielded, not this "
-            f"{type(given).__name__}. Pass solve(problem, mesh) or list(evolve(...)); "
-            "an iterator can be used only once."
+            f"`{name}` must be a Solution, all that `evolve` yielded or a mesh, not "
+            f"this {type(given).__name__}. Pass solve(problem, mesh) or "
+            "list(evolve(...)); an iterator can be used only once."
         )
+    items = [s for given in items for s in (*getattr(given, "_between", ()), given)]
     return sorted(items, key=lambda solution: -solution.time)
 
 

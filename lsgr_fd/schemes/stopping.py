@@ -29,7 +29,7 @@ class _Simplices:
 
     def __init__(self, elements: Elements) -> None:
         V, cells, d = elements.V, elements.cells, elements.d
-        parts = parts_of(cells, elements.degree)
+        parts = parts_of(cells, elements.V)
         self._V, self._nodes = V, V.cell_node_map().values[:, parts].reshape(-1, d + 1)
         corners = cells.points(reference_nodes(V))[:, parts].reshape(-1, d + 1, d)
         edges = corners[:, 1:] - corners[:, :1]

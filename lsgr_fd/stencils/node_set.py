@@ -330,9 +330,9 @@ def _lines(coordinates: np.ndarray, unit: float) -> np.ndarray:
     return values[np.diff(values, prepend=-np.inf) > _SAME * unit]
 
 
-def parts_of(cells: Cells, degree: int) -> np.ndarray:
+def parts_of(cells: Cells, V: Space) -> np.ndarray:
     """Return simplices that fill a cell, by the local nodes of a Lagrange space."""
-    X, d = reference_nodes(fd.FunctionSpace(cells.mesh, "CG", degree)), cells.d
+    X, d, degree = reference_nodes(V), cells.d, V.ufl_element().degree()
     lattice = np.array(list(product(range(degree + 1), repeat=d)))
     if simplex := len(cells.vertices) == d + 1:
         lattice = lattice[lattice.sum(axis=1) <= degree]
@@ -376,12 +376,12 @@ def node_sets_of(cells: Cells, V: Space) -> tuple[NodeSet, np.ndarray | None]:
     # A domain with a hole is no grid, even if its nodes are all on one.
     if cells.length**d > units.prod() * (1 - _SAME) and (grid := nodes.as_grid()):
         return grid, None
-    parts = parts_of(cells, degree)
+    parts = parts_of(cells, V)
     node_set = nodes.with_simplices(
         numbers[:, parts].reshape(-1, d + 1), places[:, parts].reshape(-1, d + 1, d)
     )
     if degree == 1:
         return node_set, None
-    vertices = reference_nodes(fd.FunctionSpace(cells.mesh, "CG", 1))
+    vertices = reference_nodes(linear := fd.FunctionSpace(cells.mesh, "CG", 1))
     local = abs(vertices[:, None] - X).sum(axis=2).argmin(axis=1)
-    return node_set, numbers[:, local[parts_of(cells, 1)]].reshape(-1, d + 1)
+    return node_set, numbers[:, local[parts_of(cells, linear)]].reshape(-1, d + 1)

@@ -1,20 +1,26 @@
 """The arguments that every rank must give alike. Every function is collective."""
 
 import hashlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any, TypeVar
 
 import numpy as np
-from firedrake import MeshGeometry, SpatialCoordinate
+from firedrake import Constant, MeshGeometry, SpatialCoordinate
 from mpi4py import MPI
+from pyadjoint import stop_annotating
 from ufl.core.expr import Expr
 
 from ...geometry.points import Points
+from ...problems.base import Problem
+from ...problems.coefficients import is_uniform
 from ...problems.elsewhere import NonlocalFormula, plain_reading
 from ...problems.places import At
 from ...process.densities import Given, kernel_of
+from ...process.timeline import Timeline
 from ...results.evaluation import located, on_every_rank
 from ...results.regimes import by_regime
+from ..arguments import check_mesh, check_problem
+from ..time.evolve import _refuse_a_read_clock
 from ..time.schedule import check_times
 
 T = TypeVar("T")
@@ -31,6 +37,34 @@ def shared_argument(comm: MPI.Comm, name: str, value: T) -> T:
             "Give each the same: seed your random numbers, or use comm.bcast."
         )
     return value
+
+
+def timeline_of(
+    problem: Problem, given: Any, name: str, time: Constant | None = None
+) -> Timeline:
+    """Return the process under a solution, under those of a run, or on a mesh.
+
+    A run that has not been taken yet is taken now, on the tape if that is recording.
+    """
+    check_problem(problem)
+    if not (time is None or (is_uniform(time) and not time.ufl_shape)):
+        raise TypeError(
+            f"`time` must be a scalar Constant for coefficients to read, not {time!r}."
+        )
+    if isinstance(given, MeshGeometry):
+        check_mesh(given)
+    elif time is not None:
+        raise ValueError(
+            f"`time` goes only with a mesh, but `{name}` is a {type(given).__name__}. "
+            "A solution keeps the time that it was solved for, so leave `time` out; "
+            "or, if there is nothing to choose, pass the mesh."
+        )
+    given = [*given] if isinstance(given, Iterator) else given
+    with stop_annotating():
+        timeline = Timeline(problem, given, name, time)
+    if time is not None:
+        _refuse_a_read_clock([*timeline.equation.frozen], time)
+    return timeline
 
 
 def shared_times(comm: MPI.Comm, times: Iterable[float]) -> list[float]:

@@ -27,6 +27,7 @@ class Reader(NamedTuple):
 
     kernel: Pointwise
     points: Points
+    target: Target
 
 
 class TargetData:
@@ -55,9 +56,9 @@ class TargetData:
             for t, x in found
         ]
         self.readers = [
-            Reader(kernels.data([t.value], "dirichlet"), x) for t, x in places
+            Reader(kernels.data([t.value], "dirichlet"), x, t) for t, x in places
         ]
-        self.values = np.concatenate([kernel(x)[:, 0] for kernel, x in self.readers])
+        self.values = np.concatenate([kernel(x)[:, 0] for kernel, x, _ in self.readers])
         numbers = Numbering(elements.comm, len(self.values)).numbers
         entries, of_spots = numbers[: φ.size], gathered(level.comm, numbers[φ.size :])
         spots = np.vstack([x for _, x in found])
