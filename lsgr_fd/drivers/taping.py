@@ -18,6 +18,7 @@ from ..adjoint.terms import Term, Terms, derivatives, identity, pullback
 from ..elements.projection import Projection, Sampled
 from ..geometry.fields import continuous, function_of, mesh_of
 from ..geometry.points import Points
+from ..kernels.printer import size
 from ..problems.coefficients import is_uniform
 from ..problems.data.parameters import Parameters, values_of
 from ..problems.data.reads import data_in
@@ -247,11 +248,12 @@ def _terms_of_a_sample(at: Sampled, u: Function | None, seeds: np.ndarray) -> Te
     yield (term := Term(at.kernels[-1], points, seeds, found))
     loads = pullback(term, symbols)
     for k in reversed(range(len(symbols))):
-        yield identity(u, landed := at.landed[k], loads[k], parameters)
+        regime = np.eye(size(u))[at.reading.regimes[k]]
+        yield identity(u, landed := at.landed[k], loads[k] * regime, parameters)
 
-        def beside(change: np.ndarray, y: np.ndarray = landed.x) -> np.ndarray:
-            moved = Points(points.mesh, at.cells.wrapped(y + change), strict=False)
-            return moved.sample(u, at.reading.name, parameters)
+        def beside(change: np.ndarray, k: int = k) -> np.ndarray:
+            y = at.cells.wrapped(at.landed[k].x + change)
+            return at.sample(k, u, Points(points.mesh, y, strict=False))
 
         scales = np.full(landed.x.shape, -largest(at.cells.comm, -at.cells.sizes))
         by_landing = differential(at.cells.comm, beside, scales)

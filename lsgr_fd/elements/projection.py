@@ -65,10 +65,14 @@ class Sampled:
                 y = self.cells.wrapped(y)
             if anywhere(comm, y != self.landed[k].x):
                 self.landed[k] = Points(points.mesh, y, strict=False)
-            found.append(
-                self.landed[k].sample(u, self.reading.name, self.reading.parameters)
-            )
+            found.append(self.sample(k, u, self.landed[k]))
         return found
+
+    def sample(self, k: int, u: Function | None, points: Points) -> np.ndarray:
+        """Return at some points the regime of u that the kth landing reads."""
+        reading = self.reading
+        values = points.sample(u, reading.name, reading.parameters)
+        return values[:, [reading.regimes[k]]]
 
 
 def _even_points(cells: Cells, count: int) -> np.ndarray:

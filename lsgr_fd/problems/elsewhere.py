@@ -1,5 +1,6 @@
 """Formulas that read the solution at other points, as an event's u(x − d) does."""
 
+import numbers
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -27,6 +28,8 @@ class NonlocalFormula(NamedTuple):
     ----------
     symbols
         The symbol for u at each of those points. `value` and later points read it.
+    regimes
+        The component of u that each is; 0 without regimes.
     frozen, parameters
         As in `Equation`.
     """
@@ -35,6 +38,7 @@ class NonlocalFormula(NamedTuple):
     value: Expr
     landings: list[Expr]
     symbols: list[Constant]
+    regimes: list[int]
     frozen: list[tuple[Constant | Function, str]]
     parameters: Parameters = PRESENT
 
@@ -53,12 +57,17 @@ def plain_reading(name: str, value: Coefficient, x: Expr) -> NonlocalFormula:
     """Return a coefficient, which does not read u."""
     with constants_read_by_python() as frozen:
         return NonlocalFormula(
-            name, as_expression(name, value, (), x=x), [], [], [*frozen.values()]
+            name, as_expression(name, value, (), x=x), [], [], [], [*frozen.values()]
         )
 
 
-def reading_of(name: str, change: Callable[..., Any], x: Expr) -> NonlocalFormula:
-    """Return a formula ``change(u, x)``, in which u is called at any points."""
+def reading_of(
+    name: str, change: Callable[..., Any], x: Expr, own: int, count: int
+) -> NonlocalFormula:
+    """Return a formula ``change(u, x)``, in which u is called at any points.
+
+    It is that of the regime `own`, among `count` regimes or none.
+    """
     if not is_formula(change):
         raise TypeError(
             f"`{name}` is {change!r}. Give a callable of (u, x), such as "
@@ -67,8 +76,10 @@ def reading_of(name: str, change: Callable[..., Any], x: Expr) -> NonlocalFormul
     check_arguments(name, change, ("u", "x"))
     landings: list[Expr] = []
     symbols: list[Constant] = []
+    regimes: list[int] = []
 
-    def u(point: Coefficient) -> Expr:
+    def u(point: Coefficient, regime: int | None = None) -> Expr:
+        regimes.append(own if regime is None else regime)
         landings.append(as_expression("the point of u", point, x.ufl_shape))
         symbols.append(symbol())
         return ufl.as_ufl(symbols[-1])
@@ -79,4 +90,12 @@ def reading_of(name: str, change: Callable[..., Any], x: Expr) -> NonlocalFormul
         if not landings:
             error.args = (f"{error} Call u at a point, as in u(x).",)
         raise
-    return found._replace(landings=landings, symbols=symbols)
+    for k in regimes:
+        # −1 would be the last, which in a chain of regimes j − 1 is a slip.
+        if not (isinstance(k, numbers.Integral) and 0 <= k < max(count, 1)):
+            known = f"the regimes 0 to {count - 1}" if count else "no regimes"
+            raise ValueError(
+                f"`{name}` reads u in the `regime` {k!r}, but the problem has {known}. "
+                "Give the number of a regime, or leave it out for the event's own."
+            )
+    return found._replace(landings=landings, symbols=symbols, regimes=regimes)

@@ -97,5 +97,5 @@ def schedule(
             )
         name, several = f"events[{t:g}]", count and isinstance(change, list | tuple)
         changes = by_regime(change, count, name) if several else [change] * (count or 1)
-        events_at[t] = [reading_of(name, one, x) for one in changes]
+        events_at[t] = [reading_of(name, e, x, j, count) for j, e in enumerate(changes)]
     return dict(sorted(events_at.items()))

@@ -14,7 +14,7 @@ from ...adjoint.block import Frozen
 from ...adjoint.roots import at_the_root
 from ...elements.projection import Projection, Sampled
 from ...geometry.cells import Cells, lagrange
-from ...geometry.fields import columns, component, function_of, stacked
+from ...geometry.fields import columns, function_of, stacked
 from ...geometry.points import Points
 from ...problems.base import Problem
 from ...problems.coefficients import Coefficient
@@ -171,10 +171,7 @@ class BDF2:
 
         After an event, also return the plain values, and their gradient.
         """
-        found = []
-        for j, reading in enumerate(readings):
-            u = component(whole, j) if self._count and whole is not None else whole
-            found.append(fitted(self._fit, reading.bind(parameters), u))
+        found = [fitted(self._fit, one.bind(parameters), whole) for one in readings]
         return [
             stacked(parts) if self._count else parts[0]
             for parts in zip(*found, strict=True)
@@ -278,10 +275,8 @@ def _has_had(solution: Solution, level: TimeLevel) -> bool:
     cells, V = Cells(solution.mesh), lagrange(solution.mesh, solution.degree)
     nodes, u = Points(cells.mesh, cells.node_points(V), V), columns(solution.u)
     again = [
-        Sampled(reading.bind(level.parameters), nodes, cells)(
-            component(before, j) if before.ufl_shape else before
-        )
-        for j, reading in enumerate(level.event[: u.shape[1]])
+        Sampled(reading.bind(level.parameters), nodes, cells)(before)
+        for reading in level.event[: u.shape[1]]
     ]
     gap = largest(cells.comm, abs(np.hstack(again) - u))
     return gap <= _SAME_EVENT * largest(cells.comm, abs(u))
