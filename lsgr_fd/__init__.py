@@ -26,6 +26,7 @@ from .problems.base import Problem
 from .problems.conditions import Robin
 from .problems.controls import Box, Feedback, Finite, Interval
 from .problems.coupling.actions import Impulse, Push
+from .problems.coupling.coupled import Coupled
 from .problems.coupling.jumps import Jumps
 from .problems.coupling.regimes import Regimes
 from .problems.data.grid import from_grid
@@ -49,6 +50,7 @@ __all__ = [
     "ConvergenceError",
     "ConvergenceTable",
     "CordesReport",
+    "Coupled",
     "Feedback",
     "Finite",
     "FullyNonlinear",

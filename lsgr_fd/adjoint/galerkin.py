@@ -166,7 +166,7 @@ class GalerkinAdjoint:
         self._reactions = by_u * system.fixed.reshape(by_u.shape)
 
     def _transpose(self, y: np.ndarray) -> np.ndarray:
-        elements, count = self._elements, len(self._fields)
+        elements = self._elements
         pairs = [*zip(self._fields, elements.regimes(y), strict=True)]
         found = elements.joined(
             [
@@ -181,7 +181,7 @@ class GalerkinAdjoint:
             ]
         )
         for field, own in (pair for pair in pairs if pair[0].form.linked is not None):
-            found[:, :count] += field.form.linked_transposed(field.by_linked(own))
+            found += field.form.linked_transposed(field.by_linked(own))
         return found
 
     def terms(self) -> Terms:

@@ -11,6 +11,7 @@ from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
+from ufl.classes import Grad
 
 from ..elements.integrals import Integral
 from ..elements.state import state_of_jets
@@ -18,7 +19,7 @@ from ..geometry.cells import Cells
 from ..kernels.derivatives import jacobian
 from ..kernels.equation import Evaluator
 from ..kernels.search import no_controls
-from ..problems.jet import slices, unpack
+from ..problems.jet import unpack
 from ..schemes.galerkin.form import GalerkinIterate
 from ..schemes.galerkin.least_squares.discretisation import LeastSquares
 from ..schemes.sides.confined import ConfinedSide
@@ -137,15 +138,23 @@ class Integrand(ABC):
         return state_of_jets(jets, self._θ)
 
     @cached_property
-    def _by_linked(self) -> list[np.ndarray]:
-        by = [self._form.linked]
-        found = (map(_finite, term.changes(by)) for term in self.through_tangent)
-        return [*map(sum, zip(*found, strict=True))]
+    def _by_linked(self) -> list[list[np.ndarray]]:
+        """The loads' derivatives by each linked value, and by any gradient of those."""
+        terms, linked, found = self.through_tangent, self._form.linked, []
+        for e in linked, Grad(linked):
+            read = terms if e in terms[0].kernel.terminals else ()
+            changes = (map(_finite, term.changes([e])) for term in read)
+            found.append([*map(sum, zip(*changes, strict=True))])
+        return found
 
     def by_linked(self, seeds: np.ndarray) -> np.ndarray:
         """Return the derivative of loads · seeds by the nodes' linked values ℓ."""
-        loads = _contracted(self._by_linked, seeds)
-        return self.through_tangent[0].points.spread(self._form.linked, 0, loads)
+        points, linked = self.through_tangent[0].points, self._form.linked
+        found = np.zeros((self.V.node_set.size, len(linked)))
+        for order, changes in enumerate(self._by_linked):
+            if changes:
+                found += points.spread(linked, order, _contracted(changes, seeds))
+        return found
 
 
 def _finite(values: np.ndarray) -> np.ndarray:
@@ -242,7 +251,7 @@ class OnConfinedSide(OnSide):
         The multiplier μ stays fixed, and the mixture moves so that b·n stays 0. By the
         envelope theorem that leaves N's own derivative, the Lagrangian's, as it is.
         """
-        side, p = self._side, slices(self.d)[0]
+        side = self._side
         found = side.bracket(self._state, self.at.interior)
         evaluate, n = side.evaluate, side.patch.normals
         by_tangent = self._by_tangent(evaluate, found.tangent, self._with_tangent)
@@ -259,9 +268,7 @@ class OnConfinedSide(OnSide):
 
         terms = []
         for end, share in enumerate([1 - found.share, found.share]):
-            state, best = self._state.copy(), evaluate.cold()
-            state[:, p] += found.shifts[end][:, None] * n
-            best.controls = found.controls[end]
+            best, state = side.at_end(found, end, self._state)
             inputs, along = best.inputs(state), partial(then, share)
             terms.append(Term(best.kernel, best.points, _NO_SEEDS, inputs, along))
         return terms

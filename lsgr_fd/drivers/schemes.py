@@ -9,6 +9,7 @@ from firedrake import MeshGeometry
 from ..elements.elements import Elements
 from ..results.failure import ConvergenceError
 from ..schemes.galerkin.least_squares.scheme import LeastSquaresScheme
+from ..schemes.galerkin.weak.pseudo_time import CoupledScheme
 from ..schemes.galerkin.weak.scheme import WeakScheme
 from ..schemes.model import Model
 from ..schemes.monotone.scheme import MonotoneScheme
@@ -42,6 +43,7 @@ class Schemes:
         kinds: tuple[Any, ...] = (
             _FOR_MAPS if model.equation.up_to_a_constant else _FOR_EQUATIONS
         )
+        kinds += (CoupledScheme,) * model.equation.is_coupled
         self.kinds: Mapping[str, Any] = {kind.name: kind for kind in kinds}
         self._made: dict[str, Any] = {}
 

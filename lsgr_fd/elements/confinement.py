@@ -118,7 +118,7 @@ def bracket(
     of control set, and mixes two controls of a finite one.
     """
     ends, stuck = _bisect(evaluate, state, n, evaluate.equation.sense, slack)
-    if evaluate.equation.operator_name == "F" and stuck.any():
+    if (evaluate.equation.operator_name or "").startswith("F") and stuck.any():
         # A general F does not say whether it is a supremum or an infimum.
         others, still = _bisect(evaluate, state, n, -1, slack)
         ends[:, stuck], stuck = others[:, stuck], stuck & still

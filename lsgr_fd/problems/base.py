@@ -53,6 +53,8 @@ class Problem:
     _operator_name: str | None = "residual"
     # Whether the answer is the map g. Then p is g, and u is free up to a constant.
     _is_a_map = False
+    # Whether it is one of the equations of `Coupled`, other than a regime.
+    _is_coupled = False
 
     def __init__(self, **coefficients: Coefficient) -> None:
         known = self._known()

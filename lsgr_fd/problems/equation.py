@@ -1,6 +1,6 @@
 """The one view of a problem that the rest of the library reads."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from operator import attrgetter
 from types import MappingProxyType
@@ -16,8 +16,8 @@ from .base import Problem
 from .conditions import BoundaryCondition, Requirement
 from .control_set import ControlSet
 from .controls import Searchable
+from .coupling.coupled import Coupled
 from .coupling.links import Coupling, coupling_of
-from .coupling.regimes import Regimes
 from .data.parameters import PRESENT, Parameters
 from .data.reads import data_among
 from .jet import Jet, Operator, symbol
@@ -61,8 +61,10 @@ class Equation:
     coupling
         Its jumps, changes of regime and actions. `residual` has the nonlocal terms
         weight × (linked − u); `operator` has only their local part, in c.
+    is_coupled
+        Whether N may read other unknowns in any way, as in `Coupled`.
     regimes
-        For `Regimes`, the equation of each. This one is then the first's, but with the
+        For `Coupled` and `Regimes`, each equation. This one is then the first, with the
         conditions, obstacles, targets and moves of all, so that it can be asked which
         features there are.
     obstacles
@@ -106,6 +108,7 @@ class Equation:
     operator_name: str | None
     frozen: tuple[tuple[Constant | Function, str], ...]
     coupling: Coupling
+    is_coupled: bool
     regimes: tuple["Equation", ...] = ()
     parameters: Parameters = PRESENT
 
@@ -131,7 +134,8 @@ class Equation:
     def coupled_by(self) -> str | None:
         """The name of what makes the equation read u at another place, if any does."""
         links, actions, _ = self.coupling
-        names = {"Regimes": self.regimes, "jumps": links, "actions": actions}
+        names = {"Coupled": self.is_coupled, "Regimes": self.regimes}
+        names |= {"jumps": links, "actions": actions}
         return next((name for name, given in names.items() if given), None)
 
     @property
@@ -141,8 +145,12 @@ class Equation:
         return any(self.jet.alpha in extract_type(w, Constant) for w in weights)
 
     def reading(self, linked: Function) -> "Equation":
-        """Return the equation with a Function in place of the symbol `jet.linked`."""
-        N = ufl.replace(self.residual, {self.jet.linked: linked})
+        """Return the equation with a Function in place of the linked values."""
+        values = {self.jet.linked: linked}
+        for k, link in enumerate(self.coupling.links):
+            if link.value is not None:
+                values |= {link.value: linked[k], link.gradient: ufl.grad(linked)[k, :]}
+        N = ufl.replace(self.residual, values)
         return replace(self, residual=N, written_residual=N)
 
     @property
@@ -185,21 +193,18 @@ def _tests(conditions: Iterable[BoundaryCondition]) -> list[Expr]:
 
 
 def regimes_of(problem: Problem) -> int:
-    """Return the number of a problem's regimes; 0 unless it is `Regimes`."""
-    return len(problem.problems) if isinstance(problem, Regimes) else 0
+    """Return the number of a problem's equations; 0 unless it is `Coupled`."""
+    return problem.count if isinstance(problem, Coupled) else 0
 
 
 def equation_of(problem: Problem, x: Expr, normalise: bool = True) -> Equation:
     """Return the problem's equation at the coordinate x."""
-    if not isinstance(problem, Regimes):
-        return _member(problem, x, normalise, Coupling())
+    if not isinstance(problem, Coupled):
+        return _member(problem, lambda _: Coupling(), x, normalise)
     problem._validate()
     with constants_read_by_python() as frozen:
-        couplings = [*problem._couplings(x)]
-    members = tuple(
-        _member(member, x, normalise, couplings[j])
-        for j, member in enumerate(problem.problems)
-    )
+        rows = [*problem._rows(x)]
+    members = tuple(_member(*row, x, normalise) for row in rows)
 
     def of_all(name: str) -> tuple[Any, ...]:
         return tuple(item for member in members for item in attrgetter(name)(member))
@@ -217,9 +222,12 @@ def equation_of(problem: Problem, x: Expr, normalise: bool = True) -> Equation:
 
 
 def _member(
-    problem: Problem, x: Expr, normalise: bool, of_regime: Coupling
+    problem: Problem,
+    to_others: Callable[[Expr | None], Coupling],
+    x: Expr,
+    normalise: bool,
 ) -> Equation:
-    """Return one regime's equation, given its moves to the other regimes."""
+    """Return one equation, given the second part of its `Row`."""
     problem._validate()
     controls = problem._controls()
     jet = Jet(x, controls._shape if controls else (), normalise)
@@ -233,6 +241,7 @@ def _member(
             N = operator.residual(jet) if operator else problem._residual(jet)
         requirements = problem._requirements(jet)
         jumps, actions = problem._jumps(), problem._actions()
+        of_regime = to_others(ranges.control if ranges else None)
         coupling = coupling_of(jumps, actions, jet, ranges, problem._sense(), of_regime)
         given, obstacles = problem._conditions(jet), problem._obstacles(jet)
     conditions = [c for c in given if isinstance(c, BoundaryCondition)]
@@ -271,6 +280,7 @@ def _member(
         feedback=feedback,
         requirements=(*requirements, *coupling.requirements),
         coupling=coupling,
+        is_coupled=problem._is_coupled,
         conditions=tuple(conditions),
         targets=tuple(targets),
         obstacles=MappingProxyType(obstacles),

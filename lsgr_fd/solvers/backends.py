@@ -87,6 +87,15 @@ class Backend(ABC):
         self.snes.destroy()
 
 
+def forget_pattern(ksp: PETSc.KSP) -> None:
+    """Tell a solver of its matrix's new pattern, which in parallel it cannot see."""
+    if ksp.comm.size > 1:
+        ksp.reset()
+        # A field split that is only reset does not define its fields again.
+        (pc := ksp.getPC()).setType("none")
+        pc.setFromOptions()
+
+
 class LoopBackend(Backend):
     """A plain SNES whose matrix the element loops assemble, or only apply."""
 
@@ -155,12 +164,8 @@ class LoopBackend(Backend):
                 self._assembler.matrix(at, self._matrix)
             if self._near_matrix:
                 self._assembler.matrix(at, self._near_matrix, whole=False)  # type: ignore[call-arg]
-            if self._structure.regimes and self._structure.mesh.comm.size > 1:
-                # PETSc does not notice when a parallel matrix is given a new pattern.
-                snes.getKSP().reset()
-                # A field split that is only reset does not define its fields again.
-                (pc := snes.getKSP().getPC()).setType("none")
-                pc.setFromOptions()
+            if self._structure.regimes:
+                forget_pattern(snes.getKSP())
             self._after_matrix()
             if self._preconditioner:
                 self._preconditioner.update(at)

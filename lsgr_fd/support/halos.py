@@ -11,6 +11,7 @@ from mpi4py import MPI
 from scipy.sparse import csr_array
 
 from .parallel import row_type
+from .sparse import as_petsc
 
 
 class Numbering:
@@ -127,6 +128,22 @@ class DistributedMatrix:
     def transposed(self, loads: np.ndarray) -> np.ndarray:
         """Return this rank's rows of the transpose's product."""
         return self.halo.reduced(self.local.T @ loads)
+
+    def times(self, rows: csr_array, count: int) -> csr_array:
+        """Return its product with such `rows`; this rank has `count` columns."""
+        comm = self._columns.comm
+        left = as_petsc(self.rows.sorted_indices(), rows.shape[0], 1, comm)
+        right = as_petsc(rows.sorted_indices(), count, 1, comm)
+        found = local_rows(product := left.matMult(right))
+        for matrix in left, right, product:
+            matrix.destroy()
+        return found
+
+
+def local_rows(A: PETSc.Mat) -> csr_array:
+    """Return a copy of this rank's rows."""
+    starts, columns, values = A.getValuesCSR()
+    return csr_array((values, columns, starts), (len(starts) - 1, A.size[1]))
 
 
 class Route:

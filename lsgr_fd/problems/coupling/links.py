@@ -46,6 +46,9 @@ class Link(NamedTuple):
     ----------
     size, law
         The symbol for a size in `to`, and the law of the sizes.
+    value, gradient
+        In `Coupled`, the symbols by which N itself reads the linked value and its
+        gradient. The rate is then 0, and `regime` is any column of the iterate.
     """
 
     weight: Expr
@@ -53,6 +56,8 @@ class Link(NamedTuple):
     to: Expr | None = None
     size: Constant | None = None
     law: Law = ONE_SIZE
+    value: Constant | None = None
+    gradient: Constant | None = None
 
     def draw_sizes(self, count: int, random: np.random.Generator) -> np.ndarray:
         """Return independent random sizes, one to a row."""

@@ -3,10 +3,13 @@
 import math
 import numbers
 from collections.abc import Iterator, Sequence
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 import ufl
+from firedrake import Constant
+from ufl.algorithms.analysis import extract_type
 from ufl.core.expr import Expr
 
 from ...support.matrices import cheapest_round_trips
@@ -15,15 +18,20 @@ from ..base import Problem
 from ..coefficients import Coefficient, as_expression, called, is_formula
 from ..conditions import Requirement
 from ..controls import check_sense
+from ..jet import symbol
+from .coupled import MOST_EQUATIONS, Coupled, Row
+from .jumps import arguments_of
 from .links import SENSES, Action, Coupling, Link, rate_requirement
 
-# Each regime has its own kernels and chain, so more would take minutes to set up.
-MOST_REGIMES = 200
 # A diagonal is the generator's if it is within this part, as if typed with six digits.
 _TYPED = 1e-5
 _DIAGONAL = (
     "`rates[{0}][{0}]` must be 0, or minus the sum of the other rates in its row. For "
     "a table of probabilities P in a period Δt, give (P − I) / Δt."
+)
+_SEVERAL_SHAPES = (
+    "The regimes' controls differ in shape, so give a table whose entries are "
+    "callables of (x, alpha)."
 )
 PAYS = (
     "`switching_costs` has a cycle of switches that pays{}, so the value is infinite. "
@@ -31,10 +39,11 @@ PAYS = (
 )
 
 
-class Regimes(Problem):
+class Regimes(Coupled):
     """One problem for each regime j, whose left side gains Σₖ rates[j][k] (uₖ − uⱼ).
 
-    The solution has ``solution[j]`` for each regime.
+    It is the case of `Coupled` that has a maximum principle. The solution has
+    ``solution[j]`` for each regime.
 
     Parameters
     ----------
@@ -43,10 +52,11 @@ class Regimes(Problem):
         with its own coefficients, controls, obstacles, sides, jumps and actions.
     rates
         A square table of coefficients ≥ 0, or a callable of x that returns one. The
-        diagonal is 0, or that of the generator.
+        diagonal is 0, or that of the generator. A callable may take ``(x, alpha)``, and
+        then the row j reads the control of the regime j.
     switching_costs
-        The same for the cost of changing from j to k at will. Under "sup",
-        uⱼ ≥ uₖ − cost; under "inf", uⱼ ≤ uₖ + cost. None or ``inf`` forbids a switch.
+        Such a table, of x alone, for the cost of changing from j to k at will. Under
+        "sup", uⱼ ≥ uₖ − cost; under "inf", uⱼ ≤ uₖ + cost. None or ``inf`` forbids it.
     sense
         "sup" or "inf", for the switches. If omitted it is that of the HJB problems, and
         otherwise "sup".
@@ -65,10 +75,14 @@ class Regimes(Problem):
         is_list = isinstance(problems, Sequence)
         self.problems = problems if is_list else as_lists("`problems`", problems)
         self.rates, self.switching_costs, self.sense = rates, switching_costs, sense
-        super().__init__()
+        Problem.__init__(self)
 
-    def _validate(self) -> None:
-        super()._validate()
+    @property
+    def count(self) -> int:  # type: ignore[override]
+        """The number of regimes."""
+        return len(self.problems)
+
+    def _check_rows(self) -> None:
         problems = self.problems
         if not (
             isinstance(problems, Sequence)
@@ -79,10 +93,10 @@ class Regimes(Problem):
                 "`problems` must be a list with a problem for each regime, not "
                 f"{problems!r}."
             )
-        if len(problems) > MOST_REGIMES:
+        if len(problems) > MOST_EQUATIONS:
             raise ValueError(
                 f"`problems` has {len(problems):,} regimes, and the limit is "
-                f"{MOST_REGIMES}. Make the regime a further axis of the mesh."
+                f"{MOST_EQUATIONS}. Make the regime a further axis of the mesh."
             )
         for j, problem in enumerate(problems):
             if "ergodic" not in problem._options:
@@ -127,40 +141,86 @@ class Regimes(Problem):
             )
         return max(senses, default=1.0)
 
-    def _couplings(self, x: Expr) -> Iterator[Coupling]:
-        """Yield each regime's random and chosen switches to the others."""
-        count, sense = len(self.problems), self._sense()
-        rates = _expressions("rates", self.rates, count, x)
-        costs = _expressions("switching_costs", self.switching_costs, count, x)
-        for j in range(count):
-            others = [k for k in range(count) if k != j]
-            links = [Link(rates[j][k], k) for k in others if _is_given(rates[j][k])]
-            requirements = [
-                rate_requirement(f"rates[{j}][{link.regime}]", link.weight)
-                for link in links
+    def _rows(self, x: Expr) -> Iterator[Row]:
+        """Yield each regime, with its random and chosen switches to the others."""
+        count, sense = self.count, self._sense()
+        costs = _called("switching_costs", self.switching_costs, count, {"x": x})
+        sets = [problem._controls() for problem in self.problems]
+        shapes = [controls._shape for controls in sets if controls]
+
+        @cache
+        def rates_for(shape: tuple[int, ...]) -> tuple[Constant, list[list[Any]]]:
+            """Return a symbol for a control of this shape, and the table for that."""
+            arguments = arguments_of(self.rates, {"x": x}, alpha := symbol(*shape))
+            try:
+                return alpha, _called("rates", self.rates, count, arguments)
+            except (TypeError, ValueError) as error:
+                if len({*shapes}) > 1 and len(arguments) > 1:
+                    error.args = (f"{error} {_SEVERAL_SHAPES}",)
+                raise
+
+        def coupling(j: int, control: Expr | None) -> Coupling:
+            shape = max(shapes, default=()) if control is None else control.ufl_shape
+            alpha, table = rates_for(shape)
+            rates = [
+                _rate(j, k, rate, x, alpha, control) for k, rate in enumerate(table[j])
             ]
-            if _is_given(own := rates[j][j]):
-                miss = abs(own + sum(link.weight for link in links))
-                message = _DIAGONAL.format(j).replace(
-                    "row.", "row, but at {} it is not."
-                )
-                requirements.append(
-                    Requirement(
-                        f"rates[{j}][{j}]",
-                        ufl.conditional(miss > _TYPED * abs(own), -abs(own), 0),
-                        message=message,
-                    )
-                )
             switches = [
-                Action(f"switching_costs[{j}][{k}]", k, sense, costs[j][k], k)
-                for k in others
-                if costs[j][k] is not None
+                Action(name, k, sense, as_expression(name, cost, (), x=x), k)
+                for k, cost in enumerate(costs[j])
+                if k != j and not _is_forbidden(cost)
+                for name in [f"switching_costs[{j}][{k}]"]
             ]
-            yield Coupling(tuple(links), tuple(switches), tuple(requirements))
+            return _random_switches(j, rates)._replace(actions=tuple(switches))
+
+        for j, problem in enumerate(self.problems):
+            yield problem, partial(coupling, j)
 
 
-def _is_given(rate: Expr | None) -> bool:
-    return not (rate is None or isinstance(rate, ufl.classes.Zero))
+def _rate(
+    j: int, k: int, given: Any, x: Expr, alpha: Constant, control: Expr | None
+) -> Expr:
+    """Return an entry of `rates`, with the regime's control for the symbol `alpha`."""
+    if given is None:
+        return ufl.zero()
+    name = f"rates[{j}][{k}]"
+    rate = as_expression(name, given, (), **arguments_of(given, {"x": x}, alpha))
+    if alpha not in extract_type(rate, Constant):
+        return rate
+    if control is None:
+        raise ValueError(
+            f"`{name}` reads the control, but `problems[{j}]` has no set of controls. "
+            "Make it an HJB problem with a Finite, an Interval or a Box."
+        )
+    return ufl.replace(rate, {alpha: control})
+
+
+def _random_switches(j: int, rates: list[Expr]) -> Coupling:
+    """Return the links of the regime j, given its row of rates."""
+    links = [Link(r, k) for k, r in enumerate(rates) if k != j and _is_given(r)]
+    requirements = [
+        rate_requirement(f"rates[{j}][{link.regime}]", link.weight) for link in links
+    ]
+    if _is_given(own := rates[j]):
+        miss = abs(own + sum(link.weight for link in links))
+        requirements.append(
+            Requirement(
+                f"rates[{j}][{j}]",
+                ufl.conditional(miss > _TYPED * abs(own), -abs(own), 0),
+                message=_DIAGONAL.format(j).replace(
+                    "row.", "row, but at {} it is not."
+                ),
+            )
+        )
+    return Coupling(tuple(links), (), tuple(requirements))
+
+
+def _is_forbidden(cost: Any) -> bool:
+    return cost is None or (isinstance(cost, numbers.Real) and cost == math.inf)
+
+
+def _is_given(rate: Expr) -> bool:
+    return not isinstance(rate, ufl.classes.Zero)
 
 
 def _table(name: str, given: Any, count: int) -> list[list[Any]]:
@@ -188,18 +248,9 @@ def _numbers(name: str, given: Any, count: int) -> np.ndarray:
     return np.where(np.isfinite(values), values, np.nan)
 
 
-def _expressions(name: str, given: Any, count: int, x: Expr) -> list[list[Any]]:
-    """Return a table's entries as expressions, or None where there is no move."""
-    if is_formula(given):
-        given = called(name, given, {"x": x})
-
-    def entry(j: int, k: int, value: Any) -> Expr | None:
-        is_infinite = isinstance(value, numbers.Real) and value == math.inf
-        if value is None or (is_infinite and name == "switching_costs"):
-            return None
-        return as_expression(f"{name}[{j}][{k}]", value, (), x=x)
-
-    return [
-        [entry(j, k, value) for k, value in enumerate(row)]
-        for j, row in enumerate(_table(name, given, count))
-    ]
+def _called(
+    name: str, given: Any, count: int, arguments: dict[str, Expr]
+) -> list[list[Any]]:
+    """Return a square table as lists, given it or a callable that returns it."""
+    table = called(name, given, arguments) if is_formula(given) else given
+    return _table(name, table, count)

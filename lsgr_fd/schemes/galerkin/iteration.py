@@ -115,6 +115,10 @@ class NewtonScheme(ABC):
         """Solve the guess's stage of the continuation, and then each later one."""
         outcome = self.run(self._start(guess.z, guess.stage), draft, guess.draft)
         outcome = outcome.after(guess.draft.history if guess.draft else [])
+        return self._continued(outcome, draft)
+
+    def _continued(self, outcome: Outcome, draft: bool) -> Outcome:
+        """Solve each stage after an outcome's."""
         while outcome.converged and (next_stage := self._next_stage(outcome.at)):
             further = self.run(next_stage, draft).after(outcome.history)
             if not (further.converged or outcome.at.stage.is_regularised):

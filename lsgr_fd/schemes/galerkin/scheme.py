@@ -222,7 +222,11 @@ class GalerkinResult(Result):
                 growing.append(theory)
         if self.outcome.verdict.unsettled:
             yield warnings.UNSETTLED
-        if growing and scheme.equation.steady and not scheme.equation.has_mean_zero:
+        equation = scheme.equation
+        if equation.is_coupled and not self.at.is_cooperative:
+            # There is then no maximum principle, however well posed the system is.
+            return
+        if growing and equation.steady and not equation.has_mean_zero:
             if not scheme.companion.has_maximum_principle(scheme.elements, self.at.z):
                 yield warnings.no_maximum_principle(growing[0])
 

@@ -40,6 +40,8 @@ _SMOOTH = 5
 
 def unserved(model: Model, elements: Elements) -> str | None:
     """Return why the scheme would not be monotone for an equation, if that is so."""
+    if model.equation.is_coupled:
+        return "`Coupled` equations need have no maximum principle, as `Regimes` do"
     if model.equation.regimes:
         return next(filter(None, (unserved(m, elements) for m in model.members)), None)
     equation, d, kernels = model.equation, elements.d, model.compiled(ChainKernels)

@@ -10,7 +10,8 @@ from ...elements.confinement import Bracket, bracket
 from ...elements.integrals import Integral
 from ...elements.state import linear_parts, state_of_jets
 from ...kernels.element import Fields
-from ...problems.jet import unpack
+from ...kernels.equation import Evaluator
+from ...problems.jet import slices, unpack
 from ..galerkin.weak.interior import Interior
 from .side import Side, Violation, WeakTerm
 
@@ -74,6 +75,15 @@ class ConfinedSide(Side):
             self._last = state, bracket(self.evaluate, state, self.patch.normals, slack)
         return self._last[1]
 
+    def at_end(
+        self, found: Bracket, end: int, state: np.ndarray
+    ) -> tuple[Evaluator, np.ndarray]:
+        """Return an evaluator with the controls at a bracket's end, and its states."""
+        best, state = self.evaluate.cold(), state.copy()
+        best.controls = found.controls[end]
+        state[:, slices(self.d)[0]] += found.shifts[end][:, None] * self.patch.normals
+        return best, state
+
     def tested_term(
         self, jets: np.ndarray, interior: Interior, previous: Any, refit: bool
     ) -> WeakTerm:
@@ -103,6 +113,7 @@ class ConfinedSide(Side):
             weights,
             [Violation(found.stuck, STUCK), noisy],
             source,
+            self.at_end(found, 0, state),
         )
 
     def _normal_diffusion(self, tangent: np.ndarray) -> np.ndarray:

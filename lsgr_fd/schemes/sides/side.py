@@ -46,8 +46,9 @@ class WeakTerm(NamedTuple):
         Those of the integral's matrix, for the signature.
     weights
         What stays fixed until the form is reweighted.
-    source
-        The integral that N = 1 would make at z = 0, if the side reads N.
+    source, evaluated_at
+        If the side reads N: the integral that N = 1 would make at z = 0, and the
+        evaluator that has its controls, with its states.
     """
 
     integral: Integral
@@ -55,6 +56,7 @@ class WeakTerm(NamedTuple):
     weights: Any
     violations: Sequence[Violation] = ()
     source: Integral | None = None
+    evaluated_at: tuple[Evaluator, np.ndarray] | None = None
 
 
 class Side(ABC):

@@ -1,30 +1,33 @@
-"""The weak forms of regimes and jumps as one system. Every method is collective.
+"""Several weak forms, or one with jumps, as one system. Every method is collective.
 
-A regime's N holds Σ wₖ ℓₖ, where the linked values ℓ = Lu + ℓ₀ are u in other regimes
-and at the landing points. For fixed ℓ each regime has its own weak form R. The matrix
-is those forms' matrices plus (∂R/∂ℓ) L. An iterate has every u and then every g.
+Each N reads the linked values ℓ = Lz + ℓ₀: u or g of the other unknowns, and u at the
+landing points. For fixed ℓ each unknown, or regime, has its own weak form R. The matrix
+is those forms' matrices plus (∂R/∂ℓ) L. An iterate z has every u and then every g.
 """
 
 import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from firedrake.petsc import PETSc
 from scipy.sparse import coo_array, csr_array
+from ufl.classes import Grad
 
 from ....elements.elements import Elements
 from ....elements.integrals import Integral
 from ....elements.linearised import generic_mixture
 from ....geometry.points import Location
-from ....kernels.pointwise import shared
+from ....kernels.derivatives import jacobian
+from ....kernels.equation import Evaluator
+from ....kernels.pointwise import Pointwise, shared
 from ....problems.data.parameters import Parameters
 from ....solvers.discrete import Structure
 from ....stencils.node_set import node_sets_of, numbers_of
-from ....support.halos import Numbering
-from ....support.parallel import gathered
+from ....support.halos import DistributedMatrix, Numbering, Route, local_rows
+from ....support.parallel import anywhere
 from ....support.sparse import Rows
 from ...coupling.landings import Landed, Landings
 from ...coupling.links import LinkKernels, Links, as_function, net_of
@@ -35,7 +38,10 @@ from .discretisation import WeakForm, WeakIterate
 
 
 class RegimeForm(WeakForm):
-    """The weak form of one regime, with its links; `regime` is (j, count)."""
+    """The weak form of one regime, with its links.
+
+    `regime` is its number, and that of the columns in an iterate of all.
+    """
 
     links: Links | None = None
 
@@ -44,8 +50,7 @@ class RegimeForm(WeakForm):
     ) -> None:
         self._link_kernels, self._regime = model.compiled(LinkKernels), regime
         own = elements.V.node_set.size
-        self._numbering = numbering = Numbering(elements.comm, own)
-        self._own = slice(numbering.first, numbering.first + own)
+        self._numbering = Numbering(elements.comm, own)
         if count := len(model.equation.coupling.links):
             self.linked = as_function(elements, np.zeros((own, count)))
         super().__init__(model.kernels.reading(self.linked), elements)
@@ -82,26 +87,46 @@ class RegimeForm(WeakForm):
             self.links,
         )
 
-    def reading(self, u: np.ndarray) -> Self:
-        """Return the form with ℓ fixed for this u, by (node, regime)."""
+    def reading(self, z: np.ndarray) -> Self:
+        """Return the form with ℓ fixed for this iterate of all the regimes."""
         if not self.links:
             return self
-        values = [(self.linked, self.links(u))]
+        values = [(self.linked, self.links(z))]
         return self.resampled(self.equation.parameters.with_values(values))
 
     def link_weights(self, at: WeakIterate) -> list[np.ndarray]:
-        """Return w at the points of each of the `sources`, at the last controls."""
+        """Return N's derivatives by ℓ at the points of each of the `sources`.
+
+        They are by (point, link, value or gradient), and at the last controls.
+        """
         if at.linear or not self.links:
             return []
-        sides = zip(self.boundary.sides, at.sides, strict=True)
-        on_sides = [side.evaluate for side, term in sides if term and term.source]
-        kernel = self._link_kernels.weights.bind(self.equation.parameters)
-        return [
-            kernel(
-                found.points, found.controls if self.equation.controls else shared(0)
-            )
-            for found in (self._evaluate, *on_sides)
-        ]
+        places = [(self._evaluate, at.linearised.state[:, : -self.elements.d])]
+        places += [term.evaluated_at for term in at.sides if term and term.evaluated_at]
+        return [self._by_links(*place) for place in places]
+
+    def _by_links(self, best: Evaluator, state: np.ndarray) -> np.ndarray:
+        equation, d = self.equation, self.elements.d
+        if not equation.is_coupled:
+            rates = self._link_kernels.weights.bind(equation.parameters)
+            controls = best.controls if equation.controls else shared(0)
+            return rates(best.points, controls)[..., None]
+        kernel = self.kernels.compiled(
+            "N", lambda: Pointwise([equation.residual], [equation.jet.state])
+        )
+        by = [self.linked, Grad(self.linked)]
+        by = by[: 1 + (by[1] in kernel.terminals)]
+        found = jacobian(kernel, best.points, [state], by)[:, 0]
+        found = np.nan_to_num(found, posinf=0, neginf=0)
+        values, slopes = np.split(found, [count := len(self.linked)], axis=1)
+        slopes = slopes.reshape(len(found), count, d * (len(by) - 1))
+        return np.concatenate([values[..., None], slopes], axis=2)
+
+    def by_values(self, link_weights: list[np.ndarray]) -> np.ndarray:
+        """Return those of the `link_weights` in the cells that are by a value of u."""
+        count = self._regime[1] // (1 + self.elements.d)
+        of_u = [(link.regime or 0) < count for link in self.equation.coupling.links]
+        return link_weights[0][:, of_u, 0] if link_weights else np.zeros((1, 0))
 
     def vector(self, at: WeakIterate) -> np.ndarray:
         """Return R, with a row for each node."""
@@ -109,52 +134,58 @@ class RegimeForm(WeakForm):
         self._assembler.vector(at, out)
         return out.array_r.reshape(at.z.shape).copy()
 
-    def block(self, at: WeakIterate) -> csr_array:
-        """Return this rank's rows of the matrix, for fixed ℓ."""
+    def block(self, at: WeakIterate) -> DistributedMatrix:
+        """Return the matrix for fixed ℓ."""
         self._assembler.matrix(at, self._block)
-        starts, columns, values = self._block.getValuesCSR()
-        return csr_array((values, columns, starts), (at.z.size, self._block.size[1]))
+        numbering = Numbering(self.elements.comm, at.z.size)
+        return DistributedMatrix(local_rows(self._block), numbering)
 
-    def by_linked(self, at: WeakIterate, weights: list[np.ndarray]) -> csr_array:
-        """Return ∂R/∂ℓ in all rows of u, for this rank's ℓ by (link, node)."""
-        whole = self.elements.comm.allreduce(
-            sum(map(self._by_linked, at.sources(), weights))
+    def by_linked(
+        self, at: WeakIterate, weights: list[np.ndarray]
+    ) -> DistributedMatrix:
+        """Return ∂R/∂ℓ in the rows of u. Each rank has its ℓ by (link, node)."""
+        nodes, count = self._numbering, weights[0].shape[1]
+        parts = map(self._by_linked, at.sources(), weights)
+        values, rows, columns, link = map(np.concatenate, zip(*parts, strict=True))
+        ranks, place = nodes.owners(columns)
+        sizes = np.array(nodes.comm.allgather(nodes.count))
+        columns = (columns - place) * count + link * sizes[ranks] + place
+        ranks, rows = nodes.owners(rows)
+        values, rows, columns = map(
+            Route(nodes.comm, ranks).sent, (values, rows, columns)
         )
-        columns = np.arange(whole.shape[1]).reshape(-1, whole.shape[0])
-        return whole[:, columns[:, self._own].ravel()]
+        return DistributedMatrix(
+            csr_array((values, (rows, columns)), (nodes.count, nodes.size * count)),
+            Numbering(nodes.comm, nodes.count * count),
+        )
 
-    def through_links(self, by_linked: csr_array, whole: bool) -> csr_array:
+    def through_links(self, by_linked: DistributedMatrix, whole: bool) -> csr_array:
         """Return this rank's rows of (∂R/∂ℓ) L, with the far links if `whole`."""
         assert self.links
-        kept = np.repeat(whole | ~self.links.far, self._own.stop - self._own.start)
-        return self.summed(by_linked[:, kept] @ self.links.matrix[kept])
-
-    def summed(self, rows: Any) -> Any:
-        """Return this rank's rows of the sum of all ranks' arrays."""
-        return self.elements.comm.allreduce(rows)[self._own]
+        L = self.links.matrix if whole else self.links.near
+        return by_linked.times(L, self._numbering.count * self._regime[1])
 
     def linked_transposed(self, loads: np.ndarray) -> np.ndarray:
-        """Return Lᵀ times loads by (node, link), by (node, regime)."""
+        """Return Lᵀ times loads by (node, link), as an iterate."""
         assert self.links
-        found = self.elements.comm.allreduce(self.links.matrix.T @ loads.T.ravel())
-        return found.reshape(-1, self._regime[1])[self._own]
+        found = self.links.product.transposed(loads.T.ravel())
+        return found.reshape(len(loads), self._regime[1])
 
-    def _by_linked(self, source: Integral, weights: np.ndarray) -> csr_array:
-        """Return that of one integral over this rank's cells, for all ℓ."""
+    def _by_linked(self, source: Integral, weights: np.ndarray) -> list[np.ndarray]:
+        """Return one integral's entries, with the node of v, that of ℓ and the link."""
         region, V, d = source.region, self.elements.V, self.elements.d
         loads = source.loads(np.zeros((len(weights), 1 + d, 1 + d)))[..., 0]
         tested = region.tested(V, region.measure[:, None] * loads)
         tested *= ~self.boundary.dirichlet_mask[region.basis(V)[1]][:, None]
         weights, nodes = region.by_entity(weights), numbers_of(V)[region.cell]
-        cell, link = np.nonzero(weights.any(axis=1))
-        trial = np.broadcast_to(region.tables(V)[:, :, 0], tested.shape)[cell]
-        weighted = tested[cell] * weights[cell, :, link][..., None]
-        local = weighted.swapaxes(1, 2) @ trial
-        rows, columns = np.broadcast_arrays(
-            nodes[cell, :, None], (nodes[cell] + V.dim() * link[:, None])[:, None]
-        )
-        shape = V.dim(), V.dim() * weights.shape[2]
-        return csr_array((local.ravel(), (rows.ravel(), columns.ravel())), shape)
+        cell, link = np.nonzero(weights.any(axis=(1, 3)))
+        local = np.zeros((len(cell), *2 * nodes.shape[1:]))
+        for i, unit in enumerate(np.eye(weights.shape[3], 1 + d)):
+            trial = region.tested(V, np.tile(unit, (len(loads), 1)))[cell]
+            weighted = tested[cell] * weights[cell, :, link, i][..., None]
+            local += weighted.swapaxes(1, 2) @ trial
+        entries = local, nodes[cell, :, None], nodes[cell, None], link[:, None, None]
+        return [a.ravel() for a in np.broadcast_arrays(*entries)]
 
 
 class _Assembler(Rows):
@@ -170,7 +201,7 @@ class CoupledForm:
     def __init__(self, model: Model, elements: Elements) -> None:
         self.equation, self.elements = model.equation, elements
         self.members = [
-            RegimeForm(member, elements, (j, len(model.members)))
+            RegimeForm(member, elements, (j, len(model.members) * (1 + elements.d)))
             for j, member in enumerate(model.members)
         ]
 
@@ -211,8 +242,7 @@ class CoupledForm:
 
     def at(self, z: np.ndarray) -> list[tuple[RegimeForm, np.ndarray]]:
         """Return each regime's form, with the ℓ of an iterate, and its part of that."""
-        u = z[:, : len(self.members)]
-        forms = [member.reading(u) for member in self.members]
+        forms = [member.reading(z) for member in self.members]
         return [*zip(forms, self.elements.regimes(z), strict=True)]
 
     def linearise(
@@ -271,9 +301,21 @@ class CoupledIterate:
     def discounts(self) -> list[np.ndarray]:
         """Each regime's c at the points, less the rate Σ wₖ of switches and jumps."""
         return [
-            net_of(at.linearised.coefficients[2], w[0].sum(axis=1) if w else 0)
+            net_of(at.linearised.coefficients[2], at.discretisation.by_values(w).sum(1))
             for at, w in zip(self.parts, self.link_weights, strict=True)
         ]
+
+    @property
+    def is_cooperative(self) -> bool:
+        """Whether each N grows with the other unknowns, and reads only their values."""
+        return not any(
+            anywhere(
+                self.elements.comm,
+                np.count_nonzero(w[0]) > (at.discretisation.by_values(w) > 0).sum(),
+            )
+            for at, w in zip(self.parts, self.link_weights, strict=True)
+            if w
+        )
 
     @cached_property
     def bounds(self) -> tuple[np.ndarray, np.ndarray] | None:
@@ -297,7 +339,9 @@ class CoupledIterate:
         return self.elements.joined([at.discretisation.vector(at) for at in self.parts])
 
     @cached_property
-    def derivatives(self) -> list[tuple[RegimeForm, csr_array, csr_array | None]]:
+    def derivatives(
+        self,
+    ) -> list[tuple[RegimeForm, DistributedMatrix, DistributedMatrix | None]]:
         """Each regime's form, its matrix for fixed ℓ, and ∂R/∂ℓ if it has links."""
         return [
             (
@@ -310,16 +354,12 @@ class CoupledIterate:
 
     def product(self, z: np.ndarray) -> np.ndarray:
         """Return the matrix times an iterate."""
-        elements, z, parts = self.elements, gathered(self.elements.comm, z), []
-        for (form, block, by_linked), own in zip(
-            self.derivatives, elements.regimes(z), strict=True
-        ):
-            rows = (block @ own.ravel()).reshape(-1, 1 + elements.d)
-            if by_linked is not None and form.links:
-                u = z[:, : len(self.parts)].ravel()
-                rows[:, 0] += form.summed(by_linked @ (form.links.matrix @ u))
-            parts.append(rows)
-        return elements.joined(parts)
+        parts, pairs = [], zip(self.derivatives, self.elements.regimes(z), strict=True)
+        for (form, block, by_linked), own in pairs:
+            parts.append(rows := (block @ own.ravel()).reshape(own.shape))
+            if by_linked and form.links:
+                rows[:, 0] += by_linked @ (form.links.product @ z.ravel())
+        return self.elements.joined(parts)
 
     def matrix(self, whole: bool = True) -> csr_array:
         """Return this rank's rows; unless they are to be `whole`, without far links."""
@@ -333,9 +373,13 @@ class CoupledIterate:
             entries.append((matrix.data, *indices))
 
         for (form, block, by_linked), own in zip(self.derivatives, fields, strict=True):
-            add(block.tocoo(), own, own)
+            add(block.rows.tocoo(), own, own)
             if by_linked is not None:
-                add(form.through_links(by_linked, whole).tocoo(), own[:1], fields[:, 0])
+                add(
+                    form.through_links(by_linked, whole).tocoo(),
+                    own[:1],
+                    np.arange(width),
+                )
         values, rows, columns = map(np.concatenate, zip(*entries, strict=True))
         shape = self.z.size, width * self.elements.V.dim()
         return coo_array((values, (rows, columns)), shape).tocsr()

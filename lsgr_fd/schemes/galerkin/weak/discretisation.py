@@ -165,7 +165,8 @@ class WeakIterate(GalerkinIterate):
         upwinding, weights, memory = form.fit(
             self.linearised, self.stage, self.interior.memory
         )
-        factor = elements.h / elements.degree / weights.scale
+        h = elements.h / elements.degree
+        factor = h / np.fmax(weights.scale, abs(self.linearised.coefficients[2]) * h**2)
         at = self._centred(upwinding) if form.equation.has_mean_zero else self
         interior = replace(at.interior, upwinding=upwinding, memory=memory)
         return replace(

@@ -174,6 +174,9 @@ class Upwinding:
                 _WIGGLE_DAMPING * self.speed * h - metric.least_noise(A), 0
             )
             S = S + lack[:, None, None] * metric.extent
+        # Links give most of a large c back. Were γ to jump with h in some regimes and
+        # not in others, that would no longer cancel, and u would lose an order.
+        h = metric.finest if equation.coupling.links else h
         return metric.area * np.maximum(scale, abs(c) * h**2), upwind, S
 
     def _floored(
