@@ -32,7 +32,7 @@ from .problems.coupling.regimes import Regimes
 from .problems.data.grid import from_grid
 from .problems.fully_nonlinear import FullyNonlinear
 from .problems.functional import Functional
-from .problems.hjb import HJB
+from .problems.hjb import HJB, Isaacs
 from .problems.linear import Linear
 from .problems.monge_ampere import MongeAmpere
 from .problems.places import At, Inside, Where
@@ -58,6 +58,7 @@ __all__ = [
     "Impulse",
     "Inside",
     "Interval",
+    "Isaacs",
     "Jumps",
     "Linear",
     "MongeAmpere",

@@ -25,8 +25,8 @@ _ALL_NEGATIVE = 0.999
 # since equal steps in time differ by round-off.
 _SAME_DIGITS = 11
 # The controls are checked until so many values have been seen; a finite set's in at
-# least so many passes.
-_ENOUGH_VALUES, _LEAST_PASSES = 2e6, 8
+# least so many passes, and a continuous set's in at most as many as one Interval needs.
+_ENOUGH_VALUES, _LEAST_PASSES, _MOST_PASSES = 2e6, 8, 33
 # Round-off may give ∂N/∂H a negative eigenvalue of this fraction of its norm.
 _INDEFINITE = 1e-6
 
@@ -102,8 +102,9 @@ class Checks:
             grid = grid[[len(grid) // 2]]
         # Neighbouring points take turns, so that each small patch sees all controls.
         passes = int(_ENOUGH_VALUES / total(elements.comm, count)) + 1
-        if not controls.sides:
-            passes = max(passes, _LEAST_PASSES)
+        passes = (
+            min(passes, _MOST_PASSES) if controls.sides else max(passes, _LEAST_PASSES)
+        )
         passes = min(passes, len(grid))
         for turn in range(passes):
             start = turn * len(grid) // passes

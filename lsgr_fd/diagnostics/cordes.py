@@ -83,7 +83,7 @@ def of_coefficients(kernels: Kernels, mesh: MeshGeometry) -> CordesReport:
     )
     # One kernel gives the size of b and c against A, and then the ratios.
     objective = ufl.conditional(ufl.gt(wants_scale, 0), lower, ratio)
-    kernel = kernels.maximum(objective, [objective])
+    kernel = kernels.maximum(objective, [objective], jointly=True)
     evaluate = Evaluator(equation, kernel, points, np.zeros(len(points.x)))
     state = np.zeros((len(points.x), len(equation.jet.state)))
 

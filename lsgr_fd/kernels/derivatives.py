@@ -9,6 +9,9 @@ follows that end. Else the implicit function theorem applies to
 At a smooth maximum this is ∂N/∂α = 0. At a kink, such as that of an upwind difference
 at b = 0, it says that α* stays on the kink. Where α* rests on a jump of N, the
 condition that places the jump takes the place of this equation.
+
+In a game the same holds for both players' controls together. If two replies are equally
+good at α*, the derivative is that of their mixture; see game.h.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -24,7 +27,7 @@ from ..geometry.points import Points
 from ..problems.control_set import ControlSet
 from .pointwise import Pointwise, deep_recursion
 from .printer import Program, size
-from .search import Search
+from .search import Replies, Search
 
 # ε is this part of the search's spacing, which it resolves to 1e-6 or better.
 _OF_THE_SPACING = 1e-4
@@ -90,10 +93,26 @@ def jacobian(
     """
     if not isinstance(kernel, Search):
         return _partial(kernel, points, by)(*inputs)
+    if not (kernel._set.players and kernel._set.players[0].sides):
+        return _at_the_best(kernel, points, inputs, by)
+    found = Replies(kernel).bind(kernel.parameters)(
+        points, *inputs[:-1], inputs[-1].copy()
+    )
+    pair, share = np.split(found[:, :-1], 2, axis=1), found[:, -1, None, None]
+    one, other = (_at_the_best(kernel, points, [*inputs[:-1], a], by) for a in pair)
+    return np.where(share > 0, one + share * (other - one), one)
+
+
+def _at_the_best(
+    kernel: Search, points: Points, inputs: Sequence[np.ndarray], by: Sequence[Expr]
+) -> np.ndarray:
+    """Return the `jacobian` of a search, along its one best control."""
     (*others, best), controls = inputs, kernel._set
     partial = _partial(kernel, points, [kernel.symbols[-1], *by])
     by_control, by_data = np.split(partial(*inputs), [controls.width], axis=2)
-    places = controls.places(best, rising=by_control[:, 0] >= 0)
+    # A second player wants the objective to fall.
+    second = np.arange(controls.width) >= (controls.players or [controls])[0].width
+    places = controls.places(best, rising=(by_control[:, 0] >= 0) != second)
     dα = np.zeros((*best.shape, by_data.shape[2]))
     if controls.inputs:
         numbers = Pointwise(controls.entries()).bind(kernel.parameters)
@@ -141,7 +160,7 @@ def _secants(
 ) -> np.ndarray:
     """Return [∇N(α* + ε eⱼ) − ∇N(α* − ε eⱼ)] / 2ε by (point, j, component).
 
-    It is zero unless N rises and then falls.
+    It is zero unless N rises and then falls; or, in a game, the reverse.
     """
     lo, hi, spacings = controls.bounds()
     found = np.zeros((*best.shape, gradient(best).shape[1]))
@@ -159,7 +178,10 @@ def _secants(
             step = ε[:, None] * np.eye(controls.width)[j]
             ahead, behind = gradient(best + step), gradient(best - step)
             finite = np.isfinite(ahead).all(axis=1) & np.isfinite(behind).all(axis=1)
-            peak = pending & finite & (behind[:, j] > 0) & (ahead[:, j] < 0)
+            turns = np.sign(behind[:, j]) * np.sign(ahead[:, j]) < 0
+            peak = (
+                pending & finite & turns & ((behind[:, j] > 0) | bool(controls.players))
+            )
             found[peak, j] = (ahead[peak] - behind[peak]) / (2 * ε[peak, None])
             pending &= ~peak
     return found

@@ -24,6 +24,8 @@ from .search import Search, no_controls
 
 # The largest diffusion only sets a floor, so a few samples of the controls will do.
 _FEW_CONTROLS = 11
+# Two players maximise jointly over so many pairs: all the samples of two Intervals.
+_PAIRS = 33**2
 # A derivative at a kink is taken this fraction of the state away from it, or at the
 # second distance if the state is zero.
 _BESIDE, _BESIDE_ZERO = 1e-6, 1e-40
@@ -61,13 +63,26 @@ class Kernels:
         kernel = self._compiled[key]
         return kernel and kernel.bind(self.equation.parameters)
 
-    def maximum(self, objective: Expr, expressions: Sequence[Expr]) -> Pointwise:
-        """Return the kernel of expressions at the control that maximises another."""
+    def maximum(
+        self,
+        objective: Expr,
+        expressions: Sequence[Expr],
+        jointly: bool = False,
+        mixes: bool = False,
+    ) -> Pointwise:
+        """Return the kernel of expressions at the control that maximises another.
+
+        In a game the second player minimises it, unless both maximise it `jointly`. See
+        `Search` for `mixes`.
+        """
         jet, controls = self.equation.jet, self.equation.controls
         symbols = [jet.state, jet.h, jet.floor, *jet.lookups.values()]
         if not controls:
             return Pointwise(expressions, symbols)
-        return Search(objective, controls, expressions, [*symbols, jet.alpha])
+        view = self.equation.control_set(
+            _PAIRS if jointly and self.equation.is_game else None
+        )
+        return Search(objective, view, expressions, [*symbols, jet.alpha], mixes)
 
     def reading(self, linked: Function | None) -> "Kernels":
         """Return the kernels of `Equation.reading`, if there are linked values."""
@@ -83,7 +98,9 @@ class Kernels:
     def tangent(self) -> Pointwise:
         """The kernel of N and its derivatives by (u, p, Dg), at the best control."""
         N, variable = self.equation.residual, self.equation.jet.variable
-        return self.maximum(self.equation.sense * N, [N, ufl.diff(N, variable)])
+        return self.maximum(
+            self.equation.sense * N, [N, ufl.diff(N, variable)], mixes=True
+        )
 
     @_Compiled
     def policy(self) -> Pointwise:

@@ -1,5 +1,6 @@
-/* Maximise evaluate(at, a) over a control set. search.py supplies that function, the
-   number of SIDES, and the table `set` that `ControlSet.table` describes. */
+/* Maximise objective(at, a) over a control set. search.py supplies that function, the
+   number of SIDES, and the table `set` that `ControlSet.table` describes. A game has one
+   copy of this file for each player. */
 
 #define SAMPLES ((int)at->set[0])
 #define lo (at->set + 1)
@@ -17,9 +18,9 @@ static inline double larger(double a, double b)
   return b > a || a != a ? b : a;
 }
 
-static double objective(Point at, const double *a)
+static double value_of(Point at, const double *a)
 {
-  return evaluate(at, a, 0, 0, IGNORE);
+  return objective(at, a, 0, 0, IGNORE);
 }
 
 static inline void copy(double *to, const double *from)
@@ -48,7 +49,8 @@ static inline double spacing(Point at, int i)
   return count[i] > 1 && !discrete[i] ? (hi[i] - lo[i]) / (count[i] - !periodic[i]) : 0;
 }
 
-static inline double along(Point at, const double *a, const double *way, double t, double *b)
+/* Set b to a + t way, within the set. */
+static inline void shift(Point at, const double *a, const double *way, double t, double *b)
 {
   for (int i = 0; i < SIDES; i++) {
     b[i] = a[i] + t * way[i];
@@ -58,7 +60,12 @@ static inline double along(Point at, const double *a, const double *way, double 
       else b[i] = b[i] < lo[i] ? lo[i] : hi[i];
     }
   }
-  return objective(at, b);
+}
+
+static inline double along(Point at, const double *a, const double *way, double t, double *b)
+{
+  shift(at, a, way, t, b);
+  return value_of(at, b);
 }
 
 /* Move a to a maximum on a + t way, |t| <= reach, and return its value. The bracket
@@ -194,14 +201,18 @@ static inline int is_peak(Point at, const double *values, int j)
 /* Overwrite the warm start a with the global maximiser. The warm start wins a tie, or
    else the lower control, so that it does not jump between equally good branches.
    `values` has room for 2 + KEPT numbers for each sample, and the `first` point
-   leaves there what the others share. */
-static void search(Point at, double *a, double *restrict values, int first)
+   leaves there what the others share. Return the maximum, and its round-off. */
+static struct maximum search(Point at, double *a, double *restrict values, int first)
 {
   const int samples = SAMPLES;
   double *restrict kept = values + 2 * samples, highest = -INFINITY;
-  for (int j = 0; j < samples && first; j++) evaluate(at, grid + j * SIDES, kept + j, samples, WRITE);
+  for (int j = 0; j < samples && first; j++) objective(at, grid + j * SIDES, kept + j, samples, WRITE);
+  /* Nested searches share their scratch space, so they must take turns. */
+  if (at->nested)
+    for (int j = 0; j < samples; j++) values[j] = value_of(at, grid + j * SIDES);
+  else
 #pragma omp simd
-  for (int j = 0; j < samples; j++) values[j] = evaluate(at, grid + j * SIDES, kept + j, samples, READ);
+    for (int j = 0; j < samples; j++) values[j] = objective(at, grid + j * SIDES, kept + j, samples, READ);
   int top = 0;
   for (int j = 0; j < samples; j++)
     if (values[j] > highest) highest = values[top = j];
@@ -216,7 +227,7 @@ static void search(Point at, double *a, double *restrict values, int first)
       if (a[i] == a[i]) a[i] = grid[k * stride * SIDES + i];
       choices *= count[i];
     }
-  double best = a[0] == a[0] ? objective(at, a) : -INFINITY, least = INFINITY;
+  double best = a[0] == a[0] ? value_of(at, a) : -INFINITY, least = INFINITY;
   /* The scale of round-off: the drop from the top to the samples just below it. */
   for (int side = -1; side <= 1; side += 2) {
     const double value = values[(top + SAMPLES + side) % SAMPLES];
@@ -245,16 +256,21 @@ static void search(Point at, double *a, double *restrict values, int first)
         || (warm_value == -INFINITY && value > best - tie && b[0] < a[0]))
       best = value, copy(a, b);
   }
+  return (struct maximum){best, ROUND_OFF * (drop + fabs(best))};
 #else
+  const struct maximum exact = {highest, 0};
   for (int j = top; j < SAMPLES && values[top] > -INFINITY; j++) {
     int warm = values[j] == values[top];
     for (int i = 0; i < SIDES; i++) warm &= a[i] == grid[j * SIDES + i];
-    if (warm) return;
+    if (warm) return exact;
   }
   copy(a, grid + top * SIDES);
+  return exact;
 #endif
 }
 
+#undef SIDES
+#undef CONTINUOUS
 #undef fmax
 #undef fmin
 #undef lo

@@ -1,10 +1,13 @@
 """The best control at each point, found by a search inside the pointwise kernel."""
 
+import copy
+import re
 from collections.abc import Sequence
 from importlib.resources import files
 from typing import Any, Self
 
 import numpy as np
+import ufl
 from firedrake import Constant
 from ufl.core.expr import Expr
 
@@ -18,12 +21,34 @@ from .printer import Program
 KEPT = 16
 """The most terms, such as cos α, whose values at the samples all points share."""
 
+_PLAY = """
+at.second_set = (double *)shared[5], at.second_room = (double *)shared[6];
+const int nested = play(&at, a, (double *)shared[4], *(double *)shared[2]);
+double pair[2][BOTH];
+for (int i = 0; i < BOTH; i++) pair[0][i] = pair[1][i] = a[i];
+const double share = {mixes} && nested ? mixture(&at, a, pair) : 0;
+"""
+_MIX = """
+double other[{width}], *const first = out;
+for (int m = 0; m <= (share > 0); m++) {{
+  const double *a = pair[m];
+  double *out = m ? other : first;
+  {outputs}
+}}
+for (int i = 0; i < {width} && share > 0; i++)
+  first[i] += share * (other[i] - first[i]);
+"""
+
 
 class Search(Pointwise):
     """Maximise an objective over the controls, and evaluate expressions there.
 
     The last array passed to a call holds the controls. It is the warm start, with NaN
     for none, and is overwritten with the maximisers.
+
+    In a game the first player maximises the least value that the second can then reach.
+    If the kernel `mixes`, and two replies are equally good, it returns their mixture of
+    the expressions; see game.h. That is for N's tangent, and not for a control.
     """
 
     def __init__(
@@ -32,14 +57,22 @@ class Search(Pointwise):
         controls: Searchable | ControlSet,
         expressions: Sequence[Expr],
         symbols: Sequence[Constant],
+        mixes: bool = False,
     ) -> None:
         self._objective, self._set = objective, _view(controls)
+        self._mixes, self._held = mixes, False
         super().__init__(expressions, symbols)
 
     def bind(self, parameters: Parameters) -> Self:
         """Return the kernel for these values of the data, and of the control set's."""
         other = super().bind(parameters)
         other._set = self._set.bind(parameters)
+        return other
+
+    def holding(self) -> Self:
+        """Return a game's kernel in which the first player keeps the warm start."""
+        other = copy.copy(self)
+        other._held = True
         return other
 
     def constants(self) -> np.ndarray:
@@ -58,11 +91,16 @@ class Search(Pointwise):
         return [self._objective, *expressions]
 
     def _variant(self) -> Any:
-        return self._set.width, bool(self._set.sides)
+        sets = self._set.players or [self._set]
+        return self._mixes and len(sets), *(
+            (own.width, bool(own.sides)) for own in sets
+        )
 
     def _uniforms(self) -> list[np.ndarray]:
-        table = self._set.table()
-        return [*super()._uniforms(), table, np.empty((2 + KEPT) * int(table[0]))]
+        found = [*super()._uniforms(), np.array([self._held], float)]
+        for own in self._set.players or [self._set]:
+            found += (table := own.table()), np.empty((2 + KEPT) * int(table[0]))
+        return found
 
     def _value(self, program: Program, objective: Expr) -> tuple[str, str]:
         """Return helper functions, and the statements that set ``value[0]``."""
@@ -73,28 +111,81 @@ class Search(Pointwise):
         unpack = "".join(f"const double *restrict {n} = at->{n};\n" for n in names)
         before, value = self._value(program, expressions[0])
         helpers = f"""{before}
-#define SIDES {self._set.width}
-{"#define CONTINUOUS" if self._set.sides else ""}
-struct point {{ const double *set, *const *t, *{", *".join(names)}; }};
+struct point {{
+  const double *set, *const *t, *{", *".join(names)};
+  /* In a game: the second's table and scratch space, and the opponent's control. */
+  double *second_set, *second_room;
+  const double *other;
+  int nested;
+}};
 typedef const struct point *restrict Point;
+struct maximum {{ double value, round_off; }};
 enum use {{ IGNORE, WRITE, READ }};
 #define SLOT(i) kept[i * stride]
 #define KEPT(i, e) (use == READ ? SLOT(i) : use == WRITE ? SLOT(i) = (e) : (e))
+static inline double ranked(double v) {{ return v == v ? v : -INFINITY; }}
 static inline __attribute__((always_inline))
 double evaluate(Point at, const double *a, double *kept, long stride, enum use use)
 {{
 {unpack}const double *const *t = at->t;
 double value[1];
 {value}
-return value[0] == value[0] ? value[0] : -INFINITY;
+return value[0];
 }}
-{files(__package__).joinpath("search.h").read_text(encoding="utf-8")}
 """
-        body = f"""
-const struct point at = {{(double *)shared[2], t, {", ".join(names)}}};
-search(&at, a, (double *)shared[3], n == 0);
+        start = f"struct point at = {{(double *)shared[3], t, {', '.join(names)}}};\n"
+        outputs = program.block(expressions[1:], "out")
+        if not self._set.players:
+            helpers += "#define objective(...) ranked(evaluate(__VA_ARGS__))\n"
+            call = "search(&at, a, (double *)shared[4], n == 0);\n"
+            return helpers + _search(self._set, ""), start + call + outputs
+        game = _header("game.h")
+        for name, own in zip(("first", "second"), self._set.players, strict=True):
+            helpers += f"#define {name.upper()} {own.width}\n"
+            helpers += f"#define {name.upper()}_IS_CONTINUOUS\n" * bool(own.sides)
+            game = game.replace(f"SEARCH({name}_)", _search(own, f"{name}_"))
+        play = _PLAY.format(mixes=int(self._mixes))
+        return helpers + game, start + play + self._of_pair(outputs)
+
+    def _of_pair(self, outputs: str) -> str:
+        """Return the statements that fill ``out`` from `pair` and `share`."""
+        return _MIX.format(width=self.width, outputs=outputs)
+
+
+class Replies(Search):
+    """The kernel of the two controls that a game mixes, and the second's share."""
+
+    def __init__(self, search: Search) -> None:
+        alpha = search.symbols[-1]
+        super().__init__(
+            search._objective,
+            search._set,
+            [alpha, alpha, ufl.zero()],
+            search.symbols,
+            True,
+        )
+
+    def _variant(self) -> Any:
+        return "replies", super()._variant()
+
+    def _of_pair(self, outputs: str) -> str:
+        return """
+for (int i = 0; i < 2 * BOTH; i++) out[i] = pair[i / BOTH][i % BOTH];
+out[2 * BOTH] = share;
 """
-        return helpers, body + program.block(expressions[1:], "out")
+
+
+def _header(name: str) -> str:
+    return files(__package__).joinpath(name).read_text(encoding="utf-8")
+
+
+def _search(controls: ControlSet, prefix: str) -> str:
+    """Return search.h for one set, with a prefix on the names of its functions."""
+    text = _header("search.h")
+    names = "|".join(["objective", *re.findall(r"^static [^(]*\b(\w+)\(", text, re.M)])
+    head = f"#define SIDES {controls.width}\n"
+    head += "#define CONTINUOUS\n" * bool(controls.sides)
+    return head + re.sub(rf"\b({names})\(", rf"{prefix}\1(", text)
 
 
 def no_controls(controls: Searchable | ControlSet | None, count: int) -> np.ndarray:

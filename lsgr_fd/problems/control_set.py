@@ -2,13 +2,14 @@
 
 import copy
 import math
+from collections.abc import Iterator
 from typing import Any, Self
 
 import numpy as np
 import ufl
 from ufl.core.expr import Expr
 
-from .controls import Finite, Interval, Searchable
+from .controls import Finite, Interval, Players, Searchable, factors_of
 from .data.parameters import PRESENT, Parameters
 
 # The search visits every sample at every point, so this is far beyond any patience.
@@ -33,7 +34,7 @@ class ControlSet:
     controls
         The user's set.
     few
-        If given, a continuous set is replaced by this many of its samples.
+        If given, the set is replaced by at most this many of its samples.
     parameters
         The values of its Constants.
 
@@ -42,7 +43,7 @@ class ControlSet:
     shape, width
         The shape of a control, and its number of components.
     sides
-        Those of an `Interval` or a `Box`; none for a finite set.
+        The `Interval` or `Finite` of each component; none if the whole set is finite.
     """
 
     def __init__(
@@ -54,8 +55,12 @@ class ControlSet:
         self._set, self._few, self._parameters = controls, few, parameters
         self.shape: tuple[int, ...] = controls._shape
         self.width = math.prod(self.shape)
-        self._parts = [controls] if isinstance(controls, Finite) else controls.intervals
-        self.sides = () if few or isinstance(controls, Finite) else controls.intervals
+        self._parts = factors_of(controls)
+        self.sides: list[Finite | Interval] = []
+        if not few and any(map(_is_continuous, self._parts)):
+            self.sides = [s for s in self._parts for _ in np.ndindex(s._shape)]
+        game = controls.sets if isinstance(controls, Players) and not few else ()
+        self._players = [*map(ControlSet, game)]
         self._last_table: dict[bytes, np.ndarray] = {}
 
     def bind(self, parameters: Parameters) -> Self:
@@ -63,6 +68,11 @@ class ControlSet:
         other = copy.copy(self)
         other._parameters = parameters
         return other
+
+    @property
+    def players(self) -> list["ControlSet"]:
+        """The two players' sets; none unless it is a game's."""
+        return [own.bind(self._parameters) for own in self._players]
 
     @property
     def inputs(self) -> list[Expr]:
@@ -93,21 +103,21 @@ class ControlSet:
 
         Of two equal ends it is the upper, if the objective is `rising` there.
         """
-        if isinstance(self._set, Finite):
-            gaps = abs(controls[:, None] - self.grid()).sum(axis=2)
-            return self.width * gaps.argmin(axis=1)[:, None] + np.arange(self.width)
         found, start = np.full(controls.shape, -1), 0
-        rising = np.broadcast_to(rising, controls.shape)
-        for j, (side, values) in enumerate(
-            zip(self._parts, self._values(), strict=True)
-        ):
-            slack = _ROUND_OFF * np.abs(values).max()
-            at = abs(controls[:, j, None] - values) <= slack
+        rising, j = np.broadcast_to(rising, controls.shape), 0
+        for side, values in zip(self._parts, self._values(), strict=True):
+            rows = np.reshape(values, (len(values), -1))
+            own = slice(j, j + rows.shape[1])
+            gaps = abs(controls[:, None, own] - rows).sum(axis=2)
+            at = gaps == gaps.min(axis=1, keepdims=True)
             if isinstance(side, Interval):
+                at = (gaps <= _ROUND_OFF * abs(rows).max()) & (not side.periodic)
                 at[:, 0] &= ~(at[:, 1] & rising[:, j])
-                at &= not side.periodic
-            found[:, j] = np.where(at.any(axis=1), start + at.argmax(axis=1), -1)
-            start += len(values)
+            numbers = start + np.arange(rows.size).reshape(rows.shape)
+            found[:, own] = np.where(
+                at.any(axis=1)[:, None], numbers[at.argmax(axis=1)], -1
+            )
+            start, j = start + rows.size, own.stop
         return found
 
     def _values(self) -> list[Any]:
@@ -123,69 +133,56 @@ class ControlSet:
 
         The step is 0 where the controls are discrete.
         """
-        grid = self.grid()
-        if not self.sides:
-            return grid.min(axis=0), grid.max(axis=0), np.zeros(self.width)
         head = self.table()[1 : 1 + _HEAD * self.width]
         lo, hi, _, count, discrete = head.reshape(_HEAD, -1)
         return lo, hi, (hi - lo) / np.maximum(count - 1, 1) * (discrete == 0)
 
     def expressions(self) -> list[Expr]:
-        """Return the `grid` as UFL; a finite set's follows its Constants."""
-        rows = self.grid().astype(object)
-        if isinstance(self._set, Finite):
-            for place, entry in enumerate(self.entries()):
-                rows.flat[place] = entry
+        """Return the `grid` as UFL. Its members and ends follow their Constants."""
+        places, entries = self.places(grid := self.grid()), self.entries()
+        rows = grid.astype(object)
+        for at in zip(*np.nonzero(places >= 0), strict=True):
+            rows[at] = entries[places[at]]
         values = (row.reshape(self.shape).tolist() for row in rows)
         return [ufl.as_tensor(v) if self.shape else ufl.as_ufl(v) for v in values]
 
     def table(self) -> np.ndarray:
         """Return the grid's length, the head's rows by side, and the grid."""
-        numbers = self.numbers()
-        if (key := numbers.tobytes()) not in self._last_table:
-            sides, grid = np.zeros((_HEAD, self.width)), numbers
-            if isinstance(self._set, Finite):
-                _check_samples(len(grid) // self.width)
-            else:
-                sides, grid = self._sampled(self._set.intervals)
-            table = np.concatenate(
-                [[grid.size // self.width], sides.ravel(), grid.ravel()]
-            )
+        if (key := self.numbers().tobytes()) not in self._last_table:
+            heads, axes = zip(*self._sampled(), strict=True)
+            counts = [*map(len, axes)]
+            _check_samples(count := math.prod(counts))
+            taken = np.linspace(0, count - 1, min(self._few or count, count))
+            index = np.unravel_index(taken.astype(int), counts)
+            grid = np.hstack([rows[i] for rows, i in zip(axes, index, strict=True)])
             self._last_table.clear()
-            self._last_table[key] = table
+            self._last_table[key] = np.concatenate(
+                [[len(grid)], np.hstack(heads).ravel(), grid.ravel()]
+            )
         return self._last_table[key]
 
-    def _sampled(
-        self, sides: tuple[Interval | Finite, ...]
-    ) -> tuple[np.ndarray, np.ndarray]:
-        continuous = sum(isinstance(side, Interval) for side in sides)
+    def _sampled(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Yield each factor's columns of the head, and its samples, one to a row."""
+        if self._players:
+            for own in self.players:
+                yield from own._sampled()
+            return
+        continuous = sum(map(_is_continuous, self._parts))
         parts = _PARTS[int(np.clip(continuous, 1, max(_PARTS)))]
-        given = [*zip(sides, self._values(), strict=True)]
-        rows = [_head(side, values, parts) for side, values in given]
-        _check_samples(math.prod(int(row[3]) for row in rows))
-        axes = [
-            values
-            if isinstance(side, Finite)
-            else np.linspace(lo, hi, n, endpoint=not periodic)
-            for (side, values), (lo, hi, periodic, n, _) in zip(
-                given, rows, strict=True
-            )
-        ]
-        grid = np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, len(sides))
-        if self._few:
-            grid = grid[np.linspace(0, len(grid) - 1, self._few).astype(int)]
-        return np.array(rows, dtype=float).T, grid
+        for side, values in zip(self._parts, self._values(), strict=True):
+            rows, periodic = np.reshape(values, (len(values), -1)), False
+            lo, hi = rows.min(axis=0), rows.max(axis=0)
+            if isinstance(side, Interval) and _is_continuous(side):
+                periodic = side.periodic and lo[0] < hi[0]
+                count = (side.samples or parts) + (not periodic) if lo < hi else 1
+                _check_samples(count)
+                rows = np.linspace(lo, hi, count, endpoint=not periodic)
+            head = lo, hi, periodic, len(rows), not _is_continuous(side)
+            yield np.array(np.broadcast_arrays(*head), dtype=float), rows
 
 
-def _head(
-    side: Interval | Finite, values: Any, parts: int
-) -> tuple[float, float, bool, int, bool]:
-    if isinstance(side, Finite):
-        return values.min(), values.max(), False, len(values), True
-    lo, hi = values
-    if lo == hi:
-        return lo, hi, False, 1, False
-    return lo, hi, side.periodic, (side.samples or parts) + (not side.periodic), False
+def _is_continuous(side: Interval | Finite) -> bool:
+    return isinstance(side, Interval) and not side._ends_only
 
 
 def _check_samples(count: int) -> None:

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Set
 from typing import Any
 
 import numpy as np
+import ufl
 from ufl.core.expr import Expr
 
 from ..support.tables import as_lists
@@ -80,6 +81,8 @@ class Interval:
     """
 
     _shape: tuple[int, ...] = ()
+    # Whether the best control is known to be an end, so that no other is tried.
+    _ends_only = False
 
     def __init__(
         self,
@@ -231,7 +234,42 @@ class Feedback:
         self.rule = rule
 
 
-Searchable = Finite | Interval | Box
+class Players:
+    """The two sets of a game, as one: a control has α's components, and then β's."""
+
+    def __init__(self, *sets: "Searchable") -> None:
+        self.sets = sets
+        self._shape: tuple[int, ...] = (sum(math.prod(s._shape) for s in sets),)
+
+    def split(self, control: Expr) -> dict[str, Expr]:
+        """Return α and β, each in the shape of its own set."""
+        parts = np.split(range(len(control)), [math.prod(self.sets[0]._shape)])
+        entries = np.array([*control], dtype=object)
+        return {
+            name: ufl.as_tensor(entries[part].reshape(given._shape).tolist())
+            for name, part, given in zip(
+                ("alpha", "beta"), parts, self.sets, strict=True
+            )
+        }
+
+
+Searchable = Finite | Interval | Box | Players
+
+
+def factors_of(controls: Searchable) -> tuple[Finite | Interval, ...]:
+    """Return the sets whose product a set is."""
+    if isinstance(controls, Players):
+        return tuple(part for own in controls.sets for part in factors_of(own))
+    return (controls,) if isinstance(controls, Finite) else controls.intervals
+
+
+def named(controls: Searchable | None, control: Expr | None) -> dict[str, Expr]:
+    """Return any control as the arguments of a coefficient."""
+    if control is None:
+        return {}
+    return (
+        controls.split(control) if isinstance(controls, Players) else {"alpha": control}
+    )
 
 
 def check_sense(sense: Any) -> str | None:

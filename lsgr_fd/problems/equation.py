@@ -12,10 +12,11 @@ from ufl.algorithms.analysis import extract_type
 from ufl.core.expr import Expr
 
 from ..support.compat.patches import constants_read_by_python
+from .bang_bang import ends_where_affine
 from .base import Problem
 from .conditions import BoundaryCondition, Requirement
 from .control_set import ControlSet
-from .controls import Searchable
+from .controls import Players, Searchable
 from .coupling.coupled import Coupled
 from .coupling.links import Coupling, coupling_of
 from .data.parameters import PRESENT, Parameters
@@ -124,6 +125,18 @@ class Equation:
         """Return the set that `jet.alpha` is searched in, or a `few` of its samples."""
         assert self.controls
         return ControlSet(self.controls, few, self.parameters)
+
+    @property
+    def is_game(self) -> bool:
+        """Whether `jet.alpha` holds two players' controls; `sense` is the first's."""
+        return isinstance(self.controls, Players)
+
+    @property
+    def coefficients(self) -> list[Expr]:
+        """A, b, c, f and the links' weights, for the control symbol."""
+        operator = self.operator or self.feedback
+        assert operator
+        return [*operator, *(link.weight for link in self.coupling.links)]
 
     @property
     def members(self) -> tuple["Equation", ...]:
@@ -260,7 +273,11 @@ def _member(
         jet.linked, leaving = symbol(len(coupling.links)), sum(coupling.weights)
         N += ufl.dot(coupling.weights, jet.linked) - leaving * jet.u
         operator = operator and operator._replace(c=operator.c + leaving)
-    feedback = None
+    feedback, searched = None, ranges.searched if ranges else None
+    if operator and isinstance(searched, Players):
+        searched = ends_where_affine(
+            searched, jet.alpha, [*operator, *(link.weight for link in coupling.links)]
+        )
     if control is not None and not controls:
         operator, feedback = None, operator
     return Equation(
@@ -269,7 +286,7 @@ def _member(
         written_residual=N,
         self_scaled=normalise and problem._has_units_of_H,
         theta=1 if problem._is_a_map else 0,
-        controls=ranges.searched if ranges else None,
+        controls=searched,
         control_is_infinite=ranges and ranges.control_is_infinite,
         has_unbounded_diffusion=bool(
             ranges and operator and ranges.is_unbounded_in(operator.A)

@@ -1,4 +1,4 @@
-"""Hamilton–Jacobi–Bellman equations."""
+"""The equations of Hamilton, Jacobi and Bellman, and of Isaacs."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -7,7 +7,7 @@ from ufl.core.expr import Expr
 
 from .coefficients import Coefficient, as_expression
 from .conditions import Robin
-from .controls import Feedback, Searchable, check_sense
+from .controls import Box, Feedback, Finite, Interval, Players, Searchable, check_sense
 from .coupling.actions import Impulse, Push
 from .coupling.jumps import Jumps
 from .jet import Jet, symbol
@@ -45,7 +45,7 @@ class HJB(_Operator):
         b: Coefficient = None,
         c: Coefficient = None,
         f: Coefficient = None,
-        controls: Searchable | Feedback | None = None,
+        controls: Searchable | Feedback | Sequence[Searchable] | None = None,
         dirichlet: Coefficient = None,
         sense: str | None = None,
         neumann: Coefficient = None,
@@ -82,15 +82,15 @@ class HJB(_Operator):
     def _validate(self) -> None:
         super()._validate()
         self._require("controls", "the set that the control ranges over")
-        if not isinstance(controls := self._given("controls"), Searchable | Feedback):
-            raise TypeError(
-                f"`controls` is {controls!r}. Give Finite([...]), Interval(lo, hi), "
-                "Box(...) or Feedback(rule)."
-            )
+        self._controls()
         check_sense(self._given("sense"))
 
     def _controls(self) -> Searchable | None:
-        controls = self._given("controls")
+        if not isinstance(controls := self._given("controls"), Searchable | Feedback):
+            raise TypeError(
+                f"`controls` is {controls!r}. Give Finite([...]), Interval(lo, hi), "
+                "Box(...) or Feedback(rule). For two players, use Isaacs."
+            )
         return None if isinstance(controls, Feedback) else controls
 
     def _sense(self) -> float:
@@ -107,3 +107,43 @@ class HJB(_Operator):
     @property
     def _operator_name(self) -> str | None:  # type: ignore[override]
         return None if self._controls() else "A"
+
+
+class Isaacs(HJB):
+    """A zero-sum game: sup over α of inf over β of (A:D²u + b·∇u − cu − f) = 0.
+
+    The second player, who chooses β, sees α. A ``"control"`` has the components of α,
+    and then those of β.
+
+    Parameters
+    ----------
+    A, b, c, f
+        As in `HJB`, but a callable takes ``(x, alpha, beta)``, as may the rate of a
+        jump. f may also take ``(x, alpha, beta, u)``.
+    controls
+        The pair of sets that α and β range over: each a `Finite`, `Interval` or `Box`.
+    sense
+        The first player's: ``"sup"``, which is the default, or ``"inf"``. The second
+        player has the other.
+    dirichlet, neumann, robin, lower_obstacle, upper_obstacle, ergodic, jumps
+        As in `HJB`.
+    confined, actions
+        As in `HJB`. It is the first player who must keep the state in, and who takes
+        any action that has no `sense` of its own.
+    **coefficients
+        Any further `keywords` of a subclass.
+    """
+
+    def _controls(self) -> Players:
+        sets = self._given("controls")
+        if not (
+            isinstance(sets, Sequence)
+            and len(sets) == 2
+            and all(isinstance(own, Finite | Interval | Box) for own in sets)
+        ):
+            raise TypeError(
+                f"`controls` is {sets!r}. Give a pair (first, second) with a Finite, "
+                "Interval or Box for each player. For one player, use HJB; and for a "
+                "Hamiltonian in closed form, FullyNonlinear."
+            )
+        return Players(*sets)

@@ -10,6 +10,7 @@ from ufl.core.expr import Expr
 from .base import Problem
 from .coefficients import Coefficient
 from .conditions import Robin
+from .controls import named
 from .coupling.actions import Impulse, Push
 from .coupling.jumps import Jumps
 from .jet import Jet, Operator
@@ -28,9 +29,9 @@ class _Operator(Problem):
 
     def _operator(self, jet: Jet, control: Expr | None) -> Operator:
         shapes = {"A": (jet.d, jet.d), "b": (jet.d,), "c": ()}
-        arguments = {"x": jet.x} | ({} if control is None else {"alpha": control})
+        arguments = {"x": jet.x} | named(self._controls(), control)
         A, b, c = (self._expression(*item, **arguments) for item in shapes.items())
-        if control is None or not self._reads_the_solution("f", 2, 1):
+        if control is None or not self._reads_the_solution("f", len(arguments), 1):
             return Operator(ufl.sym(A), b, c, self._expression("f", (), **arguments))
         # Linearise f in u about the frozen state, as Newton's method does.
         u = ufl.variable(jet.frozen.u)

@@ -7,6 +7,7 @@ s or hi − exp s. With two, α is a multiple of sinh 2s.
 import copy
 import math
 
+import numpy as np
 import ufl
 from ufl.algorithms.analysis import extract_type
 from ufl.classes import MathFunction
@@ -14,7 +15,7 @@ from ufl.core.expr import Expr
 
 from .coefficients import as_expression
 from .conditions import Requirement
-from .controls import Box, Finite, Interval, Searchable
+from .controls import Box, Finite, Interval, Players, Searchable, factors_of
 from .data.live import ConstantArray
 
 # Towards an infinite end, sizes from 1 over this to this are searched, evenly in their
@@ -59,25 +60,34 @@ class Ranges:
     def __init__(self, controls: Searchable, x: Expr, alpha: Expr) -> None:
         self._x, self.control_is_infinite = x, None
         self.widths: list[Requirement] = []
-        self.searched: Searchable
         self._unbounded: set[Expr] = set()
-        given = controls.intervals if isinstance(controls, Box) else [controls]
-        count = sum(isinstance(side, Interval) for side in given)
+        self.searched, control = self._mapped(controls, alpha)
+        mapped = self.widths or self.control_is_infinite is not None
+        self.control = control if mapped else alpha
+
+    def _mapped(self, controls: Searchable, s: Expr) -> tuple[Searchable, Expr]:
+        """Return the set that s is searched in, and the control that s stands for."""
+        if isinstance(controls, Players):
+            sets, own = zip(
+                *map(self._mapped, controls.sets, controls.split(s).values()),
+                strict=True,
+            )
+            return Players(*sets), ufl.as_vector(
+                [e[at] for e in own for at in np.ndindex(e.ufl_shape)]
+            )
+        count = sum(isinstance(side, Interval) for side in factors_of(controls))
         self._parts = _PARTS.get(count, min(_PARTS.values()))
         if not isinstance(controls, Box):
-            self.searched, self.control = self._side(controls, alpha)
-            return
-        sides, parts = zip(*map(self._side, controls.intervals, alpha), strict=True)
-        mapped = self.widths or self.control_is_infinite is not None
-        self.searched = Box(*sides)
-        self.control = ufl.as_vector(parts) if mapped else alpha
+            return self._side(controls, s)
+        sides, parts = zip(*map(self._side, controls.intervals, s), strict=True)
+        return Box(*sides), ufl.as_vector(parts)
 
     def is_unbounded_in(self, expression: Expr) -> bool:
         """Return whether an expression reads a control that has an infinite end."""
         return not self._unbounded.isdisjoint(extract_type(expression, MathFunction))
 
     def _side(self, side: Finite | Interval, s: Expr) -> tuple[Finite | Interval, Expr]:
-        """Return the set that s is searched in, and the control that s stands for."""
+        """Do as `_mapped` does, for one factor."""
         if isinstance(side, Finite) or not (side._varies or any(side._infinite)):
             return copy.copy(side), s
         side._checked()

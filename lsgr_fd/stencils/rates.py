@@ -177,7 +177,11 @@ class Upwind(Search):
             symbols[2:2] = linked, drifts
         entries = [cost, *b]
         entries += [A[at] for at in np.ndindex(A.ufl_shape)] if turns else []
-        super().__init__(ufl.as_vector(entries), equation.controls, parts, symbols)
+        # The links' weights are read at one control, so no mixture could match them.
+        mixes = not equation.has_controlled_links
+        super().__init__(
+            ufl.as_vector(entries), equation.controls, parts, symbols, mixes
+        )
 
     def _variant(self) -> Any:
         return "upwind", self._d, self._turns, super()._variant()

@@ -189,6 +189,33 @@ def an_impulse_in_the_plane(m):
     return lsgr.Linear(0.1, c=1, f=lambda x: -3 * dot(x, x), neumann=0, actions=[move])
 
 
+def a_game(m):
+    gust, price, doubt = m.number(0.3), m.field(1), m.field(2)
+    return lsgr.Isaacs(
+        A=0.3,
+        b=lambda x, a, b: a + b[0] + b[1],
+        c=1,
+        f=lambda x, a, b: price * a**2 - doubt * b[1] ** 2 + 3 * x[0] ** 2,
+        controls=(
+            lsgr.Interval(-3, 3),
+            lsgr.Box(lsgr.Interval(-0.1, gust), lsgr.Interval(-3, 3)),
+        ),
+        neumann=0,
+    )
+
+
+def a_game_without_a_saddle_point(m):
+    hedge, top, pull = m.field(0.3), m.number(0.9), m.field(0.5)
+    return lsgr.Isaacs(
+        A=0.3,
+        b=lambda x, a, b: 2 + pull * b + a / 3,
+        c=1,
+        f=lambda x, a, b: 4 * b * (a - hedge) + b**2 - exp(x[0]),
+        controls=(lsgr.Interval(-1, 1), lsgr.Finite([-1, top])),
+        dirichlet=lambda x: 1 + x[0],
+    )
+
+
 def nonlinear(m):
     a, speed = m.field(0.3), m.field(1)
     return lsgr.FullyNonlinear(
@@ -411,6 +438,10 @@ CASES = [
     (switches, solve, "monotone"),
     (an_impulse_that_exits, solve, "monotone"),
     (an_impulse_in_the_plane, solve, "monotone"),
+    (a_game, population, "monotone"),
+    (a_game, solve, "least_squares"),
+    (a_game_without_a_saddle_point, solve, "monotone"),
+    (a_game_without_a_saddle_point, solve, "weak"),
     (nonlinear, solve, "monotone"),
     (nonlinear, evolve, "least_squares"),
     (obstacles, solve, "weak"),
@@ -541,6 +572,12 @@ def test_what_is_not_followed_is_refused_by_name(name, call):
     reduced = taped.reduced_functional([k], lambda: moment(call(mesh, k)))
     with pytest.raises(NotImplementedError, match=f"`{name}`"):
         reduced.derivative()
+
+
+def test_a_density_of_players_who_interact_is_refused():
+    m = Data(IntervalMesh(6, -1, 1), 0)
+    with pytest.raises(NotImplementedError, match="both players"):
+        taped.reduced_functional(m, population(a_game_without_a_saddle_point(m), m))
 
 
 def test_a_density_has_its_gradient_under_a_schedule_and_writes_no_datum():

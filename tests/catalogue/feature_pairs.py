@@ -21,7 +21,7 @@ import lsgr_fd as lsgr
 from . import doubts
 from .manufactured import AVERAGE, END, SLABS, Manufactured
 
-HJB = ("Finite", "Interval", "Box", "Feedback", "recursive")
+HJB = ("Finite", "Interval", "Box", "Feedback", "recursive", "Isaacs")
 GENERAL, MAPS = ("FullyNonlinear", "subclass"), ("MongeAmpere", "OptimalTransport")
 SIDES = ("neumann", "robin", "oblique", "confined", "ergodic")
 REGIMES, JUMPS = ("rates", "switches"), ("jumps to a point", "jumps by a law")

@@ -308,6 +308,18 @@ class Manufactured:
                 lambda a: a[1],
                 lambda a: a[1] ** 2 / 2,
             )
+        if has("Isaacs"):
+            # The first player steers, and the second has the noise and a crosswind.
+            f = right_side(lambda *jet: steering(*jet) * 3 / 4 - bending(*jet))
+            return lsgr.Isaacs(
+                lambda x, a, b: self._A(x) * (1 + b[0] / 3),
+                lambda x, a, b: self._b(x) + self._fade(x) * (a + b[1]) * e,
+                c,
+                lambda x, a, b: f(x) + s * (a**2 / 2 - 2 * b[1] ** 2),
+                (lsgr.Interval(-9, 9), lsgr.Box(*[lsgr.Interval(-1, 1)] * 2)),
+                sense=self.sense,
+                **keywords,
+            )
         if has("recursive"):
             f = right_side(lambda x, u, p, H: bending(x, u, p, H) - fd.sinh(u))
             return lsgr.HJB(

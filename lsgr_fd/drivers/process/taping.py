@@ -5,9 +5,11 @@ from collections.abc import Callable, Sequence
 from firedrake import Function
 
 from ...adjoint.block import Frozen, Pullback, Reads, jumps_in, record
+from ...problems.bang_bang import hessian_pattern
 from ...problems.data.parameters import PRESENT, Parameters
 from ...problems.data.reads import data_in
 from ...problems.elsewhere import NonlocalFormula
+from ...problems.equation import Equation
 from ...process.densities import Densities, Given
 from ...process.timeline import Replay
 from ...results.regimes import parts_of
@@ -65,8 +67,22 @@ def record_density(
     record("density", calculation, reads, PRESENT, outputs)
 
 
+def _players_interact(equation: Equation) -> bool:
+    """Return whether α may be no peak of N at a fixed reply, as `jacobian` needs."""
+    if not (equation.is_game and (first := equation.control_set().players[0]).sides):
+        return False
+    pattern = hessian_pattern(equation.jet.alpha, equation.coefficients)
+    return bool(pattern[: first.width, first.width :].any())
+
+
 def _check_policy(densities: Densities, used: list[int]) -> None:
     timeline = densities.timeline
+    if any(map(_players_interact, timeline.equation.members)):
+        raise NotImplementedError(
+            "A density has no derivative where a term multiplies both players' "
+            "controls, and the first has an Interval. Call it inside `with "
+            "stop_annotating():`."
+        )
     parts = [part for k in used for part in parts_of(timeline.solutions[k])]
     found = [p.contact.dat.data_ro.any() for p in parts if p.contact is not None]
     found += [(p.action.dat.data_ro >= 0).any() for p in parts if p.action is not None]

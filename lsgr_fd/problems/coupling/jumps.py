@@ -48,14 +48,14 @@ class Jumps:
 
 
 def arguments_of(
-    formula: Coefficient, plain: dict[str, Any], alpha: Any
+    formula: Coefficient, plain: dict[str, Any], control: dict[str, Any]
 ) -> dict[str, Any]:
     """Return the arguments of a `rate` or a `to`: these, and the control if it asks."""
-    if alpha is None or not is_formula(formula) or accepts(formula, len(plain)):
+    if not control or not is_formula(formula) or accepts(formula, len(plain)):
         return plain
     if len(plain) > 1 and [*inspect.signature(formula).parameters][1:2] in (
         ["alpha"],
         ["a"],
     ):
-        return {"x": plain["x"], "alpha": alpha} | plain
-    return plain | {"alpha": alpha}
+        return {"x": plain["x"]} | control | plain
+    return plain | control

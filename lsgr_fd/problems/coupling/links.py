@@ -21,7 +21,7 @@ from ufl.core.expr import Expr
 from ..coefficients import as_expression
 from ..conditions import Requirement
 from ..control_set import ControlSet
-from ..controls import Box, Finite, Interval
+from ..controls import Box, Finite, Interval, Players, named
 from ..jet import Jet, symbol
 from ..ranges import Ranges, ends_of
 from .actions import Impulse, Push
@@ -130,7 +130,7 @@ def coupling_of(
 ) -> Coupling:
     """Return a problem's own moves, with those to other regimes."""
     links, requirements = [*of_regime.links], [*of_regime.requirements]
-    alpha = ranges.control if ranges else None
+    alpha = named(ranges.searched, ranges.control) if ranges else {}
     for k, jump in enumerate(jumps):
         name, law = f"jumps[{k}]", law_of(jump.sizes, jump.weights)
         size, at = symbol(*coarsest_rule(law, jet.d).sizes.shape[1:]), {"x": jet.x}
@@ -184,7 +184,11 @@ def _by_control(
             f"`{name}.to` reads a control whose Interval is infinite. Give `controls` "
             "finite ends."
         )
-    controls = ranges.searched
+    if isinstance(controls := ranges.searched, Players):
+        raise ValueError(
+            f"`{name}.to` reads a control, which it cannot in an Isaacs problem. Give "
+            "one Jumps for each landing, and let the controls enter their rates."
+        )
     if isinstance(controls, Box):
         sides, components, read = controls.intervals, [*alpha], _components(to, alpha)
     else:

@@ -17,7 +17,7 @@ from ...support.tables import as_lists
 from ..base import Problem
 from ..coefficients import Coefficient, as_expression, called, is_formula
 from ..conditions import Requirement
-from ..controls import check_sense
+from ..controls import Players, Searchable, check_sense, named
 from ..jet import symbol
 from .coupled import MOST_EQUATIONS, Coupled, Row
 from .jumps import arguments_of
@@ -146,24 +146,29 @@ class Regimes(Coupled):
         count, sense = self.count, self._sense()
         costs = _called("switching_costs", self.switching_costs, count, {"x": x})
         sets = [problem._controls() for problem in self.problems]
-        shapes = [controls._shape for controls in sets if controls]
+        kinds = {_shapes(controls): controls for controls in sets if controls}
 
         @cache
-        def rates_for(shape: tuple[int, ...]) -> tuple[Constant, list[list[Any]]]:
-            """Return a symbol for a control of this shape, and the table for that."""
-            arguments = arguments_of(self.rates, {"x": x}, alpha := symbol(*shape))
+        def rates_for(kind: tuple) -> tuple[Constant, dict[str, Expr], list[list[Any]]]:
+            """Return a symbol for such a control; it as arguments; and the table."""
+            alpha = symbol(*kinds[kind]._shape) if kinds else symbol()
+            own = named(kinds.get(kind), alpha)
+            arguments = arguments_of(self.rates, {"x": x}, own)
             try:
-                return alpha, _called("rates", self.rates, count, arguments)
+                return alpha, own, _called("rates", self.rates, count, arguments)
             except (TypeError, ValueError) as error:
-                if len({*shapes}) > 1 and len(arguments) > 1:
+                if len(kinds) > 1 and len(arguments) > 1:
                     error.args = (f"{error} {_SEVERAL_SHAPES}",)
                 raise
 
         def coupling(j: int, control: Expr | None) -> Coupling:
-            shape = max(shapes, default=()) if control is None else control.ufl_shape
-            alpha, table = rates_for(shape)
+            given = sets[j]
+            alpha, own, table = rates_for(
+                _shapes(given) if given else max(kinds, default=())
+            )
             rates = [
-                _rate(j, k, rate, x, alpha, control) for k, rate in enumerate(table[j])
+                _rate(j, k, rate, arguments_of(rate, {"x": x}, own), alpha, control)
+                for k, rate in enumerate(table[j])
             ]
             switches = [
                 Action(name, k, sense, as_expression(name, cost, (), x=x), k)
@@ -177,14 +182,25 @@ class Regimes(Coupled):
             yield problem, partial(coupling, j)
 
 
+def _shapes(controls: Searchable) -> tuple[tuple[int, ...], ...]:
+    """Return the shape of each player's control."""
+    sets = controls.sets if isinstance(controls, Players) else [controls]
+    return tuple(own._shape for own in sets)
+
+
 def _rate(
-    j: int, k: int, given: Any, x: Expr, alpha: Constant, control: Expr | None
+    j: int,
+    k: int,
+    given: Any,
+    arguments: dict[str, Expr],
+    alpha: Constant,
+    control: Expr | None,
 ) -> Expr:
     """Return an entry of `rates`, with the regime's control for the symbol `alpha`."""
     if given is None:
         return ufl.zero()
     name = f"rates[{j}][{k}]"
-    rate = as_expression(name, given, (), **arguments_of(given, {"x": x}, alpha))
+    rate = as_expression(name, given, (), **arguments)
     if alpha not in extract_type(rate, Constant):
         return rate
     if control is None:

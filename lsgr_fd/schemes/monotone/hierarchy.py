@@ -19,6 +19,7 @@ from ...support.matrices import cheapest_round_trips
 from ...support.parallel import anywhere, refuse
 from ...support.progress import phase
 from ..model import Model
+from .games import nested_policy_iteration
 from .howard import howard
 from .regime_levels import RegimeLevels
 from .system import ChainIterate, ChainSystem
@@ -128,7 +129,9 @@ class GridHierarchy:
         return self._newtons[depth]
 
     def run(self, start: ChainIterate, depth: int = 0) -> Outcome[ChainIterate]:
-        """Run Howard's iteration on a level."""
+        """Run Howard's iteration on a level, or a game's nested one."""
+        if any(member.is_game for member in self.equation.members):
+            return nested_policy_iteration(self.newton(depth), start)
         return self.newton(depth).run(start, partial(howard, start))
 
     def solve_nested(

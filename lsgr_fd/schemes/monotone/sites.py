@@ -112,7 +112,10 @@ class SitePoints:
             every = np.arange(count)
             return Sites(every, every, np.zeros((count, 2 * d), bool))
         inside = np.logical_not(self._on_side @ (_orthants(d) > 0).T)
-        jumps = self._jumps(self._kernel.bind(parameters))
+        # In a game neither player could be held to an orthant, so one serves for all.
+        jumps = self._jumps(self._kernel.bind(parameters)) & (
+            not self._equation.is_game
+        )
         inside[~jumps, 1:] = False
         node, orthant = np.nonzero(inside)
         signs = _orthants(d)[orthant] * (jumps[:, None] & ~self._on_side)[node]

@@ -20,6 +20,7 @@ from ....geometry.fields import mesh_of
 from ....problems.coefficients import INTERPOLATED, NAMES, is_uniform
 from ....problems.control_set import ControlSet
 from ....problems.equation import Equation
+from ....problems.extremum import best_of
 from ....problems.jet import diffusion
 from ....support.compat.names import StepFunction
 from ....support.parallel import anywhere
@@ -88,7 +89,7 @@ def tangent_plane(
     The derivatives, and a rule's control, read `frozen`: a copy of the `state` that is
     not differentiated.
     """
-    jet, best = equation.jet, ufl.max_value if equation.sense > 0 else ufl.min_value
+    jet, view = equation.jet, equation.control_set() if equation.controls else None
     fixed = {jet.state: as_vector(frozen), jet.h: h, jet.floor: floor_of(equation)}
     if jet.perturbation is not None:
         fixed[jet.perturbation] = ufl.zero(*jet.perturbation.ufl_shape)
@@ -96,7 +97,8 @@ def tangent_plane(
     def N(entries: list[Expr]) -> Expr:
         mapping = fixed | {jet.variable: as_vector(entries)}
         choices = [mapping | {jet.alpha: a} for a in controls] or [mapping]
-        return reduce(best, [replace(equation.residual, choice) for choice in choices])
+        values = [replace(equation.residual, choice) for choice in choices]
+        return best_of(values, equation.sense, view)
 
     # By scalar variables, UFL finds the derivatives that vanish.
     there = N(variables := [*map(ufl.variable, frozen)])

@@ -3,11 +3,12 @@
 sup over α of [ Σ rates(α) × differences − c u − f ],    with every rate ≥ 0.
 """
 
+import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import ufl
@@ -191,6 +192,13 @@ class Hamiltonian(ABC):
     @abstractmethod
     def __call__(self, differences: NodalDifferences) -> HamiltonianValue:
         """Return the value at the best control, without the linked values."""
+
+    def holding(self) -> Self:
+        """Return a game's, in which the first player keeps the controls last found."""
+        other = copy.copy(self)
+        other.evaluate = held = copy.copy(self.evaluate)
+        held.kernel, held.controls = held.kernel.holding(), held.controls.copy()
+        return other
 
     def _weights(self) -> np.ndarray:
         """Return the links' weights, for the controls that were last found."""
