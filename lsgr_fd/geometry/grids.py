@@ -71,15 +71,15 @@ def _mark_ends(
 ) -> None:
     plex.createLabel("Face Sets")
     plex.markBoundaryFaces("outside")
-    first, end = plex.getDepthStratum(0)
-    has_boundary = plex.getStratumSize("outside", 1)
-    for face in plex.getStratumIS("outside", 1).indices if has_boundary else ():
-        if plex.getPointHeight(face) == 1:
-            closure = plex.getTransitiveClosure(face)[0]
-            corners = x[[p - first for p in closure if first <= p < end]]
-            k = np.argmax((corners == corners[0]).all(axis=0) & ~is_periodic)
-            is_upper = corners[0, k] > lines[k][0]
-            plex.setLabelValue("Face Sets", face, 2 * k + 1 + is_upper)
+    if plex.getStratumSize("outside", 1):
+        faces, d = plex.getStratumIS("outside", 1).indices, len(lines)
+        # A face's closure ends with its vertices.
+        closures = np.array([plex.getTransitiveClosure(face)[0][-d:] for face in faces])
+        corners = x[closures - plex.getDepthStratum(0)[0]]
+        k = ((corners == corners[:, :1]).all(axis=1) & ~is_periodic).argmax(axis=1)
+        is_upper = corners[range(len(k)), 0, k] > x[0, k]
+        for face, marker in zip(faces, 2 * k + 1 + is_upper, strict=True):
+            plex.setLabelValue("Face Sets", face, marker)
     plex.removeLabel("outside")
 
 
