@@ -37,7 +37,7 @@ _UNNAMED = "a coefficient"
 _ULPS = 1e-14
 # Python's frames while an expression is printed; far more would overflow the C stack.
 _DEEPEST = 20_000
-_HEADER = """
+HEADER = """
 #include <math.h>
 #include <stdint.h>
 
@@ -166,7 +166,7 @@ class Pointwise:
             for i, name in enumerate(names)
         )
         fixed = "\n".join(program.fixed)
-        return f"""{_HEADER}{helpers}
+        return f"""{HEADER}{helpers}
 void run(long points, const intptr_t *p)
 {{
 const intptr_t *shared = p + {2 * len(names)};
@@ -199,6 +199,15 @@ double w[{len(program.fixed) + 1}];
     def constants(self) -> np.ndarray:
         """Return the values of the numbers and Constants that are read."""
         return np.append(self._uniforms()[0], 0)
+
+    def entry_point(self) -> tuple[int, list[np.ndarray]]:
+        """Return the address of C's ``run(points, table)``, for a loop in C to call.
+
+        The table has the address and the stride of the rows of the output, x, the
+        fields and each symbol; and then the addresses of the arrays that are returned.
+        """
+        address = ctypes.cast(self._code.function, ctypes.c_void_p).value  # type: ignore[arg-type]
+        return address or 0, self._uniforms()
 
     def fields(self, points: Points) -> np.ndarray:
         """Return the values of the Functions that the expressions read; collective."""

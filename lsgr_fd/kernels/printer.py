@@ -64,7 +64,7 @@ class Program:
         self.fields: dict[Expr, int] = {}
         self.fixed: list[str] = []
         self._varying: dict[str, tuple[str, tuple[Value, ...]]] = {}
-        self._places, self._tables = places, list(tables)
+        self.places, self._tables = places, list(tables)
         self._names: dict[str, str] = {}
         self._shared: set[str] = set()
         self._sums: dict[Value, tuple[Value, ...]] = {}
@@ -178,8 +178,8 @@ class Program:
         index = int(np.ravel_multi_index(at, e.ufl_shape)) if at else 0
         if isinstance(e, cls.SpatialCoordinate):
             return f"x[{index}]"
-        if e in self._places:
-            array, offset = self._places[e]
+        if e in self.places:
+            array, offset = self.places[e]
         else:
             used = bool(self._tables) + sum(map(size, self.fields))
             array, offset = "d", self.fields.setdefault(e, used)
