@@ -27,7 +27,7 @@ from .settings import Method, Settings
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MEASURES = ("L2_u", "H1_u", "L2_g", "H1_g", "Y", "estimate", "max_error")
+_MEASURES = ("L2_u", "H1_u", "L2_g", "H1_g", "Y", "Linf_u", "estimate", "max_error")
 
 
 def _order(name: str, row: dict[str, float], before: list[dict[str, float]]) -> float:
@@ -141,7 +141,7 @@ class ConvergenceTable:
         figure = new_figure(figsize=(6, 4.2))
         axes = figure.add_subplot(xlabel="mean cell size $h$", ylabel="error")
         h, k = np.array(self["h"]), self.solutions[-1].degree
-        for name, marker in zip(_MEASURES, "v^<>ox+", strict=True):
+        for name, marker in zip(_MEASURES, "v^<>osx+", strict=True):
             if name in self.rows[0]:
                 axes.loglog(h, self[name], marker=marker, label=name)
         slope = 2 * self["estimate"][-1] * (h / h[-1]) ** k

@@ -4,14 +4,15 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from firedrake import Function, SpatialCoordinate
+from firedrake import Function, FunctionSpace, SpatialCoordinate
+from ufl.core.expr import Expr
 
-from ..geometry.cells import Cells, cell_values
+from ..geometry.cells import Cells, cell_values, reference_nodes, tabulate
 from ..geometry.points import Points
 from ..kernels.pointwise import Pointwise
 from ..problems.coefficients import Coefficient, as_expression, gradient
 from ..problems.data.parameters import PRESENT
-from ..support.parallel import refuse, total
+from ..support.parallel import largest, refuse, total
 
 
 class Sample(NamedTuple):
@@ -64,4 +65,24 @@ def errors(
             squares[i] += measure @ ((a.reshape(b.shape) - b) ** 2).sum(axis=1)
     squares = np.array([total(mesh.comm, square) for square in squares])
     parts = {"L2_u": [0], "H1_u": [0, 1], "L2_g": [2], "H1_g": [2, 3], "Y": range(4)}
-    return {name: float(np.sqrt(squares[list(i)].sum())) for name, i in parts.items()}
+    norms = {name: float(np.sqrt(squares[list(i)].sum())) for name, i in parts.items()}
+    return norms | {"Linf_u": _largest_error(cells, u, value)}
+
+
+def _largest_error(cells: Cells, u: Function, exact: Expr) -> float:
+    """Return max |u − exact| on a lattice in each cell, where `exact` has a value.
+
+    That has 2k intervals along an edge, and so holds u's equispaced nodes and the
+    points midway between them, where the error of interpolation peaks.
+    """
+    mesh, intervals = cells.mesh, 2 * max(u.ufl_element().degree(), 2)
+    X = reference_nodes(FunctionSpace(mesh, "CG", intervals, variant="equispaced"))
+    kernel, most = Pointwise([exact], name="`exact`").bind(PRESENT), 0.0
+    values, table = cell_values(u)[..., 0], tabulate(u.function_space(), X)
+    for part in cells.chunks():
+        x = cells.points(X, part).reshape(-1, cells.d)
+        rule = np.arange(cells.count)[part], X
+        wanted = kernel(Points(mesh, x, strict=False, rule=rule))
+        gaps = abs((values[part] @ table.T).ravel() - wanted.ravel())
+        most = gaps[np.isfinite(gaps)].max(initial=most)
+    return largest(mesh.comm, most)
