@@ -30,6 +30,7 @@ from .problems.coupling.coupled import Coupled
 from .problems.coupling.jumps import Jumps
 from .problems.coupling.regimes import Regimes
 from .problems.data.grid import from_grid
+from .problems.eigenvalues import eigenvalues
 from .problems.fully_nonlinear import FullyNonlinear
 from .problems.functional import Functional
 from .problems.hjb import HJB, Isaacs
@@ -78,6 +79,7 @@ __all__ = [
     "convergence_study",
     "cordes",
     "disk_mesh",
+    "eigenvalues",
     "evolve",
     "evolve_density",
     "from_grid",
