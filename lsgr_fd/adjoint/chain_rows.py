@@ -67,6 +67,11 @@ class RegimeAdjoint:
     def __init__(
         self, levels: RegimeLevels, at: RegimeIterate, by_g: np.ndarray
     ) -> None:
+        if levels.unattained:
+            raise NotImplementedError(
+                "There is no derivative where u leaves `dirichlet`. Give data that are "
+                "convex along each side."
+            )
         self._levels, self._at, level = levels, at, at.chain.level
         by_P = np.einsum("pi,pki->pk", by_g, level.stencils.duals)
         self._by_first = (by_P[..., None] * at.differences.shares()).reshape(

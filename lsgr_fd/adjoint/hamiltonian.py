@@ -18,6 +18,7 @@ from ..problems.equation import Equation
 from ..problems.jet import Operator, slices, symbol
 from ..schemes.monotone.hamiltonian.base import dot
 from ..schemes.monotone.hamiltonian.by_rule import ByRule
+from ..schemes.monotone.hamiltonian.form import form_of
 from ..schemes.monotone.regime_levels import RegimeLevels
 from ..schemes.monotone.rows import RegimeIterate
 from ..stencils.frames import Kind
@@ -74,11 +75,15 @@ def upwind_kernel(equation: Equation) -> Pointwise:
 def _viscous(equation: Equation, duals: Expr, first: Expr) -> Operator:
     """Return a general F and its Lax–Friedrichs viscosity, as A:D²u − f."""
     jet, d = equation.jet, equation.jet.d
-    F = getattr(equation, "spatial_residual", equation.residual)
+    form = form_of(equation)
+    assert form
+    F = form.F
     if jet.linked is not None:
         F = ufl.replace(F, {jet.linked: ufl.zero(len(jet.linked))})
     slopes = [*expand_derivatives(ufl.diff(F, jet.variable))]
     A = ufl.as_matrix(np.array(slopes[slices(d)[1]], object).reshape(d, d).tolist())
+    if form.reads != "entries":
+        A = ufl.zero(d, d)
     halves = (first[:, 0] + first[:, 1]) / 2
     speeds = largest_speeds(F, jet, duals, halves)[1]
     value = F - ufl.inner(A, jet.H) + ufl.dot(speeds, halves)
@@ -91,8 +96,9 @@ def hamiltonian_terms(
     """Yield its terms, given J's derivatives by its value at each node; collective."""
     hamiltonian, equation = at.chain.hamiltonian, levels.equation
     sites, points, differences = hamiltonian.sites, levels.survey.points, at.differences
-    node, by_A = sites.node, _by_diffusion(at)
-    seeds = by_node[node] * at.at_sites[1]
+    node = sites.node
+    by_A = _by_diffusion(at) if hamiltonian.kernels.reads == "entries" else None
+    seeds = by_node[node] * at.at_sites[1] * hamiltonian.by_F(differences)
 
     def everywhere(rows: np.ndarray) -> np.ndarray:
         """Return rows by site as rows by point."""
@@ -103,7 +109,7 @@ def hamiltonian_terms(
     def along(change: np.ndarray) -> np.ndarray:
         """Return the change in the value, given that in the kernel's outputs."""
         change = change[sites.rows]
-        return everywhere(change[:, :1] + by_A(change[:, 1:]))
+        return everywhere(change[:, :1] + (by_A(change[:, 1:]) if by_A else 0))
 
     duals = at.chain.level.stencils.duals[node]
     penalties = equation.sense * differences.penalties(node, sites.forbidden)

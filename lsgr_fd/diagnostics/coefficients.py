@@ -7,6 +7,7 @@ import ufl
 from ufl.core.expr import Expr
 
 from ..elements.elements import Elements
+from ..geometry.points import Points
 from ..kernels.pointwise import Pointwise
 from ..problems.conditions import Requirement
 from ..problems.control_set import ControlSet
@@ -69,6 +70,17 @@ class Checks:
 
     def __call__(self, elements: Elements, parameters: Parameters) -> None:
         """Raise `ValueError` for data that cannot be right; collective."""
+        if self._equation.jet.adds_identity and not elements.cells.is_periodic():
+            raise ValueError(
+                "`mesh` has discontinuous coordinates but no period. Give it "
+                "continuous ones."
+            )
+        if masses := self._equation.masses:
+            if (outside := Points(elements.mesh, masses.points).outside) is not None:
+                raise ValueError(
+                    f"`masses` has the point {place(outside)}, which is outside the "
+                    "mesh. Give points of the domain."
+                )
         requirements = self._equation.requirements
         kernel = self._kernel.bind(parameters)
         control_set = self._set and self._set.bind(parameters)
@@ -133,12 +145,6 @@ class Checks:
             raise ValueError(
                 f"`{name}` is NaN or infinite at {find(bad)}. Give finite values on "
                 "the whole domain" + (" and control set." if controlled else ".")
-            )
-        if item.role == "density" and top > 0 and elements.cells.is_periodic():
-            raise ValueError(
-                f"`mesh` is periodic, and no convex periodic u has det D²u = `{name}` "
-                "> 0. For u = |x|²/2 plus a periodic part, state the equation of that "
-                "part with FullyNonlinear."
             )
         deficit = -min(comm.allgather(sign.min(initial=np.inf)))
         allowed = _ROUND_OFF * (1 if item.role == "diffusion" else top)

@@ -4,12 +4,14 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from ..elements.elements import Elements
 from ..geometry.cells import Cells
-from ..geometry.fields import columns
+from ..geometry.fields import columns, with_halos
+from ..kernels.equation import Kernels
 from ..results.solution import Solution
 from ..support.parallel import anywhere, largest, place, worst
 from .feedback import beaten_rule
-from .theory import INDEFINITE, Theory, worst_regime
+from .theory import INDEFINITE, Theory, reference_range, worst_regime
 
 # The largest error, as a part of the range of u, that passes without a warning.
 ACCEPTABLE = 0.02
@@ -38,7 +40,7 @@ def warnings_of_the_equation(theory: Theory) -> Iterator[str]:
     state = theory.linearised.state[:, : -elements.d]
     if message := beaten_rule(equation, elements.points, state):
         yield message
-    if equation.self_scaled or equation.operator:
+    if equation.determinant is not None or equation.operator:
         return
     least, where = theory.least_eigenvalue()
     if least < -INDEFINITE:
@@ -46,6 +48,27 @@ def warnings_of_the_equation(theory: Theory) -> Iterator[str]:
             f"The equation is not elliptic at the computed solution near "
             f"{place(where)}, so this may be the wrong branch. Give an `initial_guess` "
             "near the right one; for det D²u = f, use MongeAmpere on its defaults."
+        )
+
+
+def negative_right_side(
+    kernels: Kernels, elements: Elements, solution: Solution
+) -> Iterator[str]:
+    """Yield a warning if f + λ is negative at a solution; collective."""
+    if not (kernel := kernels.right_side):
+        return
+    z = np.hstack([columns(solution.u), columns(solution.g)])
+    state = elements.state(with_halos(elements.V, z), 1)[:, : -elements.d]
+    f, constant = kernel(elements.points, state)[:, 0], solution.ergodic_constant or 0
+    deficit, where = worst(elements.comm, -f - constant, elements.points.x)
+    # That of a determinant, if u is so flat that f and λ are round-off.
+    least = (reference_range(solution.u) / elements.cells.length**2) ** elements.d
+    if deficit > ACCEPTABLE * max(largest(elements.comm, abs(f)), least):
+        name = "`f` plus the ergodic constant" if constant else "`f`"
+        yield (
+            f"{name} is {-deficit:.3g} at the computed solution near {place(where)}, "
+            "so that is not convex, and the problem may have no solution. Give data "
+            "for which it is ≥ 0."
         )
 
 

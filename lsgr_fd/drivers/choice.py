@@ -23,6 +23,8 @@ from .schemes import Schemes
 # At the nodes the chain is at its best, so no answer is taken that is this many times
 # worse there, unless its error is slight.
 _WORSE_AT_NODES = 2
+# An answer whose error is this part of its range says nothing of u.
+_NO_DIGIT = 0.25
 # From the least to the most sure to find the viscosity solution.
 _BY_ROBUSTNESS = "least_squares", "weak", "monotone", "entropic"
 
@@ -32,6 +34,8 @@ def candidates(schemes: Schemes) -> list[str]:
     if schemes.settings.method != "auto":
         return [schemes.settings.method]
     equation, names = schemes.model.equation, ["least_squares", "monotone", "weak"]
+    if equation.masses:
+        return ["monotone"]
     if equation.up_to_a_constant:
         names = ["least_squares", "entropic"]
     names = [name for name in names if not schemes.kinds[name].refuses(equation)]
@@ -98,7 +102,27 @@ def _best(
     if not results:
         raise failures.get("least_squares", last)
     best = reduce(lambda later, earlier: _better(earlier, later), reversed(results))
+    if schemes.model.equation.determinant is not None and isinstance(
+        failures.get("monotone"), ConvergenceError
+    ):
+        _check_that_there_is_a_solution(best)
     return best if best is results[0] else best.descended_from(results[0].start)
+
+
+def _check_that_there_is_a_solution(best: Result) -> None:
+    """Raise `ConvergenceError` unless an answer without the chain's says anything.
+
+    For Monge–Ampère the chain is policy iteration, which diverges if there is no root.
+    """
+    if not best.error_norms()[0] < _NO_DIGIT * best.range():
+        raise ConvergenceError(
+            "The problem seems to have no solution: the monotone scheme diverges, and "
+            "the others leave an error of the size of u. An `f` that grows with −u or "
+            "with p can be too large for any. Give a smaller f, or an `initial_guess` "
+            "near a solution. See this error's `solution` and `history`.",
+            best.solution,
+            best.solution.history,
+        )
 
 
 def _is_final(result: Result, draft: bool) -> bool:

@@ -61,6 +61,8 @@ class Schemes:
 
     def _check_that_it_serves(self, name: str) -> None:
         equation = self.model.equation
+        if equation.masses and name != "monotone":
+            raise Unsupported("`masses` needs the monotone scheme. Leave `method` out.")
         if feature := self.kinds[name].refuses(equation):
             chain_only = self.kinds["weak"].refuses(equation)
             needed = "the monotone scheme" if chain_only else "the weak form"

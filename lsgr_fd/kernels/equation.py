@@ -109,11 +109,28 @@ class Kernels:
         objective = equation.sense * equation.written_residual
         return self.maximum(objective, [equation.control])
 
+    @_Compiled
+    def right_side(self) -> Pointwise | None:
+        """The kernel of f in a steady det D²u = f, unless f ≥ 0 is known beforehand."""
+        equation, f = self.equation, self.equation.determinant
+        if f is None or equation.up_to_a_constant or not equation.steady:
+            return None
+        reads_u = equation.jet.state in extract_type(f, Constant)
+        return (
+            Pointwise([f], [equation.jet.state])
+            if reads_u or equation.ergodic
+            else None
+        )
+
     @cached_property
     def may_switch_noise(self) -> bool:
         """Whether A may depend on α or on the solution, and is not normalised."""
         equation = self.equation
-        if equation.affine_residual or equation.self_scaled:
+        if (
+            equation.affine_residual
+            or equation.self_scaled
+            or equation.determinant is not None
+        ):
             return False
         operator = equation.operator
         return not operator or equation.jet.alpha in extract_type(operator.A, Constant)

@@ -13,7 +13,7 @@ from .controls import Searchable
 from .coupling.actions import Impulse, Push
 from .coupling.jumps import Jumps
 from .jet import Jet, Operator
-from .places import Target
+from .places import PointMasses, Target
 from .spelling import closest, names_read_by
 
 _LIBRARY = __name__.partition(".")[0] + "."
@@ -203,6 +203,14 @@ class Problem:
     def _determinant(self, jet: Jet) -> Expr | None:
         """Return the f of an equation det D²u = f, if it and not `_residual` is one."""
         return None
+
+    def _masses(self, d: int) -> PointMasses | None:
+        """Return the point masses that are added to that f."""
+        return None
+
+    def _adds_identity(self, x: Expr) -> bool:
+        """Return whether the equation reads I + D²u for its Hessian; see `Jet`."""
+        return False
 
     def _start(self, jet: Jet) -> Literal["tangent", "isotropic"]:
         """Return the kind of initial guess; see `Equation.start`."""

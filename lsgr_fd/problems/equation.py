@@ -22,8 +22,8 @@ from .coupling.links import Coupling, coupling_of
 from .data.parameters import PRESENT, Parameters
 from .data.reads import data_among
 from .jet import Jet, Operator, symbol
-from .monge_ampere import determinant_residual
-from .places import Part, Target
+from .monge_ampere import determinant_residual, ergodic_determinant_residual
+from .places import Part, PointMasses, Target
 from .ranges import Ranges
 
 
@@ -38,8 +38,8 @@ class Equation:
         by a factor γ(α) inside the supremum.
     parameters
         The values of its Constants and Functions.
-    determinant
-        The f of an equation det D²u = f.
+    determinant, masses
+        The f of an equation det D²u = f, and any point masses beside it.
     self_scaled
         Whether `residual` has the units of H.
     theta
@@ -103,6 +103,7 @@ class Equation:
     obstacles: Mapping[str, Expr]
     ergodic: bool
     determinant: Expr | None
+    masses: PointMasses | None
     affine_residual: bool
     up_to_a_constant: bool
     start: Literal["tangent", "isotropic"]
@@ -243,13 +244,18 @@ def _member(
     """Return one equation, given the second part of its `Row`."""
     problem._validate()
     controls = problem._controls()
-    jet = Jet(x, controls._shape if controls else (), normalise)
+    shape, ergodic = (
+        controls._shape if controls else (),
+        bool(problem._given("ergodic")),
+    )
+    jet = Jet(x, shape, normalise, problem._adds_identity(x))
     with constants_read_by_python() as frozen:
         ranges = Ranges(controls, x, jet.alpha) if controls else None
         control = ranges.control if ranges else problem._control(jet)
         operator = problem._operator(jet, control)
         if (determinant := problem._determinant(jet)) is not None:
-            N = determinant_residual(jet, determinant)
+            of = ergodic_determinant_residual if ergodic else determinant_residual
+            N = of(jet, determinant)
         else:
             N = operator.residual(jet) if operator else problem._residual(jet)
         requirements = problem._requirements(jet)
@@ -259,7 +265,9 @@ def _member(
         given, obstacles = problem._conditions(jet), problem._obstacles(jet)
     conditions = [c for c in given if isinstance(c, BoundaryCondition)]
     targets = [c for c in given if isinstance(c, Target)]
+    masses = problem._masses(jet.d)
     as_numbers = {
+        "masses": masses and masses.given,
         "Where": _tests(conditions),
         "At": [target.given for target in targets],
         "sizes": [jump.sizes for jump in jumps],
@@ -301,8 +309,9 @@ def _member(
         conditions=tuple(conditions),
         targets=tuple(targets),
         obstacles=MappingProxyType(obstacles),
-        ergodic=bool(problem._given("ergodic")),
+        ergodic=ergodic,
         determinant=determinant,
+        masses=masses,
         affine_residual=problem._affine,
         up_to_a_constant=problem._is_a_map,
         start=problem._start(jet),

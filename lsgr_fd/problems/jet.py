@@ -98,6 +98,10 @@ class Jet:
         The least diffusion that γ divides by.
     normalise
         Whether the residual is to have the units of H.
+    ergodic_constant
+        The last estimate of λ, for an equation that is not linear in it.
+    adds_identity
+        Whether Dg and H have I added, as those of |x|²/2 + u.
     linked
         The symbol for u in other regimes and after jumps, if the equation reads those.
     lookups
@@ -110,14 +114,15 @@ class Jet:
         x: Expr,
         control_shape: tuple[int, ...] = (),
         normalise: bool = True,
+        adds_identity: bool = False,
     ) -> None:
         self.x = x
         (self.d,) = x.ufl_shape
-        self.normalise = normalise
+        self.normalise, self.adds_identity = normalise, adds_identity
         self.alpha = symbol(*control_shape)
         self.perturbation: Constant | None = None
         self.linked: Constant | None = None
-        self.h, self.floor = symbol(), symbol()
+        self.h, self.floor, self.ergodic_constant = symbol(), symbol(), symbol()
         self.lookups: dict[Expr, Constant] = {}
         self.state = symbol(1 + self.d + self.d**2)
         self.variable = ufl.variable(self.state)
@@ -129,6 +134,8 @@ class Jet:
         self.u = entries[0]
         self.p = ufl.as_vector(entries[gradient].tolist())
         self.Dg = ufl.as_matrix(entries[hessian].reshape(self.d, self.d).tolist())
+        if self.adds_identity:
+            self.Dg += ufl.Identity(self.d)
         self.H = ufl.sym(self.Dg)
 
     @property

@@ -110,6 +110,14 @@ class Target(NamedTuple):
         return type(self.key).__name__
 
 
+class PointMasses(NamedTuple):
+    """The `masses` of a Monge–Ampère equation; `given` holds them as the user did."""
+
+    points: np.ndarray
+    sizes: np.ndarray
+    given: Any
+
+
 def _signed(name: str, given: Coefficient, x: Expr, is_level_set: bool) -> Expr:
     """Return a level set, ≤ 0 on the place; or else an indicator, 1 on it, −1 off."""
 

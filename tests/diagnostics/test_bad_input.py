@@ -60,7 +60,7 @@ BAD_PROBLEMS = [
         "`dirichlet`",
     ),
     (lambda: type("P", (Linear,), {"A": 1, "F": 1})(), TypeError, "mean `f`"),
-    (lambda: type("P", (MongeAmpere,), {"neumann": 1})(), TypeError, "no `neumann`"),
+    (lambda: type("P", (MongeAmpere,), {"confined": 1})(), TypeError, "no `confined`"),
     (lambda: Linear(1, dirichlet={7: 0}), ValueError, r"marker 7.*\[1, 2, 3, 4\]"),
     (lambda: Linear(1, dirichlet={"left": 0}), ValueError, "marker 'left'"),
     (lambda: Linear(1, dirichlet={1: 0, 2: 0}), ValueError, r"no condition.*\[3, 4\]"),

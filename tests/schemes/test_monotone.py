@@ -198,7 +198,7 @@ def test_the_long_run_average_on_a_periodic_mesh():
 @pytest.mark.parametrize(
     "problem",
     [
-        lsgr.MongeAmpere(1),
+        lsgr.FullyNonlinear(lambda x, u, p, H: max_value(tr(H), tr(H) + H[0, 1])),
         lsgr.FullyNonlinear(lambda x, u, p, H: 2 * tr(H) + sqrt(1 + inner(H, H))),
     ],
 )

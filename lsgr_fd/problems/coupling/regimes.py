@@ -99,7 +99,7 @@ class Regimes(Coupled):
                 f"{MOST_EQUATIONS}. Make the regime a further axis of the mesh."
             )
         for j, problem in enumerate(problems):
-            if "ergodic" not in problem._options:
+            if "jumps" not in problem._options:
                 raise TypeError(
                     f"`problems[{j}]` is a {type(problem).__name__}, which cannot be a "
                     "regime. Give Linear, HJB or FullyNonlinear problems."

@@ -196,8 +196,11 @@ class GalerkinResult(Result):
         """Return whether the best control, or another one, may have no diffusion.
 
         Then the iteration can converge to a kink in the wrong place, which is no
-        viscosity solution, at every degree alike.
+        viscosity solution, at every degree alike. A Monge–Ampère solution may likewise
+        stall where u is not in H², unless its error is slight.
         """
+        if self.scheme.equation.determinant is not None:
+            return not self.error_norms()[0] < warnings.SLIGHT * self.range()
         for model, theory in zip(self.scheme.model.members, self.theories, strict=True):
             if theory.lacks_noise():
                 return True
@@ -220,6 +223,9 @@ class GalerkinResult(Result):
             yield from warnings.warnings_of_the_equation(theory)
             if theory.has_growth or anywhere(scheme.elements.comm, c < 0):
                 growing.append(theory)
+        yield from warnings.negative_right_side(
+            scheme.model.kernels, scheme.elements, self.solution
+        )
         if self.outcome.verdict.unsettled:
             yield warnings.UNSETTLED
         equation = scheme.equation

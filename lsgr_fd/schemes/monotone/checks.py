@@ -6,9 +6,6 @@ Every function is collective.
 import numpy as np
 
 from ...diagnostics import coefficients
-from ...elements.elements import Elements
-from ...kernels.equation import Evaluator
-from ...problems.jet import slices, unpack
 from ...solvers.direct import Factorisation, SingularMatrixError
 from ...stencils.frames import Kind
 from ...support.exceptions import Unsupported
@@ -22,11 +19,8 @@ from .levels import GridLevel
 from .rows import RegimeIterate
 from .system import ChainIterate, ChainSystem
 
-# F is probed at so many random states, of sizes from 10⁻⁴ to 10⁴, since their units are
-# unknown.
-_TRIALS, _DECADES = 2000, 4
-# Two values of ∂F/∂H differ if by more than this part, which is far above round-off.
-_DIFFERENT = 1e-8
+# A negative part of a solution below this part of the positive is round-off.
+_ROUND_OFF = 1e-8
 # An outward drift below this part of the largest speed is the error of a node's normal.
 _NO_DRIFT = 1e-3
 # A diffusion below this part of the largest is round-off.
@@ -38,44 +32,24 @@ _LEAST_KINK = 0.02
 _SMOOTH = 5
 
 
-def unserved(model: Model, elements: Elements) -> str | None:
+def unserved(model: Model, elements: object = None) -> str | None:
     """Return why the scheme would not be monotone for an equation, if that is so."""
     if model.equation.is_coupled:
         return "`Coupled` equations need have no maximum principle, as `Regimes` do"
     if model.equation.regimes:
-        return next(filter(None, (unserved(m, elements) for m in model.members)), None)
-    equation, d, kernels = model.equation, elements.d, model.compiled(ChainKernels)
-    if equation.self_scaled or equation.up_to_a_constant:
-        return (
-            "a Monge–Ampère equation is neither affine in H nor reads only its diagonal"
-        )
-    if equation.operator or equation.feedback or not kernels.has_diffusion:
+        return next(filter(None, map(unserved, model.members)), None)
+    equation = model.equation
+    if model.compiled(ChainKernels).reads:
         return None
-    # A fixed seed and an even sample keep the answer the same from run to run.
-    random, points = np.random.default_rng(0), elements.points
-    rows = np.linspace(0, len(points.x) - 1, _TRIALS * bool(len(points.x))).astype(int)
-    evaluate = Evaluator(equation, kernels.main, points, elements.h).at(rows)
-
-    def drawn(columns: int) -> np.ndarray:
-        sizes = 10 ** random.uniform(-_DECADES, _DECADES, (len(rows), 1))
-        return sizes * random.normal(size=(len(rows), columns))
-
-    first = np.hstack([drawn(1), drawn(d), drawn(d * d)])
-    second = first.copy()
-    second[:, slices(d)[1]] = drawn(d * d)
-    A, other = (
-        np.nan_to_num(unpack(evaluate(s), d)[0], posinf=0, neginf=0)
-        for s in (first, second)
+    if equation.determinant is None:
+        return (
+            f"`{equation.operator_name}` is neither affine in H, nor reads only its "
+            "diagonal, nor only its trace and the first and last of `eigenvalues(H)`"
+        )
+    return (
+        "it takes a Monge–Ampère equation only if that is steady, and has neither "
+        "`ergodic`, a target nor a transport's boundary"
     )
-    size = _DIFFERENT * abs(A).max(axis=(1, 2), keepdims=True)
-    nonlinear = anywhere(
-        elements.comm,
-        (abs(A - other) > size) & (size > 0) & other.any(axis=(1, 2), keepdims=True),
-    )
-    if nonlinear and anywhere(elements.comm, abs(A * (1 - np.eye(d))) > size):
-        name = equation.operator_name
-        return f"`{name}` is neither affine in H nor reads only its diagonal"
-    return None
 
 
 def check_anchor(hierarchy: GridHierarchy, u: np.ndarray) -> None:
@@ -190,7 +164,7 @@ def has_maximum_principle(at: ChainIterate) -> bool:
     w = inverse.solve(at.column("free") / at.column("scale"))
     inverse.destroy()
     top, most = largest(comm, w), max(map(growth, at.parts))
-    return largest(comm, -w) <= _DIFFERENT * top and top * most <= MODERATE
+    return largest(comm, -w) <= _ROUND_OFF * top and top * most <= MODERATE
 
 
 def has_a_bare_kink(hierarchy: GridHierarchy, u: np.ndarray) -> bool:

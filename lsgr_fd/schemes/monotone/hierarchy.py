@@ -85,10 +85,7 @@ class GridHierarchy:
         equation, chains = self.equation, [m.chains[depth] for m in self.members]
         moves: Literal["flow", "mixing", "step"] = "step"
         if equation.steady:
-            mixes = any(
-                m.kernels.has_diffusion or m.equation.operator_name == "F"
-                for m in self.members
-            )
+            mixes = any(m.kernels.has_diffusion or m.kernels.form for m in self.members)
             moves = "mixing" if mixes else "flow"
         structure = Structure(
             self.elements.V,

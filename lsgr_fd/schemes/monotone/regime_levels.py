@@ -6,6 +6,7 @@ from ...elements.elements import Elements
 from ...kernels.equation import Evaluator
 from ...problems.data.parameters import Parameters
 from ...problems.implicit import ImplicitStep
+from ...stencils.subgradients import is_convex
 from ...support.parallel import anywhere
 from ..coupling.formulas import NodalFormula
 from ..coupling.landings import Landings
@@ -15,14 +16,23 @@ from ..obstacles import Obstacles
 from ..sides.boundary import Boundary
 from .actions import ActionKernels, Actions
 from .chain import Chain
+from .convexity import attainable, check_total_curvature
 from .differences import NodalDifferences, TruncationTerms
-from .hamiltonian.base import ChainKernels, Searched
+from .hamiltonian.base import ChainKernels, Hamiltonian, Searched
 from .hamiltonian.by_rule import ByRule
 from .hamiltonian.lax_friedrichs import LaxFriedrichs
+from .hamiltonian.oberman import Oberman
+from .hamiltonian.oliker_prussner import OlikerPrussner
 from .levels import BoundaryNodes, GridLevel
 from .nodal_data import NodalData
 from .sites import SitePoints, Sites, binding
 from .targets import TargetData
+
+_BY_FORM = {
+    "entries": LaxFriedrichs,
+    "eigenvalues": Oberman,
+    "determinant": OlikerPrussner,
+}
 
 
 class RegimeLevels:
@@ -34,6 +44,8 @@ class RegimeLevels:
         Those that have been needed for the present parameters, from the finest down.
     survey
         The points at which the coefficients are read.
+    unattained
+        A warning, if a convex u has had to leave the Dirichlet data.
     """
 
     def __init__(
@@ -78,12 +90,13 @@ class RegimeLevels:
         self.obstacles = None
         if equation.obstacles:
             self.obstacles = Obstacles(self.model.kernels, elements, self.boundary)
+        data, self.unattained = self._nodal_data(conditions[:, :2]), None
+        if self.kernels.reads == "determinant" and is_convex(self._finest.stencils):
+            if kernel := self.model.kernels.right_side:
+                check_total_curvature(kernel, elements)
+            data, self.unattained = attainable(self._finest, data)
         self.chains = []
-        self._add(
-            self._finest,
-            self.survey.sites(equation.parameters),
-            self._nodal_data(conditions[:, :2]),
-        )
+        self._add(self._finest, self.survey.sites(equation.parameters), data)
 
     def evaluators(self) -> dict[str, Evaluator]:
         """Return the kernels at the sites."""
@@ -153,13 +166,9 @@ class RegimeLevels:
         """Add a level's chain, with what still serves of that for the last data."""
         equation, depth = self.equation, len(self.chains)
         earlier = self._earlier[depth] if depth < len(self._earlier) else None
-        kind = (
-            Searched
-            if equation.operator
-            else ByRule
-            if equation.feedback
-            else LaxFriedrichs
-        )
+        kind: type[Hamiltonian] = Searched if equation.operator else ByRule
+        if form := self.kernels.form:
+            kind = _BY_FORM[form.reads]
         before = (earlier.links, earlier.actions) if earlier else (None, None)
         links, actions = self.moves_on(level, depth, *before)
         last = earlier.hamiltonian if earlier else None

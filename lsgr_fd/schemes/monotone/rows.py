@@ -12,6 +12,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ...stencils.rates import Directions
+from ...stencils.subgradients import SubgradientFaces
 from ...support.parallel import largest, total
 from .actions import PENALTY_RATE, Interventions
 from .chain import Chain
@@ -321,7 +322,9 @@ class RegimeRows:
         return self.generator.matrix(diagonal, self.free / self.scale)
 
     def signature(self) -> np.ndarray:
-        """Return numbers that change when the matrix does."""
+        """Return numbers that change when the matrix does; NaN if none would tell."""
+        if isinstance(self.directions, SubgradientFaces):
+            return np.full(1, np.nan)
         rates = self.generator.drift, self.generator.noise
         columns = np.column_stack([*rates, self.ending, self.hamiltonian.links])
         return ((self.free / self.scale)[:, None] * columns).ravel()

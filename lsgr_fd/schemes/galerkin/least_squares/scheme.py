@@ -60,7 +60,7 @@ class LeastSquaresScheme(GalerkinScheme):
         """Return a keyword of the problem that E has no term for."""
         kinds = [condition.kind for condition in equation.conditions]
         names = [target.name for target in equation.targets]
-        names += filter(None, [equation.coupled_by])
+        names += filter(None, [equation.coupled_by, equation.masses and "masses"])
         names += [
             kind for kind in kinds if kind in SIDES and not SIDES[kind].is_squared
         ]

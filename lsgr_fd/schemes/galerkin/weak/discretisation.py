@@ -16,7 +16,7 @@ from ....elements.elements import Elements
 from ....elements.integrals import Integral
 from ....elements.linearised import Linearised, generic_mixture
 from ....geometry.fields import with_halos
-from ....kernels.equation import Kernels
+from ....kernels.equation import Evaluator, Kernels
 from ....support.exceptions import Unsupported
 from ....support.parallel import refuse
 from ...obstacles import Obstacles
@@ -61,6 +61,13 @@ class WeakForm(GalerkinForm):
         self.upwinding = Upwinding(self.equation, self.metric, switched)
         if self.equation.obstacles:
             self.obstacles = Obstacles(self.kernels, elements, self.boundary)
+
+    def evaluator(self, stage: Stage) -> Evaluator:
+        """Return the map from states to N's tangent there, at the stage's λ."""
+        if not self.equation.ergodic:
+            return self._evaluate
+        constant = self.equation.jet.ergodic_constant, np.array(stage.constant)
+        return self._evaluate.with_values([constant], looks_up=True)
 
     def regularise(
         self, linearised: Linearised, before: Interior, stage: Stage

@@ -14,14 +14,11 @@ import numpy as np
 import ufl
 from firedrake import Constant
 from ufl.algorithms.analysis import extract_type
-from ufl.core.expr import Expr
 
 from ....kernels.equation import Evaluator
 from ....kernels.pointwise import Pointwise, shared
 from ....problems.data.parameters import Parameters
 from ....problems.equation import Equation
-from ....problems.implicit import ImplicitStep
-from ....problems.jet import slices
 from ....stencils.rates import Directions, Upwind
 from ....stencils.speeds import Speeds
 from ....support.parallel import anywhere
@@ -29,6 +26,7 @@ from ...coupling.links import Links, net_of
 from ..differences import NodalDifferences
 from ..levels import GridLevel
 from ..sites import Sites
+from .form import entries_read, form_of
 
 # The directions that A needs on a continuous set are read from so many controls.
 _SAMPLED_CONTROLS = 64
@@ -81,22 +79,27 @@ class ChainKernels:
     Attributes
     ----------
     has_diffusion, turns
-        Whether the equation reads D²u, and whether A depends on a searched control.
+        Whether the kernels read D²u, and whether A depends on a searched control.
+    form
+        That of an equation without A, b, c and f, if it has a monotone scheme.
     """
 
     def __init__(self, equation: Equation) -> None:
         self.equation, jet = equation, equation.jet
         self._operator = operator = equation.operator or equation.feedback
         self.turns = bool(operator and jet.alpha in extract_type(operator.A, Constant))
+        self.form = None if operator else form_of(equation)
         if operator:
             self.has_diffusion = not isinstance(operator.A, ufl.classes.Zero)
         else:
-            entries = extract_type(equation.residual, ufl.classes.Indexed)
-            self.has_diffusion = any(
-                int(index[0]) >= slices(jet.d)[1].start
-                for whole, index in (e.ufl_operands for e in entries)
-                if whole is jet.variable or whole is jet.state
+            self.has_diffusion = bool(
+                self.form and entries_read(self.form.F, jet).any()
             )
+
+    @property
+    def reads(self) -> str | None:
+        """What stands for H, as in `Form`; None if there is no monotone scheme."""
+        return "entries" if self._operator else self.form and self.form.reads
 
     @property
     def cannot_circle(self) -> bool:
@@ -111,19 +114,15 @@ class ChainKernels:
             return Upwind(equation, operator, self.turns)
         if operator:
             return Pointwise(operator, [jet.state])
-        F = self._F
+        assert self.form
+        F = self.form.F
         return Pointwise([F, ufl.diff(F, jet.variable)], [jet.state, jet.h, jet.floor])
-
-    @cached_property
-    def _F(self) -> Expr:
-        if isinstance(self.equation, ImplicitStep):
-            return self.equation.spatial_residual
-        return self.equation.residual
 
     @cached_property
     def speeds(self) -> Speeds:
         """The kernel of a general F's Lax–Friedrichs speeds."""
-        return Speeds(self._F, self.equation.jet)
+        assert self.form
+        return Speeds(self.form.F, self.equation.jet)
 
     @cached_property
     def noise(self) -> Pointwise:
@@ -199,6 +198,10 @@ class Hamiltonian(ABC):
         other.evaluate = held = copy.copy(self.evaluate)
         held.kernel, held.controls = held.kernel.holding(), held.controls.copy()
         return other
+
+    def by_F(self, differences: NodalDifferences) -> np.ndarray | float:
+        """Return the value's derivative by that of the equation's kernel."""
+        return 1.0
 
     def _weights(self) -> np.ndarray:
         """Return the links' weights, for the controls that were last found."""

@@ -17,9 +17,25 @@ class LaxFriedrichs(Hamiltonian):
 
     def __call__(self, differences: NodalDifferences) -> HamiltonianValue:
         """Return the value, and the rates of Newton's method."""
+        d, node, states = self.d, self.node, self._states(differences)
+        found = self._first_order(differences, states)
+        self._serve(found.A)
+        noise = self.directions.rates(found.A, np.zeros((len(states), d)), node)[
+            :, 2 * d :
+        ]
+        second = differences.second_differences(self.directions)[node]
+        # Selling's differences take the place of A:D²u.
+        change = dot(noise, second) - dot(found.A, states[:, 1 + d :])
+        rates = np.hstack([found.rates, noise])
+        return found._replace(value=found.value + change, rates=rates)
+
+    def _first_order(
+        self, differences: NodalDifferences, states: np.ndarray
+    ) -> HamiltonianValue:
+        """Return the value at the H of these states, with the rates of the drift."""
         d, node, stencils = self.d, self.node, self.level.stencils
         ends = differences.first_differences[node].reshape(-1, d, 2) * [1, -1]
-        states, duals = self._states(differences), stencils.duals[node]
+        duals = stencils.duals[node]
         confined = stencils.kinds[node] == Kind.CONFINES
         forward, backward = np.where(confined, ends[..., 1], ends[..., 0]), ends[..., 1]
         states[:, 1 : 1 + d] = np.einsum("pk,pki->pi", (forward + backward) / 2, duals)
@@ -41,17 +57,12 @@ class LaxFriedrichs(Hamiltonian):
         # Across a confined side there is one difference, and so no viscosity.
         drift = np.where(confined & ~stuck, np.minimum(drift, 0), drift)
         speed = np.where(confined, abs(drift), speed)
-        A, b, c = unpack(tangent, d)
-        self._serve(A := A.reshape(-1, d * d))
-        rates = self.directions.rates(A, b, node)
-        rates[:, : 2 * d : 2] = (speed + growth + drift) / 2
-        rates[:, 1 : 2 * d : 2] = (speed + growth - drift) / 2
-        second = differences.second_differences(self.directions)[node]
-        value = tangent[:, 0] + dot(speed, forward - backward) / 2
-        # Selling's differences take the place of A:D²u.
-        value += dot(rates[:, 2 * d :], second) - dot(A, states[:, 1 + d :])
+        A, _, c = unpack(tangent, d)
+        A = A.reshape(-1, d * d)
         # The short jumps' drift is upwinded by itself.
-        of_jumps = self.directions.rates(0 * A, self._drift_of_jumps(), node)
-        value += dot(of_jumps[:, : 2 * d], differences.first_differences[node])
-        rates += of_jumps
+        rates = self.directions.rates(0 * A, self._drift_of_jumps(), node)[:, : 2 * d]
+        value = tangent[:, 0] + dot(speed, forward - backward) / 2
+        value += dot(rates, differences.first_differences[node])
+        rates[:, ::2] += (speed + growth + drift) / 2
+        rates[:, 1::2] += (speed + growth - drift) / 2
         return HamiltonianValue(value, np.zeros(len(value)), rates, c, A, speed)

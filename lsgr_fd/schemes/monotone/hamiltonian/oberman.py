@@ -1,0 +1,67 @@
+"""The numerical Hamiltonian of an F in the Hessian's extreme eigenvalues."""
+
+import numpy as np
+
+from ....stencils.lattice import SpreadDirections
+from ....support.exceptions import Unsupported
+from ....support.parallel import refuse
+from ..differences import NodalDifferences
+from .base import HamiltonianValue
+from .lax_friedrichs import LaxFriedrichs
+
+# A derivative of F below this part of the largest is round-off.
+_ROUND_OFF = 1e-9
+
+
+class Oberman(LaxFriedrichs):
+    """F with the least and the largest second difference as λ_min and λ_max.
+
+    That is Oberman's wide stencil. In 3D the differences along the frame sum to the
+    trace. F must grow with each of the three.
+    """
+
+    directions: SpreadDirections
+
+    def _set_up(self) -> None:
+        if not self.directions.count:
+            self.directions = SpreadDirections(
+                self.level.stencils, self.directions.width
+            )
+
+    def _curvatures(self, differences: NodalDifferences) -> np.ndarray:
+        """Return v·D²u v / |v|² for each direction v; 0 if no diffusion follows it."""
+        second = differences.second_differences(self.directions)
+        return (second / self.directions.squares)[self.node]
+
+    def _states(self, differences: NodalDifferences) -> np.ndarray:
+        """Return the rows (u, 0, H), with λ_min, tr H and λ_max on H's diagonal."""
+        d, curvatures = self.d, self._curvatures(differences)
+        states = np.zeros((len(curvatures), 1 + d + d * d))
+        diagonal = states[:, 1 + d :: 1 + d]
+        states[:, 0], diagonal[:, 1] = (
+            differences.u[self.node],
+            curvatures[:, :d].sum(1),
+        )
+        diagonal[:, 0], diagonal[:, -1] = curvatures.min(axis=1), curvatures.max(axis=1)
+        return states
+
+    def __call__(self, differences: NodalDifferences) -> HamiltonianValue:
+        """Return the value, and the rates of Newton's method."""
+        d, curvatures = self.d, self._curvatures(differences)
+        found = self._first_order(differences, self._states(differences))
+        slopes, sites = found.A[:, :: 1 + d], np.arange(len(curvatures))
+        refuse(
+            self.level.comm,
+            slopes.min(axis=1) < -_ROUND_OFF * abs(slopes).max(axis=1),
+            self.evaluate.x,
+            f"`{self.kernels.equation.operator_name}` decreases at {{}} in the least "
+            "or the largest eigenvalue of H, or in its trace. The monotone scheme "
+            'needs it to grow with each. Check its signs, or use method="auto".',
+            Unsupported,
+        )
+        noise = np.zeros(curvatures.shape)
+        noise[:, :d] = slopes[:, 1:-1].sum(axis=1, keepdims=True)
+        noise[sites, curvatures.argmin(axis=1)] += slopes[:, 0]
+        noise[sites, curvatures.argmax(axis=1)] += slopes[:, -1]
+        noise /= self.directions.squares[self.node]
+        return found._replace(rates=np.hstack([found.rates, noise]))
