@@ -1,33 +1,52 @@
-"""Paths of a process, advanced together. Every rank advances all of them.
+"""Paths of a process: what the sides, the targets, the jumps and the policy do to them.
 
-A step is the midpoint rule for the drift and the cost, with Euler's for the noise. A
-reflecting side mirrors a step, and a Brownian bridge tells whether one met an exit.
+Each rank holds some of the paths, and every method is collective. A reflecting side
+mirrors a step, and a Brownian bridge tells whether one met an exit, and when.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from mpi4py import MPI
 from scipy.special import exprel
 
 from ..geometry.cells import tree
 from ..problems.coupling.links import Action, Link
 from ..schemes.coupling.landings import Landed
-from ..schemes.coupling.links import net_of
 from ..stencils.frames import Kind
-from ..support.matrices import lower_roots
-from ..support.parallel import place
-from .policy_tables import PolicyTables
+from ..support.parallel import anywhere
+from .policy_tables import Coefficients, PolicyTables, nearest_node
+from .streams import RandomStreams
 
 # A push goes this part of a spacing at a time.
 _PUSH = 0.5
 # Actions follow one another at most so many times for each node along an axis.
 _ROUNDS = 4
-# Jumps are drawn one by one, so a step with more than this many would take minutes.
-_MOST_JUMPS = 10_000
+
+
+class Increment(NamedTuple):
+    """A step of some paths, before any side acts on it.
+
+    Attributes
+    ----------
+    rows, start
+        The paths, and where they are.
+    way, covariance
+        The change of the state, and ∫A dt.
+    f, discount
+        The integrals over the step of f, and of the rate of discount.
+    """
+
+    rows: np.ndarray
+    start: Landed
+    way: np.ndarray
+    covariance: np.ndarray
+    f: np.ndarray
+    discount: np.ndarray
 
 
 class PathEnsemble:
-    """The states of all paths. `rows` are some of them, all in a `policy`'s regime.
+    """This rank's paths. `rows` are some of them, all in a `policy`'s regime.
 
     Attributes
     ----------
@@ -38,9 +57,9 @@ class PathEnsemble:
     """
 
     def __init__(
-        self, x: np.ndarray, regime: np.ndarray, random: np.random.Generator
+        self, comm: MPI.Comm, x: np.ndarray, regime: np.ndarray, random: RandomStreams
     ) -> None:
-        self.x, self.regime, self._random = x, regime, random
+        self._comm, self.x, self.regime, self.random = comm, x, regime, random
         self.value, self.discount = np.zeros(len(x)), np.ones(len(x))
         self.exit_time, self._near = np.full(len(x), np.inf), np.full(len(x), -1)
         # How far each has gone past a sticky side. It waits there until that is undone.
@@ -61,10 +80,17 @@ class PathEnsemble:
         else:
             at = policy.landings(x, near if (near >= 0).all() else None)
         self._last = policy.landings, at
-        self._near[rows] = nearest = at.ends[
-            np.arange(len(rows)), at.weights.argmax(axis=1)
-        ]
+        self._near[rows] = nearest = nearest_node(at)
         return at, nearest
+
+    def coefficients(self, policy: PolicyTables, rows: np.ndarray) -> Coefficients:
+        """Return those where they are."""
+        choice = policy.choice(self.located(policy, rows)[0])
+        return policy.coefficients(self.x[rows], choice)
+
+    def _distinct(self, values: np.ndarray) -> list[int]:
+        """Return the values that any rank has."""
+        return sorted(set().union(*self._comm.allgather(np.unique(values).tolist())))
 
     def gain(self, rows: np.ndarray, amounts: np.ndarray) -> None:
         """Add to the values."""
@@ -82,7 +108,7 @@ class PathEnsemble:
         when: np.ndarray,
     ) -> None:
         """End them on the sides or the targets of `PolicyTables.exits`."""
-        for number in np.unique(owner):
+        for number in self._distinct(owner):
             given = (
                 policy.levels.boundary.sides[number].patch.given.values
                 if number >= 0
@@ -112,11 +138,10 @@ class PathEnsemble:
             for j, policy in enumerate(policies):
                 equation, rows = policy.equation, self.rows_in(j)
                 may_stop = equation.obstacles or equation.targets
-                if (may_stop or policy.action is not None) and len(
-                    rows := rows[due[rows]]
-                ):
+                decides, rows = may_stop or policy.action is not None, rows[due[rows]]
+                if decides and anywhere(self._comm, len(rows)):
                     acted[self._decide(policy, rows, t)] = True
-            if not (due := acted).any():
+            if not anywhere(self._comm, due := acted):
                 return
 
     def _decide(self, policy: PolicyTables, rows: np.ndarray, t: float) -> np.ndarray:
@@ -133,7 +158,7 @@ class PathEnsemble:
             some = np.flatnonzero(
                 (policy.contact[nearest] == sign) & np.isinf(self.exit_time[rows])
             )
-            if len(some):
+            if anywhere(self._comm, len(some)):
                 paid = policy.read([equation.obstacles[name]], x[some])[:, 0]
                 around = policy.states[at.ends[some], 0]
                 # An obstacle may jump between the point and its node.
@@ -144,7 +169,7 @@ class PathEnsemble:
             np.full(len(rows), -1) if policy.action is None else policy.action[nearest]
         )
         taken[np.isfinite(self.exit_time[rows])] = -1
-        for k in np.unique(taken[taken >= 0]):
+        for k in self._distinct(taken[taken >= 0]):
             some = taken == k
             action, size = equation.coupling.actions[k], None
             if action.sizes:
@@ -180,72 +205,39 @@ class PathEnsemble:
 
     def move(
         self,
+        before: PolicyTables,
         policy: PolicyTables,
-        rows: np.ndarray,
+        after: PolicyTables,
+        increment: Increment,
         t: float,
         step: float,
-        constant: float,
-    ) -> np.ndarray:
-        """Take a step of the diffusion, and return the controls. `constant` is λ."""
-        x, d = self.x[rows], policy.node_set.d
-        at = self.located(policy, rows)[0]
-        choice = policy.choice(at)
-        A, b, *_, control = first = policy.coefficients(x, choice)
-        A = A.reshape(-1, d, d)
-        middle = policy.coefficients(x + step / 2 * b, choice)
-        # Beyond the mesh a coefficient may be undefined.
-        _, b, c, f, weights, _ = (
-            np.where(np.isfinite(new), new, old)
-            for new, old in zip(middle, first, strict=True)
-        )
-        y = x + self._overshoot[rows] + step * b
-        if A.any():
-            y += np.einsum(
-                "pij,pj->pi",
-                lower_roots(2 * step * A),
-                self._random.normal(size=x.shape),
-            )
-        if not np.isfinite(y).all():
-            raise ValueError(
-                "`problem` has a coefficient that is NaN or infinite near "
-                f"{place(x[~np.isfinite(y).all(axis=1)][0])}. Guard it with "
-                "conditional."
-            )
-        after, owner, share = self._arrive(policy, rows, at, y, A * step)
-        rate = net_of(c[:, 0], weights.sum(axis=1))
-        self.gain(
-            rows, -(f[:, 0] + constant) * step * share * exprel(-rate * step * share)
-        )
-        self.discount[rows] *= np.exp(-rate * step * share)
-        self._exit(
-            policy, rows[share < 1], owner[share < 1], t + step * share[share < 1]
-        )
-        self._capture(policy, rows, x, after, t + step)
-        return control
+    ) -> None:
+        """Take a step, given the tables with the data at its start, middle and end."""
+        rows, x = increment.rows, self.x[increment.rows]
+        at = self._reflect(policy, increment)
+        owner, share = self._exits(before, after, increment, at)
+        self.gain(rows, -increment.f * share * exprel(-increment.discount * share))
+        self.discount[rows] *= np.exp(-increment.discount * share)
+        ended = share < 1
+        self._exit(policy, rows[ended], owner[ended], t + step * share[ended])
+        self._capture(policy, rows, x, at, t + step)
 
-    def _arrive(
-        self,
-        policy: PolicyTables,
-        rows: np.ndarray,
-        before: Landed,
-        y: np.ndarray,
-        covariance: np.ndarray,
-    ) -> tuple[Landed, np.ndarray, np.ndarray]:
-        """Move them towards y. Return where to, which exit each met, and when.
-
-        The last is a part of the step, and 1 for those that go on.
-        """
-        at = policy.landings(y, self._near[rows])
+    def _reflect(self, policy: PolicyTables, increment: Increment) -> Landed:
+        """Move them, and back from any side that they pass; return where to."""
+        rows, covariance = increment.rows, increment.covariance
+        y = self.x[rows] + self._overshoot[rows] + increment.way
+        at, sticky = policy.landings(y, self._near[rows]), policy.sticky
+        conditions = policy.conditions
         boundary_nodes = policy.levels.boundary_nodes
         # In a corner, a step may meet each side in turn.
         for _ in range(policy.node_set.d + 1):
             some = np.flatnonzero((at.wall >= 0) & (at.side < 0))
-            some = some[~policy.sticky[boundary_nodes.node[at.wall[some]]]]
+            some = some[~sticky[boundary_nodes.node[at.wall[some]]]]
             if not len(some):
                 break
             wall = at.wall[some]
-            q, k = policy.conditions[wall, :2].T
-            β = policy.conditions[wall, 2:]
+            q, k = conditions[wall, :2].T
+            β = conditions[wall, 2:]
             n = boundary_nodes.normal[wall]
             depth = np.einsum("pi,pi->p", n, at.y[some] - at.stops[some])
             noisy = np.einsum("pi,pij,pj->p", n, covariance[some], n) > 0
@@ -257,35 +249,51 @@ class PathEnsemble:
             back = policy.landings(at.y[some] - length[:, None] * β, at.ends[some, 0])
             for part, new in zip(at, back, strict=True):
                 part[some] = new
-        if policy.sticky.any():
+        if sticky.any():
             self._overshoot[rows] = (at.y - at.stops) * (at.wall >= 0)[:, None]
         self.x[rows] = at.stops
-        owner, share = at.side, np.ones(len(rows))
-        if policy.exits:
-            distances, ways, owners = policy.exits
-            near = self._near[rows]
-            start = np.maximum(policy.interpolated(distances, before), 0)
-            end = policy.interpolated(distances, at)
-            end = np.where(at.side < 0, end, -np.linalg.norm(at.y - at.stops, axis=1))
-            across = np.einsum("pi,pij,pj->p", ways[near], covariance, ways[near])
-            # A Brownian bridge crosses with the chance exp(−start end / across).
-            met = (end <= 0) | (
-                start * end < across * self._random.exponential(size=len(rows))
-            )
-            owner = np.where(at.side < 0, owners[near], at.side)
-            share[met] = np.minimum(
-                start / (start + abs(end) + np.finfo(float).tiny),
-                1 - np.finfo(float).eps,
-            )[met]
-            self.x[rows] += (met & (at.side < 0))[:, None] * end[:, None] * ways[near]
-            if policy.action is not None:
-                # On the side the controller may still act, in place of the exit.
-                there = policy.landings(self.x[rows[met]], at.ends[met, 0])
-                node = there.ends[range(met.sum()), there.weights.argmax(axis=1)]
-                share[met] = np.where(policy.action[node] >= 0, 1, share[met])
-        self._near[rows] = at.ends[:, 0]
         self._last = (policy.landings, at) if (at.side < 0).all() else (None, None)
-        return at, owner, share
+        return at
+
+    def _exits(
+        self, before: PolicyTables, after: PolicyTables, step: Increment, at: Landed
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return which exit each met, and at what part of the step; 1 if at none."""
+        rows, share = step.rows, np.ones(len(step.rows))
+        self._near[rows] = near = nearest_node(at)
+        if not (before.exits and after.exits):
+            return at.side, share
+        distances, ways, owners = after.exits
+        start = np.maximum(before.interpolated(before.exits[0], step.start), 0)
+        end = after.interpolated(distances, at)
+        end = np.where(at.side < 0, end, -np.linalg.norm(at.y - at.stops, axis=1))
+        across = np.einsum("pi,pij,pj->p", ways[near], step.covariance, ways[near])
+        # A Brownian bridge crosses with the chance exp(−start end / across).
+        met = (end <= 0) | (start * end < across * self.random.exponential(rows))
+        share[met] = self._passage(rows[met], start[met], abs(end[met]), across[met])
+        self.x[rows] += (met & (at.side < 0))[:, None] * end[:, None] * ways[near]
+        if after.action is not None:
+            # On the side the controller may still act, in place of the exit.
+            there = after.landings(self.x[rows[met]], at.ends[met, 0])
+            share[met] = np.where(after.action[nearest_node(there)] >= 0, 1, share[met])
+        return np.where(at.side < 0, owners[near], at.side), share
+
+    def _passage(
+        self, rows: np.ndarray, start: np.ndarray, end: np.ndarray, across: np.ndarray
+    ) -> np.ndarray:
+        """Return the part s of the step at which bridges that cross first do so.
+
+        s / (1 − s) is inverse Gaussian, with the mean start / end and the shape
+        start² / (2 across). It is drawn by Michael, Schucany and Haas's method.
+        """
+        tiny = np.finfo(float).tiny
+        χ, product = across * self.random.normal(rows)[:, 0] ** 2, start * end
+        root = product + χ + np.sqrt(χ * (χ + 2 * product))
+        earlier = self.random.uniform(rows) * (root + product) <= root
+        share = np.where(
+            earlier, start**2 / (start**2 + root + tiny), root / (root + end**2 + tiny)
+        )
+        return np.minimum(share, 1 - np.finfo(float).eps)
 
     def _capture(
         self,
@@ -320,35 +328,21 @@ class PathEnsemble:
     def jump(self, policies: list[PolicyTables], t: float, step: float) -> None:
         """Make the jumps, and the changes of regime, that come in a step."""
         left = np.full(len(self.x), step)
-        while left.any():
+        while anywhere(self._comm, left):
             for j, policy in enumerate(policies):
                 rows, links = self.rows_in(j), policy.equation.coupling.links
                 rows = rows[left[rows] > 0]
-                if not (links and len(rows)):
+                if not (links and anywhere(self._comm, len(rows))):
                     left[rows] = 0
                     continue
-                choice = policy.choice(self.located(policy, rows)[0])
-                weights = np.nan_to_num(
-                    policy.coefficients(self.x[rows], choice)[4]
-                ).cumsum(axis=1)
-                if (expected := weights[:, -1].max() * step) > _MOST_JUMPS:
-                    raise ValueError(
-                        f"`times` has a step with about {expected:.3g} jumps or "
-                        f"changes of regime, and the limit is {_MOST_JUMPS:,}. Give "
-                        "shorter steps, or average such moves into the coefficients."
-                    )
+                rates = np.nan_to_num(self.coefficients(policy, rows).rates).cumsum(1)
                 with np.errstate(divide="ignore"):
-                    wait = self._random.exponential(size=len(rows)) / abs(
-                        weights[:, -1]
-                    )
+                    wait = self.random.exponential(rows) / abs(rates[:, -1])
                 left[rows] = np.maximum(left[rows] - wait, 0)
-                which = (
-                    weights < self._random.random((len(rows), 1)) * weights[:, -1:]
-                ).sum(axis=1)
-                for k in np.unique(which[left[rows] > 0]):
-                    self._make_jump(
-                        policy, links[k], rows[(which == k) & (left[rows] > 0)], t
-                    )
+                drawn = self.random.uniform(rows) * rates[:, -1]
+                which = np.where(left[rows] > 0, (rates < drawn[:, None]).sum(1), -1)
+                for k in self._distinct(which[which >= 0]):
+                    self._make_jump(policy, links[k], rows[which == k], t)
             left[np.isfinite(self.exit_time)] = 0
 
     def _make_jump(
@@ -357,6 +351,6 @@ class PathEnsemble:
         if link.regime is not None:
             self.regime[rows] = link.regime
             return
-        sizes = link.draw_sizes(len(rows), self._random)
+        sizes = self.random.draw(rows, link.draw_sizes)
         y = policy.read([link.to], self.x[rows], [link.size], sizes)
         self._land(policy, rows, y, t)

@@ -1,8 +1,9 @@
 """A solution's policy as tables, which every rank can read at any point."""
 
+import copy
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from firedrake import Constant
@@ -14,10 +15,12 @@ from ..geometry.neighbours import between_jumps, jumps_of
 from ..geometry.points import Points
 from ..kernels.pointwise import Pointwise, shared
 from ..problems.coefficients import gradient
+from ..problems.data.parameters import Parameters
 from ..problems.jet import slices
 from ..results.policy import one_sided
 from ..schemes.coupling.landings import Landed, Landings
-from ..support.parallel import gathered
+from ..schemes.coupling.links import net_of
+from ..support.parallel import anywhere, gathered
 from .process import Regime, coefficients_of
 
 # Where the controls round a point differ by more than this part of all that are used,
@@ -36,10 +39,36 @@ class Choice(NamedTuple):
     step: np.ndarray
 
 
+class Coefficients(NamedTuple):
+    """For some points: A, b, f + λ, the discount, the links' rates and the control."""
+
+    A: np.ndarray
+    b: np.ndarray
+    f: np.ndarray
+    discount: np.ndarray
+    rates: np.ndarray
+    control: np.ndarray
+
+    def or_else(self, other: Self, rows: np.ndarray | bool = False) -> Self:
+        """Return these, but the other's in some rows and wherever one is undefined."""
+        return type(self)(
+            *(
+                np.where(rows | ~np.isfinite(own.T), theirs.T, own.T).T
+                for own, theirs in zip(self, other, strict=True)
+            )
+        )
+
+
+def nearest_node(at: Landed) -> np.ndarray:
+    """Return the node that has the most weight at each point."""
+    return at.ends[np.arange(len(at.ends)), at.weights.argmax(axis=1)]
+
+
 class PolicyTables:
     """One regime's `Policy` at all nodes.
 
-    Every method is collective, and gives every rank the same answer.
+    Every method is collective, and each rank gives its own points. `constant` is the λ
+    of an ergodic problem.
 
     Attributes
     ----------
@@ -50,7 +79,9 @@ class PolicyTables:
         among the equation's, or −1.
     """
 
-    def __init__(self, regime: Regime, kernels: dict[Any, Any]) -> None:
+    def __init__(
+        self, regime: Regime, constant: float, kernels: dict[Any, Any]
+    ) -> None:
         self.levels = levels = regime.levels
         self.equation, self.chain = levels.equation, regime.at.chain
         self._kernels, self._policy = kernels, regime.policy
@@ -65,7 +96,8 @@ class PolicyTables:
         self.duals = gathered(comm, level.stencils.duals)
         self.spacings = gathered(comm, level.stencils.lengths.max(axis=1))
         self._on_side = gathered(comm, level.stencils.kinds > 0)
-        self.conditions = levels.boundary_nodes.conditions(levels.boundary)
+        self.comm, self._constant, self._boundary = comm, constant, levels.boundary
+        self.is_noisy = levels.kernels.has_diffusion
         self.states = gathered(comm, own := policy.confined(nodes))
         sites = policy.sites(nodes)
         self._sites = self.node_set.wrapped(gathered(comm, sites.x - nodes.x))
@@ -88,6 +120,20 @@ class PolicyTables:
             sizes, jumps = (gathered(comm, nodes.sample(f, "size")) for f in tables)
             self._sizes = sizes, jumps > 0.5
 
+    def bind(self, parameters: Parameters) -> Self:
+        """Return the same policy, with other values of the data."""
+        other = copy.copy(self)
+        other.equation = self.equation.bind(parameters)
+        for name in ("conditions", "exits"):
+            vars(other).pop(name, None)
+        return other
+
+    @cached_property
+    def conditions(self) -> np.ndarray:
+        """The rows (q, k, β) of the sides, by boundary node."""
+        boundary = self._boundary.bind(self.equation.parameters)
+        return self.levels.boundary_nodes.conditions(boundary)
+
     def read(
         self,
         expressions: Sequence[Expr],
@@ -103,11 +149,7 @@ class PolicyTables:
 
     def _run(self, kernel: Pointwise, x: np.ndarray, *values: np.ndarray) -> np.ndarray:
         mesh, kernel = self.levels.elements.mesh, kernel.bind(self.equation.parameters)
-        own = np.array_split(x, mesh.comm.size)[mesh.comm.rank]
-        fields = kernel.fields(Points(mesh, own, strict=False))
-        return kernel.run(
-            x, gathered(mesh.comm, fields) if fields.shape[1] else x[:, :0], *values
-        )
+        return kernel(Points(mesh, x, strict=False), *values)
 
     def interpolated(self, table: np.ndarray, at: Landed) -> np.ndarray:
         """Return the rows of a table by node, at some points."""
@@ -157,7 +199,7 @@ class PolicyTables:
         # Equal controls keep their exact value, and so stay in a finite set.
         alpha = own + np.einsum("pk,kpi->pi", at.weights, around - own)
         jumps = (np.ptp(around, axis=0) > self._smooth).any(axis=1)
-        if (jumps := jumps | self._beside_a_kink(at)).any():
+        if anywhere(self.comm, jumps := jumps | self._beside_a_kink(at)):
             some, found = Landed(*(part[jumps] for part in at)), own[jumps]
             kernel, zero = self._policy.hamiltonian.policy, shared(0)
             states, steps[jumps] = self._states(some)
@@ -171,12 +213,12 @@ class PolicyTables:
 
         Then only the drift can take the state back in.
         """
-        duals, d = self.duals, self.node_set.d
+        duals = self.duals
         if not self.chain.hamiltonian.kernels.turns:
             return np.zeros(len(self.states), bool)
         choice = Choice(self.states, self._controls, self._sites)
         A, b, *_ = self.coefficients(self.node_set.x, choice)
-        noise = np.einsum("pki,pij,pkj->pk", duals, A.reshape(-1, d, d), duals)
+        noise = np.einsum("pki,pij,pkj->pk", duals, A, duals)
         inward = -np.einsum("pki,pi->pk", duals, b)
         return (self._on_side & (noise < inward)).any(axis=1)
 
@@ -186,8 +228,8 @@ class PolicyTables:
             coefficients_of(self.equation)[3], Constant
         )
 
-    def coefficients(self, x: np.ndarray, choice: Choice) -> list[np.ndarray]:
-        """Return A, b, c, f, the links' weights and the user's control."""
+    def coefficients(self, x: np.ndarray, choice: Choice) -> Coefficients:
+        """Return those at some points, for what the policy does there."""
         equation, d = self.equation, self.node_set.d
         expressions = coefficients_of(equation)
         if equation.control is not None:
@@ -196,9 +238,33 @@ class PolicyTables:
         found = self.read(
             expressions, x + choice.step, symbols, choice.state, choice.alpha
         )
-        return np.split(
-            found, np.cumsum([d * d, d, 1, 1, len(equation.coupling.links)]), axis=1
-        )
+        widths = d * d, d, 1, 1, len(equation.coupling.links)
+        A, b, c, f, rates, control = np.split(found, np.cumsum(widths), axis=1)
+        discount, f = net_of(c[:, 0], rates.sum(axis=1)), f[:, 0] + self._constant
+        return Coefficients(A.reshape(-1, d, d), b, f, discount, rates, control)
+
+    def goes_on(self, at: Landed) -> np.ndarray:
+        """Return whether the state neither ends nor acts at some points."""
+        node = nearest_node(at)
+        found = (at.side < 0) & (self.contact[node] == 0)
+        if self.action is not None:
+            found &= self.action[node] < 0
+        if self.exits:
+            found &= self.interpolated(self.exits[0], at) > 0
+        return found
+
+    def _to_the_sides(self) -> list[tuple[np.ndarray, ...]]:
+        """Return the `exits` through the Dirichlet sides, if there are any."""
+        boundary, x = self.levels.boundary_nodes, self.node_set.x
+        if not len(rows := np.flatnonzero(np.isin(boundary.side, boundary.absorbing))):
+            return []
+        distance, nearest = tree(x[boundary.node[rows]]).query(x)
+        rows = rows[nearest]
+        way, n = x[boundary.node[rows]] - x, boundary.normal[rows]
+        depth = np.einsum("pi,pi->p", way, n)
+        flat = depth >= _FLAT * distance
+        way = np.where(flat[:, None], n, way / np.where(flat, 1, distance)[:, None])
+        return [(np.where(flat, depth, distance), way, boundary.side[rows])]
 
     @cached_property
     def exits(self) -> tuple[np.ndarray, ...] | None:
@@ -206,15 +272,9 @@ class PolicyTables:
 
         That is the number of a side, or −1 less that of a target.
         """
-        boundary, x, found = self.levels.boundary_nodes, self.node_set.x, []
-        if len(rows := np.flatnonzero(np.isin(boundary.side, boundary.absorbing))):
-            distance, nearest = tree(x[boundary.node[rows]]).query(x)
-            rows = rows[nearest]
-            way, n = x[boundary.node[rows]] - x, boundary.normal[rows]
-            depth = np.einsum("pi,pi->p", way, n)
-            flat = depth >= _FLAT * distance
-            way = np.where(flat[:, None], n, way / np.where(flat, 1, distance)[:, None])
-            found.append((np.where(flat, depth, distance), way, boundary.side[rows]))
+        if (key := (self.levels, "sides")) not in self._kernels:
+            self._kernels[key] = self._to_the_sides()
+        x, found = self.node_set.x, [*self._kernels[key]]
         for k, target in enumerate(self.equation.targets):
             if target.level_set is not None:
                 both = [target.level_set, gradient(target.level_set, self.node_set.d)]

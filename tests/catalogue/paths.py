@@ -6,41 +6,39 @@ their value is read from u.
 
 import time
 
-import numpy as np
-
 import lsgr_fd as lsgr
 
 from . import beyond_theory, kinks
 from . import regime_models as models
 
-# Each problem's start, horizon and number of steps.
+# Each problem's start and horizon.
 RUNS = {
-    kinks.shallow_lake: ([1], 230, 2000),
-    kinks.idle_noise: ([0.5], 14, 1000),
-    kinks.pendulum: ([0, 0], 23, 1000),
-    kinks.chequerboard: ([1, 1], 2, 1000),
-    kinks.rough_speed: ([1, 0], 3, 1000),
-    kinks.disk_by_an_obstacle: ([0.1, 0.2], 1, 1000),
-    beyond_theory.savings: ([1, 1], 140, 1000),
-    models.huggett: ([0], 140, 2000),
-    models.entry_and_exit: ([1], 280, 1000),
-    models.inventory: ([0], 70, 2000),
-    models.dividends: ([2], 70, 2000),
-    models.switched_regulator: ([0.3, 0.2], 7, 1000),
-    models.ruin: ([1], 100, 5000),
-    models.put_with_crashes: ([0], 140, 2000),
-    models.portfolio_with_crashes: ([2], 70, 1000),
-    models.resetting: ([1], 30, 3000),
-    models.telegraph: ([0.3], 10, 2000),
-    models.forest: ([0.1], 140, 2000),
+    kinks.shallow_lake: ([1], 230),
+    kinks.idle_noise: ([0.5], 14),
+    kinks.pendulum: ([0, 0], 23),
+    kinks.chequerboard: ([1, 1], 2),
+    kinks.rough_speed: ([1, 0], 3),
+    kinks.disk_by_an_obstacle: ([0.1, 0.2], 1),
+    beyond_theory.savings: ([1, 1], 140),
+    models.huggett: ([0], 140),
+    models.entry_and_exit: ([1], 280),
+    models.inventory: ([0], 70),
+    models.dividends: ([2], 70),
+    models.switched_regulator: ([0.3, 0.2], 7),
+    models.ruin: ([1], 100),
+    models.put_with_crashes: ([0], 140),
+    models.portfolio_with_crashes: ([2], 70),
+    models.resetting: ([1], 30),
+    models.telegraph: ([0.3], 10),
+    models.forest: ([0.1], 140),
 }
 
 
 def compare(make, paths, seed=0):
     """Return u at the start, the paths' mean, its standard error and the seconds."""
-    case, (start, horizon, steps) = make(), RUNS[make]
+    case, (start, horizon) = make(), RUNS[make]
     solution = lsgr.solve(case.problem, case.mesh, warn=False)
-    began, times = time.perf_counter(), np.linspace(0, horizon, steps + 1)
+    began, times = time.perf_counter(), [0, horizon]
     value = lsgr.simulate(
         case.problem, solution, start=start, times=times, paths=paths, seed=seed
     ).value

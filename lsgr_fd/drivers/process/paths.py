@@ -3,10 +3,10 @@
 import numbers
 from collections.abc import Iterable
 from dataclasses import dataclass
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
+from firedrake import Constant, MeshGeometry
 from numpy.typing import ArrayLike
 from pyadjoint import no_annotations
 
@@ -14,13 +14,13 @@ from ...elements.elements import Elements
 from ...kernels.printer import size
 from ...problems.base import Problem
 from ...process.ensemble import PathEnsemble
-from ...process.policy_tables import PolicyTables
+from ...process.path_steps import PathIntegrator
+from ...process.streams import RandomStreams
 from ...process.timeline import Timeline
 from ...results.solution import Solution
 from ...support.numbers import check_count
 from ...support.parallel import gathered
-from ..arguments import check_problem
-from .arguments import shared_argument, shared_points, shared_times
+from .arguments import shared_argument, shared_points, shared_times, timeline_of
 
 # Every rank holds the whole result, so many numbers of which take 4 GB.
 _MOST_NUMBERS = 500_000_000
@@ -68,29 +68,31 @@ class Paths:
 @no_annotations
 def simulate(
     problem: Problem,
-    solution: Solution | Iterable[Any],
+    solution: Solution | Iterable[Any] | MeshGeometry,
     *,
     start: ArrayLike,
     times: Iterable[float],
     paths: int = 1,
     seed: int | None = None,
     regime: ArrayLike = 0,
+    time: Constant | None = None,
 ) -> Paths:
     """Return paths of dX = b dt + √(2A) dW under the best control; collective.
 
     They are reflected or confined at the sides, end at Dirichlet sides, targets and
     obstacles, and make the problem's jumps, changes of regime and actions. Like c, a
-    `Robin` side's k discounts a path's value and does not end it. The error of the mean
-    is of the order of the step. Every rank must give the same arguments.
+    `Robin` side's k discounts a path's value and does not end it. The steps are chosen
+    so that the bias of a mean is below its standard error, or 0.2% without noise. Every
+    rank must give the same arguments, and the ranks share the work.
 
     Parameters
     ----------
-    problem, solution
+    problem, solution, time
         As in `evolve_density`.
     start
         The point at ``times[0]``, or one for each path.
     times
-        The increasing times of the steps.
+        The increasing times at which the paths are reported.
     paths
         How many paths to draw: at most two million, whose arrays hold at most 500
         million numbers.
@@ -99,8 +101,7 @@ def simulate(
     regime
         The regime at the start, or one for each path.
     """
-    check_problem(problem)
-    timeline = Timeline(problem, solution, "solution")
+    timeline = timeline_of(problem, solution, "solution", time)
     timeline.check(steps := shared_times(comm := timeline.mesh.comm, times))
     for name, value in {"paths": paths, "seed": seed, "regime": regime}.items():
         shared_argument(comm, name, value)
@@ -113,41 +114,36 @@ def simulate(
     count = len(first) if paths == 1 else paths
     _check_room(count, len(steps) * (elements.d + width + 1))
     ensemble = _ensemble(timeline, first, count, seed, regime)
-    x = np.empty((len(steps), count, elements.d))
-    regimes = np.empty((len(steps), count), np.int16)
-    chosen = np.full((len(steps), count, width), np.nan)
-    followed = None
-    kernels: dict[Any, Any] = {}
-    for n, (t, end) in enumerate(pairwise([*steps, steps[-1]])):
-        if (k := timeline.shares((t + end) / 2)[0][1]) != followed:
-            policies = [
-                PolicyTables(part, kernels)
-                for part in timeline.regimes(k, timeline.degree)
-            ]
-            followed, constant = k, timeline.solutions[k].ergodic_constant or 0.0
-        ensemble.decide(policies, t)
-        x[n], regimes[n] = ensemble.x, ensemble.regime
-        for j, policy in enumerate(policies):
-            if len(rows := ensemble.rows_in(j)):
-                found = ensemble.move(policy, rows, t, end - t, constant)
-                chosen[n, rows, : found.shape[1]] = found
-        if any(member.coupling.links for member in members):
-            ensemble.jump(policies, end, end - t)
+    integrator = PathIntegrator(timeline, ensemble, count, steps)
+    x = np.empty((len(ensemble.x), len(steps), elements.d))
+    regimes = np.empty(x.shape[:2], np.int16)
+    chosen = np.full((*x.shape[:2], width), np.nan)
+    ensemble.decide(integrator.policies(steps[0]), steps[0])
+    for n, t in enumerate(steps):
+        if n:
+            integrator.advance(steps[n - 1], t)
+        x[:, n], regimes[:, n] = ensemble.x, ensemble.regime
+        for j, policy in enumerate(policies := integrator.policies(t)):
+            if policy.equation.control is not None:
+                rows = ensemble.rows_in(j)
+                found = ensemble.coefficients(policy, rows).control
+                chosen[rows, n, : found.shape[1]] = found
     for j, (policy, u) in enumerate(
         zip(policies, _last_values(timeline, elements, steps[-1]).T, strict=True)
     ):
         rows = ensemble.rows_in(j)
         ensemble.gain(rows, policy.interpolated(u, ensemble.located(policy, rows)[0]))
-    shape = max(controls, key=size).ufl_shape if controls else None
+    control = None
+    if controls:
+        shape = max(controls, key=size).ufl_shape
+        control = gathered(comm, chosen).reshape(count, len(steps), *shape)
     return Paths(
         times=np.array(steps),
-        x=x.swapaxes(0, 1),
-        control=None
-        if shape is None
-        else chosen.reshape(len(steps), count, *shape).swapaxes(0, 1),
-        regime=regimes.T,
-        exit_time=ensemble.exit_time,
-        value=ensemble.value,
+        x=gathered(comm, x),
+        control=control,
+        regime=gathered(comm, regimes),
+        exit_time=gathered(comm, ensemble.exit_time),
+        value=gathered(comm, ensemble.value),
     )
 
 
@@ -184,12 +180,11 @@ def _ensemble(
         )
     if not (seed is None or (isinstance(seed, numbers.Integral) and int(seed) >= 0)):
         raise ValueError(f"`seed` must be an integer ≥ 0, or None, not {seed!r}.")
-    random = np.random.default_rng(
-        mesh.comm.bcast(np.random.SeedSequence(None if seed is None else int(seed)))
-    )
+    random = RandomStreams(mesh.comm, paths, None if seed is None else int(seed))
     return PathEnsemble(
-        np.broadcast_to(x, (paths, x.shape[1])).copy(),
-        np.broadcast_to(regimes, paths).copy(),
+        mesh.comm,
+        np.broadcast_to(x, (paths, x.shape[1]))[random.own].copy(),
+        np.broadcast_to(regimes, paths)[random.own].copy(),
         random,
     )
 
