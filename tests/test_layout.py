@@ -9,7 +9,7 @@ from helpers import ROOT
 PACKAGE = ROOT / "lsgr_fd"
 LAYERS = (
     "support configs problems geometry kernels elements estimates stencils results "
-    "diagnostics solvers schemes transport adjoint process drivers"
+    "diagnostics solvers bound schemes transport adjoint process drivers"
 ).split()
 TREES = {
     path.relative_to(PACKAGE).with_suffix("").parts: ast.parse(path.read_bytes())

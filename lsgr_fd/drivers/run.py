@@ -6,6 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from firedrake import Constant, Function, MeshGeometry, SpatialCoordinate
 
+from ..bound.hypotheses import check_problem_class
+from ..bound.principle import error_bound
 from ..diagnostics import warnings
 from ..diagnostics.theory import SAFE_BOUND
 from ..problems.base import Problem
@@ -43,6 +45,11 @@ class Origin(NamedTuple):
     def of_regime(self, j: int) -> "Origin":
         """Return that of one regime's solution."""
         return self._replace(model=self.model.members[j])
+
+    def error_bound(self, solution: Solution) -> float:
+        """Return a bound on the largest error of its solution; collective."""
+        check_problem_class(self.problem)
+        return error_bound(self.model.kernels, solution.u, solution.g)
 
 
 class Run:

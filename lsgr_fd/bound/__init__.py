@@ -1,0 +1,1 @@
+"""A bound on the error of u that has no unknown constant."""
