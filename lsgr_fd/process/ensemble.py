@@ -46,7 +46,7 @@ class Increment(NamedTuple):
 
 
 class PathEnsemble:
-    """This rank's paths. `rows` are some of them, all in a `policy`'s regime.
+    """The paths of one rank. `rows` are some of them, all in a `policy`'s regime.
 
     Attributes
     ----------
