@@ -180,6 +180,28 @@ class Solution:
         return norms.errors(self.u, self.g, exact)
 
     @no_annotations
+    def error_bound(self) -> float:
+        """Return a number that max |u* − u| cannot exceed; collective.
+
+        With w a smooth approximation of the true solution u*, it is max |w − u| plus
+        the Alexandrov–Bakelman–Pucci bound on max |u* − w|, from the Lᵈ norm of w's
+        residual. The manual states the theorem and what is assumed.
+
+        Raises
+        ------
+        ValueError
+            Naming the hypothesis that fails. The problem must be a steady `Linear`,
+            `HJB` or `MongeAmpere` with Dirichlet data, a uniformly elliptic A and
+            c ≥ 0, on intervals or straight triangles.
+        """
+        if not self._origin:
+            raise ValueError(
+                "`error_bound` needs the problem's coefficients, and a file does not "
+                "keep the problem. Call it on what `solve` returns."
+            )
+        return self._origin.error_bound(self)
+
+    @no_annotations
     def save(self, path: str | PathLike[str]) -> None:
         """Write a checkpoint that `load` reads on any number of ranks.
 
