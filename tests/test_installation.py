@@ -28,13 +28,48 @@ def test_the_launcher_runs_its_own_checkout_where_the_caller_is(clone, tmp_path)
     assert paths.endswith(path) and typed == "typed" and result.stderr == ""
 
 
-def test_the_build_says_what_to_do_on_another_system(tmp_path):
+def build(folder, **programs):
+    """Run the build on a system with no apt, and these stand-ins for programs."""
+    for name in ("cat", "dirname", "mkdir", "rm", "tail", "touch", "uname"):
+        if not (folder / name).exists():
+            (folder / name).symlink_to(shutil.which(name))
+    for name, script in programs.items():
+        (folder / name).write_text(f"#!/bin/sh\n{script}\n")
+        (folder / name).chmod(0o755)
     command = [shutil.which("bash"), ROOT / "scripts/build-firedrake"]
-    (tmp_path / "cat").symlink_to(shutil.which("cat"))
-    environment = {"PATH": str(tmp_path), "LSGR_STACK": str(tmp_path / "stack")}
-    result = subprocess.run(command, env=environment, capture_output=True, text=True)
-    assert result.returncode == 1 and "Install Firedrake" in result.stderr
+    environment = {"PATH": str(folder), "LSGR_STACK": str(folder / "stack")}
+    return subprocess.run(command, env=environment, capture_output=True, text=True)
+
+
+def test_the_build_says_what_to_do_on_another_system(tmp_path):
+    result = build(tmp_path)
+    assert result.returncode == 1 and "Put micromamba, mamba or conda" in result.stderr
     assert not (tmp_path / "stack").exists()
+
+
+@pytest.mark.parametrize("name", ["micromamba", "mamba", "conda"])
+def test_the_build_turns_to_debian_if_conda_cannot_solve(tmp_path, name):
+    result = build(tmp_path, **{name: 'echo "cannot solve $6"; exit 1'})
+    assert "cannot solve" in result.stderr and "environment.yml" in result.stderr
+    assert result.returncode == 1 and "needs Debian's packages" in result.stderr
+
+
+def test_a_build_that_fails_after_conda_resumes_there(tmp_path):
+    conda = f"echo called >>{tmp_path}/calls"
+    for _ in range(2):
+        result = build(tmp_path, conda=conda, cp="echo no room; exit 1")
+        assert result.returncode == 1 and "no room" in result.stderr
+        assert "Debian" not in result.stderr and not result.stdout
+    assert (tmp_path / "calls").read_text() == "called\n"
+
+
+def test_conda_and_pip_are_asked_for_the_same_versions():
+    pins = (ROOT / "scripts/constraints.txt").read_text().split()
+    lines = (ROOT / "environment.yml").read_text().split()
+    shared = [
+        line for line in lines if line.startswith(("numpy", "mpi4py", "petsc4py"))
+    ]
+    assert len(shared) == 3 and all(line.replace("=", "==") in pins for line in shared)
 
 
 def test_a_built_wheel_solves_outside_the_checkout(clone, tmp_path):
