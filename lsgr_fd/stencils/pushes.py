@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..support.parallel import largest
 from .differences import LEAST_TIME, Stencils
 from .node_set import Rays
 from .rates import Directions
@@ -66,9 +67,11 @@ class Pushes:
         self.drift = drift * ~closed * allowed[:, None]
         totals = stencils.first_differences.totals.reshape(drift.shape)
         self.rate = (self.drift * totals).sum(axis=1)
-        # A target cuts short the first differences, but not a ray.
-        self._by_ray = allowed & (used.sum(axis=1) > 1)
-        self._by_ray &= not (corrected or stencils.embedded)
+        self._by_ray = allowed & (used.sum(axis=1) > 1) & (not corrected)
+        self._embedded, self._duals = stencils.embedded, stencils.duals
+        if self._embedded:
+            # No ray hits a point, but the first differences beside it do.
+            self._by_ray &= ~self._embedded.by_a_spot
         if not corrected:
             rows = np.flatnonzero(self.rate)
             changes = np.stack([*map(stencils.first_differences, self._prices.T)], 1)
@@ -96,10 +99,23 @@ class Pushes:
         """The rays of the most accurate lengths."""
         rows = np.flatnonzero(self._by_ray)
         ways = self.directions[rows] / self.drift[rows].max(axis=1, keepdims=True)
-        return self._along(
-            rows,
-            self._node_set.follow(self._first + rows, ways, _WAVENUMBER, LEAST_TIME),
-        )
+        rays = self._node_set.follow(self._first + rows, ways, _WAVENUMBER, LEAST_TIME)
+        return self._along(rows, self._up_to_targets(rows, rays))
+
+    def _up_to_targets(self, rows: np.ndarray, rays: Rays) -> Rays:
+        """Return the rays, each ended within half a spacing of any target it enters."""
+        if not self._embedded:
+            return rays
+        node_set, offsets = self._node_set, rays.first.copy()
+        spacings = abs(np.einsum("pki,pi->pk", self._duals[rows], offsets))
+        parts = int(2 * max(largest(node_set.comm, spacings), 0)) + 1
+        for share in np.arange(parts, 0, -1) / parts:
+            short = node_set.reach(self._first + rows, share * offsets)
+            around = node_set.numbering.read(self._embedded.level_sets, short.ends)
+            inside = (np.einsum("pk,pkt->pt", short.weights, around) <= 0).any(axis=1)
+            for part, new in zip(rays, short, strict=True):
+                part[inside] = new[inside]
+        return rays
 
     def rays_of(self, amounts: np.ndarray) -> PushRays:
         """Return the rays that push by these amounts, or as far as the boundary."""

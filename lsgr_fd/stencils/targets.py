@@ -63,6 +63,8 @@ class EmbeddedBoundary:
         point, node).
     by_a_spot
         Whether one of the `Targets.spots` is within a spacing of each node.
+    level_sets
+        Those of the targets, and then one that is negative at and beside the spots.
     """
 
     def __init__(self, node_set: NodeSet, duals: np.ndarray, targets: Targets) -> None:
@@ -86,6 +88,8 @@ class EmbeddedBoundary:
             # This is −∇r / r, for the distance r from the point.
             squares = node_set.length(offsets[near])[:, None] ** 2
             self._toward[near] = offsets[near] / node_set.units**2 / squares
+        at_spots = self.by_a_spot | (self.prescribed >= 0)
+        self.level_sets = np.column_stack([targets.level_sets, 1 / 2 - at_spots])
         node, target = np.nonzero(targets.level_sets <= 0)
         self.prescribed[node] = targets.entries[node, target]
         self.entries = np.append(targets.entries.T, nearest)

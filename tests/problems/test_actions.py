@@ -281,3 +281,39 @@ def test_an_impulse_is_immediate_where_the_state_would_rest():
     )
     solution = lsgr.solve(problem, IntervalMesh(64, -1, 1), warn=False)
     assert np.allclose(solution.evaluate([-0.6, 0.2, 0.5]), [0.8, 0.9, 0.6], atol=0.01)
+
+
+@pytest.mark.parametrize("target", [lsgr.Inside(lambda x: dot(x, x) - 0.01), None])
+def test_oblique_pushes_keep_to_their_line_beside_a_target(target):
+    """The cost is constant along the pushes, so they gain nothing and u is the cost."""
+
+    def cost(x, cos=cos):
+        return 1 + cos(2 * (x[0] - 2 * x[1]))
+
+    problem = lsgr.Linear(
+        c=1,
+        f=lambda x: -cost(x),
+        dirichlet=target and {target: cost},
+        confined=True,
+        actions=[lsgr.Push([2 * k, k], 0.01, "inf") for k in (1, -1)],
+    )
+    solution = lsgr.solve(problem, lsgr.grid_mesh(*2 * [np.linspace(-1, 1, 25)]))
+    x = np.random.default_rng(0).uniform(-1, 1, (400, 2))
+    assert solution.evaluate(x) == pytest.approx(cost(x.T, np.cos), abs=0.02)
+
+
+def test_pushes_stop_at_a_target_that_their_rays_would_pass():
+    """u is the cost of the way along ±(2, 1) to the nearer edge of a thin strip."""
+    problem = lsgr.Linear(
+        c=0.1,
+        f=-1,
+        dirichlet={lsgr.Inside(lambda x: abs(x[0] - 0.01) - 0.04): 0},
+        confined=True,
+        actions=[lsgr.Push([2 * k, k], 2, "inf") for k in (1, -1)],
+    )
+    mesh = lsgr.grid_mesh(*2 * [np.linspace(-1, 1, 17)])
+    x = np.column_stack([np.linspace(-0.5, 0.5, 17), np.zeros(17)])
+    exact = np.maximum(abs(x[:, 0] - 0.01) - 0.04, 0)
+    # A ray ends at a node inside the strip, and so overshoots by up to a spacing.
+    found = lsgr.solve(problem, mesh, warn=False).evaluate(x)
+    assert found == pytest.approx(exact, abs=1 / 16)
