@@ -26,7 +26,7 @@ from ..problems.jet import blend, slices
 # Parts of the way from a cell's node to its centre: that at which the coefficients are
 # the cell's own, and that at which u shows the cell's side of a kink through the node.
 _JUST_INSIDE, _WELL_INSIDE = 1e-9, 1 / 3
-_PUBLIC = "control", "contact", "action", "impulse"
+_PUBLIC = "contact", "action", "impulse"
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -75,6 +75,7 @@ class Policy:
         if solution._origin and not kernels:
             kernels = solution._origin.model.kernels
         fields = {name: getattr(solution, name) for name in _PUBLIC}
+        fields |= {} if kernels else {"control": solution.control}
         fields |= solution._decisions or {}
         return cls(u=solution.u, g=solution.g, kernels=kernels, **fields)
 

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from pyadjoint import no_annotations
 
 from ..problems.coefficients import Coefficient
+from ..support.deferred import Lazy
 from ..support.exceptions import Step
 from ..support.parallel import largest
 from . import evaluation, norms, plotting, storage
@@ -20,7 +21,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
-class Solution:
+class Solution(Lazy):
     """The pair (u, g) that solves the discrete equations, with its error.
 
     The solvers and `load` make these. A later solve never changes one.

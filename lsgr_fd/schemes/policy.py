@@ -1,12 +1,15 @@
 """What a scheme leaves with its solution, for `Policy` to read. All is collective."""
 
+from functools import partial
+
 from firedrake import Function
 
 from ..elements.elements import Elements
-from ..geometry.fields import function_of
+from ..geometry.fields import function_of, on_mesh
 from ..kernels.equation import Kernels
 from ..results.policy import Policy
 from ..results.solution import Solution
+from ..support.deferred import deferred
 from ..support.parallel import place, worst
 from .obstacles import Obstacles
 from .stopping import stopping_set
@@ -37,9 +40,21 @@ def set_policy(
         decisions["contact"] = function_of(elements.V, stops)
         solution.contact = elements.by_cell(obstacles.by_cells(stops), "contact")
     solution._decisions = decisions
+    if kernels.equation.control is None:
+        return
     # The Function shows the controls at the gradient that the scheme's equation reads.
     θ = 1 if solution.method == "monotone" else kernels.equation.theta
-    solution.control = Policy.of(solution, kernels).control_function(1, θ)
+    pair = {"u": solution.u.copy(deepcopy=True), "g": solution.g.copy(deepcopy=True)}
+    find = partial(_control, kernels, θ, pair | decisions)
+    solution.control = deferred(elements.comm, find)
+
+
+def _control(kernels: Kernels, θ: float, fields: dict[str, Function]) -> Function:
+    """Return `Solution.control`, found on the mesh as it was at the solve."""
+    mesh = fields["u"].function_space().mesh()
+    then = kernels.equation.parameters.mesh(mesh)
+    policy = Policy(kernels=kernels, **{k: on_mesh(f, then) for k, f in fields.items()})
+    return on_mesh(policy.control_function(1, θ), mesh)
 
 
 def infinite_control(policy: Policy, elements: Elements) -> str | None:

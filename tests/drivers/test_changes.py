@@ -193,3 +193,24 @@ def test_nothing_is_written_into_the_data(method):
     version = w.dat.dat_version
     assert np.array([*map(read, later)]) == pytest.approx(np.array(wanted), rel=1e-6)
     assert w.dat.dat_version == version
+
+
+@pytest.mark.parametrize("method", ["weak", "monotone"])
+def test_a_control_that_is_read_late_is_that_of_the_solve(method):
+    """u = x solves sup over α of [u″ + α u′ − α²/2k] = k/2, with α = k."""
+    k, mesh = Constant(0.5), UnitIntervalMesh(8)
+    problem = lsgr.HJB(
+        A=1,
+        b=lambda x, a: [a],
+        f=lambda x, a: a**2 / (2 * k) + k / 2,
+        controls=lsgr.Interval(-3, 3),
+        dirichlet=lambda x: x[0],
+    )
+    run = lsgr.evolve(
+        problem, mesh, initial=lambda x: x[0], times=[0, 1], method=method
+    )
+    *_, (_, solution) = run
+    k.assign(2), solution.u.assign(0), solution.g.assign(0)
+    mesh.coordinates.dat.data[:] *= 3
+    assert solution.control.dat.data_ro == pytest.approx(0.5, abs=1e-5)
+    assert solution.control.function_space().mesh() is mesh
