@@ -103,7 +103,7 @@ class Checks:
         self, elements: Elements, controls: ControlSet | None
     ) -> Iterator[np.ndarray]:
         """Yield a control for each point, until each has met enough of them."""
-        count = len(elements.h)
+        count = len(elements.points.x)
         if not controls:
             yield np.zeros((count, 1))
             return
@@ -120,7 +120,7 @@ class Checks:
         passes = min(passes, len(grid))
         for turn in range(passes):
             start = turn * len(grid) // passes
-            yield grid[(start + np.arange(count)) % len(grid)]
+            yield np.tile(np.roll(grid, -start, 0), (count // len(grid) + 1, 1))[:count]
 
     def _enforce(
         self,

@@ -40,8 +40,8 @@ class Elements:
     ----------
     V, G
         The spaces of u and of g.
-    points, h, measure, cell_of
-        The quadrature points, and at each its cell's size, its weight and its cell.
+    points
+        The quadrature points.
     """
 
     def __init__(
@@ -52,14 +52,26 @@ class Elements:
         self.d = cells.d
         self.V = fd.FunctionSpace(mesh, "CG", degree, variant=variant)
         self.G = fd.VectorFunctionSpace(mesh, "CG", degree, variant=variant)
-        rule_degree = volume_degree(degree, self.d)
-        Q = quadrature_space(mesh, rule_degree)
+        Q = quadrature_space(mesh, volume_degree(degree, self.d))
         self.points = Points(mesh, cells.node_points(Q), space=Q)
-        nodes = Q.cell_node_map().values
-        self.cell_of = cells.at_nodes(Q, np.indices(nodes.shape)[0]).astype(np.int32)
-        self.h = cells.sizes[self.cell_of]
-        rule = cells.measure(reference_nodes(Q), cells.rule(rule_degree)[1])
-        self.measure = cells.at_nodes(Q, rule)
+
+    @cached_property
+    def cell_of(self) -> np.ndarray:
+        """The cell of each point."""
+        cells = np.indices(self.points.space.cell_node_map().values.shape)[0]
+        return self.cells.at_nodes(self.points.space, cells).astype(np.int32)
+
+    @cached_property
+    def h(self) -> np.ndarray:
+        """The size of each point's cell."""
+        return self.cells.sizes[self.cell_of]
+
+    @cached_property
+    def measure(self) -> np.ndarray:
+        """The weight of each point."""
+        cells, Q = self.cells, self.points.space
+        weights = cells.rule(volume_degree(self.degree, self.d))[1]
+        return cells.at_nodes(Q, cells.measure(reference_nodes(Q), weights))
 
     @cached_property
     def region(self) -> Region:

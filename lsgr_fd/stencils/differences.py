@@ -82,7 +82,10 @@ class Stencils:
         factors = factors.reshape(-1, 1)
         # Outward through a reflecting side, the condition gives the difference.
         given = np.flatnonzero(self.kinds[frames.nodes] == Kind.REFLECTS)
-        entries = spacings[frames.nodes].ravel()[given], (ends[given], given)
+        entries = (
+            spacings[frames.nodes].ravel()[given],
+            np.array([ends[given], given], np.int32),
+        )
         self.embedded = targets and EmbeddedBoundary(node_set, self.duals, targets)
         weights = rays._replace(weights=factors * rays.weights).matrix(numbering.size)
         exits = csr_array(entries, shape=(len(node), len(ends)))
@@ -176,7 +179,10 @@ class Stencils:
         drift = np.einsum("pij,pj->pi", self.duals[node[rows]], drift[rows])
         rates = np.stack([-drift, drift], axis=2).reshape(len(rows), 2 * d)
         row, slot = np.nonzero(rates > _ROUND_OFF)
-        entries = rates[row, slot], (rows[row], 2 * d * node[rows[row]] + slot)
+        entries = (
+            rates[row, slot],
+            np.array([rows[row], 2 * d * node[rows[row]] + slot], np.int32),
+        )
         undo = csr_array(entries, shape=(len(node), len(self.first_differences.node)))
         v = np.einsum("pk,pki->pi", parts, axes)
         wanted = (v[:, :, None] * v[:, None]).reshape(-1, d * d)
@@ -241,9 +247,11 @@ class Curvature:
         moments = mix @ (probes.second @ self._basis.T).reshape(-1, count, len(mix))
         factors = (_inverse_or_zero(moments) @ mix).ravel()
         columns = (
-            np.arange(len(probes.node)).reshape(-1, count).repeat(len(mix), axis=0)
+            np.arange(len(probes.node), dtype=np.int32)
+            .reshape(-1, count)
+            .repeat(len(mix), axis=0)
         )
-        starts = np.append(0, count * inner[node].cumsum())
+        starts = np.append(0, count * inner[node].cumsum()).astype(np.int32)
         blocks = csr_array(
             (factors, columns.ravel(), starts), (len(node), len(probes.node))
         )

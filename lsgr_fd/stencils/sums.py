@@ -19,7 +19,11 @@ def rows_of(factors: np.ndarray, first: int, columns: int) -> csr_array:
     """
     used = np.flatnonzero(factors)
     starts = np.append(0, np.cumsum(np.count_nonzero(factors, axis=1)))
-    entries = factors.ravel()[used], first + used, starts
+    entries = (
+        factors.ravel()[used],
+        (first + used).astype(np.int32),
+        starts.astype(np.int32),
+    )
     return csr_array(entries, shape=(len(factors), columns))
 
 

@@ -389,5 +389,5 @@ class CoupledIterate:
         numbers = [at.signature() for at in self.parts]
         numbers += [w.ravel() for weights in self.link_weights for w in weights]
         for links in filter(None, (form.links for form in self.discretisation.members)):
-            numbers.append(links.matrix @ generic_mixture(links.matrix.shape[1]))
+            numbers.append(links.product @ generic_mixture(self.z.size))
         return np.concatenate(numbers)
