@@ -197,7 +197,7 @@ def test_nothing_is_written_into_the_data(method):
 
 @pytest.mark.parametrize("method", ["weak", "monotone"])
 def test_a_control_that_is_read_late_is_that_of_the_solve(method):
-    """u = x solves sup over α of [u″ + α u′ − α²/2k] = k/2, with α = k."""
+    """The line u = x solves sup over α of [u″ + α u′ − α²/2k] = k/2, with α = k."""
     k, mesh = Constant(0.5), UnitIntervalMesh(8)
     problem = lsgr.HJB(
         A=1,

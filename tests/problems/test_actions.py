@@ -303,7 +303,7 @@ def test_oblique_pushes_keep_to_their_line_beside_a_target(target):
 
 
 def test_pushes_stop_at_a_target_that_their_rays_would_pass():
-    """u is the cost of the way along ±(2, 1) to the nearer edge of a thin strip."""
+    """The value is the cost of the way along ±(2, 1) to a thin strip."""
     problem = lsgr.Linear(
         c=0.1,
         f=-1,
