@@ -67,7 +67,8 @@ def solve_adaptive(
     tolerance
         Stop once the estimate η is at most this.
     max_error
-        Stop once the solution's ``max_error`` is at most this. Given both, meet both.
+        A goal for the estimate `Solution.max_error`: stop once that is at most this.
+        The true error may be larger. With a `tolerance` too, both are met.
     max_dofs
         Stop before a mesh would have more unknowns than this. The default is 100,000,
         or a million if there is a tolerance or a `max_error`.

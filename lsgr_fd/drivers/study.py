@@ -27,7 +27,10 @@ from .settings import Method, Settings
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MEASURES = ("L2_u", "H1_u", "L2_g", "H1_g", "Y", "Linf_u", "estimate", "max_error")
+# Beside the true errors, `Solution.max_error` is shown under a name that says what it
+# is.
+_ESTIMATED = "estimated_Linf_u"
+_MEASURES = ("L2_u", "H1_u", "L2_g", "H1_g", "Y", "Linf_u", "estimate", _ESTIMATED)
 
 
 def _order(name: str, row: dict[str, float], before: list[dict[str, float]]) -> float:
@@ -42,10 +45,11 @@ class ConvergenceTable:
     """Errors, estimates and orders, with one row for each solution.
 
     ``table[name]`` is a column and ``table[i]`` a row. The columns are ``dofs``, ``h``
-    (the mean cell size, (|Ω| / cells)^(1/d)), ``iterations``, ``estimate``,
-    ``max_error`` and, with an exact solution, the keys of `Solution.errors` and
-    ``effectivity`` = η / Y; for the other schemes it is η / H1_u. Each error and
-    estimate has a column such as ``Y_order``, its order in h since the row before.
+    (the mean cell size, (|Ω| / cells)^(1/d)), ``iterations``, ``estimate`` (η) and
+    ``estimated_Linf_u``, which is also the column ``max_error``. An exact solution adds
+    the true errors of `Solution.errors`, and ``effectivity``: η / Y for least squares,
+    else η / H1_u. Each error and estimate has a column such as ``Y_order``, its order
+    in h since the row before.
 
     Parameters
     ----------
@@ -90,8 +94,9 @@ class ConvergenceTable:
             zip(self._rows, self.solutions, strict=True)
         ):
             error = math.nan if solution.max_error is None else solution.max_error
-            row["max_error"] = error
-            row["max_error_order"] = _order("max_error", row, self._rows[:i])
+            for name in ("max_error", _ESTIMATED):
+                row[name] = error
+                row[f"{name}_order"] = _order(name, row, self._rows[:i])
         return self._rows
 
     @overload
@@ -114,6 +119,8 @@ class ConvergenceTable:
     def __repr__(self) -> str:
         columns = []
         for name in self.rows[0]:
+            if name.startswith("max_error"):
+                continue
             is_order = name.endswith("_order")
             style = ".2f" if is_order or name == "effectivity" else ".2e"
             style = "d" if name in ("dofs", "iterations") else style

@@ -95,6 +95,14 @@ class Choices:
         """The keys that change the solve, and do not only report on it."""
         return [key for key in self.chosen if not _only_reports(key)]
 
+    @property
+    def monitors(self) -> bool:
+        """Whether PETSc prints each run's progress to the standard output."""
+        return any(
+            _only_reports(key) and value in (None, "")
+            for key, value in self.chosen.items()
+        )
+
     def limited_by(self, other: "Choices") -> "Choices":
         """Return these choices with the other's limit on steps, if they have none."""
         if (key := "snes_max_it") in self.chosen or key not in other.chosen:

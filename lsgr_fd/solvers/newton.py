@@ -122,6 +122,8 @@ class Newton:
             backend = self.set_up(start)
         # An exception or a failed factorisation leaves PETSc's objects unusable.
         self._unusable = True
+        if self.choices.monitors:
+            PETSc.Sys.Print(self._heading(rules), comm=self.structure.mesh.comm)
         iteration = Iteration(backend.snes, backend.layout, self.tuning, start)
         if draft:
             iteration.relative_step = draft.relative_step
@@ -136,6 +138,13 @@ class Newton:
             outcome = _outcome(callbacks, self.structure.affine)
         self._unusable = outcome.verdict.reason == Reason.DIVERGED_LINEAR_SOLVE
         return outcome
+
+    def _heading(self, rules: Rules) -> str:
+        """Return the line that says which run a block of PETSc's monitor is."""
+        scheme = self.choices.own.removesuffix("_") or "least_squares"
+        level = "a coarser level" if self.goal == "guess" else "the finest level"
+        purpose = f"the first guess on {level}" if rules.single_step else level
+        return f"lsgr_fd: {scheme}, {purpose}, {self.structure.dofs:,} unknowns"
 
     def failed_on_options(self, outcome: Outcome) -> bool:
         """Return whether a run failed on the user's choice of solver or limit."""

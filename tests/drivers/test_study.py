@@ -59,6 +59,9 @@ def test_a_study_prints_plots_and_saves(tmp_path):
     assert len(table) == 3 and table[2]["dofs"] == table["dofs"][2] == 3 * 33**2
     assert table["L2_u_order"][-1] == pytest.approx(3, abs=0.1)
     assert len({len(line) for line in str(table).splitlines()}) == 1
+    assert "estimated_Linf_u" in str(table) and "max_error" not in str(table)
+    assert table["estimated_Linf_u"] == table["max_error"]
+    assert table["estimated_Linf_u"] == pytest.approx(table["Linf_u"], rel=0.5)
     table.save(tmp_path / "study.csv")
     with open(tmp_path / "study.csv") as file:
         assert [float(row["Y"]) for row in csv.DictReader(file)] == table["Y"]

@@ -1,5 +1,6 @@
 import re
 import sys
+from itertools import pairwise
 
 import petsctools
 import pytest
@@ -235,3 +236,17 @@ lsgr.solve(problem, firedrake.UnitIntervalMesh(4)).max_error
     assert re.findall(r"Option left: name:(\S+)", output) == ["-lsgr_pc_typ"]
     for phase in ("set_up", "control_search", "assembly", "error"):
         assert f"\nlsgr_{phase} " in output
+
+
+def test_each_block_of_a_monitor_has_a_heading(capfd):
+    mesh = MeshHierarchy(unit_square(4), 1)[-1]
+    lsgr.solve(PROBLEM, mesh, solver_parameters={"snes_monitor": None})
+    lines = capfd.readouterr().out.splitlines()
+    headings = [a for a, b in pairwise(lines) if b.split()[:2] == ["0", "SNES"]]
+    assert headings == [
+        "lsgr_fd: least_squares, the first guess on a coarser level, 243 unknowns",
+        "lsgr_fd: least_squares, a coarser level, 243 unknowns",
+        "lsgr_fd: least_squares, the finest level, 867 unknowns",
+    ]
+    lsgr.solve(PROBLEM, mesh)
+    assert not capfd.readouterr().out
