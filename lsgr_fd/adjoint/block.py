@@ -71,7 +71,7 @@ def as_numbers(**arguments: Any) -> Frozen:
 
 
 def jumps_in(expressions: Iterable[Expr]) -> Iterator[Refusal]:
-    """Yield the data that place a jump in x."""
+    """Yield a refusal for the data on which the place of a discontinuity depends."""
     for e in (e for given in expressions for e in extract_type(given, cls.Condition)):
         if Symbol not in map(type, traverse_unique_terminals(e)) and data_in([e]):
             yield (

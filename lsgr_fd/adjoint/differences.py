@@ -11,10 +11,10 @@ from ..support.parallel import anywhere, largest, total
 # Central differences of this relative step have about eight digits. A shorter one would
 # magnify the noise in a control that a search has found.
 _STEP = 1e-4
-# The step back is shorter, so that round-off cannot look the same on both sides.
+# The backward step is shorter, so that the two sides' round-off errors differ.
 _BACK = 0.618
-# A value counts as at least this part of the largest. Values below it in all are small:
-# they tell nothing of their units, and a step of `_STEP` itself, or `_LONG`, is tried.
+# A value's scale is at least this part of the largest value. If all values are below
+# it, their units are unknown, so the absolute steps `_STEP` and `_LONG` are tried too.
 SMALL, _LONG = 0.01, 1e-2
 # A side whose slope is this many times the other's has crossed a jump.
 _JUMP = 10

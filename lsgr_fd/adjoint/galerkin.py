@@ -1,7 +1,7 @@
 """The derivatives of a functional of the solution, from one transposed solve.
 
 With R(z, m) = 0 and (∂R/∂z)ᵀy = ∂J/∂z, the derivative of J by a datum m is −y·∂R/∂m.
-Both derivatives of R count the planes and the weights as functions of z and m.
+Both derivatives of R count A, b, c and the weights as functions of z and m.
 """
 
 from collections.abc import Iterator
@@ -26,19 +26,19 @@ from ..schemes.sides.confined import ConfinedSide
 from ..schemes.sides.dirichlet import DirichletSide
 from ..solvers.frozen import FrozenSystem
 from ..support.parallel import anywhere, largest, total
-from ..transport.image import ImageSide
+from ..transport.second_boundary import SecondBoundarySide
 from .differences import by_position, contracted
-from .integrals import InCells, Integrand, OnConfinedSide, OnSide
+from .integrals import CellIntegrand, ConfinedSideIntegrand, Integrand, SideIntegrand
 from .landings import beyond_terms
 from .terms import Term, Terms, pullback
-from .transport import InCellsOfMap, OnImage
+from .transport import SecondBoundaryIntegrand, TransportCellIntegrand
 
 # The step in a scale's logarithm. Its effect is a small correction, so one side will
 # do.
 _STEP = 1e-6
-# Where the noise is on, γ reads the larger of that and the switchable noise, which are
-# equal. Either branch gives the derivative, but every term must take the same. So the
-# first is kept within this part, which is three steps of a difference.
+# 1/γ is the larger of the diffusion and of the most that a control can switch off, and
+# the two often tie. Either branch of the maximum gives the derivative, if every term
+# takes the same. So the first is preferred by this margin: three steps of a difference.
 _MARGIN = 3e-4
 
 
@@ -46,16 +46,18 @@ def _integrands_of(at: GalerkinIterate) -> Iterator[Integrand]:
     """Yield the integrand of each integral; the cells come first."""
     cells, *others = at.integrals
     form = at.discretisation
-    yield (InCellsOfMap if form.equation.up_to_a_constant else InCells)(at, cells)
+    yield (TransportCellIntegrand if form.equation.up_to_a_constant else CellIntegrand)(
+        at, cells
+    )
     sides = {side.patch.region: side for side in form.boundary.sides}
     for integral in others:
         match side := sides[integral.region]:
-            case ImageSide():
-                yield OnImage(at, side, integral)
+            case SecondBoundarySide():
+                yield SecondBoundaryIntegrand(at, side, integral)
             case ConfinedSide():
-                yield OnConfinedSide(at, side, integral)
+                yield ConfinedSideIntegrand(at, side, integral)
             case _:
-                yield OnSide(at, side, integral)
+                yield SideIntegrand(at, side, integral)
 
 
 def _with_upwinding(at: Any, **changes: Any) -> WeakIterate:
@@ -113,16 +115,16 @@ class _Field:
     def _of_switched_noise(self, seeds: list[tuple[Integrand, np.ndarray]]) -> Terms:
         """Yield the terms through each cell's largest `Extremes.noise`."""
         elements, switched = self._elements, self.form.upwinding.switched
-        louder = _with_upwinding(self._at, switched=(1 + _STEP) * switched)
+        perturbed = _with_upwinding(self._at, switched=(1 + _STEP) * switched)
         cell, count = elements.cell_of, elements.cells.count
         by_logarithm = np.zeros(count)
         for integrand, own in seeds:
-            change = (integrand.loads(louder) - integrand.centre) / _STEP
+            change = (integrand.loads(perturbed) - integrand.centre) / _STEP
             by_logarithm += np.bincount(integrand.cell, contracted(own, change), count)
         found = Extremes(self.form.evaluator(self._at.stage), self.form.metric)
-        loudest = (found.noise == found.switched[cell]) & (found.noise > 0)
-        sums = np.bincount(cell, loudest * found.noise, count)
-        by_noise = by_logarithm[cell] / np.where(loudest, sums[cell], np.inf)
+        attains = (found.noise == found.switched[cell]) & (found.noise > 0)
+        sums = np.bincount(cell, attains * found.noise, count)
+        by_noise = by_logarithm[cell] / np.where(attains, sums[cell], np.inf)
         kernel = found.kernel.bind(self.form.equation.parameters)
         term = Term(kernel, elements.points, by_noise[:, None], found.inputs)
         by_tangents = pullback(term, kernel.symbols[:2])

@@ -1,4 +1,4 @@
-"""A residual as sums over points, where it can be differentiated point by point.
+"""The residual as a quadrature sum, which is differentiated point by point.
 
 A jet is the matrix of (value, gradient) by (u, g) at a point, flattened. The residual
 tested with y is the sum over the points of a load times the jet of y. The loads come
@@ -59,7 +59,7 @@ class Integrand(ABC):
     def loads(self, at: GalerkinIterate) -> np.ndarray:
         """Return the loads, with the weights fitted anew under `at`'s scales.
 
-        Further columns hold the readings from which the scales are found.
+        Further columns hold the pointwise values that define those scales.
         """
 
     @cached_property
@@ -165,7 +165,7 @@ def _contracted(changes: list[np.ndarray], seeds: np.ndarray) -> np.ndarray:
     return np.column_stack([np.einsum("pi,pi->p", change, seeds) for change in changes])
 
 
-class InCells(Integrand):
+class CellIntegrand(Integrand):
     """The terms in the cells."""
 
     def loads(self, at: GalerkinIterate) -> np.ndarray:
@@ -196,7 +196,7 @@ class InCells(Integrand):
             yield Term(kernel, term.points, by_diffusion, [best])
 
 
-class OnSide(Integrand):
+class SideIntegrand(Integrand):
     """The terms of a condition B = 0."""
 
     def __init__(self, at: GalerkinIterate, side: Side, integral: Integral) -> None:
@@ -239,7 +239,7 @@ class OnSide(Integrand):
         )
 
 
-class OnConfinedSide(OnSide):
+class ConfinedSideIntegrand(SideIntegrand):
     """The terms of a state constraint, which has N at a mixture of two controls."""
 
     _side: ConfinedSide

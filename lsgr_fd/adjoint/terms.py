@@ -41,7 +41,7 @@ class Term(NamedTuple):
     inputs
         The values of the kernel's symbols.
     then
-        The differential of the term's values by the outputs, if they are not those.
+        The differential of any further map, from the kernel's outputs to the values.
     """
 
     kernel: Pointwise

@@ -17,14 +17,14 @@ from ..problems.data.parameters import Parameters
 from ..problems.jet import slices
 from ..support.parallel import total
 from ..transport.densities import Marginals
-from ..transport.image import ImageSide
 from ..transport.problem import placeholders
+from ..transport.second_boundary import SecondBoundarySide
 from .differences import by_position
-from .integrals import InCells, OnSide
+from .integrals import CellIntegrand, SideIntegrand
 from .terms import DifferencedTerm, Term, Terms, pullback
 
 
-def _data_of_the_target(side: ImageSide) -> Pointwise:
+def _data_of_the_target(side: SecondBoundarySide) -> Pointwise:
     return side.kernels.data(side.densities.given.data_of_the_target, "target")
 
 
@@ -34,7 +34,7 @@ def _looked_up(evaluate: Evaluator, p: np.ndarray) -> np.ndarray:
     return np.hstack([p[:, :0], *parts])
 
 
-class InCellsOfMap(InCells):
+class TransportCellIntegrand(CellIntegrand):
     """The terms in the cells. N reads `Placeholders.scales`, and the `lookups` at p."""
 
     def _tangent_by_state(self, term: Term) -> np.ndarray:
@@ -76,10 +76,10 @@ class InCellsOfMap(InCells):
         )
 
 
-class OnImage(OnSide):
+class SecondBoundaryIntegrand(SideIntegrand):
     """The terms of the second boundary condition, whose B is not affine in g."""
 
-    _side: ImageSide
+    _side: SecondBoundarySide
 
     @cached_property
     def by_state(self) -> list[np.ndarray]:

@@ -65,7 +65,7 @@ def _ratio(trace: Any, square: Any, b2: Any, c: Any, t: Any) -> Any:
 def of_coefficients(kernels: Kernels, mesh: MeshGeometry) -> CordesReport:
     """Report on a problem's own A, b and c, over the domain and the control set."""
     cells, equation = Cells(mesh), kernels.equation
-    # Extremes often lie on the boundary, so wants_scale just inside the vertices too.
+    # Extremes often lie on the boundary, so sample just inside the vertices too.
     centre = cells.vertices.mean(axis=0)
     X = np.vstack(
         [cells.rule(3)[0], cells.vertices + _JUST_INSIDE * (centre - cells.vertices)]

@@ -26,7 +26,9 @@ _NEAR = ((0.5, 1), (2, 1), (1, 0.5), (1, 2), (0.8, 1), (1.25, 1))
 _OPPOSITE = ((-1, 1), (1, -1), (-1, -1))
 
 
-def beaten_rule(equation: Equation, points: Points, state: np.ndarray) -> str | None:
+def suboptimal_rule(
+    equation: Equation, points: Points, state: np.ndarray
+) -> str | None:
     """Return a warning if other controls beat the rule at these states; collective."""
     jet, N, comm = equation.jet, equation.written_residual, points.mesh.comm
     if jet.perturbation is None:

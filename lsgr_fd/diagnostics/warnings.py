@@ -10,7 +10,7 @@ from ..geometry.fields import columns, with_halos
 from ..kernels.equation import Kernels
 from ..results.solution import Solution
 from ..support.parallel import anywhere, largest, place, worst
-from .feedback import beaten_rule
+from .feedback import suboptimal_rule
 from .theory import INDEFINITE, Theory, reference_range, worst_regime
 
 # The largest error, as a part of the range of u, that passes without a warning.
@@ -38,7 +38,7 @@ def warnings_of_the_equation(theory: Theory) -> Iterator[str]:
     """Yield warnings of a suboptimal `Feedback`, or of lost ellipticity; collective."""
     equation, elements = theory.linearised.equation, theory.linearised.elements
     state = theory.linearised.state[:, : -elements.d]
-    if message := beaten_rule(equation, elements.points, state):
+    if message := suboptimal_rule(equation, elements.points, state):
         yield message
     if equation.determinant is not None or equation.operator:
         return

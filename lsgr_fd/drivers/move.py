@@ -87,10 +87,10 @@ def move_mesh(
     density = Monitor(expression, start.mesh)
 
     def moved_by(shift: np.ndarray) -> MeshQuality:
-        return MeshQuality(*movement.as_far_as_valid(shift), origin, density)
+        return MeshQuality(*movement.backtracked(shift), origin, density)
 
     best = None
-    if start is origin and movement.suits_a_gradient:
+    if start is origin and movement.has_a_transport_map:
         try:
             g = (
                 Run(_Equidistribution(target=monitor), start.mesh, settings)

@@ -17,12 +17,17 @@ from ..schemes.scheme import Result
 from ..solvers.choices import Choices
 from ..support.exceptions import Unsupported
 from ..support.progress import phase
-from ..transport.forms import LeastSquaresMap, WeakMap
+from ..transport.forms import LeastSquaresTransportScheme, WeakTransportScheme
 from ..transport.on_lattices import LatticeScheme
 from .settings import Settings
 
 _FOR_EQUATIONS = LeastSquaresScheme, WeakScheme, MonotoneScheme
-_FOR_MAPS = LeastSquaresMap, WeakMap, LatticeScheme, MonotoneScheme
+_FOR_MAPS = (
+    LeastSquaresTransportScheme,
+    WeakTransportScheme,
+    LatticeScheme,
+    MonotoneScheme,
+)
 
 
 class Schemes:

@@ -31,7 +31,7 @@ from ..schemes.model import Model
 from ..schemes.monotone.scheme import MonotoneResult
 from ..schemes.scheme import Guess, Result
 from ..support.parallel import largest
-from ..transport.problem import ImageCondition
+from ..transport.problem import SecondBoundaryCondition
 from .run import Run
 
 Past = Sequence[tuple[Function, Sequence[float]]]
@@ -105,7 +105,7 @@ def _refusals(model: Model, method: str) -> Iterator[Refusal]:
     yield of_level_sets(equation)
     yield from jumps_in(equation.expressions)
     for image in equation.conditions if equation.up_to_a_constant else ():
-        assert isinstance(image, ImageCondition)
+        assert isinstance(image, SecondBoundaryCondition)
         yield (
             [f for f in image.data_of_the_target if not is_uniform(f)],
             (

@@ -45,7 +45,7 @@ class Linearised:
         )
         return Linearised(self.equation, self.elements, state, tangent)
 
-    def mixed_slopes(self) -> np.ndarray:
+    def fingerprint(self) -> np.ndarray:
         """Return a generic combination of A, b and c at each point, in like units."""
         d, L = self.elements.d, self.elements.cells.length
         mix = generic_mixture(1 + d + d * d)

@@ -40,7 +40,7 @@ def coarsened(mesh: MeshGeometry) -> MeshGeometry | None:
     x = cells.points(cells.vertices)
     extents = comm.allreduce((np.ptp(x, axis=1) / cells.sizes[:, None]).sum(axis=0))
     units = extents / np.sqrt(extents.prod())
-    outline = _Outline(Facets(cells), units)
+    outline = _BoundaryPolygon(Facets(cells), units)
     y, on_boundary = _chosen(cells, x / units, outline)
     if 4 * len(y) > fd.FunctionSpace(mesh, "CG", 1).dim():
         return None
@@ -61,7 +61,7 @@ def coarsened(mesh: MeshGeometry) -> MeshGeometry | None:
     return coarse
 
 
-class _Outline:
+class _BoundaryPolygon:
     """The whole boundary of a mesh, in these units of the axes, on every rank."""
 
     def __init__(self, facets: Facets, units: np.ndarray) -> None:
@@ -89,7 +89,7 @@ class _Outline:
 
 
 def _chosen(
-    cells: Cells, y: np.ndarray, outline: _Outline
+    cells: Cells, y: np.ndarray, outline: _BoundaryPolygon
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the vertices to keep, of all ranks, and which are on the boundary."""
     comm, V = cells.comm, fd.FunctionSpace(cells.mesh, "CG", 1)
@@ -124,7 +124,7 @@ def _nearest_to_grid(y: np.ndarray, width: np.ndarray) -> np.ndarray:
 
 
 def _triangulate(
-    y: np.ndarray, on_boundary: np.ndarray, outline: _Outline, area: float
+    y: np.ndarray, on_boundary: np.ndarray, outline: _BoundaryPolygon, area: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
     """Return the triangles, the boundary's edges and the points that are in use."""
     try:

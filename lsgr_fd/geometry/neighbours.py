@@ -5,8 +5,8 @@ from functools import cached_property
 import firedrake as fd
 import numpy as np
 from firedrake import Function
-from firedrake.petsc import PETSc
 
+from ..support.halos import Halo, Numbering
 from .cells import Cells, Space, cell_values, reference_nodes, space_of_shape
 from .fields import by_cell, columns, function_of, summed
 from .points import Location
@@ -35,20 +35,12 @@ class Neighbours:
             V.mesh(), element.sub_elements[0] if V.value_shape else element
         )
         self._x = x
-        self._nodes, self.weights = Location(V.mesh(), x).basis(V)
+        nodes, self.weights = Location(V.mesh(), x).basis(V)
+        self._halo = Halo(Numbering(V.comm, V.node_set.size), nodes)
 
     def values(self, f: Function) -> np.ndarray:
         """Return a Function with the space's nodes, by (point, node, component)."""
-        size = f.function_space().value_size
-        nodes = self._nodes.ravel().astype(PETSc.IntType)
-        wanted = PETSc.IS().createBlock(size, nodes, f.comm)
-        found = PETSc.Vec().createSeq(size * len(nodes), comm=PETSc.COMM_SELF)
-        with f.dat.vec_ro as vector:
-            scatter = PETSc.Scatter().create(vector, wanted, found, None)
-            scatter.scatter(vector, found)
-        scatter.destroy()
-        wanted.destroy()
-        return found.array_r.reshape(*self._nodes.shape, size).copy()
+        return self._halo.read(columns(f))
 
     def offsets(self) -> np.ndarray:
         """Return the way from each node to its point, by (point, node, axis)."""

@@ -11,7 +11,7 @@ from ufl.core.expr import Expr
 
 from ..support.tables import as_lists
 from .coefficients import Coefficient, check_arguments, is_formula
-from .data.live import ConstantArray
+from .data.constant_array import ConstantArray
 from .data.parameters import PRESENT, Parameters
 
 

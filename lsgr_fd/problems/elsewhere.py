@@ -61,7 +61,7 @@ def plain_reading(name: str, value: Coefficient, x: Expr) -> NonlocalFormula:
         )
 
 
-def reading_of(
+def event_formula(
     name: str, change: Callable[..., Any], x: Expr, own: int, count: int
 ) -> NonlocalFormula:
     """Return a formula ``change(u, x)``, in which u is called at any points.

@@ -16,7 +16,7 @@ from ufl.core.expr import Expr
 from .coefficients import as_expression
 from .conditions import Requirement
 from .controls import Box, Finite, Interval, Players, Searchable, factors_of
-from .data.live import ConstantArray
+from .data.constant_array import ConstantArray
 
 # Towards an infinite end, sizes from 1 over this to this are searched, evenly in their
 # logarithm. That serves any sensible units, and leaves round-off seven digits.

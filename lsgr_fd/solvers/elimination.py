@@ -62,7 +62,7 @@ class Elimination:
 
     def update(self, at: Any) -> None:
         """Take K from this linearisation."""
-        self._assembler.matrix(at.for_u_alone(), self._K, (0, 0))
+        self._assembler.matrix(at.schur_approximation(), self._K, (0, 0))
         self._active = None
         if self._solvers:
             return

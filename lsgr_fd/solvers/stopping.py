@@ -90,7 +90,7 @@ def _accepted(
 
 
 def _was_cut_off(iteration: Iteration) -> bool:
-    """Return whether the linear solve ended at its limit, with little gained."""
+    """Return whether the linear solve met `ksp_max_it` with a large residual."""
     ksp = iteration.snes.getKSP()
     if ksp.getIterationNumber() < ksp.getTolerances()[3]:
         return False

@@ -13,15 +13,17 @@ from mpi4py import MPI
 from ..problems.data.grid import Table
 from ..problems.jet import slices
 from ..support.parallel import anywhere, total
-from .lattice import Means, bounding_box
+from .lattice import LocalMeans, bounding_box
 from .problem import PIXELS
 
 # The blur's standard deviation, in widths of the image of a cell where the target is
 # large.
 _WIDTH = 0.75
-# A target is sharp if the blur changes it by the factor EDGE, on more mass than _ROW of
-# a layer of cells holds. It is dark as well if it falls below DARK times its mean.
-EDGE, _ROW, DARK = 1.3, 0.3, 0.25
+# A target is sharp if the blur changes it by this factor, on more mass than the second
+# number times that of a layer of cells.
+EDGE, _OF_A_LAYER = 1.3, 0.3
+# A sharp target is also dark if it falls below this part of its mean.
+DARK = 0.25
 # It is both if it is below this fraction of its mean on more than a layer of cells.
 _BLACK = 1e-5
 # A sharp target is bounded below, by the density that would give its whole set the mass
@@ -55,7 +57,7 @@ class Blur:
         shape = np.full(d, PIXELS[d])
         box = bounding_box(comm, y)
         self.diameter = float(np.linalg.norm(box[1] - box[0]))
-        means = Means(comm, rule, values, box, shape)
+        means = LocalMeans(comm, rule, values, box, shape)
         mass = total(comm, weights * values)
         effective_volume = mass**2 / total(comm, weights * values**2)
         # The cells' images are taken to have the aspect ratio of the set.
@@ -67,7 +69,7 @@ class Blur:
         blurred = self(y)
         edge = (blurred > EDGE * values) | (values > EDGE * blurred)
         share = total(comm, (weights * blurred)[edge]) / total(comm, weights * blurred)
-        self.sharp = share > _ROW / count ** (1 / d)
+        self.sharp = share > _OF_A_LAYER / count ** (1 / d)
         mean = mass / total(comm, weights)
         self.dark = self.sharp and anywhere(comm, values < DARK * mean)
         black = total(comm, weights[values < _BLACK * mean]) / total(comm, weights)

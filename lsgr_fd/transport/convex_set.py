@@ -35,7 +35,7 @@ _BEYOND = 1e-9
 
 
 class ConvexSet:
-    """The set {level_set ≤ 0}, seen along rays from its centre.
+    """The set {level_set ≤ 0}, in polar coordinates about its centre.
 
     Only the sign of the level set and the direction of its gradient are used, so
     nothing depends on how it is scaled. Every rank holds the same description.
@@ -163,7 +163,7 @@ class ConvexSet:
         weights = volumes[mine, None] * weights * r ** (self._d - 1)
         return points.reshape(-1, self._d), weights.ravel()
 
-    def misfit(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def signed_distance(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return R (gauge(y) − 1), which is about a signed distance, and its gradient.
 
         The gauge is Minkowski's, about the centre, and R is the set's mean radius.

@@ -18,8 +18,8 @@ from ..support.parallel import anywhere, largest, place, total, worst
 from .blur import EDGE, Blur
 from .convex_set import ConvexSet
 from .lattice import Cloud, Lattice
-from .masses import MassSurvey, misplaced
-from .problem import ImageCondition, placeholders
+from .masses import PixelMasses, misplaced
+from .problem import SecondBoundaryCondition, placeholders
 from .surface import Surface
 
 # The largest `mass_error` that passes without a warning.
@@ -76,7 +76,7 @@ class Marginals:
 
     def __init__(self, kernels: Kernels, elements: Elements, facets: Facets) -> None:
         (given,) = kernels.equation.conditions
-        assert isinstance(given, ImageCondition)
+        assert isinstance(given, SecondBoundaryCondition)
         self.given, self._elements, self.comm = given, elements, elements.comm
         cells = elements.cells
         if cells.is_periodic():
@@ -110,7 +110,7 @@ class Marginals:
         if anywhere(self.comm, not np.array_equal(target, self._values) or moved):
             self._values = target
             self._blur: Blur | None = None
-            self._survey: MassSurvey | None = None
+            self._pixel_masses: PixelMasses | None = None
         self.mass = total(
             self.comm, elements.measure * self._source(elements.points)[:, 0]
         )
@@ -174,14 +174,14 @@ class Marginals:
         return self._blur
 
     @property
-    def survey(self) -> MassSurvey:
+    def pixel_masses(self) -> PixelMasses:
         """The target's masses on a grid that is finer than the quadrature rule."""
-        if not self._survey:
+        if not self._pixel_masses:
             contains = getattr(self.target_set, "contains", None)
-            self._survey = MassSurvey(
+            self._pixel_masses = PixelMasses(
                 self._elements.mesh, self._wanted, self._target, contains
             )
-        return self._survey
+        return self._pixel_masses
 
     @property
     def is_sharp(self) -> bool:
@@ -197,8 +197,8 @@ class Marginals:
     def lattices(self) -> tuple[Lattice, Lattice]:
         """Return the masses of the source and of the target."""
         cloud = self._fine_rule[1].x, self._source_masses()
-        source = MassSurvey(self._elements.mesh, cloud, self._source)
-        return source.lattice, self.survey.lattice
+        source = PixelMasses(self._elements.mesh, cloud, self._source)
+        return source.lattice, self.pixel_masses.lattice
 
     def source_by_cell(self, X: np.ndarray) -> np.ndarray:
         """Return the source at reference points, over its largest in each cell."""
@@ -219,8 +219,10 @@ class Marginals:
             return misplaced(self.comm, arrived, self._wanted)
         # Hat functions span the gaps in the target's support, and miss mass that lands
         # there.
-        by_hats = misplaced(self.comm, arrived, self.survey.cloud)
-        return max(by_hats, self.survey.leaked(arrived), key=lambda found: found[0])
+        by_hats = misplaced(self.comm, arrived, self.pixel_masses.cloud)
+        return max(
+            by_hats, self.pixel_masses.leaked(arrived), key=lambda found: found[0]
+        )
 
     def accuracy_warnings(self, g: Function, mass_error: float | None) -> Iterator[str]:
         """Yield the warnings about a map with this `mass_error`."""

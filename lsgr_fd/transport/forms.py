@@ -21,10 +21,14 @@ from ..solvers.newton import Outcome
 from ..solvers.rules import Rules, Tuning
 from ..support.exceptions import Step
 from ..support.parallel import total
-from .balancing import balancing
 from .blur import mass_factor
+from .damped_newton import damped_newton
 from .densities import ACCEPTABLE, NOT_CONVEX, Marginals
-from .image import FacingImage, Memory, PinnedImage
+from .second_boundary import (
+    ObliqueSecondBoundarySide,
+    PinnedSecondBoundarySide,
+    PreviousWeights,
+)
 
 # Lattices are tried on a sharp target from this part of the acceptable `mass_error`.
 _SHARP_SHARE = 1 / 3
@@ -38,10 +42,10 @@ def _side(form: Any) -> Any:
     return form.boundary.sides[0]
 
 
-class MapSquares(LeastSquares):
+class TransportLeastSquares(LeastSquares):
     """The functional E for a transport map."""
 
-    kinds = {"image": PinnedImage}
+    kinds = {"image": PinnedSecondBoundarySide}
 
     def evaluator(self, stage: Stage) -> Evaluator:
         """Return the equation's evaluator, with the masses balanced."""
@@ -56,10 +60,10 @@ class MapSquares(LeastSquares):
         return z
 
 
-class MapForm(WeakForm):
+class TransportWeakForm(WeakForm):
     """The weak form for a transport map."""
 
-    kinds = {"image": FacingImage}
+    kinds = {"image": ObliqueSecondBoundarySide}
 
     def evaluator(self, stage: Stage) -> Evaluator:
         """Return the equation's evaluator, with a sharp target blurred."""
@@ -68,7 +72,7 @@ class MapForm(WeakForm):
         )
 
     def fit(
-        self, linearised: Linearised, stage: Stage, memory: Memory | None
+        self, linearised: Linearised, stage: Stage, memory: PreviousWeights | None
     ) -> FittedWeights:
         """Take the γ for which γN is target(g) det Dg − κ source, times a constant.
 
@@ -83,11 +87,11 @@ class MapForm(WeakForm):
         γ = target * mass_factor(linearised.tangent[:, 0], linearised.state, d)
         γ = side.relaxed(γ, unit := d * self.elements.mean(γ), memory)
         return FittedWeights(
-            upwinding, weights._replace(γ=γ, scale=1 / γ), Memory(unit, γ)
+            upwinding, weights._replace(γ=γ, scale=1 / γ), PreviousWeights(unit, γ)
         )
 
 
-class MapScheme(GalerkinScheme):
+class TransportScheme(GalerkinScheme):
     """What both forms do for a map: continuation, and the check of the mass."""
 
     @property
@@ -129,14 +133,14 @@ class MapScheme(GalerkinScheme):
 
     @property
     def _answer(self) -> type[GalerkinResult]:
-        return MapResult
+        return TransportResult
 
 
 @dataclass(frozen=True, eq=False)
-class MapResult(GalerkinResult):
+class TransportResult(GalerkinResult):
     """A map from one of the forms. Its error is measured by the misplaced mass."""
 
-    scheme: MapScheme
+    scheme: TransportScheme
 
     # The entropic map is less smooth, so it must be this much better to be chosen.
     margin = 1.5
@@ -171,24 +175,24 @@ class MapResult(GalerkinResult):
         return isinstance(self.scheme, LeastSquaresScheme)
 
 
-class WeakMap(MapScheme, WeakScheme):
+class WeakTransportScheme(TransportScheme, WeakScheme):
     """The weak form of transport."""
 
-    def _discretise(self) -> MapForm:
-        return MapForm(self.kernels, self.elements)
+    def _discretise(self) -> TransportWeakForm:
+        return TransportWeakForm(self.kernels, self.elements)
 
     def _rules(self, tuning: Tuning, draft: bool = False) -> Rules:
-        return balancing(self.densities, tuning, self.goal)
+        return damped_newton(self.densities, tuning, self.goal)
 
 
-class LeastSquaresMap(MapScheme, LeastSquaresScheme):
+class LeastSquaresTransportScheme(TransportScheme, LeastSquaresScheme):
     """Least squares for transport."""
 
-    weak = WeakMap
+    weak = WeakTransportScheme
 
     def hypotheses_hold(self) -> bool:
         """Return False if the target is sharp and nearly vanishes."""
         return not self.densities.is_dark
 
-    def _discretise(self) -> MapSquares:
-        return MapSquares(self.kernels, self.elements, self.model.functional)
+    def _discretise(self) -> TransportLeastSquares:
+        return TransportLeastSquares(self.kernels, self.elements, self.model.functional)

@@ -95,7 +95,7 @@ class Lattice(NamedTuple):
         return Lattice(axes, mass)
 
 
-class Picture(NamedTuple):
+class Raster(NamedTuple):
     """Values on an even grid, whose first point is `low`."""
 
     values: np.ndarray
@@ -108,7 +108,7 @@ class Picture(NamedTuple):
         return map_coordinates(self.values, at, order=1, mode="nearest")
 
 
-class Means:
+class LocalMeans:
     """The local means of values at the points of a rule, on an even grid; collective.
 
     `shape` is that of the grid, which fills the points' bounding `box`.
@@ -129,10 +129,10 @@ class Means:
         spacing = (shape.prod() / comm.allreduce(len(y))) ** (1 / len(shape))
         self.least_width = max(spacing / 2, 0.5)
 
-    def over(self, width: float) -> Picture:
+    def over(self, width: float) -> Raster:
         """Return the means over a Gaussian of so many pixels."""
         mass, volume = (_blurred(s, max(width, self.least_width)) for s in self._sums)
-        return Picture(mass / volume, self._low, self.pixel)
+        return Raster(mass / volume, self._low, self.pixel)
 
 
 def _blurred(sums: np.ndarray, width: float) -> np.ndarray:

@@ -25,7 +25,7 @@ _IN_A_CELL = 1e-9
 _PLACES = 16
 
 
-class MassSurvey:
+class PixelMasses:
     """A density on a grid that is fine where a cloud has its mass; collective.
 
     `contains` tells which points are in the density's set, which is the mesh's domain

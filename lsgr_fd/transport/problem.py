@@ -45,7 +45,7 @@ def placeholders(d: int) -> Placeholders:
 
 
 @dataclass(frozen=True, eq=False)
-class ImageCondition(BoundaryCondition):
+class SecondBoundaryCondition(BoundaryCondition):
     """g maps the boundary onto that of the target set.
 
     With `slide`, the set is the mesh's domain, and each face maps onto itself.
@@ -107,13 +107,13 @@ class OptimalTransport(Problem):
         value = self._given(name)
         return as_expression(label, 1 if value is None else value, (), **point)
 
-    def _image(self, jet: Jet) -> ImageCondition:
+    def _image(self, jet: Jet) -> SecondBoundaryCondition:
         bounded = self._given("level_set") is not None
         level_set = self._expression("level_set", (), y=jet.x) if bounded else None
         source = self._density("source", "source", x=jet.x)
         target = self._density("target", self._target_name, y=jet.x)
         values = tuple(e for e in (level_set, source, target) if e is not None)
-        return ImageCondition(
+        return SecondBoundaryCondition(
             "image",
             None,
             values,

@@ -109,8 +109,8 @@ class Surface:
         if not cells.curved:
             # A side of several facets belongs to a polygon, however blunt its corners.
             # The margin keeps noise from cutting a finely divided curve into sides.
-            linearised = components(turn < uncertainty)
-            sides = np.bincount(linearised)[linearised[ridges.facets]] >= cells.d
+            planes = components(turn < uncertainty)
+            sides = np.bincount(planes)[planes[ridges.facets]] >= cells.d
             smooth &= ~sides.any(axis=1) | (turn < 3 * uncertainty)
         labels = components(smooth)
         left, right = labels[ridges.facets].T
@@ -119,7 +119,7 @@ class Surface:
         self.creases = np.unique(ridges.numbers[sharp & (left == right)])
         return labels
 
-    def misfit(
+    def signed_distance(
         self, y: np.ndarray, faces: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return the distance from each point's face, or from the farthest one out."""

@@ -5,7 +5,7 @@ import pytest
 from firedrake import *
 
 import lsgr_fd as lsgr
-from lsgr_fd.diagnostics.feedback import beaten_rule
+from lsgr_fd.diagnostics.feedback import suboptimal_rule
 from lsgr_fd.geometry.points import Points
 from lsgr_fd.problems.equation import equation_of
 
@@ -43,7 +43,7 @@ def test_rules(data, rule, sense, slopes, curvature, wrong):
     equation = equation_of(problem, SpatialCoordinate(mesh))
     state = random.uniform([0, slopes[0], 0.5], [1, slopes[1], 2], (300, 3))
     state[:, 2] *= curvature
-    message = beaten_rule(equation, Points(mesh, random.random((300, 1))), state)
+    message = suboptimal_rule(equation, Points(mesh, random.random((300, 1))), state)
     assert ("`rule`" in message) if wrong else message is None
 
 

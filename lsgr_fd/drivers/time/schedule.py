@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from ufl.core.expr import Expr
 
-from ...problems.elsewhere import NonlocalFormula, reading_of
+from ...problems.elsewhere import NonlocalFormula, event_formula
 from ...results.regimes import by_regime
 
 Event = Sequence[NonlocalFormula]
@@ -97,5 +97,7 @@ def schedule(
             )
         name, several = f"events[{t:g}]", count and isinstance(change, list | tuple)
         changes = by_regime(change, count, name) if several else [change] * (count or 1)
-        events_at[t] = [reading_of(name, e, x, j, count) for j, e in enumerate(changes)]
+        events_at[t] = [
+            event_formula(name, e, x, j, count) for j, e in enumerate(changes)
+        ]
     return dict(sorted(events_at.items()))

@@ -50,7 +50,7 @@ _STAYS = 1e-6
 _PAYS = 1e-4
 
 
-class Trials(NamedTuple):
+class TrialSizes(NamedTuple):
     """Sizes z, whose gains are Σ weights (u[ends] − u(x)) − exits u(x) + offset.
 
     Attributes
@@ -117,11 +117,11 @@ class ImpulseSearch:
         self._node_set = level.stencils.node_set
         self._nodes = level.numbering.numbers
         self.width, self._grid = self._set.width, self._set.grid()
-        self._scan: Trials | None = self._reused_scan(earlier) if earlier else None
+        self._scan: TrialSizes | None = self._reused_scan(earlier) if earlier else None
         self._last: Any = earlier._last if earlier and self._scan else None
         self._ends: Any = earlier._ends if earlier and self._scan else None
 
-    def tried(self, sizes: np.ndarray, rows: Any = slice(None)) -> Trials:
+    def tried(self, sizes: np.ndarray, rows: Any = slice(None)) -> TrialSizes:
         """Return the trials of sizes by (row, trial, component), at these nodes."""
         formula, d = self._formula.of_nodes(rows), self._node_set.d
         values = formula(sizes)
@@ -135,7 +135,9 @@ class ImpulseSearch:
         exits = landed.side.reshape(cost.shape) >= 0
         given = landed.given(self._boundary).reshape(cost.shape)
         offset = given - self._action.sense * np.where(defined, cost, np.nan)
-        return Trials(sizes, ends, weights, exits, weights.sum(axis=2) + exits, offset)
+        return TrialSizes(
+            sizes, ends, weights, exits, weights.sum(axis=2) + exits, offset
+        )
 
     @cached_property
     def _lines(self) -> list[np.ndarray]:
@@ -183,7 +185,7 @@ class ImpulseSearch:
         shares = crossed / np.maximum(crossed[:, -1:], 1)
         return _equidistributed(knots, parts + cells * shares, count - 1)
 
-    def _reused_scan(self, earlier: Self) -> Trials | None:
+    def _reused_scan(self, earlier: Self) -> TrialSizes | None:
         """Return an earlier scan with the present Dirichlet data, if it still holds."""
         scan, same_set = earlier._scan, np.array_equal(self._grid, earlier._grid)
         changed = self._formula.differs_from(earlier._formula) or not same_set
@@ -193,7 +195,7 @@ class ImpulseSearch:
         offset[beyond] = self.tried(scan.sizes[beyond][:, None], beyond[0]).offset[:, 0]
         return scan._replace(offset=offset)
 
-    def _scanned(self) -> Trials:
+    def _scanned(self) -> TrialSizes:
         """Return the scan, by (node, knot of each continuous component, the rest)."""
         grid, count = self._grid, len(self._nodes)
         axes = [np.unique(column) for column in grid.T]
@@ -219,11 +221,11 @@ class ImpulseSearch:
         found = [
             self.tried(sizes[r], r) for r in np.array_split(np.arange(count), batches)
         ]
-        scan = Trials(*map(np.concatenate, zip(*found, strict=True)))
+        scan = TrialSizes(*map(np.concatenate, zip(*found, strict=True)))
         self._check(scan)
-        return Trials(*(part.reshape(shape + part.shape[2:]) for part in scan))
+        return TrialSizes(*(part.reshape(shape + part.shape[2:]) for part in scan))
 
-    def _check(self, scan: Trials) -> None:
+    def _check(self, scan: TrialSizes) -> None:
         """Refuse an impulse that is nowhere defined, or pays without moving."""
         comm, x, name = self._level.comm, self._formula.x, self._action.name
         refuse(
@@ -244,13 +246,13 @@ class ImpulseSearch:
             "infinite. Limit its sizes there, or give that side `dirichlet` data.",
         )
 
-    def best(self, u: np.ndarray, repeated: bool = True) -> Trials:
-        """Return the best size at each node; see `Trials.repeated`."""
+    def best(self, u: np.ndarray, repeated: bool = True) -> TrialSizes:
+        """Return the best size at each node; see `TrialSizes.repeated`."""
         scan = self._scan = self._scan or self._scanned()
         numbering = self._level.numbering
         self._ends = self._ends or Halo(numbering, scan.ends)
 
-        def merits(trials: Trials, rows: Any) -> np.ndarray:
+        def merits(trials: TrialSizes, rows: Any) -> np.ndarray:
             ends = self._ends if trials is scan else Halo(numbering, trials.ends)
             own = u[rows].reshape(-1, *[1] * (trials.offset.ndim - 1))
             gains = (trials.repeated() if repeated else trials).gains(ends.read(u), own)
@@ -275,7 +277,7 @@ class ImpulseSearch:
             # Howard's iteration needs a policy that is no worse than the last, even if
             # the scan misses a narrow peak.
             last = self.tried(self._last[:, None]).at(slice(None), 0)
-            found = Trials(*map(np.concatenate, zip(found, last, strict=True)))
+            found = TrialSizes(*map(np.concatenate, zip(found, last, strict=True)))
             rows = np.append(rows, np.arange(len(self._nodes)))
         order = np.lexsort((-merits(found, rows), rows))
         found = found.at(order[np.unique(rows[order], return_index=True)[1]])

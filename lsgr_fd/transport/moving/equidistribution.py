@@ -29,7 +29,7 @@ from ...geometry.hierarchy import vertex_numbers
 from ...support.parallel import anywhere, gathered, total
 from .monitor import Monitor
 from .movement import Movement
-from .sliding import Sliding
+from .sliding import NodeConstraints
 
 # δ and κ.
 _ANCHOR, _CUT = 1e-3, 6
@@ -223,10 +223,10 @@ class _Energy:
 
 
 def _constrained_derivative(
-    sliding: Sliding, x: np.ndarray, table: np.ndarray
+    sliding: NodeConstraints, x: np.ndarray, table: np.ndarray
 ) -> np.ndarray:
     """Return the derivative of each cell's constrained nodes by its vertices."""
-    free = by_cell(sliding.space, sliding.freedom(x))
+    free = by_cell(sliding.space, sliding.tangent_projectors(x))
     derivative = np.einsum("cnij,nm->cnimj", free, table)
     return derivative.reshape(len(free), *np.multiply(table.shape, x.shape[1]))
 

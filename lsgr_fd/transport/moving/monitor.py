@@ -15,7 +15,7 @@ from ...kernels.pointwise import Pointwise
 from ...problems.data.parameters import PRESENT
 from ...support.parallel import anywhere, total
 from ..densities import bounds
-from ..lattice import Means, bounding_box
+from ..lattice import LocalMeans, bounding_box
 from .periods import Periods
 
 # A monitor that varies by this factor within a cell is sharp.
@@ -63,7 +63,7 @@ class Monitor:
         return lambda x: blur(self._wrapped(x)).reshape(x.shape[:2])
 
     @cached_property
-    def _means(self) -> tuple[Means, float]:
+    def _means(self) -> tuple[LocalMeans, float]:
         cells, comm = self._cells, self._cells.comm
         X, weights = cells.rule(_DEGREE[cells.d])
         x, measure = cells.points(X), cells.measure(X, weights).ravel()
@@ -74,7 +74,7 @@ class Monitor:
             size / _PIXELS_IN_A_CELL, (extent.prod() / _MOST_PIXELS) ** (1 / cells.d)
         )
         shape = (extent / pixel).astype(int) + 2
-        return Means(comm, (y, measure), self(x).ravel(), box, shape), size
+        return LocalMeans(comm, (y, measure), self(x).ravel(), box, shape), size
 
     def _wrapped(self, x: np.ndarray) -> np.ndarray:
         return self._periods.wrap(x.reshape(-1, x.shape[2]))

@@ -17,7 +17,7 @@ from ...geometry.markers import pass_on_names
 from ...support.parallel import anywhere, largest
 from ..surface import Surface
 from .periods import Periods
-from .sliding import Sliding
+from .sliding import NodeConstraints
 
 # A mesh is of the same domain if its boundary is within so many times `Surface.noise`,
 # and its size within this fraction.
@@ -32,7 +32,7 @@ _FOLD_DEGREE = 6
 
 
 class Movement:
-    """The ways in which a mesh may move, while the facets in the mask `fixed` stay.
+    """The admissible displacements of a mesh, whose facets in the mask `fixed` stay.
 
     Attributes
     ----------
@@ -49,7 +49,8 @@ class Movement:
         self.surface, self.periods = Surface(facets), Periods(cells)
         degree = int(np.max(cells.space.ufl_element().degree()))
         self.vertices, self.nodes = (
-            Sliding(facets, self.surface, self.periods, fixed, k) for k in (1, degree)
+            NodeConstraints(facets, self.surface, self.periods, fixed, k)
+            for k in (1, degree)
         )
         coarse, fine = (reference_nodes(s.space) for s in (self.vertices, self.nodes))
         self._corners, self.old = cells.points(coarse), cells.points(fine)
@@ -58,11 +59,13 @@ class Movement:
         middles = cells.vertices[facets.corners].mean(axis=1)
         self._facets = facets
         self._middles = tabulate(self.nodes.space, middles)[facets.side]
-        self._gaps = abs(self._misfit(self.old)[0]) + self.surface.noise
+        self._gaps = abs(self._signed_distance(self.old)[0]) + self.surface.noise
 
-    def _misfit(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _signed_distance(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         middles = np.einsum("fn,fni->fi", self._middles, x[self._facets.cell])
-        return self.surface.misfit(self.periods.wrap(middles), self.surface.face_of)
+        return self.surface.signed_distance(
+            self.periods.wrap(middles), self.surface.face_of
+        )
 
     def cuts(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return how much deeper than before each facet cuts off a curved boundary.
@@ -70,7 +73,7 @@ class Movement:
         x holds the nodes by cell. The depths are in cell sizes, by (cell, side), and
         come with their derivatives by x.
         """
-        facets, (gap, normal) = self._facets, self._misfit(x)
+        facets, (gap, normal) = self._facets, self._signed_distance(x)
         size = self.cells.sizes[facets.cell]
         depth = np.maximum(abs(gap) - self._gaps, 0) / size
         slope = (np.sign(gap) * (depth > 0) / size)[:, None] * normal
@@ -81,7 +84,7 @@ class Movement:
         return depths, slopes
 
     @property
-    def suits_a_gradient(self) -> bool:
+    def has_a_transport_map(self) -> bool:
         """Whether a smooth transport map takes each face to itself, as in a box."""
         surface = self.surface
         return surface.convex and not (
@@ -89,7 +92,7 @@ class Movement:
         )
 
     def admits(self, other: Cells) -> bool:
-        """Return whether a mesh with the same cells is one of these; collective."""
+        """Return whether a mesh with the same cells has the same domain; collective."""
         X, home = reference_nodes(self.vertices.space), self.vertices.home
         moves = other.points(X) - self.cells.points(X)
         x = home + self.cells.at_nodes(self.vertices.space, moves)
@@ -102,7 +105,7 @@ class Movement:
         )
 
     def places(self, shift: np.ndarray) -> np.ndarray:
-        """Return the own nodes, once the own vertices have gone about this far.
+        """Return this rank's nodes for a shift of its vertices, kept on the boundary.
 
         Cells stay straight, except where they meet a curved boundary. Collective.
         """
@@ -120,7 +123,7 @@ class Movement:
         x = cells.nodes + tabulate(V, reference_nodes(cells.space)) @ moves
         return _moved_to(cells.mesh, cells.space, cells.at_nodes(cells.space, x))
 
-    def as_far_as_valid(self, shift: np.ndarray) -> tuple[MeshGeometry, float]:
+    def backtracked(self, shift: np.ndarray) -> tuple[MeshGeometry, float]:
         """Backtrack until no cell is inverted; return the mesh and the factor."""
         for share in _SHORTER ** np.arange(_SHORTENINGS):
             mesh = self.moved(share * shift)

@@ -17,7 +17,7 @@ _STEPS, _ROUND_OFF = 8, 1e-15
 _PARALLEL = 1e-10
 
 
-class Sliding:
+class NodeConstraints:
     """The constraints on the Lagrange nodes of one degree that this rank owns.
 
     A boundary node stays on each face that it is on. Corners stay where they are, as do
@@ -84,7 +84,7 @@ class Sliding:
                 break
         return x
 
-    def freedom(self, x: np.ndarray) -> np.ndarray:
+    def tangent_projectors(self, x: np.ndarray) -> np.ndarray:
         """Return for each node the projection onto the directions that it may take."""
         free = np.tile(np.eye(x.shape[1]), (len(x), 1, 1))
         free[self._rows] -= self._linearised(x)[0]

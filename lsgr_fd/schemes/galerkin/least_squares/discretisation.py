@@ -174,7 +174,7 @@ class LeastSquaresIterate(GalerkinIterate):
             return replace(self, weights=wanted)
         return self
 
-    def tightened(self) -> "LeastSquaresIterate | None":
+    def with_lower_floor(self) -> "LeastSquaresIterate | None":
         """Return E with a lower floor under 1/γ, if it is active at a best control."""
         E, stage = self.discretisation, self.stage
         if not E.kernels.most_diffusion or stage.lowerings >= _LOWERINGS:
@@ -235,7 +235,7 @@ class LeastSquaresIterate(GalerkinIterate):
     def signature(self) -> np.ndarray:
         """Return a cheap fingerprint, by which to tell that the matrix changed."""
         μ, γ = self.weights.T
-        cells = γ * self.linearised.mixed_slopes() + self.elements.cells.length * μ + 1
+        cells = γ * self.linearised.fingerprint() + self.elements.cells.length * μ + 1
         sides = [mixed([integral.fields[0][..., :-1]]) for integral in self.on_sides]
         return np.concatenate([cells, *sides])
 

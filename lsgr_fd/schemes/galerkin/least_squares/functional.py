@@ -110,7 +110,7 @@ def gradient_weight(A: Expr, b: Expr, c: Expr, γ: Expr, L: Expr) -> Expr:
     drift = γ * sqrt(dot(b, b))
     of_drift = drift * -_larger(-drift, -_MOST_DRIFT / L)
     squared = _larger(_larger(γ**2 * diffusion(A) * c, of_drift), L**-2)
-    # The planes may be NaN at a trial point.
+    # A, b and c may be NaN at a trial point.
     return ufl.conditional(ufl.gt(squared, 0), sqrt(squared), 1 / L)
 
 

@@ -24,8 +24,8 @@ from ...sides.boundary import SIDES
 from ..companion import CompanionForm
 from ..scheme import GalerkinResult, GalerkinScheme
 from ..weak.scheme import WeakScheme
-from .descent import descent
 from .discretisation import LeastSquares, LeastSquaresIterate
+from .gauss_newton import gauss_newton
 
 # From this many unknowns, the steps saved outweigh the set-up on a coarser mesh.
 _WORTH_A_GUESS = 15_000
@@ -91,10 +91,10 @@ class LeastSquaresScheme(GalerkinScheme):
         return LeastSquares(self.kernels, self.elements, self.model.functional)
 
     def _rules(self, tuning: Tuning, draft: bool = False) -> Rules:
-        return descent(self.form, tuning, self.goal, draft)
+        return gauss_newton(self.form, tuning, self.goal, draft)
 
     def _next_stage(self, at: LeastSquaresIterate) -> LeastSquaresIterate | None:
-        return at.tightened()
+        return at.with_lower_floor()
 
     def generated_level(
         self, mesh: MeshGeometry, degree: int

@@ -204,7 +204,7 @@ class WeakIterate(GalerkinIterate):
             interior=Interior(upwinding, stage),
         )
 
-    def for_u_alone(self) -> Self:
+    def schur_approximation(self) -> Self:
         """Return equations whose block of u is nearer to the Schur complement."""
         d, weights = self.elements.d, self.weights.copy()
         γA = weights[:, :1] * self.linearised.coefficients[0].reshape(-1, d * d)
@@ -310,7 +310,7 @@ class WeakIterate(GalerkinIterate):
         d, γ = self.elements.d, self.weights[:, 0]
         upwind = self.weights[:, 1 : 1 + d] @ generic_mixture(d) / γ / _UPWIND_SLACK
         cells = (
-            γ * self.linearised.mixed_slopes(),
+            γ * self.linearised.fingerprint(),
             mixed([self.weights[:, 1 + d : -1]]),
             self.elements.h + upwind,
         )

@@ -48,7 +48,8 @@ class Extremes:
     kernel, inputs
         The kernel that takes their tangents of N, which come first, to the `noise`.
     noise
-        The largest tr A, by the metric, if another control is idle at the point.
+        The largest tr A, by the metric, if another control is idle at the point; see
+        `_noise_kernel`.
     """
 
     def __init__(self, evaluate: Evaluator, metric: Metric) -> None:

@@ -30,7 +30,7 @@ _UNDAMPED, _INTERMEDIATE, _SHARP, _STAGNANT = 0.01, 0.4, 0.05, 1e-3
 _CONTRACTION = 0.25
 
 
-def balancing(densities: Marginals, tuning: Tuning, goal: Goal) -> Rules:
+def damped_newton(densities: Marginals, tuning: Tuning, goal: Goal) -> Rules:
     """Return the rules, which refit the weights at each step to balance the mass."""
     damping = _Damping(densities.blur.width)
     return Rules(

@@ -33,7 +33,7 @@ _LONGEST = 4
 _FAST, _WEIGHT_SLACK = 0.5, 0.1
 
 
-def descent(E: LeastSquares, tuning: Tuning, goal: Goal, draft: bool) -> Rules:
+def gauss_newton(E: LeastSquares, tuning: Tuning, goal: Goal, draft: bool) -> Rules:
     """Return the rules that minimise E; a `draft` may stop a little short."""
     exact = tuning.line_search == "none" and tuning.automatic and tuning.factorised
     if exact and E.equation.affine and tuning.whole_steps and not tuning.increment:
@@ -43,7 +43,7 @@ def descent(E: LeastSquares, tuning: Tuning, goal: Goal, draft: bool) -> Rules:
     if goal == "guess":
         next_step = _NEXT_STEP_OF_A_GUESS
     searches = (tuning.snes_type, tuning.line_search) == ("newtonls", "bt")
-    steps = _Descent(next_step * tuning.trusted)
+    steps = _GaussNewton(next_step * tuning.trusted)
     return Rules(
         measure=steps.measure,
         # E is the square of the norm in which the steps are measured.
@@ -56,7 +56,7 @@ def descent(E: LeastSquares, tuning: Tuning, goal: Goal, draft: bool) -> Rules:
     )
 
 
-class _Descent:
+class _GaussNewton:
     """Measures a step by the root of the decrease of E, and the error by η = √E.
 
     It keeps the last relative decrease, whether E still fell steeply at the end of that

@@ -27,7 +27,7 @@ _FAR, _NEWTON_STEPS = 4, 6
 _FACING, _LEAST_RATE = 0.05, 1e-12
 
 
-class ImageSide(ObliqueSide):
+class SecondBoundarySide(ObliqueSide):
     """The distance of g from the boundary of the target set is zero."""
 
     is_nonlinear = True
@@ -57,19 +57,19 @@ class ImageSide(ObliqueSide):
                 "Functional() or a positive weight."
             )
 
-    def _misfit(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _signed_distance(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         target = self.densities.target_set
         return (
-            target.misfit(y, self._faces)
+            target.signed_distance(y, self._faces)
             if isinstance(target, Surface)
-            else target.misfit(y)
+            else target.signed_distance(y)
         )
 
     def _boundary_point(
         self, y: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return the point at which to linearise the distance, and `_misfit` there."""
-        return y, *self._misfit(y)
+        """Return the point at which to linearise the distance; that; and its slope."""
+        return y, *self._signed_distance(y)
 
     def plane(self, jets: np.ndarray) -> np.ndarray:
         """Return the tangent plane of the distance at the iterate."""
@@ -80,8 +80,8 @@ class ImageSide(ObliqueSide):
         return plane
 
 
-class PinnedImage(ImageSide):
-    """For least squares. One node is pinned, since E is invariant under u + const."""
+class PinnedSecondBoundarySide(SecondBoundarySide):
+    """Least squares' side. One node is pinned, since E is the same for u + const."""
 
     def _read(self) -> None:
         V = self.patch.elements.V
@@ -89,7 +89,7 @@ class PinnedImage(ImageSide):
         self.prescribed = nodes, np.zeros((nodes < V.node_set.size).sum())
 
 
-class Memory(NamedTuple):
+class PreviousWeights(NamedTuple):
     """The unit of the weak form's γ, and its last values in the cells."""
 
     unit: float
@@ -102,8 +102,8 @@ class _ImageWeights(NamedTuple):
     γ: np.ndarray
 
 
-class FacingImage(ImageSide):
-    """For the weak form, whose boundary term is the mass that g leaves out."""
+class ObliqueSecondBoundarySide(SecondBoundarySide):
+    """The weak form's side: its term is the mass between g and the target's edge."""
 
     def relaxed(self, γ: np.ndarray, unit: float, before: Any) -> np.ndarray:
         """Scale a weight. For a sharp target under-relax it, lest it oscillate."""
@@ -143,12 +143,12 @@ class FacingImage(ImageSide):
             return super()._boundary_point(y)
         n = self.patch.normals
         z = y + _FAR * self.densities.blur.diameter * n
-        distance, slope = self._misfit(z)
-        # The misfit is convex, so Newton's method converges from outside.
+        distance, slope = self._signed_distance(z)
+        # The distance is convex, so Newton's method converges from outside.
         for _ in range(_NEWTON_STEPS):
             rate = np.maximum((slope * n).sum(axis=1), _LEAST_RATE)
             z, distance = z - (distance / rate)[:, None] * n, np.zeros(len(z))
-            found, tangent = self._misfit(z)
+            found, tangent = self._signed_distance(z)
             facing = (tangent * n).sum(axis=1) > _FACING * np.linalg.norm(
                 tangent, axis=1
             )
