@@ -6,7 +6,7 @@ from a scheme's own integrals.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 
@@ -22,6 +22,7 @@ from ..kernels.search import no_controls
 from ..problems.jet import unpack
 from ..schemes.galerkin.form import GalerkinIterate
 from ..schemes.galerkin.least_squares.discretisation import LeastSquares
+from ..schemes.galerkin.weak.discretisation import WeakIterate
 from ..schemes.sides.confined import ConfinedSide
 from ..schemes.sides.side import Side
 from ..support.parallel import largest
@@ -122,7 +123,7 @@ class Integrand(ABC):
             changes = self._tangent_by_state(term)
             changes[:, 0] = 0
             found.append([*map(_finite, map(term.then, np.moveaxis(changes, 2, 0)))])
-        return [*map(sum, zip(*found, strict=True))]
+        return _summed(found)
 
     def transpose(self, seeds: np.ndarray) -> np.ndarray:
         """Return the derivative of loads · seeds by the nodal values, for fixed ℓ."""
@@ -144,7 +145,7 @@ class Integrand(ABC):
         for e in linked, Grad(linked):
             read = terms if e in terms[0].kernel.terminals else ()
             changes = (map(_finite, term.changes([e])) for term in read)
-            found.append([*map(sum, zip(*changes, strict=True))])
+            found.append(_summed(changes))
         return found
 
     def by_linked(self, seeds: np.ndarray) -> np.ndarray:
@@ -159,6 +160,11 @@ class Integrand(ABC):
 
 def _finite(values: np.ndarray) -> np.ndarray:
     return np.nan_to_num(values, posinf=0, neginf=0)
+
+
+def _summed(terms: Iterable[Iterable[np.ndarray]]) -> list[np.ndarray]:
+    """Return each derivative's sum over the terms."""
+    return [np.sum(parts, axis=0) for parts in zip(*terms, strict=True)]
 
 
 def _contracted(changes: list[np.ndarray], seeds: np.ndarray) -> np.ndarray:
@@ -242,6 +248,7 @@ class SideIntegrand(Integrand):
 class ConfinedSideIntegrand(SideIntegrand):
     """The terms of a state constraint, which has N at a mixture of two controls."""
 
+    at: WeakIterate
     _side: ConfinedSide
 
     @cached_property
