@@ -42,8 +42,8 @@ def at_the_root(result: Result) -> Result:
         )
     converge: Any = _of_chain if isinstance(result, MonotoneResult) else _of_galerkin
     found = converge(result)
-    if has_error(result.solution):
-        set_error(found.solution, result.solution.u_error)
+    if error := has_error(result.solution) and result.solution._error:
+        set_error(found.solution, error)
     return found
 
 

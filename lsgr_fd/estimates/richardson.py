@@ -27,6 +27,9 @@ TRAVELLING_KINK_ORDER = 2 / 3
 # At a kink, what one more degree leaves is up to this part of what it gains. It is
 # taken as so many times the ratio of the highest-degree parts of the error and of u.
 _LONGEST_TAIL, _TAIL_PER_DECAY = 0.8, 3
+# A shorter tail hardly changes the error of u. It is left out, since it would leave
+# that part of the sawtooth in the derivatives of u + `u_error`.
+_SHORTEST_TAIL = 0.1
 
 
 def richardson_factor(contraction: Any) -> Any:
@@ -37,11 +40,13 @@ def richardson_factor(contraction: Any) -> Any:
 class Companion(NamedTuple):
     """A companion less the result, and ρ: one, or one for each regime.
 
-    The difference is NaN if there is no companion to be found.
+    The difference is NaN if there is no companion to be found. `constant` is that of
+    the ergodic constants.
     """
 
     difference: Function
     contraction: np.ndarray | float
+    constant: float = 0.0
 
     @property
     def error(self) -> np.ndarray:
@@ -49,28 +54,50 @@ class Companion(NamedTuple):
         return columns(self.difference) * richardson_factor(self.contraction)
 
 
+class Estimate(NamedTuple):
+    """The estimate of u* − u, and that of the size of an ergodic constant's error.
+
+    If `u_error` also holds a size that has no sign, and so no derivatives,
+    `signed_error` is the rest of it.
+    """
+
+    u_error: Function
+    ergodic_error: float | None = None
+    signed_error: Function | None = None
+
+    def mapped(self, change: Callable[[Function], Function]) -> "Estimate":
+        """Return it with a change to each Function."""
+        signed = None if self.signed_error is None else change(self.signed_error)
+        return Estimate(change(self.u_error), self.ergodic_error, signed)
+
+
+def _sum_of(parts: Sequence[Any]) -> Any:
+    """Return the sum of errors, but no less than any: their factors are too rough."""
+    whole = np.sum(parts, axis=0)
+    return np.copysign(np.abs([whole, *parts]).max(axis=0), whole)
+
+
 def estimate(
     companions: Sequence[Companion], between_nodes: Function | None = None
-) -> Function:
-    """Return the estimate of u* − u, given a companion for each source of error.
+) -> Estimate:
+    """Return the estimates, given a companion for each source of error; collective.
 
     `between_nodes`, in the space of u, is the size of an error that no nodal values
-    show. With it the estimate has one degree more than u. It is collective.
+    show. With it `u_error` has one degree more than u.
     """
-    V, parts = companions[0].difference.function_space(), [c.error for c in companions]
-    # The factors are too rough to trust where two parts cancel.
-    whole = np.sum(parts, axis=0)
-    error = function_of(
-        V, np.copysign(np.abs([whole, *parts]).max(axis=0), whole), "u_error"
-    )
+    V = companions[0].difference.function_space()
+    error = function_of(V, _sum_of([c.error for c in companions]), "u_error")
+    parts = [c.constant * richardson_factor(np.max(c.contraction)) for c in companions]
+    of_constant = float(np.nan_to_num(abs(_sum_of(parts)), nan=np.inf))
     if between_nodes is None:
-        return error
+        return Estimate(error, of_constant)
     degree, cells = between_nodes.ufl_element().degree() + 1, Cells(V.mesh())
     W = lagrange(V.mesh(), degree, error.ufl_shape)
     nodal, between = (
         interpolate(on_mesh(f, V.mesh()), W, cells) for f in (error, between_nodes)
     )
-    return function_of(W, nodal + np.copysign(between, nodal), "u_error")
+    whole = function_of(W, nodal + np.copysign(between, nodal), "u_error")
+    return Estimate(whole, of_constant, error)
 
 
 class Estimator:
@@ -99,14 +126,15 @@ class Estimator:
         self._between_nodes = between_nodes
 
     @phase("error")
-    def __call__(self) -> Function:
-        """Return the estimate of u* − u."""
+    def __call__(self) -> Estimate:
+        """Return the estimates."""
         mesh = self._pair[0].function_space().mesh()
         u, g = (on_mesh(f, self._parameters.mesh(mesh)) for f in self._pair)
-        return on_mesh(estimate(self._companions((u, g)), self._between_nodes), mesh)
+        found = estimate(self._companions((u, g)), self._between_nodes)
+        return found.mapped(lambda f: on_mesh(f, mesh))
 
 
-def by_higher_degree(u: Function, higher: Function) -> Companion:
+def by_higher_degree(u: Function, higher: Function, constant: float = 0) -> Companion:
     """Return a solution of one degree more as the companion of u; collective.
 
     At a kink or a corner each further degree gains little. That shows in how the
@@ -125,7 +153,8 @@ def by_higher_degree(u: Function, higher: Function) -> Companion:
     with np.errstate(all="ignore"):
         decay = np.minimum(_TAIL_PER_DECAY * last / before, _LONGEST_TAIL)
         tail = np.where(last * before > 0, np.minimum(2 * last / size, 1) * decay, 0)
-    return Companion(difference, tail / (1 + tail))
+    tail *= tail > _SHORTEST_TAIL
+    return Companion(difference, tail / (1 + tail), constant)
 
 
 def highest_part(f: Function) -> np.ndarray:

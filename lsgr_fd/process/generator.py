@@ -10,13 +10,13 @@ from itertools import product
 
 import numpy as np
 from scipy.sparse import csr_array
-from ufl.classes import Grad, Zero
+from ufl.classes import Zero
 
 from ..adjoint.chain_rows import through_differences
 from ..adjoint.differences import differential, sizes
 from ..adjoint.terms import Term, Terms, identity, pullback
 from ..geometry.points import Points
-from ..kernels.pointwise import Pointwise, shared
+from ..kernels.pointwise import shared
 from ..problems.jet import slices
 from ..schemes.coupling.links import net_of
 from ..schemes.monotone.generator import Generator
@@ -132,8 +132,8 @@ class Rates:
             on_u = through_differences(at, signed, None, whole=True)
             yield identity(policy.u, nodes, on_u[:, None], parameters)
             loads[:, p] *= ~kink
-        kernel = Pointwise([policy.u, policy.g, Grad(policy.g)]).bind(parameters)
-        yield Term(kernel, nodes, loads)
+        for f, on_nodes in policy.transposed(nodes, loads):
+            yield identity(f, nodes, on_nodes, parameters)
 
     @property
     def drift(self) -> np.ndarray:

@@ -8,16 +8,20 @@ from firedrake import MeshGeometry
 from mpi4py import MPI
 
 from ..geometry.cells import Cells
+from ..geometry.fields import function_of, interpolate
 from ..geometry.points import Points
 from ..support.numbers import check_points
 from ..support.parallel import first_of, place
 from .policy import Policy
+from .recovery import Derivatives, recovery_of
 
 T = TypeVar("T")
 
+# The derivatives of u, by order.
+_DERIVATIVES = "u", "g", "hessian"
 # The fields, and for those that a solution may lack, the problems that have them.
 _WHAT = {
-    **dict.fromkeys(("u", "g", "hessian")),
+    **dict.fromkeys(_DERIVATIVES),
     "control": "an HJB problem",
     "contact": "a problem with an obstacle",
     "action": "a problem with actions or switches",
@@ -50,22 +54,70 @@ def located(mesh: MeshGeometry, given: Any, name: str) -> Points:
     return points
 
 
-def evaluate(solution: Any, given: Any, what: str) -> np.ndarray:
-    """Return what `Solution.evaluate` does; collective."""
-    if not (isinstance(what, str) and what in _WHAT):
-        raise ValueError(f"`what` must be one of {[*_WHAT]}, not {what!r}.")
+def _points_for(
+    solution: Any, given: Any, what: str, names: list[str]
+) -> tuple[Points, tuple[int, ...]]:
+    """Check the arguments, and return the points with the shape of the answer."""
+    if not (isinstance(what, str) and what in names):
+        raise ValueError(f"`what` must be one of {names}, not {what!r}.")
     if _WHAT[what] and getattr(solution, what) is None:
         raise ValueError(
             f'`what` is "{what}", but only {_WHAT[what]} has one. Ask for "u" or "g".'
         )
     points = located(solution.mesh, given, "`points`")
     count, d = points.x.shape
-    if what == "hessian":
-        Dg = points.sample_with_slope(solution.g, "g")[..., 1:].reshape(count, d, d)
-        return (Dg + Dg.swapaxes(1, 2)) / 2
-    field = getattr(solution, what)
+    shape = (
+        getattr(solution, what).ufl_shape
+        if _WHAT[what]
+        else (d,) * _DERIVATIVES.index(what)
+    )
+    return points, (count, *shape)
+
+
+def evaluate(solution: Any, given: Any, what: str) -> np.ndarray:
+    """Return what `Solution.evaluate` does; collective."""
+    points, shape = _points_for(solution, given, what, [*_WHAT])
     if _WHAT[what]:
-        values = Policy.of(solution).at(points, what)
-    else:
-        values = points.sample(field, what)
-    return values.reshape(count, *field.ufl_shape)
+        return Policy.of(solution).at(points, what).reshape(shape)
+    return Derivatives.of(solution).at(points, _DERIVATIVES.index(what)).reshape(shape)
+
+
+def evaluate_error(solution: Any, given: Any, what: str) -> np.ndarray:
+    """Return what `Solution.evaluate_error` does; collective.
+
+    It is the distance from the same field of u plus its estimated error.
+    """
+    points, shape = _points_for(solution, given, what, [*_DERIVATIVES, "control"])
+    policy = Policy.of(solution) if what == "control" else None
+    if solution.u_error is None or (
+        policy and not policy.kernels and policy.control_error is None
+    ):
+        raise ValueError(
+            f'The file that this solution was loaded from holds no error of "{what}". '
+            "Solve again, with it as `initial_guess`, and save that."
+        )
+    if not np.isfinite(solution.max_error):
+        return np.full(shape, np.inf)
+    if policy:
+        return policy.error_at(points, improved(solution)).reshape(shape)
+    if not (order := _DERIVATIVES.index(what)):
+        return abs(points.sample(solution.u_error, what)).reshape(shape)
+    found = Derivatives.of(solution).at(points, order)
+    errors = abs(improved(solution).at(points, order) - found)
+    if solution.method == "monotone":
+        # No companion has a higher degree, to show the recovery's own error. That is
+        # about the distance of its fits from their middle.
+        spread = points.sample(recovery_of(solution.u).spread(order), what)
+        errors = np.maximum(errors, spread / 2)
+    return errors.reshape(shape)
+
+
+def improved(solution: Any) -> Derivatives:
+    """Return the derivatives of u plus its signed error, for one regime; collective."""
+    found, cells = solution._estimate(), Cells(solution.mesh)
+    parts = (
+        solution.u,
+        found.u_error if found.signed_error is None else found.signed_error,
+    )
+    V = max(parts, key=lambda f: f.ufl_element().degree()).function_space()
+    return Derivatives(function_of(V, sum(interpolate(f, V, cells) for f in parts)))

@@ -25,7 +25,7 @@ def load(path: str | PathLike[str], *, comm: MPI.Comm = COMM_WORLD) -> Solution:
         The communicator of the solution's mesh.
     """
     members, regimes = storage.read(path, comm)
-    error = members.pop("u_error", None)
+    error = members.pop("_error", None)
     private = {name: members.pop(name) for name in [*members] if name[0] == "_"}
     whole, parts = Solution(**members), []
     for j, own in enumerate(regimes):

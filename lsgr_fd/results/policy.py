@@ -4,13 +4,15 @@ A scheme leaves what it chose at the nodes with its `Solution`, and a file keeps
 Everything else reads it through `Policy`. Every function is collective.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
 
 import firedrake as fd
 import numpy as np
-from firedrake import Function
+from firedrake import Constant, Function
+from ufl.algorithms.analysis import extract_type
 from ufl.classes import Grad
 
 from ..elements.confinement import confine
@@ -21,7 +23,8 @@ from ..geometry.points import Points
 from ..kernels.equation import Evaluator, Kernels
 from ..kernels.pointwise import Pointwise
 from ..problems.controls import Box, Finite, Interval
-from ..problems.jet import blend, slices
+from ..problems.jet import slices
+from .recovery import Derivatives
 
 # Parts of the way from a cell's node to its centre: that at which the coefficients are
 # the cell's own, and that at which u shows the cell's side of a kink through the node.
@@ -39,6 +42,8 @@ class Policy:
     ----------
     kernels
         Those of the problem, if it is known.
+    reads_g
+        Whether the control reads g, or else derivatives that are recovered from u.
     kink
         1 at the nodes where the centred gradient g does not give the chain's control:
         where ∇u or the data jump, and no noise smooths that.
@@ -52,13 +57,15 @@ class Policy:
         As in `Solution`, but at the nodes.
     size
         The impulse in the set that is searched.
-    control
-        A table of the control, which stands in where the problem is not known.
+    control, control_error
+        Tables of the control and of its error, which stand in where the problem is not
+        known.
     """
 
     u: Function
     g: Function
     kernels: Kernels | None
+    reads_g: bool = True
     kink: Function | None = None
     upwind: Function | None = None
     site: Function | None = None
@@ -68,6 +75,7 @@ class Policy:
     impulse: Function | None = None
     size: Function | None = None
     control: Function | None = None
+    control_error: Function | None = None
 
     @classmethod
     def of(cls, solution: Any, kernels: Kernels | None = None) -> Self:
@@ -77,6 +85,9 @@ class Policy:
         fields = {name: getattr(solution, name) for name in _PUBLIC}
         fields |= {} if kernels else {"control": solution.control}
         fields |= solution._decisions or {}
+        # Where it steers the drift alone, the chain chose by differences such as g's.
+        if solution.method != "monotone" or _controls_the_noise(kernels):
+            fields["reads_g"] = Derivatives.of(solution).g is not None
         return cls(u=solution.u, g=solution.g, kernels=kernels, **fields)
 
     @cached_property
@@ -109,18 +120,91 @@ class Policy:
         return Evaluator(equation, kernel, points, np.zeros(len(points.x)))
 
     def states(self, points: Points, sides: np.ndarray | None = None) -> np.ndarray:
-        """Return the rows (u, p, H): (u, g, Dg), but with p `upwind` beside a `kink`.
+        """Return the rows (u, ∇u, D²u), with the `upwind` gradient beside a `kink`.
 
         Each point takes the side of the kink that it is on, or that its row of `sides`
         is on.
         """
-        fields = self.u, self.g, Grad(self.g)
-        parameters = self.hamiltonian.equation.parameters
-        states = np.hstack([points.sample(f, "`solution`", parameters) for f in fields])
+        states = self._smooth_states(points, self._derivatives)
         if self.kink is not None:
             near, p, _ = self._beside_kinks(points, sides)
             states[near, slices(points.x.shape[1])[0]] = p
         return states
+
+    @property
+    def _derivatives(self) -> Derivatives:
+        return Derivatives(self.u, self.g if self.reads_g else None)
+
+    @property
+    def _orders(self) -> range:
+        """Those of the derivatives of u that the control may read."""
+        return range(2 + _controls_the_noise(self.kernels))
+
+    def _smooth_states(self, points: Points, derivatives: Derivatives) -> np.ndarray:
+        parameters = self.hamiltonian.equation.parameters
+        found = [derivatives.at(points, n, parameters) for n in self._orders]
+        if len(found) < 3:
+            found.append(points.sample(Grad(self.g), "`solution`", parameters))
+        return np.hstack(found)
+
+    def transposed(
+        self, points: Points, loads: np.ndarray
+    ) -> Iterator[tuple[Function, np.ndarray]]:
+        """Yield u or g with loads at its nodes, given loads on smooth `states`."""
+        parameters = self.hamiltonian.equation.parameters
+        parts = np.split(loads, [1, 1 + points.x.shape[1]], axis=1)
+        for n in self._orders:
+            yield self._derivatives.transposed(points, n, parts[n], parameters)
+
+    def error_at(self, points: Points, improved: Derivatives) -> np.ndarray:
+        """Return the size of the control's error, given a better u's derivatives.
+
+        It is how far the control moves if the states err by that much either way, since
+        beside a switch only one of the two ways would show.
+        """
+        if not self.kernels:
+            return self.at(points, "control_error")
+        kernels, states = self.hamiltonian, self.states(points)
+        change = self._smooth_states(points, improved) - states
+        search = self.search(kernels.policy, self.sites(points))
+        control, errors = search(confine(kernels, points, states)), []
+        best = search.controls.copy()
+        for moved in (states + change, states - change):
+            # Of equally good controls, the search keeps the one that it starts from.
+            search.controls[:] = best
+            errors.append(
+                self._distance(search(confine(kernels, points, moved)), control)
+            )
+        return np.fmax(*errors)
+
+    def _distance(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        """Return that of controls by component, the short way round a period."""
+        return abs(self._unwrapped(first, second) - second)
+
+    def _unwrapped(self, controls: np.ndarray, near: np.ndarray) -> np.ndarray:
+        """Return controls, moved by whole periods to be `near` some others."""
+        equation, controls = self.hamiltonian.equation, controls.copy()
+        if isinstance(equation.controls, Interval | Box):
+            lo, hi, _ = equation.control_set().bounds()
+            for i, side in enumerate(equation.controls.intervals):
+                if getattr(side, "periodic", False) and (period := hi[i] - lo[i]):
+                    turns = np.round((controls[..., i] - near[..., i]) / period)
+                    controls[..., i] -= period * turns
+        return controls
+
+    def error_table(self, table: Function, improved: Derivatives) -> Function:
+        """Return the largest error of a `control_function` in each cell."""
+        cells = Cells(mesh := self.u.function_space().mesh())
+        X = cells.rule(2 * self.u.ufl_element().degree() + 2)[0]
+        x = cells.points(X).reshape(-1, cells.d)
+        points = Points(mesh, x, rule=(np.arange(cells.count), X))
+        errors = self._distance(
+            points.sample(table, "control"), self.at(points, "control")
+        )
+        errors += self.error_at(points, improved)
+        errors = errors.reshape(cells.count, len(X), errors.shape[1]).max(axis=1)
+        element = fd.FunctionSpace(mesh, broken_family(mesh), 0).ufl_element()
+        return function_of(space_of_shape(mesh, element, table.ufl_shape), errors)
 
     def sites(self, points: Points) -> Points:
         """Return where to read the data for some points: off any jump through them."""
@@ -153,10 +237,10 @@ class Policy:
         """Return the `states`, with p such that the control stays at confined sides."""
         return confine(self.hamiltonian, points, self.states(points))
 
-    def control_function(self, degree: int, θ: float = 1) -> Function | None:
+    def control_function(self, degree: int) -> Function | None:
         """Return any control at the nodes of discontinuous polynomials of this degree.
 
-        It is best at θp + (1 − θ)∇u. One from a finite set is constant on each cell.
+        One from a finite set is constant on each cell.
         """
         equation = self.hamiltonian.equation
         if equation.control is None:
@@ -171,25 +255,32 @@ class Policy:
         x = cells.points(X).reshape(-1, cells.d)
         points = Points(mesh, x, rule=(np.arange(cells.count), X))
         search = self.search(kernel := self.hamiltonian.policy, points)
-        states, p = self.states(points, sides), slices(cells.d)[0]
-        if θ != 1:
-            states[:, p] = blend(θ, states[:, p], points.sample(Grad(self.u), "u"))
-        values = search(states := confine(self.hamiltonian, points, states))
+        states = confine(self.hamiltonian, points, self.states(points, sides))
+        values = search(states)
         by_cell = values.reshape(cells.count, len(X), kernel.width)
         if isinstance(equation.controls, Interval | Box):
             # Of equally good controls, a cell's nodes must all take the same branch.
             first = np.repeat(search.controls[:: len(X)], len(X), axis=0)
-            lo, hi, steps = equation.control_set().bounds()
+            steps = equation.control_set().bounds()[2]
             rows = np.flatnonzero(~(abs(search.controls - first) <= steps).all(axis=1))
             again = search.at(rows)
             again.controls[:] = first[rows]
             values[rows] = again(states[rows])
-            for i, side in enumerate(equation.controls.intervals):
-                if getattr(side, "periodic", False) and (period := hi[i] - lo[i]):
-                    turns = np.round((by_cell[..., i] - by_cell[:, :1, i]) / period)
-                    by_cell[..., i] -= period * turns
+            by_cell = self._unwrapped(by_cell, by_cell[:, :1])
         V = space_of_shape(mesh, V.ufl_element(), equation.control.ufl_shape)
         return function_of(V, cells.at_nodes(V, by_cell), "control")
+
+
+def _controls_the_noise(kernels: Kernels | None) -> bool:
+    """Return whether A depends on the control, so that the best one reads D²u."""
+    if not (
+        kernels and (operator := kernels.equation.operator or kernels.equation.feedback)
+    ):
+        return False
+    jet = kernels.equation.jet
+    return any(
+        c is jet.alpha or c is jet.state for c in extract_type(operator.A, Constant)
+    )
 
 
 def one_sided(

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from pyadjoint import no_annotations
 from ufl.core.expr import Expr
 
+from ..estimates.richardson import Estimate
 from ..geometry.fields import component, function_of, stacked
 from ..problems.coefficients import Coefficient, as_expression
 from ..support.exceptions import Step
@@ -50,17 +51,21 @@ class RegimeSolution(Solution):
         part._origin = self._origin and self._origin.of_regime(j)
         part._data = self._data
         if part._error is None and self._error is not None:
-            part._error = lambda: component(self.u_error, j)
+            part._error = partial(self._estimate_in, j)
         return part
+
+    def _estimate_in(self, j: int) -> Estimate:
+        found = self._estimate()
+        assert found
+        return found.mapped(lambda f: component(f, j))
 
     def evaluate(self, points: ArrayLike, what: str = "u") -> np.ndarray:
         """Return the field of each regime, by (point, regime, ...); collective."""
-        found = [part.evaluate(points, what) for part in self]
-        if len({values.shape for values in found}) > 1:
-            raise ValueError(
-                f'The regimes\' "{what}" differ in shape. Use solution[j].evaluate.'
-            )
-        return np.stack(found, axis=1)
+        return _stacked([part.evaluate(points, what) for part in self], what)
+
+    def evaluate_error(self, points: ArrayLike, what: str = "u") -> np.ndarray:
+        """Return the error of `evaluate`, by (point, regime, ...); collective."""
+        return _stacked([part.evaluate_error(points, what) for part in self], what)
 
     def errors(self, exact: Coefficient) -> dict[str, float]:
         """Return the norms over all regimes, given a list with the exact u of each."""
@@ -75,6 +80,14 @@ class RegimeSolution(Solution):
 
     def __repr__(self) -> str:
         return super().__repr__().replace("(", f"({len(self)} regimes, ", 1)
+
+
+def _stacked(found: list[np.ndarray], what: str) -> np.ndarray:
+    if len({values.shape for values in found}) > 1:
+        raise ValueError(
+            f'The regimes\' "{what}" differ in shape. Ask solution[j] for each.'
+        )
+    return np.stack(found, axis=1)
 
 
 def joined(

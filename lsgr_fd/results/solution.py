@@ -10,6 +10,7 @@ from firedrake import Function, MeshGeometry
 from numpy.typing import ArrayLike
 from pyadjoint import no_annotations
 
+from ..estimates.richardson import Estimate
 from ..problems.coefficients import Coefficient
 from ..support.deferred import Lazy
 from ..support.exceptions import Step
@@ -29,7 +30,8 @@ class Solution(Lazy):
     Attributes
     ----------
     u, g : Function
-        The solution and its recovered gradient, both continuous.
+        The solution and the scheme's own gradient of it, both continuous. `evaluate`
+        recovers a more accurate one.
     estimate : float
         η. For least squares it is √E, and estimates the error in Y = H¹ × H¹. For the
         other schemes it estimates the error of u in H¹.
@@ -78,7 +80,7 @@ class Solution(Lazy):
     ergodic_constant: float | None = None
     mass_error: float | None = None
     # The estimate of u* − u, or the function that will find it; and its largest size.
-    _error: Function | Callable[[], Function] | None = field(default=None, init=False)
+    _error: Estimate | Callable[[], Estimate] | None = field(default=None, init=False)
     _max_error: float | None = field(default=None, init=False)
     # The time and the u before this one, from which `evolve` resumes at second order.
     _previous: tuple[float, Function] | None = field(default=None, init=False)
@@ -91,22 +93,34 @@ class Solution(Lazy):
     # From a file, the values that the problem's data had; see `storage.data_of`.
     _data: list[Any] | None = field(default=None, init=False)
 
-    @property
     @no_annotations
+    def _estimate(self) -> Estimate | None:
+        """Return the estimates of the errors, found now if need be; collective."""
+        if callable(self._error):
+            set_error(self, self._error())
+        assert not callable(self._error)
+        return self._error
+
+    @property
     def u_error(self) -> Function | None:
         """An estimate of u* − u, of one degree more than u; collective.
 
         Where the solve had no need of it, it is found when it is first read, for the
         coefficients of that solve. It is None only for a file of format 1.
         """
-        if self._error is not None and not isinstance(self._error, Function):
-            set_error(self, self._error())
-        return self._error
+        found = self._estimate()
+        return found.u_error if found else None
 
     @property
     def max_error(self) -> float | None:
         """The largest size of `u_error`, in the units of u; collective."""
         return None if self.u_error is None else self._max_error
+
+    @property
+    def ergodic_error(self) -> float | None:
+        """An estimate of the size of `ergodic_constant`'s error, if any; collective."""
+        found = None if self.ergodic_constant is None else self._estimate()
+        return found.ergodic_error if found else None
 
     @property
     def mesh(self) -> MeshGeometry:
@@ -143,11 +157,12 @@ class Solution(Lazy):
             A row of coordinates for each point; in 1D, plain numbers will do. Each rank
             gets the values at those that it gives. A periodic axis has no ends.
         what
-            "u"; its gradient "g"; its "hessian", which is sym Dg; or the "control" that
-            is best for these at each point, and beside a kink of u is the monotone
-            scheme's own on that side. A loaded solution does not know its problem, and
-            interpolates that control, though never across a jump. So does "impulse".
-            "contact" and "action" are those of the nearest node.
+            "u"; its gradient "g" or its "hessian", recovered from the nodal values
+            nearby; or the "control" that is best for these at each point, and beside a
+            kink of u is the monotone scheme's own on that side. A loaded solution does
+            not know its problem, and interpolates that control, though never across a
+            jump. So does "impulse". "contact" and "action" are those of the nearest
+            node.
 
         Returns
         -------
@@ -160,6 +175,25 @@ class Solution(Lazy):
             If a point is outside the mesh.
         """
         return evaluation.evaluate(self, points, what)
+
+    @no_annotations
+    def evaluate_error(self, points: ArrayLike, what: str = "u") -> np.ndarray:
+        """Return an estimate of |exact − ``evaluate(points, what)``|; collective.
+
+        Parameters
+        ----------
+        points
+            As in `evaluate`.
+        what
+            "u", "g", "hessian" or "control".
+
+        Returns
+        -------
+        ndarray
+            The size of the error in each entry of `evaluate`, in the same shape. It is
+            infinite if the error could not be estimated.
+        """
+        return evaluation.evaluate_error(self, points, what)
 
     @no_annotations
     def errors(self, exact: Coefficient) -> dict[str, float]:
@@ -243,14 +277,14 @@ class Solution(Lazy):
         return f"Solution({', '.join(parts)})"
 
 
-def set_error(solution: Solution, error: Function | Callable[[], Function]) -> None:
-    """Give a solution its `u_error`, or the function that finds it; collective."""
+def set_error(solution: Solution, error: Estimate | Callable[[], Estimate]) -> None:
+    """Give a solution its `Estimate`, or the function that finds it; collective."""
     solution._error, solution._max_error = error, None
-    if isinstance(error, Function):
-        sizes = np.nan_to_num(abs(error.dat.data_ro), nan=np.inf, posinf=np.inf)
-        solution._max_error = largest(error.comm, sizes)
+    if isinstance(error, Estimate):
+        sizes = np.nan_to_num(abs(error.u_error.dat.data_ro), nan=np.inf, posinf=np.inf)
+        solution._max_error = largest(error.u_error.comm, sizes)
 
 
 def has_error(solution: Solution) -> bool:
     """Return whether a solution's `u_error` has been found."""
-    return isinstance(solution._error, Function)
+    return isinstance(solution._error, Estimate)

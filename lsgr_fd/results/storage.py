@@ -13,8 +13,9 @@ event, ``previous_time`` is ``time``, and ``previous`` is the u to step on from.
 
 Format 4 adds the record's ``policy``, which lists for each regime, or once, the names
 of the Functions of its `Policy`. That of the regime j is saved as ``policy_name_j``. It
-also adds ``data``, the values of the problem's Constants; see `data_of`. After an
-event, the Function ``before_event`` is the u that it was applied to.
+also adds ``data``, the values of the problem's Constants (see `data_of`), and may hold
+an `Estimate`'s ``ergodic_error`` and ``signed_error``. After an event, the Function
+``before_event`` is the u that it was applied to.
 """
 
 import json
@@ -31,12 +32,14 @@ import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
+from ..estimates.richardson import Estimate
 from ..geometry.cells import broken_family, space_of_shape
 from ..geometry.markers import boundary_names, give_names
 from ..problems.coefficients import is_uniform
 from ..support.exceptions import Step
 from ..support.files import as_path, literal_name, replacing
 from ..support.parallel import on_first_rank
+from .evaluation import improved
 from .policy import Policy
 
 FORMAT = 4
@@ -83,8 +86,10 @@ def data_of(solution: Any) -> list[Any] | None:
 def _decisions(part: Any) -> dict[str, fd.Function] | None:
     """Return those of one regime, with a table to stand in for the control's search."""
     if part._origin and part.control is not None:
-        table = Policy.of(part).control_function(max(part.degree, 2))
-        return part._decisions | {"control": table}
+        policy = Policy.of(part)
+        table = policy.control_function(max(part.degree, 2))
+        error = policy.error_table(table, improved(part))
+        return part._decisions | {"control": table, "control_error": error}
     return part._decisions
 
 
@@ -106,6 +111,8 @@ def write(path: Any, solution: Any) -> None:
     functions = _functions(solution) | ({"previous": previous[1]} if previous else {})
     if solution._before_event is not None:
         functions["before_event"] = solution._before_event
+    if (found := solution._estimate()) and found.signed_error is not None:
+        functions["signed_error"] = found.signed_error
     policies = [*map(_decisions, _regimes(solution) or [solution])]
     for j, policy in enumerate(policies):
         functions |= {f"policy_{k}_{j}": f for k, f in (policy or {}).items()}
@@ -115,6 +122,7 @@ def write(path: Any, solution: Any) -> None:
         "functions": list(functions),
         "history": solution.history,
         **{name: getattr(solution, name) for name in _NUMBERS},
+        "ergodic_error": solution.ergodic_error,
         "previous_time": previous and previous[0],
         "regimes": [part.estimate for part in _regimes(solution)],
         "policy": None if None in policies else [list(p or ()) for p in policies],
@@ -184,6 +192,9 @@ def read(path: Any, comm: MPI.Comm) -> tuple[dict[str, Any], list[dict[str, Any]
     members |= {name: record[name] for name in _NUMBERS if name in record}
     members["history"] = [Step(*step) for step in record["history"]]
     members["_before_event"] = members.pop("before_event", None)
+    if (error := members.pop("u_error", None)) is not None:
+        signed = members.pop("signed_error", None)
+        members["_error"] = Estimate(error, record.get("ergodic_error"), signed)
     members["_data"] = record.get("data")
     return members, parts
 

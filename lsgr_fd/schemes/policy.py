@@ -1,5 +1,6 @@
 """What a scheme leaves with its solution, for `Policy` to read. All is collective."""
 
+from dataclasses import replace
 from functools import partial
 
 from firedrake import Function
@@ -42,19 +43,19 @@ def set_policy(
     solution._decisions = decisions
     if kernels.equation.control is None:
         return
-    # The Function shows the controls at the gradient that the scheme's equation reads.
-    θ = 1 if solution.method == "monotone" else kernels.equation.theta
     pair = {"u": solution.u.copy(deepcopy=True), "g": solution.g.copy(deepcopy=True)}
-    find = partial(_control, kernels, θ, pair | decisions)
+    find = partial(_control, replace(Policy.of(solution, kernels), **pair))
     solution.control = deferred(elements.comm, find)
 
 
-def _control(kernels: Kernels, θ: float, fields: dict[str, Function]) -> Function:
+def _control(policy: Policy) -> Function:
     """Return `Solution.control`, found on the mesh as it was at the solve."""
-    mesh = fields["u"].function_space().mesh()
-    then = kernels.equation.parameters.mesh(mesh)
-    policy = Policy(kernels=kernels, **{k: on_mesh(f, then) for k, f in fields.items()})
-    return on_mesh(policy.control_function(1, θ), mesh)
+    mesh = policy.u.function_space().mesh()
+    then = policy.hamiltonian.equation.parameters.mesh(mesh)
+    fields = {
+        k: on_mesh(f, then) for k, f in vars(policy).items() if isinstance(f, Function)
+    }
+    return on_mesh(replace(policy, **fields).control_function(1), mesh)
 
 
 def infinite_control(policy: Policy, elements: Elements) -> str | None:

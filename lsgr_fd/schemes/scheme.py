@@ -12,6 +12,7 @@ from firedrake.petsc import PETSc
 
 from ..diagnostics.theory import reference_range
 from ..elements.elements import Elements, Pair
+from ..estimates.richardson import Estimate
 from ..geometry.cells import cell_values
 from ..problems.data.parameters import Parameters
 from ..problems.equation import Equation
@@ -66,7 +67,7 @@ class Result(ABC):
     margin: ClassVar[float] = 1
 
     @abstractmethod
-    def estimator(self) -> Callable[[], Function]:
+    def estimator(self) -> Callable[[], Estimate]:
         """Return what estimates u* − u."""
 
     def error_norms(self) -> np.ndarray:

@@ -14,7 +14,7 @@ from firedrake import Function, FunctionSpace
 from firedrake.petsc import PETSc
 
 from ..elements.elements import Elements
-from ..estimates.richardson import richardson_factor
+from ..estimates.richardson import Estimate, richardson_factor
 from ..geometry.cells import Facets, Space, tabulate
 from ..geometry.fields import by_cell, function_of, interpolate
 from ..problems.data.parameters import Parameters
@@ -112,9 +112,9 @@ class LatticeResult(Result):
     scheme: LatticeScheme
     error: Function
 
-    def estimator(self) -> Callable[[], Function]:
+    def estimator(self) -> Callable[[], Estimate]:
         """Return what returns the error."""
-        error = self.error
+        error = Estimate(self.error)
         return lambda: error
 
     def error_norms(self) -> np.ndarray:

@@ -14,6 +14,7 @@ from ...estimates.richardson import (
     CHAIN_ORDER,
     TRAVELLING_KINK_ORDER,
     Companion,
+    Estimate,
     estimate,
     richardson_factor,
 )
@@ -79,7 +80,7 @@ class ChainRuns(CompanionRun):
 
     def _estimator(
         self, step: PendingStep, shown: Function, result: Result
-    ) -> Callable[[], Function]:
+    ) -> Callable[[], Estimate]:
         assert isinstance(result, MonotoneResult)
         kinks = result.scheme.kinks(result.outcome.at)
         return lambda: estimate(self._companions(step, shown), kinks)

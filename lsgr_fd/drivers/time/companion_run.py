@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from firedrake import Constant, Function
 
-from ...estimates.richardson import Companion, estimate, richardson_factor
+from ...estimates.richardson import Companion, Estimate, estimate, richardson_factor
 from ...geometry.cells import Cells, lagrange
 from ...geometry.fields import columns, function_of, interpolate
 from ...results.failure import ConvergenceError
@@ -197,7 +197,7 @@ class CompanionRun(ABC):
     @abstractmethod
     def _estimator(
         self, step: PendingStep, u: Function, result: Result
-    ) -> Callable[[], Function]:
+    ) -> Callable[[], Estimate]:
         """Return what finds the error of the step that was just taken."""
 
     @abstractmethod
@@ -266,12 +266,12 @@ class HigherDegreeRun(CompanionRun):
 
     def _estimator(
         self, step: PendingStep, u: Function, result: Result
-    ) -> Callable[[], Function]:
+    ) -> Callable[[], Estimate]:
         self._levels.append(step.level)
         if self._kept > _MOST_DEFERRED:
             self._levels.clear()
 
-        def error() -> Function:
+        def error() -> Estimate:
             distance = columns(self._advance(step)[0]) - self._on_other_level(u)
             return estimate([Companion(function_of(self._V, distance), HALVED)])
 

@@ -40,17 +40,22 @@ class CompanionForm:
         """Return the scheme in these spaces."""
         return self.kind(self.model, self.kernels, elements, _CHOICES, "error")
 
-    @phase("error")
     def higher_degree(self, pair: Pair, constant: float | None) -> Pair:
         """Solve at one degree more, from (u, g) as the guess; NaN if that fails."""
+        return self._solve(pair, constant or 0.0)[0]
+
+    @phase("error")
+    def _solve(self, pair: Pair, constant: float) -> tuple[Pair, float]:
+        """Return `higher_degree`, and its ergodic constant less this one."""
         V = pair[0].function_space()
         weak = self.on(elements := Elements(V.mesh(), V.ufl_element().degree() + 1))
         z = weak.form.prescribe(elements.at_nodes(pair, "u"))
         try:
-            outcome = weak.run(weak.form.linearise(z, Stage(constant=constant or 0.0)))
+            outcome = weak.run(weak.form.linearise(z, Stage(constant=constant)))
         finally:
             weak.release()
-        z = outcome.at.z * (1 if outcome.converged else np.nan)
+        known = 1 if outcome.converged else np.nan
+        z = outcome.at.z * known
         u, g = (
             function_of(lagrange(V.mesh(), elements.degree, f.ufl_shape), values)
             for f, values in zip(
@@ -59,15 +64,17 @@ class CompanionForm:
         )
         if weak.equation.has_mean_zero:
             elements.centre(u)
-        return u, g
+        if weak.equation.ergodic:
+            return (u, g), known * (outcome.at.parts[0].interior.constant - constant)
+        return (u, g), 0.0
 
     def estimator(self, solution: Solution, higher: Pair | None = None) -> Estimator:
         """Return a solution's estimator; `higher` is its `higher_degree`, if known."""
-        constant = solution.ergodic_constant
+        constant = solution.ergodic_constant or 0.0
 
         def companions(pair: Pair) -> list[Companion]:
-            found = higher or self.higher_degree(pair, constant)
-            return [by_higher_degree(pair[0], found[0])]
+            (u, _), gap = (higher, 0.0) if higher else self._solve(pair, constant)
+            return [by_higher_degree(pair[0], u, gap)]
 
         return Estimator((solution.u, solution.g), self.model.parameters, companions)
 

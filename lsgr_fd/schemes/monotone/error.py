@@ -39,7 +39,8 @@ def gap_to_coarser_level(at: ChainIterate, below: ChainIterate) -> np.ndarray:
         gaps -= total(level.comm, volumes @ gaps.mean(axis=1)) / total(
             level.comm, volumes
         )
-    return np.column_stack([*map(level.link.interpolated, gaps.T)])
+    # Linear interpolation would leave a sawtooth in the errors of the derivatives.
+    return np.column_stack([level.refined(gap.copy(), True) for gap in gaps.T])
 
 
 def between_nodes(levels: RegimeLevels, at: RegimeIterate) -> np.ndarray:

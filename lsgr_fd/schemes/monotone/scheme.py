@@ -13,7 +13,7 @@ from ...diagnostics import warnings
 from ...diagnostics.theory import Theory, worst_regime
 from ...elements.elements import Elements, Pair
 from ...elements.linearised import Linearised
-from ...estimates.richardson import CHAIN_ORDER, Companion, Estimator, richardson_factor
+from ...estimates.richardson import CHAIN_ORDER, Companion, Estimator
 from ...geometry.cells import lagrange
 from ...geometry.fields import columns, function_of, with_halos
 from ...kernels.equation import Evaluator
@@ -128,7 +128,9 @@ class MonotoneScheme:
             check_round_trips(outcome.at)
         coarser = None
         if len(outcomes) > 1 and outcomes[1].converged:
-            coarser = gap_to_coarser_level(outcome.at, outcomes[1].at)
+            at, below = outcome.at, outcomes[1].at
+            gap = self._function(gap_to_coarser_level(at, below))
+            coarser = Companion(gap, 2**CHAIN_ORDER, below.constant - at.constant)
         return self.result(outcome, guess, coarser)
 
     def finds_a_kink(self, z: np.ndarray) -> bool:
@@ -143,17 +145,20 @@ class MonotoneScheme:
     def kinks(self, at: ChainIterate) -> Function:
         """Return the size of an iterate's error between the nodes."""
         sizes = np.column_stack([*map(between_nodes, self.hierarchy.members, at.parts)])
-        shape = sizes.shape[1:] * bool(self.equation.regimes)
-        return function_of(
-            lagrange(self.elements.cells.mesh, self.elements.degree, shape), sizes
-        )
+        return self._function(sizes)
+
+    def _function(self, values: np.ndarray) -> Function:
+        """Return values by (node, regime) in the space of u."""
+        shape = values.shape[1:] * bool(self.equation.regimes)
+        V = lagrange(self.elements.cells.mesh, self.elements.degree, shape)
+        return function_of(V, values)
 
     def values_of(self, z: np.ndarray) -> np.ndarray:
         """Return the u of a guess by (node, regime)."""
         return z[:, : len(self.hierarchy.members)]
 
     def result(
-        self, outcome: Outcome, start: Guess | None, coarser: np.ndarray | None
+        self, outcome: Outcome, start: Guess | None, coarser: Companion | None
     ) -> "MonotoneResult":
         """Return the result of a run that converged."""
         solution = self.solution_of(outcome)
@@ -180,35 +185,37 @@ def _known(companion: Companion, pair: Pair) -> list[Companion]:
     return [companion]
 
 
-def _on_finer_level(model: Model, pair: Pair) -> list[Companion]:
+def _on_finer_level(model: Model, constant: float, pair: Pair) -> list[Companion]:
     """Return the chain with half the spacing, where there is no level below."""
     V = pair[0].function_space()
     finer = Elements(V.mesh(), 2 * V.ufl_element().degree())
     scheme, z = MonotoneScheme(model, finer, Choices({})), finer.at_nodes(pair, "u")
     u = z[:, : len(model.members)]
     try:
-        gap = columns(scheme.solve(Guess(z)).solution.u) - u
+        found = scheme.solve(Guess(z))
+        gap, other = columns(found.solution.u) - u, found.outcome.at.constant
     except (ConvergenceError, ValueError):
-        gap = np.nan * u
+        gap, other = np.nan * u, np.nan
     scheme.release()
     W = lagrange(V.mesh(), finer.degree, pair[0].ufl_shape)
-    return [Companion(function_of(W, gap), 2**-CHAIN_ORDER)]
+    return [Companion(function_of(W, gap), 2**-CHAIN_ORDER, other - constant)]
 
 
 @dataclass(frozen=True, eq=False)
 class MonotoneResult(Result):
-    """The value of the chain; `coarser` is the gap to the level below, if any."""
+    """The value of the chain; `coarser` is the level below, if there is one."""
 
     scheme: MonotoneScheme
     outcome: Outcome[ChainIterate]
-    coarser: np.ndarray | None
+    coarser: Companion | None
 
     def estimator(self) -> Estimator:
         """Return what estimates u* − u, from the level below or else from one above."""
-        companions = partial(_on_finer_level, self.scheme.model)
+        companions = partial(
+            _on_finer_level, self.scheme.model, self.outcome.at.constant
+        )
         if self.coarser is not None:
-            gap = function_of(self.solution.u.function_space(), self.coarser)
-            companions = partial(_known, Companion(gap, 2**CHAIN_ORDER))
+            companions = partial(_known, self.coarser)
         return Estimator(
             (self.solution.u, self.solution.g),
             self.scheme.model.parameters,
@@ -220,7 +227,7 @@ class MonotoneResult(Result):
         """Return the estimate from the levels alone, without that between the nodes."""
         if self.coarser is None:
             return super().nodal_error()
-        return richardson_factor(2**CHAIN_ORDER) * self.coarser
+        return self.coarser.error
 
     def _theory(self, j: int) -> Theory:
         """Return what the theory says of a regime's linearisation at the solution."""

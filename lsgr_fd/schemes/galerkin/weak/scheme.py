@@ -63,14 +63,14 @@ class WeakScheme(GalerkinScheme):
         chain = self.monotone_result and self.monotone_result()
         if not (chain and (guess := chain.guess)):
             return super().without_guess(draft)
-        comm, error = self.elements.comm, chain.estimator()()
+        comm, error = self.elements.comm, chain.error_norms()[0]
 
         def distance(outcome: Outcome) -> float:
             gap = (outcome.at.z - guess.z)[:, : len(self.form.members)]
             return largest(comm, abs(gap)) if outcome.converged else math.inf
 
         best = self.from_guess(guess, draft)
-        near = distance(best) <= AGREES * largest(comm, abs(error.dat.data_ro))
+        near = distance(best) <= AGREES * error
         if not best.converged and self.newton.failed_on_options(best):
             return best
         if not near and (self._first_stage().is_regularised or not best.converged):
