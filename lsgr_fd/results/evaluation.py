@@ -89,9 +89,7 @@ def evaluate_error(solution: Any, given: Any, what: str) -> np.ndarray:
     """
     points, shape = _points_for(solution, given, what, [*_DERIVATIVES, "control"])
     policy = Policy.of(solution) if what == "control" else None
-    if solution.u_error is None or (
-        policy and not policy.kernels and policy.control_error is None
-    ):
+    if solution.u_error is None or (policy and not policy.kernels):
         raise ValueError(
             f'The file that this solution was loaded from holds no error of "{what}". '
             "Solve again, with it as `initial_guess`, and save that."
@@ -99,11 +97,11 @@ def evaluate_error(solution: Any, given: Any, what: str) -> np.ndarray:
     if not np.isfinite(solution.max_error):
         return np.full(shape, np.inf)
     if policy:
-        return policy.error_at(points, improved(solution)).reshape(shape)
+        return policy.error_at(points, _improved(solution)).reshape(shape)
     if not (order := _DERIVATIVES.index(what)):
         return abs(points.sample(solution.u_error, what)).reshape(shape)
     found = Derivatives.of(solution).at(points, order)
-    errors = abs(improved(solution).at(points, order) - found)
+    errors = abs(_improved(solution).at(points, order) - found)
     if solution.method == "monotone":
         # No companion has a higher degree, to show the recovery's own error. That is
         # about the distance of its fits from their middle.
@@ -112,7 +110,7 @@ def evaluate_error(solution: Any, given: Any, what: str) -> np.ndarray:
     return errors.reshape(shape)
 
 
-def improved(solution: Any) -> Derivatives:
+def _improved(solution: Any) -> Derivatives:
     """Return the derivatives of u plus its signed error, for one regime; collective."""
     found, cells = solution._estimate(), Cells(solution.mesh)
     parts = (

@@ -29,11 +29,11 @@ def load(path: str | PathLike[str], *, comm: MPI.Comm = COMM_WORLD) -> Solution:
     private = {name: members.pop(name) for name in [*members] if name[0] == "_"}
     whole, parts = Solution(**members), []
     for j, own in enumerate(regimes):
-        decisions = own.pop("_decisions", None)
+        decisions, kernels = (own.pop(k, None) for k in ("_decisions", "_hamiltonian"))
         if whole.u.ufl_shape:
             own |= {"u": component(whole.u, j), "g": component(whole.g, j)}
         parts.append(replace(whole, **own))
-        parts[-1]._decisions = decisions
+        parts[-1]._decisions, parts[-1]._hamiltonian = decisions, kernels
     solution = joined(parts, whole.history, bool(whole.u.ufl_shape))
     vars(solution).update(private, time=whole.time)
     if error is not None:

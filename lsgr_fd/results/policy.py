@@ -41,7 +41,7 @@ class Policy:
     Attributes
     ----------
     kernels
-        Those of the problem, if it is known.
+        Those of the problem, or of the Hamiltonian that a file kept.
     reads_g
         Whether the control reads g, or else derivatives that are recovered from u.
     kink
@@ -57,9 +57,8 @@ class Policy:
         As in `Solution`, but at the nodes.
     size
         The impulse in the set that is searched.
-    control, control_error
-        Tables of the control and of its error, which stand in where the problem is not
-        known.
+    control
+        A table of the control, which stands in for a file that has no Hamiltonian.
     """
 
     u: Function
@@ -75,13 +74,13 @@ class Policy:
     impulse: Function | None = None
     size: Function | None = None
     control: Function | None = None
-    control_error: Function | None = None
 
     @classmethod
     def of(cls, solution: Any, kernels: Kernels | None = None) -> Self:
         """Return that of one regime's solution, for its own problem or for another."""
         if solution._origin and not kernels:
             kernels = solution._origin.model.kernels
+        kernels = kernels or solution._hamiltonian
         fields = {name: getattr(solution, name) for name in _PUBLIC}
         fields |= {} if kernels else {"control": solution.control}
         fields |= solution._decisions or {}
@@ -162,8 +161,6 @@ class Policy:
         It is how far the control moves if the states err by that much either way, since
         beside a switch only one of the two ways would show.
         """
-        if not self.kernels:
-            return self.at(points, "control_error")
         kernels, states = self.hamiltonian, self.states(points)
         change = self._smooth_states(points, improved) - states
         search = self.search(kernels.policy, self.sites(points))
@@ -191,20 +188,6 @@ class Policy:
                     turns = np.round((controls[..., i] - near[..., i]) / period)
                     controls[..., i] -= period * turns
         return controls
-
-    def error_table(self, table: Function, improved: Derivatives) -> Function:
-        """Return the largest error of a `control_function` in each cell."""
-        cells = Cells(mesh := self.u.function_space().mesh())
-        X = cells.rule(2 * self.u.ufl_element().degree() + 2)[0]
-        x = cells.points(X).reshape(-1, cells.d)
-        points = Points(mesh, x, rule=(np.arange(cells.count), X))
-        errors = self._distance(
-            points.sample(table, "control"), self.at(points, "control")
-        )
-        errors += self.error_at(points, improved)
-        errors = errors.reshape(cells.count, len(X), errors.shape[1]).max(axis=1)
-        element = fd.FunctionSpace(mesh, broken_family(mesh), 0).ufl_element()
-        return function_of(space_of_shape(mesh, element, table.ufl_shape), errors)
 
     def sites(self, points: Points) -> Points:
         """Return where to read the data for some points: off any jump through them."""
@@ -237,8 +220,8 @@ class Policy:
         """Return the `states`, with p such that the control stays at confined sides."""
         return confine(self.hamiltonian, points, self.states(points))
 
-    def control_function(self, degree: int) -> Function | None:
-        """Return any control at the nodes of discontinuous polynomials of this degree.
+    def control_function(self) -> Function | None:
+        """Return any control at the nodes of discontinuous linear functions.
 
         One from a finite set is constant on each cell.
         """
@@ -246,7 +229,7 @@ class Policy:
         if equation.control is None:
             return None
         cells = Cells(mesh := self.u.function_space().mesh())
-        degree *= not isinstance(equation.controls, Finite)
+        degree = 0 if isinstance(equation.controls, Finite) else 1
         V = fd.FunctionSpace(mesh, broken_family(mesh), degree, variant="equispaced")
         X = reference_nodes(V)
         inward = X.mean(axis=0) - X

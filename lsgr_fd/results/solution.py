@@ -88,6 +88,8 @@ class Solution(Lazy):
     _before_event: Function | None = field(default=None, init=False)
     # The problem as it was solved, if that was in this process.
     _origin: Any = field(default=None, init=False)
+    # From a file, the kernels that find the best control, in place of the problem's.
+    _hamiltonian: Any = field(default=None, init=False)
     # What the scheme chose at the nodes, for `Policy`; None for a file that lacks it.
     _decisions: dict[str, Function] | None = field(default_factory=dict, init=False)
     # From a file, the values that the problem's data had; see `storage.data_of`.
@@ -159,9 +161,8 @@ class Solution(Lazy):
         what
             "u"; its gradient "g" or its "hessian", recovered from the nodal values
             nearby; or the "control" that is best for these at each point, and beside a
-            kink of u is the monotone scheme's own on that side. A loaded solution does
-            not know its problem, and interpolates that control, though never across a
-            jump. So does "impulse". "contact" and "action" are those of the nearest
+            kink of u is the monotone scheme's own on that side. "impulse" is never
+            interpolated across a jump. "contact" and "action" are those of the nearest
             node.
 
         Returns

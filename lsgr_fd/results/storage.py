@@ -15,7 +15,8 @@ Format 4 adds the record's ``policy``, which lists for each regime, or once, the
 of the Functions of its `Policy`. That of the regime j is saved as ``policy_name_j``. It
 also adds ``data``, the values of the problem's Constants (see `data_of`), and may hold
 an `Estimate`'s ``ergodic_error`` and ``signed_error``. After an event, the Function
-``before_event`` is the u that it was applied to.
+``before_event`` is the u that it was applied to. ``hamiltonians`` has for each regime,
+or once, what `hamiltonian.recorded` gives, with the names of its ``fields``.
 """
 
 import json
@@ -35,11 +36,12 @@ from mpi4py import MPI
 from ..estimates.richardson import Estimate
 from ..geometry.cells import broken_family, space_of_shape
 from ..geometry.markers import boundary_names, give_names
+from ..kernels.equation import Kernels
 from ..problems.coefficients import is_uniform
 from ..support.exceptions import Step
 from ..support.files import as_path, literal_name, replacing
 from ..support.parallel import on_first_rank
-from .evaluation import improved
+from .hamiltonian import recorded, restored
 from .policy import Policy
 
 FORMAT = 4
@@ -83,14 +85,16 @@ def data_of(solution: Any) -> list[Any] | None:
     ]
 
 
-def _decisions(part: Any) -> dict[str, fd.Function] | None:
-    """Return those of one regime, with a table to stand in for the control's search."""
-    if part._origin and part.control is not None:
-        policy = Policy.of(part)
-        table = policy.control_function(max(part.degree, 2))
-        error = policy.error_table(table, improved(part))
-        return part._decisions | {"control": table, "control_error": error}
-    return part._decisions
+def _hamiltonian(part: Any, j: int) -> tuple[Any, dict[str, fd.Function]]:
+    """Return the record of the regime j's, if it has one, and its Functions by name."""
+    policy = Policy.of(part)
+    if not policy.kernels or policy.kernels.equation.control is None:
+        return None, {}
+    equation = policy.kernels.equation
+    linked = policy.linked if equation.has_controlled_links else None
+    record, fields = recorded(equation, part.u, linked)
+    names = [f"hamiltonian_{k}_{j}" for k in range(len(fields))]
+    return record | {"fields": names}, dict(zip(names, fields, strict=True))
 
 
 def _regimes(solution: Any) -> list[Any]:
@@ -113,9 +117,13 @@ def write(path: Any, solution: Any) -> None:
         functions["before_event"] = solution._before_event
     if (found := solution._estimate()) and found.signed_error is not None:
         functions["signed_error"] = found.signed_error
-    policies = [*map(_decisions, _regimes(solution) or [solution])]
-    for j, policy in enumerate(policies):
+    policies, hamiltonians = [], []
+    for j, part in enumerate(_regimes(solution) or [solution]):
+        policies.append(policy := part._decisions)
         functions |= {f"policy_{k}_{j}": f for k, f in (policy or {}).items()}
+        hamiltonian, fields = _hamiltonian(part, j)
+        hamiltonians.append(hamiltonian)
+        functions |= fields
     record = {
         "mesh": mesh.name,
         "boundary_names": list(boundary_names(mesh).items()),
@@ -127,10 +135,12 @@ def write(path: Any, solution: Any) -> None:
         "regimes": [part.estimate for part in _regimes(solution)],
         "policy": None if None in policies else [list(p or ()) for p in policies],
         "data": data_of(solution),
+        "hamiltonians": hamiltonians,
     }
-    with replacing(
-        path, comm := mesh.comm, _room_for(functions.values(), mesh)
-    ) as scratch:
+    # HDF5 needs the same text on every rank, and UFL's order of terms may differ.
+    text = (comm := mesh.comm).bcast(json.dumps(record))
+    room = _room_for(functions.values(), mesh) + len(text)
+    with replacing(path, comm, room) as scratch:
         with (
             literal_name(scratch, comm) as literal,
             fd.CheckpointFile(literal, "w", comm=comm) as file,
@@ -140,7 +150,7 @@ def write(path: Any, solution: Any) -> None:
                 file.save_function(function, name=name)
             file.require_group(_GROUP)
             file.set_attr(_GROUP, "format", FORMAT)
-            file.set_attr(_GROUP, "record", json.dumps(record))
+            file.set_attr(_GROUP, "record", text)
         try:
             found = _read_functions(scratch, comm)[1]
             whole = all(
@@ -189,6 +199,11 @@ def read(path: Any, comm: MPI.Comm) -> tuple[dict[str, Any], list[dict[str, Any]
     ] or [{}]
     for j, names in enumerate(record.get("policy") or ()):
         parts[j]["_decisions"] = {k: members.pop(f"policy_{k}_{j}") for k in names}
+    for part, saved in zip(parts, record.get("hamiltonians", ()), strict=False):
+        if saved:
+            fields = [*map(members.pop, saved["fields"])]
+            mesh = members["u"].function_space().mesh()
+            part["_hamiltonian"] = Kernels(restored(saved, fields, mesh))
     members |= {name: record[name] for name in _NUMBERS if name in record}
     members["history"] = [Step(*step) for step in record["history"]]
     members["_before_event"] = members.pop("before_event", None)

@@ -55,7 +55,7 @@ def _control(policy: Policy) -> Function:
     fields = {
         k: on_mesh(f, then) for k, f in vars(policy).items() if isinstance(f, Function)
     }
-    return on_mesh(replace(policy, **fields).control_function(1), mesh)
+    return on_mesh(replace(policy, **fields).control_function(), mesh)
 
 
 def infinite_control(policy: Policy, elements: Elements) -> str | None:

@@ -125,8 +125,47 @@ def test_a_loaded_solution_behaves_as_the_original(tmp_path):
 
     loaded = reloaded(reloaded(solution, tmp_path), tmp_path)
     assert behaviour(loaded) == pytest.approx(behaviour(solution), abs=1e-9)
-    controls = [s.evaluate(x, "control") for s in (solution, loaded)]
-    assert np.allclose(*controls, atol=5e-3)
+    assert_the_same_controls(solution, loaded, x)
+
+
+def assert_the_same_controls(solution, loaded, x):
+    for name in ("evaluate", "evaluate_error"):
+        controls = [getattr(s, name)(x, "control") for s in (solution, loaded)]
+        assert abs(controls[0] - controls[1]).max() < 1e-6
+
+
+def test_a_loaded_control_switches_where_the_original_does(tmp_path):
+    solution = lsgr.solve(
+        kinks.chequerboard().problem, UnitSquareMesh(16, 16), method="monotone"
+    )
+    x = np.random.default_rng(0).uniform(0, 1, (2000, 2))
+    assert_the_same_controls(solution, reloaded(solution, tmp_path), x)
+
+
+@pytest.mark.parametrize(
+    "controls",
+    [lsgr.Interval(-np.inf, np.inf), lsgr.Feedback(lambda x, u, p, H: -p[0] / 2)],
+)
+def test_a_file_keeps_all_that_the_control_reads(controls, tmp_path):
+    """That is a Constant, a Function's slope, a table and a confined side."""
+    mesh, speed = IntervalMesh(12, -1, 1), Constant(1)
+    hill = Function(FunctionSpace(mesh, "CG", 3))
+    hill.interpolate(SpatialCoordinate(mesh)[0] ** 3 / 9)
+    table = lsgr.from_grid([-1, 0.1, 1], [0, 5, 8])
+    problem = lsgr.HJB(
+        b=lambda x, a: [speed * a + hill.dx(0)],
+        c=1,
+        f=lambda x, a: -table(x) - a * a,
+        controls=controls,
+        sense="inf",
+        confined=lsgr.Where(lambda x: x[0] < 0),
+        neumann=0,
+    )
+    solution = lsgr.solve(problem, mesh)
+    speed.assign(2), hill.assign(0)
+    loaded = reloaded(reloaded(solution, tmp_path), tmp_path)
+    assert loaded.evaluate(-1, "control") == pytest.approx(-1 / 3, abs=1e-3)
+    assert_the_same_controls(solution, loaded, np.linspace(-1, 1, 41))
 
 
 def test_a_file_of_format_4_has_its_policy():

@@ -254,8 +254,12 @@ class MonotoneResult(Result):
                 yield from warnings.warnings_of_the_equation(self._theory(j))
             if missed := checks.missed_spot(part):
                 yield missed
+            if member.unattained:
+                yield member.unattained
             if checks.growth(part) > 0 or member.boundary.has_growth:
                 growing.append(j)
+        kernels, elements = scheme.model.kernels, scheme.elements
+        yield from warnings.negative_right_side(kernels, elements, self.solution)
         if growing and scheme.equation.steady and not checks.has_maximum_principle(at):
             yield warnings.no_maximum_principle(self._theory(growing[0]))
 
