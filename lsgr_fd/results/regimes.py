@@ -71,7 +71,8 @@ class RegimeSolution(Solution):
         """Return the norms over all regimes, given a list with the exact u of each."""
         pairs = zip(self, by_regime(exact, len(self), "exact"), strict=True)
         found = [part.errors(one) for part, one in pairs]
-        return {name: math.hypot(*(row[name] for row in found)) for name in found[0]}
+        whole = {name: math.hypot(*(row[name] for row in found)) for name in found[0]}
+        return whole | {"Linf_u": max(row["Linf_u"] for row in found)}
 
     @no_annotations
     def plot(self) -> "Figure":
