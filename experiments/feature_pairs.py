@@ -1,5 +1,8 @@
 """Try the features in pairs: each pair gives the right answer, or is refused by name.
 
+Each case checks u, g, the policy and any density, paths and gradient, before and after
+`save` and `load`.
+
 A seed fixes a list of cases in which every two features meet, and their numbers. The
 script prints a line for each case, and fails if any does. Under ``mpiexec -n 2`` it
 pairs two ranks with all of them. ``--only weak rates 3D`` tries one case.

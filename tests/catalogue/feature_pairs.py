@@ -40,7 +40,6 @@ CHOICES = (
     ("no obstacle", *OBSTACLES),
     ("no gradient", "gradient"),
     ("not followed", "process"),
-    ("not saved", "saved"),
 )
 PLAIN = frozenset(row[0] for row in CHOICES)
 COUPLED = (*REGIMES, *JUMPS, *ACTIONS)
@@ -80,6 +79,8 @@ RIGHT, CLEARLY_RIGHT = 0.02, 0.002
 ROUGH = 0.1
 # `max_error` may be this many times too small, unless the error is below the second.
 OPTIMISM, NEGLIGIBLE = 5, 1e-3
+# A file's mesh is numbered anew, so sums are rounded differently.
+SAME = 1e-6
 PATHS = 1000
 
 
@@ -142,7 +143,11 @@ def check_refusal(features, seed=0):
 
 
 def check(features, seed=0):
-    """Raise `AssertionError` unless these features give the right answer."""
+    """Raise `AssertionError` unless these features give the right answer.
+
+    That is u, g, the policy, a density, the paths' mean and a gradient, before and
+    after saving and loading.
+    """
     case = Manufactured(features, seed)
     problem, mesh = case.problem(), case.mesh()
     with doubts() as said, set_working_tape():
@@ -157,10 +162,17 @@ def check(features, seed=0):
             pause_annotation()
         if "gradient" in features:
             _check_gradient(case, ReducedFunctional(moment, control), mesh)
+    loaded = [*map(_reloaded, run if "process" in features else run[-1:])]
+    _check_same(_readings(case, last), _readings(case, loaded[-1]))
     if "process" in features:
-        _check_process(case, problem, last if features.isdisjoint(IN_TIME) else run)
-    if "saved" in features:
-        last = _reloaded(last)
+        steady = features.isdisjoint(IN_TIME)
+        _check_same(
+            _followed(case, problem, last if steady else run),
+            _followed(case, problem, loaded[-1] if steady else loaded),
+        )
+    if "gradient" in features and features.isdisjoint(IN_TIME):
+        _check_gradient_from(case, problem, loaded[-1])
+    last = loaded[-1]
     error, span = _error(case, last)
     estimate = last.max_error / span
     report = f"{last.method}, error {error:.1e}, max_error {estimate:.1e}"
@@ -170,6 +182,7 @@ def check(features, seed=0):
     if "ergodic" in features:
         assert abs(last.ergodic_constant - AVERAGE) < ROUGH * AVERAGE, last
     _check_constraints(case, _parts(case, last)[0])
+    _check_policy(case, _parts(case, last)[0])
     return report + ", warned" * bool(said)
 
 
@@ -177,10 +190,14 @@ def _parts(case, solution):
     return [*solution] if case.count > 1 else [solution]
 
 
+def _method(features):
+    return next(iter(features & {*CHOICES[0]}), "auto")
+
+
 def _solved(case, problem, mesh):
     """Return the solutions that the driver gives."""
     features = case.features
-    method = next(iter(features & {*CHOICES[0]}), "auto")
+    method = _method(features)
     if "adaptive" in features:
         nodes = fd.FunctionSpace(mesh, "CG", 2).dim()
         dofs = 2 ** max(case.d, 2) * nodes * (1 + case.d) * case.count
@@ -239,11 +256,70 @@ def _moment(fields, mesh):
 def _check_gradient(case, functional, mesh):
     """The true u is affine in `size`, so its derivative is a difference."""
     found, moments = float(functional.derivative(apply_riesz=True)), []
-    for size in (0, 1):
+    for size in (0, 1):  # It ends at the size that it had.
         case.size.assign(size)
         moments.append(_moment(true := _true(case, mesh), mesh))
     allowed = RIGHT * _moment(map(abs, true), mesh)
     assert abs(found - (moments[1] - moments[0])) < allowed, (found, moments)
+
+
+def _check_gradient_from(case, problem, loaded):
+    """A solve that starts from a file, on its mesh, has the right gradient too."""
+    with doubts(), set_working_tape():
+        continue_annotation()
+        try:
+            control, method = Control(case.size), _method(case.features)
+            again = lsgr.solve(
+                problem, loaded.mesh, initial_guess=loaded, method=method
+            )
+            moment = _moment([part.u for part in _parts(case, again)], loaded.mesh)
+        finally:
+            pause_annotation()
+        _check_gradient(case, ReducedFunctional(moment, control), loaded.mesh)
+
+
+def _free_points(case):
+    """Return points where no constraint binds, off the nodes and the target."""
+    slabs = [SLABS[slab] for slab, _ in case.binding()]
+    return [
+        [x, 0.01, 0.07][: case.d]
+        for x in (-0.44, -0.26, 0.01, 0.26)
+        if not any(low < x < high for low, high in slabs)
+    ]
+
+
+def _readings(case, solution):
+    """Return what a user reads of each regime at points, by its name."""
+    points = [[x, 0.11, 0.07][: case.d] for x in np.linspace(-0.45, 0.46, 9)]
+    return {
+        (j, what): part.evaluate(points, what)
+        for j, part in enumerate(_parts(case, solution))
+        for what in ("u", "g", "hessian", "control", "contact", "action", "impulse")
+        if what == "hessian" or getattr(part, what) is not None
+    }
+
+
+def _check_same(before, after):
+    assert before.keys() == after.keys()
+    for name, values in before.items():
+        # A loaded solution interpolates its control, where the original searches.
+        tolerance = RIGHT if name[-1] == "control" else SAME
+        np.testing.assert_allclose(
+            after[name], values, tolerance, tolerance, err_msg=f"{name} after `load`"
+        )
+
+
+def _check_policy(case, first):
+    """The gradient g and the control are the true ones."""
+    x, points = fd.SpatialCoordinate(first.mesh), _free_points(case)
+    true = {"g": fd.grad(case.u(0, x)), "control": case.control(0, x)}
+    for what, formula in true.items():
+        if formula is not None:
+            V = fd.VectorFunctionSpace(first.mesh, "DG", 2, dim=len(formula))
+            evaluator = fd.PointEvaluator(first.mesh, points)
+            wanted = evaluator.evaluate(fd.Function(V).interpolate(formula))
+            found = first.evaluate(points, what).reshape(wanted.shape)
+            assert abs(found - wanted).max() < ROUGH, (what, found, wanted)
 
 
 def _check_constraints(case, first):
@@ -258,12 +334,15 @@ def _check_constraints(case, first):
             assert first.evaluate(point, "action") == regime * (slab == "switch"), slab
 
 
-def _check_process(case, problem, solutions):
-    """The paths' mean value is u, and the density is where they are."""
+def _followed(case, problem, solutions):
+    """Return the paths' means and the density's moments, by their names.
+
+    The paths' mean value must be u, and the density must be where they are.
+    """
     last = solutions[-1] if isinstance(solutions, list) else solutions
     start, times = (
         [[0.45 - 0.9 * (case.d == 1), 0.05, 0.05][: case.d]],
-        np.linspace(0, 0.2, 81),
+        [0, 0.2],
     )
     paths = lsgr.simulate(
         problem, solutions, start=start, times=times, paths=PATHS, seed=0
@@ -271,12 +350,13 @@ def _check_process(case, problem, solutions):
     value, u = paths.value, last.evaluate(start).flat[0]
     allowed = 4 * value.std() / PATHS**0.5 + RIGHT * _error(case, last)[1]
     assert abs(value.mean() - u) < allowed, (paths, u)
+    found = {("value",): value.mean(), ("end",): paths.x[:, -1].mean(axis=0)}
     # A Robin side takes mass, where it only discounts a path.
     if not case.features.isdisjoint({"robin", "oblique"}):
-        return
+        return found
     initial = [lsgr.At(start), 0] if case.count > 1 else lsgr.At(start)
     *_, (_, density) = lsgr.evolve_density(
-        problem, solutions, initial=initial, times=times[::10], warn=False
+        problem, solutions, initial=initial, times=np.linspace(0, 0.2, 9), warn=False
     )
     x = fd.SpatialCoordinate(last.mesh)
     for j, part in enumerate(density if case.count > 1 else [density]):
@@ -285,6 +365,8 @@ def _check_process(case, problem, solutions):
             mass = fd.assemble(x[0] ** power * part * fd.dx)
             counted = (here * paths.x[:, -1, 0] ** power).mean()
             assert abs(mass - counted) < ROUGH, (j, power, mass, counted)
+            found[j, f"moment {power}"] = mass
+    return found
 
 
 def _reloaded(solution):

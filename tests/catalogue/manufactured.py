@@ -67,6 +67,18 @@ class Manufactured:
             shape += conditional(self.t > DATE, 1, 0) * self._dividend(x)
         return self.size * (shape + (1 + j + x[0]) * sin(self.t) / 2)
 
+    def control(self, j, x):
+        """The best control, if there is one, as a vector. It needs A:D²u > 0."""
+        has, s = self.features.__contains__, self.sign
+        steering = s * self._fade(x) * self.u(j, x).dx(0)
+        if has("Finite") or has("recursive"):
+            return as_vector([s])
+        if has("Interval") or has("Feedback"):
+            return as_vector([steering])
+        if has("Box"):
+            return as_vector([s, steering])
+        return as_vector([steering, -s, -steering / 4]) if has("Isaacs") else None
+
     def _ripple(self, x):
         """It has no slope across the sides of the box, or of the disk."""
         if "curved" in self.features:
