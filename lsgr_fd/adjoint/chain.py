@@ -4,20 +4,21 @@ The chain's matrix holds its deferred corrections fixed. The whole derivative ad
 theirs, and FGMRES inverts that with the matrix as its preconditioner.
 """
 
+from functools import partial
+
 import numpy as np
 from firedrake import ConvergenceError
-from firedrake.petsc import PETSc
 
 from ..schemes.monotone.scheme import MonotoneScheme
 from ..schemes.scheme import Guess
 from ..solvers.direct import Factorisation
-from ..support.exceptions import unwrapped
+from ..solvers.krylov import gmres
 from ..support.parallel import total
 from .chain_rows import RegimeAdjoint
 from .terms import Terms
 
-# The adjoint is solved to this residual, in at most so many iterations.
-_TOLERANCE, _MOST_ITERATIONS = 1e-10, 300
+# The adjoint is solved to this residual.
+_TOLERANCE = 1e-10
 # If a limiter makes the whole derivative all but singular, this residual will do.
 _GOOD_ENOUGH = 1e-4
 
@@ -55,44 +56,30 @@ class ChainAdjoint:
         by_u[: self._of_λ] = by_constant
         self._y = self._solved(by_u).reshape(at.z.shape)
 
-    def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        """Apply the transpose of the whole derivative of the rows."""
-        self._matrix.multTranspose(x, y)
-        columns = x.array_r.reshape(self._at.z.shape).T
-        rest = np.column_stack(
-            [*map(RegimeAdjoint.corrections, self._parts, columns)]
-        ).ravel()
-        rest[: self._of_λ] = 0
-        y.array[:] += rest
-
-    def apply(self, _: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        """Apply the inverse of the matrix's transpose."""
-        self._inverse.ksp.solveTranspose(x, y)
-
     def _solved(self, loads: np.ndarray) -> np.ndarray:
-        self._inverse = Factorisation(self._at.matrix(), self._comm)
-        self._matrix = matrix = self._inverse.matrix
-        y, b = matrix.createVecs()
-        b.array[:] = loads
-        ksp = PETSc.KSP().create(matrix.comm)
-        shell = PETSc.Mat().createPython(matrix.getSizes(), self, matrix.comm)
-        ksp.setOperators(shell)
-        ksp.setType("fgmres")
-        ksp.setGMRESRestart(_MOST_ITERATIONS)
-        ksp.setTolerances(rtol=_TOLERANCE, atol=0, max_it=_MOST_ITERATIONS)
-        ksp.getPC().setType("python")
-        ksp.getPC().setPythonContext(self)
-        with unwrapped():
-            ksp.solve(b, y)
-        solved = ksp.getResidualNorm() <= _GOOD_ENOUGH * b.norm()
-        for used in (ksp, shell, self._inverse):
-            used.destroy()
-        if not solved:
+        """Return the y that the transpose of the rows' derivative takes to loads."""
+        factors = Factorisation(self._at.matrix(), self._comm)
+        x, product = factors.matrix.createVecs()
+
+        def transpose(y: np.ndarray) -> np.ndarray:
+            x.array[:] = y
+            factors.matrix.multTranspose(x, product)
+            columns = y.reshape(self._at.z.shape).T
+            rest = np.column_stack(
+                [*map(RegimeAdjoint.corrections, self._parts, columns)]
+            ).ravel()
+            rest[: self._of_λ] = 0
+            return product.array_r + rest
+
+        inverse = partial(factors.solve, transposed=True)
+        y, left = gmres(self._comm, transpose, inverse, loads, _TOLERANCE, True)
+        factors.destroy()
+        if not left <= _GOOD_ENOUGH:
             raise ConvergenceError(
                 "The adjoint of the monotone scheme's corrections did not converge. "
                 'Give solver_parameters={"monotone_order": 1}.'
             )
-        return y.array_r.copy()
+        return y
 
     def terms(self) -> Terms:
         """Yield the terms of J."""

@@ -19,8 +19,8 @@ def check_problem(problem: Any) -> None:
         )
     if not isinstance(problem, Problem):
         raise TypeError(
-            f"`problem` must be a Linear, MongeAmpere, HJB, FullyNonlinear, "
-            f"Regimes, OptimalTransport or other Problem, not {type(problem).__name__}."
+            "`problem` must be a Linear, MongeAmpere, HJB, FullyNonlinear or other "
+            f"Problem, not {type(problem).__name__}."
         )
 
 

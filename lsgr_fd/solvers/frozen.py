@@ -1,6 +1,5 @@
 """Linear solves with the matrix of one linearisation, and a fixed contact set."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -10,21 +9,16 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from ..elements.assembly import Assembler
-from ..support.exceptions import unwrapped
 from ..support.sparse import Rows
 from .choices import Choices
 from .discrete import Layout, Structure
+from .krylov import LinearMap, gmres
 from .multigrid import Levels
 from .newton import Newton
 from .options import complete
 
-LinearMap = Callable[[np.ndarray], np.ndarray]
-"""A linear map of iterates."""
-
 # Gradients are checked against differences, which have about eight digits.
 _RTOL = 1e-8
-# The preconditioner is close, so a solve that needs more has met a singular matrix.
-_RESTART, _MOST_ITERATIONS = 100, 300
 
 
 class FrozenSystem:
@@ -138,39 +132,13 @@ class FrozenSystem:
 
         # On several ranks, what earlier solves dropped is freed only by this call.
         PETSc.garbage_cleanup(self.comm)
-        b = self.vector(self.free(loads))
-        y, shell = b.duplicate(), _Shell(multiply, self._layout)
         for afresh in (False, True):
-            matrix = PETSc.Mat().createPython((b.getSizes(),) * 2, shell, self.comm)
-            ksp = PETSc.KSP().create(self.comm)
-            ksp.setOperators(matrix)
-            ksp.setType("gmres")
-            ksp.setGMRESRestart(_RESTART)
-            ksp.setTolerances(rtol=_RTOL, atol=0, max_it=_MOST_ITERATIONS)
-            ksp.getPC().setType("python")
             inverse = self.inverse(transposed, afresh)
-            ksp.getPC().setPythonContext(_Shell(inverse, self._layout))
-            with unwrapped():
-                ksp.solve(b, y)
-            converged = ksp.getConvergedReason() > 0
-            ksp.destroy()
-            matrix.destroy()
-            if converged:
-                return self.free(self._layout.rows(y))
+            y, left = gmres(self.comm, multiply, inverse, self.free(loads), _RTOL)
+            if left <= _RTOL:
+                return self.free(y)
         raise fd.ConvergenceError(
             "The transposed system of the gradient could not be solved: the equation's "
             "linearisation is nearly singular at this solution. Refine the mesh, "
             "or add diffusion or a discount."
         )
-
-
-class _Shell:
-    """A map of iterates, as PETSc's matrix or preconditioner."""
-
-    def __init__(self, action: LinearMap, layout: Layout) -> None:
-        self._action, self._layout = action, layout
-
-    def mult(self, _: object, x: PETSc.Vec, out: PETSc.Vec) -> None:
-        self._layout.fill(out, self._action(self._layout.rows(x)))
-
-    apply = mult
