@@ -5,6 +5,7 @@ cycle. So the first player's policy is held while Howard's iteration finds the b
 reply to it. Each such round improves the first player's guarantee at every node.
 """
 
+import sys
 from dataclasses import replace
 from functools import partial
 
@@ -23,8 +24,6 @@ from .system import ChainIterate
 _CONTRACTION = 0.8
 # A poor policy may have no finite value, so the reply to it gets only so many steps.
 _REPLY = 20
-# All rounds together may take this many times `snes_max_it` steps.
-_RUNS = 5
 
 
 def nested_policy_iteration(
@@ -36,19 +35,21 @@ def nested_policy_iteration(
     whose stopping test ends the iteration.
     """
     at, history = start, list[Step]()
+    # All rounds together may take this many times `snes_max_it` steps. It grows with the
+    # mesh, since a jump of u moves by one node a step.
+    runs = start.system.level.stencils.node_set.spacing**-0.5
     while True:
         outcome = newton.run(at, partial(_while_contracting, start)).after(history)
         if outcome.verdict.reason != Reason.DIVERGED_LINE_SEARCH:
             return outcome
-        if len(outcome.history) > _RUNS * newton.snes.getTolerances()[3]:
+        if len(outcome.history) > runs * newton.snes.getTolerances()[3]:
             return replace(outcome, verdict=Verdict(Reason.DIVERGED_MAX_IT))
         # A fresh iterate searches again, and leaves its controls in the Hamiltonians.
         chains = [*map(_holding, replace(at).parts)]
-        held = replace(at, system=replace(at.system, chains=chains))
+        # The deferred correction is updated between the rounds, and frozen within them.
+        held = replace(at, system=replace(at.system, chains=chains), steps=sys.maxsize)
         reply = newton.run(held, partial(_of_reply, held)).after(outcome.history)
-        # The deferred correction is frozen after a few rounds, not within the first.
-        at = replace(reply.at, system=start.system, steps=at.steps + 1)
-        history = reply.history
+        at, history = at.moved(reply.at.z), reply.history
 
 
 def _while_contracting(start: ChainIterate, tuning: Tuning) -> Rules:
