@@ -199,6 +199,11 @@ def check_anchors(equation: Equation, anchors: bool, discounted: bool) -> None:
     elif not (discounted or equation.obstacles):
         raise ValueError(
             "With c = 0, and no `dirichlet` data or Robin k, u is fixed only up to a "
-            "constant. Give one of these; or pass `ergodic=True` for the long-run "
-            "average and the u of mean zero."
+            "constant. Give one of these"
+            + (
+                "."
+                if equation.is_coupled
+                else "; or pass `ergodic=True` for the long-run average and the u of "
+                "mean zero."
+            )
         )

@@ -260,8 +260,9 @@ class Evaluator:
         x, (p, hessian) = self.x, slices(self.equation.jet.d)
         inputs = self.inputs(state, floor)[1:]
         out = self.kernel.run(x, self.fields, state, *inputs, out=out)
-        if np.isfinite(out.sum()):
-            return out
+        with np.errstate(all="ignore"):
+            if np.isfinite(out.sum()):
+                return out
         # On a kink, such as √ at 0, take the derivative from just beside it.
         bad = np.flatnonzero(~np.isfinite(out).all(axis=1))
         beside = state[bad]

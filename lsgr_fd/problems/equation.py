@@ -279,7 +279,7 @@ def _member(
         requirements = [*(ranges.widths if ranges else ()), *operator.requirements(jet)]
     if coupling.links:
         jet.linked, leaving = symbol(len(coupling.links)), sum(coupling.weights)
-        N += ufl.dot(coupling.weights, jet.linked) - leaving * jet.u
+        N = N + ufl.dot(coupling.weights, jet.linked) - leaving * jet.u
         operator = operator and operator._replace(c=operator.c + leaving)
     feedback, searched = None, ranges.searched if ranges else None
     if operator and isinstance(searched, Players):

@@ -132,9 +132,8 @@ class Coupled(Problem):
         check_arguments("F", F := self._given("F", 4), (*arguments,))
 
         def of_tensors(x: Expr, u: Expr, p: Expr, Dg: Expr) -> Any:
-            # UFL cannot loop over a tensor's rows, as zip(u, p, H) does.
-            rows = range(count)
-            return F(x, u, [p[j] for j in rows], [ufl.sym(Dg[j]) for j in rows])
+            slopes = _ByUnknown(p[j] for j in range(count))
+            return F(x, u, slopes, _ByUnknown(ufl.sym(Dg[j]) for j in range(count)))
 
         try:
             residuals = _listed(called("F", of_tensors, arguments), count)
@@ -156,6 +155,15 @@ class Coupled(Problem):
             )
             coupling = Coupling(others)
             yield _Equation(j, N, own, self._keywords_of(j)), lambda _, c=coupling: c
+
+
+class _ByUnknown(list):
+    """A tensor's rows. It takes p[j, i] as UFL's does, and also zip(u, p, H)."""
+
+    def __getitem__(self, index: Any) -> Any:
+        if isinstance(index, tuple):
+            return self[index[0]][index[1:]]
+        return super().__getitem__(index)
 
 
 class _Equation(Problem):

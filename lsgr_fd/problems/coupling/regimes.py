@@ -48,8 +48,9 @@ class Regimes(Coupled):
     Parameters
     ----------
     problems
-        A `Linear`, `HJB` or `FullyNonlinear` problem for each of up to 200 regimes,
-        with its own coefficients, controls, obstacles, sides, jumps and actions.
+        A `Linear`, `HJB`, `Isaacs` or `FullyNonlinear` problem for each of up to 200
+        regimes, with its own coefficients, controls, obstacles, sides, jumps and
+        actions.
     rates
         A square table of coefficients ≥ 0, or a callable of x that returns one. The
         diagonal is 0, or that of the generator. A callable may take ``(x, alpha)``, and
@@ -99,10 +100,10 @@ class Regimes(Coupled):
                 f"{MOST_EQUATIONS}. Make the regime a further axis of the mesh."
             )
         for j, problem in enumerate(problems):
-            if "jumps" not in problem._options:
+            if isinstance(problem, Coupled) or "jumps" not in problem._options:
                 raise TypeError(
                     f"`problems[{j}]` is a {type(problem).__name__}, which cannot be a "
-                    "regime. Give Linear, HJB or FullyNonlinear problems."
+                    "regime. Give Linear, HJB, Isaacs or FullyNonlinear problems."
                 )
         if len({bool(problem._given("ergodic")) for problem in problems}) > 1:
             raise ValueError(

@@ -1,6 +1,7 @@
 """Newton's method for a Galerkin scheme: initial guesses, and continuation."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -135,22 +136,22 @@ class NewtonScheme(ABC):
             at = form.linearise(form.prescribe(z), stage)
         else:
             at = form.linearise(z, stage, tangent).moved(form.prescribe(z))
-        anchors = any(member.boundary.anchors for member in form.members)
+        self._check_start(at)
+        return at
+
+    def _check_start(self, at: Any) -> None:
+        """Raise `ValueError` unless just one thing fixes the constant in u."""
+        anchors = any(member.boundary.anchors for member in self.form.members)
         if self.equation.ergodic or not (anchors or self.equation.up_to_a_constant):
             added = at.stage.discount
             own = ~np.isclose(at.discounts, added, rtol=_OWN_DISCOUNT, atol=0)
             check_anchors(self.equation, anchors, anywhere(self.elements.comm, own))
-        return at
 
     def without_guess(self, draft: bool = False) -> Outcome:
         """Solve from the first stage, starting at a linear equation's solution."""
-        members, guess = self.form.members, Guess(self.zero(), self._first_stage())
         if self.equation.affine_residual:
-            return self.from_guess(guess, draft)
-        tangent = np.vstack([guesses.first_tangent(m, guess.stage) for m in members])
-        at = self._start(guess.z, guess.stage, tangent)
-        check(at, solved=False)
-        linear = self.newton.run(at, lambda tuning: Rules(single_step=True))
+            return self.from_guess(Guess(self.zero(), self._first_stage()), draft)
+        linear = self._linear_start(self.form.members)
         if not linear.converged:
             return replace(linear, history=[])
         for part in linear.at.parts:
@@ -165,6 +166,13 @@ class NewtonScheme(ABC):
                     "is.",
                 )
         return self.from_guess(Guess(linear.at.z, linear.at.stage), draft)
+
+    def _linear_start(self, forms: Sequence[Any]) -> Outcome:
+        """Solve the linear equation that gives the first guess, for each field."""
+        stage = self._first_stage()
+        tangent = np.vstack([guesses.first_tangent(form, stage) for form in forms])
+        check(at := self._start(self.zero(), stage, tangent), solved=False)
+        return self.newton.run(at, lambda tuning: Rules(single_step=True))
 
     def prolonged(self, coarse: Outcome) -> Guess:
         """Return the solution on a coarser level as a guess on this one."""

@@ -52,7 +52,8 @@ class GalerkinScheme(NewtonScheme):
         model.check(elements)
         scheme = cls(model, cls._kernels_of(model), elements, choices)
         for form in scheme.form.members:
-            if form.equation.operator_name:
+            # Where A reads other unknowns, only a guess of those tells its sign.
+            if form.equation.operator_name and not form.equation.is_coupled:
                 state = guesses.isotropic_state(form, Stage())
                 check_operator(form.equation, elements, form.tangent(state, Stage()))
         return scheme

@@ -35,8 +35,8 @@ def nested_policy_iteration(
     whose stopping test ends the iteration.
     """
     at, history = start, list[Step]()
-    # All rounds together may take this many times `snes_max_it` steps. It grows with the
-    # mesh, since a jump of u moves by one node a step.
+    # All rounds together may take this many times `snes_max_it` steps. It grows with
+    # the mesh, since a jump of u moves by one node a step.
     runs = start.system.level.stencils.node_set.spacing**-0.5
     while True:
         outcome = newton.run(at, partial(_while_contracting, start)).after(history)

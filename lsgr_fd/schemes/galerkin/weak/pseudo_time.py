@@ -6,28 +6,34 @@ state that attracts the guess: in economics, the limit of ever longer horizons.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 from firedrake.petsc import PETSc
 
+from ....diagnostics.coefficients import check_operator, ellipticity
+from ....diagnostics.theory import INDEFINITE
 from ....solvers.backends import forget_pattern
 from ....solvers.choices import Choices
 from ....solvers.discrete import Layout
 from ....solvers.newton import Outcome
 from ....solvers.options import complete
-from ....solvers.rules import Rules, Tuning
+from ....solvers.rules import Iteration, Progress, Rules, Tuning
 from ....support.exceptions import Step, unwrapped
 from ....support.parallel import anywhere, largest
 from ...scheme import Guess
 from ...stage import Stage
+from ..guesses import isotropic_state
 from ..iteration import check
-from .coupling import CoupledIterate
+from .coupling import CoupledIterate, RegimeForm
 from .scheme import WeakScheme
 
 # From a good guess Newton's method takes far fewer steps than this.
 _TRIAL_STEPS = 15
+# Far from any root η is huge, and no measure of the error. So an error counts as at
+# most this part of u.
+_MOST_ERROR = 0.01
 # An affine system takes one step and one to confirm it, and so has so many iterates.
 _AFFINE = 3
 # A guess meant a root if they differ by less than this part of its size.
@@ -43,6 +49,8 @@ _GROWTH = 3
 _RISE = 0.5
 # After so many first steps, the steps are as good as Newton's.
 _LONG_RUN = 1e9
+# A run in which u has grown so many times since its first step has no limit.
+_BLOW_UP = 1e12
 _OPTIONS = {
     "ts_type": "pseudo",
     "ts_exact_final_time": "stepover",
@@ -63,12 +71,45 @@ _OPTIONS = {
 class CoupledScheme(WeakScheme):
     """The weak form of equations that read each other in any way."""
 
+    def _check_start(self, at: CoupledIterate) -> None:
+        """Raise `ValueError` if an equation falls with its own Hessian.
+
+        It may do so far from its root, as a determinant does. So the state H = tI that
+        solves it has the last word, if the equation is defined there.
+        """
+        for part in at.parts:
+            form, tangent = part.discretisation, part.linearised.tangent
+            least = ellipticity(part.linearised.coefficients[0])
+            if anywhere(self.elements.comm, least < -INDEFINITE):
+                other = form.tangent(isotropic_state(form, Stage()), Stage())
+                defined = np.isfinite(other).all(axis=1, keepdims=True)
+                tangent = np.where(defined, other, tangent)
+                check_operator(form.equation, self.elements, tangent)
+
+    def _rules(self, tuning: Tuning, draft: bool = False) -> Rules:
+        rules = super()._rules(tuning, draft)
+
+        def measure(iteration: Iteration) -> Progress:
+            assert rules.measure
+            found = rules.measure(iteration)
+            return found._replace(error=min(found.error, _MOST_ERROR * found.size))
+
+        return rules if self.goal == "error" else replace(rules, measure=measure)
+
     def without_guess(self, draft: bool = False) -> Outcome:
-        """Solve from a linear equation's solution; or return u = 0, if that is one."""
+        """Solve from Poisson's equations if they have solutions, or else from 0."""
         at = self.form.linearise(self.form.prescribe(self.zero()), Stage())
-        if self.equation.obstacles or anywhere(self.elements.comm, at.residual):
+        anchored = all(member.boundary.anchors for member in self.form.members)
+        if anchored and anywhere(self.elements.comm, at.residual):
             return super().without_guess(draft)
-        return self.run(at, draft)
+        return self.from_guess(Guess(at.z, self._first_stage()), draft)
+
+    def _linear_start(self, forms: Sequence[RegimeForm]) -> Outcome:
+        """Solve it twice: with the other unknowns at 0, and then at what that gave."""
+        first = super()._linear_start(forms)
+        if not first.converged:
+            return first
+        return super()._linear_start([form.reading(first.at.z) for form in forms])
 
     def from_guess(self, guess: Guess, draft: bool = False) -> Outcome:
         """Solve by Newton's method, unless that fails or ends far off and unstable."""
@@ -78,20 +119,23 @@ class CoupledScheme(WeakScheme):
         def rules(tuning: Tuning) -> Rules:
             return replace(self._rules(tuning), limit=_TRIAL_STEPS)
 
-        start = self._start(guess.z, guess.stage)
-        check(start, solved=False)
-        first = self.newton.run(start, rules)
-        if not (first.converged and self._is_meant(first, start)):
-            if not np.isfinite(start.energy) or (
-                self.newton.failed_on_options(first) and not first.converged
-            ):
-                return first
-            stage = self._first_stage()
-            end, history = _marched(self._start(start.z, stage), self.choices)
-            second = super().from_guess(Guess(end, stage), draft)
-            if second.converged or not first.converged:
-                return second.after(first.history + history)
-        return self._continued(first, draft)
+        check(start := self._start(guess.z, guess.stage), solved=False)
+        with np.errstate(all="ignore"):
+            best = self.newton.run(start, rules)
+            if best.converged:
+                best = self._continued(best, draft)
+                done = best.converged and self._is_meant(best, start)
+            else:
+                done = self.newton.failed_on_options(best) or np.isnan(start.energy)
+            if not done:
+                stage = self._first_stage()
+                end, history = _marched(self._start(start.z, stage), self.choices)
+                second = super().from_guess(Guess(end, stage), draft)
+                if second.converged or not best.converged:
+                    best = second.after(best.history + history)
+        # Only here does c tell, since a guess may be where it happens to vanish.
+        super()._check_start(best.at)
+        return best
 
     def _is_meant(self, newton: Outcome, start: CoupledIterate) -> bool:
         """Return whether a root is near the guess, or is the only one, or is stable."""
@@ -137,11 +181,14 @@ def _fastest_rate(at: CoupledIterate) -> float:
 
 
 def _marched(at: CoupledIterate, choices: Choices) -> tuple[np.ndarray, list[Step]]:
-    """Return the iterate after a long time, and the record of the steps; collective."""
+    """Return the iterate after a long time, and the record of the steps; collective.
+
+    If the run blows up, the iterate is the one that it started from.
+    """
     form, stage, comm = at.discretisation, at.stage, at.elements.comm
     layout, assembler = Layout(at.z.shape[1]), form.assembler()
     history: list[Step] = []
-    sizes = [_sizes(at)]
+    start, sizes = at.z, [_sizes(at)]
 
     def at_vector(X: PETSc.Vec) -> CoupledIterate:
         nonlocal at
@@ -170,6 +217,9 @@ def _marched(at: CoupledIterate, choices: Choices) -> tuple[np.ndarray, list[Ste
         ts.setTimeStep(max(min(ts.getTimeStep(), longest), min(step, 2 * last)))
         norm, count = ts.snes.getFunctionNorm(), ts.snes.ksp.getIterationNumber()
         history.append(Step(math.sqrt(here.energy), norm, count))
+        if not sizes[-1].max() <= _BLOW_UP * sizes[1].max():
+            layout.fill(ts.getSolution(), start)
+            ts.setConvergedReason(PETSc.TS.ConvergedReason.CONVERGED_USER)
 
     step = _FIRST_STEP / _fastest_rate(at)
     options = {"ts_time_step": step, "ts_max_time": _LONG_RUN * step} | _OPTIONS
