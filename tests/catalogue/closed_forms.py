@@ -92,10 +92,7 @@ def judge(seed, kinds=KINDS, degrees=(1, 2, 2, 2, 3)):
     mesh = UnitIntervalMesh(2 * n) if d == 1 else UnitSquareMesh(n, n)
     x = mesh.coordinates.dat.data
     x += random.uniform(-0.4, 0.4) * x * (1 - x) * (kind != "layers")
-    methods = ["auto", "least_squares", "weak"] + ["monotone"] * (
-        kind != "monge_ampere"
-    )
-    method = str(random.choice(methods))
+    method = str(random.choice(["auto", "least_squares", "weak", "monotone"]))
     solution = lsgr.solve(problem, mesh, degree=degree, method=method, warn=False)
     began = time.process_time()
     bound = solution.error_bound()
