@@ -206,7 +206,7 @@ class Run:
             messages.append(warnings.LEFT_THE_GUESS)
         if not self.settings.warn:
             pass
-        elif explain or not result.error_bound() < SAFE_BOUND:
+        elif explain or not result.residual_bound() < SAFE_BOUND:
             size = result.range(widest)
             messages += warnings.warnings_of_the_error(
                 solution, size, explain or self._explain

@@ -111,7 +111,7 @@ class Result(ABC):
     def accuracy_warnings(self) -> Iterator[str]:
         """Yield the warnings that are not about the size of the error."""
 
-    def error_bound(self) -> float:
+    def residual_bound(self) -> float:
         """Return a bound on the error over the range of u, if the theory gives one."""
         return math.inf
 

@@ -165,7 +165,7 @@ class TransportResult(GalerkinResult):
         """Return False: a convex potential that balances the masses is unique."""
         return False
 
-    def error_bound(self) -> float:
+    def residual_bound(self) -> float:
         """Return 0: a map is checked by `mass_error`, and not by the error of u."""
         return 0.0
 

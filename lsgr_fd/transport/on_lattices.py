@@ -127,7 +127,7 @@ class LatticeResult(Result):
             self.solution.g, self.solution.mass_error
         )
 
-    def error_bound(self) -> float:
+    def residual_bound(self) -> float:
         """Return 0: a map is checked by `mass_error`, and not by the error of u."""
         return 0.0
 

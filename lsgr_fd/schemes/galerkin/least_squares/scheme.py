@@ -141,7 +141,7 @@ class LeastSquaresResult(GalerkinResult):
         spread = math.sqrt(self.at.energy / cells.length**cells.d) * theory.diameter**2
         return spread / self.range() * theory.amplification
 
-    def error_bound(self) -> float:
+    def residual_bound(self) -> float:
         """Return η in the units of u, over its range, where that bounds the error."""
         return self._bound
 
