@@ -1,7 +1,17 @@
 """Monge–Ampère problems whose solutions are not smooth, and convex envelopes."""
 
 import numpy as np
-from firedrake import RectangleMesh, as_vector, dot, pi
+from firedrake import (
+    Function,
+    RectangleMesh,
+    SpatialCoordinate,
+    as_vector,
+    dot,
+    exp,
+    max_value,
+    pi,
+    sqrt,
+)
 from scipy.spatial import ConvexHull
 
 import lsgr_fd as lsgr
@@ -15,6 +25,11 @@ _SAMPLES = 1025
 def square(n, **options):
     """Return n × n squares on (−1, 1)²."""
     return RectangleMesh(n, n, 1, 1, originX=-1, originY=-1, **options)
+
+
+def cube(n):
+    """Return n³ cubes on (−1, 1)³."""
+    return lsgr.grid_mesh(*3 * [np.linspace(-1, 1, n + 1)])
 
 
 def cone():
@@ -59,16 +74,47 @@ def lower_hull(data, points):
     return np.array([(slopes @ point + heights).max() for point in points])
 
 
-def envelope_error(solution, data):
+def _relative(solution, true):
     """Return the largest error at the nodes, over the range; collective."""
-    V = solution.g.function_space()
-    x = solution.g.copy(deepcopy=True).interpolate(V.mesh().coordinates).dat.data_ro
-    true = lower_hull(data, x)
     gaps = abs(solution.u.dat.data_ro - true)
-    gaps, true = (np.hstack(V.comm.allgather(a)) for a in (gaps, true))
-    return gaps.max() / np.ptp(true), np.ptp(true)
+    gaps, true = (np.hstack(solution.u.comm.allgather(a)) for a in (gaps, true))
+    return gaps.max() / np.ptp(true)
+
+
+def envelope_error(solution, data):
+    """Return that error against the `lower_hull` of the data."""
+    x = Function(solution.g.function_space()).interpolate(solution.mesh.coordinates)
+    return _relative(solution, lower_hull(data, x.dat.data_ro))
+
+
+def nodal_error(solution, exact):
+    """Return that error against a formula."""
+    true = Function(solution.u.function_space())
+    true.interpolate(exact(SpatialCoordinate(solution.mesh)))
+    return _relative(solution, true.dat.data_ro)
 
 
 def ridge(*normal):
     """Return |n·x|, which is its own convex envelope."""
     return lambda x: abs(dot(as_vector(normal), x))
+
+
+def radius(x):
+    """Its Monge–Ampère measure is the volume of the unit ball, at 0."""
+    return sqrt(dot(x, x))
+
+
+def to_the_segment(x):
+    """Its Monge–Ampère measure is π/2 at each of (±¼, 0)."""
+    return sqrt(max_value(abs(x[0]) - 0.25, 0) ** 2 + x[1] ** 2)
+
+
+TWO_MASSES = {(0.25, 0): pi / 2, (-0.25, 0): pi / 2}
+
+
+def bowl(x):
+    return exp(dot(x, x) / 2)
+
+
+def det_of_bowl(x):
+    return (1 + dot(x, x)) * bowl(x) ** len(x)

@@ -3,7 +3,17 @@
 import numpy as np
 import pytest
 from catalogue import convex, doubts
-from catalogue.convex import ridge, square
+from catalogue.convex import (
+    TWO_MASSES,
+    bowl,
+    cube,
+    det_of_bowl,
+    radius,
+    ridge,
+    square,
+    to_the_segment,
+)
+from catalogue.convex import nodal_error as relative
 from firedrake import *
 from firedrake.adjoint import (
     Control,
@@ -18,28 +28,8 @@ import lsgr_fd as lsgr
 from lsgr_fd import FullyNonlinear, MongeAmpere, eigenvalues
 
 
-def relative(solution, exact):
-    return max_error(solution.u, exact) / np.ptp(nodal_values(solution.u, exact))
-
-
 def monotone(problem, mesh, **options):
     return lsgr.solve(problem, mesh, method="monotone", **options)
-
-
-def cube(n):
-    return lsgr.grid_mesh(*3 * [np.linspace(-1, 1, n + 1)])
-
-
-def radius(x):
-    return sqrt(dot(x, x))
-
-
-def bowl(x):
-    return exp(dot(x, x) / 2)
-
-
-def det_of_bowl(x):
-    return (1 + dot(x, x)) * bowl(x) ** len(x)
 
 
 def curvature(K):
@@ -81,7 +71,7 @@ def test_a_quadratic_is_exact_on_a_grid(mesh):
 def test_random_envelopes_agree_with_the_convex_hull(seed):
     data = convex.random_data(seed)
     coarse, fine = (
-        convex.envelope_error(lsgr.solve(MongeAmpere(0, data), square(n)), data)[0]
+        convex.envelope_error(lsgr.solve(MongeAmpere(0, data), square(n)), data)
         for n in (3, 12)
     )
     assert fine < min(coarse / 2, 0.02)
@@ -146,21 +136,12 @@ def test_problems_without_a_solution_say_so():
         lsgr.solve(MongeAmpere(1, neumann=-1, ergodic=True), square(4))
 
 
-def to_the_segment(x):
-    return sqrt(max_value(abs(x[0]) - 0.25, 0) ** 2 + x[1] ** 2)
-
-
 @UNRESOLVED
 @pytest.mark.parametrize(
     ("mesh", "exact", "masses", "error"),
     [
         (lambda: square(8), radius, {(0, 0): pi}, 2e-3),
-        (
-            lambda: square(8),
-            to_the_segment,
-            {(0.25, 0): pi / 2, (-0.25, 0): pi / 2},
-            2e-3,
-        ),
+        (lambda: square(8), to_the_segment, TWO_MASSES, 2e-3),
         (lambda: lsgr.disk_mesh(0.1), radius, {(0, 0): pi}, 2e-2),
         (lambda: cube(3), radius, {(0, 0, 0): 4 * pi / 3}, 2e-2),
         (lambda: IntervalMesh(4, -1, 1), radius, {0: 2}, 1e-9),
