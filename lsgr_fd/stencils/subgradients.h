@@ -240,9 +240,10 @@ void cells(long count, const int *nodes, const struct stencil *stencil, const do
 
 /* For each of these nodes, write the largest t for which P(t) has the volume `masses`.
    The `far` neighbours count only where `flat`. Write the derivatives of t by the mass and
-   by the outward rises, and as a row of a sparse matrix those by the neighbours' u. */
+   by the outward rises, and as a row of a sparse matrix those by the neighbours' u.
+   With `from_zero`, where P(0) has more than that volume, write Newton's step from t = 0. */
 void shifts(long count, const int *nodes, const struct stencil *stencil, const double *u,
-            const double *outward_rises, const double *masses, const char *flat,
+            const double *outward_rises, const double *masses, const char *flat, long from_zero,
             double *t, double *by_mass, double *by_outward, int *lengths, int *columns, double *rates)
 {
   const long most = stencil->width + stencil->far_count + D;
@@ -260,7 +261,9 @@ void shifts(long count, const int *nodes, const struct stencil *stencil, const d
       /* Measure p and t from z. */
       for (struct arm *arm = arms; arm < arms + size; arm++)
         arm->rise = fmax(arm->rise - inner(arm->y, z, D) - arm->lift * z[D], 0);
-      t[n] -= matching_shift(arms, size, vertices, masses[n] / pow(h, D), scale, &slope);
+      const double mass = masses[n] / pow(h, D);
+      const double own = from_zero && z[D] > NIL * scale ? volume(arms, size, vertices, z[D], &slope) : 0;
+      t[n] = own > mass ? (own - mass) / slope : z[D] - matching_shift(arms, size, vertices, mass, scale, &slope);
       by_mass[n] = -1 / (slope * pow(h, D));
     }
     for (const struct arm *arm = arms; arm < arms + size; arm++) {

@@ -179,8 +179,13 @@ class Subgradients:
         free = len(self._free), self._free
         call(self._library.cells, *free, self._structure, zeros, self._cells)
 
-    def __call__(self, u: np.ndarray, outward: np.ndarray, f: np.ndarray) -> Shifts:
-        """Return the shifts for the density f ≥ 0, and the outward differences."""
+    def __call__(
+        self, u: np.ndarray, outward: np.ndarray, f: np.ndarray, from_zero: bool = False
+    ) -> Shifts:
+        """Return the shifts for the density f ≥ 0, and the outward differences.
+
+        With `from_zero`, a positive shift is taken as one Newton step from t = 0.
+        """
         node_set, flat = self.stencils.node_set, f == 0
         count, volume = len(u), node_set.units.prod()
         t, by_mass, by_outward = np.zeros(count), np.zeros(count), 0 * outward
@@ -194,6 +199,7 @@ class Subgradients:
             self._library.shifts,
             *(len(self._free), self._free, self._structure),
             *(self._halo.ghosted(u), np.ascontiguousarray(outward), masses, flat),
+            from_zero,
             *(t, by_mass, by_outward, lengths, columns, rates),
         )
         starts = np.append(0, lengths.cumsum())

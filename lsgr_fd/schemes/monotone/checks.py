@@ -46,10 +46,7 @@ def unserved(model: Model, elements: object = None) -> str | None:
             f"`{equation.operator_name}` is neither affine in H, nor reads only its "
             "diagonal, nor only its trace and the first and last of `eigenvalues(H)`"
         )
-    return (
-        "it takes a Monge–Ampère equation only if that is steady, and has neither "
-        "`ergodic`, a target nor a transport's boundary"
-    )
+    return "it takes no Monge–Ampère equation with a target, or a transport's boundary"
 
 
 def check_anchor(hierarchy: GridHierarchy, u: np.ndarray) -> None:

@@ -61,6 +61,8 @@ class NodalDifferences:
         cost. That is safe unless a control could cycle for long, and gain by it.
     linked
         The linked values, if the equation has links.
+    left_side
+        λ + ∂u/∂t, which the Hamiltonian is to equal.
     """
 
     level: GridLevel
@@ -71,6 +73,7 @@ class NodalDifferences:
     speeds: np.ndarray | float = 0.0
     adds_remainder: bool = False
     linked: np.ndarray | None = None
+    left_side: np.ndarray | float = 0.0
 
     @cached_property
     def _curvatures(self) -> dict[bool, np.ndarray]:

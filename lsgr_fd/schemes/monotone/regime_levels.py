@@ -92,7 +92,7 @@ class RegimeLevels:
             self.obstacles = Obstacles(self.model.kernels, elements, self.boundary)
         data, self.unattained = self._nodal_data(conditions[:, :2]), None
         if self.kernels.reads == "determinant" and is_convex(self._finest.stencils):
-            if kernel := self.model.kernels.right_side:
+            if not equation.ergodic and (kernel := self.model.kernels.right_side):
                 check_total_curvature(kernel, elements)
             data, self.unattained = attainable(self._finest, data)
         self.chains = []

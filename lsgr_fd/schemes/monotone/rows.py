@@ -57,6 +57,9 @@ class RegimeIterate:
     def differences(self) -> NodalDifferences:
         """The differences of u."""
         chain, (q, k, node) = self.chain, self.chain.exits
+        formula, left_side = int(self.deferred is None), self.constant
+        if shift := chain.data.time_shifts[formula]:
+            left_side = shift * (self.u - chain.data.past[:, formula])
         return NodalDifferences(
             chain.level,
             chain.truncation,
@@ -66,6 +69,7 @@ class RegimeIterate:
             self.speeds,
             chain.hamiltonian.kernels.cannot_circle,
             chain.links(self.all_regimes) if chain.links else None,
+            left_side,
         )
 
     @cached_property

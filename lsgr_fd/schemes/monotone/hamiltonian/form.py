@@ -40,13 +40,14 @@ def form_of(equation: Equation) -> Form | None:
     jet, F = equation.jet, equation.residual
     if isinstance(equation, ImplicitStep):
         F = equation.spatial_residual
-    # A subgradient's volume has no room for λ, ∂u/∂t or the edge of a target.
-    is_plain = equation.steady and not (equation.has_mean_zero or equation.targets)
+    # A subgradient is made of whole nodes, so it cannot end at the edge of a target.
+    has_subgradients = not (equation.up_to_a_constant or equation.targets)
     if equation.determinant is not None:
-        return Form("determinant", -equation.determinant) if is_plain else None
+        return Form("determinant", -equation.determinant) if has_subgradients else None
     if is_affine_or_diagonal(F, jet):
         return Form("entries", F)
-    if is_plain and not equation.coupled_by and F == eigenvalues(jet.H)[0]:
+    is_plain = equation.steady and not (equation.ergodic or equation.coupled_by)
+    if has_subgradients and is_plain and F == eigenvalues(jet.H)[0]:
         # The convex envelope, which is also the convex solution of det D²u = 0.
         return Form("determinant", ufl.zero())
     rewritten = in_extreme_eigenvalues(F, jet)
