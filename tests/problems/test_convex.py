@@ -72,7 +72,7 @@ def test_random_envelopes_agree_with_the_convex_hull(seed):
     data = convex.random_data(seed)
     coarse, fine = (
         convex.envelope_error(lsgr.solve(MongeAmpere(0, data), square(n)), data)
-        for n in (3, 12)
+        for n in (6, 24)
     )
     assert fine < min(coarse / 2, 0.02)
 
@@ -216,12 +216,37 @@ def test_a_periodic_mesh_adds_the_identity():
         assert relative(lsgr.solve(discounted, torus, method=method), exact) < 5e-3
 
 
-def test_what_the_subgradients_cannot_serve_is_refused():
-    with pytest.raises(ValueError, match="monotone.*`ergodic`"):
-        monotone(MongeAmpere(neumann=1, ergodic=True), square(2))
-    problem = MongeAmpere(1, bowl, masses={(0, 0): 1})
-    with pytest.raises(ValueError, match="steady.*`masses`"):
-        [*lsgr.evolve(problem, square(2), initial=bowl, times=[0, 1])]
+@pytest.mark.parametrize("shift", [-3e3, 0, 30])
+def test_the_monotone_scheme_finds_the_ergodic_constant_from_afar(shift):
+    problem = MongeAmpere(lambda x: det_of_bowl(x) + shift, neumann=bowl, ergodic=True)
+    assert abs(monotone(problem, square(16)).ergodic_constant + shift) < 0.02
+    problem = MongeAmpere(shift, neumann=2, ergodic=True)
+    assert monotone(problem, square(4)).ergodic_constant == pytest.approx(4 - shift)
+
+
+@UNRESOLVED
+def test_a_flow_with_a_flat_side_and_a_ridge_at_rest():
+    t = Constant(0)
+
+    def dish(x):
+        return max_value(radius(x) - 0.4, 0) ** 2 / 2
+
+    def f(x):
+        return (1 - 0.4 / max_value(radius(x), 0.4)) * (1 + t) ** 2 - dish(x)
+
+    def error(f, exact):
+        *_, (_, last) = lsgr.evolve(
+            MongeAmpere(f, exact),
+            square(8),
+            initial=exact,
+            times=np.linspace(0, 0.2, 5),
+            time=t,
+            method="monotone",
+        )
+        return relative(last, exact)
+
+    assert error(f, lambda x: (1 + t) * dish(x)) < 5e-3
+    assert error(0, ridge(1, 0.5)) < 1e-12
 
 
 @pytest.mark.parametrize("d", [1, 2, 3])
@@ -340,10 +365,7 @@ def test_gradients_agree_with_differences_of_solves(stated):
 
     def moment(k):
         problem = stated(k)
-        method = "weak" if getattr(problem, "ergodic", None) else "monotone"
-        u = lsgr.solve(
-            problem, mesh, method=method, solver_parameters=options, warn=False
-        ).u
+        u = monotone(problem, mesh, solver_parameters=options, warn=False).u
         return assemble(exp(SpatialCoordinate(mesh)[0]) * u * dx)
 
     with set_working_tape():

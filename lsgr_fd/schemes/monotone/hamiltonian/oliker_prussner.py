@@ -11,6 +11,9 @@ from .lax_friedrichs import LaxFriedrichs
 
 # It stands for 0 where the derivative by f is needed. Its square is still a number.
 _LEAST_DENSITY = np.finfo(float).tiny ** 0.5
+# In an ergodic problem f + λ counts as at least this part of a typical determinant. That
+# changes D²u by its square root at most, and keeps the column of λ in scale.
+_SLIGHT = 1e-8
 
 
 class OlikerPrussner(LaxFriedrichs):
@@ -48,14 +51,23 @@ class OlikerPrussner(LaxFriedrichs):
         node = self.sites.node
         return -np.bincount(node, right_side.value) / np.bincount(node)
 
+    def _made_positive(
+        self, density: np.ndarray, differences: NodalDifferences
+    ) -> np.ndarray:
+        """Return f + λ, raised if λ is still too small, so that no row vanishes."""
+        comm, stencils = self.level.comm, self.level.stencils
+        slope = largest(comm, abs(differences.first_differences) / stencils.lengths)
+        typical = slope**self.d / stencils.node_set.units.prod()
+        deficit = max(largest(comm, -density), 0)
+        return np.fmax(density + deficit, np.clip(deficit, _SLIGHT * typical, typical))
+
     def __call__(self, differences: NodalDifferences) -> HamiltonianValue:
         """Return the value, and the rates of the policy that attains it."""
         d, node, subgradients = self.d, self.node, self.directions.subgradients
         right_side = self._first_order(differences, self._states(differences))
         density = (f := self._f(right_side)) + differences.left_side
         if self.kernels.equation.ergodic:
-            # f + λ is negative only on the way, and the matrix must not vanish there.
-            density += 2 * max(largest(self.level.comm, -density), 0)
+            density = self._made_positive(density, differences)
         density = np.fmax(density, _LEAST_DENSITY * self._has_left_side)
         outward = differences.first_differences[:, ::2]
         shifts = subgradients(differences.u, outward, density, self._has_left_side)
