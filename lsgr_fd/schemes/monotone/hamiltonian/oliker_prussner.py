@@ -11,8 +11,8 @@ from .lax_friedrichs import LaxFriedrichs
 
 # It stands for 0 where the derivative by f is needed. Its square is still a number.
 _LEAST_DENSITY = np.finfo(float).tiny ** 0.5
-# In an ergodic problem f + λ counts as at least this part of a typical determinant. That
-# changes D²u by its square root at most, and keeps the column of λ in scale.
+# In an ergodic problem f + λ counts as at least this part of a typical determinant.
+# That changes D²u by its square root at most, and keeps the column of λ in scale.
 _SLIGHT = 1e-8
 
 
