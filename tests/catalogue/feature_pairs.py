@@ -19,18 +19,18 @@ from firedrake.adjoint import (
 import lsgr_fd as lsgr
 
 from . import doubts
-from .manufactured import AVERAGE, END, SLABS, Manufactured
+from .manufactured import AVERAGE, END, RATES, SLABS, Manufactured
 
 HJB = ("Finite", "Interval", "Box", "Feedback", "recursive", "Isaacs")
 GENERAL, MAPS = ("FullyNonlinear", "subclass"), ("MongeAmpere", "OptimalTransport")
 SIDES = ("neumann", "robin", "oblique", "confined", "ergodic")
-REGIMES, JUMPS = ("rates", "switches"), ("jumps to a point", "jumps by a law")
+REGIMES, JUMPS = (*RATES, "switches"), ("jumps to a point", "jumps by a law")
 ACTIONS, OBSTACLES = ("Push", "Impulse"), ("lower_obstacle", "upper_obstacle")
 IN_TIME = ("evolve", "events")
 # A case has one feature of each row. The first of each is the plainest.
 CHOICES = (
     ("auto", "least_squares", "weak", "monotone"),
-    ("Linear", *HJB, *GENERAL, *MAPS),
+    ("Linear", *HJB, *GENERAL, *MAPS, "Coupled"),
     ("dirichlet", "Where", "Inside", *SIDES),
     ("triangles", "1D", "3D", "quadrilaterals", "curved", "periodic"),
     ("solve", *IN_TIME, "adaptive"),
@@ -60,11 +60,15 @@ _REFUSALS = (
         (*COUPLED, *OBSTACLES, "confined", "ergodic", "Inside"),
     ),
     ("needs the monotone", ["weak"], (*ACTIONS, "switches", "Inside")),
-    ("`ergodic`", ["weak"], ["ergodic"], ("rates", *JUMPS)),
+    ("`ergodic`", ["weak"], ["ergodic"], (*RATES, *JUMPS)),
     ("`ergodic`", ["ergodic"], (*IN_TIME, *OBSTACLES, "recursive")),
     ("tape", ["adaptive"], ["gradient"]),
     ("quadrilateral", ["adaptive"], ["quadrilaterals"]),
-    ("no random process", ["process"], (*GENERAL, *MAPS)),
+    ("no random process", ["process"], (*GENERAL, *MAPS, "Coupled")),
+    ("no set of controls", ["controlled rates"], ("Linear", "Feedback", *GENERAL)),
+    ("cannot be a regime", ["Coupled"], REGIMES),
+    ("`ergodic`|`actions`|`Inside`", ["Coupled"], ("ergodic", *ACTIONS, "Inside")),
+    ("`Coupled`", ["Coupled"], ["least_squares", "monotone"]),
     ("`events`", ["process"], ["events"]),
 )
 REFUSED = {

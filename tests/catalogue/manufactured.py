@@ -17,6 +17,7 @@ import lsgr_fd as lsgr
 SLABS = {"obstacle": (-0.375, -0.125), "switch": (-0.125, 0.125), "act": (0.125, 0.375)}
 LOAD, GAP, AVERAGE, DATE, END = 6, 8, 0.7, 0.25, 0.5
 TARGET, RADIUS = (0, -0.3, 0), 0.15
+RATES = ("rates", "controlled rates")
 
 
 class Own(lsgr.Problem):
@@ -32,7 +33,7 @@ class Manufactured:
     def __init__(self, features, seed):
         self.features, random = features, np.random.default_rng(seed)
         self.d = 1 if "1D" in features else 3 if "3D" in features else 2
-        self.count = 2 if features & {"rates", "switches"} else 1
+        self.count = 2 if features & {*RATES, "switches", "Coupled"} else 1
         self.t, self.size = fd.Constant(0.0), fd.Constant(1.0)
         self.sign = float(random.choice([1, -1]))
         self.sense = "sup" if self.sign > 0 else "inf"
@@ -99,8 +100,9 @@ class Manufactured:
 
     def events(self):
         def change(j, u, x):
-            y = self._landing(x)
-            return u(x) + self.size * self._dividend(x) + (u(y) - self.u(j, y)) / 2
+            y, k = self._landing(x), (j + 1) % self.count
+            error = u(y, regime=k) - self.u(k, y)
+            return u(x) + self.size * self._dividend(x) + error / 2
 
         changes = [lambda u, x, j=j: change(j, u, x) for j in range(self.count)]
         return {DATE: changes if self.count > 1 else changes[0]}
@@ -147,7 +149,7 @@ class Manufactured:
         rest = -AVERAGE if has("ergodic") else 0
         if has("evolve") or has("events"):
             rest -= self.size * (1 + j + x[0]) * cos(self.t) / 2
-        if has("rates"):
+        if self.features & {*RATES}:
             rest += self._rates(x)[j][1 - j] * (self.u(1 - j, x) - u)
         if has("jumps to a point"):
             rest += self._rate * (self.u(j, self._landing(x)) - u)
@@ -164,8 +166,19 @@ class Manufactured:
                 rest += LOAD * max_value(-self._level_set(x), 0) / RADIUS**2
         return rest
 
-    def _rates(self, x):
-        return [[0, self._rate * (1 + x[0])], [2, 0]]
+    def _rates(self, x, more=0):
+        return [[0, self._rate * (1 + x[0]) + more], [2 + more, 0]]
+
+    def _effort(self, *controls):
+        """What the controls add to each rate."""
+        if "controlled rates" not in self.features:
+            return 0
+        return 1 + fd.tanh(sum(a[0] if a.ufl_shape else a for a in controls))
+
+    def _price(self, j, x, *controls):
+        """It is what that gains at the true u, so the best controls stay the same."""
+        effort = self._effort(*controls)
+        return effort * (self.u(1 - j, x) - self.u(j, x))
 
     def _sides(self, j):
         has, n = self.features.__contains__, as_vector(self._axis)
@@ -278,7 +291,7 @@ class Manufactured:
                 lambda x, a: self._A(x) * (1 + (noise(a) if noise else 0)),
                 lambda x, a: self._b(x) + self._fade(x) * (push(a) if push else 0) * e,
                 c,
-                lambda x, a: f(x) + s * (cost(a) if cost else 0),
+                lambda x, a: f(x) + s * (cost(a) if cost else 0) + self._price(j, x, a),
                 controls,
                 sense=self.sense,
                 **keywords,
@@ -327,7 +340,9 @@ class Manufactured:
                 lambda x, a, b: self._A(x) * (1 + b[0] / 3),
                 lambda x, a, b: self._b(x) + self._fade(x) * (a + b[1]) * e,
                 c,
-                lambda x, a, b: f(x) + s * (a**2 / 2 - 2 * b[1] ** 2),
+                lambda x, a, b: (
+                    f(x) + s * (a**2 / 2 - 2 * b[1] ** 2) + self._price(j, x, a, b)
+                ),
                 (lsgr.Interval(-9, 9), lsgr.Box(*[lsgr.Interval(-1, 1)] * 2)),
                 sense=self.sense,
                 **keywords,
@@ -338,11 +353,13 @@ class Manufactured:
                 lambda x, a: self._A(x) * (1 + a / 3),
                 lambda x, a: self._b(x),
                 c,
-                lambda x, a, u: f(x) + fd.sinh(u),
+                lambda x, a, u: f(x) + fd.sinh(u) + self._price(j, x, a),
                 lsgr.Finite([-1, 1]),
                 sense=self.sense,
                 **keywords,
             )
+        if has("Coupled"):
+            return self._coupled(linear)
         if has("FullyNonlinear") or has("subclass"):
 
             def more(x, u, p, H):
@@ -358,12 +375,44 @@ class Manufactured:
                 if has("subclass")
                 else lsgr.FullyNonlinear(F, **keywords)
             )
+        if has("controlled rates") and not has("Linear"):
+            # Such rates need some control.
+            return hjb(lsgr.Finite([-1, 1]), bending, noise=lambda a: a / 3)
         return lsgr.Linear(self._A, self._b, c, right_side(lambda *jet: 0), **keywords)
+
+    def _coupled(self, linear):
+        """Return two equations that read each other's value, slope and Hessian."""
+
+        def operator(j, x, u, p, H):
+            slopes = self._fade(x) * p[0][0] * p[1][0]
+            other = sin(u[1 - j]) / 2 + (slopes + inner(self._A(x), H[1 - j])) / 4
+            return linear(x, u[j], p[j], H[j]) + other
+
+        def F(x, *jets):
+            u = [self.u(j, x) for j in range(2)]
+            true = u, [*map(grad, u)], [grad(grad(v)) for v in u]
+            return [
+                operator(j, x, *jets) - operator(j, x, *true) - self._rest(j, x)
+                for j in range(2)
+            ]
+
+        first, second = (self._sides(j) | self._moves(j) for j in range(2))
+        each = {name: [value, second.get(name)] for name, value in first.items()}
+        for_all = {"jumps", "actions", "ergodic"} & first.keys()
+        return lsgr.Coupled(F, 2, **each | {name: first[name] for name in for_all})
 
     def problem(self):
         regimes = [*map(self._regime, range(self.count))]
         if "rates" in self.features:
             return lsgr.Regimes(regimes, self._rates)
+        if "controlled rates" in self.features:
+            game = "Isaacs" in self.features
+            return lsgr.Regimes(
+                regimes,
+                (lambda x, a, b: self._rates(x, self._effort(a, b)))
+                if game
+                else (lambda x, a: self._rates(x, self._effort(a))),
+            )
         if "switches" in self.features:
 
             def costs(x):
