@@ -2,13 +2,11 @@
 
 The first is the paper's problem, by its own algorithm: det D²u = 2 / (2 − |x|²)² on the
 unit disk, with u = 0 on the circle. The second is the Isaacs equation, max over α of
-min over β of Aᵅᵝ:D²u = f: one player turns the diffusion, and the other stretches it.
+min over β of (Aᵅᵝ:D²u − fᵅᵝ) = 0: α turns the diffusion, and β stretches it.
 Elements of degree 2 converge with order 2 in Y = H¹ × H¹.
 
-For your own model, change `game` to your operator, and `wave` to any smooth function.
+For your own model, change `A` and the `controls`, and `wave` to any smooth function.
 """
-
-from functools import reduce
 
 import matplotlib.pyplot as plt
 from firedrake import *
@@ -24,20 +22,23 @@ paper = lsgr.convergence_study(
 )
 
 
-def game(H):
-    replies = []
-    for alpha in (0, pi / 3, 2 * pi / 3):
-        e = as_vector([cos(alpha), sin(alpha)])
-        replies.append(tr(H) + min_value(*(s * dot(e, H * e) for s in (0.2, 1.5))))
-    return reduce(max_value, replies)
+def A(x, alpha, beta):
+    e = as_vector([cos(alpha), sin(alpha)])
+    return Identity(2) + beta * outer(e, e)
 
 
 def wave(x):
     return exp(x[0]) * sin(pi * x[0]) * sin(2 * pi * x[1])
 
 
-# The right side is made so that `wave`, which is 0 on the boundary, is the solution.
-problem = lsgr.FullyNonlinear(lambda x, u, p, H: game(H) - game(grad(grad(wave(x)))))
+def f(x, alpha, beta):
+    # `wave`, which is 0 on the boundary, is the solution, with α = πx₀ and β = x₁.
+    regret = sin(alpha - pi * x[0]) ** 2 - (beta - x[1]) ** 2
+    return inner(A(x, alpha, beta), grad(grad(wave(x)))) + 10 * regret
+
+
+controls = lsgr.Interval(0, pi, periodic=True), lsgr.Interval(0, 1)
+problem = lsgr.Isaacs(A, f=f, controls=controls)
 meshes = [UnitSquareMesh(n, n) for n in (8, 16, 32)]
 tables = {
     "Monge–Ampère": paper,
