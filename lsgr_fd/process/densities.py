@@ -4,56 +4,109 @@ Every method is collective.
 """
 
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 from firedrake import Cofunction, Function
+from pyadjoint import AdjFloat
 
 from ..adjoint.block import Pullback
 from ..adjoint.terms import Term, Terms, identity
 from ..geometry.cells import cell_values, lagrange
 from ..geometry.fields import columns, function_of
 from ..kernels.pointwise import Pointwise
-from ..problems.data.parameters import PRESENT, Parameters
+from ..problems.data.parameters import Parameters
 from ..problems.elsewhere import NonlocalFormula
 from ..schemes.coupling.landings import Landings
 from ..support.parallel import refuse, require_finite, total
-from .fluxes import FluxLimiter
-from .forward import LongStep, MassState, TimeStep, long_run
+from .exits import Exits
+from .forward import GAMMA, MassState, Resolvent, TimeStep
 from .generator import ForwardOperator, Rates
 from .measures import Measures
-from .timeline import Replay, Timeline
+from .steady import Equilibrium, Population, settled, through_settling
+from .timeline import Moment, Replay, Timeline
 
 # A density that was interpolated may dip below zero by this part of its top.
 _UNDERSHOOT = 0.05
+# A step that is checked by its two halves reads two policies at each of three times,
+# and has two lengths.
+_KEPT_RATES, _KEPT_RESOLVENTS = 6, 2
+# Steps whose lengths agree to so many digits share a factorisation.
+_DIGITS = 11
 
 Given = Sequence[tuple[float, NonlocalFormula | np.ndarray]]
 """For each regime, a share of a density, or of a unit mass at each of some points."""
 
 
+class Generators:
+    """A timeline's generators on the nodes of one degree, of which it keeps the last.
+
+    Those of a `replay` have its data, and can be differentiated.
+    """
+
+    def __init__(
+        self,
+        timeline: Timeline,
+        degree: int,
+        exits: Exits,
+        replay: Replay | None = None,
+    ) -> None:
+        self._timeline, self._degree, self._replay = timeline, degree, replay
+        self._exits = exits
+        self._rates: dict[Moment, list[Rates]] = {}
+        self._resolvents: dict[tuple, Resolvent] = {}
+
+    def _rates_at(self, moment: Moment) -> list[Rates]:
+        if not (rates := self._rates.pop(moment, None)):
+            k, t = moment
+            regimes = self._timeline.regimes(k, self._degree, self._replay, t)
+            earlier = [*self._rates.values()][-1:] or [[None] * len(regimes)]
+            rates = [
+                Rates(regime, self._exits, last, bool(self._replay))
+                for regime, last in zip(regimes, earlier[0], strict=True)
+            ]
+        self._rates = dict([*self._rates.items(), (moment, rates)][-_KEPT_RATES:])
+        return rates
+
+    def over(self, start: float, end: float, dies: bool = False) -> ForwardOperator:
+        """Return the mean of the generator between two times."""
+        moments = self._timeline.moments(start, end)
+        return ForwardOperator([(w, self._rates_at(at)) for w, at in moments], dies)
+
+    def step(self, before: MassState, start: float, end: float) -> TimeStep:
+        """Return a step, which can be used until two more have been taken."""
+        rate = float(f"{1 / (GAMMA * (end - start)):.{_DIGITS}g}")
+        key = rate, *self._timeline.moments(start, end)
+        if not (resolvent := self._resolvents.pop(key, None)):
+            self.release(_KEPT_RESOLVENTS - 1)
+            resolvent = Resolvent(self.over(start, end), rate)
+        self._resolvents[key] = resolvent
+        return TimeStep(resolvent, before)
+
+    def release(self, kept: int = 0) -> None:
+        """Free all factorisations now, but for the last few."""
+        for key in [*self._resolvents][::-1][kept:]:
+            self._resolvents.pop(key).inverse.destroy()
+
+
 class Densities:
-    """A timeline's process on the nodes of one degree."""
+    """A timeline's process on the nodes of one degree.
+
+    The outputs of a calculation are each regime's density, and then a number for each
+    regime and exit.
+    """
 
     def __init__(self, timeline: Timeline, degree: int) -> None:
         self.timeline, self.elements = timeline, timeline.process(degree).elements
         self.measures = Measures(self.elements)
         self.regimes = timeline.regimes(0, degree)
-        self._rates = {0: [*map(Rates, self.regimes)]}
-        self._level = level = self.regimes[0].at.chain.level
-        self._limiter, self._count = FluxLimiter(level.stencils), len(self.regimes)
+        self.exits, self._level = Exits(self.regimes), self.regimes[0].at.chain.level
+        self.generators = self.replayed(None)
 
-    def generator(
-        self, t: float, dies: bool = False, replay: Replay | None = None
-    ) -> ForwardOperator:
-        """Return the generator at a time."""
-        timeline, shares = self.timeline, self.timeline.shares(t)
-        kept = {} if replay else self._rates
-        for k in (k for _, k in shares if k not in kept):
-            regimes = timeline.regimes(k, self.elements.degree, replay)
-            kept[k] = [Rates(regime, bool(replay)) for regime in regimes]
-        if not replay:
-            self._rates = {k: kept[k] for _, k in shares}
-        return ForwardOperator([(share, kept[k]) for share, k in shares], dies)
+    def replayed(self, replay: Replay | None) -> Generators:
+        """Return new generators."""
+        return Generators(self.timeline, self.elements.degree, self.exits, replay)
 
     def masses_of(self, given: Given) -> np.ndarray:
         """Return the masses at this rank's nodes."""
@@ -101,109 +154,100 @@ class Densities:
     def _projected(self, masses: np.ndarray) -> list[np.ndarray]:
         return [*map(self.measures.projected, masses.T)]
 
-    def _functions(self, masses: np.ndarray) -> list[Function]:
-        """Return each regime's density."""
-        measures = self.measures
-        return [
-            measures.function(measures.positive(m)) for m in self._projected(masses)
-        ]
-
     def in_cells(self, masses: np.ndarray) -> np.ndarray:
         """Return the masses by (regime, cell)."""
         return np.array([*map(self.measures.by_cells, self._projected(masses))])
 
-    def _by_masses(
-        self, masses: np.ndarray, loads: Sequence[Cofunction | None]
-    ) -> np.ndarray:
-        """Return the derivatives by the masses, given those by the densities."""
-        found = np.zeros(masses.shape)
-        for j, load in enumerate(loads):
+    def outputs(self, state: MassState) -> list[Any]:
+        """Return those of a calculation that ends in this state."""
+        measures = self.measures
+        found = [
+            measures.function(measures.positive(m))
+            for m in self._projected(state.masses)
+        ]
+        return [*found, *map(AdjFloat, state.exited.ravel())]
+
+    def _by_state(self, state: MassState, loads: Sequence[Any]) -> MassState:
+        """Return the derivatives by a state, given those by its `outputs`."""
+        found, count = np.zeros(state.masses.shape), len(self.regimes)
+        for j, load in enumerate(loads[:count]):
             if load is not None:
-                found[:, j] = self.measures.by_masses(
-                    masses[:, j], cell_values(load)[..., 0]
-                )
-        return found
+                by_density = cell_values(load)[..., 0]
+                found[:, j] = self.measures.by_masses(state.masses[:, j], by_density)
+        exited = [float(load or 0) for load in loads[count:]]
+        return MassState(found, np.reshape(exited, state.exited.shape))
 
-    def packed(self, state: MassState) -> Function:
-        """Return a state as a Function."""
-        rows = np.concatenate([state.masses[..., None], state.factors], axis=2)
-        V = lagrange(self.elements.mesh, self.elements.degree, rows.shape[1:])
-        return function_of(V, rows)
+    def state_of(self, masses: np.ndarray) -> MassState:
+        """Return these masses, of which nothing has left yet."""
+        return MassState(masses, np.zeros((len(self.regimes), len(self.exits.names))))
 
-    def unpacked(self, f: Any) -> MassState:
-        """Return the inverse of `packed`, or the derivatives by a state."""
-        rows = columns(f).reshape(-1, self._count, 1 + 2 * self.elements.d).copy()
-        return MassState(rows[..., 0], rows[..., 1:])
+    def packed(self, masses: np.ndarray) -> Function:
+        """Return masses as a Function, for the tape."""
+        V = lagrange(self.elements.mesh, self.elements.degree, masses.shape[1:])
+        return function_of(V, masses)
 
-    def start(self, given: Given, scale: float) -> tuple[list[Function], Pullback]:
-        """Return the first state, times a scale."""
-        masses = scale * self.masses_of(given)
-        state = MassState(masses, np.zeros((*masses.shape, 2 * self.elements.d)))
-        return [self.packed(state)], lambda loads: self.terms_of(
-            given, scale * self.unpacked(loads[0]).masses
-        )
+    def start(self, given: Given) -> tuple[list[Function], Pullback]:
+        """Return the first masses."""
 
-    def step(
+        def pullback(loads: Sequence[Cofunction]) -> Terms:
+            return self.terms_of(given, columns(loads[0]))
+
+        return [self.packed(self.masses_of(given))], pullback
+
+    def evolved(
         self,
         before: Function,
-        start: float,
-        end: float,
-        parameters: Parameters = PRESENT,
-        replay: Replay | None = None,
-    ) -> tuple[list[Function], Pullback]:
-        """Return the next state, and each regime's density."""
-        step = TimeStep(
-            self.generator((start + end) / 2, replay=replay),
-            self._limiter,
-            self.unpacked(parameters.function(before)),
-            end - start,
-        )
-        step.release()
-        after = step.after
+        times: Sequence[float],
+        parameters: Parameters,
+        replay: Replay,
+    ) -> tuple[list[Any], Pullback]:
+        """Return the masses after these steps, and then the outputs."""
+        generators, steps = self.replayed(replay), [*pairwise(times)]
+        states = [self.state_of(columns(parameters.function(before)))]
+        for step in steps:
+            states.append(generators.step(states[-1], *step).after)
+        generators.release()
 
-        def pullback(loads: Sequence[Cofunction | None]) -> Terms:
-            by_masses, by_factors = 0 * after.masses, 0 * after.factors
-            if loads[0] is not None:
-                by_masses, by_factors = self.unpacked(loads[0])
-            by_masses = by_masses + self._by_masses(after.masses, loads[1:])
-            derivatives, seeds = step.transposed(MassState(by_masses, by_factors))
-            yield from step.generator.terms(seeds)
-            by_state = columns(self.packed(derivatives))
-            yield identity(before, self.elements.nodes, by_state, parameters)
+        def pullback(seeds: Sequence[Any]) -> Terms:
+            loads, loaded = self._by_state(states[-1], seeds[1:]), []
+            if seeds[0] is not None:
+                loads.masses[:] += columns(seeds[0])
+            for state, times in reversed([*zip(states, steps, strict=False)]):
+                step = generators.step(state, *times)
+                loads, rates = step.transposed(loads), step.generator.rates
+                # Rates that serve many steps give their terms once.
+                yield from (t for r in loaded if r not in rates for t in r.terms())
+                loaded = rates
+            generators.release()
+            yield from (term for rates in loaded for term in rates.terms())
+            yield identity(before, self.elements.nodes, loads.masses, parameters)
 
-        return [self.packed(after), *self._functions(after.masses)], pullback
+        return [self.packed(states[-1].masses), *self.outputs(states[-1])], pullback
 
     def long_run(
-        self, source: Given | None, replay: Replay | None = None
-    ) -> list[LongStep]:
-        """Return the steps to the long run of a source, or of a uniform density."""
-        generator = self.generator(0, dies=source is not None, replay=replay)
+        self, generator: ForwardOperator, source: Given | None
+    ) -> list[Population | Equilibrium]:
+        """Return the `settled` answers for a source, or from a uniform density."""
         if source is not None:
-            return long_run(generator, self._limiter, self.masses_of(source), True)
-        uniform = np.tile(self.measures.volumes[:, None], self._count)
-        return long_run(generator, self._limiter, uniform, False)
+            return settled(generator, self.masses_of(source), True)
+        uniform = np.tile(self.measures.volumes[:, None], len(self.regimes))
+        return settled(generator, uniform / total(self._level.comm, uniform), False)
 
     def stationary(
-        self, source: Given | None, steps: list[LongStep]
-    ) -> tuple[list[Function], Pullback]:
-        """Return each regime's density after those steps."""
-        masses = steps[-1].after.masses
+        self, source: Given | None, replay: Replay
+    ) -> tuple[list[Any], Pullback]:
+        """Return the outputs in the long run."""
+        generator = self.replayed(replay).over(0, 0, dies=source is not None)
+        steps = self.long_run(generator, source)
 
-        def pullback(loads: Sequence[Cofunction | None]) -> Terms:
-            derivatives = MassState(
-                self._by_masses(masses, loads), 0 * steps[-1].factors
+        def pullback(seeds: Sequence[Any]) -> Terms:
+            loads = self._by_state(steps[-1].after, seeds)
+            yield from self.terms_of(
+                source or (), through_settling(generator, steps, loads)
             )
-            by_source, by_values = 0 * masses, []
-            for step in reversed(steps):
-                derivatives, seeds, y = step.transposed(derivatives)
-                by_values.append(seeds)
-                by_source += y
-            yield from steps[0].generator.terms(
-                [np.sum(own, axis=0) for own in zip(*by_values, strict=True)]
-            )
-            yield from self.terms_of(source or (), by_source)
+            yield from (term for rates in generator.rates for term in rates.terms())
 
-        return self._functions(masses), pullback
+        return self.outputs(steps[-1].after), pullback
 
 
 def kernel_of(reading: NonlocalFormula) -> Pointwise:

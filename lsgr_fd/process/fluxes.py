@@ -1,88 +1,259 @@
-"""A flux limiter: positive factors that make the upwind rates of second order.
+"""The fluxes along the edges of a tensor grid: exponentially fitted, and limited.
 
-On a tensor grid the flux between two nodes is then bρ, carried to their middle by a
-harmonic mean of its two slopes, as in van Leer's scheme. The rates stay positive, so
-the mass stays so, and is kept. Off a grid they are 1.
+Along an axis, the flux J = bm − (Am)′ is constant between two nodes if
+
+    J = (Aᵢmᵢ − exp(−Φ(h)) Aⱼmⱼ) / ∫ exp(−Φ),    with Φ(s) = ∫₀ˢ b / A.
+
+Those are Scharfetter and Gummel's rates. They are positive, and keep a density without
+flux exactly, however deep its wells. Without noise they are the upwind rates.
+
+If J varies, that formula gives its value at κ spacings upwind of the edge's middle,
+where κ rises from 0 to 1/2 with the Péclet number. So it is carried there by a harmonic
+mean of its two slopes, as in van Leer's scheme. That multiplies both of an edge's rates
+by one positive factor. Off a grid the rates are upwind, and the factors are 1.
 """
 
-import numpy as np
+from collections.abc import Callable, Sequence
+from functools import cache, cached_property
 
+import numpy as np
+import ufl
+from ufl import conditional, exp, gt, lt, max_value, min_value
+from ufl.core.expr import Expr
+
+from ..kernels.pointwise import Pointwise
+from ..problems.jet import symbol
 from ..stencils.differences import Stencils
-from ..support.halos import Halo
+from ..stencils.frames import Kind
+from ..support.halos import Halo, Numbering
 from ..support.parallel import largest
 
-# A flux below this part of the largest is round-off, and gets no correction.
-_LEAST = 1e-14
+# Fitting fades into upwinding as the Péclet number changes by these across an edge. A
+# well or a switch is then narrower than the edge, and the mass must visit both nodes.
+_UNRESOLVED = 4, 8
+# Below this a quotient of exponentials is taken by its series, and beyond the second it
+# has reached its limit.
+_SMALL, _LARGE = 1e-2, 100
+# A flux below this part of the largest is round-off, and gets no correction. That also
+# fades where the flux is below the second part of the traffic against it.
+_LEAST, _BALANCED = 1e-14, 0.02
 # With this weight on the difference ahead, the harmonic mean is of third order.
 _AHEAD = 2 / 3
+# A ray ends at a node if that has all but this part of its weight.
+_AT_A_NODE = 1e-9
 
 
-def _blend(ahead: np.ndarray, behind: np.ndarray) -> np.ndarray:
-    return (1 - _AHEAD) * ahead + _AHEAD * behind
+class RowFunction:
+    """A compiled function of the rows of two tables, with a derivative by the first."""
 
+    def __init__(
+        self, function: Callable[[Expr, Expr], Sequence[Expr]], *widths: int
+    ) -> None:
+        self._symbols = [*map(symbol, widths)]
+        self._row = ufl.variable(self._symbols[0])
+        self._values = ufl.as_vector(function(self._row, self._symbols[1]))
+        self._kernel = Pointwise([self._values], self._symbols)
 
-class FluxLimiter:
-    """The limiter; collective. Arrays are by (node, regime, first difference)."""
+    @cached_property
+    def _jacobian(self) -> Pointwise:
+        return Pointwise([ufl.diff(self._values, self._row)], self._symbols)
 
-    def __init__(self, stencils: Stencils) -> None:
-        self._on_a_grid = bool(stencils.node_set.grid)
-        differences, numbering = stencils.first_differences, stencils.node_set.numbering
-        shape, self._comm = (
-            (numbering.count, 1, 2 * stencils.node_set.d),
-            numbering.comm,
-        )
-        totals = differences.totals.reshape(shape)
-        sides = 1 + ~stencils.open.all(axis=2)
-        # A node on a side holds half a spacing's mass.
-        self._sides = sides.repeat(2, axis=1)[:, None]
-        self._scale = self._sides / np.where(totals > 0, totals, 1)
-        ahead = np.zeros(stencils.open.shape, int)
-        if self._on_a_grid and numbering.count:
-            ahead = np.asarray(differences.weights.argmax(axis=1)).reshape(ahead.shape)
-        known = (stencils.open & (totals.reshape(ahead.shape) > 0)).all(
-            axis=2, keepdims=True
-        )
-        self._halo = Halo(
-            numbering, np.where(known, ahead, numbering.numbers[:, None, None])
-        )
-        self._ahead = self._halo.local.reshape(shape)
-        self._behind = self._halo.local[..., ::-1].reshape(shape)
-
-    def _limited(self, drift: np.ndarray, masses: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Return the nodal flux, and its relative differences ahead and behind."""
-        flux = self._sides * drift * masses[..., None]
-        ghosted = self._halo.ghosted(flux)
-        ahead, behind = (
-            np.take_along_axis(ghosted, i, 0) for i in (self._ahead, self._behind)
-        )
-        smooth = (flux > _LEAST * largest(self._comm, flux)) & (
-            np.sign(ahead - flux) * np.sign(flux - behind) > 0
-        )
-        flux = np.where(smooth, flux, np.inf)
-        return (
-            flux,
-            np.where(smooth, ahead / flux - 1, 0),
-            np.where(smooth, 1 - behind / flux, 1),
-        )
-
-    def __call__(self, drift: np.ndarray, masses: np.ndarray) -> np.ndarray:
-        """Return the factors for these rates and masses."""
-        if not self._on_a_grid:
-            return np.ones(drift.shape)
-        _, a, b = self._limited(drift, masses)
-        return self._scale * (1 + a * b / _blend(a, b) / 2)
+    def __call__(self, rows: np.ndarray, constants: np.ndarray) -> np.ndarray:
+        """Return its values."""
+        return self._kernel.of(rows, constants)
 
     def transposed(
-        self, drift: np.ndarray, masses: np.ndarray, loads: np.ndarray
+        self, rows: np.ndarray, constants: np.ndarray, loads: np.ndarray
+    ) -> np.ndarray:
+        """Return the derivative of loads · values by the rows."""
+        found = self._jacobian.of(rows, constants).reshape(*loads.shape, rows.shape[1])
+        return np.einsum("pi,pij->pj", loads, found)
+
+
+def _is_resolved(change: Expr, value: Callable[[Expr], Expr], otherwise: Expr) -> Expr:
+    """Return value(w), for a w that falls from 1 to 0 as an edge becomes unresolved."""
+    start, end = _UNRESOLVED
+    s = min_value((end - abs(change)) / (end - start), 1)
+    # The change is NaN or infinite where a node or its noise is missing.
+    return conditional(lt(abs(change), end), value(s * s * (3 - 2 * s)), otherwise)
+
+
+def _mean_decay(P: Expr) -> Expr:
+    """Return the mean of exp(−Ps) over 0 < s < 1."""
+    series = 1 - P / 2 * (1 - P / 3 * (1 - P / 4 * (1 - P / 5)))
+    return conditional(lt(abs(P), _SMALL), series, (1 - exp(-P)) / P)
+
+
+def _fitted(row: Expr, constants: Expr) -> list[Expr]:
+    """Return the rate of an edge's first difference, and its κ; see `Edges.fitted`."""
+    before, h, after, spacing, sides, is_open, *units = constants
+    (drift, against, noise), ratios = (row[3 + i] for i in range(3)), []
+    for k, unit in zip((0, 1, 2, 5), units, strict=True):
+        ratios.append((row[3 * k] - row[3 * k + 1]) / (row[3 * k + 2] * unit))
+    # These are b / A at four nodes in a row, of which the edge joins the middle two.
+    behind, here, there, beyond = ratios
+    change = h * (there - here)
+
+    def half(ratio: Expr, outer: Expr, length: Expr, sign: int) -> Expr:
+        """Return ∫ b / A over half the edge, by Euler and Maclaurin's formula."""
+        bend = sign * (outer * (h / length) ** 2 - change) / 24
+        return max_value(
+            h * ratio / 2 + _is_resolved(outer, lambda w: w * bend, ufl.zero()), -_LARGE
+        )
+
+    first = half(here, before * (here - behind), before, 1)
+    second = half(there, after * (beyond - there), after, -1)
+    fitted = 2 * noise / (_mean_decay(first) + exp(-first) * _mean_decay(second))
+    upwind = noise + drift / spacing
+    inward = _is_resolved(change, lambda w: upwind + w * (fitted - upwind), upwind)
+    # Robin's condition takes kAm from the wall, or kbM from a mass M that stays there.
+    walls = (2 * noise) ** 2 + drift**2
+    outward = conditional(gt(walls, 0), ufl.sqrt(walls), 0)
+    P = (drift - against) / (noise * spacing)
+    κ = conditional(lt(P, _SMALL), P / 12, 1 / (1 - exp(-P)) - 1 / P - 1 / 2)
+    # On a ridge the rates lead both ways, and the limiter must not change their ratio.
+    upwinded = conditional(gt(against, 0), 0, 1 / 2)
+    κ = conditional(gt(P, 0), conditional(lt(P, _LARGE**2), κ, upwinded), 0)
+    return [conditional(gt(is_open, 0), sides * inward, outward), κ]
+
+
+def _limited(row: Expr, constants: Expr) -> list[Expr]:
+    """Return an edge's factor, given six edges' flow and κ; see `Edges.factors`."""
+    behind, flux, ahead = (row[2 * k] - row[2 * k + 6] for k in range(3))
+    fading = 1 / (1 + (_BALANCED * min_value(row[2], row[8]) / flux) ** 2)
+
+    def factor(upwind: Expr, downwind: Expr, κ: Expr) -> Expr:
+        a, b = max_value(downwind / flux - 1, -1), min_value(1 - upwind / flux, 1)
+        slope = a * b / ((1 - _AHEAD) * a + _AHEAD * b)
+        return conditional(gt(a * b, 0), 1 + κ * fading * slope, 1)
+
+    both = factor(behind, ahead, row[3]) * factor(ahead, behind, row[9])
+    return [conditional(gt(abs(flux), constants[0]), both, 1)]
+
+
+@cache
+def _formulas() -> tuple[RowFunction, RowFunction]:
+    return RowFunction(_fitted, 18, 10), RowFunction(_limited, 12, 1)
+
+
+class Edges:
+    """The edges that the first differences follow. Every method is collective.
+
+    Arrays are by (node, first difference, ...).
+
+    Attributes
+    ----------
+    neighbours
+        The global number of the node that each ends at, or nearest to.
+    reach
+        Its length over that of its node's part of the axis.
+    is_axis
+        By (node, vector of its frame), whether the second difference is the sum of the
+        two first ones, which can then take its rate.
+    """
+
+    def __init__(self, stencils: Stencils) -> None:
+        self.stencils, differences = stencils, stencils.first_differences
+        nodes, d = stencils.node_set.numbering, stencils.node_set.d
+        self.on_a_grid, self._shape = bool(stencils.node_set.grid), (nodes.count, 2 * d)
+        weights, totals = differences.weights, differences.totals
+        row = np.arange(len(totals)).repeat(np.diff(weights.indptr))
+        order = np.lexsort([weights.data, row])
+        ends, most = nodes.numbers.repeat(2 * d), np.zeros(len(totals))
+        ends[row[order]], most[row[order]] = weights.indices[order], weights.data[order]
+        self.neighbours = ends.reshape(self._shape)
+        self.halo = Halo(nodes, self.neighbours)
+        single = (most > (1 - _AT_A_NODE) * totals).reshape(-1, d, 2)
+        self.is_axis = (single | ~stencils.open).all(axis=2) & self.on_a_grid
+        # On a grid a node's mass is that of its part of the axis, which a side halves.
+        self._weights = np.where(totals > 0, totals, 1).reshape(self._shape)
+        self._spacings = self._weights ** int(self.on_a_grid)
+        sides = 1 + (self.on_a_grid & ~stencils.open.all(axis=2)).repeat(2, axis=1)
+        self.reach = sides / self._spacings
+        plain = (single & self.is_axis[..., None]).reshape(self._shape)
+        rows, paired = self._rows(plain)
+        self._rows_halo = Halo(edges := Numbering(nodes.comm, len(totals)), rows)
+        units = np.linalg.norm(stencils.axes, axis=2).repeat(2, axis=1)
+        lengths = np.where(paired, (units / self._weights).ravel(), np.nan)
+        lengths, units = (
+            edges.read(values, rows[:, at])
+            for values, at in ((lengths, [0, 1, 2]), (units.ravel(), [0, 1, 2, 5]))
+        )
+        own = [a.ravel() for a in (self._spacings, sides, stencils.open)]
+        self._constants = np.column_stack([lengths, *own, units * [1, 1, 1, -1]])
+        self._is_inner = np.isfinite(lengths).all(axis=1, keepdims=True)
+
+    def _rows(self, plain: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return three edges in a row round each, and then their reverses.
+
+        Also return whether each has a reverse; if not, it stands for that itself.
+        """
+        nodes, width = self.stencils.node_set.numbering, self._shape[1]
+        edges = Numbering(nodes.comm, plain.size)
+        around = self.halo.read(np.where(plain, self.neighbours, -1))
+        returns = around == nodes.numbers[:, None, None]
+        paired, own = (plain & returns.any(axis=2)).ravel(), edges.numbers
+        found = width * self.neighbours + returns.argmax(axis=2)
+        reverse = np.where(paired, found.ravel(), own)
+        # An edge's number differs in its last bit from the opposite one's.
+        behind, ahead = reverse[(own ^ 1) - edges.first], reverse ^ 1
+        rows = [behind, own, ahead, own ^ 1, reverse, edges.read(reverse, ahead)]
+        return np.column_stack(rows), paired
+
+    def _read(self, *columns: np.ndarray) -> np.ndarray:
+        """Return a row for each edge, with the columns of its six `_rows` in turn."""
+        own = np.stack(columns, axis=2).reshape(-1, len(columns))
+        return self._rows_halo.read(own).reshape(-1, 6 * len(columns))
+
+    def _summed(self, loads: np.ndarray) -> np.ndarray:
+        """Return the transpose of `_read`, by (column, node, first difference)."""
+        width = loads.shape[1] // 6
+        found = self._rows_halo.summed(loads.reshape(-1, 6, width))
+        return found.T.reshape(width, *self._shape)
+
+    def _fitting(self, drift: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, ...]:
+        columns = drift, _opposite(drift), noise.repeat(2, axis=1)
+        return self._read(*columns), self._constants
+
+    def fitted(self, drift: np.ndarray, noise: np.ndarray) -> np.ndarray:
+        """Return the rates of the first differences, and their κ.
+
+        `drift` has their upwind rates, and `noise` those of the axes' second ones.
+        """
+        found = _formulas()[0](*self._fitting(drift, noise))
+        return found.T.reshape(2, *self._shape)
+
+    def by_coefficients(
+        self, drift: np.ndarray, noise: np.ndarray, loads: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Return the derivatives of loads · factors by the rates and by the masses."""
-        flux, a, b = self._limited(drift, masses)
-        loads = loads * self._scale * self._on_a_grid / flux / _blend(a, b) ** 2 / 2
-        by_a, by_b = loads * _AHEAD * b**2, loads * (1 - _AHEAD) * a**2
-        by_flux = np.zeros((self._halo.size, *loads.shape[1:]))
-        by_flux[: len(loads)] = by_b * (1 - b) - by_a * (1 + a)
-        _, regime, k = np.indices(loads.shape, sparse=True)
-        np.add.at(by_flux, (self._ahead, regime, k), by_a)
-        np.add.at(by_flux, (self._behind, regime, k), -by_b)
-        by_flux = self._halo.reduced(by_flux) * self._sides
-        return by_flux * masses[..., None], (by_flux * drift).sum(axis=2)
+        """Return the derivatives of loads · `fitted` by its two arguments."""
+        inputs = *self._fitting(drift, noise), loads.reshape(2, drift.size).T
+        by_drift, against, by_noise = self._summed(_formulas()[0].transposed(*inputs))
+        return by_drift + _opposite(against), by_noise[:, ::2] + by_noise[:, 1::2]
+
+    def _limiting(self, flows: np.ndarray, κ: np.ndarray) -> tuple[np.ndarray, ...]:
+        flows = flows * self._weights
+        least = _LEAST * largest(self.stencils.node_set.comm, flows)
+        return self._read(flows, κ), np.where(self._is_inner, least, np.inf)
+
+    def factors(self, flows: np.ndarray, κ: np.ndarray) -> np.ndarray:
+        """Return the limiter's factors, given the rates times their nodes' masses."""
+        return _formulas()[1](*self._limiting(flows, κ)).reshape(self._shape)
+
+    def by_flows(
+        self, flows: np.ndarray, κ: np.ndarray, loads: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the derivatives of loads · `factors` by its two arguments."""
+        inputs = *self._limiting(flows, κ), loads.reshape(-1, 1)
+        by_flows, by_κ = self._summed(_formulas()[1].transposed(*inputs))
+        return by_flows * self._weights, by_κ
+
+    @cached_property
+    def has_noise(self) -> np.ndarray:
+        """Whether the noise along each vector counts; none crosses a confined side."""
+        return self.stencils.kinds != Kind.CONFINES
+
+
+def _opposite(values: np.ndarray) -> np.ndarray:
+    """Return the value of the opposite first difference for each."""
+    return values[:, np.arange(values.shape[1]) ^ 1]

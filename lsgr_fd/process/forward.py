@@ -1,192 +1,129 @@
 """Steps of the forward equation dm/dt = Qᵀ m, and their transposes.
 
-Arrays are by (node, regime, ...), for this rank's nodes. Everything is collective.
+Masses are by (node, regime), for this rank's nodes. What has left through the exits is
+by (regime, exit), and is the same on all ranks. Everything is collective.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from ..solvers.direct import Factorisation
-from ..stencils.sums import rows_of
-from ..support.parallel import anywhere, largest, total
-from .fluxes import FluxLimiter
+from ..support.parallel import total
 from .generator import ForwardOperator
 
-# The limiter's factors are relaxed by this in each step. Without that, short waves
-# would grow.
-_RELAXATION = 0.8
-# The long run lasts this many crossings of the domain; but a step may last only the
-# second number of the shortest stays at a node, or round-off would hide its length.
-_HORIZON, _RESOLVED = 1e9, 1e13
-# So many steps of that length settle the factors, to a part in a thousand of their
-# effect.
-_SETTLING_STEPS = 8
+# The numbers of Ascher, Ruuth and Spiteri's method of two stages, which is L-stable.
+GAMMA = 1 - 1 / np.sqrt(2)
+_DELTA = 1 - 1 / (2 * GAMMA)
+# The second stage starts from this many times the first one's change.
+_ONWARD = (1 - GAMMA) / GAMMA
 
 
 class MassState(NamedTuple):
-    """The masses, and the limiter's factors; or a functional's derivatives by them."""
+    """The masses and what has left; or their error, or the derivatives by them."""
 
     masses: np.ndarray
-    factors: np.ndarray
+    exited: np.ndarray
+
+    def plus(self, factor: float, other: Self) -> Self:
+        """Return these plus a multiple of others."""
+        return type(self)(*(a + factor * b for a, b in zip(self, other, strict=True)))
 
 
-class ForwardStep:
-    """Implicit solves with the limiter of the last masses, and their transposes.
+class Resolvent:
+    """The inverse of shift − Qᵀ, with any factors of the limiter's in Q.
 
-    If the state's `factors` are zero, the new ones are not relaxed towards them.
-    """
-
-    def __init__(
-        self, generator: ForwardOperator, limiter: FluxLimiter, before: MassState
-    ) -> None:
-        self.generator, self._limiter, self._before = generator, limiter, before
-        self._comm = generator.level.comm
-        self._share = _RELAXATION if anywhere(self._comm, before.factors) else 1.0
-        found = limiter(generator.drift, before.masses)
-        self.factors = before.factors + self._share * (found - before.factors)
-        self._Q, self.conserves = generator.matrix(self.factors)
-        self._solvers: dict[float, Factorisation] = {}
-        self._seeds: list[np.ndarray] = []
-
-    def solved(
-        self, rate: float, loads: np.ndarray, transposed: bool = True
-    ) -> np.ndarray:
-        """Return the inverse of rate − Qᵀ, or of rate − Q, applied to loads."""
-        level, free = self.generator.level, self.generator.free
-        count, columns = self._Q.shape
-        if rate not in self._solvers:
-            diagonal = np.where(free, rate, 1.0).reshape(count, 1)
-            shifted = (
-                rows_of(diagonal, level.numbering.first * free.shape[1], columns)
-                - self._Q
-            )
-            self._solvers[rate] = Factorisation(shifted, level.comm)
-        return self._solvers[rate].solve(loads * free, transposed)
-
-    def pulled_back(
-        self, rate: float, masses: np.ndarray, loads: np.ndarray
-    ) -> np.ndarray:
-        """Return the derivatives by a solve's right side, given those by its result."""
-        y = self.solved(rate, loads, transposed=False)
-        found = self.generator.seeds(masses, y)
-        self._seeds = [*map(np.add, self._seeds, found)] if self._seeds else found
-        return y
-
-    def finished(
-        self, by_masses: np.ndarray, by_factors: np.ndarray
-    ) -> tuple[MassState, list[np.ndarray]]:
-        """Return those by the state before and by the rates, after `pulled_back`."""
-        generator = self.generator
-        count, width = by_factors.shape[1:]
-        on_drift = [
-            seeds[:, :width] * rates.drift
-            for seeds, rates in zip(self._seeds, generator.rates, strict=True)
-        ]
-        on_factors = np.stack([sum(on_drift[j::count]) for j in range(count)], axis=1)
-        by_factors = by_factors + on_factors
-        by_drift, through = self._limiter.transposed(
-            generator.drift, self._before.masses, self._share * by_factors
-        )
-        for k, seeds in enumerate(self._seeds):
-            seeds[:, :width] *= self.factors[:, k % count]
-            seeds[:, :width] += generator.shares[k // count][0] * by_drift[:, k % count]
-        self.release()
-        return MassState(
-            by_masses + through, (1 - self._share) * by_factors
-        ), self._seeds
-
-    def release(self) -> None:
-        """Free the factorisations now."""
-        for solver in self._solvers.values():
-            solver.destroy()
-        self._solvers = {}
-
-
-class TimeStep(ForwardStep):
-    """Richardson's extrapolation of implicit Euler steps, which is of second order.
-
-    What that leaves negative, beside a sharp front, is cut off and taken from the rest.
+    A far jump would fill the factorisation, so a Krylov method applies it.
     """
 
     def __init__(
         self,
         generator: ForwardOperator,
-        limiter: FluxLimiter,
-        before: MassState,
-        length: float,
+        shift: np.ndarray | float,
+        factors: np.ndarray | None = None,
     ) -> None:
-        super().__init__(generator, limiter, before)
-        self._rate = rate = 1 / length
-        self._whole = self.solved(rate, rate * before.masses)
-        self._half = self.solved(2 * rate, 2 * rate * before.masses)
-        self._halves = self.solved(2 * rate, 2 * rate * self._half)
-        self._mixed = 2 * self._halves - self._whole
-        self._kept = np.maximum(self._mixed, 0)
-        mass = max(
-            total(self._comm, before.masses if self.conserves else self._mixed), 0
-        )
-        self._factor = mass / total(self._comm, self._kept) if mass else 0.0
-        self.after = MassState(self._factor * self._kept, self.factors)
+        self.generator, self.shift, self.factors = generator, shift, factors
+        self.comm, self._free = generator.level.comm, generator.free
+        (whole, *near), self._exits = generator.shifted(shift, factors)
+        is_narrow = generator.level.stencils.node_set.d == 1
+        self.inverse = Factorisation(whole, self.comm, *near, is_narrow=is_narrow)
 
-    def transposed(self, loads: MassState) -> tuple[MassState, list[np.ndarray]]:
-        """Return the derivatives by the state before, and by the generator's rates."""
-        rate = self._rate
-        mean = total(self._comm, loads.masses * self._kept)
-        mean /= total(self._comm, self._kept) or 1
-        on_mixed = mean + self._factor * (loads.masses - mean) * (self._mixed > 0)
-        on_half = 2 * rate * self.pulled_back(2 * rate, self._halves, 2 * on_mixed)
-        by_masses = 2 * rate * self.pulled_back(2 * rate, self._half, on_half)
-        by_masses += rate * self.pulled_back(rate, self._whole, -on_mixed)
-        return self.finished(by_masses, loads.factors)
-
-
-class LongStep(ForwardStep):
-    """One implicit step to the long run: of a source, or else of a unit of mass.
-
-    `start` is that source, or where that mass starts.
-    """
-
-    def __init__(
-        self,
-        generator: ForwardOperator,
-        limiter: FluxLimiter,
-        before: MassState,
-        start: np.ndarray,
-        has_source: bool,
-    ) -> None:
-        super().__init__(generator, limiter, before)
-        comm, regimes = generator.level.comm, generator.rates
-        fastest = max(largest(comm, abs(r.values)) for r in regimes)
-        crossing = max(largest(comm, r.generator(r.drift).crossing) for r in regimes)
-        self.rate = max(crossing / _HORIZON, fastest / _RESOLVED) or 1.0
-        self._has_source, self._found = has_source, self.solved(self.rate, start)
-        self._mass = 1.0 if has_source else total(comm, self._found)
-        self.after = MassState(np.maximum(self._found / self._mass, 0), self.factors)
+    def __call__(self, loads: np.ndarray) -> MassState:
+        """Return the masses that some rates of entry keep up, and those of exit."""
+        found = self.inverse.solve(loads, transposed=True)
+        exited = self.comm.allreduce(np.einsum("pj,pjk->jk", found, self._exits))
+        return MassState(found * self._free, exited)
 
     def transposed(
-        self, loads: MassState
-    ) -> tuple[MassState, list[np.ndarray], np.ndarray]:
-        """Return those of a `TimeStep`, and the derivatives by the source."""
-        mean = total(self._comm, loads.masses * self._found) / self._mass
-        mean *= not self._has_source
-        y = self.pulled_back(self.rate, self._found, (loads.masses - mean) / self._mass)
-        return *self.finished(0 * y, loads.factors), y
+        self, masses: np.ndarray, loads: MassState
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Load the generator, given the derivatives by a result with these masses.
+
+        Return those by the rates of entry, and by the factors.
+        """
+        leaving = np.einsum("pjk,jk->pj", self._exits, loads.exited)
+        y = self.inverse.solve(loads.masses * self._free + leaving)
+        return y, self.generator.load(masses, y, loads.exited, self.factors)
 
 
-def long_run(
-    generator: ForwardOperator,
-    limiter: FluxLimiter,
-    start: np.ndarray,
-    has_source: bool,
-) -> list[LongStep]:
-    """Return the steps in which the factors settle; the last has the answer."""
-    state, steps = MassState(0 * start, 0 * generator.drift), []
-    level = generator.level
-    limited = level.stencils.node_set.grid and anywhere(level.comm, generator.drift)
-    for k in range(_SETTLING_STEPS if limited else 1):
-        steps.append(step := LongStep(generator, limiter, state, start, has_source))
-        step.release()
-        # The first factors were made for no density, so they are not kept.
-        state = step.after if k else step.after._replace(factors=state.factors)
-    return steps
+class TimeStep:
+    """A Runge–Kutta step of second order, with the resolvent of 1 / (γ Δt).
+
+    It is implicit but for the limiter's antidiffusion, so that one factorisation serves
+    all steps of a length. What it leaves negative, beside a sharp front, is cut off and
+    taken from the rest.
+    """
+
+    def __init__(self, resolvent: Resolvent, before: MassState) -> None:
+        self._resolvent, self._before = resolvent, before
+        self.generator = resolvent.generator
+        generator, rate, masses = resolvent.generator, resolvent.shift, before.masses
+        at_first = generator.antidiffusion(masses)
+        self._stage = stage = resolvent(rate * masses + at_first)
+        explicit = (_DELTA - 1 + GAMMA) * at_first
+        explicit += (1 - _DELTA) * generator.antidiffusion(stage.masses)
+        self._last = self._second_stage(masses, stage, explicit / GAMMA)
+        self._kept = np.maximum(self._last.masses, 0)
+        self._whole = total(resolvent.comm, self._kept) + self._last.exited.sum() or 1.0
+        self._factor = total(resolvent.comm, masses) / self._whole
+        exited = before.exited + self._factor * self._last.exited
+        self.after = MassState(self._factor * self._kept, exited)
+
+    @property
+    def cut(self) -> MassState:
+        """What cutting off the negative masses has changed."""
+        last = self._last
+        return MassState(
+            self.after.masses - last.masses, (self._factor - 1) * last.exited
+        )
+
+    def _second_stage(
+        self, masses: np.ndarray, stage: MassState, sources: np.ndarray | float
+    ) -> MassState:
+        rate = self._resolvent.shift
+        start = masses + _ONWARD * (stage.masses - masses)
+        last = self._resolvent(rate * start + sources)
+        return last._replace(exited=(_ONWARD * stage.exited + last.exited) / rate)
+
+    def carried(self, error: MassState) -> MassState:
+        """Return what becomes of an error, but for the antidiffusion."""
+        stage = self._resolvent(self._resolvent.shift * error.masses)
+        last = self._second_stage(error.masses, stage, 0.0)
+        return last._replace(exited=error.exited + last.exited)
+
+    def transposed(self, loads: MassState) -> MassState:
+        """Load the generator, and return the derivatives by the state before."""
+        resolvent, last, stage = self._resolvent, self._last, self._stage.masses
+        generator, rate = resolvent.generator, resolvent.shift
+        mean = total(resolvent.comm, loads.masses * self._kept)
+        mean = (mean + np.vdot(loads.exited, last.exited)) / self._whole
+        by_exits = self._factor * (loads.exited - mean) / rate
+        by_last = self._factor * (loads.masses - mean) * (last.masses > 0)
+        second, _ = resolvent.transposed(last.masses, MassState(by_last, by_exits))
+        by_stage = generator.load_antidiffusion(stage, (1 - _DELTA) / GAMMA * second)
+        by_stage = MassState(by_stage + _ONWARD * rate * second, _ONWARD * by_exits)
+        first, _ = resolvent.transposed(stage, by_stage)
+        explicit = first + (_DELTA - 1 + GAMMA) / GAMMA * second
+        by_masses = generator.load_antidiffusion(self._before.masses, explicit)
+        by_masses += mean + rate * (first + (1 - _ONWARD) * second)
+        return loads._replace(masses=by_masses)

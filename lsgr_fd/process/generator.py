@@ -1,11 +1,12 @@
 """The generator Q of a process: (Q y)ᵢ is the rate at which the mean of y changes.
 
 Its transpose moves mass. No entry off the diagonal is negative, so no mass is; and a
-row sums to zero unless the state ends there, so none is lost.
+row sums to zero unless the state ends there, so none is lost. Everything is collective.
 """
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import cached_property, partial
 from itertools import product
 
 import numpy as np
@@ -13,18 +14,20 @@ from scipy.sparse import csr_array
 from ufl.classes import Zero
 
 from ..adjoint.chain_rows import through_differences
-from ..adjoint.differences import differential, sizes
 from ..adjoint.terms import Term, Terms, identity, pullback
+from ..geometry.neighbours import ROUND_OFF
 from ..geometry.points import Points
 from ..kernels.pointwise import shared
 from ..problems.jet import slices
 from ..schemes.coupling.links import net_of
 from ..schemes.monotone.generator import Generator
 from ..stencils.rates import Directions
-from ..support.halos import Numbering
-from ..support.parallel import anywhere, largest, require_finite, total
+from ..support.parallel import anywhere, largest, require_finite
 from ..support.sparse import interleaved
-from .process import Regime, coefficients_of
+from .exits import Exits
+from .fluxes import Edges
+from .process import Regime
+from .switches import APART, KINK, SMOOTH, Switches, coefficients_kernel
 
 # How far inside the boundary the coefficients are read, in spacings.
 _INSIDE = 1e-8
@@ -33,88 +36,218 @@ _INSIDE = 1e-8
 _PENALTY = 1e6
 # A rate below this part of a node's whole drift is the error of a multiplier's search.
 _AT_REST = 1e-3
-# A correlation this small needs the same stencil as any that a difference quotient
-# tries.
+# A correlation this small needs the same stencil as any that is nearer to zero.
 _CORRELATION = 1e-3
 
 
 class Rates:
-    """One regime's transition rates under a policy. Every method is collective.
+    """One regime's transition rates under a policy.
 
-    They are a pointwise function of the data and of `Policy.states`. A confined side
-    needs no nonlocal_parts, since no difference leads out of it.
+    They are a function of the data and of `Policy.states`, at a node and beside it.
+    The second differences of `earlier` ones are used again if they serve.
 
     Attributes
     ----------
-    values
-        By node: the rates along the first and the second differences, the discount, and
-        the rates of the jumps and of the changes of regime.
+    first, κ
+        The rates of the first differences, and the κ of each; see `Edges`.
+    others
+        The rates of the second differences, the discount, and the links' rates.
     free, stops_anywhere
         Whether the state goes on from each of this rank's nodes, and whether it stops
         on an obstacle at any.
+    by_first, by_κ, by_others
+        A functional's derivatives, which are added up until its `terms` are taken.
     """
 
-    def __init__(self, regime: Regime, to_differentiate: bool = False) -> None:
-        self._policy, self._at = regime.policy, regime.at
-        self.chain = regime.at.chain
-        elements, level = regime.levels.elements, self.chain.level
-        stencils = level.stencils
-        self._d = elements.d
-        kernels = self._policy.hamiltonian
-        equation = kernels.equation
-        noise, b, c, _, *weights = coefficients_of(equation)
-        objective = equation.sense * equation.written_residual
-        kernel = kernels.maximum(objective, [noise, b, c, *weights])
-        inward = np.einsum("pk,pki->pi", stencils.kinds > 0, stencils.axes)
-        x = stencils.node_set.x - _INSIDE * inward
-        self._nodes = Points(elements.mesh, x, elements.V, strict=False)
-        self._evaluate = self._policy.search(kernel, self._policy.sites(self._nodes))
-        self._states = self._policy.states(self._nodes)
-        self._found = found = self._evaluate(self._states)
-        require_finite(
-            level.comm,
-            "problem",
-            found,
-            x,
-            "Give a process whose coefficients are finite.",
-        )
-        self._directions, A = Directions(stencils), found[:, : self._d**2]
-        matrices = [A, *_correlated(A, self._d)] if to_differentiate else [A]
-        if anywhere(level.comm, A) or (
-            to_differentiate and not isinstance(noise, Zero)
-        ):
-            self._directions = self._directions.serving(matrices, slice(None))
-        self.values, self.interventions = self._rates(found), regime.interventions
-        prescribed, stops = self.chain.prescribed[0], regime.contact != 0
+    def __init__(
+        self,
+        regime: Regime,
+        exits: Exits,
+        earlier: "Rates | None" = None,
+        to_differentiate: bool = False,
+    ) -> None:
+        self._policy, self._at, self.chain = regime.policy, regime.at, regime.at.chain
+        stencils, comm = self.chain.level.stencils, self.chain.level.comm
+        self._d = d = stencils.node_set.d
+        if earlier and earlier.edges.stencils is stencils:
+            self.edges, self._nodes = earlier.edges, earlier._nodes
+            self._directions = earlier._directions
+        else:
+            self.edges, self._directions = Edges(stencils), Directions(stencils)
+            inward = np.einsum("pk,pki->pi", stencils.kinds > 0, stencils.axes)
+            x, elements = stencils.node_set.x - _INSIDE * inward, regime.levels.elements
+            self._nodes = Points(elements.mesh, x, elements.V, strict=False)
+        self.interventions, prescribed = regime.interventions, self.chain.prescribed[0]
+        acts = np.zeros(len(prescribed), bool)
         if self.interventions:
-            prescribed = prescribed & (self.interventions.which < 0)
+            acts = self.interventions.which >= 0
+        prescribed, stops = prescribed & ~acts, regime.contact != 0
         self.free = ~(prescribed | stops)
-        self.stops_anywhere = anywhere(level.comm, stops & ~prescribed)
-
-    def _rates(self, found: np.ndarray) -> np.ndarray:
-        A, b, c, weights = np.split(found, np.cumsum([self._d**2, self._d, 1]), axis=1)
+        self.stops_anywhere = anywhere(comm, stops & ~prescribed)
+        self._switches = self._coefficients(apart=acts | ~self.free)
+        A, self._drift, c, weights = np.split(
+            self._switches.mixed, np.cumsum([d * d, 2 * d, 1]), axis=1
+        )
+        noise = self._evaluate.equation.coefficients[0]
+        if anywhere(comm, A) or (to_differentiate and not isinstance(noise, Zero)):
+            matrices = [A, *_correlated(A, d)] if to_differentiate else [A]
+            self._directions = self._directions.serving(matrices, slice(None))
+        second = self._directions.rates(A, np.zeros((len(A), d)), slice(None))[
+            :, 2 * d :
+        ]
+        # The noise along a grid's axes joins the drift, in the first differences.
+        self._moved = (self.edges.is_axis & self.edges.has_noise)[:, : second.shape[1]]
+        self._noise, moved = np.zeros((len(A), d)), self._moved.shape[1]
+        self._noise[:, :moved] = self._moved * second[:, :moved]
+        self.first, self.κ = self.edges.fitted(self._drift, self._noise)
         discount = net_of(c[:, 0], weights.sum(axis=1))
-        if self.chain.links:
-            b = b + np.einsum("pk,pki->pi", weights, self.chain.links.drift)
-        return np.column_stack(
-            [self._directions.rates(A, b, slice(None)), discount, weights]
+        self.others = np.column_stack([second, discount, weights])
+        self.others[:, :moved] *= ~self._moved
+        self._find_exits(regime, exits)
+        self.by_first = self.by_κ = self.by_others = np.zeros(1)
+
+    def _coefficients(self, apart: np.ndarray) -> Switches:
+        """Return them at the best control; no switch lies beside the nodes `apart`."""
+        policy, nodes, links = self._policy, self._nodes, self.chain.links
+        kernels, d = policy.hamiltonian, self._d
+        kernel = kernels.compiled(
+            coefficients_kernel, partial(coefficients_kernel, kernels)
+        )
+        self._evaluate = policy.search(kernel, policy.sites(nodes))
+        self._states = policy.states(nodes)
+        found = self._evaluate(self._states)
+        width = d * d + d + 1 + len(kernels.equation.coupling.links)
+        remedy = "Give a process whose coefficients are finite."
+        require_finite(nodes.mesh.comm, "problem", found[:, :width], nodes.x, remedy)
+        if links:
+            weights = found[:, d * d + d + 1 : width]
+            found[:, d * d :][:, :d] += np.einsum("pk,pki->pi", weights, links.drift)
+        kinds = np.full(len(found), SMOOTH)
+        for field, kind in ((policy.kink, KINK), (policy.site, APART)):
+            if field is not None:
+                values = abs(nodes.sample(field, "`solution`")).max(axis=1)
+                kinds[values > ROUND_OFF * largest(nodes.mesh.comm, values)] = kind
+        kinds[apart] = APART
+        return Switches(
+            self.edges, kernels, self._evaluate, self._states, found, width, kinds
         )
 
-    def terms(self, seeds: np.ndarray) -> Terms:
-        """Yield a functional's terms, given its derivatives by the `values`."""
-        evaluate, found, comm = self._evaluate, self._found, self.chain.level.comm
-        equation, points, d = evaluate.equation, evaluate.points, self._d
-        # A and b each have their own units; the values are linear in the rest.
-        widths = d * d, d, found.shape[1] - d * d - d
-        parts = np.split(found, np.cumsum(widths)[:-1], axis=1)
-        scales = np.column_stack([sizes(comm, part) for part in parts])
-        scales = np.where(scales > 0, scales, 1).repeat(widths, axis=1)
-        along = differential(comm, lambda change: self._rates(found + change), scales)
-        inputs = [self._states, evaluate.h, shared(0)]
+    def _find_exits(self, regime: Regime, exits: Exits) -> None:
+        """Find each exit's share of a node, of its penalty rate, and of each rate."""
+        count, size = len(self.free), len(exits.names)
+        self.at_nodes, self._by_rates = (
+            exits.at_nodes(regime) * ~self.free[:, None],
+            None,
+        )
+        self._of_impulses = exits.of_impulses(regime) if self.interventions else 0.0
+        if self.chain.links or anywhere(self.chain.level.comm, self.chain.exits[1]):
+            k = exits.of_terms(regime)
+            found = [
+                (differences.exits @ k).reshape(*rates.shape, size)
+                for rates, differences in self._generator(self.first).parts
+            ]
+            found.append(np.zeros((count, 1, size)))
+            found += [exits.of_jumps(regime)] if self.chain.links else []
+            self._by_rates = np.concatenate(found, axis=1)
+
+    @cached_property
+    def _penalty(self) -> np.ndarray:
+        """The rate of each node's action."""
+        assert self.interventions
+        rates = abs(np.hstack([self.first, self.others])).sum(axis=1)
+        fastest = largest(self.chain.level.comm, rates) or 1
+        return _PENALTY * fastest * (self.interventions.which >= 0)
+
+    def _generator(self, first: np.ndarray) -> Generator:
+        """Return the chain's generator with these rates, and with the pushes'."""
+        if self.interventions:
+            first = first + self._penalty[:, None] * self.interventions.drift
+        noise = self.others[:, : self._directions.count]
+        return Generator(self.chain, self._directions, first, noise)
+
+    def nonlocal_rates(
+        self, whole: bool, scales: np.ndarray, columns: int
+    ) -> list[csr_array]:
+        """Return those of the links and of the actions, with their rows scaled."""
+        found, weights = [], self.others[:, self._directions.count + 1 :]
+        if self.chain.links:
+            found.append(self.chain.links.weighted(scales[:, None] * weights, whole))
+        if self.interventions:
+            found.append(self.interventions.matrix(scales * self._penalty, columns))
+        return found
+
+    def local(
+        self, factors: np.ndarray | float, dies: bool
+    ) -> tuple[Generator, np.ndarray, np.ndarray]:
+        """Return the moves to nearby nodes, the whole rate of leaving, and each exit's.
+
+        `factors` multiply the first differences' rates. If the state `dies`, it does so
+        at the discount's rate.
+        """
+        generator = self._generator(self.first * factors)
+        rest = self.others[:, self._directions.count :]
+        leaving = generator.leaving + generator.exiting + dies * rest[:, 0]
+        leaving, exits = (
+            leaving + rest[:, 1:].sum(axis=1),
+            np.zeros(self.at_nodes.shape),
+        )
+        if self._by_rates is not None:
+            rates = np.hstack([generator.drift, self.others])
+            exits += np.einsum("pr,prk->pk", rates, self._by_rates)
+        if self.interventions:
+            leaving += self._penalty * self.interventions.is_nonlocal
+            exits += self._penalty[:, None] * self._of_impulses
+        return generator, leaving, exits
+
+    def differences(
+        self, all_regimes: np.ndarray, at_exits: np.ndarray, dies: bool
+    ) -> list[np.ndarray]:
+        """Return the derivatives of Q y by `first` and `others`, for factors of 1."""
+        chain, y = self.chain, np.ascontiguousarray(all_regimes[:, self._at.regime])
+        _, k, node = chain.exits
+        found = [
+            differences(y, -k * y[node]).reshape(rates.shape)
+            for rates, differences in self._generator(self.first).parts
+        ]
+        found.append(-dies * y[:, None])
+        if chain.links:
+            found.append(chain.links(all_regimes) - chain.links.offsets.T - y[:, None])
+        table = np.hstack(found)
+        if self._by_rates is not None:
+            table += self._by_rates @ at_exits
+        return np.split(table, [2 * self._d], axis=1)
+
+    def terms(self) -> Terms:
+        """Yield the terms of the functional."""
+        evaluate, d, count = self._evaluate, self._d, self._directions.count
+        loads = np.stack(np.broadcast_arrays(self.by_first, self.by_κ, self.first)[:2])
+        by_drift, by_noise = self.edges.by_coefficients(self._drift, self._noise, loads)
+        by_second, by_c, by_weights = np.split(
+            self.by_others + 0 * self.others, [count, count + 1], 1
+        )
+        moved = self._moved.shape[1]
+        by_second[:, :moved] = np.where(
+            self._moved, by_noise[:, :moved], by_second[:, :moved]
+        )
+        by_A = self._directions.transposed(self._switches.mixed[:, : d * d], by_second)
+        by_found, by_states, terms = self._switches.transposed(
+            np.hstack([by_A, by_drift, by_c, by_weights - by_c])
+        )
+        if self.chain.links:
+            by_b, drift = by_found[:, d * d :][:, :d], self.chain.links.drift
+            by_weights = by_found[:, d * d + d + 1 :][:, : drift.shape[1]]
+            by_weights += np.einsum("pi,pki->pk", by_b, drift)
+        equation, inputs = evaluate.equation, [self._states, evaluate.h, shared(0)]
         inputs += [evaluate.controls] * bool(equation.controls)
-        yield (term := Term(evaluate.kernel, points, seeds, inputs, along))
+        yield from (
+            term := Term(evaluate.kernel, evaluate.points, by_found, inputs),
+            *terms,
+        )
         if equation.control is not None or equation.is_recursive:
-            yield from self._through_states(pullback(term, [equation.jet.state])[0])
+            yield from self._through_states(
+                by_states + pullback(term, [equation.jet.state])[0]
+            )
+        self.by_first = self.by_κ = self.by_others = np.zeros(1)
 
     def _through_states(self, loads: np.ndarray) -> Terms:
         """Yield the terms in u and g, given the derivatives by `Policy.states`."""
@@ -122,9 +255,12 @@ class Rates:
         parameters, p = self._evaluate.equation.parameters, slices(self._d)[0]
         if policy.kink is not None:
             # There p is the difference of u along the drift, on each axis that has one.
-            kink, stencils = policy.at(nodes, "kink") > 0.5, level.stencils
-            moves = self.drift > _AT_REST * self.drift.sum(axis=1, keepdims=True)
-            on_axes = np.einsum("pi,pki->pk", loads[:, p] * kink, stencils.duals)
+            kink, drift = (
+                policy.at(nodes, "kink") > 0.5,
+                self._switches.own[:, self._d**2 :][:, : 2 * self._d],
+            )
+            moves = drift > _AT_REST * drift.sum(axis=1, keepdims=True)
+            on_axes = np.einsum("pi,pki->pk", loads[:, p] * kink, level.stencils.duals)
             signed = (on_axes[..., None] * [1, -1]).reshape(moves.shape) * moves
             u = parameters[policy.u]
             values = np.broadcast_to(u[:, None], self._at.all_regimes.shape).copy()
@@ -134,57 +270,6 @@ class Rates:
             loads[:, p] *= ~kink
         for f, on_nodes in policy.transposed(nodes, loads):
             yield identity(f, nodes, on_nodes, parameters)
-
-    @property
-    def drift(self) -> np.ndarray:
-        """The rates along the first differences."""
-        return self.values[:, : 2 * self._d]
-
-    def generator(self, drift: np.ndarray) -> Generator:
-        """Return the chain's generator, with these rates for the drift."""
-        noise = self.values[:, 2 * self._d :][:, : self._directions.count]
-        return Generator(self.chain, self._directions, drift, noise)
-
-    def rows(
-        self, factors: np.ndarray, dies: bool, columns: int
-    ) -> tuple[csr_array, list[csr_array], np.ndarray]:
-        """Return Q within the regime, its nonlocal parts, and the rate of ending.
-
-        `factors` multiply the drift's rates. If the state `dies`, it does so at the
-        discount's rate.
-        """
-        chain, drift = self.chain, self.drift * factors
-        rest = self.values[:, 2 * self._d + self._directions.count :]
-        discount, weights = rest[:, 0], rest[:, 1:]
-        leaving = weights.sum(axis=1)
-        nonlocal_parts = [chain.links.weighted(weights)] if chain.links else []
-        if self.interventions:
-            fastest = largest(chain.level.comm, abs(self.values).sum(axis=1))
-            penalty_rate = _PENALTY * fastest * (self.interventions.which >= 0)
-            drift += penalty_rate[:, None] * self.interventions.drift
-            nonlocal_parts.append(self.interventions.matrix(penalty_rate, columns))
-            leaving = leaving + penalty_rate * self.interventions.is_nonlocal
-        # What lands beyond a side that gives u has ended.
-        lost = net_of(leaving, sum(moves.sum(axis=1) for moves in nonlocal_parts))
-        generator = self.generator(drift)
-        ending = discount * dies + generator.exiting
-        diagonal = generator.leaving + leaving + ending
-        within = -generator.matrix(diagonal, np.ones(len(diagonal)))
-        return within, nonlocal_parts, abs(ending) + lost
-
-    def by_values(self, all_regimes: np.ndarray, j: int, dies: bool) -> np.ndarray:
-        """Return the derivative of Q y by the `values`, for factors of 1."""
-        chain = self.chain
-        y = np.ascontiguousarray(all_regimes[:, j])
-        _, k, node = chain.exits
-        found = [
-            differences(y, -k * y[node]).reshape(rates.shape)
-            for rates, differences in self.generator(self.drift).parts
-        ]
-        found.append(-dies * y[:, None])
-        if chain.links:
-            found.append(chain.links(all_regimes) - chain.links.offsets.T - y[:, None])
-        return np.hstack(found)
 
 
 def _correlated(A: np.ndarray, d: int) -> Iterator[np.ndarray]:
@@ -201,58 +286,141 @@ def _correlated(A: np.ndarray, d: int) -> Iterator[np.ndarray]:
 
 
 class ForwardOperator:
-    """Q for all regimes, interpolated in time between solutions; collective.
+    """Q for all regimes, as a mean over some times. Arrays are by (node, regime, ...).
 
-    `shares` has each one's weight and its regimes' rates, and the first says where the
-    state stops. Arrays are by (node, regime, ...), for this rank's nodes.
+    `shares` has each time's weight and its regimes' rates, and the first says where the
+    state stops. A `load` adds to the derivatives that those rates keep.
     """
 
     def __init__(
         self, shares: Sequence[tuple[float, list[Rates]]], dies: bool = False
     ) -> None:
-        self.shares, self._dies = shares, dies
-        first = shares[0][1]
-        self.level = first[0].chain.level
-        self.free = np.column_stack([rates.free for rates in first])
-        drift = sum(
-            share * np.stack([r.drift for r in regimes], axis=1)
-            for share, regimes in shares
+        self.shares, self._dies, regimes = shares, dies, shares[0][1]
+        self.level, self._edges = regimes[0].chain.level, [r.edges for r in regimes]
+        self.free = np.column_stack([rates.free for rates in regimes])
+        self.at_nodes = np.stack([rates.at_nodes for rates in regimes], axis=1)
+        self._first, self._κ = np.zeros(
+            (2, *self.free.shape, 2 * self._edges[0].stencils.node_set.d)
         )
-        self.drift = np.asarray(drift)
-
-    def matrix(self, factors: np.ndarray) -> tuple[csr_array, bool]:
-        """Return this rank's rows of Q, and whether it keeps the mass."""
-        unknowns, matrices = Numbering(self.level.comm, self.free.size), []
-        loses_mass = anywhere(self.level.comm, ~self.free)
-        for share, regimes in self.shares:
-            blocks, nonlocal_parts, ending = zip(
-                *(
-                    r.rows(factors[:, j], self._dies, unknowns.size)
-                    for j, r in enumerate(regimes)
-                ),
-                strict=True,
-            )
-            matrices.append(share * interleaved(blocks, nonlocal_parts))
-            loses_mass |= bool(total(self.level.comm, ending))
-        Q, free = sum(matrices[1:], matrices[0]), self.free.ravel()
-        Q.data *= free.repeat(np.diff(Q.indptr)) & unknowns.read(free, Q.indices)
-        Q.eliminate_zeros()
-        return Q, not loses_mass
-
-    def seeds(self, masses: np.ndarray, y: np.ndarray) -> list[np.ndarray]:
-        """Return the derivatives of masses · Q y by the `values`, for factors 1."""
-        return [
-            share * masses[:, j, None] * rates.by_values(y * self.free, j, self._dies)
-            for share, regimes in self.shares
-            for j, rates in enumerate(regimes)
-        ]
-
-    def terms(self, seeds: Sequence[np.ndarray]) -> Terms:
-        """Yield a functional's terms, given its derivatives by the `rates`' values."""
-        for rates, own in zip(self.rates, seeds, strict=True):
-            yield from rates.terms(own)
+        for share, j, rates in self._parts():
+            self._first[:, j] += share * rates.first * self.free[:, j, None]
+            self._κ[:, j] += share * rates.κ
+        self.is_limited = self._edges[0].on_a_grid and anywhere(
+            self.level.comm, self._κ
+        )
+        self.has_far_jumps = any(
+            r.chain.links.far.any() for r in regimes if r.chain.links
+        )
 
     @property
     def rates(self) -> list[Rates]:
-        """Those of every share and regime, in the order of `seeds`."""
-        return [rates for _, regimes in self.shares for rates in regimes]
+        """Those of every share and regime."""
+        return [rates for _, _, rates in self._parts()]
+
+    def _parts(self) -> Iterator[tuple[float, int, Rates]]:
+        return ((w, j, r) for w, regimes in self.shares for j, r in enumerate(regimes))
+
+    def leaving(self) -> np.ndarray:
+        """Return the rate of leaving each node."""
+        found = np.zeros(self.free.shape)
+        for share, j, rates in self._parts():
+            found[:, j] += share * rates.local(1.0, self._dies)[1]
+        return found
+
+    def shifted(
+        self, shift: np.ndarray | float, factors: np.ndarray | None
+    ) -> tuple[list[csr_array], np.ndarray]:
+        """Return this rank's rows of shift − Q, and the rates of the exits.
+
+        With far jumps, the matrix without them follows. Where the state ends, the row
+        is the identity's, and the rates are the exits' shares.
+        """
+        diagonal, exits = np.where(self.free, shift, 1.0), self.at_nodes.copy()
+        blocks: list[list[csr_array]] = [[] for _ in self._edges]
+        for share, j, rates in self._parts():
+            scales = share * self.free[:, j]
+            own = 1.0 if factors is None else factors[:, j]
+            generator, leaving, ending = rates.local(own, self._dies)
+            exits[:, j] += scales[:, None] * ending
+            leaving = scales * leaving + (0 if blocks[j] else diagonal[:, j])
+            blocks[j].append(generator.matrix(leaving, scales))
+        local = [sum(own[1:], own[0]) for own in blocks]
+        columns, matrices = self.level.numbering.size * len(local), []
+        for whole in (True, False)[: 1 + self.has_far_jumps]:
+            others: list[list[csr_array]] = [[] for _ in local]
+            for share, j, rates in self._parts():
+                others[j] += rates.nonlocal_rates(
+                    whole, -share * self.free[:, j], columns
+                )
+            matrices.append(interleaved(local, others))
+        return matrices, exits
+
+    def load(
+        self,
+        masses: np.ndarray,
+        y: np.ndarray,
+        at_exits: np.ndarray,
+        factors: np.ndarray | None,
+    ) -> np.ndarray:
+        """Add the derivatives of masses · Q y, and return those by the factors."""
+        by_factors, masses = np.zeros(self._first.shape), masses * self.free
+        for share, j, rates in self._parts():
+            weights = share * masses[:, j, None]
+            first, others = rates.differences(y, at_exits[j], self._dies)
+            by_factors[:, j] += weights * first * rates.first
+            first = first if factors is None else first * factors[:, j]
+            rates.by_first = rates.by_first + weights * first
+            rates.by_others = rates.by_others + weights * others
+        return by_factors
+
+    def _flows(self, masses: np.ndarray) -> np.ndarray:
+        return self._first * np.maximum(masses, 0)[..., None]
+
+    def factors(self, masses: np.ndarray) -> np.ndarray:
+        """Return the limiter's factors for these masses."""
+        flows = self._flows(masses)
+        found = [
+            e.factors(flows[:, j], self._κ[:, j]) for j, e in enumerate(self._edges)
+        ]
+        return np.stack(found, axis=1)
+
+    def load_factors(
+        self, masses: np.ndarray, loads: np.ndarray, by_flows: np.ndarray | float = 0.0
+    ) -> np.ndarray:
+        """Add the derivatives of loads · `factors`, and return those by the masses.
+
+        Any other derivatives by the flows, which are rates times masses, go with them.
+        """
+        flows, found = self._flows(masses), []
+        for j, edges in enumerate(self._edges):
+            found.append(edges.by_flows(flows[:, j], self._κ[:, j], loads[:, j]))
+        through, by_κ = np.moveaxis(np.array(found), 0, 2)
+        by_flows = (by_flows + through) * (self.free & (masses > 0))[..., None]
+        for share, j, rates in self._parts():
+            rates.by_first = (
+                rates.by_first + share * by_flows[:, j] * masses[:, j, None]
+            )
+            rates.by_κ = rates.by_κ + share * by_κ[:, j]
+        return (by_flows * self._first).sum(axis=2)
+
+    def antidiffusion(self, masses: np.ndarray) -> np.ndarray:
+        """Return what the limiter's factors add to Qᵀ masses."""
+        if not self.is_limited:
+            return np.zeros(masses.shape)
+        flows = (self.factors(masses) - 1) * self._flows(masses)
+        differences = (edges.stencils.first_differences for edges in self._edges)
+        return np.column_stack(
+            [D.transposed(flows[:, j].ravel()) for j, D in enumerate(differences)]
+        )
+
+    def load_antidiffusion(self, masses: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """Add the derivatives of y · `antidiffusion`; return those by the masses."""
+        if not self.is_limited:
+            return np.zeros(masses.shape)
+        rises = np.zeros(self._first.shape)
+        for j, edges in enumerate(self._edges):
+            rises[:, j] = edges.stencils.first_differences(y[:, j].copy()).reshape(
+                -1, rises.shape[2]
+            )
+        by_flows = rises * (self.factors(masses) - 1)
+        return self.load_factors(masses, rises * self._flows(masses), by_flows)

@@ -3,6 +3,9 @@
 Every function is collective.
 """
 
+from collections.abc import Sequence
+from typing import Any
+
 import firedrake as fd
 import numpy as np
 from firedrake import Function
@@ -13,15 +16,24 @@ from ..estimates.richardson import richardson_factor
 from ..problems.elsewhere import NonlocalFormula
 from ..schemes.galerkin.weak.discretisation import WeakForm
 from ..schemes.galerkin.weak.scheme import AGREES
-from ..support.parallel import largest, place, total
+from ..support.parallel import place, total
 from .by_weak_form import trapped, weak_density
 from .densities import Densities, Given, kernel_of
-from .forward import LongStep
+from .forward import MassState
+from .generator import ForwardOperator
 from .measures import Measures
+from .steady import Equilibrium, Population, TooManyWells
 
 # The order of a density's error in the spacing: 2 where it is smooth on a grid, and
 # else 1. It is put nearer to 1, so that the estimate errs on the safe side.
 _ORDER = 5 / 4
+# A coarser companion overstates the error if it alone fails to resolve a well. So a
+# finer one settles an estimate in this range, on a grid of up to so many nodes in each
+# dimension; its factorisations then take seconds.
+_DOUBTFUL, _AFFORDABLE = (ACCEPTABLE, 0.2), {1: 500_000, 2: 70_000, 3: 5_000}
+# The weak form's density is taken on the chain's word up to this error. The chain's may
+# be this many times its estimate, if it is of first order.
+_SLIGHT, _SLACK = ACCEPTABLE / 10, 2
 # One more degree leaves at most this part of the error of the weak form's density.
 _BY_A_DEGREE = 1 / 4
 # The share of the mass up to which two starts count as having the same end, beside that
@@ -40,45 +52,69 @@ def other_degree(degree: int) -> int:
     return degree // 2 or 2
 
 
-def error_between(
-    first: Densities, masses: np.ndarray, second: Densities, others: np.ndarray
-) -> float:
-    """Return the mass in the wrong cell, as estimated from `other_degree`."""
+def errors_between(
+    first: Densities, state: MassState, second: Densities, other: MassState
+) -> tuple[float, float]:
+    """Return the mass in the wrong cell or exit, from half or twice the degree.
+
+    It is returned twice: on the safe side, and if the order is 2.
+    """
     spacing = 2 if second.elements.degree < first.elements.degree else 1 / 2
-    distance = first.measures.distance(first.in_cells(masses), second.in_cells(others))
-    return abs(richardson_factor(spacing**_ORDER)) * distance
+    cells = first.in_cells(state.masses), second.in_cells(other.masses)
+    distance = (
+        first.measures.distance(*cells) + abs(state.exited - other.exited).sum() / 2
+    )
+    safe, least = (abs(richardson_factor(spacing**p)) * distance for p in (_ORDER, 2))
+    return float(safe), float(least)
 
 
 def density(
     densities: Densities, source: Given | None, smooth: bool
-) -> tuple[list[Function], float]:
-    """Return each regime's density, and the share of its mass that is misplaced.
+) -> tuple[list[Any], float]:
+    """Return the `Densities.outputs`, and the share of the mass that is misplaced.
 
     If it may be `smooth`, the weak form's is taken where it agrees with the chain's.
     """
     timeline, equation = densities.timeline, densities.timeline.equation
-    plain = not (equation.coupled_by or equation.targets)
+    generator = densities.generators.over(0, 0, dies=source is not None)
+    stops = any(rates.stops_anywhere for rates in generator.rates)
     if source is None:
-        _check_sides(densities)
+        _check_sides(densities, stops)
     form = None
-    if plain and not any(r.stops_anywhere for r in densities.generator(0).rates):
+    if not (equation.coupled_by or equation.targets or stops):
         form = WeakForm(timeline.models[0].kernels, densities.elements)
     if form and source is None:
         if len(points := trapped(form, _iterate(densities, form))) > 1:
-            places = f", near {place(points[0])} and {place(points[1])}"
-            raise ValueError(_MANY.format(places))
-    steps = densities.long_run(source)
-    masses = steps[-1].after.masses
-    other = Densities(timeline, other_degree(timeline.degree))
-    _check_the_end(densities, steps[-1], source)
-    mass = total(densities.elements.comm, masses) or 1.0
-    others = other.long_run(source)[-1].after.masses
-    error = error_between(densities, masses, other, others) / mass
-    entering = source[0][1] if source else None
+            raise ValueError(_many(points))
+    state = _long_run(densities, generator, source)[-1].after
+    error = _error(densities, state, source, other_degree(timeline.degree))
+    nodes = generator.level.stencils.node_set
+    if (
+        _DOUBTFUL[0] < error < _DOUBTFUL[1]
+        and nodes.grid
+        and timeline.degree > 1
+        and nodes.numbering.size < _AFFORDABLE[nodes.d]
+    ):
+        error = _error(densities, state, source, 2 * timeline.degree)
+    outputs, entering = densities.outputs(state), source[0][1] if source else None
     if smooth and form and not isinstance(entering, np.ndarray):
-        if found := _by_weak_form(densities, form, entering, masses, error):
-            return found
-    return densities.stationary(source, steps)[0], error
+        if found := _by_weak_form(densities, form, entering, state.masses, error):
+            outputs[0], error = found
+    return outputs, error
+
+
+def _error(
+    densities: Densities, state: MassState, source: Given | None, degree: int
+) -> float:
+    """Return the share of the mass that is misplaced, by a companion of this degree."""
+    other = Densities(densities.timeline, degree)
+    generator = other.generators.over(0, 0, dies=source is not None)
+    try:
+        masses = other.long_run(generator, source)[-1].after.masses
+    except TooManyWells:
+        return 1.0
+    error = errors_between(densities, state, other, state._replace(masses=masses))[0]
+    return error / (total(densities.elements.comm, state.masses) or 1.0)
 
 
 def _iterate(densities: Densities, form: WeakForm) -> np.ndarray:
@@ -93,7 +129,7 @@ def _by_weak_form(
     source: NonlocalFormula | None,
     masses: np.ndarray,
     error: float,
-) -> tuple[list[Function], float] | None:
+) -> tuple[Function, float] | None:
     """Return the weak form's density, if it is about positive and near the chain's."""
     timeline = densities.timeline
     measures, comm = densities.measures, form.elements.comm
@@ -112,21 +148,22 @@ def _by_weak_form(
     gap = measures.distance(cells, densities.in_cells(masses)[0]) / mass
     if not (AGREES * changed <= error + _SAME**2 and gap <= AGREES * error + _SAME**2):
         return None
-    if error > ACCEPTABLE:
-        # The chain's density is too rough to bound its error, so one more degree does.
+    own = max(error, gap)
+    if own > _SLIGHT:
+        # The chain's density is too rough to vouch for it, so one more degree must.
         finer = WeakForm(form.kernels, Elements(timeline.mesh, timeline.degree + 1))
         better = Measures(finer.elements).by_cells(solved(finer))
         distance = measures.distance(cells, better) / mass + changed
-        error = richardson_factor(_BY_A_DEGREE) * distance
+        own = max(richardson_factor(_BY_A_DEGREE) * distance, gap - _SLACK * error)
+        if not own < error:
+            return None
     kept *= total(comm, cells) / (total(comm, measures.by_cells(kept)) or 1)
-    return [measures.function(kept)], error
+    return measures.function(kept), own
 
 
-def _check_sides(densities: Densities) -> None:
+def _check_sides(densities: Densities, stops: bool) -> None:
     """Raise `ValueError` if the process ends."""
-    for regime, rates in zip(
-        densities.regimes, densities.generator(0).rates, strict=True
-    ):
+    for regime in densities.regimes:
         for target in regime.levels.equation.targets:
             raise ValueError(
                 _ABSORBED.format(
@@ -144,45 +181,32 @@ def _check_sides(densities: Densities) -> None:
                         "Reflect it with `neumann=0`, use `confined`",
                     )
                 )
-        if rates.stops_anywhere:
-            raise ValueError(
-                _ABSORBED.format(
-                    "it stops where u touches an obstacle", "Use a problem without one"
-                )
+    if stops:
+        raise ValueError(
+            _ABSORBED.format(
+                "it stops where u touches an obstacle", "Use a problem without one"
             )
+        )
 
 
-def _check_the_end(densities: Densities, last: LongStep, source: Given | None) -> None:
-    """Raise `ValueError` if a population grows for ever, or the start matters."""
-    masses, node_set = last.after.masses, last.generator.level.stencils.node_set
-    comm = node_set.comm
+def _long_run(
+    densities: Densities, generator: ForwardOperator, source: Given | None
+) -> list[Population | Equilibrium]:
+    """Return the answers; or raise `ValueError` for growth, or if the start matters."""
     try:
-        if source is not None:
-            entering = densities.masses_of(source)
-            found = last.solved(last.rate, entering)
-            if not (
-                last.rate * total(comm, abs(found)) <= _SAME * total(comm, entering)
-                and largest(comm, -found) <= _SAME * largest(comm, found)
-            ):
-                raise ValueError(
-                    "With this `source` the population grows without end: some of it "
-                    "never leaves. Give c > 0, a `dirichlet` side or an obstacle."
-                )
-            return
-        # These starts are weighted towards a side, the whole boundary or a regime.
-        x = np.sqrt(12) * ((node_set.x - node_set.low) / node_set.units - 1 / 2)
-        volumes = densities.measures.volumes[:, None]
-        weightings = [
-            *np.exp(x.T)[..., None],
-            (x * x).sum(axis=1)[:, None],
-            np.arange(masses.shape[1]) ** 2 + _SAME,
-        ]
-        for weighting in weightings:
-            found = last.solved(last.rate, volumes * weighting + 0 * masses)
-            if (
-                not total(comm, abs(found / total(comm, found) - masses)) / 2
-                <= _SAME + node_set.spacing
-            ):
-                raise ValueError(_MANY.format(", or leaves too rarely to resolve"))
-    finally:
-        last.release()
+        steps = densities.long_run(generator, source)
+    except TooManyWells:
+        raise ValueError(_MANY.format("")) from None
+    if isinstance(last := steps[-1], Population):
+        if not last.lost <= _SAME:
+            raise ValueError(
+                "With this `source` the population grows without end: some of it "
+                "never leaves. Give c > 0, a `dirichlet` side or an obstacle."
+            )
+    elif 1 - last.traps[0][0] > _SAME + generator.level.stencils.node_set.spacing:
+        raise ValueError(_many([where for _, where in last.traps]))
+    return steps
+
+
+def _many(points: Sequence[np.ndarray] | np.ndarray) -> str:
+    return _MANY.format(f", near {place(points[0])} and {place(points[1])}")

@@ -21,7 +21,7 @@ from ..results.policy import one_sided
 from ..schemes.coupling.landings import Landed, Landings
 from ..schemes.coupling.links import net_of
 from ..support.parallel import anywhere, gathered
-from .process import Regime, coefficients_of
+from .process import Regime
 
 # Where the controls round a point differ by more than this part of all that are used,
 # the policy may jump, so the control is searched for and not interpolated.
@@ -225,13 +225,13 @@ class PolicyTables:
     @cached_property
     def _f_reads_u(self) -> bool:
         return self.equation.jet.state in extract_type(
-            coefficients_of(self.equation)[3], Constant
+            self.equation.coefficients[3], Constant
         )
 
     def coefficients(self, x: np.ndarray, choice: Choice) -> Coefficients:
         """Return those at some points, for what the policy does there."""
         equation, d = self.equation, self.node_set.d
-        expressions = coefficients_of(equation)
+        expressions = equation.coefficients
         if equation.control is not None:
             expressions.append(equation.control)
         symbols = equation.jet.state, equation.jet.alpha

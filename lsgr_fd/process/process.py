@@ -4,10 +4,8 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-import ufl
 
 from ..elements.elements import Elements
-from ..problems.equation import Equation
 from ..results.policy import Policy
 from ..results.regimes import parts_of
 from ..results.solution import Solution
@@ -18,14 +16,6 @@ from ..schemes.monotone.regime_levels import RegimeLevels
 from ..schemes.monotone.rows import RegimeIterate
 from ..schemes.monotone.solutions import solution_in, upwind_at_kinks
 from ..solvers.choices import Choices
-
-
-def coefficients_of(equation: Equation) -> list[ufl.core.expr.Expr]:
-    """Return A, b, c, f and the links' weights, for the control symbol."""
-    operator = equation.operator or equation.feedback
-    assert operator
-    weights = [link.weight for link in equation.coupling.links]
-    return [*operator, *weights]
 
 
 @dataclass(frozen=True, eq=False)

@@ -32,6 +32,8 @@ _PADDING = float(_BASE**3)
 # The most second differences, at all nodes together. It limits the width where the
 # control rotates A, since each node then needs every direction.
 _MOST_DIFFERENCES = 3e6
+# In a derivative, a v without weight takes up the square of this part of a change.
+_IDLE = 1e-4
 
 
 def _vectors(codes: np.ndarray, d: int) -> np.ndarray:
@@ -152,6 +154,28 @@ class Directions:
         A, b = np.ascontiguousarray(A), np.ascontiguousarray(b)
         call(library("rates.h", d).find_rates, *table.shape, table, b, A, rates)
         return rates
+
+    def transposed(self, A: np.ndarray, loads: np.ndarray) -> np.ndarray:
+        """Return the derivative by each node's A of loads times its second rates.
+
+        The v that have weight take up all of a change that they can. The others share
+        the rest, which on a kink gives the mean of the two sides.
+        """
+        d, duals = self.stencils.node_set.d, self.stencils.duals
+        v = _vectors(self._codes, d)
+        squares = (v[..., None] * v[:, :, None]).reshape(*loads.shape, d * d)
+        weights = self.rates(A, np.zeros((len(A), d)), slice(None))[:, 2 * d :]
+        scales = np.where(weights > 0, 1, _IDLE)
+        inverse = np.linalg.pinv(scales[..., None] * squares)
+        by_B = np.einsum("pik,pk->pi", inverse, scales * loads).reshape(-1, d, d)
+        # Any artificial diffusion is a fixed part of the trace of B, A in the frame.
+        trace = np.einsum("pki,pij,pkj->p", duals, A.reshape(-1, d, d), duals)
+        added = np.einsum("pk,pki->p", weights, v**2) - trace
+        added = (
+            added / np.where(trace > 0, d * trace, np.inf) * np.einsum("pii->p", by_B)
+        )
+        by_B += added[:, None, None] * np.eye(d)
+        return (duals.swapaxes(1, 2) @ by_B @ duals).reshape(-1, d * d)
 
 
 class Upwind(Search):

@@ -589,7 +589,10 @@ def test_a_density_has_its_gradient_under_a_schedule_and_writes_no_datum():
     def compute():
         solution = lsgr.solve(problem, mesh, method="monotone", warn=False)
         times = np.linspace(0, 0.3, steps + 1)
-        run = lsgr.evolve_density(problem, solution, initial=1, times=times, warn=False)
+        # A replay keeps the recorded steps, so the fresh runs must take the same.
+        run = lsgr.evolve_density(
+            problem, solution, initial=1, times=times, time_error=np.inf, warn=False
+        )
         J = 0
         for _ in get_working_tape().timestepper(iter(range(steps))):
             J += moment(next(run)[1])

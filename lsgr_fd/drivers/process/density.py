@@ -2,17 +2,18 @@
 
 from collections.abc import Iterable, Iterator
 from functools import partial
-from itertools import pairwise
-from typing import Any
+from operator import add
+from typing import Any, NamedTuple
 
 import numpy as np
-from firedrake import Function
+from firedrake import Constant, Function, MeshGeometry
 from pyadjoint import annotate_tape, stop_annotating
 from ufl.algorithms.analysis import extract_type
 
 from ...adjoint.block import as_numbers
 from ...diagnostics.warnings import ACCEPTABLE
 from ...problems.base import Problem
+from ...problems.coefficients import may_jump
 from ...problems.data.parameters import Parameters
 from ...problems.elsewhere import NonlocalFormula
 from ...problems.places import At
@@ -21,19 +22,26 @@ from ...process.densities import Densities, Given
 from ...process.timeline import Replay, Timeline
 from ...results.solution import Solution
 from ...support import exceptions
-from ...support.parallel import total
-from ..arguments import check_problem, check_warn
-from .arguments import masses_by_regime, shared_argument, shared_times
+from ...support.parallel import anywhere, total
+from ..arguments import check_warn
+from ..time.schedule import coincide
+from ..time.step_control import Pace, check_time_error
+from .arguments import masses_by_regime, shared_argument, shared_times, timeline_of
+from .stepping import DensityRun, DensityStepper
 from .taping import record_density
 
 # A formula whose mass is this near 1 was meant to have that mass.
 _A_UNIT = 1e-4
-# The first step is taken in parts, of which the first is halved so often.
-_HALVINGS = 6
+# A start that the mesh misplaces by this share is as rough as a point or a jump.
+_ROUGH = ACCEPTABLE / 4
 
 
 def stationary_density(
-    problem: Problem, solution: Solution, *, source: Any = None, warn: bool = True
+    problem: Problem,
+    solution: Solution | MeshGeometry,
+    *,
+    source: Any = None,
+    warn: bool = True,
 ) -> Function | list[Function]:
     """Return the long-run density m of the state, under the best control.
 
@@ -49,7 +57,8 @@ def stationary_density(
         boundary must reflect (``neumann``, or `Robin` with k = 0), be ``confined``, or
         be periodic. If it is the one that gave `solution`, it is read as it was then.
     solution
-        Its solution, which gives the control, the mesh and the degree.
+        Its solution, which gives the control, the mesh and the degree. Where there is
+        nothing to choose, the mesh alone will do.
     source
         The rate at which a population enters: a coefficient, or `At` some points, each
         at the rate 1. It leaves by exit, by stopping and at the rate c. With regimes,
@@ -62,7 +71,8 @@ def stationary_density(
     Function, or a list with one for each regime
         m ≥ 0, discontinuous and of the solution's degree. Mass that sits on a side is
         spread over the cells there. Its attribute ``mass_error`` estimates the share of
-        the mass that is in the wrong cell.
+        the mass that is in the wrong cell. With a source, its attribute ``exited`` has
+        the rate of leaving by each exit, as named in `evolve_density`.
 
     Raises
     ------
@@ -75,40 +85,39 @@ def stationary_density(
     AccuracyWarning
         If ``mass_error`` exceeds 2%.
     """
-    check_problem(problem)
     check_warn(warn)
-    if not isinstance(solution, Solution):
+    if not isinstance(solution, Solution | MeshGeometry):
         raise TypeError(
-            f"`solution` must be a Solution, not {type(solution).__name__}. Pass the "
-            "result of solve(problem, mesh)."
+            f"`solution` must be a Solution or a mesh, not {type(solution).__name__}. "
+            "Pass the result of solve(problem, mesh)."
         )
-    taped = annotate_tape()
+    timeline, taped = timeline_of(problem, solution, "solution"), annotate_tape()
     with stop_annotating():
-        timeline = Timeline(problem, solution, "solution")
         shared_argument(timeline.mesh.comm, "warn", warn)
         shared_argument(timeline.mesh.comm, "source", source is None)
         given = None if source is None else _given(timeline, source, "source")
-        densities = Densities(timeline, solution.degree)
-        found, error = long_run.density(densities, given, smooth=not taped)
+        densities = Densities(timeline, timeline.degree)
+        outputs, error = long_run.density(densities, given, smooth=not taped)
     if taped:
 
         def calculate(parameters: Parameters, replay: Replay) -> Any:
-            bound = given and _bound(given, parameters)
-            return densities.stationary(bound, densities.long_run(bound, replay))
+            return densities.stationary(given and _bound(given, parameters), replay)
 
         numbers = as_numbers(source=_points_among(source, given))
-        record_density(densities, calculate, found, 0, given or (), numbers=numbers)
-    if warn:
-        _warn(timeline, error, "a finer mesh")
-    return _with_error(timeline, found, error)
+        record_density(densities, calculate, outputs, [0], given or (), numbers=numbers)
+    if warn and not error <= ACCEPTABLE:
+        _warn(timeline, error, "", "a finer mesh")
+    return _labelled(densities, outputs, mass_error=error)
 
 
 def evolve_density(
     problem: Problem,
-    solutions: Solution | Iterable[Any],
+    solutions: Solution | Iterable[Any] | MeshGeometry,
     *,
     initial: Any,
     times: Iterable[float],
+    time: Constant | None = None,
+    time_error: float | None = None,
     warn: bool = True,
 ) -> Iterator[tuple[float, Function | list[Function]]]:
     """Solve the Fokker–Planck equation ∂m/∂t = D²:(Am) − ∇·(bm).
@@ -124,98 +133,182 @@ def evolve_density(
     solutions
         One solution, whose policy holds at all times; or all that `evolve` yielded. A
         run in the time τ that is left, from 0 to T, gives the policy at t = T − τ.
+        Where there is no control, obstacle or action, a mesh stands for them.
     initial
         m at ``times[0]``: a coefficient, a point as a list, or `At` some points, each
         with the mass 1. With regimes, give a list with one for each; a single one is
-        shared out evenly.
+        shared out evenly. A density that was yielded at that time resumes its run.
     times
-        The increasing times of the steps.
+        The increasing times at which the density is wanted. The library chooses the
+        steps between them.
+    time
+        With a mesh, a ``Constant`` that the coefficients read as t. It is set to each
+        time that is yielded.
+    time_error
+        The share of the mass that the steps may misplace at each time. By default it is
+        1e-4, or a third of the mesh's error if that is more. With ``np.inf`` the
+        `times` are the steps.
     warn
-        If False, nothing is spent on the error, and ``mass_error`` is None.
+        If False, there is no warning, and ``mass_error`` is None.
 
     Yields
     ------
     t : float
         Each of ``times[1:]``.
     density : Function, or a list with one for each regime
-        As in `stationary_density`. Its ``mass_error`` is a share of the first mass.
+        As in `stationary_density`. Its ``mass_error`` is a share of the first mass, and
+        ``steps`` counts the steps so far. ``exited`` maps each absorbing marker, each
+        target and "stopped" to the mass that has left there so far, from this regime.
+
+    Raises
+    ------
+    ConvergenceError
+        If the steps cannot go on. The densities that were yielded stay valid.
 
     Warns
     -----
     AccuracyWarning
-        If the last ``mass_error`` exceeds 2%.
+        Once, if a ``mass_error`` exceeds 2%; but not for the error that a point or a
+        jump in `initial` leaves, while it falls.
     """
-    check_problem(problem)
     check_warn(warn)
-    taped = annotate_tape()
-    # A run that has not been taken yet belongs on the tape, and so is taken here.
-    solutions = [*solutions] if isinstance(solutions, Iterator) else solutions
-    times = [*times] if isinstance(times, Iterator) else times
+    timeline = timeline_of(problem, solutions, "solutions", time)
+    comm, times = timeline.mesh.comm, [*times] if isinstance(times, Iterator) else times
+    timeline.check(ends := shared_times(comm, times))
+    shared_argument(comm, "warn", warn)
+    tolerance = check_time_error(shared_argument(comm, "time_error", time_error))
+
+    def set_the_clock(t: float) -> None:
+        # The user's own clock is on the tape, for a functional may read it too.
+        if time is not None:
+            time.assign(t, annotate=annotate_tape())
+
+    set_the_clock(ends[0])
     with stop_annotating():
-        timeline = Timeline(problem, solutions, "solutions")
-        timeline.check(steps := shared_times(timeline.mesh.comm, times))
-        shared_argument(timeline.mesh.comm, "warn", warn)
+        timeline.capture()
+        stepper = DensityStepper(timeline, tolerance, warn)
+    densities, numbers = stepper.densities, as_numbers(times=times)
+    arguments = problem, stepper, initial, ends[0]
+    first = _resumed(*arguments) or _started(*arguments)
+
+    def stepped() -> Iterator[tuple[float, Function | list[Function]]]:
+        reached, alarm = first, _Alarm(first.is_rough, warn)
+        count = len(densities.regimes)
+        for end in ends[1:]:
+            with stop_annotating():
+                run, pace = stepper.advance(reached.run, reached.pace, end, ends[-1])
+                left = run.state.exited - reached.run.state.exited
+                outputs = densities.outputs(run.state._replace(exited=left))
+                masses, before = densities.packed(run.state.masses), reached.masses
+                if end == ends[-1]:
+                    stepper.release()
+            if annotate_tape():
+                calculate = partial(densities.evolved, before, run.times)
+                record_density(
+                    densities,
+                    calculate,
+                    [masses, *outputs],
+                    run.times,
+                    (),
+                    [before],
+                    numbers,
+                )
+            set_the_clock(end)
+            outputs[count:] = exited = [*map(add, outputs[count:], reached.exited)]
+            reached = reached._replace(run=run, pace=pace, masses=masses, exited=exited)
+            alarm.check(timeline, run, is_last=end == ends[-1])
+            labels = {
+                "mass_error": run.mass_error if warn else None,
+                "steps": run.steps,
+            }
+            yield end, _labelled(densities, outputs, _reached=reached, **labels)
+
+    return stepped()
+
+
+class _Reached(NamedTuple):
+    """A run at a given time. Its `masses` and what has `exited` are on the tape."""
+
+    problem: Problem
+    run: DensityRun
+    pace: Pace
+    masses: Function
+    exited: list[float]
+    is_rough: bool
+
+
+def _started(
+    problem: Problem, stepper: DensityStepper, initial: Any, t: float
+) -> _Reached:
+    """Return a new run."""
+    densities, timeline, taped = stepper.densities, stepper.timeline, annotate_tape()
+    with stop_annotating():
         given = _given(timeline, initial, "initial")
-        densities = Densities(timeline, timeline.degree)
-        if not (mass := total(timeline.mesh.comm, densities.masses_of(given))) > 0:
+        masses = densities.masses_of(given)
+        if not (mass := total(timeline.mesh.comm, masses)) > 0:
             raise ValueError(
                 "`initial` has no mass on this mesh. Give a density that the mesh "
                 "resolves, or a point."
             )
-        formulas = all(
-            isinstance(p, NonlocalFormula) and not extract_type(p.value, Function)
-            for _, p in given
-        )
-        scale = 1 / mass if formulas and abs(mass - 1) < _A_UNIT and not taped else 1.0
-        (first,), _ = densities.start(given, scale)
-        other = second = None
-        if warn:
-            other = Densities(timeline, long_run.other_degree(timeline.degree))
-            ratio = mass / (total(timeline.mesh.comm, other.masses_of(given)) or mass)
-            (second,), _ = other.start(given, scale * ratio)
+        formulas = [p.value for _, p in given if isinstance(p, NonlocalFormula)]
+        has_points = len(formulas) < len(given)
+        has_fields = any(extract_type(f, Function) for f in formulas)
+        if abs(mass - 1) < _A_UNIT and not (has_points or has_fields or taped):
+            masses = masses / mass
+        run, packed = stepper.start(given, masses, t), densities.packed(masses)
     if taped:
         record_density(
             densities,
-            lambda parameters, _: densities.start(_bound(given, parameters), scale),
-            [first],
+            lambda parameters, _: densities.start(_bound(given, parameters)),
+            [packed],
             given=given,
-            numbers=as_numbers(initial=_points_among(initial, given), times=times),
+            numbers=as_numbers(initial=_points_among(initial, given)),
         )
+    is_rough = has_points or any(map(may_jump, formulas)) or run.mass_error > _ROUGH
+    exited = [0.0] * run.state.exited.size
+    return _Reached(
+        problem, run, Pace.at(t)._replace(rough=is_rough), packed, exited, is_rough
+    )
 
-    def stepped() -> Iterator[tuple[float, Function | list[Function]]]:
-        state, companion, error = first, second, None
-        # A point or a jump spreads fastest at first.
-        early = steps[0] + (steps[1] - steps[0]) / 2.0 ** np.arange(_HALVINGS, 0, -1)
-        for start, end in pairwise([steps[0], *early, *steps[1:]]):
-            with stop_annotating():
-                before = state
-                state, *found = (outputs := densities.step(state, start, end)[0])
-                if other:
-                    for half in pairwise([start, (start + end) / 2, end]):
-                        companion = other.step(companion, *half)[0][0]
-                    error = (
-                        long_run.error_between(
-                            densities,
-                            densities.unpacked(state).masses,
-                            other,
-                            other.unpacked(companion).masses,
-                        )
-                        / mass
-                    )
-            if annotate_tape():
-                record_density(
-                    densities,
-                    partial(densities.step, before, start, end),
-                    outputs,
-                    (start + end) / 2,
-                    state=[before],
-                )
-            if error is not None and end == steps[-1]:
-                _warn(timeline, error, "a finer mesh and more `times`")
-            if end >= steps[1]:
-                yield end, _with_error(timeline, found, error)
 
-    return stepped()
+def _resumed(
+    problem: Problem, stepper: DensityStepper, initial: Any, t: float
+) -> _Reached | None:
+    """Return the run that yielded `initial` at this time, if it can go on unchanged."""
+    parts = initial if isinstance(initial, list | tuple) and initial else [initial]
+    reached, densities = getattr(parts[0], "_reached", None), stepper.densities
+    if not (
+        reached
+        and reached.problem is problem
+        and coincide(reached.run.time, t, reached.run.time - reached.run.times[-2])
+        and len(parts) == len(densities.regimes)
+        and all(getattr(part, "_reached", None) is reached for part in parts)
+        and parts[0].function_space() == densities.measures.W
+        and (reached.run.companion is None) == (stepper.companion is None)
+    ):
+        return None
+    with stop_annotating():
+        pairs = zip(parts, densities.outputs(reached.run.state), strict=False)
+    changes = [(given.dat.data_ro != own.dat.data_ro).any() for given, own in pairs]
+    return None if anywhere(densities.elements.comm, changes) else reached
+
+
+class _Alarm:
+    """Warns once of a large error, but not of the layer that a rough start leaves.
+
+    The error of such a layer falls from the start, and is excused but at the last time.
+    """
+
+    def __init__(self, is_rough: bool, warn: bool) -> None:
+        self._layer, self._silent = np.inf if is_rough else 0.0, not warn
+
+    def check(self, timeline: Timeline, run: DensityRun, is_last: bool) -> None:
+        error = run.mass_error
+        self._layer = error if error < self._layer and not is_last else 0.0
+        if not (self._silent or self._layer or error <= ACCEPTABLE):
+            self._silent, by_steps = True, run.time_error > run.mesh_error
+            remedy = "a smaller `time_error`" if by_steps else "a finer mesh"
+            _warn(timeline, error, f" at t = {run.time:g}", remedy)
 
 
 def _given(timeline: Timeline, given: Any, name: str) -> Given:
@@ -242,19 +335,21 @@ def _bound(given: Given, parameters: Parameters) -> Given:
     ]
 
 
-def _with_error(
-    timeline: Timeline, found: list[Function], error: float | None
+def _labelled(
+    densities: Densities, outputs: list[Any], **labels: Any
 ) -> Function | list[Function]:
-    for density in found:
-        density.mass_error = error
-    return found if timeline.equation.regimes else found[0]
+    """Return the densities among some outputs, each with its exits and these labels."""
+    names, count = densities.exits.names, len(densities.regimes)
+    numbers = iter(outputs[count:] if annotate_tape() else map(float, outputs[count:]))
+    for density in outputs[:count]:
+        vars(density).update(labels, exited={name: next(numbers) for name in names})
+    return outputs[:count] if densities.timeline.equation.regimes else outputs[0]
 
 
-def _warn(timeline: Timeline, error: float, remedy: str) -> None:
-    if not error <= ACCEPTABLE:
-        exceptions.warn(
-            f"About {100 * error:.3g}% of the density's mass is in the wrong cell. Use "
-            f"{remedy}; where there is little noise, a `grid_mesh` is the most "
-            "accurate.",
-            timeline.mesh.comm,
-        )
+def _warn(timeline: Timeline, error: float, when: str, remedy: str) -> None:
+    exceptions.warn(
+        f"About {100 * error:.3g}% of the density's mass is in the wrong cell{when}. "
+        f"Use {remedy}; where there is little noise, a `grid_mesh` is the most "
+        "accurate.",
+        timeline.mesh.comm,
+    )

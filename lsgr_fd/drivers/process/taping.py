@@ -1,6 +1,7 @@
 """Densities as blocks on pyadjoint's tape."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 from firedrake import Function
 
@@ -24,14 +25,14 @@ _SHAPES = (
 
 def record_density(
     densities: Densities,
-    calculate: Callable[[Parameters, Replay], tuple[list[Function], Pullback]],
-    outputs: Sequence[Function],
-    t: float | None = None,
+    calculate: Callable[[Parameters, Replay], tuple[list[Any], Pullback]],
+    outputs: Sequence[Any],
+    times: Sequence[float] = (),
     given: Given = (),
     state: Sequence[Function] = (),
     numbers: Frozen = (),
 ) -> None:
-    """Put on the tape what reads a `state`, what is `given`, or the policy at t.
+    """Put on the tape what reads a `state`, what is `given`, or the policy at `times`.
 
     `numbers` has the data in the call's points and times.
     """
@@ -40,13 +41,15 @@ def record_density(
     expressions = [*state, *(r.value for r in readings)]
     frozen = [*numbers, *(pair for r in readings for pair in r.frozen)]
     followed, refusals = [], []
-    if t is not None:
-        _check_policy(densities, used := [k for _, k in timeline.shares(t)])
+    if times:
+        used = sorted({k for t in times for _, (k, _) in timeline.moments(t, t)})
+        _check_policy(densities, used)
+        clocks = {id(clock) for k in used for clock in timeline.clocks(k)}
         models, equation = [timeline.models[k] for k in used], timeline.equation
         for datum in dict.fromkeys(d for model in models for d in model.inputs):
             changes = [m.parameters[datum] != PRESENT[datum] for m in models]
             # What has changed since the solve, as the time has, keeps its value then.
-            if anywhere(timeline.mesh.comm, changes):
+            if anywhere(timeline.mesh.comm, changes) or id(datum) in clocks:
                 frozen.append((datum, "problem"))
             else:
                 followed.append(datum)
@@ -58,7 +61,7 @@ def record_density(
         refusals = [(data_in(shapes), _SHAPES), *jumps_in(equation.expressions)]
         refusals.append(of_level_sets(equation))
 
-    def calculation(parameters: Parameters) -> tuple[list[Function], Pullback]:
+    def calculation(parameters: Parameters) -> tuple[list[Any], Pullback]:
         values = [(datum, parameters[datum]) for datum in followed]
         return calculate(parameters, lambda then: then.with_values(values))
 
