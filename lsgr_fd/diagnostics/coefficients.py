@@ -27,7 +27,7 @@ _ALL_NEGATIVE = 0.999
 _SAME_DIGITS = 11
 # The controls are checked until so many values have been seen; a finite set's in at
 # least so many passes, and a continuous set's in at most as many as one Interval needs.
-_ENOUGH_VALUES, _LEAST_PASSES, _MOST_PASSES = 2e6, 8, 33
+_ENOUGH_VALUES, _LEAST_PASSES, _MOST_PASSES = 5e4, 8, 33
 # Round-off may give ∂N/∂H a negative eigenvalue of this fraction of its norm.
 _INDEFINITE = 1e-6
 
@@ -91,21 +91,23 @@ class Checks:
         same = self._passed and all(map(np.array_equal, inputs, self._passed))
         if not (requirements and anywhere(elements.comm, not same)):
             return
-        for alpha in self._controls(elements, control_set):
-            values = kernel.run(x, fields, alpha)
-            for i, requirement in enumerate(requirements):
+        for passes in self._controls(elements, control_set):
+            there, data = (np.tile(a, (len(passes), 1)) for a in (x, fields))
+            alpha = np.vstack(passes)
+            values = kernel.run(there, data, alpha)
+            for i, item in enumerate(requirements):
                 self._enforce(
-                    elements, requirement, values[:, 2 * i], values[:, 2 * i + 1], alpha
+                    elements, item, *values.T[2 * i : 2 * i + 2], there, alpha
                 )
         self._passed = inputs
 
     def _controls(
         self, elements: Elements, controls: ControlSet | None
-    ) -> Iterator[np.ndarray]:
-        """Yield a control for each point, until each has met enough of them."""
+    ) -> Iterator[list[np.ndarray]]:
+        """Yield batches of passes, each with a control for every point."""
         count = len(elements.points.x)
         if not controls:
-            yield np.zeros((count, 1))
+            yield [np.zeros((count, 1))]
             return
         grid = controls.grid()
         if self._equation.control_is_infinite is not None:
@@ -113,14 +115,15 @@ class Checks:
             # controls. So only the central one is checked.
             grid = grid[[len(grid) // 2]]
         # Neighbouring points take turns, so that each small patch sees all controls.
-        passes = int(_ENOUGH_VALUES / total(elements.comm, count)) + 1
+        batch = int(_ENOUGH_VALUES / total(elements.comm, count)) + 1
         passes = (
-            min(passes, _MOST_PASSES) if controls.sides else max(passes, _LEAST_PASSES)
+            min(batch, _MOST_PASSES) if controls.sides else max(batch, _LEAST_PASSES)
         )
         passes = min(passes, len(grid))
-        for turn in range(passes):
-            start = turn * len(grid) // passes
-            yield np.tile(np.roll(grid, -start, 0), (count // len(grid) + 1, 1))[:count]
+        starts = np.arange(passes) * len(grid) // passes
+        cycle = np.tile(grid, (count // len(grid) + 2, 1))
+        for first in range(0, passes, batch):
+            yield [cycle[start:][:count] for start in starts[first:][:batch]]
 
     def _enforce(
         self,
@@ -128,10 +131,11 @@ class Checks:
         item: Requirement,
         size: np.ndarray,
         sign: np.ndarray,
+        x: np.ndarray,
         alpha: np.ndarray,
     ) -> None:
         """Raise `ValueError` if the `_summary` at the points violates a requirement."""
-        comm, x, name = elements.comm, elements.points.x, item.name
+        comm, name = elements.comm, item.name
         # A control that is mapped from another set has no value to name.
         controlled = self._equation.control is self._equation.jet.alpha
 

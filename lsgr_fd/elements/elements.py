@@ -83,6 +83,16 @@ class Elements:
         """The nodes that this rank owns."""
         return Points(self.mesh, self.cells.node_points(self.V), self.V)
 
+    def around(self, chosen: np.ndarray) -> tuple[Points, np.ndarray]:
+        """Return the nodes of the cells round some `nodes`, and the rows of those."""
+        X, by_cell = reference_nodes(self.V), self.V.cell_node_map().values
+        rows = np.full(self.V.node_set.total_size, -1)
+        rows[: len(chosen)][chosen] = 0
+        cells = np.flatnonzero((rows[by_cell] == 0).any(axis=1))
+        rows[by_cell[cells].ravel()] = np.arange(len(cells) * len(X))
+        x = self.cells.points(X, cells).reshape(-1, self.d)
+        return Points(self.mesh, x, rule=(cells, X)), rows[: len(chosen)][chosen]
+
     @cached_property
     def moments(self) -> tuple[np.ndarray, np.ndarray]:
         """The domain's centre and covariance; that of a unit cube is I/12."""

@@ -19,6 +19,7 @@ from .cells import (
     Space,
     broken_family,
     cell_values,
+    inverse,
     lagrange,
     reference_nodes,
     scalar_element,
@@ -165,7 +166,7 @@ class Basis:
             n: self._by_reference(mesh.coordinates, nodes, n)
             for n in range(1, 2 if affine else order + 1)
         }
-        inverse = np.linalg.inv(maps[1][:, :1] if affine else maps[1])
+        by_x = inverse(maps[1][:, :1] if affine else maps[1])
         found: dict[int, np.ndarray] = {}
         for n in range(order if affine else 1, order + 1):
             rest = self._by_reference(f, local, n)
@@ -181,7 +182,7 @@ class Basis:
                 rows = np.moveaxis(rest, 3, -1).reshape(
                     *shape[:2], _size(shape) // d, d
                 )
-                rest = (rows @ inverse).reshape(shape)
+                rest = (rows @ by_x).reshape(shape)
             found[n] = rest
         return found[order].reshape(*shape[:2], _size(shape))
 

@@ -240,12 +240,16 @@ static struct maximum search(Point at, double *a, double *restrict values, int f
   copy(warm, a);
 
   int *peaks = (int *)(values + SAMPLES), found = 0;
-  for (int j = 0; j < SAMPLES; j++)
+  const int in_a_row = SIDES == 1 && !discrete[0];
+  for (int j = 0; j < samples; j++) {
+    /* Most samples are on a slope, and this is the fastest way to pass over them. */
+    while (in_a_row && j && j < samples - 1 && !(values[j] > values[j - 1] && values[j] >= values[j + 1])) j++;
     if (j == top || is_peak(at, values, j)) {
       int n = found++;
       for (; n > 0 && values[peaks[n - 1]] < values[j]; n--) peaks[n] = peaks[n - 1];
       peaks[n] = j;
     }
+  }
   for (int n = 0; n < found && n < choices * PEAKS; n++) {
     copy(b, grid + peaks[n] * SIDES);
     double value = values[peaks[n]];

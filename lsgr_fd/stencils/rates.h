@@ -89,10 +89,16 @@ static inline double generator(const double *frame, const double *b, const doubl
 #define MOVE(where, rate) { \
     if (differences) sum += (rate) * differences[where]; \
     if (rates) rates[where] += (rate); }
+  /* Unrolled, and with both differences read, so that a scan of controls is vectorised. */
+#pragma GCC unroll 3
   for (int k = 0; k < D; k++) {
     double along = 0;
+#pragma GCC unroll 3
     for (int l = 0; l < D; l++) along += frame[k * D + l] * b[l];
-    MOVE(2 * k + (along < 0), fabs(along));
+    if (rates) rates[2 * k + (along < 0)] += fabs(along);
+    if (!differences) continue;
+    const double forward = differences[2 * k], backward = -differences[2 * k + 1];
+    sum += along * (along < 0 ? backward : forward);
   }
   if (!A) return sum;
   decompose(frame, A, weights, v);

@@ -64,7 +64,8 @@ void differences(const struct differences *of, const double *u, double *out)
 
 void moments(const struct differences *of, double *first, double *second)
 {
-  ROWS(row) moments_of(of, row, first + row * D, second + row * D * D);
+  double unwanted[D * D];
+  ROWS(row) moments_of(of, row, first ? first + row * D : unwanted, second ? second + row * D * D : unwanted);
 }
 
 /* Each difference errs by T:D²u, where T is its second moment less any that is `wanted`.

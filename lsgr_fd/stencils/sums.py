@@ -82,20 +82,19 @@ class Differences:
         own = np.bincount(self.node, self.totals * loads, len(self.node_set.x))
         return self.matrix.transposed(loads) - own
 
-    def _moments(self) -> list[np.ndarray]:
-        found = [np.empty((len(self.node), self.node_set.d**k)) for k in (1, 2)]
-        self.call("moments", *found)
-        return found
-
     @property
     def first(self) -> np.ndarray:
         """The moments Σ w y, with y measured from x; collective."""
-        return self._moments()[0]
+        found = np.empty((len(self.node), self.node_set.d))
+        self.call("moments", found, None)
+        return found
 
     @property
     def second(self) -> np.ndarray:
         """Σ w y yᵀ/2. By Taylor's formula a difference is first·∇u + second:D²u."""
-        return self._moments()[1]
+        found = np.empty((len(self.node), self.node_set.d**2))
+        self.call("moments", None, found)
+        return found
 
     def combined(self, factors: csr_array, node: np.ndarray) -> "Differences":
         """Return linear combinations of differences at the same `node`."""

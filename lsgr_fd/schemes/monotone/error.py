@@ -70,14 +70,13 @@ def _peaks(stencils: Stencils, jumps: np.ndarray) -> np.ndarray:
     """
     rays, shape = stencils.first_differences, stencils.open.shape
     sides = (~stencils.open.all(axis=2)).sum(axis=1, keepdims=True)
+    totals = np.where(totals := rays.totals, totals, 1).reshape(shape)
 
     def ahead(values: np.ndarray) -> np.ndarray:
         """Return the larger of the kth values at the two ends of the kth vector."""
         sums = rays.matrix @ np.broadcast_to(values, jumps.shape)
-        totals = np.where(rays.totals, rays.totals, 1).reshape(shape)
-        return (np.einsum("pksk->pks", sums.reshape(*shape, shape[1])) / totals).max(
-            axis=2
-        )
+        means = np.einsum("pksk->pks", sums.reshape(*shape, shape[1])) / totals
+        return np.maximum(means[..., 0], means[..., 1])
 
     # On a side the frame is turned, so any of its jumps may be the one.
     seen = ahead(np.where(sides, jumps.max(axis=1, keepdims=True), jumps))
@@ -96,10 +95,13 @@ def _slope_errors(
     u, axes, known = map(halo.ghosted, (differences.u, stencils.axes, known))
     for part in cells.chunks():
         nodes = halo.local[part]
-        by_reference = np.tensordot(u[nodes], table, (1, 2))[:, :, None]
-        gradients = by_reference @ inverse(cells.jacobians(X, part))
-        along = axes[nodes] @ gradients.swapaxes(2, 3)
-        np.maximum.at(found, nodes, abs(along - known[nodes]).min(axis=3))
+        by_reference = np.tensordot(u[nodes], table, (1, 2))
+        by_x = inverse(cells.jacobians(X, part))
+        gradients = np.einsum("...j,...ji->...i", by_reference, by_x)
+        along = np.einsum("cnki,cni->cnk", axes[nodes], gradients)
+        misses = np.minimum(*(abs(along - known[nodes, :, s]) for s in (0, 1)))
+        for k in range(cells.d):
+            np.maximum.at(found[:, k], nodes.ravel(), misses[..., k].ravel())
     return np.where(stencils.open.any(axis=2), halo.reduced(found, MPI.MAX), 0)
 
 

@@ -72,26 +72,26 @@ def upwind_at_kinks(
     rough = (noise if noise.size else 0) <= drift.sum(axis=1, keepdims=True)
     if not anywhere(level.comm, rough):
         return {}
-    kink = (rough & (_has_a_kink(at) | forbidden.any(axis=2))).any(axis=1)
+    kink = (rough & (_has_a_kink(at, columns(centred.g)) | forbidden.any(axis=2))).any(
+        axis=1
+    )
     kink &= ~at.chain.prescribed[0]
     if not anywhere(level.comm, kink):
         return {}
-    inside = stencils.open.all(axis=2) | (stencils.kinds == Kind.CONFINES)
-    allowed = stencils.open & ~forbidden
-    senses = np.where(allowed, drift.reshape(forbidden.shape), -1).argmax(axis=2)
-    one_sided = np.eye(2)[senses] * [1, -1] * (inside & kink[:, None])[..., None]
-    weights = np.where(
-        one_sided.any(axis=2)[..., None], one_sided, at.differences.shares()
-    )
-    differences = at.differences.first_differences.reshape(weights.shape)
-    duals = stencils.duals
-    upwind = np.einsum("pks,pks,pki->pi", weights, differences, duals)
+    inside = (stencils.open.all(axis=2) | (stencils.kinds == Kind.CONFINES))[kink]
+    allowed = stencils.open[kink] & ~forbidden[kink]
+    senses = np.where(allowed, drift[kink].reshape(allowed.shape), -1).argmax(axis=2)
+    one_sided = np.eye(2)[senses] * [1, -1] * inside[..., None]
+    weights = np.where(inside[..., None], one_sided, at.differences.shares()[kink])
+    differences = at.differences.first_differences[kink].reshape(weights.shape)
+    duals, upwind = stencils.duals[kink], columns(centred.g).copy()
 
     sites = Points(elements.mesh, hamiltonian.evaluate.x[best[kink]], strict=False)
-    states = centred.states(elements.nodes)[kink]
-    states[:, slices(d)[0]] = upwind[kink]
+    around, rows = elements.around(kink)
+    states = centred.states(around)[rows]
+    states[:, slices(d)[0]] = np.einsum("pks,pks,pki->pi", weights, differences, duals)
     outward = -one_sided.sum(axis=2)[..., None] * duals
-    upwind[kink] = _within_orthants(centred, sites, states, outward[kink])
+    upwind[kink] = _within_orthants(centred, sites, states, outward)
     found = {
         "kink": function_of(elements.V, kink),
         "upwind": function_of(elements.G, upwind),
@@ -103,7 +103,7 @@ def upwind_at_kinks(
     return found
 
 
-def _has_a_kink(at: RegimeIterate) -> np.ndarray:
+def _has_a_kink(at: RegimeIterate, g: np.ndarray) -> np.ndarray:
     """Return whether the one-sided differences of u jump, by (node, axis)."""
     stencils = at.chain.level.stencils
     differences, of_curvature = at.differences.chords()
@@ -115,7 +115,7 @@ def _has_a_kink(at: RegimeIterate) -> np.ndarray:
     vectors = stencils.first_differences.first.reshape(
         *stencils.open.shape, stencils.node_set.d
     )
-    smooth += abs(np.einsum("pksi,pi->pk", vectors, at.gradient()))
+    smooth += abs(np.einsum("pksi,pi->pk", vectors, g))
     sharp = unexplained > np.maximum(_UNEXPLAINED * jump, smooth)
     return sharp & stencils.open.all(axis=2)
 
