@@ -19,6 +19,8 @@ ACCEPTABLE = 0.02
 SLIGHT = 0.003
 # One below this part is round-off.
 EXACT = 1e-9
+# Beside a warning with these words, advice to refine would mislead.
+NO_SOLUTION = "the problem may have no solution"
 UNSETTLED = (
     "The policy did not settle: the iterates circle round a kink or a jump of u, so "
     "`max_error` may be too small. Compare with another mesh, or add a little noise."
@@ -67,8 +69,7 @@ def negative_right_side(
         name = "`f` plus the ergodic constant" if constant else "`f`"
         yield (
             f"{name} is {-deficit:.3g} at the computed solution near {place(where)}, "
-            "so that is not convex, and the problem may have no solution. Give data "
-            "for which it is ≥ 0."
+            f"so that is not convex, and {NO_SOLUTION}. Give data for which it is ≥ 0."
         )
 
 

@@ -38,6 +38,9 @@ def candidates(schemes: Schemes) -> list[str]:
         return ["monotone"]
     if equation.up_to_a_constant:
         names = ["least_squares", "entropic"]
+    elif equation.is_envelope and schemes.has_a_chain:
+        # The weak form stalls wherever least squares does.
+        names.remove("weak")
     names = [name for name in names if not schemes.kinds[name].refuses(equation)]
     if names[0] == "least_squares" and not schemes["least_squares"].hypotheses_hold():
         return names[1:]
@@ -176,12 +179,12 @@ def _disagree(robust: Result, other: Result) -> bool:
     """
     elements, size, u = robust.scheme.elements, robust.range(), robust.solution.u
     gaps, own = columns(other.solution.u) - columns(u), robust.error_norms()
-    norms = robust.norms(function_of(u.function_space(), gaps))
-    if (norms > AGREES * (own + other.error_norms())[:2] + EXACT * size).any():
-        return True
     signs = gaps * robust.nodal_error()
     gap, (sign,) = worst(elements.comm, abs(gaps).ravel(), signs.reshape(-1, 1))
-    return gap > ACCEPTABLE * size and (sign < 0 or gap > AGREES * own[2])
+    if gap > ACCEPTABLE * size and (sign < 0 or gap > AGREES * own[2]):
+        return True
+    norms = robust.norms(function_of(u.function_space(), gaps))
+    return (norms > AGREES * (own + other.error_norms())[:2] + EXACT * size).any()
 
 
 def _with_advice(failure: Exception, schemes: Schemes, name: str) -> Exception:

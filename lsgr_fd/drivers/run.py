@@ -204,7 +204,7 @@ class Run:
         guess = self._users_guess
         if guess and result.start is not guess and result.may_miss_a_root(guess):
             messages.append(warnings.LEFT_THE_GUESS)
-        if not self.settings.warn:
+        if not self.settings.warn or any(warnings.NO_SOLUTION in m for m in messages):
             pass
         elif explain or not result.residual_bound() < SAFE_BOUND:
             size = result.range(widest)

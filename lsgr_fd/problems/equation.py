@@ -9,6 +9,7 @@ from typing import Any, ClassVar, Literal, Self
 import ufl
 from firedrake import Constant, Function
 from ufl.algorithms.analysis import extract_type
+from ufl.classes import Zero
 from ufl.core.expr import Expr
 
 from ..support.compat.patches import constants_read_by_python
@@ -173,6 +174,11 @@ class Equation:
         return self.affine_residual and not (
             self.obstacles or self.ergodic or self.coupling.actions
         )
+
+    @property
+    def is_envelope(self) -> bool:
+        """Whether it is det D²u = 0, whose solution is the data's convex envelope."""
+        return self.steady and not self.ergodic and isinstance(self.determinant, Zero)
 
     @property
     def has_mean_zero(self) -> bool:

@@ -8,7 +8,7 @@ import numpy as np
 from firedrake import MeshGeometry
 
 from ....diagnostics.theory import MARGIN, SAFE_BOUND, Theory
-from ....diagnostics.warnings import EXACT, SLIGHT
+from ....diagnostics.warnings import ACCEPTABLE, EXACT, SLIGHT
 from ....elements.elements import Pair
 from ....estimates.richardson import highest_part
 from ....geometry.cells import count_unknowns
@@ -131,15 +131,30 @@ class LeastSquaresResult(GalerkinResult):
         return self.theories[0]
 
     @cached_property
+    def _relative_residual(self) -> float:
+        """η in the units of u, over its range."""
+        cells, diameter = self.scheme.elements.cells, self.theory.diameter
+        spread = math.sqrt(self.at.energy / cells.length**cells.d) * diameter**2
+        return spread / self.range()
+
+    @cached_property
     def _bound(self) -> float:
-        cells, theory = self.scheme.elements.cells, self.theory
-        if (
-            not self.scheme.model.functional.normalise
-            or theory.amplification == math.inf
-        ):
+        amplification = self.theory.amplification
+        if not self.scheme.model.functional.normalise or amplification == math.inf:
             return math.inf
-        spread = math.sqrt(self.at.energy / cells.length**cells.d) * theory.diameter**2
-        return spread / self.range() * theory.amplification
+        return self._relative_residual * amplification
+
+    @property
+    def _has_stalled(self) -> bool:
+        """Whether u is a convex envelope that is not smooth, as far as η tells.
+
+        The chain then shows the error, at a small part of the companion's cost.
+        """
+        return self.scheme.equation.is_envelope and self._relative_residual > ACCEPTABLE
+
+    def may_be_spurious(self) -> bool:
+        """Return whether it has stalled, or may lack noise."""
+        return self._has_stalled or super().may_be_spurious()
 
     def residual_bound(self) -> float:
         """Return η in the units of u, over its range, where that bounds the error."""
@@ -154,6 +169,8 @@ class LeastSquaresResult(GalerkinResult):
         """Return whether the theory, or the error, shows that no more can be gained."""
         if self._bound < SAFE_BOUND:
             return True
+        if self._has_stalled:
+            return False
         elements, cordes_holds = (
             self.scheme.elements,
             self.theory.amplification < MARGIN,
