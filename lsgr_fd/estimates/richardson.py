@@ -86,7 +86,11 @@ def estimate(
     show. With it `u_error` has one degree more than u.
     """
     V = companions[0].difference.function_space()
-    error = function_of(V, _sum_of([c.error for c in companions]), "u_error")
+    errors = [
+        interpolate(c.difference, V, Cells(V.mesh())) * richardson_factor(c.contraction)
+        for c in companions
+    ]
+    error = function_of(V, _sum_of(errors), "u_error")
     parts = [c.constant * richardson_factor(np.max(c.contraction)) for c in companions]
     of_constant = float(np.nan_to_num(abs(_sum_of(parts)), nan=np.inf))
     if between_nodes is None:

@@ -100,6 +100,9 @@ class Jet:
         Whether the residual is to have the units of H.
     ergodic_constant
         The last estimate of λ, for an equation that is not linear in it.
+    table_smoothing
+        The share that each knot in a table of controls hands to either neighbour; zero
+        but in a companion.
     adds_identity
         Whether Dg and H have I added, as those of |x|²/2 + u.
     linked
@@ -123,6 +126,7 @@ class Jet:
         self.perturbation: Constant | None = None
         self.linked: Constant | None = None
         self.h, self.floor, self.ergodic_constant = symbol(), symbol(), symbol()
+        self.table_smoothing = symbol()
         self.lookups: dict[Expr, Constant] = {}
         self.state = symbol(1 + self.d + self.d**2)
         self.variable = ufl.variable(self.state)

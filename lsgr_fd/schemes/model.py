@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, Self, TypeVar
 
 from firedrake import Constant, Function
+from ufl.algorithms.analysis import extract_type
 from ufl.core.expr import Expr
 
 from ..diagnostics.coefficients import Checks
@@ -76,6 +77,16 @@ class Model:
         other.equation = other.kernels.equation
         other._regimes = [regime.bind(parameters) for regime in self._regimes]
         return other
+
+    def with_table_smoothing(self, share: float) -> Self | None:
+        """Return it with this `Jet.table_smoothing`, if any jump has such a table."""
+        values = [
+            (member.jet.table_smoothing, share)
+            for member in self.equation.members
+            for link in member.coupling.links
+            if member.jet.table_smoothing in extract_type(link.weight, Constant)
+        ]
+        return self.bind(self.parameters.with_values(values)) if values else None
 
     @property
     def members(self) -> list["Model"]:

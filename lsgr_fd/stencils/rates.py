@@ -100,7 +100,7 @@ class Directions:
         place = np.arange(len(row)) - np.searchsorted(row, row)
         table = np.full((len(self.table), place.max(initial=-1) + 1), _PADDING)
         table[row, place] = code
-        return Directions(self.stencils, table)
+        return Directions(self.stencils, table, self.width)
 
     def varying_width(self, matrices: Iterable[np.ndarray], node: Any) -> int:
         """Return the largest width if a node's matrices need different v, else 0."""

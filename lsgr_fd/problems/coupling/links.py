@@ -35,6 +35,8 @@ _PARTS = {1: 64, 2: 10, 3: 4}
 # Each of those controls is one more term in every kernel, so more would take minutes to
 # compile.
 MOST_TABULATED = 1000
+MEAN_SMOOTHING = 1 / 12
+"""The `Jet.table_smoothing` that errs as the interpolation does, in the mean over α."""
 SENSES = {"sup": 1.0, "inf": -1.0}
 """The sign of each sense."""
 
@@ -206,7 +208,7 @@ def _by_control(
             "`samples`."
         )
     knots = [
-        [*_knots(side, components[i], jet.x, parts)] if i in read else [(1, 0)]
+        [*_knots(side, components[i], jet, parts)] if i in read else [(1, 0)]
         for i, side in enumerate(sides)
     ]
     for corner in product(*knots):
@@ -229,7 +231,7 @@ def _components(expression: Expr, alpha: Expr) -> set[int]:
 
 
 def _knots(
-    side: Finite | Interval, alpha: Expr, x: Expr, parts: int
+    side: Finite | Interval, alpha: Expr, jet: Jet, parts: int
 ) -> Iterator[tuple[Expr, Expr]]:
     """Yield the hat function in `alpha`, and the control, of each knot of a set."""
     if isinstance(side, Finite):
@@ -241,8 +243,11 @@ def _knots(
             yield share, value
             left = left - share
         return
-    lo, hi = ends_of(side, x)
+    lo, hi = ends_of(side, jet.x)
     parts = side.samples or parts
     place = parts * (alpha - lo) / ufl.conditional(ufl.gt(hi, lo), hi - lo, 1)
-    for k in range(parts + 1):
-        yield ufl.max_value(1 - abs(place - k), 0), lo + (hi - lo) * (k / parts)
+    hats = [ufl.max_value(1 - abs(place - k), 0) for k in range(parts + 1)]
+    inner = [0, 0, *hats[1:-1], 0, 0]
+    for k, hat in enumerate(hats):
+        spread = jet.table_smoothing * (inner[k] - 2 * inner[k + 1] + inner[k + 2])
+        yield hat + spread, lo + (hi - lo) * (k / parts)

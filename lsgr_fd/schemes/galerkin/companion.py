@@ -10,6 +10,7 @@ from ...estimates.richardson import Companion, Estimator, by_higher_degree
 from ...geometry.cells import lagrange
 from ...geometry.fields import function_of
 from ...kernels.equation import Kernels
+from ...problems.coupling.links import MEAN_SMOOTHING
 from ...results.solution import Solution
 from ...solvers.choices import Choices
 from ...solvers.frozen import FrozenSystem
@@ -48,7 +49,10 @@ class CompanionForm:
     def _solve(self, pair: Pair, constant: float) -> tuple[Pair, float]:
         """Return `higher_degree`, and its ergodic constant less this one."""
         V = pair[0].function_space()
-        weak = self.on(elements := Elements(V.mesh(), V.ufl_element().degree() + 1))
+        # This takes off the error of a table of controls, which both degrees share.
+        model = self.model.with_table_smoothing(-MEAN_SMOOTHING) or self.model
+        form = CompanionForm(self.kind, model, self.kernels.bind(model.parameters))
+        weak = form.on(elements := Elements(V.mesh(), V.ufl_element().degree() + 1))
         z = weak.form.prescribe(elements.at_nodes(pair, "u"))
         try:
             outcome = weak.run(weak.form.linearise(z, Stage(constant=constant)))

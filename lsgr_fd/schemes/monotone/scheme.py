@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
 from typing import ClassVar, Self
 
 import numpy as np
@@ -11,7 +10,7 @@ from firedrake.petsc import PETSc
 
 from ...diagnostics import warnings
 from ...diagnostics.theory import Theory, worst_regime
-from ...elements.elements import Elements, Pair
+from ...elements.elements import Elements
 from ...elements.linearised import Linearised
 from ...estimates.richardson import CHAIN_ORDER, Companion, Estimator
 from ...geometry.cells import lagrange
@@ -32,6 +31,7 @@ from ..model import Model
 from ..scheme import Guess, Result
 from ..stage import Stage
 from . import checks
+from .companions import companions_of, smearing
 from .error import between_nodes, gap_to_coarser_level
 from .hierarchy import GridHierarchy
 from .solutions import solution_in
@@ -145,7 +145,7 @@ class MonotoneScheme:
     def kinks(self, at: ChainIterate) -> Function:
         """Return the size of an iterate's error between the nodes."""
         sizes = np.column_stack([*map(between_nodes, self.hierarchy.members, at.parts)])
-        return self._function(sizes)
+        return self._function(sizes * [*map(smearing, at.parts)])
 
     def _function(self, values: np.ndarray) -> Function:
         """Return values by (node, regime) in the space of u."""
@@ -181,26 +181,6 @@ class MonotoneScheme:
         return joined(parts, outcome.history, bool(self.equation.regimes))
 
 
-def _known(companion: Companion, pair: Pair) -> list[Companion]:
-    return [companion]
-
-
-def _on_finer_level(model: Model, constant: float, pair: Pair) -> list[Companion]:
-    """Return the chain with half the spacing, where there is no level below."""
-    V = pair[0].function_space()
-    finer = Elements(V.mesh(), 2 * V.ufl_element().degree())
-    scheme, z = MonotoneScheme(model, finer, Choices({})), finer.at_nodes(pair, "u")
-    u = z[:, : len(model.members)]
-    try:
-        found = scheme.solve(Guess(z))
-        gap, other = columns(found.solution.u) - u, found.outcome.at.constant
-    except (ConvergenceError, ValueError):
-        gap, other = np.nan * u, np.nan
-    scheme.release()
-    W = lagrange(V.mesh(), finer.degree, pair[0].ufl_shape)
-    return [Companion(function_of(W, gap), 2**-CHAIN_ORDER, other - constant)]
-
-
 @dataclass(frozen=True, eq=False)
 class MonotoneResult(Result):
     """The value of the chain; `coarser` is the level below, if there is one."""
@@ -210,24 +190,20 @@ class MonotoneResult(Result):
     coarser: Companion | None
 
     def estimator(self) -> Estimator:
-        """Return what estimates u* − u, from the level below or else from one above."""
-        companions = partial(
-            _on_finer_level, self.scheme.model, self.outcome.at.constant
-        )
-        if self.coarser is not None:
-            companions = partial(_known, self.coarser)
+        """Return what estimates u* − u."""
+        at, model = self.outcome.at, self.scheme.model
         return Estimator(
             (self.solution.u, self.solution.g),
-            self.scheme.model.parameters,
-            companions,
-            self.scheme.kinks(self.outcome.at),
+            model.parameters,
+            companions_of(at, model, self.coarser),
+            self.scheme.kinks(at),
         )
 
     def nodal_error(self) -> np.ndarray:
-        """Return the estimate from the levels alone, without that between the nodes."""
-        if self.coarser is None:
-            return super().nodal_error()
-        return self.coarser.error
+        """Return the estimate from the companions, without that between the nodes."""
+        found = self.solution._estimate()
+        assert found and found.signed_error is not None
+        return self.scheme.elements.at_nodes([found.signed_error], "u")
 
     def _theory(self, j: int) -> Theory:
         """Return what the theory says of a regime's linearisation at the solution."""

@@ -174,6 +174,7 @@ class Hamiltonian(ABC):
         self._kernels = {name: e.at(sites.rows) for name, e in evaluators.items()}
         self.evaluate = self._kernels["main"]
         self.directions: Directions = Directions(level.stencils)
+        self._width = self.directions.width
         self._served = np.zeros(0)
         count = level.numbering.count
         self.node: Any = slice(None) if len(sites.node) == count else sites.node
@@ -187,6 +188,12 @@ class Hamiltonian(ABC):
     def _set_up(self) -> None:
         if self.kernels.has_diffusion and not self.directions.count:
             self.directions = self.directions.serving([], self.node)
+
+    def widen(self, factor: int) -> None:
+        """Let the vectors be so many times as wide as usual, before the first call."""
+        self._width, self._served = factor * self._width, np.zeros(0)
+        self.directions = Directions(self.level.stencils, width=self._width)
+        self._set_up()
 
     @abstractmethod
     def __call__(self, differences: NodalDifferences) -> HamiltonianValue:
@@ -293,7 +300,7 @@ class Searched(Hamiltonian):
         def matrices() -> Iterator[np.ndarray]:
             return (noise.kernel.run(noise.x, noise.fields, shared(a)) for a in grid)
 
-        directions = Directions(self.level.stencils)
+        directions = Directions(self.level.stencils, width=self._width)
         width = directions.varying_width(matrices(), self.node) if controls.sides else 0
         if width := max(self.level.comm.allgather(width)):
             self.directions = directions.up_to(width)

@@ -1,0 +1,87 @@
+"""A companion differs from its solve in every source of error."""
+
+import numpy as np
+import pytest
+from catalogue import doubts
+from firedrake import *
+
+import lsgr_fd as lsgr
+
+POINTS = np.random.default_rng(0).uniform(-1, 1, (4000, 2))
+
+
+def solved(problem, mesh, **options):
+    with doubts() as said:
+        solution = lsgr.solve(problem, mesh, **options)
+    return solution, bool(said)
+
+
+def square(n):
+    return RectangleMesh(n, n, 1, 1, -1, -1)
+
+
+def unit(angle):
+    return as_vector([cos(angle), sin(angle)])
+
+
+@pytest.mark.parametrize("angle", [0.04, 0.2, 0.7])
+@pytest.mark.parametrize("profile", [abs, lambda s: sin(5 * s)])
+def test_noise_along_a_direction_that_no_vector_has(angle, profile):
+    """U is constant along the noise, and the stencil spreads it sideways."""
+
+    def exact(x):
+        return profile(dot(unit(angle), x))
+
+    along = unit(angle + pi / 2)
+    problem = lsgr.Linear(A=outer(along, along), dirichlet=exact)
+    solution, _ = solved(problem, square(16), method="monotone")
+    assert 0.6 < solution.max_error / solution.errors(exact)["Linf_u"] < 5
+
+
+def test_a_ridge_along_an_axis_raises_no_alarm_but_an_oblique_one_does():
+    for angle in (0, 0.5):
+        convex_envelope = lsgr.HJB(
+            A=lambda x, a: outer(unit(a), unit(a)),
+            controls=lsgr.Interval(0, pi, periodic=True),
+            sense="inf",
+            dirichlet=lambda x, angle=angle: abs(dot(unit(Constant(angle)), x)),
+        )
+        solution, warned = solved(convex_envelope, square(10), method="monotone")
+        exact = abs(POINTS @ [np.cos(angle), np.sin(angle)])
+        error = abs(solution.evaluate(POINTS) - exact).max()
+        assert warned == bool(angle)
+        assert solution.max_error > error / 2 if angle else error < 1e-9
+
+
+def test_noise_along_the_gradient():
+    """The normalised infinity Laplacian is −1 for u = (1 − r²)/2."""
+    problem = lsgr.FullyNonlinear(
+        lambda x, u, p, H: dot(p, H * p) / (dot(p, p) + 1e-8) + 1
+    )
+    solution, warned = solved(problem, lsgr.disk_mesh(0.1))
+    error = solution.errors(lambda x: (1 - dot(x, x)) / 2)["Linf_u"]
+    assert warned or error < 0.01
+
+
+@pytest.mark.parametrize("method", ["weak", "monotone"])
+def test_a_coarse_table_of_controls(method):
+    """The best jump is 1/8, which is midway between two that are tabulated."""
+
+    def u(y):
+        return cos(3 * y)
+
+    def f(x, a):
+        local = -(9 * 0.05 + 1) * u(x[0])
+        return local + 2 * (u(x[0] + a) - u(x[0])) + 20 * (a - 1 / 8) ** 2
+
+    problem = lsgr.HJB(
+        A=0.05,
+        c=1,
+        f=f,
+        controls=lsgr.Interval(-1, 1, samples=8),
+        jumps=lsgr.Jumps(2, lambda x, alpha: [x[0] + alpha]),
+        dirichlet=lambda x: u(x[0]),
+    )
+    solution, _ = solved(problem, IntervalMesh(64, -1, 1), method=method)
+    error = solution.errors(lambda x: u(x[0]))["Linf_u"]
+    assert error > 0.03 and 0.5 < solution.max_error / error < 2
