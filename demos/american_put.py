@@ -28,7 +28,7 @@ problem = lsgr.Linear(
 )
 mesh = IntervalMesh(300, 3 * K)
 S = np.arange(50.25, 150, 0.5)
-times, boundary = np.linspace(0, 1, 26) ** 2, [K]
+times, boundary = np.linspace(0, 1, 26), [K]
 for _, solution in lsgr.evolve(problem, mesh, initial=payoff, times=times):
     boundary.append(S[(solution.evaluate(S, "contact") < 0) & (S < K)].max())
 

@@ -25,9 +25,7 @@ def price(low, high, sense):
         controls=lsgr.Finite([low, high]),
         sense=sense,
     )
-    # The steps start small, because the payoff has kinks.
-    times = T * np.linspace(0, 1, 41) ** 2
-    *_, (_, today) = lsgr.evolve(problem, mesh, initial=payoff, times=times)
+    *_, (_, today) = lsgr.evolve(problem, mesh, initial=payoff, times=[0, T])
     return today.evaluate(S)
 
 

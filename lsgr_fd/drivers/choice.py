@@ -42,9 +42,23 @@ def candidates(schemes: Schemes) -> list[str]:
         # The weak form stalls wherever least squares does.
         names.remove("weak")
     names = [name for name in names if not schemes.kinds[name].refuses(equation)]
-    if names[0] == "least_squares" and not schemes["least_squares"].hypotheses_hold():
+    if names[0] == "least_squares" and not (
+        _is_wanted(schemes) and schemes["least_squares"].hypotheses_hold()
+    ):
         return names[1:]
     return ["monotone"] if _jumps_would_lock(schemes) else names
+
+
+def _is_wanted(schemes: Schemes) -> bool:
+    """Return whether least squares is tried, where its hypotheses hold.
+
+    Each of its steps in time also smooths u, however short the step. So they serve only
+    Monge–Ampère, whose convexity needs them, and a user who has given them options.
+    """
+    equation, choices = schemes.model.equation, schemes.settings.choices
+    return (
+        equation.steady or equation.self_scaled or bool(choices["least_squares"].tuning)
+    )
 
 
 def _jumps_would_lock(schemes: Schemes) -> bool:
@@ -201,13 +215,18 @@ def _with_advice(failure: Exception, schemes: Schemes, name: str) -> Exception:
     return failure
 
 
+def may_turn_to_the_chain(schemes: Schemes) -> bool:
+    """Return whether a run in time is free to, and may form a kink that needs it."""
+    free = schemes.settings.method == "auto"
+    return free and not schemes.model.equation.affine_residual and schemes.has_a_chain
+
+
 def next_step(schemes: Schemes, name: str, guess: Guess | None) -> Result:
     """Return a step in time by the scheme of the last, or from now on by the chain.
 
     While u is smooth, it is the viscosity solution in any scheme.
     """
-    stays = schemes.settings.method != "auto" or name == "monotone"
-    if stays or schemes.model.equation.affine_residual or not schemes.has_a_chain:
+    if name == "monotone" or not may_turn_to_the_chain(schemes):
         return schemes[name].solve(guess)
     if name == "weak" and guess and schemes["monotone"].finds_a_kink(guess.z):
         return schemes["monotone"].solve(guess)

@@ -32,9 +32,6 @@ from .settings import Settings
 # Under MPI the error is found at once up to this many unknowns, for one rank to print.
 _EAGER_DOFS = 30_000
 
-Explain = Callable[[np.ndarray], tuple[str, str]]
-"""Gives the cause and the remedy of an error at a point."""
-
 
 class Origin(NamedTuple):
     """The problem as it was solved, which a `Solution` keeps."""
@@ -186,11 +183,10 @@ class Run:
                 set_error(solution, result.estimator())
         return result
 
-    def warn(self, explain: Explain | None = None, widest: float = 0) -> None:
+    def warn(self) -> None:
         """Warn of whatever puts the last solution in doubt.
 
-        For a run in time, `explain` replaces the usual advice, and `widest` is the
-        largest range that u has had.
+        A run in time judges the size of its error itself.
         """
         result, comm, solution = self.result, self.mesh.comm, self.result.solution
         self._tell_of_options()
@@ -204,12 +200,12 @@ class Run:
         guess = self._users_guess
         if guess and result.start is not guess and result.may_miss_a_root(guess):
             messages.append(warnings.LEFT_THE_GUESS)
-        if not self.settings.warn or any(warnings.NO_SOLUTION in m for m in messages):
+        judged = self.settings.warn and self.model.equation.steady
+        if not judged or any(warnings.NO_SOLUTION in m for m in messages):
             pass
-        elif explain or not result.residual_bound() < SAFE_BOUND:
-            size = result.range(widest)
+        elif not result.residual_bound() < SAFE_BOUND:
             messages += warnings.warnings_of_the_error(
-                solution, size, explain or self._explain
+                solution, result.range(), self._explain
             )
         elif (
             comm.size > 1

@@ -12,7 +12,14 @@ import numpy as np
 from firedrake import Function
 
 from ..elements.elements import Pair
-from ..geometry.cells import Cells, cell_values, lagrange, reference_nodes, tabulate
+from ..geometry.cells import (
+    Cells,
+    Space,
+    cell_values,
+    lagrange,
+    reference_nodes,
+    tabulate,
+)
 from ..geometry.fields import columns, function_of, interpolate, on_mesh
 from ..problems.data.parameters import Parameters
 from ..support.progress import phase
@@ -164,10 +171,17 @@ def by_higher_degree(u: Function, higher: Function, constant: float = 0) -> Comp
 def highest_part(f: Function) -> np.ndarray:
     """Return the size of f less its interpolant of one degree less: (cell, regime)."""
     V, values = f.function_space(), cell_values(f)
-    if (degree := V.ufl_element().degree()) == 1:
+    if V.ufl_element().degree() == 1:
         return np.ptp(values, axis=1) / 2
+    return abs(less_lower_degree(V) @ values).max(axis=1)
+
+
+def less_lower_degree(V: Space) -> np.ndarray:
+    """Return the matrix that subtracts from a cell's values their lower interpolant."""
+    nodes, degree = reference_nodes(V), V.ufl_element().degree()
+    if degree == 1:
+        return np.eye(len(nodes)) - 1 / len(nodes)
     V, lower = (lagrange(V.mesh(), k) for k in (degree, degree - 1))
-    projection = tabulate(lower, reference_nodes(V)) @ tabulate(
+    return np.eye(len(nodes)) - tabulate(lower, nodes) @ tabulate(
         V, reference_nodes(lower)
     )
-    return abs(values - projection @ values).max(axis=1)

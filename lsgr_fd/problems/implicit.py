@@ -59,6 +59,13 @@ class ImplicitStep(Equation):
     steady: ClassVar[bool] = False
 
 
+def shift_of(equation: Equation) -> float:
+    """Return what a step in time adds to an equation's c; 0 if it is steady."""
+    if isinstance(equation, ImplicitStep):
+        return float(equation.parameters[equation.derivative.shift][0])
+    return 0.0
+
+
 def implicit_step(
     equation: Equation, derivatives: Sequence[TimeDerivative], horizon: float
 ) -> ImplicitStep:

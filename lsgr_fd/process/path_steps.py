@@ -38,7 +38,7 @@ _SAMPLES = 100
 _MOST_JUMPS = 10_000
 
 
-class Trial(NamedTuple):
+class TrialMove(NamedTuple):
     """A step that some paths may take, with sums over those paths.
 
     Attributes
@@ -59,7 +59,7 @@ class Trial(NamedTuple):
 
 def trial(
     ensemble: PathEnsemble, policy: PolicyTables, rows: np.ndarray, step: float
-) -> Trial:
+) -> TrialMove:
     """Return a step of some paths in one regime. It moves none of them."""
     x, (at, near) = ensemble.x[rows], ensemble.located(policy, rows)
     first = policy.coefficients(x, choice := policy.choice(at))
@@ -102,7 +102,7 @@ def trial(
     changes[:d] += of_noise
     sizes[:d] += (variances := variances.sum(axis=0))
     increment = Increment(rows, at, mean[:, :d] + noise, step * middle.A, *mean.T[d:])
-    return Trial(increment, changes, sizes, variances, step * first.rates.sum())
+    return TrialMove(increment, changes, sizes, variances, step * first.rates.sum())
 
 
 class PathIntegrator:

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from os import PathLike
+from typing import Any
 
 from firedrake import COMM_WORLD
 from mpi4py import MPI
@@ -25,7 +26,7 @@ def load(path: str | PathLike[str], *, comm: MPI.Comm = COMM_WORLD) -> Solution:
         The communicator of the solution's mesh.
     """
     members, regimes = storage.read(path, comm)
-    error = members.pop("_error", None)
+    error, between = members.pop("_error", None), members.pop("between", ())
     private = {name: members.pop(name) for name in [*members] if name[0] == "_"}
     whole, parts = Solution(**members), []
     for j, own in enumerate(regimes):
@@ -35,7 +36,21 @@ def load(path: str | PathLike[str], *, comm: MPI.Comm = COMM_WORLD) -> Solution:
         parts.append(replace(whole, **own))
         parts[-1]._decisions, parts[-1]._hamiltonian = decisions, kernels
     solution = joined(parts, whole.history, bool(whole.u.ufl_shape))
-    vars(solution).update(private, time=whole.time)
+    vars(solution).update(private, time=whole.time, steps=whole.steps)
+    solution._find_between = [_policy_of(solution, *one) for one in between].copy
     if error is not None:
         set_error(solution, error)
+    return solution
+
+
+def _policy_of(
+    later: Solution, time: float, method: str, data: Any, regimes: list[dict[str, Any]]
+) -> Solution:
+    """Return an earlier solution of a run, which has only what `Policy` reads."""
+    parts, unread = [], {"estimate": later.estimate, "indicators": later.indicators}
+    for own in regimes:
+        parts.append(Solution(u=own.pop("u"), g=own.pop("g"), method=method, **unread))
+        parts[-1]._decisions = own
+    solution = joined(parts, [], bool(later.u.ufl_shape))
+    solution.time, solution._data, solution._previous = time, data, later._previous
     return solution

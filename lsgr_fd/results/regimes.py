@@ -48,6 +48,7 @@ class RegimeSolution(Solution):
             )
         part, j = self._parts[j], j % len(self)
         part.time, part.ergodic_constant = self.time, self.ergodic_constant
+        part.steps = self.steps
         part._origin = self._origin and self._origin.of_regime(j)
         part._data = self._data
         if part._error is None and self._error is not None:

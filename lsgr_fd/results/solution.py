@@ -45,6 +45,8 @@ class Solution(Lazy):
         The record of each iterate on this mesh, from the first guess on.
     time : float or None
         The time, for a solution from `evolve`.
+    steps : int or None
+        For a solution from `evolve`, the steps in time that its run has taken so far.
     method : str
         The scheme that gave this answer: "least_squares", "weak" or "monotone". A
         transport map from lattices is "entropic"; its η is the distance in L² of g from
@@ -73,6 +75,7 @@ class Solution(Lazy):
     control: Function | None = None
     history: list[Step] = field(default_factory=list)
     time: float | None = None
+    steps: int | None = None
     method: str = "least_squares"
     contact: Function | None = None
     action: Function | None = None
@@ -82,7 +85,12 @@ class Solution(Lazy):
     # The estimate of u* − u, or the function that will find it; and its largest size.
     _error: Estimate | Callable[[], Estimate] | None = field(default=None, init=False)
     _max_error: float | None = field(default=None, init=False)
-    # The time and the u before this one, from which `evolve` resumes at second order.
+    # From `evolve`: what returns the state that it resumes from; what returns solutions
+    # since the last given time, for their policy; and the run's `time`.
+    _checkpoint: Callable[[], Any] | None = field(default=None, init=False)
+    _find_between: Callable[[], list["Solution"]] = field(default=list, init=False)
+    _clock: Any = field(default=None, init=False)
+    # The last given time and its u; after an event, this time and the u to go on from.
     _previous: tuple[float, Function] | None = field(default=None, init=False)
     # After an event, the u that it was applied to.
     _before_event: Function | None = field(default=None, init=False)
@@ -123,6 +131,10 @@ class Solution(Lazy):
         """An estimate of the size of `ergodic_constant`'s error, if any; collective."""
         found = None if self.ergodic_constant is None else self._estimate()
         return found.ergodic_error if found else None
+
+    @property
+    def _between(self) -> list["Solution"]:
+        return self._find_between()
 
     @property
     def mesh(self) -> MeshGeometry:

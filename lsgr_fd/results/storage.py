@@ -16,7 +16,8 @@ of the Functions of its `Policy`. That of the regime j is saved as ``policy_name
 also adds ``data``, the values of the problem's Constants (see `data_of`), and may hold
 an `Estimate`'s ``ergodic_error`` and ``signed_error``. After an event, the Function
 ``before_event`` is the u that it was applied to. ``hamiltonians`` has for each regime,
-or once, what `hamiltonian.recorded` gives, with the names of its ``fields``.
+or once, what `hamiltonian.recorded` gives, with the names of its ``fields``. A
+solution from `evolve` has ``steps``, and a ``run``; see `_run_of`.
 """
 
 import json
@@ -42,6 +43,7 @@ from ..support.exceptions import Step
 from ..support.files import as_path, literal_name, replacing
 from ..support.parallel import on_first_rank
 from .hamiltonian import recorded, restored
+from .packing import packed, unpacked
 from .policy import Policy
 
 FORMAT = 4
@@ -49,7 +51,7 @@ _GROUP = "/lsgr_fd"
 _FIELDS = ("u", "g", "indicators", "control", "u_error", "contact", "action", "impulse")
 # Those that each regime has of its own.
 _OWN = ("indicators", "control", "contact", "action", "impulse")
-_NUMBERS = ("estimate", "time", "method", "ergodic_constant", "mass_error")
+_NUMBERS = ("estimate", "time", "steps", "method", "ergodic_constant", "mass_error")
 # A checkpoint's bytes beside its values: HDF5's own, and those for each of the mesh's
 # vertices, edges, faces and cells. A test holds that they are enough.
 _OVERHEAD, _PER_POINT = 600_000, 300
@@ -109,6 +111,39 @@ def _functions(solution: Any) -> dict[str, fd.Function]:
     return {name: f for name, f in found.items() if f is not None}
 
 
+def _run_of(solution: Any) -> tuple[dict[str, Any], dict[str, fd.Function]]:
+    """Return the record of a solution's run, and its Functions, `packed`.
+
+    ``state`` has the numbers that the run resumes from. ``between`` has an entry for
+    each solution since the last given time, of which only the policy is kept.
+    """
+    state, found = solution._checkpoint() if solution._checkpoint else (None, {})
+    functions, between = {f"state/{k}": f for k, f in found.items()}, []
+    for i, earlier in enumerate(solution._between):
+        between.append([earlier.time, earlier.method, data_of(earlier)])
+        for j, part in enumerate(_regimes(earlier) or [earlier]):
+            own = {"u": part.u, "g": part.g, "impulse": part.impulse} | part._decisions
+            functions |= {f"{i}/{j}/{k}": f for k, f in own.items() if f is not None}
+    layout, functions = packed(functions)
+    return {"state": state, "between": between, "layout": layout}, functions
+
+
+def _run_in(run: dict[str, Any], members: dict[str, Any], count: int) -> dict[str, Any]:
+    """Undo `_run_of`, and take its Functions from the members."""
+    functions = unpacked(run["layout"], members)
+
+    def under(prefix: str) -> dict[str, fd.Function]:
+        names = (name for name in functions if name.startswith(prefix))
+        return {name.removeprefix(prefix): functions[name] for name in names}
+
+    between = [
+        (*numbers, [under(f"{i}/{j}/") for j in range(count)])
+        for i, numbers in enumerate(run["between"])
+    ]
+    state = run["state"], under("state/")
+    return {"_checkpoint": run["state"] and (lambda: state), "between": between}
+
+
 def write(path: Any, solution: Any) -> None:
     """Write a checkpoint; collective."""
     mesh, previous = solution.mesh, solution._previous
@@ -117,6 +152,8 @@ def write(path: Any, solution: Any) -> None:
         functions["before_event"] = solution._before_event
     if (found := solution._estimate()) and found.signed_error is not None:
         functions["signed_error"] = found.signed_error
+    run, of_run = _run_of(solution)
+    functions |= of_run
     policies, hamiltonians = [], []
     for j, part in enumerate(_regimes(solution) or [solution]):
         policies.append(policy := part._decisions)
@@ -136,6 +173,7 @@ def write(path: Any, solution: Any) -> None:
         "policy": None if None in policies else [list(p or ()) for p in policies],
         "data": data_of(solution),
         "hamiltonians": hamiltonians,
+        "run": run,
     }
     # HDF5 needs the same text on every rank, and UFL's order of terms may differ.
     text = (comm := mesh.comm).bcast(json.dumps(record))
@@ -204,6 +242,8 @@ def read(path: Any, comm: MPI.Comm) -> tuple[dict[str, Any], list[dict[str, Any]
             fields = [*map(members.pop, saved["fields"])]
             mesh = members["u"].function_space().mesh()
             part["_hamiltonian"] = Kernels(restored(saved, fields, mesh))
+    if run := record.get("run"):
+        members |= _run_in(run, members, len(parts))
     members |= {name: record[name] for name in _NUMBERS if name in record}
     members["history"] = [Step(*step) for step in record["history"]]
     members["_before_event"] = members.pop("before_event", None)

@@ -377,6 +377,7 @@ def evolve(problem, m, **options):
             m.mesh,
             initial=lambda x: start * cos(2 * x[0]),
             times=np.linspace(0, 1.2, 9),
+            time_error=np.inf,
             events=events,
             **options,
         )
@@ -407,7 +408,9 @@ def density(problem, m, **options):
     start = m.field(1)
 
     def compute():
-        run = lsgr.evolve(problem, m.mesh, initial=0, times=TIMES, **options)
+        run = lsgr.evolve(
+            problem, m.mesh, initial=0, times=TIMES, time_error=np.inf, **options
+        )
         steps = lsgr.evolve_density(
             problem, run, initial=start, times=TIMES[:3], warn=False
         )
@@ -522,7 +525,7 @@ def last(steps):
 
 def run_of(mesh, **options):
     options = {"initial": 0, "times": TIMES, "warn": False} | options
-    return last(lsgr.evolve(LINE, mesh, **options)).u
+    return last(lsgr.evolve(LINE, mesh, **options, time_error=np.inf)).u
 
 
 def density_of(mesh, **options):

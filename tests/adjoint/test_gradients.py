@@ -115,7 +115,13 @@ def test_uneven_steps_in_time_and_a_resumed_run(method, mesh):
         first, total = lambda x: dot(x, x) + c * start / 10, 0
         for times in ([0, 0.5, 0.8, 1.5], [1.5, 2]):
             steps = lsgr.evolve(
-                problem, mesh, initial=first, times=times, time=t, method=method
+                problem,
+                mesh,
+                initial=first,
+                times=times,
+                time_error=np.inf,
+                time=t,
+                method=method,
             )
             for _, first in steps:
                 total += cost(first)
@@ -252,7 +258,9 @@ def test_a_run_has_its_gradient_under_a_schedule_of_checkpoints(mesh):
             m = Function(V, val=np.ones(V.dim()))
             problem = lsgr.FullyNonlinear(lambda x, u, p, H: tr(H) - 90 * u**3 + 9 * m)
             times = np.linspace(0, 0.1, steps + 1)
-            run = lsgr.evolve(problem, mesh, initial=0, times=times, warn=False)
+            run = lsgr.evolve(
+                problem, mesh, initial=0, times=times, time_error=np.inf, warn=False
+            )
             for i in tape.timestepper(iter(range(steps))):
                 u = next(run)[1].u
                 if i == steps - 1:

@@ -67,9 +67,7 @@ def check_market_maker():
         return [[moves.get(k - q, 0) for k in stocks] for q in stocks]
 
     problem = lsgr.Regimes([*map(holding, stocks)], rates)
-    *_, (_, last) = lsgr.evolve(
-        problem, UnitIntervalMesh(2), initial=0, times=np.linspace(0, 1, 21)
-    )
+    *_, (_, last) = lsgr.evolve(problem, UnitIntervalMesh(2), initial=0, times=[0, 1])
     M = np.diag(-0.3 * stocks**2) + 140 / np.e * (np.eye(21, k=1) + np.eye(21, k=-1))
     true = np.log(expm(M).sum(axis=1)) / 1.5
     error = abs(last.evaluate(0.5)[0] / true - 1).max()
@@ -95,7 +93,7 @@ def check_swing():
         lsgr.Regimes([market] * 5),
         IntervalMesh(60, 120),
         initial=0,
-        times=np.linspace(0, 1, 61),
+        times=[0, 1],
         events={month / 12: [*map(exercise, range(5))] for month in range(12)},
     )
     error = abs(today[4].evaluate(30)[0] / 12.4696 - 1)

@@ -20,11 +20,12 @@ class Model(NamedTuple):
     exact: np.ndarray
     wanted: float
     initial: object = None
-    times: np.ndarray | None = None
+    times: list | None = None
 
     def solve(self, **options):
         if self.times is None:
             return lsgr.solve(self.problem, self.mesh, **options)
+        options = {"time_error": self.wanted * self.size} | options
         run = lsgr.evolve(
             self.problem, self.mesh, initial=self.initial, times=self.times, **options
         )
@@ -120,7 +121,7 @@ def regime_put():
         prices,
         2e-4,
         put,
-        np.linspace(0, 1, 51) ** 2,
+        [0, 1],
     )
 
 
@@ -145,7 +146,7 @@ def merton_put(**more):
         price,
         5e-4,
         put,
-        T * np.linspace(0, 1, 51) ** 2,
+        [0, T],
     )
 
 

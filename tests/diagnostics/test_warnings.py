@@ -15,7 +15,7 @@ def arch(x):
     return sin(pi * x[0])
 
 
-def random_solution(seed):
+def random_solutions(seed):
     random, clock = np.random.default_rng(seed), Constant(0)
     noise, drift, width = 10 ** random.uniform([-2, -1, -2], [0, 1, -0.5])
     centre, offset = random.uniform(0.2, 0.8), random.choice([0, 1e6])
@@ -28,22 +28,27 @@ def random_solution(seed):
     )
     mesh = UnitIntervalMesh(int(random.integers(4, 24)))
     if seed % 2:
-        return lsgr.solve(problem, mesh)
+        return [lsgr.solve(problem, mesh)]
     times = np.sort([0, 1, *random.uniform(size=random.integers(3, 30)) ** 0.3])
     steps = lsgr.evolve(
-        problem, mesh, initial=lambda x: offset + arch(x), times=times, time=clock
+        problem,
+        mesh,
+        initial=lambda x: offset + arch(x),
+        times=times,
+        time_error=np.inf if seed % 4 else None,
+        time=clock,
     )
-    return [*steps][-1][1]
+    return [solution for _, solution in steps]
 
 
 def test_a_large_error_always_warns_and_a_small_one_never():
     seen = set()
     for seed in range(40):
         with doubts() as messages:
-            solution = random_solution(seed)
-        large = solution.max_error > 0.02 * np.ptp(solution.u.dat.data_ro)
-        assert bool(messages) == large, seed
-        seen.add((seed % 2, large))
+            solutions = random_solutions(seed)
+        large = [s.max_error > 0.02 * np.ptp(s.u.dat.data_ro) for s in solutions]
+        assert large[-1] <= len(messages) <= any(large), seed
+        seen.add((seed % 2, bool(messages)))
     assert len(seen) == 4
 
 
@@ -58,7 +63,11 @@ def test_the_advice_names_the_cause_of_an_error_in_time(cells, times, advice):
     with doubts() as messages:
         [
             *lsgr.evolve(
-                lsgr.Linear(1), UnitIntervalMesh(cells), initial=arch, times=times
+                lsgr.Linear(1),
+                UnitIntervalMesh(cells),
+                initial=arch,
+                times=times,
+                time_error=np.inf,
             )
         ]
     assert advice in messages[0]
@@ -73,7 +82,11 @@ def test_a_plateau_under_curvature_flow_is_blamed_on_the_mesh():
 
     problem, times = lsgr.FullyNonlinear(F, neumann=0), np.linspace(0, 0.01, 11)
     with doubts() as messages:
-        [*lsgr.evolve(problem, unit_square(6), initial=start, times=times)]
+        [
+            *lsgr.evolve(
+                problem, unit_square(6), initial=start, times=times, time_error=np.inf
+            )
+        ]
     assert "Use a finer mesh." in messages[-1]
 
 
@@ -152,7 +165,7 @@ def test_a_call_keeps_its_gamma():
         problem,
         IntervalMesh(100, 400),
         initial=lambda x: max_value(x[0] - 100, 0),
-        times=np.linspace(0, 1, 41) ** 2,
+        times=[0, 1],
     )
     gamma = (at(call.g, 100.5) - at(call.g, 99.5)).item()
     assert gamma == pytest.approx(

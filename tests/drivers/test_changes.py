@@ -19,6 +19,7 @@ def arch(x):
 
 
 def last_of(problem, times=TIMES, initial=arch, **options):
+    options["time_error"] = np.inf
     return [*lsgr.evolve(problem, MESH, initial=initial, times=times, **options)][-1][1]
 
 
@@ -97,7 +98,9 @@ def test_the_error_does_not_depend_on_when_it_is_read():
 
 
 def test_a_copied_step_has_its_error():
-    steps = lsgr.evolve(lsgr.Linear(1), MESH, initial=arch, times=TIMES)
+    steps = lsgr.evolve(
+        lsgr.Linear(1), MESH, initial=arch, times=TIMES, time_error=np.inf
+    )
     t, kept = [(t, copy.copy(solution)) for t, solution in steps][9]
     error = abs(at(kept.u, 0.5) - math.exp(-t * pi**2))
     assert kept.max_error == pytest.approx(error, rel=0.2)
@@ -181,8 +184,10 @@ def test_nothing_is_written_into_the_data(method):
     )
 
     def solutions():
-        options = {"method": method, "warn": False}
-        run = lsgr.evolve(problem, mesh, initial=1, times=[0, 0.1, 0.2], **options)
+        options, times = {"method": method, "warn": False}, [0, 0.1, 0.2]
+        run = lsgr.evolve(
+            problem, mesh, initial=1, times=times, time_error=np.inf, **options
+        )
         return [lsgr.solve(problem, mesh, **options), *(s for _, s in run)]
 
     def read(s):

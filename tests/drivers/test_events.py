@@ -27,7 +27,7 @@ def test_a_digital_option(method, strike):
         IntervalMesh(200, 400),
         method=method,
         initial=lambda x: conditional(x[0] > strike, 1, 0),
-        times=np.linspace(0, 1, 51) ** 2,
+        times=[0, 1],
     )
     x = np.linspace(50, 200, 151)
     error = abs(
@@ -45,7 +45,7 @@ def test_a_jump_across_cells_keeps_its_mass():
         lsgr.Linear(1, neumann=0),
         UnitSquareMesh(8, 8),
         initial=spot,
-        times=np.linspace(0, 0.2, 21) ** 2,
+        times=[0, 0.04],
         method="weak",
     )
     assert abs(assemble(solution.u * dx) / (0.09 * pi) - 1) < 1e-3
@@ -61,6 +61,7 @@ def test_a_barrier_that_is_watched_on_dates(method):
         method=method,
         initial=lambda x: max_value(x[0] - 100, 0),
         times=times,
+        time_error=np.inf,
         events=dict.fromkeys(dates[:-1], lambda u, x: conditional(x[0] > 95, u(x), 0)),
     )
     # The expectation from date to date, by the midpoint rule in the price's logarithm.
@@ -79,12 +80,12 @@ def test_an_american_call_with_a_cash_dividend():
         return max_value(x[0] - 2800, 0)
 
     problem = black_scholes(0.2, 0, neumann={1: 0, 2: 1}, lower_obstacle=payoff)
-    day, graded = 1 / 365, np.linspace(0, 1, 21) ** 2
+    day = 1 / 365
     solution = last(
         problem,
         IntervalMesh(200, 2000, 4000),
         initial=payoff,
-        times=np.append(day * graded[:-1:2], day + 27 * day * graded),
+        times=[0, 28 * day],
         events={day: lambda u, x: max_value(u([x[0] - 40]), payoff(x))},
     )
     # Without interest, exercise pays only just before the dividend.
@@ -102,6 +103,7 @@ def wave(shift, **options):
     options = {
         "initial": lambda x: sin(x[0]),
         "times": np.linspace(0, 1, 21),
+        "time_error": np.inf,
         **options,
     }
     return dict(lsgr.evolve(lsgr.Linear(1), mesh, events=events, **options))
@@ -141,6 +143,7 @@ def test_gradients_carry_through_events(method):
             method=method,
             warn=False,
             times=np.linspace(0, 0.4, 5),
+            time_error=np.inf,
             initial=lambda x: conditional(x[0] > 2.1, m[0] ** 2, 0),
             events={
                 0.15: lambda u, x: conditional(x[0] > 1.05, u([x[0] - m[1]]) + m[0], 0),

@@ -41,10 +41,18 @@ PROBLEMS = {
 }
 
 
-def final(problem, mesh, times, initial=exact):
-    steps = list(lsgr.evolve(problem, mesh, initial=initial, times=times, time=t))
+def final(problem, mesh, times, initial=exact, time_error=np.inf):
+    steps = list(
+        lsgr.evolve(
+            problem, mesh, initial=initial, times=times, time=t, time_error=time_error
+        )
+    )
     assert [time for time, _ in steps] == list(times[1:])
     return steps[-1][1]
+
+
+def final_of(*arguments, **options):
+    return [*lsgr.evolve(*arguments, **options)][-1][1]
 
 
 def uneven(count):
@@ -98,14 +106,18 @@ def test_a_run_resumes_from_a_saved_solution(tmp_path):
 def test_a_run_sets_up_once_and_keeps_its_earlier_solutions(monkeypatch):
     times = np.linspace(0, 0.8, 9)
     steps = lsgr.evolve(
-        PROBLEMS["linear"], unit_square(8), initial=exact, times=times, time=t
+        PROBLEMS["linear"],
+        unit_square(8),
+        initial=exact,
+        times=times,
+        time=t,
+        warn=False,
     )
     first = next(steps)[1]
     kept = first.u.copy(deepcopy=True)
     for kind in (Elements, Backend):
         monkeypatch.setattr(kind, "__init__", None)
-    # The last step also sets up the estimate of the error.
-    for _ in times[2:-1]:
+    for _ in times[2:]:
         assert difference(next(steps)[1].u, kept) > 0.01
     assert difference(first.u, kept) == 0
 
@@ -152,7 +164,9 @@ def test_the_error_follows_a_long_run_at_every_step(seed):
     problem = lsgr.Linear(noise, drift, f=f, dirichlet=exact)
     times, x = np.linspace(0, 1, 81) ** random.uniform(1, 2), np.linspace(0, 1, 200)
     ratios = []
-    for s, solution in lsgr.evolve(problem, mesh, initial=exact, times=times, time=t):
+    for s, solution in lsgr.evolve(
+        problem, mesh, initial=exact, times=times, time=t, time_error=np.inf, warn=False
+    ):
         error = solution.evaluate(x) - np.sin(wave * x + pace * s) - x * s
         ratios.append(solution.max_error / abs(error).max())
     assert 0.6 < min(ratios) and max(ratios) < 2
@@ -160,10 +174,13 @@ def test_the_error_follows_a_long_run_at_every_step(seed):
 
 def test_a_pulse_between_two_of_many_times_is_seen():
     t = Constant(0)
-    problem = lsgr.Linear(0.1, f=-1 - 500 * exp(-(((t - 0.705) / 0.001) ** 2)))
-    times, mesh = np.linspace(0, 1, 101), UnitIntervalMesh(12)
-    with pytest.warns(lsgr.AccuracyWarning, match="more `times`"):
-        [*lsgr.evolve(problem, mesh, initial=0, times=times, time=t)]
+    problem = lsgr.Linear(
+        0.1, f=-1 - 500 * exp(-(((t - 0.705) / 0.001) ** 2)), neumann=0
+    )
+    last = final_of(
+        problem, UnitIntervalMesh(4), initial=0, times=np.linspace(0, 1, 101), time=t
+    )
+    assert last.evaluate(0.5) == pytest.approx(1 + pi**0.5 / 2, rel=1e-4)
 
 
 def test_the_error_of_a_wave_grows_for_many_periods():
@@ -172,6 +189,7 @@ def test_the_error_of_a_wave_grows_for_many_periods():
         PeriodicUnitIntervalMesh(24),
         initial=lambda x: sin(2 * pi * x[0]),
         times=np.linspace(0, 4, 601),
+        time_error=np.inf,
         warn=False,
     )
     x = np.linspace(0, 1, 200)

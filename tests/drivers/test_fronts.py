@@ -21,7 +21,12 @@ def test_resuming_neither_inflates_nor_loses_the_error(seed, degree):
     for part in np.array_split(np.arange(len(times) - 1), 8):
         some = times[part[0] : part[-1] + 2]
         *_, (_, last) = lsgr.evolve(
-            **run, initial=last, times=some, degree=degree, warn=False
+            **run,
+            initial=last,
+            times=some,
+            degree=degree,
+            warn=False,
+            time_error=np.inf,
         )
     x, u = at_nodes(last.u, 4)
     assert 0.5 < last.max_error / abs(u - exact(x)).max() < 2.5
@@ -35,4 +40,4 @@ def test_the_warning_blames_what_smears_the_kink(n, steps, remedy):
     run["mesh"] = lsgr.grid_mesh(np.linspace(0, 1, n + 1), periodic=[0])
     run["times"] = np.linspace(0, run["times"][-1], steps + 1)
     with pytest.warns(lsgr.AccuracyWarning, match=remedy):
-        [*lsgr.evolve(**run)]
+        [*lsgr.evolve(**run, time_error=np.inf)]

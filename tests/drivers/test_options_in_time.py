@@ -9,9 +9,11 @@ from helpers import at
 import lsgr_fd as lsgr
 
 
-def final(problem, mesh, initial, end, steps):
+def final(problem, mesh, initial, end, steps, time_error=np.inf):
     times = np.linspace(0, end, steps + 1)
-    *_, (_, last) = lsgr.evolve(problem, mesh, initial=initial, times=times)
+    *_, (_, last) = lsgr.evolve(
+        problem, mesh, initial=initial, times=times, time_error=time_error
+    )
     return last
 
 
@@ -35,7 +37,7 @@ def test_an_american_put():
         dirichlet={1: K, 2: 0},
         lower_obstacle=payoff,
     )
-    last = final(put, IntervalMesh(400, 4 * K), payoff, T, 200)
+    last = final(put, IntervalMesh(400, 4 * K), payoff, T, 1, None)
     assert at(last.u, 7.05) == pytest.approx(tree[0], rel=3e-4)
     assert at(last.contact, 4.01) == -1 and at(last.contact, 8.01) == 0
 
@@ -54,7 +56,7 @@ def test_a_heston_put(sides):
         neumann=0,
         **sides,
     )
-    last = final(problem, mesh, lambda x: max_value(100 - x[0], 0), 1, 20)
+    last = final(problem, mesh, lambda x: max_value(100 - x[0], 0), 1, 1, None)
     assert at(last.u, 100, 0.04) == pytest.approx(5.973964, rel=2e-3)
 
 

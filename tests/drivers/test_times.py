@@ -6,7 +6,9 @@ from firedrake import *
 
 import lsgr_fd as lsgr
 from lsgr_fd.drivers.settings import Settings
-from lsgr_fd.drivers.time.stepping import BDF2, StepState, TimeLevel
+from lsgr_fd.drivers.time.implicit_run import ImplicitRun
+from lsgr_fd.drivers.time.stepper import TimeLevel
+from lsgr_fd.drivers.time.stepping import ImplicitSolver
 
 MESH = IntervalMesh(8, -1, 1)
 HEAT = lsgr.Linear(A=0.1, neumann=0)
@@ -68,12 +70,13 @@ def test_a_resumed_run_has_each_event_once(kind, saved, tmp_path):
 
 @pytest.mark.parametrize("method", ["least_squares", "weak", "monotone"])
 def test_a_step_can_be_rejected(method):
-    stepper = BDF2(HEAT, MESH, Settings(method=method))
-    at = {t: TimeLevel(t, stepper.run.capture()) for t in (0, 0.1, 0.2, 0.3, 5)}
-    stepper.first_method(0.1, at[0].parameters)
-    past = stepper.initial_values(lambda x: x[0] ** 3, at[0])
-    state = StepState(past, past[-1][1], method)
+    solver, clock = ImplicitSolver(HEAT, MESH, Settings(method=method)), Constant(0)
+    start = TimeLevel(0, solver.run.capture())
+    run = ImplicitRun(solver, clock, clock.assign, None, (0, 5))
+    bdf, state = run.bdf, run.start(lambda x: x[0] ** 3, start, ())
+    state = state._replace(level=start._replace(time=5))
     for t in (0.1, 0.2):
-        state = stepper.step(state, at[t])[0]
-    first, _, again = (stepper.step(state, at[t])[0].u for t in (0.3, 5, 0.3))
-    assert again.dat.data_ro == pytest.approx(first.dat.data_ro, abs=1e-10)
+        state = bdf.step(state, t).state
+    first, _, again = (bdf.step(state, t) for t in (0.3, 5, 0.3))
+    assert again.state.past[0].u == pytest.approx(first.state.past[0].u, abs=1e-10)
+    assert again.total == pytest.approx(first.total)

@@ -47,7 +47,12 @@ def test_the_set_follows_the_time():
     )
     mesh, times = UnitIntervalMesh(4), np.linspace(0, 1, 21)
     *_, (_, last) = lsgr.evolve(
-        problem, mesh, initial=lambda x: x[0] ** 2, times=times, time=t
+        problem,
+        mesh,
+        initial=lambda x: x[0] ** 2,
+        times=times,
+        time_error=np.inf,
+        time=t,
     )
     assert max_error(last.u, lambda x: x[0] ** 2 + 2 * t + t**2 / 2) < 3e-3
 

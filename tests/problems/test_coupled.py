@@ -216,6 +216,7 @@ def test_a_gradient_through_an_event_that_reads_another_regime():
             mesh,
             initial=[lambda x: 1 + x[0] ** 2, lambda x: start * cos(2 * x[0])],
             times=[0, 0.1, 0.2],
+            time_error=np.inf,
             events={0.1: swap},
             warn=False,
         )

@@ -230,7 +230,12 @@ def test_an_investor_who_may_borrow_and_sell_short_without_limit(steady):
         solution = lsgr.solve(problem, mesh)
     else:
         *_, (_, solution) = lsgr.evolve(
-            problem, mesh, initial=u, times=np.linspace(0, 2, 6), time=t
+            problem,
+            mesh,
+            initial=u,
+            times=np.linspace(0, 2, 6),
+            time=t,
+            time_error=np.inf,
         )
     assert solution.errors(u)["L2_u"] < 2e-3
     with pytest.raises(ValueError, match="`controls` needs the weak form"):

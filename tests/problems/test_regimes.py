@@ -252,7 +252,12 @@ def test_a_run_with_regimes_has_events_and_resumes(method, tmp_path):
     }
     run = dict(
         lsgr.evolve(
-            problem, mesh, initial=[lambda x: cos(x[0]), 0], times=times, **options
+            problem,
+            mesh,
+            initial=[lambda x: cos(x[0]), 0],
+            times=times,
+            time_error=np.inf,
+            **options,
         )
     )
     mix = lambda t: (np.ones((2, 2)) + np.exp(-2 * t) * (2 * np.eye(2) - 1)) / 2  # noqa: E731
@@ -267,6 +272,7 @@ def test_a_run_with_regimes_has_events_and_resumes(method, tmp_path):
             mesh,
             initial=lsgr.load(tmp_path / "u.h5"),
             times=times[10:],
+            time_error=np.inf,
             **options,
         )
     )
@@ -350,7 +356,12 @@ def test_gradients_through_every_kind_of_move(steps):
         )
         if steps:
             *_, (_, last) = lsgr.evolve(
-                problem, mesh, initial=[m[0], 1], times=range(steps), warn=False
+                problem,
+                mesh,
+                initial=[m[0], 1],
+                times=range(steps),
+                time_error=np.inf,
+                warn=False,
             )
         else:
             last = lsgr.solve(problem, mesh, warn=False)

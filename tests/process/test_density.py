@@ -296,7 +296,7 @@ def test_gradients_of_a_density(kind):
             exp(-((x - m[2]) ** 2)),
         )
         solution = (
-            lsgr.evolve(problem, mesh, initial=0, times=times)
+            lsgr.evolve(problem, mesh, initial=0, times=times, time_error=np.inf)
             if kind == "run"
             else lsgr.solve(problem, mesh)
         )

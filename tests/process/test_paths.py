@@ -103,7 +103,7 @@ def test_a_run_steers_paths_to_its_terminal_value():
         problem,
         IntervalMesh(32, -4, 4),
         initial=lambda x: x[0] ** 2 / 2,
-        times=np.linspace(0, 1, 21),
+        times=[0, 1],
         warn=False,
     )
     found = lsgr.simulate(problem, run, start=1, times=[0, 1], paths=4000, seed=0)

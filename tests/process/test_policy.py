@@ -289,7 +289,7 @@ def put(sign, rate, discounted=False):
 )
 def test_a_put_is_exercised_only_where_that_gains(method, sign, rate, discounted):
     problem, payoff, τ = put(sign, rate, discounted)
-    mesh, times = IntervalMesh(100, 300), np.linspace(0, 0.15, 6) ** 2
+    mesh, times = IntervalMesh(100, 300), [0, 0.001, 0.008, 0.0225]
     S = np.linspace(0, 300, 601)
     run = [
         *lsgr.evolve(

@@ -271,6 +271,7 @@ def test_second_order_in_time():
             PeriodicIntervalMesh(n, 1),
             initial=lambda x: sin(2 * pi * x[0]),
             times=np.linspace(0, 0.25, n + 1),
+            time_error=np.inf,
             method="monotone",
         )
         errors.append(max_error(last.u, lambda x: cos(2 * pi * x[0])))
@@ -398,7 +399,11 @@ def value_of(name, k, mesh):
     if name == "in time":
         problem = lsgr.Linear(0.01, lambda x: [k, 0.3], dirichlet={2: 0}, neumann=0)
         start, times = lambda x: k * (1 - x[0]) * (2 + x[1]), np.linspace(0, 0.2, 5)
-        last = [*lsgr.evolve(problem, mesh, initial=start, times=times, **options)][-1]
+        last = [
+            *lsgr.evolve(
+                problem, mesh, initial=start, times=times, time_error=np.inf, **options
+            )
+        ][-1]
         return assemble(last[1].u ** 2 * dx)
     sides = {"ergodic": True, "neumann": k}
     if name == "sides":

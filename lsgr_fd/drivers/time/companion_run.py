@@ -1,289 +1,349 @@
-"""The error of a run in time, from other runs with the same data."""
+"""The error that the mesh causes in a run in time, from a run in another space.
 
-from abc import ABC, abstractmethod
-from collections.abc import Callable
+If Du is what the user's run took for ∂u/∂t, the companion w = u + e solves
+
+    Du + ∂e/∂t = N(w).
+
+So e holds no error in time. It is needed only to two digits, and while it is smooth one
+step of its own serves for several of the user's.
+"""
+
+import math
+from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
-from functools import partial, reduce
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
 
 import numpy as np
-from firedrake import Constant, Function
+from firedrake import Function
+from numpy.typing import ArrayLike
 
-from ...estimates.richardson import Companion, Estimate, estimate, richardson_factor
-from ...geometry.cells import Cells, lagrange
-from ...geometry.fields import columns, function_of, interpolate
+from ...estimates.richardson import (
+    CHAIN_ORDER,
+    TRAVELLING_KINK_ORDER,
+    Companion,
+    Estimate,
+    by_higher_degree,
+    estimate,
+    richardson_factor,
+)
+from ...geometry.cells import Space, reference_nodes, tabulate
+from ...geometry.fields import by_cell, columns, function_of
+from ...problems.data.parameters import Parameters
 from ...results.failure import ConvergenceError
-from ...results.solution import Solution, set_error
-from ...schemes.galerkin.guesses import nodal_values
-from ...schemes.scheme import Result
+from ...schemes.monotone.scheme import MonotoneResult
+from ...schemes.scheme import Guess, Result
 from ...support.parallel import largest
 from ...support.progress import phase
-from ..settings import Method
-from .macro_steps import HALVED, MacroStep, MacroSteps
-from .stepping import BDF2, Past, StepState, TimeLevel
+from .formulas import BackwardDifference, Derivative
+from .step_control import Pace
+from .stepper import Checkpoint, TimeLevel
+from .stepping import ImplicitSolver, Solved
 
-# The most values of changing data that are kept on a rank for the companions.
-_MOST_DEFERRED = 20_000_000
-# The steps in time are blamed for an error if they cause this part of it, and the mesh
-# if they cause less than the second. Between them, both are.
-_MOSTLY, _HARDLY = 0.7, 0.3
+MOST_KEPT = 20_000_000
+"""The most values that are kept on a rank, for steps that may be taken later."""
+
+# One step in place of m has m² times their error in time. That may be this part of e.
+# With more than the second number of steps it would save little more.
+_ERROR_OF_E, _MOST_STEPS = 0.02, 8
+# e keeps so many earlier values, for a formula of second order.
+_PAST = 3
+# After a fresh start e has a layer, so the time since grows at most by this in a step.
+_GRADING = 3
+# Twice the spacing smears a travelling kink by 2^(2/3), so it loses about this part of
+# its curvature. A smooth u loses a part that vanishes as the mesh is refined.
+_FLATTENED = 1 / 3
+
+Distances = dict[float, np.ndarray]
+"""e at the last few times, the latest first; it is NaN once a step has failed."""
 
 
-class _Progress(NamedTuple):
-    """How far a companion has come; its u is NaN once a step has failed.
+@dataclass(eq=False)
+class Milestone:
+    """A state of the user's run, which the companion reaches when it is asked to.
 
-    `ends` has u at the last two time levels.
+    Attributes
+    ----------
+    solver, z
+        The companion's, and the user's iterate.
+    base, move
+        The milestone to start from, and what takes its distances here.
+    passed
+        The user's steps since the base, if later ones pass over this one; else 0.
+    deferred
+        About the number of values that it and those before it keep for the companion.
+    distances, shift, shown
+        Once it is reached: e, the last shift, and the e of z, which an event may fit.
     """
 
-    level: TimeLevel
-    state: StepState
-    ends: Past
-    failed: bool = False
+    solver: ImplicitSolver
+    time: float
+    z: np.ndarray
+    base: "Milestone | None" = None
+    move: Callable[["Milestone", Distances, float], None] | None = None
+    passed: int = 0
+    deferred: int = 0
+    distances: Distances = field(default_factory=dict)
+    shift: float = 0.0
+    shown: Any = None
 
 
-@dataclass
-class PendingStep:
-    """A time level that the companions reach from `base`, and then their u there."""
+class CompanionRun:
+    """The weak form of one degree more, or the chain on another level.
 
-    level: TimeLevel
-    base: "PendingStep | None" = None
-    macro_step: MacroStep | None = None
-    reached: list[_Progress] | None = None
-    values: list[Function] | None = None
+    It goes only as far as an error is asked for, with the data that each step had. What
+    it finds never depends on what was asked before. Every method is collective.
+    """
 
+    def __init__(self, main: ImplicitSolver) -> None:
+        self._main, self._comm = main, main.run.mesh.comm
+        self._solvers: dict[str, ImplicitSolver] = {}
 
-class _CompanionStepper:
-    """Steps between the user's time levels, with their data, in one step or two."""
+    def _solver_for(self, method: str) -> ImplicitSolver:
+        """Return that of the companion of a scheme."""
+        run, degree = self._main.run, self._main.run.settings.degree
+        kind = (
+            ("monotone", degree // 2 or 2)
+            if method == "monotone"
+            else ("weak", degree + 1)
+        )
+        if kind[0] not in self._solvers:
+            settings = run.settings.for_companion(kind[1], kind[0])  # type: ignore[arg-type]
+            self._solvers[kind[0]] = ImplicitSolver(run.problem, run.mesh, settings)
+        return self._solvers[kind[0]]
 
-    def __init__(self, stepper: BDF2, clock: Constant, halves: bool) -> None:
-        self.stepper, self._clock, self._halves = stepper, clock, halves
+    def _contraction(self, solver: ImplicitSolver, order: ArrayLike) -> float:
+        """Return a companion's ρ, if the chain has this order."""
+        settings = solver.run.settings
+        if settings.method != "monotone":
+            return 0.0
+        return (self._main.run.settings.degree / settings.degree) ** order
+
+    def _factor(self, solver: ImplicitSolver) -> float:
+        """Return about the error over e."""
+        return richardson_factor(self._contraction(solver, CHAIN_ORDER))
+
+    def _moved(self, values: np.ndarray, V: Space, W: Space) -> np.ndarray:
+        """Return nodal values in one scalar space as those in another."""
+        if V == W:
+            return values
+        table = tabulate(V, reference_nodes(W))
+        return self._main.cells.at_nodes(W, table @ by_cell(V, values))
+
+    def _own(self, values: np.ndarray, solver: ImplicitSolver) -> np.ndarray:
+        return self._moved(values, self._main.scalars, solver.scalars)
 
     def start(
+        self, method: str, level: TimeLevel, z: np.ndarray, kept: Checkpoint
+    ) -> Milestone:
+        """Return the first milestone, as far from z as the error that it carries."""
+        solver, (numbers, functions), t = self._solver_for(method), kept, level.time
+        elements, factor = self._main.run.schemes.elements, self._factor(solver)
+        distances = {
+            time: elements.at_nodes(
+                [functions[f"in_space_{k}"]], "initial", solver.scalars
+            )
+            / factor
+            for k, time in enumerate(numbers["times_in_space"])
+        }
+        sizes = [largest(self._comm, abs(e)) for e in distances.values()]
+        if not (sizes and np.isfinite(sizes).all()):
+            w = columns(solver.initial_value(functions["u_0"], level.parameters))
+            distances = {t: w - self._own(z[:, : w.shape[1]], solver)}
+        return Milestone(solver, t, z, distances=distances, shown=distances[t])
+
+    def after(
         self,
-        past: list[tuple[float, np.ndarray]],
-        z: np.ndarray,
-        start: TimeLevel,
-        first: TimeLevel,
-    ) -> _Progress:
-        """Return the start, given u at and before it, and the g of the rows z."""
-        step = (first.time - start.time) / (1 + self._halves)
-        method = self.stepper.first_method(step, first.parameters)
-        ends = [(t, function_of(self.stepper.V, u)) for t, u in past]
-        return _Progress(start, StepState(ends, ends[-1][1], method).guessing(z), ends)
+        last: Milestone,
+        progress: tuple[Pace, float, float],
+        times: Sequence[float],
+        parameters: Parameters,
+        solved: Solved,
+        derivative: Derivative,
+    ) -> Milestone:
+        """Return the milestone of a step.
 
-    def go(
-        self, at: _Progress, goal: TimeLevel, macro_step: MacroStep | None = None
-    ) -> _Progress:
-        """Return its progress at a later time level."""
-        if not at.failed:
-            with suppress(ConvergenceError, ValueError):
-                state = (
-                    self._macro_step(at, goal, macro_step)
-                    if macro_step
-                    else self._steps(at, goal)
-                )
-                return _Progress(goal, state, [at.ends[-1], state.past[-1]])
-        unknown = function_of(self.stepper.V, np.nan * columns(at.state.u))
-        return _Progress(goal, at.state._replace(u=unknown), at.ends, failed=True)
-
-    def _steps(self, at: _Progress, goal: TimeLevel) -> StepState:
-        last, state = at.level, at.state
-        if self._halves:
-            t = (last.time + goal.time) / 2
-            mean = goal.parameters.between(last.parameters, 0 if goal.jumped else 1 / 2)
-            middle = TimeLevel(
-                t, mean.with_values([(self._clock, t)]), jumped=goal.jumped
+        `progress` has the pace at the last given time, the next one, and the error in
+        time over the range. `times` has the step's own, and those that it read.
+        """
+        (pace, given, error), t = progress, times[0]
+        base, passed = (last.base, last.passed + 1) if last.passed else (last, 1)
+        assert base
+        most = min(math.sqrt(_ERROR_OF_E / error) if error else math.inf, _MOST_STEPS)
+        left = (given - t) / (t - times[1])
+        # Milestones fall on given times if they can, since errors are read there.
+        due = passed + 1 > most if left else passed + 1 > most * 0.75
+        due = due and not 0 < left < most / 2
+        due = due or (t == given and base.time > pace.time)
+        due = due or t - pace.fresh >= _GRADING * (base.time - pace.fresh)
+        move: Any = partial(self._long_step, parameters, solved.rate, pace.fresh)
+        # A kink that travels leaves e no smoother than u. And both may jump at a fresh
+        # start, which cancels only if they take the same formula.
+        starts = passed == 1 and pace.fresh in times and len(times) <= 1 + _PAST
+        if solved.method == "monotone" or starts:
+            due, move = (
+                True,
+                partial(self._same_step, parameters, times[1:], derivative),
             )
-            state, goal = (
-                self.stepper.step(state, middle)[0],
-                goal._replace(jumped=False),
-            )
-        return self.stepper.step(state, goal)[0]
-
-    def _macro_step(
-        self, at: _Progress, goal: TimeLevel, macro_step: MacroStep
-    ) -> StepState:
-        stepper, V = self.stepper, self.stepper.V
-        lower = lagrange(V.mesh(), V.ufl_element().degree() - 1, V.value_shape)
-        cells = stepper.run.scheme.elements.cells
-
-        def shifted(w: np.ndarray, shift: np.ndarray) -> Function:
-            return function_of(V, w + interpolate(function_of(lower, shift), V, cells))
-
-        pairs = zip(at.ends, macro_step.shifts, strict=True)
-        past = [(t, shifted(columns(w), shift)) for (t, w), shift in pairs]
-        state = stepper.step(
-            at.state._replace(past=past), TimeLevel(goal.time, goal.parameters)
-        )[0]
-        w, share = (
-            columns(state.u),
-            (goal.time - macro_step.last) / (goal.time - at.level.time),
-        )
-        chord = w + share * (columns(at.state.u) - w)
-        return state._replace(
-            past=[
-                (macro_step.last, shifted(chord, macro_step.deflection)),
-                state.past[-1],
-            ]
+        solver, z = self._solver_for(solved.method), solved.guess.z
+        values = (z.shape[1] + 3) * self._main.V.dim() // self._comm.size
+        values += parameters.size_beyond(self._comm, self._main.run.model.parameters)
+        if base.deferred > MOST_KEPT:
+            self._reach(base)
+        return Milestone(
+            solver, t, z, base, move, 0 if due else passed, base.deferred + values
         )
 
+    def after_event(
+        self, last: Milestone, level: TimeLevel, z: np.ndarray, fitted: np.ndarray
+    ) -> Milestone:
+        """Return that after an event, which shows z and goes on from `fitted`."""
+        move = partial(self._event, level, last.z, fitted)
+        return Milestone(last.solver, last.time, z, last, move, 0, last.deferred)
 
-class CompanionRun(ABC):
-    """Runs whose distance from the user's estimates its whole error.
-
-    They go only as far as an error is asked for, with the data that each step had. What
-    they do never depends on which solutions are still alive. Every method is
-    collective.
-
-    Parameters
-    ----------
-    main, origin
-        The user's run; and its initial value, first `TimeLevel` and clock.
-    degree, method, halves
-        Those of the companions, and whether each halves the steps.
-    """
-
-    def __init__(
+    def _long_step(
         self,
-        main: BDF2,
-        origin: tuple[Any, ...],
-        degree: int,
-        method: Method,
-        halves: list[bool],
+        parameters: Parameters,
+        rate: np.ndarray,
+        fresh: float,
+        at: Milestone,
+        distances: Distances,
+        shift: float,
     ) -> None:
-        initial, start, clock = origin
-        run, self._clock = main.run, clock
-        self._start = self._last = self._base = PendingStep(start)
-        elements, settings = (
-            run.scheme.elements,
-            run.settings.for_companion(degree, method),
+        distances = {t: e for t, e in distances.items() if t > fresh} or distances
+        formula = BackwardDifference.fixed([at.time - t for t in distances], shift)
+        u = at.z[:, : rate.shape[1]]
+        history = self._own(u - rate / formula.shift, at.solver)
+        of_e = formula.applied([*distances.values()])[1]
+        self._solve(
+            at, parameters, of_e.plus(of_e._replace(history=history)), distances
         )
-        self._cells: Cells = elements.cells
-        # The user may change the problem, or what `initial` reads, so take both now.
-        self._steppers = [
-            _CompanionStepper(BDF2(run.problem, run.mesh, settings), clock, halved)
-            for halved in halves
-        ]
-        self._V, V = self._steppers[0].stepper.V, lagrange(run.mesh, degree)
-        kernels = run.model.kernels.bind(start.parameters)
-        self._initial = nodal_values(initial, kernels, elements, "initial", V)
-        past = self._steppers[0].stepper.initial_values(initial, start)
-        self._past = [(t, columns(u)) for t, u in past]
-        self._resumed = None
-        if isinstance(initial, Solution) and initial.time is not None:
-            self._resumed = initial
-            self._at_nodes = partial(elements.at_nodes, name="initial", V=V)
-        self._deferred = self._kept = 0
 
-    def record_step(self, level: TimeLevel, state: StepState, result: Result) -> None:
-        """Note a step of the run, and let its solution find its error when asked."""
-        macro_step, comm = self._macro_step_to(level, state), self._cells.comm
-        if not (macro_step and macro_step.extends):
-            self._base = self._last
-            size = state.u.function_space().dim() // comm.size
-            self._deferred += 3 * size * bool(macro_step)
-        new = level.parameters.size_beyond(comm, self._last.level.parameters)
-        self._last = step = PendingStep(level, self._base, macro_step)
-        set_error(result.solution, self._estimator(step, state.u, result))
-        self._deferred, self._kept = self._deferred + new, self._kept + new
-        if self._deferred > _MOST_DEFERRED:
-            self._advance(step)
+    def _same_step(
+        self,
+        parameters: Parameters,
+        times: Sequence[float],
+        of_u: Derivative,
+        at: Milestone,
+        distances: Distances,
+        shift: float,
+    ) -> None:
+        formula = BackwardDifference(tuple(at.time - t for t in times), of_u.shift)
+        newest = next(iter(distances.values()))
+        of_e = formula.applied([distances.get(t, newest) for t in times])[1]
+        fields = np.hstack([of_u.history, of_u.last, of_u.expected])
+        history, last, expected = np.split(self._own(fields, at.solver), 3, axis=1)
+        whole = of_e.plus(of_e._replace(history=history, last=last))
+        whole = whole._replace(expected=expected + of_e.expected)
+        self._solve(at, parameters, whole, distances)
 
-    def _macro_step_to(self, level: TimeLevel, state: StepState) -> MacroStep | None:
-        """Return the long step that the companions may take to this one, if any."""
-        return None
+    def _solve(
+        self,
+        at: Milestone,
+        parameters: Parameters,
+        derivative: Derivative,
+        distances: Distances,
+    ) -> None:
+        z, e = self._own(at.z, at.solver).copy(), next(iter(distances.values()))
+        u = z[:, : e.shape[1]].copy()
+        z[:, : e.shape[1]] += e
+        method = at.solver.run.settings.method
+        at.shown = at.solver.solve(method, Guess(z), parameters, derivative).u - u
+        at.distances = {at.time: at.shown} | dict([*distances.items()][: _PAST - 1])
+        at.shift = derivative.shift
 
-    @abstractmethod
-    def _estimator(
-        self, step: PendingStep, u: Function, result: Result
-    ) -> Callable[[], Estimate]:
-        """Return what finds the error of the step that was just taken."""
-
-    @abstractmethod
-    def _difference_for(self, error: np.ndarray) -> np.ndarray:
-        """Return the distance that stands for an error of the initial value."""
-
-    @abstractmethod
-    def _error_in_time(self, main: BDF2, u: Function) -> float:
-        """Return the size of the last u's error in time; NaN if it is not known."""
-
-    @phase("error")
-    def _advance(self, goal: PendingStep) -> list[Function]:
-        pending, step = [], goal
-        while step.base:
-            pending.append(step)
-            step = step.base
-        if step is self._start and not step.reached:
-            step.reached = self._begin(pending[-1].level)
-        for step in reversed(pending):
-            assert step.base and step.base.reached
-            pairs = zip(self._steppers, step.base.reached, strict=True)
-            step.reached = [f.go(at, step.level, step.macro_step) for f, at in pairs]
-            step.values = [at.state.u for at in step.reached]
-            # The steps that a macro step passes over still start from its base.
-            step.base.reached = step.base.reached if step.macro_step else None
-            step.base = step.macro_step = None
-        if goal is self._last:
-            self._deferred = 0
-        assert goal.values
-        return goal.values
-
-    def _begin(self, first: TimeLevel) -> list[_Progress]:
-        """Start from the initial value, as far from it as the error that it carries."""
-        past, levels = self._past, (self._start.level, first)
-        if self._resumed and np.isfinite(self._resumed.max_error or np.inf):
-            distance = self._difference_for(self._at_nodes([self._resumed.u_error]))
-            past = [(t, u + distance) for t, u in past]
-        self._resumed = None
-        return [other.start(past, self._initial, *levels) for other in self._steppers]
-
-    def _on_other_level(self, f: Function) -> np.ndarray:
-        return interpolate(f, self._V, self._cells)
+    def _event(
+        self,
+        level: TimeLevel,
+        z: np.ndarray,
+        fitted: np.ndarray,
+        at: Milestone,
+        distances: Distances,
+        shift: float,
+    ) -> None:
+        solver, count = at.solver, fitted.shape[1]
+        w = self._own(z[:, :count], solver) + distances[at.time]
+        after, plain, _ = solver.fitted(
+            level.event, level.parameters, function_of(solver.V, w)
+        )
+        at.distances = {at.time: columns(after) - self._own(fitted, solver)}
+        at.shown = columns(plain) - self._own(at.z[:, :count], solver)
 
     @phase("error")
-    def sources_of_error(
-        self, main: BDF2, u: Function, error: float
-    ) -> tuple[bool, bool]:
-        """Return whether the mesh, and the steps in time, cause the last u's error."""
-        share = self._error_in_time(main, u) / error
-        return not share > _MOSTLY, not share < _HARDLY
+    def _reach(self, goal: Milestone) -> None:
+        pending, at = [], goal
+        while at.shown is None:
+            assert at.base
+            pending, at = [*pending, at], at.base
+        for at in reversed(pending):
+            assert at.base and at.move
+            base, solver = at.base, at.solver
+            ratio = self._factor(base.solver) / self._factor(solver)
+            distances = {
+                t: ratio * self._moved(e, base.solver.scalars, solver.scalars)
+                for t, e in base.distances.items()
+            }
+            if largest(self._comm, abs(base.shown)) < math.inf:
+                with suppress(ConvergenceError, ValueError):
+                    at.move(at, distances, base.shift)
+            if at.shown is None:
+                at.shown = solver.zero + np.nan
+                at.distances = {at.time: at.shown}
+            at.base, at.move, at.deferred = base if at.passed else None, None, 0
 
+    def errors(self, at: Milestone) -> dict[float, Function]:
+        """Return about the errors that a milestone's distances stand for."""
+        self._reach(at)
+        factor = self._factor(at.solver)
+        return {
+            t: function_of(at.solver.V, factor * e) for t, e in at.distances.items()
+        }
 
-class HigherDegreeRun(CompanionRun):
-    """The weak form, at one degree more and with half the steps, or `MacroSteps`."""
+    def nodal_error(self, at: Milestone) -> float:
+        """Return about the largest error at the nodes; 0 if it is not known."""
+        self._reach(at)
+        errors = abs(self._factor(at.solver) * at.shown)
+        return float(np.nan_to_num(largest(self._comm, errors)))
 
-    def __init__(self, main: BDF2, state: StepState, *start: Any) -> None:
-        degree = main.run.settings.degree + 1
-        super().__init__(main, start, degree, "weak", [True])
-        self._macro_steps = MacroSteps(main.run, state, self._clock)
-        # What a third run needs, for as long as the data are few enough to keep.
-        self._levels: list[TimeLevel] = []
-        self._own_start = _Progress(self._start.level, state, state.past)
-
-    def _macro_step_to(self, level: TimeLevel, state: StepState) -> MacroStep | None:
-        return self._macro_steps.to(state, self._last.level, level)
-
-    def _estimator(
-        self, step: PendingStep, u: Function, result: Result
+    def estimator(
+        self, at: Milestone, in_time: np.ndarray, result: Result | None
     ) -> Callable[[], Estimate]:
-        self._levels.append(step.level)
-        if self._kept > _MOST_DEFERRED:
-            self._levels.clear()
+        """Return what estimates the whole error at a milestone."""
+        if not isinstance(result, MonotoneResult):
+            return partial(self._by_higher_degree, at, in_time)
+        stencils = result.scheme.hierarchy.systems[0].level.stencils
+        kinks = result.scheme.kinks(result.outcome.at)
+        return partial(self._by_other_level, at, in_time, stencils, kinks)
 
-        def error() -> Estimate:
-            distance = columns(self._advance(step)[0]) - self._on_other_level(u)
-            return estimate([Companion(function_of(self._V, distance), HALVED)])
+    def _by_higher_degree(self, at: Milestone, in_time: np.ndarray) -> Estimate:
+        self._reach(at)
+        u, W = at.z[:, : in_time.shape[1]], at.solver.V
+        w = function_of(W, self._own(u, at.solver) + at.shown)
+        in_space = by_higher_degree(function_of(self._main.V, u), w)
+        return estimate(
+            [in_space, Companion(function_of(W, self._own(in_time, at.solver)), 0)]
+        )
 
-        return error
+    def _by_other_level(
+        self, at: Milestone, in_time: np.ndarray, stencils: Any, kinks: Function
+    ) -> Estimate:
+        """Return the chain's error. Its order is read from the curvature of e."""
+        self._reach(at)
+        main, W = self._main, at.solver.scalars
+        u = self._own(at.z[:, : in_time.shape[1]], at.solver)
+        u, e = (self._moved(f, W, main.scalars) for f in (u, at.shown))
+        whole, part = (largest(self._comm, _curvatures(stencils, f)) for f in (u, e))
+        orders = CHAIN_ORDER, TRAVELLING_KINK_ORDER
+        order = np.interp(part / whole if whole else 0, [0, _FLATTENED], orders)
+        parts = (e, self._contraction(at.solver, order)), (in_time, 0)
+        return estimate([Companion(function_of(main.V, f), ρ) for f, ρ in parts], kinks)
 
-    def _difference_for(self, error: np.ndarray) -> np.ndarray:
-        return error / richardson_factor(HALVED)
 
-    def _error_in_time(self, main: BDF2, u: Function) -> float:
-        if not self._levels:
-            return np.nan
-        halved = _CompanionStepper(main, self._clock, halves=True)
-        at = reduce(halved.go, self._levels, self._own_start)
-        distance = largest(u.comm, abs(columns(at.state.u) - columns(u)))
-        return richardson_factor(HALVED) * distance
+def _curvatures(stencils: Any, u: np.ndarray) -> np.ndarray:
+    """Return the sizes of the second differences of values by (node, regime)."""
+    first_differences = np.reshape(
+        [*map(stencils.first_differences, u.T)], (u.shape[1], *stencils.open.shape)
+    )
+    inside = stencils.open.all(axis=2) & ~stencils.kinds.any(axis=1, keepdims=True)
+    return abs(first_differences.sum(axis=3) * inside)

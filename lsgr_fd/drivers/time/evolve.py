@@ -1,12 +1,11 @@
-"""Time stepping by the two-step backward differentiation formula."""
+"""A problem in time, from one given time to the next."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
-import numpy as np
 from firedrake import Constant, MeshGeometry, SpatialCoordinate
-from pyadjoint import annotate_tape, stop_annotating
+from pyadjoint import annotate_tape, no_annotations, stop_annotating
 
 from ...adjoint.block import as_numbers
 from ...kernels.equation import are_the_same
@@ -17,17 +16,19 @@ from ...problems.data.parameters import Parameters
 from ...problems.data.reads import data_in
 from ...problems.equation import equation_of, regimes_of
 from ...problems.functional import Functional
+from ...results.failure import ConvergenceError
 from ...results.solution import Solution
-from ...schemes.galerkin.guesses import nodal_values
-from ...support.parallel import anywhere, first_of, range_of
+from ...support.parallel import anywhere, first_of
 from ...support.progress import ProgressLine
 from ..arguments import check_mesh
 from ..run import Origin
 from ..settings import Method, Settings
-from .chain_runs import ChainRuns
-from .companion_run import CompanionRun, HigherDegreeRun
+from .alarm import Alarm
+from .implicit_run import ImplicitRun
 from .schedule import check_times, coincide, schedule
-from .stepping import BDF2, StepState, TimeLevel
+from .step_control import StepsFailed, check_time_error
+from .stepper import Reached, Stepper, TimeLevel
+from .stepping import ImplicitSolver
 
 _MOVING_PART = (
     "`Where` reads `time`, or other data that change, but the parts of the boundary "
@@ -44,6 +45,7 @@ def evolve(
     times: Iterable[float],
     time: Constant | None = None,
     events: Mapping[float, Callable[..., Any]] | None = None,
+    time_error: float | None = None,
     degree: int = 2,
     method: Method = "auto",
     functional: Functional | None = None,
@@ -54,10 +56,9 @@ def evolve(
 ) -> Iterator[tuple[float, Solution]]:
     """Solve ∂u/∂t = the problem's left side minus its right side.
 
-    For a `Linear` problem that is ∂u/∂t = A:D²u + b·∇u − cu − f. The scheme is BDF2,
-    started by one Euler step, and is of second order on uneven steps too. It starts
-    afresh where a Constant or a Function jumps between two steps. The other
-    parameters are those of `solve`.
+    For a `Linear` problem that is ∂u/∂t = A:D²u + b·∇u − cu − f. Each of the `times`
+    ends a step, and the library divides the steps further as it must. They are those
+    of the backward differentiation formulas. The other parameters are those of `solve`.
 
     Parameters
     ----------
@@ -70,7 +71,7 @@ def evolve(
         `evolve` yielded at that time, saved or not, resumes its run. With regimes it
         may be a list with one for each.
     times
-        The increasing times of the steps.
+        The first time, and the increasing ones at which u is wanted.
     time
         A ``Constant`` that the coefficients read. It is set to the time of each step.
     events
@@ -78,6 +79,10 @@ def evolve(
         at any point, as in ``u(x)`` or ``u([x[0] - 1])``. Beyond the mesh u is that of
         the nearest point. A time that is not in `times` is added to them. With
         regimes, a change is made in each, or is a list with one for each.
+    time_error
+        The error that the steps may cause at each of the `times`, in the units of u.
+        By default it is 1e-4 of the range of u, or a third of the mesh's error if that
+        is more. With ``np.inf`` the steps are exactly the `times`, by BDF2.
 
     Yields
     ------
@@ -88,13 +93,20 @@ def evolve(
         and in time, and is found when it is first read. Its ``estimate`` is that of the
         step alone.
 
+    Raises
+    ------
+    ConvergenceError
+        If no step can go on, or meet `time_error`. It says at what time, and its
+        ``solution`` is the last one, from which a run can resume.
+
     Warns
     -----
     AccuracyWarning
-        If the last solution's ``max_error`` exceeds 2% of its range.
+        Once, if a solution's ``max_error`` exceeds 2% of its range. The layer that a
+        rough initial value or event leaves is excused, except at the last time.
     """
     times = [*times] if isinstance(times, Iterator) else times
-    steps = check_times(times)
+    steps, time_error = check_times(times), check_time_error(time_error)
     if not (time is None or (is_uniform(time) and not time.ufl_shape)):
         raise TypeError(
             f"`time` must be a scalar Constant for coefficients to read, not {time!r}."
@@ -130,79 +142,78 @@ def evolve(
             [*events_at],
             [change for event in events_at.values() for change in event],
         )
-        stepper = BDF2(problem, mesh, settings, steps[-1] - steps[0])
+        solver = ImplicitSolver(problem, mesh, settings, steps[-1] - steps[0])
         run, frozen = (
-            stepper.run,
+            solver.run,
             [pair for change in changes for pair in change.frozen],
         )
         _refuse_a_read_clock([*run.model.equation.frozen, *frozen], clock)
     read = data_in(e for change in changes for e in (change.value, *change.landings))
 
-    def parameters_at(t: float) -> Parameters:
+    def set_clock(t: float) -> None:
         # The user's own clock is on the tape, for a functional may read it too.
         clock.assign(t, annotate=time is not None and annotate_tape())
+
+    def parameters_at(t: float) -> Parameters:
+        set_clock(t)
         return run.capture(clock, *read)
 
     start = TimeLevel(steps[0], parameters_at(steps[0]), event=events_at[steps[0]])
     with stop_annotating():
-        first = stepper.first_method(
-            steps[1] - steps[0], start.parameters.with_values([(clock, steps[1])])
+        stepper: Stepper = ImplicitRun(solver, clock, set_clock, time_error, steps)
+    first = stepper.start(
+        initial, start, as_numbers(times=times, events=[*(events or ())])
+    )
+
+    def described(solution: Solution, t: float, parameters: Parameters) -> Solution:
+        solution.time, solution._clock = t, time
+        solution._origin = Origin(problem, run.model.bind(parameters))
+        return solution
+
+    def shown(reached: Reached) -> Solution:
+        solution, pace, between = reached.solution, reached.state.pace, reached.between
+        described(solution, pace.time, reached.parameters).steps = pace.steps
+        solution._find_between = cache(
+            no_annotations(lambda: [described(*one) for one in between()])
         )
-    dates = as_numbers(times=times, events=[*(events or ())])
-    past = stepper.initial_values(initial, start, dates)
-    with stop_annotating():
-        kernels = run.model.kernels.bind(start.parameters)
-        z = nodal_values(initial, kernels, run.scheme.elements, "initial")
-        first_state = StepState(past, past[-1][1], first).guessing(z)
-        kind = ChainRuns if first == "monotone" else HigherDegreeRun
-        first_companion = kind(stepper, first_state, initial, start, clock)
+        solution._checkpoint = partial(stepper.checkpoint, reached.state)
+        return solution
 
     def stepped() -> Iterator[tuple[float, Solution]]:
-        level, widest, unchanged = start, 0.0, _Unchanged(stepper)
-        state, companion, last = first_state, first_companion, initial
+        state, solution, unchanged = first, None, _Unchanged(solver)
+        alarm = Alarm(run, time_error, first.bounds)
         with ProgressLine(mesh.comm) as progress:
-            for number, t in enumerate(steps[1:], 1):
-                progress(f"step {number} of {len(steps) - 1}: t = {t:.4g}")
+            for t in steps[1:]:
+                progress(f"t = {state.pace.time:.4g} of {steps[-1]:.4g}")
                 unchanged.check()
-                before = level
-                level = before.followed_by(mesh.comm, t, parameters_at(t), events_at[t])
-                u = state.past[-1][1]
-                widest = max(widest, range_of(u.comm, u.dat.data_ro))
-                state, result = stepper.step(state, level)
-                solution = result.solution
-                solution._origin = Origin(problem, run.model.bind(level.parameters))
+                level = state.level.followed_by(
+                    mesh.comm, t, parameters_at(t), events_at[t]
+                )
+                try:
+                    after = stepper.advance(state, level)
+                except StepsFailed as failure:
+                    if failure.state.taken:
+                        after = failure.state._replace(pace=failure.pace)
+                        solution = shown(stepper.reached(state, after))
+                    raise _stopped(failure, solution) from None
+                progress.clear()
+                reached = stepper.reached(state, after)
+                state, solution = reached.state, shown(reached)
                 with stop_annotating():
-                    if state.method == "monotone" and isinstance(
-                        companion, HigherDegreeRun
-                    ):
-                        companion = ChainRuns(stepper, state, last, before, clock)
-                    companion.record_step(level, state, result)
-                    progress.clear()
-                    if t == steps[-1]:
-                        run.warn(partial(_explain, stepper, companion, state), widest)
+                    alarm.check(reached, is_last=t == steps[-1])
                 yield t, solution
-                last = solution
 
     return stepped()
 
 
-def _explain(
-    stepper: BDF2, companion: CompanionRun, state: StepState, where: np.ndarray
-) -> tuple[str, str]:
-    """Return the cause and the remedy of the last solution's error."""
-    result, advice = stepper.run.result, stepper.run.settings.advice
-    cause = result.cause(where)
-    in_space, in_time = companion.sources_of_error(
-        stepper, state.u, result.solution.max_error or 0
+def _stopped(failure: StepsFailed, solution: Solution | None) -> ConvergenceError:
+    """Return the error of a run that cannot go on from its last solution."""
+    kept = " This error's `solution` is that of the last step." * (solution is not None)
+    return ConvergenceError(
+        f"`evolve` stopped at t = {failure.pace.time:.6g}. {failure}{kept}",
+        solution,
+        solution.history if solution else (),
     )
-    if not in_space:
-        return "the steps in time are too long", "Use more `times`"
-    if in_time:
-        return (
-            f"{cause}, and the steps in time are long",
-            f"Use a finer mesh and more `times`{advice}",
-        )
-    return cause, f"Use a finer mesh{advice}"
 
 
 def _refuse_a_read_clock(frozen: list[tuple[Any, str]], clock: Constant) -> None:
@@ -220,8 +231,8 @@ def _refuse_a_read_clock(frozen: list[tuple[Any, str]], clock: Constant) -> None
 class _Unchanged:
     """Refuses the changes to a problem, between steps, that its run cannot follow."""
 
-    def __init__(self, stepper: BDF2) -> None:
-        self._implicit, run = stepper.implicit, stepper.run
+    def __init__(self, solver: ImplicitSolver) -> None:
+        self._implicit, run = solver.implicit, solver.run
         # What was set before the first step may be meant for another run.
         self._run, self._watch = run, Watch(run.problem, run.model.equation)
 

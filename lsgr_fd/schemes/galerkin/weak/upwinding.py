@@ -12,6 +12,7 @@ import numpy as np
 
 from ....elements.elements import Elements
 from ....problems.equation import Equation
+from ....problems.implicit import shift_of
 from ....problems.jet import unpack
 from ....support.matrices import lowest_eigenvalue
 from ....support.parallel import anywhere, largest, total
@@ -109,6 +110,12 @@ class Upwinding:
     diffusion: float = 0.0
     margin: float = 0.0
 
+    @property
+    def _is_a_linear_step(self) -> bool:
+        """Whether no weight may read the shift, so that the matrix is affine in it."""
+        equation = self.equation
+        return equation.affine_residual and not (equation.steady or equation.coupled_by)
+
     def surveyed(self, tangent: np.ndarray) -> tuple[Self, Weights]:
         """Return it with the global scales of these coefficients, and their weights."""
         elements = self.metric.elements
@@ -127,8 +134,8 @@ class Upwinding:
         """Return the values at the points that `speed` and `diffusion` are made of."""
         elements, readings = self.metric.elements, np.zeros((len(tangent), 2))
         readings[:, 0] = self.metric.speed(unpack(tangent, elements.d)[1])
-        if self.equation.obstacles:
-            # Without them, the floor under 1/γ is too low to matter.
+        if self.equation.obstacles or self._is_a_linear_step:
+            # Otherwise, the floor under 1/γ is too low to matter.
             readings[:, 1] = self._unfloored(tangent, elements.cell_of)[0]
         return readings
 
@@ -155,6 +162,10 @@ class Upwinding:
         """Return 1/γ before its floors, τb and S."""
         metric, equation, h = self.metric, self.equation, self.metric.spacing[cell]
         A, b, c = unpack(tangent, len(metric.extent))
+        # Without the shift of a step in time, the error in space is the same for steps
+        # of any length. Else each change of length would disturb u.
+        own = c - shift_of(equation)
+        c = own if self._is_a_linear_step else c
         scale, S, upwind = abs(metric.trace(A)), A, np.zeros_like(b)
         if b.any():
             rate = metric.crossing_rate(b, cell)
@@ -166,7 +177,7 @@ class Upwinding:
             share = np.divide(
                 drift, noise, out=np.ones_like(noise), where=noise > drift
             )
-            upwind = (share / (rate + abs(c)))[:, None] * b
+            upwind = (share / (rate + abs(own)))[:, None] * b
             scale = scale + square / rate
             S = A + upwind[:, :, None] * b[:, None, :]
         if self.speed and not (equation.affine_residual or equation.up_to_a_constant):
@@ -186,6 +197,9 @@ class Upwinding:
         # On an obstacle N does not vanish, and a steep γ would lift off it the nodes
         # whose basis functions change sign.
         least = metric.spacing[cell] if self.equation.obstacles else _LEAST_SCALE
+        if self._is_a_linear_step:
+            # This stands for the shift, as if a step crossed the domain.
+            least = np.maximum(least, metric.spacing[cell] ** 2)
         scale = np.fmax(scale, least * self.diffusion)
         # If γ jumped with the policy, a false kink could stand where diffusion is off.
         most = metric.area * self.switched[cell]

@@ -1,0 +1,310 @@
+"""The integrator of `evolve`: backward differentiation, with its error in time.
+
+The error E = u* − u obeys the step's own linearised equation, with the formula's defect
+as its source. So one more back-substitution in each step carries it forward.
+"""
+
+import math
+from collections.abc import Callable
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+from firedrake import Constant, Function
+
+from ...estimates.best_approximation import BestApproximation
+from ...problems.data.parameters import Parameters
+from ...results.failure import ConvergenceError, failed_on_options
+from ...results.solution import Solution
+from ...schemes.scheme import Guess
+from ...support.parallel import largest
+from .companion_run import CompanionRun, Milestone
+from .formulas import BackwardDifference, Derivative, extrapolation
+from .step_control import (
+    DEFAULT_TOLERANCE,
+    MESH_SHARE,
+    Pace,
+    Trial,
+)
+from .stepper import POLICIES, TimeLevel
+from .stepping import ImplicitSolver, Solved
+
+FADED = 1e-2
+"""A range below this part of the widest so far counts as that part: u has faded."""
+
+# u is constant if its range is this part of its size, and of the widest range so far.
+_FLAT = 1e-6
+# BDF4 takes a fifth of BDF2's steps for four digits. Higher orders are less stable, and
+# their start takes the steps that they save.
+_HIGHEST_ORDER = 4
+# An order above 2 is taken while each term of the extrapolation is this part of the one
+# before. Else u is not smooth in time, or a wave has begun to grow.
+_CONVERGING = 0.3
+# Values are passed over if they are closer than this part of the step, since their
+# difference would amplify their errors: in the library's steps, and in given ones.
+_CLOSEST, _CLOSEST_GIVEN = 0.1, 0.01
+# A first guess is extrapolated over at most so many of the last steps.
+_FURTHEST_GUESS = 2
+# No step can hold an error below this part of u.
+_ROUND_OFF = 1e-13
+# The layer of a rough start holds up to this many times the best approximation's error.
+# If the next step would undo the second part of the first one's change, as it does at a
+# jump, the layer may hold all of that.
+_LAYER, _STIFF = 10, 0.8
+
+
+class Point(NamedTuple):
+    """u and its error in time, by (node, regime); on the tape, also as a Function."""
+
+    time: float
+    u: np.ndarray
+    error: np.ndarray
+    recorded: Function | None = None
+
+
+class StepState(NamedTuple):
+    """All that a step needs of the steps before it. It never changes.
+
+    Attributes
+    ----------
+    past
+        The values to step on from, the latest first.
+    method, guess, shift
+        The scheme in use, its last iterate, and the last formula's shift.
+    bounds
+        The least and the largest value that u has had.
+    level, pace
+        The data of the given time that is reached or aimed at, and the control's state
+        at the last one.
+    milestone
+        The last step, for the companion run.
+    drift
+        The ∂E/∂t of the last step, without its defect.
+    strictness
+        The part of the tolerance that the control aims at, where errors grow.
+    layer
+        The error that the last fresh start may leave in its layer.
+    between
+        Solutions since the last given time, for their policy.
+    taken, taped
+        The last step, until the given time is reached; and whether it is for the tape.
+    """
+
+    past: tuple[Point, ...]
+    method: str
+    guess: Guess
+    shift: float
+    bounds: tuple[float, float]
+    level: TimeLevel
+    pace: Pace
+    milestone: Milestone
+    drift: np.ndarray
+    strictness: float = 1.0
+    layer: float = 0.0
+    between: tuple[tuple[float, Callable[[], Solution]], ...] = ()
+    taken: "_Taken | None" = None
+    taped: bool = False
+
+
+class _Taken(NamedTuple):
+    """A step; on the tape, also those before it."""
+
+    solved: Solved
+    formula: BackwardDifference
+    time: float
+    points: list[Point]
+    before: "_Taken | None"
+
+
+class BDF:
+    """The `Integrator` of one problem's implicit steps. Every method is collective."""
+
+    def __init__(
+        self,
+        solver: ImplicitSolver,
+        companion: CompanionRun,
+        clock: Constant,
+        time_error: float | None,
+        horizon: float,
+    ) -> None:
+        self.solver, self.companion, self.clock = solver, companion, clock
+        self.time_error, self._comm = time_error, solver.run.mesh.comm
+        self._adapts, equation = time_error != math.inf, solver.run.model.equation
+        self._best = BestApproximation(solver.run.schemes.elements)
+        decides = equation.obstacles or equation.coupling.actions
+        decides = decides or any(m.control is not None for m in equation.members)
+        self._policy_spacing = horizon / POLICIES if decides else 0.0
+
+    def widened(
+        self, bounds: tuple[float, float], u: np.ndarray
+    ) -> tuple[tuple[float, float], float]:
+        """Return the bounds with those of a new u, and its `size_of`."""
+        low, high = -largest(self._comm, -u), largest(self._comm, u)
+        bounds = min(low, bounds[0]), max(high, bounds[1])
+        return bounds, size_of(low, high, bounds[1] - bounds[0])
+
+    def parameters_at(self, state: StepState, t: float) -> Parameters:
+        """Return the data at a time of the interval that a state is in."""
+        level = state.level
+        if t == level.time:
+            return level.parameters
+        return level.parameters.with_values([(self.clock, t)])
+
+    def _formula(
+        self, state: StepState, t: float
+    ) -> tuple[BackwardDifference, list[Point]]:
+        """Return the formula of a step to t, and the values that it reads."""
+        points = [state.past[0]]
+        closest = (t - points[0].time) * (_CLOSEST if self._adapts else _CLOSEST_GIVEN)
+        for point in state.past[1:]:
+            points += [point] * (points[-1].time - point.time >= closest)
+        ages = [t - point.time for point in points]
+        if not self._adapts or state.method == "monotone":
+            # The chain's limiter compares this formula with Euler's.
+            return BackwardDifference.variable(ages[:3], state.shift), points[:3]
+        if len(points) > 3:
+            u = np.array([point.u.ravel() for point in points])
+            ahead = [extrapolation(ages[:k]) @ u[:k] for k in range(2, len(u) + 1)]
+            terms = [largest(self._comm, abs(d)) for d in np.diff(ahead, axis=0)]
+            falls = [new < _CONVERGING * old for old, new in pairwise(terms)]
+            points = points[: 3 + [*falls, False].index(False)]
+        return BackwardDifference.fixed(ages[: len(points)], state.shift), points
+
+    def step(self, state: StepState, t: float) -> Trial:
+        """Return the step to a time that is no later than the state's `level`."""
+        formula, points = self._formula(state, t)
+        derivative = formula.applied([point.u for point in points])[1]
+        guess, parameters = _guess(state, points, t), self.parameters_at(state, t)
+        try:
+            solved = self.solver.solve(state.method, guess, parameters, derivative)
+            error, drift, local = self._error(
+                state, formula, points, solved, derivative
+            )
+        except ConvergenceError as failure:
+            if failed_on_options(failure) or not self._adapts:
+                raise
+            return Trial(failure, math.inf, math.inf, formula.order)
+        bounds, size = self.widened(state.bounds, solved.u)
+        total, times = largest(self._comm, abs(error)), (t, *(p.time for p in points))
+        milestone = self.companion.after(
+            state.milestone,
+            (state.pace, state.level.time, total / size if size else 0.0),
+            times,
+            parameters,
+            solved,
+            derivative,
+        )
+        between, layer = state.between, state.layer
+        if self._policy_spacing and t < state.level.time:
+            last = between[-1][0] if between else state.pace.time
+            # A policy changes fastest after a fresh start.
+            if t - last >= min(self._policy_spacing, last - state.pace.fresh):
+                between += ((t, solved.solution),)
+        if len(points) == 1:
+            change = largest(self._comm, abs(solved.u - points[0].u))
+            layer = self.layer_of(solved.guess.z)
+            layer = max(layer, change * (2 * local > _STIFF * change))
+        new = state._replace(
+            past=(Point(t, solved.u, error), *state.past[:_HIGHEST_ORDER]),
+            method=solved.method,
+            guess=solved.guess,
+            shift=formula.shift,
+            bounds=bounds,
+            milestone=milestone,
+            drift=drift,
+            layer=layer,
+            between=between,
+            taken=_Taken(
+                solved, formula, t, points, state.taken if state.taped else None
+            ),
+        )
+        if not self._adapts:
+            return Trial(new, 0.0, 0.0, formula.order)
+        least = _ROUND_OFF * max(bounds[1], -bounds[0])
+        if self.time_error and self.time_error < least:
+            message = "`time_error` is below the round-off of u. Give a larger one."
+            return Trial(message, math.inf, math.inf, formula.order)
+        tolerance = self.time_error or max(
+            DEFAULT_TOLERANCE * size,
+            MESH_SHARE * self._mesh_error(state, solved),
+            least / DEFAULT_TOLERANCE,
+            np.finfo(float).tiny,
+        )
+        tolerance *= state.strictness
+        # What the equation damps within the step does not count.
+        local = min(local, total)
+        return Trial(
+            new, local / tolerance, total / tolerance, formula.order, tolerance
+        )
+
+    def _error(
+        self,
+        state: StepState,
+        formula: BackwardDifference,
+        points: list[Point],
+        solved: Solved,
+        derivative: Derivative,
+    ) -> tuple[np.ndarray, np.ndarray, float]:
+        """Return E after a step, its `drift`, and the size of the local error."""
+        shift, u = formula.shift, solved.u
+        expected, carried = formula.applied([point.error for point in points])
+        if len(points) == 1:
+            # Δt² ∂²u/∂t² is the next change less this one, plus what the data add.
+            change = u - points[0].u
+            second = solved.response(carried._replace(history=change, last=change))
+            second = second - change
+            earlier = self.parameters_at(state, points[0].time + 0.5 / shift)
+            if not self.solver.same_data(earlier, state.level.parameters):
+                held = self.solver.solve(
+                    solved.method, solved.guess, earlier, derivative
+                )
+                second += 2 * (u - held.u)
+            sizes = abs(defect := -shift / 2 * second)
+        else:
+            # The defect is that of u + E, which is smooth even where the steps change.
+            surprise = u - formula.applied([point.u for point in points])[0]
+            surprise += carried.history + state.drift / shift - expected
+            surprise *= shift / (shift - formula.defect)
+            limited = solved.rate - shift * (u - derivative.history)
+            defect = formula.defect * surprise + limited
+            # For some shifts the leading term vanishes, and the next does not.
+            sizes = np.maximum(abs(defect), abs(surprise) / formula.ages[-1])
+        error = solved.response(carried := carried.with_source(defect))
+        return (
+            error,
+            shift * (error - carried.history),
+            largest(self._comm, sizes) / shift,
+        )
+
+    def _mesh_error(self, state: StepState, solved: Solved) -> float:
+        """Return an estimate that errs low, and is the same whatever a user reads."""
+        least = self._best.error(solved.guess.z)
+        if solved.method == "monotone":
+            # The chain is of a lower order than the space.
+            return max(least, self.companion.nodal_error(state.milestone))
+        return least
+
+    def layer_of(self, z: np.ndarray) -> float:
+        """Return the error that a fresh start from this iterate may leave."""
+        return _LAYER * self._best.error(z)
+
+
+def size_of(low: float, high: float, widest: float) -> float:
+    """Return what the error of a u with these extremes is measured against."""
+    size = max(high, -low)
+    is_constant = high - low <= _FLAT * min(size, widest)
+    return max(min(size, widest) if is_constant else high - low, FADED * widest)
+
+
+def _guess(state: StepState, points: list[Point], t: float) -> Guess:
+    """Return the last iterate, with u extrapolated to the time t.
+
+    At the last u itself, ∂u/∂t is far off, and so is the best control.
+    """
+    last, z = points[0], state.guess.z.copy()
+    u = z[:, : last.u.shape[1]]
+    u[:] = last.u
+    if len(points) > 1:
+        ratio = (t - last.time) / (last.time - points[1].time)
+        u += min(ratio, _FURTHEST_GUESS) * (last.u - points[1].u)
+    return Guess(z, state.guess.stage)

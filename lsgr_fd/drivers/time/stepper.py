@@ -1,0 +1,112 @@
+"""All that `evolve` sees of a method in time."""
+
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple, Protocol, Self
+
+import numpy as np
+from firedrake import Function
+from mpi4py import MPI
+
+from ...adjoint.block import Frozen
+from ...elements.projection import Sampled
+from ...geometry.cells import Cells, lagrange
+from ...geometry.points import Points
+from ...problems.coefficients import Coefficient
+from ...problems.data.parameters import Parameters
+from ...results.solution import Solution
+from ...schemes.scheme import Result
+from .schedule import Event
+
+POLICIES = 32
+"""About so many solutions over a run carry the policy between the given times."""
+
+Checkpoint = tuple[dict[str, Any], dict[str, Function]]
+"""A state's numbers and its continuous Lagrange Functions, as a file keeps them."""
+
+# Data jump if they change this many times faster than in the step before. Smooth data
+# do so only beside a standstill, where one step of first order does no harm.
+_JUMP = 4
+
+
+class TimeLevel(NamedTuple):
+    """The data at one of the given times.
+
+    Attributes
+    ----------
+    rates
+        How fast each datum changed on the way here.
+    jumped
+        Whether any jumped. The new values hold since the time before.
+    event
+        What becomes of u at this time.
+    """
+
+    time: float
+    parameters: Parameters
+    rates: np.ndarray | float = np.inf
+    jumped: bool = False
+    event: Event = ()
+
+    def followed_by(
+        self, comm: MPI.Comm, time: float, parameters: Parameters, event: Event
+    ) -> Self:
+        """Return the next time level; collective."""
+        rates = parameters.distances(comm, self.parameters) / (time - self.time)
+        jumped = bool((rates > _JUMP * self.rates).any())
+        return type(self)(time, parameters, rates, jumped, event)
+
+
+def event_at_nodes(level: TimeLevel, u: Function) -> np.ndarray:
+    """Return what a level's event makes of a u, by (node, regime); collective."""
+    mesh = u.function_space().mesh()
+    cells, V = Cells(mesh), lagrange(mesh, u.ufl_element().degree())
+    nodes = Points(mesh, cells.node_points(V), V)
+    readings = [reading.bind(level.parameters) for reading in level.event]
+    return np.hstack([Sampled(reading, nodes, cells)(u) for reading in readings])
+
+
+class Reached(NamedTuple):
+    """What a `Stepper` gives at a given time, or where it has stopped.
+
+    Attributes
+    ----------
+    state
+        What it goes on from. It has a `pace` and a `level`.
+    result, between
+        Return the scheme's result, if it has any doubts to tell; and solutions since
+        the last given time, for their policy, each with its time and its data.
+    bounds, in_time
+        The least and the largest value that u has had, and the error in time.
+    checked
+        Whether the error is to be checked here. In between it is dearer to find.
+    layer
+        The error that the last fresh start may leave in its layer.
+    """
+
+    state: Any
+    solution: Solution
+    result: Callable[[], Result] | None
+    between: Callable[[], Iterable[tuple[Solution, float, Parameters]]]
+    parameters: Parameters
+    bounds: tuple[float, float]
+    in_time: float
+    checked: bool
+    layer: float
+
+
+class Stepper(Protocol):
+    """Takes a run from one given time to the next. Every method is collective."""
+
+    def start(
+        self, initial: Coefficient | Solution, level: TimeLevel, dates: Frozen
+    ) -> Any:
+        """Return the state at the first time, after any event there."""
+
+    def advance(self, state: Any, level: TimeLevel) -> Any:
+        """Return the state at a later time, before its event; or `StepsFailed`."""
+
+    def reached(self, before: Any, state: Any) -> Reached:
+        """Return what a user sees of such a state, after that event."""
+
+    def checkpoint(self, state: Any) -> Checkpoint:
+        """Return all that a resumed run needs of a state."""
