@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import ClassVar, Self
 
 import numpy as np
@@ -19,7 +20,7 @@ from ...kernels.equation import Evaluator
 from ...problems.data.parameters import Parameters
 from ...problems.equation import Equation
 from ...results.failure import ConvergenceError, blame_options
-from ...results.regimes import joined
+from ...results.regimes import joined, parts_of
 from ...results.solution import Solution
 from ...solvers.choices import Choices
 from ...solvers.newton import Outcome
@@ -36,6 +37,10 @@ from .error import between_nodes, gap_to_coarser_level
 from .hierarchy import GridHierarchy
 from .solutions import solution_in
 from .system import ChainIterate
+
+# No scheme can beat the polynomials' miss between the nodes. Within these factors of
+# that, at its largest and in the mean, the weak form loses or fails, at twice the cost.
+_NEARLY_BEST = np.array([1.6, 2.5])
 
 
 class MonotoneScheme:
@@ -196,8 +201,21 @@ class MonotoneResult(Result):
             (self.solution.u, self.solution.g),
             model.parameters,
             companions_of(at, model, self.coarser),
-            self.scheme.kinks(at),
+            self._between_nodes,
         )
+
+    @cached_property
+    def _between_nodes(self) -> Function:
+        return self.scheme.kinks(self.outcome.at)
+
+    def is_final(self) -> bool:
+        """Return whether the error is mostly what any u in the space has at a kink."""
+        if not any(
+            "kink" in (part._decisions or ()) for part in parts_of(self.solution)
+        ):
+            return False
+        least = self.norms(self._between_nodes)
+        return bool((self.error_norms()[:2] < _NEARLY_BEST * least).all())
 
     def nodal_error(self) -> np.ndarray:
         """Return the estimate from the companions, without that between the nodes."""
