@@ -19,7 +19,7 @@ from ..problems.equation import Equation
 from ..results.solution import Solution, has_error, set_error
 from ..solvers.choices import Choices
 from ..solvers.newton import Outcome
-from ..support.parallel import largest
+from ..support.parallel import largest, total
 from .model import Model
 from .stage import Stage
 
@@ -92,7 +92,8 @@ class Result(ABC):
         """
         elements, sizes = self.scheme.elements, abs(cell_values(error)).max(axis=(1, 2))
         sizes = np.nan_to_num(sizes, nan=np.inf, posinf=np.inf)
-        mean = elements.mean(sizes[elements.cell_of])
+        cells = elements.cells
+        mean = total(elements.comm, cells.volumes @ sizes) / cells.length**cells.d
         return np.array([largest(elements.comm, sizes), mean])
 
     def is_final(self) -> bool:

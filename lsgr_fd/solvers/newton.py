@@ -32,6 +32,8 @@ _FEW_POINTS = 0.05
 _LOOSEST_RTOL = 0.1
 # A draft's forcing term is this many times the usual one.
 _DRAFT_SLACK = 100
+# So many numbers of a signature are compared at once; the first piece usually tells.
+_PIECE = 50_000
 _STALLS = Reason.DIVERGED_LINE_SEARCH, Reason.DIVERGED_LOCAL_MIN
 
 
@@ -177,7 +179,10 @@ class Newton:
         kept = (
             assembled is not None
             and now.shape == assembled.shape
-            and (abs(now - assembled) <= tolerance * abs(assembled)).all()
+            and all(
+                (abs(now[k] - assembled[k]) <= tolerance * abs(assembled[k])).all()
+                for k in (slice(i, i + _PIECE) for i in range(0, len(now), _PIECE))
+            )
         )
         if anywhere(self.structure.mesh.comm, not kept):
             self._assembled = now

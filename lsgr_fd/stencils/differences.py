@@ -18,7 +18,7 @@ from ..geometry.cells import determinant, inverse
 from ..support.halos import DistributedMatrix
 from .frames import Frames, Kind
 from .node_set import FIRST_FACE, NodeSet, Rays
-from .sums import Differences, rows_of
+from .sums import Differences
 from .targets import EmbeddedBoundary, Targets
 
 # A ray points out of the domain if it had to turn so far that the cosine is below this.
@@ -214,14 +214,15 @@ class Curvature:
             basis[n, i, j] = basis[n, j, i] = 1
         self._basis, self._boundary = basis.reshape(-1, d * d), frames.nodes
         inner = frames.at_nodes(frames.count, 0) == 0
-        node = np.arange(len(inner), dtype=np.int32).repeat(len(entries))
+        # Each entry is its scale times a sum of as many `_terms` as there are `_ones`.
         if mixed:
-            self._entries = self._fitted(stencils, entries[d:], inner, node)
+            node = np.arange(len(inner), dtype=np.int32).repeat(len(entries))
+            self._terms = self._fitted(stencils, entries[d:], inner, node)
+            self._scales, self._ones = np.ones(1), np.ones(1)
         else:
             # On a grid the two first differences along an axis sum to h² ∂²u.
-            scales = np.einsum("pkk->pk", stencils.duals) ** 2 * inner[:, None]
-            pairs = rows_of(scales.reshape(-1, 1).repeat(2, axis=1), 0, 2 * len(node))
-            self._entries = replace(stencils._uncut, exits=None).combined(pairs, node)
+            self._terms, self._ones = stencils._uncut, np.ones(2)
+            self._scales = np.einsum("pkk->pk", stencils.duals) ** 2 * inner[:, None]
         self._extension = _extension(stencils)
 
     def _fitted(
@@ -259,7 +260,8 @@ class Curvature:
 
     def __call__(self, u: np.ndarray) -> np.ndarray:
         """Return the flattened matrix at each node."""
-        entries = self._entries(u).reshape(-1, len(self._basis))
+        sums = self._terms(u).reshape(-1, len(self._ones)) @ self._ones
+        entries = sums.reshape(-1, len(self._basis)) * self._scales
         entries[self._boundary] = self._extension @ entries
         return entries @ self._basis
 
@@ -267,7 +269,7 @@ class Curvature:
         """Return the derivative of Σ loads:D²u by u."""
         entries = loads @ self._basis.T
         entries += self._extension.transposed(entries[self._boundary])
-        return self._entries.transposed(entries.ravel())
+        return self._terms.transposed((entries * self._scales).repeat(len(self._ones)))
 
 
 def _inverse_or_zero(matrices: np.ndarray) -> np.ndarray:

@@ -27,6 +27,8 @@ _OF_A_PEAK = 0.75
 # the next node's; the truth lies between 1 for a kink midway and infinity for a thin
 # layer.
 _UNSEEN = 3
+# So many cells are read at once, since each takes a kilobyte.
+_CHUNK = 4000
 
 
 def gap_to_coarser_level(at: ChainIterate, below: ChainIterate) -> np.ndarray:
@@ -93,7 +95,7 @@ def _slope_errors(
     table, found = tabulate(V, X, derivative=True), np.zeros((halo.size, cells.d))
     known = np.where(stencils.open, first_differences * [1, -1], np.inf)
     u, axes, known = map(halo.ghosted, (differences.u, stencils.axes, known))
-    for part in cells.chunks():
+    for part in cells.chunks(_CHUNK):
         nodes = halo.local[part]
         by_reference = np.tensordot(u[nodes], table, (1, 2))
         by_x = inverse(cells.jacobians(X, part))

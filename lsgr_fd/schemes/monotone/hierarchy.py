@@ -140,7 +140,12 @@ class GridHierarchy:
         """
         self.coarsen()
         finest = _NestedLevel(self, 0, u, constant)
-        outcome = finest.solve(below := nested_iteration(finest))
+        below = nested_iteration(finest)
+        # Unless a `Solver` will solve again, the factors make room for what follows.
+        if is_last := self.equation.steady and not self.choices.exposes_snes:
+            self.release()
+        if (outcome := finest.solve(below)).converged and is_last:
+            self.release()
         is_next = below and below.at.system is self.systems[1]
         return [outcome, below] if below and is_next else [outcome]
 
@@ -196,7 +201,7 @@ class _NestedLevel:
             return hierarchy.solve_on(
                 depth, u, self.constant, near=bool(self.coarser())
             )
-        u = below.at.u
+        u = below.at.forget().u
         for system in reversed(systems[depth : systems.index(below.at.system)]):
             pairs = zip(system.chains, u.T, strict=True)
             u = np.column_stack(

@@ -331,4 +331,5 @@ class RegimeRows:
             return np.full(1, np.nan)
         rates = self.generator.drift, self.generator.noise
         columns = np.column_stack([*rates, self.ending, self.hamiltonian.links])
-        return ((self.free / self.scale)[:, None] * columns).ravel()
+        columns *= (self.free / self.scale)[:, None]
+        return columns.ravel()

@@ -154,6 +154,11 @@ class ChainIterate:
         speeds = tuple(part.at_sites[0].speeds for part in late)
         return replace(self, z=z, deferred=deferred, steps=steps + 1, speeds=speeds)
 
+    def forget(self) -> Self:
+        """Free the policy, which is found again if it is read; return the iterate."""
+        vars(self).pop("parts", None)
+        return self
+
     def reweighted(self) -> Self:
         """Return the equations; they have no weights."""
         return self
@@ -198,7 +203,7 @@ class ChainIterate:
         found = [part.rows.signature() for part in self.parts]
         # These omit the actions' landings, so a NaN marks every such matrix as new.
         found += [np.full(1, np.nan) for part in self.parts if part.interventions]
-        return np.concatenate(found)
+        return np.concatenate(found) if found[1:] else found[0]
 
     @property
     def energy(self) -> float:
