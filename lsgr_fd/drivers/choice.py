@@ -15,6 +15,7 @@ from ..results.failure import ConvergenceError, failed_on_options
 from ..results.solution import has_error
 from ..schemes.coupling.links import LinkKernels
 from ..schemes.galerkin.weak.scheme import AGREES
+from ..schemes.monotone.hamiltonian.base import ChainKernels
 from ..schemes.scheme import Guess, Result
 from ..support.exceptions import Unsupported
 from ..support.parallel import worst
@@ -77,6 +78,15 @@ def _jumps_would_lock(schemes: Schemes) -> bool:
 
 def first_choice(schemes: Schemes) -> str:
     """Return the scheme to set up first, with which a run in time starts."""
+    equation, members = schemes.model.equation, schemes.model.members
+    # Without noise, u has a kink where it meets an obstacle.
+    if (
+        equation.obstacles
+        and not equation.steady
+        and all(member.compiled(ChainKernels).is_of_first_order for member in members)
+        and may_turn_to_the_chain(schemes)
+    ):
+        return "monotone"
     names = candidates(schemes)
     return next((name for name in names if name != "monotone"), "monotone")
 

@@ -5,6 +5,9 @@ within any scheme's error. But by the comparison principle, stopping gains only 
 itself is a strict supersolution, or for an upper obstacle a strict subsolution.
 """
 
+from functools import cached_property
+from weakref import WeakKeyDictionary
+
 import numpy as np
 
 from ..elements.elements import Elements
@@ -36,41 +39,54 @@ class _Simplices:
         gradients = inverse(edges).swapaxes(1, 2)
         self._hats = np.hstack([-gradients.sum(axis=1, keepdims=True), gradients])
         self._volumes = abs(determinant(edges))[:, None, None]
+        self._around = self._sums(np.ones((*self._nodes.shape, 1)))
+        # Each obstacle's last values, and their `differences`.
+        self._known: dict[int, tuple[np.ndarray, np.ndarray]] = {}
 
     def _at_corners(self, values: np.ndarray) -> np.ndarray:
         return with_halos(self._V, values)[self._nodes]
 
+    def _sums(self, values: np.ndarray) -> np.ndarray:
+        volumes = np.broadcast_to(self._volumes, (*self._nodes.shape, 1))
+        return summed(self._V, volumes * values, self._nodes)
+
     def _mean(self, values: np.ndarray) -> np.ndarray:
         """Return each node's mean of values by (simplex, corner or 1, component)."""
-        volumes = np.broadcast_to(self._volumes, (*self._nodes.shape, 1))
-        parts = np.concatenate([volumes, volumes * values], axis=2)
-        sums = summed(self._V, parts, self._nodes)
-        return sums[:, 1:] / sums[:, :1]
+        return self._sums(values) / self._around
 
     def beside(self, flags: np.ndarray) -> np.ndarray:
         """Return whether each node, or one next to it, is flagged."""
-        around = self._at_corners(1.0 * flags).max(axis=1)
-        return self._mean(around[:, None, None])[:, 0] > 0
+        flagged = with_halos(self._V, 1.0 * flags) > 0
+        nodes = self._nodes[flagged[self._nodes].any(axis=1)]
+        return summed(self._V, np.ones((*nodes.shape, 1)), nodes)[:, 0] > 0
 
+    @cached_property
     def spacings(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return about the spacing at each node, and whether it is on the boundary."""
+        """About the spacing at each node, and whether it is on the boundary."""
         sizes = np.linalg.norm(self._hats, axis=2, keepdims=True)
         means = self._mean(np.concatenate([sizes, self._hats], axis=2))
         # The gradient of a hat function has the mean 0, unless a side cuts it.
         return 1 / means[:, 0], abs(means[:, 1:]).max(axis=1) > _CLEAR * means[:, 0]
 
-    def differences(self, ψ: np.ndarray) -> np.ndarray:
+    def differences(self, sign: int, ψ: np.ndarray) -> np.ndarray:
         """Return the rows (ψ, ∇ψ, D²ψ) of linear elements with a lumped mass.
 
         They do not overshoot beside a kink, as those of higher degree do.
         """
-        d = self._hats.shape[2]
+        d, known = self._hats.shape[2], self._known.get(sign)
+        if known and not anywhere(self._V.comm, known[0] != ψ):
+            return known[1]
         by_simplex = np.einsum("sk,ski->si", self._at_corners(ψ), self._hats)[:, None]
         gradient = self._mean(by_simplex)
         jumps = self._at_corners(gradient) - by_simplex
         products = jumps[..., None] * self._hats[..., None, :]
         hessian = self._mean((d + 1) * products.reshape(-1, d + 1, d * d))
-        return np.column_stack([ψ, gradient, hessian])
+        self._known[sign] = ψ, np.column_stack([ψ, gradient, hessian])
+        return self._known[sign][1]
+
+
+# A run in time asks for the same ones at each of its times.
+_SIMPLICES: WeakKeyDictionary[Elements, _Simplices] = WeakKeyDictionary()
 
 
 def stopping_set(
@@ -90,15 +106,17 @@ def stopping_set(
             (step.history, values[step.last]),
         )
         equation = equation.bind(values.with_values(euler))
-    simplices = _Simplices(elements)
-    h, on_a_side = simplices.spacings()
+    simplices = _SIMPLICES.get(elements) or _Simplices(elements)
+    if not equation.steady:
+        _SIMPLICES[elements] = simplices
+    h, on_a_side = simplices.spacings
     tangent = Evaluator(equation, kernels.tangent, nodes, h)
     orders = np.repeat([0, 1, 2], [1, d, d * d])
     for sign, ψ in (-1, lower), (1, upper):
         if not anywhere(elements.comm, touches == sign):
             continue
         ψ = np.where(np.isfinite(ψ), ψ, u)
-        differences = simplices.differences(ψ)
+        differences = simplices.differences(sign, ψ)
         N, derivatives = np.split(tangent(differences), [1], axis=1)
         errors = _TRUNCATION * abs(differences) * (orders > 0)
         errors += _ROUND_OFF * abs(ψ[:, None]) / h[:, None] ** orders

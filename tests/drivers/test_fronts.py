@@ -14,8 +14,9 @@ def test_max_error_follows_a_kink_that_is_smeared(seed):
     assert row["faults"] == [] and 0.7 < row["ratio"] < 2
 
 
+@pytest.mark.parametrize("time_error", [None, np.inf])
 @pytest.mark.parametrize(("seed", "degree"), [(16, 2), (22, 2), (30, 2), (22, 1)])
-def test_resuming_neither_inflates_nor_loses_the_error(seed, degree):
+def test_resuming_neither_inflates_nor_loses_the_error(seed, degree, time_error):
     run, exact, _ = random_fronts.draw(seed)
     times, last = run.pop("times"), run.pop("initial")
     for part in np.array_split(np.arange(len(times) - 1), 8):
@@ -26,7 +27,7 @@ def test_resuming_neither_inflates_nor_loses_the_error(seed, degree):
             times=some,
             degree=degree,
             warn=False,
-            time_error=np.inf,
+            time_error=time_error,
         )
     x, u = at_nodes(last.u, 4)
     assert 0.5 < last.max_error / abs(u - exact(x)).max() < 2.5

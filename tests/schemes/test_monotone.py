@@ -281,7 +281,7 @@ def test_second_order_in_time():
 
 @pytest.mark.parametrize(("name", "wanted"), [("false_kink", 1e-2), ("quartic", 2e-2)])
 def test_games_have_their_viscosity_solution(name, wanted):
-    last, hopf = kinks.game(name)
+    last, hopf = kinks.game(name, time_error=np.inf)
     x, u = random_control.at_nodes(last.u, 4)
     error = abs(u - hopf(x[:, 0])).max()
     assert error < wanted * np.ptp(u) and 0.3 < last.max_error / error < 5
@@ -294,6 +294,7 @@ def test_a_run_changes_to_the_chain_once_a_kink_forms():
         PeriodicIntervalMesh(64, 2 * pi),
         initial=lambda x: cos(x[0]),
         times=np.linspace(0, 2, 41),
+        time_error=np.inf,
     )
     solutions = [solution for _, solution in steps]
     assert (solutions[9].method, solutions[-1].method) == ("weak", "monotone")

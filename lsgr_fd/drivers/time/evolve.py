@@ -24,6 +24,8 @@ from ..arguments import check_mesh
 from ..run import Origin
 from ..settings import Method, Settings
 from .alarm import Alarm
+from .explicit_first import ExplicitFirst
+from .explicit_run import ExplicitRun
 from .implicit_run import ImplicitRun
 from .schedule import check_times, coincide, schedule
 from .step_control import StepsFailed, check_time_error
@@ -159,8 +161,10 @@ def evolve(
         return run.capture(clock, *read)
 
     start = TimeLevel(steps[0], parameters_at(steps[0]), event=events_at[steps[0]])
-    with stop_annotating():
-        stepper: Stepper = ImplicitRun(solver, clock, set_clock, time_error, steps)
+    stepper: Stepper = ExplicitFirst(
+        partial(ExplicitRun, solver, clock, time_error, steps),
+        partial(ImplicitRun, solver, clock, set_clock, time_error, steps),
+    )
     first = stepper.start(
         initial, start, as_numbers(times=times, events=[*(events or ())])
     )

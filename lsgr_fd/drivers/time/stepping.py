@@ -137,7 +137,7 @@ class ImplicitSolver:
                     u,
                     derivative.shift * (u - derivative.history),
                     later,
-                    partial(self._deferred, u, later),
+                    partial(self.deferred, u, later, method="weak"),
                     lambda change: system.response(change.shift * change.history),
                 )
         result = self.by_newton(method, guess, parameters, derivative)
@@ -198,15 +198,17 @@ class ImplicitSolver:
         outcome = Outcome(at, True, Verdict(Reason.CONVERGED_ITS), history)
         return scheme.result(outcome, Guess(derivative.last))
 
-    def _deferred(self, u: np.ndarray, result: Callable[[], Result]) -> Solution:
-        """Return the weak form's solution; all but u is found when it is read."""
+    def deferred(
+        self, u: np.ndarray, result: Callable[[], Result], **known: Any
+    ) -> Solution:
+        """Return a solution without actions; all but u is found when it is read."""
         equation, lacking = self.run.model.equation, ["action", "impulse"]
         lacking += ["control"] * (equation.control is None)
         lacking += ["contact"] * (not equation.obstacles)
         return deferred_solution(
             function_of(self.V, u, "u"),
             lambda: result().solution,
-            method="weak",
+            **known,
             **dict.fromkeys(lacking),
         )
 

@@ -102,6 +102,11 @@ class ChainKernels:
         return "entries" if self._operator else self.form and self.form.reads
 
     @property
+    def is_of_first_order(self) -> bool:
+        """Whether the equation reads no second derivative."""
+        return self.reads == "entries" and not self.has_diffusion
+
+    @property
     def cannot_circle(self) -> bool:
         """Whether no control can keep the state among a few nodes for long."""
         return self.equation.affine_residual or not self.equation.steady
