@@ -67,7 +67,7 @@ class Timeline:
         self.times, self.terminal = np.zeros(0), None
         if not isinstance(given, Solution):
             self.times, self.terminal = _forward_times(solutions, name)
-            time = getattr(solutions[0], "_clock", None)
+            time = solutions[0]._clock
         self.models = _models(problem, solutions, name)
         self.equation = self.models[0].equation
         if not all(m.operator or m.feedback for m in self.equation.members):
@@ -361,7 +361,7 @@ def _listed(given: Any, name: str) -> list[Solution]:
             f"this {type(given).__name__}. Pass solve(problem, mesh) or "
             "list(evolve(...)); an iterator can be used only once."
         )
-    items = [s for given in items for s in (*getattr(given, "_between", ()), given)]
+    items = [s for given in items for s in (*given._between, given)]
     return sorted(items, key=lambda solution: -solution.time)
 
 

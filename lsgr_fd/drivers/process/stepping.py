@@ -4,6 +4,7 @@ Each step is taken whole and as two halves. Their difference gives its error, wh
 later steps carry on; and a companion on other nodes gives the error of the mesh.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from ...process.long_run import errors_between, other_degree
 from ...process.timeline import Timeline
 from ...results.failure import ConvergenceError
 from ...support.parallel import total
+from ..time.sampling import DataSampler
 from ..time.step_control import (
     DEFAULT_TOLERANCE,
     MESH_SHARE,
@@ -67,10 +69,11 @@ class DensityStepper:
     """An `Integrator` of a timeline's densities, given `time_error` and `warn`."""
 
     def __init__(self, timeline: Timeline, tolerance: float | None, warn: bool) -> None:
-        self.densities, self._tolerance = (
-            Densities(timeline, timeline.degree),
-            tolerance,
-        )
+        self.densities = Densities(timeline, timeline.degree)
+        self._tolerance, self._sampler = tolerance, None
+        if timeline.is_a_mesh and timeline.reads_time:
+            clock, elements = timeline.clocks(0)[0], self.densities.elements
+            self._sampler = DataSampler(timeline.equation, clock, elements)
         self.timeline, self._chooses = timeline, tolerance != np.inf
         self.companion = None
         if warn or tolerance is None:
@@ -166,14 +169,7 @@ class DensityStepper:
             # On the nodes a point is smooth for an instant, which would hide its layer.
             pace = pace._replace(length=_FIRST * (end - pace.time))
 
-        def longest(_: DensityRun, t: float) -> float:
-            """Each half may pass one sample of the data, and one solution."""
-            length = (last - pace.start) / _SAMPLES if timeline.reads_time else np.inf
-            later = timeline.times[timeline.times > t]
-            if len(later) > 2 and (timeline.chooses or timeline.varies):
-                length = min(length, (later[2] - t) / 2)
-            return 2 * length
-
+        longest = self._longest(pace, end, last)
         try:
             return advance(
                 self, run, pace, end, longest, self._tolerance or DEFAULT_TOLERANCE
@@ -184,6 +180,25 @@ class DensityStepper:
                 f"The density stopped at t = {failure.pace.time:g}, short of {end:g}. "
                 f"{failure}"
             ) from None
+
+    def _longest(self, pace: Pace, end: float, last: float) -> Callable[..., float]:
+        """Return the longest step from each time, so that none passes a change."""
+        timeline = self.timeline
+        if self._sampler:
+            data = timeline.parameters(end)
+            return self._sampler.longest(data, pace.start, pace.time, end, last)
+
+        def longest(_: DensityRun, t: float) -> float:
+            # Each half may pass one sample of the data, and one solution.
+            length = np.inf
+            if timeline.reads_time and timeline.terminal:
+                length = 2 * (timeline.terminal[0] - timeline.times[0]) / _SAMPLES
+            later = timeline.times[timeline.times > t]
+            if len(later) > 2 and (timeline.chooses or timeline.varies):
+                length = min(length, later[2] - t)
+            return length
+
+        return longest
 
     def release(self) -> None:
         """Free the factorisations now."""
