@@ -10,11 +10,13 @@ flux exactly, however deep its wells. Without noise they are the upwind rates.
 If J varies, that formula gives its value at κ spacings upwind of the edge's middle,
 where κ rises from 0 to 1/2 with the Péclet number. So it is carried there by a harmonic
 mean of its two slopes, as in van Leer's scheme. That multiplies both of an edge's rates
-by one positive factor. Off a grid the rates are upwind, and the factors are 1.
+by one positive factor. Off a grid the rates are upwind, the factors are 1, and the
+noise makes way for the diffusion that this adds.
 """
 
 from collections.abc import Callable, Sequence
 from functools import cache, cached_property
+from operator import mul
 
 import numpy as np
 import ufl
@@ -25,6 +27,7 @@ from ..kernels.pointwise import Pointwise
 from ..problems.jet import symbol
 from ..stencils.differences import Stencils
 from ..stencils.frames import Kind
+from ..stencils.rates import Directions
 from ..support.halos import Halo, Numbering
 from ..support.parallel import largest
 
@@ -132,8 +135,12 @@ def _limited(row: Expr, constants: Expr) -> list[Expr]:
 
 
 @cache
-def _formulas() -> tuple[RowFunction, RowFunction]:
-    return RowFunction(_fitted, 18, 10), RowFunction(_limited, 12, 1)
+def _formulas() -> tuple[RowFunction, ...]:
+    return (
+        RowFunction(_fitted, 18, 10),
+        RowFunction(_limited, 12, 1),
+        RowFunction(_net_noise, 3, 3),
+    )
 
 
 class Edges:
@@ -252,6 +259,66 @@ class Edges:
     def has_noise(self) -> np.ndarray:
         """Whether the noise along each vector counts; none crosses a confined side."""
         return self.stencils.kinds != Kind.CONFINES
+
+
+def _net_noise(row: Expr, constants: Expr) -> list[Expr]:
+    """Return a second difference's rate; see `NetNoise`."""
+    (noise, *drifts), (share, *spreads) = row, constants
+    P = min_value(2 * sum(map(mul, drifts, spreads)) / noise, _LARGE)
+    return [share * conditional(gt(noise, 0), noise * exp(-P) / _mean_decay(P), noise)]
+
+
+class NetNoise:
+    """The rates of the second differences, less the noise that the scheme adds.
+
+    Off a grid every ray interpolates, and so spreads the state further than it should.
+    A second difference keeps the share of its rate that makes its variance right. Along
+    an axis it also makes way for the upwind differences' diffusion D, by Il'in's factor
+    P / (exp(P) − 1) with P = 2D / A. Every method is collective.
+    """
+
+    def __init__(self, directions: Directions) -> None:
+        stencils, self._constants = directions.stencils, None
+        node_set = stencils.node_set
+        if node_set.grid or not directions.count:
+            return
+        d, shape = node_set.d, (len(node_set.x), directions.count)
+        metric = np.diag(node_set.units**-2).ravel()
+        wanted = (directions.outer @ metric).reshape(shape)
+        found = (directions.second_differences.second @ metric).reshape(shape)
+        spreads = (stencils.first_differences.second @ metric).reshape(-1, d, 2)
+        constants, inner = np.zeros((*shape, 3)), ~stencils.kinds.any(axis=1)
+        constants[..., 0] = 1
+        np.divide(
+            wanted,
+            found,
+            out=constants[..., 0],
+            where=inner[:, None] & (found > wanted),
+        )
+        constants[inner, :d, 1:] = spreads[inner] / wanted[inner, :d, None]
+        self._constants = constants.reshape(-1, 3)
+
+    def _rows(self, second: np.ndarray, drift: np.ndarray) -> np.ndarray:
+        rows, d = np.zeros((*second.shape, 3)), drift.shape[1] // 2
+        rows[..., 0], rows[:, :d, 1:] = second, drift.reshape(-1, d, 2)
+        return rows.reshape(-1, 3)
+
+    def __call__(self, second: np.ndarray, drift: np.ndarray) -> np.ndarray:
+        """Return them, given the gross rates and those of the first differences."""
+        if self._constants is None:
+            return second
+        found = _formulas()[2](self._rows(second, drift), self._constants)
+        return found.reshape(second.shape)
+
+    def transposed(
+        self, second: np.ndarray, drift: np.ndarray, loads: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray | float]:
+        """Return the derivatives of loads · rates by the two arguments."""
+        if self._constants is None:
+            return loads, 0.0
+        inputs = self._rows(second, drift), self._constants, loads.reshape(-1, 1)
+        found = _formulas()[2].transposed(*inputs).reshape(*second.shape, 3)
+        return found[..., 0], found[:, : drift.shape[1] // 2, 1:].reshape(drift.shape)
 
 
 def _opposite(values: np.ndarray) -> np.ndarray:

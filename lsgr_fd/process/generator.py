@@ -25,7 +25,7 @@ from ..stencils.rates import Directions
 from ..support.parallel import anywhere, largest, require_finite
 from ..support.sparse import interleaved
 from .exits import Exits
-from .fluxes import Edges
+from .fluxes import Edges, NetNoise
 from .process import Regime
 from .switches import APART, KINK, SMOOTH, Switches, coefficients_kernel
 
@@ -92,9 +92,11 @@ class Rates:
         if anywhere(comm, A) or (to_differentiate and not isinstance(noise, Zero)):
             matrices = [A, *_correlated(A, d)] if to_differentiate else [A]
             self._directions = self._directions.serving(matrices, slice(None))
-        second = self._directions.rates(A, np.zeros((len(A), d)), slice(None))[
-            :, 2 * d :
-        ]
+        same = earlier and earlier._directions is self._directions
+        self._net = earlier._net if earlier and same else NetNoise(self._directions)
+        rates = self._directions.rates(A, np.zeros((len(A), d)), slice(None))
+        self._gross = rates[:, 2 * d :]
+        second = self._net(self._gross, self._drift)
         # The noise along a grid's axes joins the drift, in the first differences.
         self._moved = (self.edges.is_axis & self.edges.has_noise)[:, : second.shape[1]]
         self._noise, moved = np.zeros((len(A), d)), self._moved.shape[1]
@@ -229,9 +231,10 @@ class Rates:
         by_second[:, :moved] = np.where(
             self._moved, by_noise[:, :moved], by_second[:, :moved]
         )
+        by_second, through = self._net.transposed(self._gross, self._drift, by_second)
         by_A = self._directions.transposed(self._switches.mixed[:, : d * d], by_second)
         by_found, by_states, terms = self._switches.transposed(
-            np.hstack([by_A, by_drift, by_c, by_weights - by_c])
+            np.hstack([by_A, by_drift + through, by_c, by_weights - by_c])
         )
         if self.chain.links:
             by_b, drift = by_found[:, d * d :][:, :d], self.chain.links.drift

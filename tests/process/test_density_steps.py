@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from firedrake import *
+from taped import reduced_functional
 
 import lsgr_fd as lsgr
 
@@ -87,6 +88,44 @@ def test_a_resumed_run_is_the_unbroken_one():
     half *= 2
     ((_, twice),) = lsgr.evolve_density(problem, mesh, initial=half, times=[0.5, 1])
     assert assemble(twice * dx) == pytest.approx(2 * assemble(whole * dx), rel=5e-3)
+
+
+def test_a_run_with_a_clock_resumes_whatever_its_last_time_was():
+    t, mesh = Constant(0), IntervalMesh(8, -1, 1)
+    problem = lsgr.Linear(0.3 + t, sin(3 * t))
+
+    def last(initial, *times):
+        options = {"initial": initial, "times": times, "time": t, "warn": False}
+        return [*lsgr.evolve_density(problem, mesh, **options)][-1][1]
+
+    assert last(last([0], 0, 0.3), 0.3, 1).exited == last([0], 0, 0.3, 1).exited
+
+
+def test_it_follows_a_run_that_was_asked_for_its_last_time_alone(tmp_path):
+    """By Riccati's equation the mean is cosh(2 − t) / cosh 2, with the weight 1."""
+    weight, mesh = Constant(1), IntervalMesh(32, -2, 3)
+    problem = lsgr.HJB(
+        0.08,
+        lambda x, a: a,
+        f=lambda x, a: -(a**2 + weight * x[0] ** 2) / 2,
+        controls=lsgr.Interval(-6, 6),
+        sense="inf",
+        neumann=0,
+    )
+
+    def mean(run):
+        ((_, last),) = lsgr.evolve_density(problem, run, initial=[1], times=[0, 2])
+        return assemble(SpatialCoordinate(last.function_space().mesh())[0] * last * dx)
+
+    def backwards():
+        return [*lsgr.evolve(problem, mesh, initial=0, times=[0, 2], warn=False)]
+
+    run = backwards()
+    run[0][1].save(tmp_path / "run.h5")
+    assert mean(run) == pytest.approx(1 / np.cosh(2), abs=3e-3)
+    assert mean([lsgr.load(tmp_path / "run.h5")]) == pytest.approx(mean(run), abs=1e-6)
+    (slope,) = reduced_functional([weight], lambda: mean(backwards())).derivative()
+    assert float(slope) == pytest.approx(-np.tanh(2) / np.cosh(2), rel=0.03)
 
 
 def test_an_early_error_warns_unless_a_rough_start_left_it():

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from firedrake import *
+from scipy import special
 from taped import order_of_the_remainder, reduced_functional
 
 import lsgr_fd as lsgr
@@ -82,6 +83,23 @@ def test_the_sides_of_a_square_and_the_regimes_share_the_exits():
     busy, idle = lsgr.stationary_density(problem, UnitSquareMesh(8, 8), source=starts)
     assert busy.exited == pytest.approx(dict.fromkeys([1, 2, 3, 4], 0.25))
     assert not any(idle.exited.values())
+
+
+def test_the_exits_from_a_disk_and_their_gradient():
+    """Without a drift, what is left from the centre is a series in Bessel's zeros."""
+    m, mesh, zeros = Constant([1.0, 0.0]), lsgr.disk_mesh(0.2), special.jn_zeros(0, 9)
+    problem = lsgr.Linear(m[0], lambda x: m[1] * as_vector([1 + x[1], 0.3]))
+
+    def exited():
+        ((_, last),) = lsgr.evolve_density(
+            problem, mesh, initial=[0, 0], times=[0, 0.3], warn=False
+        )
+        return sum(last.exited.values())
+
+    left = (2 / zeros / special.j1(zeros) * np.exp(-0.3 * zeros**2)).sum()
+    assert exited() == pytest.approx(1 - left, abs=5e-3)
+    m.assign([0.2, 1.0])
+    assert order_of_the_remainder(exited, m, Constant([0.05, -0.1])) > 1.9
 
 
 def test_the_gradient_of_a_chance():
