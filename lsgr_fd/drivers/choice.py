@@ -238,8 +238,9 @@ def next_step(schemes: Schemes, name: str, guess: Guess | None) -> Result:
     """
     if name == "monotone" or not may_turn_to_the_chain(schemes):
         return schemes[name].solve(guess)
-    if name == "weak" and guess and schemes["monotone"].finds_a_kink(guess.z):
-        return schemes["monotone"].solve(guess)
+    if name == "weak" and guess and not schemes[name].noise_dominates(guess.z):
+        if schemes["monotone"].finds_a_kink(guess.z):
+            return schemes["monotone"].solve(guess)
     try:
         return schemes[name].solve(guess)
     except ConvergenceError as failure:

@@ -61,6 +61,9 @@ def on_mesh(f: Function, mesh: MeshGeometry) -> Function:
 
 def mesh_of(field: Expr) -> MeshGeometry:
     """Return the mesh of a Function or a geometric quantity."""
+    if isinstance(field, Function):
+        # UFL's search takes as long as reading a few points.
+        return field.function_space().mesh().unique()
     return extract_unique_domain(field).unique()
 
 
@@ -283,6 +286,9 @@ def interpolate(f: Function, V: Space, cells: Cells) -> np.ndarray:
 
 def function_of(V: Space, values: np.ndarray, name: str | None = None) -> Function:
     """Return the Function with these values at V's own nodes."""
+    if V.comm.size == 1:
+        # To write into a Function would first make a PETSc vector of it.
+        return Function(V, np.array(values, float).ravel(), name)
     f = Function(V, name=name)
     f.dat.data[:] = values.reshape(f.dat.data.shape)
     return f

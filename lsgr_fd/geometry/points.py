@@ -84,6 +84,10 @@ class Points:
         """A point that is outside the mesh, on any rank, or None; collective."""
         return self.lenient()._location(self.mesh, "").outside
 
+    def is_stale(self) -> bool:
+        """Return whether a mesh has moved since they were found in it; collective."""
+        return any(location.is_stale() for location in self._locations.values())
+
     def sample(
         self, field: Expr, name: str, parameters: Parameters = PRESENT
     ) -> np.ndarray:

@@ -11,12 +11,14 @@ from ..geometry.cells import Cells
 from ..geometry.fields import function_of, interpolate
 from ..geometry.points import Points
 from ..support.numbers import check_points
-from ..support.parallel import first_of, place
+from ..support.parallel import anywhere, first_of, place
 from .policy import Policy
 from .recovery import Derivatives, recovery_of
 
 T = TypeVar("T")
 
+# A run is read at the same points again and again, so its mesh keeps the last few.
+_LAST_POINTS, _FEW_POINTS = "lsgr_last_points", 10_000
 # The derivatives of u, by order.
 _DERIVATIVES = "u", "g", "hessian"
 # The fields, and for those that a solution may lack, the problems that have them.
@@ -45,12 +47,19 @@ def located(mesh: MeshGeometry, given: Any, name: str) -> Points:
     """Return a user's points, or raise an error on every rank; collective."""
     d = mesh.geometric_dimension
     x = on_every_rank(mesh.comm, lambda: check_points(name, given, d))
-    points = Points(mesh, Cells(mesh).wrapped(x))
+    last, points = getattr(mesh, _LAST_POINTS, (None, None))
+    if points and not (
+        anywhere(mesh.comm, not np.array_equal(x, last)) or points.is_stale()
+    ):
+        return points
+    points = Points(mesh, Cells(mesh).wrapped(x := x.copy()))
     if (outside := points.outside) is not None:
         raise ValueError(
             f"{name} holds the point {place(outside)}, which is outside the mesh. Give "
             "points of the domain."
         )
+    if not anywhere(mesh.comm, len(x) > _FEW_POINTS):
+        setattr(mesh, _LAST_POINTS, (x, points))
     return points
 
 

@@ -58,12 +58,14 @@ class Alarm:
         )
         size = reference_range(solution.u, max(high, -low), high - low)
         size = max(size, (FADED if is_last else _IN_PASSING) * (high - low))
-        error = solution.max_error or 0
         if is_last:
             self._judge(reached, size, "")
             if self._postponed:
                 self._judge_earlier(*self._postponed, max(size, high - low))
             return
+        error = reached.bound() if reached.bound else math.inf
+        if not error < warnings.ACCEPTABLE * size / 2:
+            error = solution.max_error or 0
         if not self._checked > pace.fresh:
             self._layer, self._error = reached.layer, 0.0
         if error < min(self._error, warnings.ACCEPTABLE * size / 2):
@@ -73,7 +75,9 @@ class Alarm:
             return
         if not high - low > _GROWN * self._first_range or error == math.inf:
             self._judge_earlier(error, reached, size)
-        elif not self._postponed or error > self._postponed[0]:
+        elif error > max(
+            warnings.ACCEPTABLE * size, self._postponed[0] if self._postponed else 0
+        ):
             self._postponed = error, reached
 
     def _judge_earlier(self, error: float, reached: Reached, size: float) -> None:

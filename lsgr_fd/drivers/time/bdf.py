@@ -19,7 +19,7 @@ from ...results.solution import Solution
 from ...schemes.scheme import Guess
 from ...support.parallel import largest
 from .companion_run import CompanionRun, Milestone
-from .formulas import BackwardDifference, Derivative, extrapolation
+from .formulas import BackwardDifference, Derivative, terms_of_extrapolation
 from .step_control import (
     DEFAULT_TOLERANCE,
     MESH_SHARE,
@@ -82,6 +82,8 @@ class StepState(NamedTuple):
         The ∂E/∂t of the last step, without its defect.
     strictness
         The part of the tolerance that the control aims at, where errors grow.
+    rates
+        How fast each datum changed in the last given step.
     layer
         The error that the last fresh start may leave in its layer.
     between
@@ -100,6 +102,7 @@ class StepState(NamedTuple):
     milestone: Milestone
     drift: np.ndarray
     strictness: float = 1.0
+    rates: np.ndarray | float = math.inf
     layer: float = 0.0
     between: tuple[tuple[float, Callable[[], Solution]], ...] = ()
     taken: "_Taken | None" = None
@@ -164,8 +167,9 @@ class BDF:
             return BackwardDifference.variable(ages[:3], state.shift), points[:3]
         if len(points) > 3:
             u = np.array([point.u.ravel() for point in points])
-            ahead = [extrapolation(ages[:k]) @ u[:k] for k in range(2, len(u) + 1)]
-            terms = [largest(self._comm, abs(d)) for d in np.diff(ahead, axis=0)]
+            terms = [
+                largest(self._comm, d) for d in abs(terms_of_extrapolation(ages) @ u)
+            ]
             falls = [new < _CONVERGING * old for old, new in pairwise(terms)]
             points = points[: 3 + [*falls, False].index(False)]
         return BackwardDifference.fixed(ages[: len(points)], state.shift), points

@@ -46,7 +46,9 @@ MOST_KEPT = 20_000_000
 
 # One step in place of m has m² times their error in time. That may be this part of e.
 # With more than the second number of steps it would save little more.
-_ERROR_OF_E, _MOST_STEPS = 0.02, 8
+_ERROR_OF_E, _MOST_STEPS = 0.08, 24
+# At a kink the estimate is nearly this many times e.
+_LARGEST_FACTOR = 2
 # e keeps so many earlier values, for a formula of second order.
 _PAST = 3
 # After a fresh start e has a layer, so the time since grows at most by this in a step.
@@ -305,6 +307,11 @@ class CompanionRun:
         self._reach(at)
         errors = abs(self._factor(at.solver) * at.shown)
         return float(np.nan_to_num(largest(self._comm, errors)))
+
+    def bound(self, at: Milestone) -> float:
+        """Return more than the error in space of a Galerkin scheme, but cheaply."""
+        self._reach(at)
+        return _LARGEST_FACTOR * largest(self._comm, abs(at.shown))
 
     def estimator(
         self, at: Milestone, in_time: np.ndarray, result: Result | None

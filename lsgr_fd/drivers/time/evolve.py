@@ -18,6 +18,7 @@ from ...problems.equation import equation_of, regimes_of
 from ...problems.functional import Functional
 from ...results.failure import ConvergenceError
 from ...results.solution import Solution
+from ...support.deferred import deferred
 from ...support.parallel import anywhere, first_of
 from ...support.progress import ProgressLine
 from ..arguments import check_mesh
@@ -154,11 +155,12 @@ def evolve(
 
     def set_clock(t: float) -> None:
         # The user's own clock is on the tape, for a functional may read it too.
-        clock.assign(t, annotate=time is not None and annotate_tape())
+        if time is not None:
+            time.assign(t, annotate=annotate_tape())
 
     def parameters_at(t: float) -> Parameters:
         set_clock(t)
-        return run.capture(clock, *read)
+        return run.capture(*read).with_values([(clock, t)])
 
     start = TimeLevel(steps[0], parameters_at(steps[0]), event=events_at[steps[0]])
     stepper: Stepper = ExplicitFirst(
@@ -171,7 +173,9 @@ def evolve(
 
     def described(solution: Solution, t: float, parameters: Parameters) -> Solution:
         solution.time, solution._clock = t, time
-        solution._origin = Origin(problem, run.model.bind(parameters))
+        solution._origin = deferred(
+            mesh.comm, lambda: Origin(problem, run.model.bind(parameters))
+        )
         return solution
 
     def shown(reached: Reached) -> Solution:
@@ -190,9 +194,7 @@ def evolve(
             for t in steps[1:]:
                 progress(f"t = {state.pace.time:.4g} of {steps[-1]:.4g}")
                 unchanged.check()
-                level = state.level.followed_by(
-                    mesh.comm, t, parameters_at(t), events_at[t]
-                )
+                level = TimeLevel(t, parameters_at(t), events_at[t])
                 try:
                     after = stepper.advance(state, level)
                 except StepsFailed as failure:

@@ -33,9 +33,32 @@ def _extrapolation(ages: tuple[float, ...]) -> tuple[np.ndarray, np.ndarray]:
     return np.array(values), np.array(slopes)
 
 
-def extrapolation(ages: Sequence[float]) -> np.ndarray:
-    """Return the factors in P of values that are so long ago."""
-    return _extrapolation(tuple(ages))[0]
+@lru_cache(maxsize=8)
+def _factors(ages: tuple[float, ...], shift: float) -> np.ndarray:
+    values, slopes = _extrapolation(ages)
+    rows = np.zeros((4, len(values)))
+    rows[0], rows[1], rows[2, 0] = values, values - slopes / shift, 1
+    if len(values) < 3:
+        rows[3] = np.nan
+    else:
+        # Δt times the second divided difference.
+        a, b, c = ages[:3]
+        rows[3, :3] = [
+            a / (p - q) / (p - r) for p, q, r in ((a, b, c), (b, c, a), (c, a, b))
+        ]
+    return rows
+
+
+def terms_of_extrapolation(ages: Sequence[float]) -> np.ndarray:
+    """Return the factors of such values in Newton's terms of P, from the quadratic."""
+    rows = np.zeros((len(ages) - 2, len(ages)))
+    for k, row in enumerate(rows, 3):
+        # The product of the earlier ages, times the divided difference of k values.
+        row[:k] = [
+            math.prod(ages[: k - 1]) / math.prod([b - a for b in ages[:k] if b != a])
+            for a in ages[:k]
+        ]
+    return rows
 
 
 class Derivative(NamedTuple):
@@ -96,18 +119,7 @@ class BackwardDifference(NamedTuple):
 
         These are `history`, `last` and `expected` of a `TimeDerivative`.
         """
-        values, slopes = _extrapolation(self.ages)
-        rows = np.zeros((4, len(values)))
-        rows[0], rows[1], rows[2, 0] = values, values - slopes / self.shift, 1
-        if len(values) < 3:
-            rows[3] = np.nan
-        else:
-            # Δt times the second divided difference.
-            a, b, c = self.ages[:3]
-            rows[3, :3] = [
-                a / (p - q) / (p - r) for p, q, r in ((a, b, c), (b, c, a), (c, a, b))
-            ]
-        return rows
+        return _factors(self.ages, self.shift)
 
     def applied(self, values: Sequence[np.ndarray]) -> tuple[np.ndarray, Derivative]:
         """Return P and the formula's fields, given the earlier values."""

@@ -11,6 +11,7 @@ from pyadjoint import annotate_tape, no_annotations, stop_annotating
 
 from ...adjoint.block import Frozen
 from ...adjoint.roots import at_the_root
+from ...diagnostics.warnings import ACCEPTABLE
 from ...geometry.fields import columns, function_of
 from ...problems.coefficients import Coefficient
 from ...problems.data.parameters import Parameters
@@ -35,6 +36,9 @@ from .stepping import ImplicitSolver
 # A run that is taken again aims at this part of the tolerance, since its errors may go
 # on growing.
 _STRICTER = 0.05
+# Data jump if they change this many times faster than in the step before. Smooth data
+# do so only beside a standstill, where one step of first order does no harm.
+_JUMP = 4
 # A pulse is taken to last for this part of the run, the least that is sure to be seen.
 _BRIEF = 0.01
 
@@ -206,8 +210,14 @@ class ImplicitRun:
 
     def _interval(self, state: StepState, level: TimeLevel) -> StepState:
         adapts = self._time_error != math.inf
-        # Among given steps, data that change smoothly count as samples of smooth ones.
-        if (level.jumped or adapts) and self._were_assigned(state, level):
+        jumped = self._were_assigned(state, level)
+        if not adapts:
+            # Among given steps, data that change smoothly are samples of smooth ones.
+            rates = level.parameters.distances(self._comm, state.level.parameters)
+            rates /= level.time - state.level.time
+            jumped &= bool((rates > _JUMP * state.rates).any())
+            state = state._replace(rates=rates)
+        if jumped:
             state = state._replace(past=state.past[:1], pace=state.pace.restarted())
         state = state._replace(
             level=level, between=(), taken=None, taped=annotate_tape()
@@ -253,6 +263,11 @@ class ImplicitRun:
         with stop_annotating():
             chain = find_result() if solved.method == "monotone" else None
             set_error(solution, self._companion.estimator(milestone, error, chain))
+        in_time, checked = largest(self._comm, abs(error)), not milestone.passed
+        if self._solver.run.settings.warn and not checked:
+            # The companion passes over this time, but the mesh may not resolve u here.
+            unresolved = self.bdf.layer_of(state.guess.z)
+            checked = unresolved > ACCEPTABLE * (state.bounds[1] - state.bounds[0])
         return Reached(
             state,
             solution,
@@ -260,9 +275,10 @@ class ImplicitRun:
             policies,
             self.bdf.parameters_at(state, t),
             state.bounds,
-            largest(self._comm, abs(error)),
-            not milestone.passed,
+            in_time,
+            checked,
             state.layer,
+            None if chain else lambda: in_time + self._companion.bound(milestone),
         )
 
     def _recorded(self, state: StepState) -> tuple[StepState, Result | None]:

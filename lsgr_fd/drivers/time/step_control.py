@@ -39,9 +39,10 @@ _SHRINKS, _REJECTED = 1.5, 4
 _MOST_CUT = 0.1
 # A start is rough if the first step's error falls more slowly than this power of it.
 _SMOOTH_ORDER = 1.5
-# In the layer after a rough start, an error falls at least as this power of the time.
-# Its parts are short waves, which hardly add up, so they count for the second number.
-_DECAY, _DAMPED = 1.5, 0.15
+# In the layer after a rough start, an error falls about as this power of the time: mass
+# spreads with ½, and its moments faster. The errors are short waves, which hardly add
+# up, so they count for the second number.
+_DECAY, _DAMPED = 0.75, 0.1
 # A step may be this much longer, if that saves one before a given time.
 _STRETCH = 1.1
 # A run stops rather than take more steps between two given times, or shorter ones than
@@ -174,16 +175,14 @@ def advance(
     # what a first step of Euler's needs.
     accuracy *= _AIM * pace.share / _FIRST_SHARE
     shortest = (end - pace.time) * math.sqrt(accuracy) / 2
-    best = _attempt(integrator, state, pace, end, longest, shortest, 0.0)
+    best = _attempt(integrator, state, pace, end, longest, shortest, None)
     for _ in range(_ATTEMPTS - 1):
         if not (used := (best.last.total - pace.total) / left) > _TOO_MUCH:
             break
         cut = max(_AIM / used, _MOST_CUT**2)
         shortest *= cut
         stricter = pace._replace(share=best.pace.share * max(cut, _MOST_CUT / 3))
-        again = _attempt(
-            integrator, state, stricter, end, longest, shortest, best.last.tolerance
-        )
+        again = _attempt(integrator, state, stricter, end, longest, shortest, best)
         errors = [a.last.total * a.last.tolerance for a in (again, best)]
         if errors[0] > _GAIN * errors[1] and again.last.total > 1 > again.local:
             break
@@ -205,12 +204,15 @@ def _attempt(
     end: float,
     longest: Callable[[Any, float], float],
     shortest: float,
-    final_tolerance: float,
+    before: _Attempt | None,
 ) -> _Attempt:
-    """Take an interval; `final_tolerance` is that at its end, if known."""
+    """Take an interval, knowing what any attempt `before` has found."""
     t, held, first, steps, local = pace.time, pace.held, pace.first, pace.steps, 0.0
     starts, length = not pace.length, pace.length or first or _MOST_GROWTH * shortest
-    recent, rough = 0.0, pace.rough
+    # Steps that resolve a layer cannot tell that it is one.
+    known = before and before.pace.rough
+    recent, rough = 0.0, pace.rough or bool(known)
+    origin: tuple[float, float] | None = None
     tried: tuple[float, float] | None = None
     least = max(_SHORTEST * (end - t), 4 * math.ulp(max(abs(t), abs(end))))
     while True:
@@ -226,7 +228,12 @@ def _attempt(
             length, held = step * _MOST_CUT, 0
             shortest = min(shortest, length)
             continue
-        error = trial.local / max(1, final_tolerance / trial.tolerance)
+        # Only the tolerance at the end counts. It grows as u does from a flat start.
+        final = before.last.tolerance if before else trial.tolerance
+        if origin and not before:
+            growth = (trial.tolerance - origin[1]) / (t + step - origin[0])
+            final += growth * (end - t - step)
+        error = trial.local / max(1, final / trial.tolerance)
         # Diffusion damps what is committed in the layer after a rough start.
         age = (t + step - pace.fresh) / (end - pace.fresh)
         weight = _DAMPED * age**_DECAY if rough and not starts else 1
@@ -235,7 +242,7 @@ def _attempt(
         recent = max(excess, recent / 2 * bool(held))
         ideal = step * max(_SAFETY * recent ** (-1 / (trial.order + 1)), _MOST_CUT)
         too_long = excess > (_SHRINKS if starts else _REJECTED)
-        if starts and too_long and tried:
+        if starts and too_long and tried and not known:
             # Euler's local error is of the order 2, unless the start is rough.
             rough = excess / tried[1] > (step / tried[0]) ** _SMOOTH_ORDER
             shortest = shortest if rough else min(shortest, ideal)
@@ -246,6 +253,7 @@ def _attempt(
         if starts:
             starts, first = False, min(ideal, _MOST_GROWTH * step)
         state, t, local = trial.state, t + step, local + error
+        origin = origin or (t, trial.tolerance)
         steps, held = steps + 1, held + 1
         longer = min(ideal, _MOST_GROWTH * step)
         if excess > _SHRINKS:

@@ -1,11 +1,10 @@
 """All that `evolve` sees of a method in time."""
 
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple, Protocol, Self
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from firedrake import Function
-from mpi4py import MPI
 
 from ...adjoint.block import Frozen
 from ...elements.projection import Sampled
@@ -23,37 +22,13 @@ POLICIES = 32
 Checkpoint = tuple[dict[str, Any], dict[str, Function]]
 """A state's numbers and its continuous Lagrange Functions, as a file keeps them."""
 
-# Data jump if they change this many times faster than in the step before. Smooth data
-# do so only beside a standstill, where one step of first order does no harm.
-_JUMP = 4
-
 
 class TimeLevel(NamedTuple):
-    """The data at one of the given times.
-
-    Attributes
-    ----------
-    rates
-        How fast each datum changed on the way here.
-    jumped
-        Whether any jumped. The new values hold since the time before.
-    event
-        What becomes of u at this time.
-    """
+    """The data at one of the given times, and what becomes of u there."""
 
     time: float
     parameters: Parameters
-    rates: np.ndarray | float = np.inf
-    jumped: bool = False
     event: Event = ()
-
-    def followed_by(
-        self, comm: MPI.Comm, time: float, parameters: Parameters, event: Event
-    ) -> Self:
-        """Return the next time level; collective."""
-        rates = parameters.distances(comm, self.parameters) / (time - self.time)
-        jumped = bool((rates > _JUMP * self.rates).any())
-        return type(self)(time, parameters, rates, jumped, event)
 
 
 def event_at_nodes(level: TimeLevel, u: Function) -> np.ndarray:
@@ -81,6 +56,8 @@ class Reached(NamedTuple):
         Whether the error is to be checked here. In between it is dearer to find.
     layer
         The error that the last fresh start may leave in its layer.
+    bound
+        If given, it returns more than `max_error`, and for less.
     """
 
     state: Any
@@ -92,6 +69,7 @@ class Reached(NamedTuple):
     in_time: float
     checked: bool
     layer: float
+    bound: Callable[[], float] | None = None
 
 
 class Stepper(Protocol):

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -12,7 +13,7 @@ from pyadjoint import stop_annotating
 from ...adjoint.block import Frozen
 from ...elements.projection import Projection
 from ...geometry.cells import Cells, lagrange
-from ...geometry.fields import function_of, stacked
+from ...geometry.fields import function_of, stacked, with_halos
 from ...problems.base import Problem
 from ...problems.coefficients import Coefficient
 from ...problems.data.parameters import Parameters
@@ -23,6 +24,7 @@ from ...results.deferred import deferred_solution
 from ...results.regimes import by_regime
 from ...results.solution import Solution
 from ...schemes.galerkin.scheme import GalerkinResult
+from ...schemes.galerkin.weak.discretisation import WeakIterate
 from ...schemes.monotone.scheme import MonotoneResult
 from ...schemes.scheme import Guess, Result
 from ...schemes.stage import Stage
@@ -221,14 +223,17 @@ class ImplicitSolver:
     ) -> np.ndarray:
         """Return the change of a result's u, by Newton's method with its own matrix."""
         assert result.guess
-        self.run.set_parameters(self.bound(parameters, derivative.plus(change)))
-        scheme, z = self.run.schemes[result.scheme.name], result.guess.z
-        if isinstance(result, GalerkinResult):
+        scheme: Any = result.scheme
+        z, one_step = result.guess.z, lambda _: Rules(single_step=True)
+        start = _with_source(result, change.shift * change.history)
+        if start is None:
+            self.run.set_parameters(self.bound(parameters, derivative.plus(change)))
+            scheme = self.run.schemes[scheme.name]
+            if isinstance(result, MonotoneResult):
+                u = scheme.values_of(z)
+                return scheme.hierarchy.run(scheme.iterate_of(z)).at.u - u
             start = scheme.form.linearise(z, result.guess.stage)
-            other = scheme.newton.run(start, lambda _: Rules(single_step=True)).at.z
-        else:
-            other = scheme.solve(result.guess).guess.z
-        return (other - z)[:, : self.zero.shape[1]]
+        return (scheme.newton.run(start, one_step).at.z - z)[:, : self.zero.shape[1]]
 
     def _fit(self, reading: NonlocalFormula, u: Function | None) -> Projection:
         equation, method = self.run.model.equation, self.run.settings.method
@@ -276,3 +281,19 @@ class ImplicitSolver:
             ]
         readings = [r._replace(frozen=[*r.frozen, *dates]) for r in readings]
         return self.fitted(readings, parameters)[0]
+
+
+def _with_source(result: Result, source: np.ndarray) -> WeakIterate | None:
+    """Return a result's linearised equations with a source in N, without new kernels.
+
+    That takes the weak form of one field, in which only the cells read the history.
+    """
+    at = result.at if isinstance(result, GalerkinResult) else None
+    if not isinstance(at, WeakIterate) or any(s and s.source for s in at.sides):
+        return None
+    if at.linearised.equation.determinant is not None:
+        return None
+    rows, tangent = at.elements.zero(), at.linearised.tangent.copy()
+    rows[:, :1] = source
+    tangent[:, 0] += at.elements.state(with_halos(at.elements.V, rows), 1)[:, 0]
+    return replace(at, linearised=replace(at.linearised, tangent=tangent), linear=True)

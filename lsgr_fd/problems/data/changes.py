@@ -1,6 +1,5 @@
 """Notice the changes to a problem that its equation does not follow."""
 
-import inspect
 import numbers
 from collections.abc import Mapping
 from typing import Any
@@ -51,8 +50,13 @@ class Watch:
 
 
 def _attributes(problem: Problem) -> dict[str, Any]:
-    names = {*problem._known(), *vars(problem)}
-    return {name: inspect.getattr_static(problem, name, None) for name in sorted(names)}
+    # As `getattr` would find them, but without calling a property.
+    found: dict[str, Any] = {}
+    for owner in *reversed(type(problem).__mro__), problem:
+        found |= vars(owner)
+    return {
+        name: found.get(name) for name in sorted({*problem._known(), *vars(problem)})
+    }
 
 
 def _fingerprints(problem: Problem) -> dict[str, Any]:
@@ -61,7 +65,7 @@ def _fingerprints(problem: Problem) -> dict[str, Any]:
 
 def _fingerprint(value: Any, depth: int = _DEEPEST) -> Any:
     """Return a summary that compares equal for as long as a value is unchanged."""
-    if value is None or isinstance(value, numbers.Number | str):
+    if value is None or isinstance(value, str | numbers.Number):
         return repr(value)
     if issparse(value):
         entries = coo_array(value)

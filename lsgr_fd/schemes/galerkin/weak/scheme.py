@@ -6,11 +6,14 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import numpy as np
+
+from ....geometry.fields import with_halos
 from ....kernels.equation import Kernels
 from ....problems.equation import Equation
 from ....solvers.newton import Outcome
 from ....solvers.rules import Rules, Tuning
-from ....support.parallel import largest
+from ....support.parallel import anywhere, largest
 from ...model import Model
 from ...scheme import Guess, Result
 from ...stage import Stage
@@ -140,6 +143,16 @@ class WeakScheme(GalerkinScheme):
             return None
         check(outcome.at, solved=True)
         return self.result(outcome, guess)
+
+    def noise_dominates(self, z: np.ndarray) -> bool:
+        """Return whether noise is sure to smooth any kink of an iterate."""
+        form, elements = self.form, self.elements
+        if not isinstance(form, WeakForm):
+            return False
+        linearised = form.linearised(with_halos(elements.V, z), Stage())
+        (A, b, _), metric = linearised.coefficients, form.metric
+        drift = metric.speed(b) * metric.spacing[elements.cell_of]
+        return not anywhere(elements.comm, ~(metric.least_noise(A) > drift))
 
     @property
     def companion(self) -> CompanionForm:
