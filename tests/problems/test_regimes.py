@@ -217,7 +217,7 @@ def test_the_long_run_average_over_regimes():
 
 def test_an_american_put_with_jumps():
     model = models.merton_put(lower_obstacle=models.put)
-    price = model._replace(times=model.times[::2]).solve(warn=False).evaluate(100)[0]
+    price = model.solve(warn=False).evaluate(100)[0]
     # Explicit differences in the price's logarithm.
     y = np.log(100) + 0.005 * np.arange(-900, 400)
     law, u = stats.norm(-0.9, 0.45), np.maximum(100 - np.exp(y), 0)
