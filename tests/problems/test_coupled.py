@@ -140,6 +140,29 @@ def test_steps_in_pseudo_time_stay_where_the_equation_is_defined():
     assert solution.evaluate(0.3)[0] == pytest.approx([1 / 4, 4])
 
 
+@pytest.mark.parametrize("controls", [None, lsgr.Finite([0, 1])])
+def test_regimes_in_which_nothing_moves(controls):
+    # u₀ + u₁ = t, and u₀ − u₁ relaxes to 1/10. Round-off in a flat u is no kink.
+    earning = lsgr.Linear(0, f=-1, neumann=0)
+    if controls:
+        earning = lsgr.HJB(0, f=lambda x, a: -a, controls=controls, neumann=0)
+    problem = lsgr.Regimes([earning, lsgr.Linear(0, neumann=0)], [[0, 5], [5, 0]])
+    *_, (_, last) = lsgr.evolve(problem, UnitIntervalMesh(3), initial=0, times=[0, 2])
+    assert last.evaluate(0.3)[0] == pytest.approx([1.05, 0.95], abs=2e-5)
+    assert last.method == "weak"
+
+
+def test_an_equation_may_be_just_the_slope_of_another_unknown():
+    *_, (t, last) = lsgr.evolve(
+        lsgr.Coupled(lambda x, u, p, H: [p[1, 0], p[0][0]], 2),
+        PeriodicUnitIntervalMesh(20),
+        initial=lambda x: cos(2 * pi * x[0]),
+        times=[0, 0.1],
+    )
+    error = last.errors(lambda x: cos(2 * pi * (x[0] + t)))["Linf_u"]
+    assert error < 5e-3 and error / 3 < last.max_error < 3 * error
+
+
 def test_a_run_in_time_that_rotates_and_carries():
     # w = u₀ + iu₁ solves w_t = 0.1 w_xx + i (w + w_x / 2), which damps e^(2πix).
     def F(x, u, p, H):

@@ -19,7 +19,7 @@ from .levels import GridLevel
 from .rows import RegimeIterate
 from .system import ChainIterate, ChainSystem
 
-# A negative part of a solution below this part of the positive is round-off.
+# A solution's negative part, or a kink, below this part of its size is round-off.
 _ROUND_OFF = 1e-8
 # An outward drift below this part of the largest speed is the error of a node's normal.
 _NO_DRIFT = 1e-3
@@ -177,6 +177,8 @@ def _is_kinked(hierarchy: GridHierarchy, at: RegimeIterate) -> bool:
     drift = at.continuation.drift.reshape(*noise.shape, 2).sum(axis=2)
     jumps = at.differences.kinks() * (noise <= drift / 2) * at.rows.free[:, None]
     slope = largest(level.comm, abs(at.differences.first_differences) / lengths)
+    # The slopes of a flat u are round-off, and so are their jumps.
+    jumps *= jumps > _ROUND_OFF * largest(level.comm, abs(at.u))
     if not largest(level.comm, jumps / lengths[:, ::2]) > _LEAST_KINK * slope:
         return False
     hierarchy.coarsen()

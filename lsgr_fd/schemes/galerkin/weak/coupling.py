@@ -388,6 +388,8 @@ class CoupledIterate:
         """Return a cheap fingerprint, by which to tell that the matrix changed."""
         numbers = [at.signature() for at in self.parts]
         numbers += [w.ravel() for weights in self.link_weights for w in weights]
+        # The links' entries are those times γ, which cancels in γc if nothing moves.
+        numbers += [at.weights[:, 0] for at in self.parts]
         for links in filter(None, (form.links for form in self.discretisation.members)):
             numbers.append(links.product @ generic_mixture(self.z.size))
         return np.concatenate(numbers)
