@@ -61,10 +61,12 @@ class Generators:
         if not (rates := self._rates.pop(moment, None)):
             k, t = moment
             regimes = self._timeline.regimes(k, self._degree, self._replay, t)
-            earlier = [*self._rates.values()][-1:] or [[None] * len(regimes)]
+            last = next(reversed(self._rates.values()), None)
             rates = [
-                Rates(regime, self._exits, last, bool(self._replay))
-                for regime, last in zip(regimes, earlier[0], strict=True)
+                Rates(
+                    regime, self._exits, last[j] if last else None, bool(self._replay)
+                )
+                for j, regime in enumerate(regimes)
             ]
         self._rates = dict([*self._rates.items(), (moment, rates)][-_KEPT_RATES:])
         return rates
@@ -209,7 +211,8 @@ class Densities:
         generators.release()
 
         def pullback(seeds: Sequence[Any]) -> Terms:
-            loads, loaded = self._by_state(states[-1], seeds[1:]), []
+            loads = self._by_state(states[-1], seeds[1:])
+            loaded: list[Rates] = []
             if seeds[0] is not None:
                 loads.masses[:] += columns(seeds[0])
             for state, times in reversed([*zip(states, steps, strict=False)]):

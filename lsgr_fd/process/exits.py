@@ -119,7 +119,7 @@ class Exits:
         found = np.zeros((len(taken.which), len(self.names)))
         leaves = taken.is_nonlocal & ~taken.weights.any(axis=1)
         for k, action in enumerate(actions.kernels.actions):
-            if action.sizes and sides.absorbing:
+            if action.sizes and action.size is not None and sides.absorbing:
                 width = int(np.prod(action.size.ufl_shape))
                 y = actions.formulas[k](taken.size[:, None, :width])[:, 0, 1 : 1 + d]
                 rows = leaves & (taken.which == k)

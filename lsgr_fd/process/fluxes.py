@@ -287,7 +287,7 @@ class NetNoise:
         wanted = (directions.outer @ metric).reshape(shape)
         found = (directions.second_differences.second @ metric).reshape(shape)
         spreads = (stencils.first_differences.second @ metric).reshape(-1, d, 2)
-        constants, inner = np.zeros((*shape, 3)), ~stencils.kinds.any(axis=1)
+        constants, inner = np.zeros((*shape, 3)), (stencils.kinds > 0).sum(axis=1) == 0
         constants[..., 0] = 1
         np.divide(
             wanted,

@@ -44,9 +44,9 @@ class Resolvent:
     ) -> None:
         self.generator, self.shift, self.factors = generator, shift, factors
         self.comm, self._free = generator.level.comm, generator.free
-        (whole, *near), self._exits = generator.shifted(shift, factors)
+        (whole, near), self._exits = generator.shifted(shift, factors)
         is_narrow = generator.level.stencils.node_set.d == 1
-        self.inverse = Factorisation(whole, self.comm, *near, is_narrow=is_narrow)
+        self.inverse = Factorisation(whole, self.comm, near, is_narrow)
 
     def __call__(self, loads: np.ndarray) -> MassState:
         """Return the masses that some rates of entry keep up, and those of exit."""
@@ -121,8 +121,8 @@ class TimeStep:
         by_last = self._factor * (loads.masses - mean) * (last.masses > 0)
         second, _ = resolvent.transposed(last.masses, MassState(by_last, by_exits))
         by_stage = generator.load_antidiffusion(stage, (1 - _DELTA) / GAMMA * second)
-        by_stage = MassState(by_stage + _ONWARD * rate * second, _ONWARD * by_exits)
-        first, _ = resolvent.transposed(stage, by_stage)
+        by_stage = by_stage + _ONWARD * rate * second
+        first, _ = resolvent.transposed(stage, MassState(by_stage, _ONWARD * by_exits))
         explicit = first + (_DELTA - 1 + GAMMA) / GAMMA * second
         by_masses = generator.load_antidiffusion(self._before.masses, explicit)
         by_masses += mean + rate * (first + (1 - _ONWARD) * second)

@@ -17,6 +17,7 @@ from ..adjoint.chain_rows import through_differences
 from ..adjoint.terms import Term, Terms, identity, pullback
 from ..geometry.neighbours import ROUND_OFF
 from ..geometry.points import Points
+from ..kernels.equation import Evaluator
 from ..kernels.pointwise import shared
 from ..problems.jet import slices
 from ..schemes.coupling.links import net_of
@@ -59,6 +60,12 @@ class Rates:
         A functional's derivatives, which are added up until its `terms` are taken.
     """
 
+    edges: Edges
+    _nodes: Points
+    _directions: Directions
+    _evaluate: Evaluator
+    _net: NetNoise
+
     def __init__(
         self,
         regime: Regime,
@@ -92,8 +99,10 @@ class Rates:
         if anywhere(comm, A) or (to_differentiate and not isinstance(noise, Zero)):
             matrices = [A, *_correlated(A, d)] if to_differentiate else [A]
             self._directions = self._directions.serving(matrices, slice(None))
-        same = earlier and earlier._directions is self._directions
-        self._net = earlier._net if earlier and same else NetNoise(self._directions)
+        if earlier and earlier._directions is self._directions:
+            self._net = earlier._net
+        else:
+            self._net = NetNoise(self._directions)
         rates = self._directions.rates(A, np.zeros((len(A), d)), slice(None))
         self._gross = rates[:, 2 * d :]
         second = self._net(self._gross, self._drift)
@@ -137,10 +146,8 @@ class Rates:
     def _find_exits(self, regime: Regime, exits: Exits) -> None:
         """Find each exit's share of a node, of its penalty rate, and of each rate."""
         count, size = len(self.free), len(exits.names)
-        self.at_nodes, self._by_rates = (
-            exits.at_nodes(regime) * ~self.free[:, None],
-            None,
-        )
+        self.at_nodes = exits.at_nodes(regime) * ~self.free[:, None]
+        self._by_rates: np.ndarray | None = None
         self._of_impulses = exits.of_impulses(regime) if self.interventions else 0.0
         if self.chain.links or anywhere(self.chain.level.comm, self.chain.exits[1]):
             k = exits.of_terms(regime)
@@ -189,10 +196,8 @@ class Rates:
         generator = self._generator(self.first * factors)
         rest = self.others[:, self._directions.count :]
         leaving = generator.leaving + generator.exiting + dies * rest[:, 0]
-        leaving, exits = (
-            leaving + rest[:, 1:].sum(axis=1),
-            np.zeros(self.at_nodes.shape),
-        )
+        leaving += rest[:, 1:].sum(axis=1)
+        exits = np.zeros(self.at_nodes.shape)
         if self._by_rates is not None:
             rates = np.hstack([generator.drift, self.others])
             exits += np.einsum("pr,prk->pk", rates, self._by_rates)
@@ -258,10 +263,8 @@ class Rates:
         parameters, p = self._evaluate.equation.parameters, slices(self._d)[0]
         if policy.kink is not None:
             # There p is the difference of u along the drift, on each axis that has one.
-            kink, drift = (
-                policy.at(nodes, "kink") > 0.5,
-                self._switches.own[:, self._d**2 :][:, : 2 * self._d],
-            )
+            kink = policy.at(nodes, "kink") > 0.5
+            drift = self._switches.own[:, self._d**2 :][:, : 2 * self._d]
             moves = drift > _AT_REST * drift.sum(axis=1, keepdims=True)
             on_axes = np.einsum("pi,pki->pk", loads[:, p] * kink, level.stencils.duals)
             signed = (on_axes[..., None] * [1, -1]).reshape(moves.shape) * moves
@@ -332,7 +335,7 @@ class ForwardOperator:
 
     def shifted(
         self, shift: np.ndarray | float, factors: np.ndarray | None
-    ) -> tuple[list[csr_array], np.ndarray]:
+    ) -> tuple[tuple[csr_array, csr_array | None], np.ndarray]:
         """Return this rank's rows of shift − Q, and the rates of the exits.
 
         With far jumps, the matrix without them follows. Where the state ends, the row
@@ -356,7 +359,7 @@ class ForwardOperator:
                     whole, -share * self.free[:, j], columns
                 )
             matrices.append(interleaved(local, others))
-        return matrices, exits
+        return (matrices[0], matrices[1] if self.has_far_jumps else None), exits
 
     def load(
         self,

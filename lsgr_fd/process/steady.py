@@ -83,7 +83,8 @@ class Pins:
         """Return enough, each where the state is most often after many moves."""
         leaving, level = _leaving(generator), generator.level
         resolvent = Resolvent(generator, leaving / _MOVES_TO_A_PIN)
-        visits, places = resolvent(start).masses * leaving, []
+        visits = resolvent(start).masses * leaving
+        places: list[np.ndarray] = []
         numbers, reached = np.full(start.shape, -1), np.zeros(start.shape)
         rows = np.column_stack([level.numbering.numbers, level.stencils.node_set.x])
         rows = np.column_stack(
@@ -131,10 +132,8 @@ class Equilibrium:
         start: np.ndarray,
     ) -> None:
         self._generator, self.factors, self._pins = generator, factors, pins
-        resolvent, comm = (
-            Resolvent(generator, pins.rates, factors),
-            generator.level.comm,
-        )
+        resolvent = Resolvent(generator, pins.rates, factors)
+        comm = generator.level.comm
         # The time that is spent at each node, between one pin and the next.
         starts = [*(1.0 * (pins.numbers == s) for s in range(len(pins.places))), start]
         *stays, first = (np.maximum(resolvent(s).masses, 0) for s in starts)

@@ -144,8 +144,8 @@ class Switches:
         if size:
             kernel = kernels.compiled(_given_control, partial(_given_control, equation))
             points = Points(evaluate.points.mesh, x.reshape(-1, self._d), strict=False)
-            inputs = self._states, self._ends[:, ::-1, self._N + 1 :]
-            inputs = [a.reshape(-1, a.shape[2]) for a in inputs]
+            others = self._ends[:, ::-1, self._N + 1 :]
+            inputs = [a.reshape(-1, a.shape[2]) for a in (self._states, others)]
             self._other = Term(kernel, points, np.zeros(0), inputs)
             levels = np.dstack([levels, self._gains(states), self._tangents()])
         self._choose(levels, kinds, edges.reach[node, k])

@@ -145,7 +145,8 @@ class Directions:
         """Whether D²u gives the truncation term of each of those."""
         # On a side, D²u from inside says nothing of a wide ray that is mirrored.
         wide = abs(_vectors(self._codes, self.stencils.node_set.d)) > 1
-        return ~(wide.any(axis=2) & self.stencils.kinds.any(axis=1)[:, None]).ravel()
+        on_a_side = self.stencils.kinds.any(axis=1, keepdims=True)
+        return np.ravel(~(wide.any(axis=2) & on_a_side))
 
     def rates(self, A: np.ndarray, b: np.ndarray, node: Any) -> np.ndarray:
         """Return the factors, all ≥ 0, of the first and then the second differences."""

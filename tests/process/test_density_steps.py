@@ -118,7 +118,8 @@ def test_it_follows_a_run_that_was_asked_for_its_last_time_alone(tmp_path):
         return assemble(SpatialCoordinate(last.function_space().mesh())[0] * last * dx)
 
     def backwards():
-        return [*lsgr.evolve(problem, mesh, initial=0, times=[0, 2], warn=False)]
+        options = {"method": "monotone", "warn": False}
+        return [*lsgr.evolve(problem, mesh, initial=0, times=[0, 2], **options)]
 
     run = backwards()
     run[0][1].save(tmp_path / "run.h5")

@@ -192,7 +192,7 @@ def evolve_density(
     first = _resumed(*arguments) or _started(*arguments)
 
     def stepped() -> Iterator[tuple[float, Function | list[Function]]]:
-        reached, alarm = first, _Alarm(first.is_rough, warn)
+        reached, alarm = first, _MassWarning(first.is_rough, warn)
         count = len(densities.regimes)
         for end in ends[1:]:
             with stop_annotating():
@@ -293,7 +293,7 @@ def _resumed(
     return None if anywhere(densities.elements.comm, changes) else reached
 
 
-class _Alarm:
+class _MassWarning:
     """Warns once of a large error, but not of the layer that a rough start leaves.
 
     The error of such a layer falls from the start, and is excused but at the last time.

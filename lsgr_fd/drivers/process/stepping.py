@@ -111,10 +111,9 @@ class DensityStepper:
         carried = whole.carried(run.carried)
         half = generators.step(run.state, start, middle)
         halves = generators.step(half.after, middle, t)
-        difference, factor = (
-            whole.after.plus(-1, halves.after),
-            -richardson_factor(_RATIO),
-        )
+        difference = whole.after.plus(-1, halves.after)
+        factor = -richardson_factor(_RATIO)
+        times: tuple[float, ...]
         if self._chooses:
             # The negative masses that are cut off have no order, and count in full.
             times, state, cut = (middle, t), halves.after, half.cut.plus(1, halves.cut)
