@@ -242,8 +242,17 @@ def next_step(schemes: Schemes, name: str, guess: Guess | None) -> Result:
         if schemes["monotone"].finds_a_kink(guess.z):
             return schemes["monotone"].solve(guess)
     try:
-        return schemes[name].solve(guess)
+        result = schemes[name].solve(guess)
     except ConvergenceError as failure:
         if failed_on_options(failure):
             raise
         return schemes["monotone"].solve(guess)
+    # Least squares takes Monge–Ampère without asking its theory, so that is asked now.
+    is_in_doubt = (
+        name == "least_squares"
+        and schemes.model.equation.determinant is not None
+        and result.residual_bound() > 1
+    )
+    if is_in_doubt and guess and schemes["monotone"].finds_a_kink(guess.z):
+        return schemes["monotone"].solve(guess)
+    return result

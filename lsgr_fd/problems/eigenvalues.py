@@ -2,7 +2,7 @@
 
 import numpy as np
 import ufl
-from ufl import conditional, ge, gt, sqrt
+from ufl import conditional, ge, gt, max_value, sqrt
 from ufl.core.expr import Expr
 
 from .coefficients import Coefficient, as_expression
@@ -44,21 +44,21 @@ def eigenvalues(H: Coefficient) -> Expr:
     S = np.array(
         [[(H[i, j] + H[j, i]) / 2 for j in range(d)] for i in range(d)], object
     )
-    diagonal = [H[i, i] for i in range(d)]
-    mean = sum(diagonal) / d
+    if d == 1:
+        return ufl.as_vector([S[0, 0]])
+    mean = sum(H[i, i] for i in range(d)) / d
     for i in range(d):
         # Unlike H − mean, these differences sum to 0 even if they are all round-off.
         S[i, i] = sum(H[i, i] - H[j, j] for j in range(d) if j != i) / d
-    if d < 3:
-        gap = _half_gap(S)
-        return ufl.as_vector([mean - gap, mean + gap] if d == 2 else diagonal)
+    if d == 2:
+        return ufl.as_vector([mean - _half_gap(S), mean + _half_gap(S)])
     return ufl.as_vector([mean + part for part in _of_a_traceless_matrix(S, mean)])
 
 
 def _half_gap(T: np.ndarray, least: Expr | float = 0) -> Expr:
-    """Return g if g² > `least`, for a matrix whose nonzero eigenvalues are ±g."""
-    square = (T * T).sum() / 2
-    return conditional(gt(square, least), sqrt(square), 0)
+    """Return g, for a matrix whose nonzero eigenvalues are ±g; 0 if g² < `least`."""
+    square, least = (T * T).sum() / 2, least + _UNDERFLOW
+    return sqrt(max_value(square, least)) - sqrt(least)
 
 
 def _of_a_traceless_matrix(S: np.ndarray, mean: Expr) -> list[Expr]:

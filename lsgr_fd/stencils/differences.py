@@ -151,12 +151,13 @@ class Stencils:
         return pairs.matrix(numbering.size), drift
 
     def second_differences(
-        self, node: np.ndarray, parts: np.ndarray
+        self, node: np.ndarray, parts: np.ndarray, whole: bool = False
     ) -> tuple[Differences, np.ndarray]:
         """Return the differences for v·D²u v, and each v vᵀ, given v in the frames.
 
         A reflecting side mirrors a ray. No diffusion crosses any other side, so there v
-        loses its normal component.
+        loses its normal component. A `whole` ray is at least as long as v, so on a grid
+        it interpolates nothing.
         """
         d, kinds, axes = self.node_set.d, self.kinds[node], self.axes[node]
         parts = parts * ((kinds == Kind.NONE) | (kinds == Kind.REFLECTS))
@@ -166,6 +167,8 @@ class Stencils:
         # it.
         wavenumbers = np.where(kinds.any(axis=1), FIRST_FACE, _WAVENUMBER).repeat(2)
         width = np.maximum(abs(parts).max(axis=1), 1)
+        if whole:
+            width = np.where(kinds.any(axis=1), width, LEAST_TIME / (1 - _ROUND_OFF))
         walk = partial(
             self.node_set.follow, wavenumbers=wavenumbers, least_time=LEAST_TIME
         )

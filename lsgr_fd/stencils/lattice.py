@@ -1,12 +1,13 @@
 """The vectors of a wide stencil."""
 
-from functools import cache
+from functools import cache, cached_property
 from itertools import product
 
 import numpy as np
 
 from .differences import Stencils
-from .rates import _BASE, _MOST_DIFFERENCES, Directions
+from .rates import _BASE, _MOST_DIFFERENCES, Directions, _vectors
+from .sums import Differences
 
 # Directions are kept this part of 1/L apart, for each dimension of the sphere. No
 # integer vector of the length L comes nearer to an axis than 1/L. The error at a ridge
@@ -35,13 +36,16 @@ def spread_vectors(width: int, d: int) -> np.ndarray:
 class SpreadDirections(Directions):
     """The `spread_vectors` at every node, of a width or of the most that memory allows.
 
+    For `whole`, see `Stencils.second_differences`.
+
     Attributes
     ----------
     squares
         Each |v|², by (node, direction); infinite if no diffusion may follow v.
     """
 
-    def __init__(self, stencils: Stencils, width: int) -> None:
+    def __init__(self, stencils: Stencils, width: int, whole: bool) -> None:
+        self._whole = whole
         node_set, d = stencils.node_set, stencils.node_set.d
         room = 2 * _MOST_DIFFERENCES / node_set.numbering.size
         while len(parts := spread_vectors(width, d)) > room and width > 1:
@@ -51,3 +55,10 @@ class SpreadDirections(Directions):
         super().__init__(stencils, table, width)
         squares = self.outer[:, :: 1 + d].sum(axis=1)
         self.squares = np.where(squares > 0, squares, np.inf).reshape(-1, self.count)
+
+    @cached_property
+    def _second_differences(self) -> tuple[Differences, np.ndarray]:
+        d = self.stencils.node_set.d
+        node = np.arange(len(self.table), dtype=np.int32).repeat(self.count)
+        vectors = _vectors(self._codes.ravel(), d)
+        return self.stencils.second_differences(node, vectors, self._whole)

@@ -22,7 +22,8 @@ from . import doubts
 from .manufactured import AVERAGE, END, RATES, SLABS, Manufactured
 
 HJB = ("Finite", "Interval", "Box", "Feedback", "recursive", "Isaacs")
-GENERAL, MAPS = ("FullyNonlinear", "subclass"), ("MongeAmpere", "OptimalTransport")
+GENERAL = ("FullyNonlinear", "subclass", "eigenvalues")
+MAPS = ("MongeAmpere", "OptimalTransport")
 SIDES = ("neumann", "robin", "oblique", "confined", "ergodic")
 REGIMES, JUMPS = (*RATES, "switches"), ("jumps to a point", "jumps by a law")
 ACTIONS, OBSTACLES = ("Push", "Impulse"), ("lower_obstacle", "upper_obstacle")
@@ -45,13 +46,14 @@ PLAIN = frozenset(row[0] for row in CHOICES)
 COUPLED = (*REGIMES, *JUMPS, *ACTIONS)
 # What may be refused: one feature of each group, and words that the error must hold.
 _REFUSALS = (
-    ("`neumann`|`robin`|`confined`|`ergodic`", MAPS, SIDES),
+    ("`neumann`|`robin`|`confined`|`ergodic`", ["OptimalTransport"], SIDES),
+    ("`confined`", ["MongeAmpere"], ["confined"]),
     ("`jumps`|`actions`|_obstacle`|regime", MAPS, (*COUPLED, *OBSTACLES)),
     ("`dirichlet`", ["OptimalTransport"], ["Where", "Inside"]),
     ("OptimalTransport", ["OptimalTransport"], IN_TIME),
     ("OptimalTransport", ["OptimalTransport"], ["weak"], ["gradient"]),
-    ("periodic", MAPS, ["periodic"]),
-    ("Monge–Ampère", MAPS, ["monotone"]),
+    ("periodic", ["OptimalTransport"], ["periodic"]),
+    ("Monge–Ampère", ["OptimalTransport"], ["monotone"]),
     ("`Inside`", ["MongeAmpere"], ["Inside"]),
     ("`confined`", ["subclass"], ["confined"]),
     (

@@ -57,9 +57,9 @@ class Manufactured:
         if "OptimalTransport" in self.features:
             return dot(x, x) / 2 + self.size * self._ripple(x) / 40
         if "periodic" in self.features:
-            shape = x[0] ** 2 + 0.3 * sin(k[0] * x[0] + phase) * (
-                1 + sin(2 * pi * x[1]) / 3
-            )
+            # For Monge–Ampère, |x|²/2 + u must be convex.
+            wave = sin(2 * pi * x[1]) / (30 if "MongeAmpere" in self.features else 3)
+            shape = x[0] ** 2 + 0.3 * sin(k[0] * x[0] + phase) * (1 + wave)
         else:
             shape = dot(x, x) + 0.3 * sin(
                 dot(as_vector(k[: self.d]), x) + phase + 2 * j
@@ -207,7 +207,7 @@ class Manufactured:
             return {"dirichlet": {lsgr.Inside(self._level_set): u, "on_boundary": u}}
         if has("Where"):
             part = lsgr.Where(lambda x: x[0] > (0.1 if has("curved") else 0.499))
-            if has("MongeAmpere") or has("OptimalTransport"):
+            if has("OptimalTransport"):
                 return {"dirichlet": {part: u, "on_boundary": u}}
             return {"dirichlet": u, "neumann": {part: slope}}
         if has("neumann"):
@@ -314,8 +314,9 @@ class Manufactured:
                 lambda x: fd.det(grad(grad(self.u(j, x)))), **extra
             )
         if has("MongeAmpere"):
+            added = int(has("periodic")) * fd.Identity(self.d)
             return lsgr.MongeAmpere(
-                lambda x: fd.det(grad(grad(self.u(j, x)))) + self._rest(j, x),
+                lambda x: fd.det(added + grad(grad(self.u(j, x)))) + self._rest(j, x),
                 **keywords,
             )
         if has("Finite"):
@@ -360,6 +361,22 @@ class Manufactured:
             )
         if has("Coupled"):
             return self._coupled(linear)
+        if has("eigenvalues"):
+
+            def extremes(x, u, p, H):
+                values = lsgr.eigenvalues(H)
+                noise = self._noise * self._fade(x) * (values[0] + 2 * values[-1])
+                return noise + dot(self._b(x), p) - c * u
+
+            def more(*jet):
+                # In 3D there is no gradient through the eigenvalues of data alone.
+                gap = extremes(*jet) - linear(*jet)
+                return self.size * fd.replace(gap, {self.size: 1})
+
+            f = right_side(more)
+            return lsgr.FullyNonlinear(
+                lambda x, u, p, H: extremes(x, u, p, H) - f(x), **keywords
+            )
         if has("FullyNonlinear") or has("subclass"):
 
             def more(x, u, p, H):

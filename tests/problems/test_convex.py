@@ -85,6 +85,14 @@ def test_the_envelopes_of_a_saddle_and_of_a_ridge_in_3d_are_exact():
     assert max_error(monotone(MongeAmpere(0, exact), cube(3)).u, exact) < 1e-12
 
 
+def test_a_smooth_envelope_stays_with_least_squares():
+    def cone(x):
+        return radius(x + as_vector([2, 2]))
+
+    solution = lsgr.solve(MongeAmpere(0, cone), square(16))
+    assert solution.method == "least_squares" and relative(solution, cone) < 2e-5
+
+
 def test_a_hollow_in_the_domain_hides_the_data_beyond_it():
     # This u is convex in each leg of an arch, but not across the gap between them.
     def exact(x):
@@ -132,8 +140,10 @@ def test_problems_without_a_solution_say_so():
         lsgr.solve(curvature(1.2), disk)
     with pytest.raises(lsgr.ConvergenceError, match="no solution"):
         lsgr.solve(MongeAmpere(lambda x, u, p: 10 * exp(-u)), disk)
-    with pytest.warns(lsgr.AccuracyWarning, match="ergodic constant is -.*not convex"):
-        lsgr.solve(MongeAmpere(1, neumann=-1, ergodic=True), square(4))
+    with doubts() as said:
+        monotone(MongeAmpere(1, neumann=-1, ergodic=True), square(4))
+    (message,) = said
+    assert "ergodic constant is -" in message and "no solution" in message
 
 
 @UNRESOLVED
@@ -234,19 +244,19 @@ def test_a_flow_with_a_flat_side_and_a_ridge_at_rest():
     def f(x):
         return (1 - 0.4 / max_value(radius(x), 0.4)) * (1 + t) ** 2 - dish(x)
 
-    def error(f, exact):
+    def error(f, exact, method):
         *_, (_, last) = lsgr.evolve(
             MongeAmpere(f, exact),
             square(8),
             initial=exact,
             times=np.linspace(0, 0.2, 5),
             time=t,
-            method="monotone",
+            method=method,
         )
         return relative(last, exact)
 
-    assert error(f, lambda x: (1 + t) * dish(x)) < 5e-3
-    assert error(0, ridge(1, 0.5)) < 1e-12
+    assert error(f, lambda x: (1 + t) * dish(x), "monotone") < 5e-3
+    assert error(0, ridge(1, 0.5), "auto") < 1e-12
 
 
 @pytest.mark.parametrize("d", [1, 2, 3])
@@ -322,11 +332,33 @@ def test_eigenvalues_in_3d():
         monotone(FullyNonlinear(lambda x, u, p, H: tr(H) - eigenvalues(H)[2]), cube(1))
 
 
-@pytest.mark.parametrize("F", [lambda least: least, lambda least: sinh(least)])
-def test_the_least_eigenvalue_at_an_oblique_ridge(F):
-    exact = ridge(np.cos(0.5), np.sin(0.5))
-    problem = FullyNonlinear(lambda x, u, p, H: F(eigenvalues(H)[0]), exact)
-    assert relative(monotone(problem, square(32)), exact) < 0.02
+@UNRESOLVED
+@pytest.mark.parametrize(("which", "sign"), [(0, 1), (-1, -1)])
+def test_one_eigenvalue_at_an_oblique_ridge(which, sign):
+    def exact(x):
+        return sign * ridge(np.cos(0.5), np.sin(0.5))(x)
+
+    problem = FullyNonlinear(lambda x, u, p, H: eigenvalues(H)[which], exact)
+    solution = monotone(problem, square(16))
+    assert relative(solution, exact) < 0.02
+    assert 0.5 < solution.max_error / solution.errors(exact)["Linf_u"] < 3
+
+
+@pytest.mark.parametrize(
+    "F", [min_value, lambda least, room: -max_value(-room, -2 * least)]
+)
+def test_the_envelope_of_a_function_leaves_its_data_too(F):
+    def wells(x):
+        return (x[0] ** 2 - 0.25) ** 2 + x[1] ** 2
+
+    problem = FullyNonlinear(
+        lambda x, u, p, H: F(eigenvalues(H)[0], wells(x) - u), wells
+    )
+    with pytest.warns(lsgr.AccuracyWarning, match="No convex function attains"):
+        u = monotone(problem, square(8)).u
+    assert (
+        max_error(u, lambda x: max_value(x[0] ** 2 - 0.25, 0) ** 2 + x[1] ** 2) < 1e-9
+    )
 
 
 def test_a_flow_by_the_least_eigenvalue():

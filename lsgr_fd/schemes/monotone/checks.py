@@ -165,7 +165,7 @@ def has_maximum_principle(at: ChainIterate) -> bool:
 
 
 def has_a_bare_kink(hierarchy: GridHierarchy, u: np.ndarray) -> bool:
-    """Return whether u, by (node, regime), has a kink where the drift dominates."""
+    """Return whether u, by (node, regime), has a kink that no noise smooths."""
     return any(_is_kinked(hierarchy, at) for at in hierarchy.systems[0].start(u).parts)
 
 
@@ -175,7 +175,9 @@ def _is_kinked(hierarchy: GridHierarchy, at: RegimeIterate) -> bool:
         return False
     lengths, noise = level.stencils.lengths, _diffusion_along_frame(at)
     drift = at.continuation.drift.reshape(*noise.shape, 2).sum(axis=2)
-    jumps = at.differences.kinks() * (noise <= drift / 2) * at.rows.free[:, None]
+    # In Monge–Ampère no noise crosses a ridge.
+    bare = (noise <= drift / 2) | (at.chain.hamiltonian.kernels.reads == "determinant")
+    jumps = at.differences.kinks() * bare * at.rows.free[:, None]
     slope = largest(level.comm, abs(at.differences.first_differences) / lengths)
     # The slopes of a flat u are round-off, and so are their jumps.
     jumps *= jumps > _ROUND_OFF * largest(level.comm, abs(at.u))

@@ -91,7 +91,8 @@ class RegimeLevels:
         if equation.obstacles:
             self.obstacles = Obstacles(self.model.kernels, elements, self.boundary)
         data, self.unattained = self._nodal_data(conditions[:, :2]), None
-        if self.kernels.reads == "determinant" and is_convex(self._finest.stencils):
+        form = self.kernels.form
+        if form and form.is_convex and is_convex(self._finest.stencils):
             if not equation.ergodic and (kernel := self.model.kernels.right_side):
                 check_total_curvature(kernel, elements)
             data, self.unattained = attainable(self._finest, data)

@@ -29,10 +29,13 @@ class Form(NamedTuple):
     F
         What the Hamiltonian evaluates: the residual without ∂u/∂t; that
         `in_extreme_eigenvalues`; or −f, for det D²u = f.
+    is_convex
+        Whether every solution is.
     """
 
     reads: Literal["entries", "eigenvalues", "determinant"]
     F: Expr
+    is_convex: bool = False
 
 
 def form_of(equation: Equation) -> Form | None:
@@ -43,15 +46,30 @@ def form_of(equation: Equation) -> Form | None:
     # A subgradient is made of whole nodes, so it cannot end at the edge of a target.
     has_subgradients = not (equation.up_to_a_constant or equation.targets)
     if equation.determinant is not None:
-        return Form("determinant", -equation.determinant) if has_subgradients else None
+        form = Form("determinant", -equation.determinant, is_convex=True)
+        return form if has_subgradients else None
     if is_affine_or_diagonal(F, jet):
         return Form("entries", F)
     is_plain = equation.steady and not (equation.ergodic or equation.coupled_by)
-    if has_subgradients and is_plain and F == eigenvalues(jet.H)[0]:
+    least = eigenvalues(jet.H)[0]
+    if has_subgradients and is_plain and F == least:
         # The convex envelope, which is also the convex solution of det D²u = 0.
-        return Form("determinant", ufl.zero())
+        return Form("determinant", ufl.zero(), is_convex=True)
     rewritten = in_extreme_eigenvalues(F, jet)
-    return None if rewritten is None else Form("eigenvalues", rewritten)
+    if rewritten is None:
+        return None
+    return Form("eigenvalues", rewritten, is_plain and _is_below(F, least))
+
+
+def _is_below(F: Expr, value: Expr, factor: float = 1) -> bool:
+    """Return whether, by its form, factor × F is at most a positive multiple of it."""
+    if F == value:
+        return factor > 0
+    if isinstance(F, cls.Product) and isinstance(F.ufl_operands[0], cls.ScalarValue):
+        return _is_below(F.ufl_operands[1], value, factor * float(F.ufl_operands[0]))
+    return isinstance(F, cls.MinValue if factor > 0 else cls.MaxValue) and any(
+        _is_below(part, value, factor) for part in F.ufl_operands
+    )
 
 
 def entries_read(expression: Expr, jet: Jet) -> np.ndarray:

@@ -7,6 +7,7 @@ from ....support.exceptions import Unsupported
 from ....support.parallel import refuse
 from ..differences import NodalDifferences
 from .base import HamiltonianValue
+from .form import entries_read
 from .lax_friedrichs import LaxFriedrichs
 
 # A derivative of F below this part of the largest is round-off.
@@ -24,8 +25,14 @@ class Oberman(LaxFriedrichs):
 
     def _set_up(self) -> None:
         if not self.directions.count:
+            assert self.kernels.form
+            # One eigenvalue alone is a noise of rank 1, so u may have ridges, which an
+            # interpolated ray would smear. Otherwise the shorter rays are better.
+            alone = (
+                entries_read(self.kernels.form.F, self.kernels.equation.jet).sum() == 1
+            )
             self.directions = SpreadDirections(
-                self.level.stencils, self.directions.width
+                self.level.stencils, self.directions.width, alone
             )
 
     def _curvatures(self, differences: NodalDifferences) -> np.ndarray:
@@ -64,4 +71,6 @@ class Oberman(LaxFriedrichs):
         noise[sites, curvatures.argmin(axis=1)] += slopes[:, 0]
         noise[sites, curvatures.argmax(axis=1)] += slopes[:, -1]
         noise /= self.directions.squares[self.node]
-        return found._replace(rates=np.hstack([found.rates, noise]))
+        # The slopes belong to no axis, so A keeps only their mean.
+        A = np.outer(slopes.mean(axis=1), np.eye(d))
+        return found._replace(rates=np.hstack([found.rates, noise]), A=A)
