@@ -23,4 +23,4 @@ def main(first, count):
 
 
 if __name__ == "__main__":
-    main(**arguments(__doc__, first=1000, count=200))
+    main(**arguments(__doc__, first=2000, count=200))

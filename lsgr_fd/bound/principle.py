@@ -38,12 +38,12 @@ _SHARP, _ROUND_OFF = 0.25, 1e-10
 # Each refinement takes the cells that hold this part of the squared residual.
 _FRACTION = 0.8
 # It ends after so many meshes, or when they have this many nodes more than the first,
-# which limits the time to about a minute; or when so many in a row have gained nothing,
+# which limits the time to minutes; or when so many in a row have gained nothing,
 # as once tiny cells have made the normal equations singular to round-off.
 _MOST_MESHES, _MORE_NODES, _PATIENCE = 30, 100_000, 10
-# Gauss–Newton ends when a step leaves this part of the functional, or after so many.
-# A step has so many tries to lower it, each half as long as the last.
-_STALLED, _MOST_STEPS, _HALVINGS = 0.9, 12, 5
+# Gauss–Newton ends when a full step leaves this part of the functional, or after so
+# many. A step has so many tries to lower it, each half as long as the last.
+_STALLED, _MOST_STEPS, _HALVINGS = 0.9, 30, 8
 # The barrier is tried at so many heights, each half of the last.
 _HEIGHTS = 6
 # This stands for infinity, and still has a square.
@@ -179,7 +179,8 @@ class MaximumPrinciple:
                 if tried.functional < before.functional:
                     at = tried
                     break
-            if not at.functional < _STALLED * before.functional:
+            # A short step gains little, however far the minimum is.
+            if not at.functional < _STALLED ** (length**2) * before.functional:
                 break
         assert normal
         if self._equation.operator:
