@@ -75,6 +75,12 @@ def _linear_solver(structure: Structure, factorise: bool) -> Options:
             krylov["ksp_max_it"] = iteration_limit(structure)
             near = {NEAR: True} if structure.has_null_space or structure.far else {}
             return krylov | configs.hypre() | near
+        if not (serial or small or structure.has_null_space or structure.far):
+            # Without noise an iteration carries u across a rank's whole part. MUMPS
+            # would be slower, and would not divide the memory.
+            package = "klu" if has_package("klu") else "petsc"
+            blocks = {"sub_pc_type": "lu", "sub_pc_factor_mat_solver_type": package}
+            return krylov | {"pc_type": "asm"} | blocks
     options: Options = {"ksp_type": "preonly"}
     if structure.far and not factorise:
         options |= {"ksp_type": "fgmres", "ksp_max_it": STALL_ITERATIONS, NEAR: True}
