@@ -41,6 +41,11 @@ def as_petsc(
     return PETSc.Mat().createAIJWithArrays(sizes, parts, block, comm)
 
 
+def _rows(matrix: scipy.sparse.csr_array) -> np.ndarray:
+    """Return the row of each entry."""
+    return np.arange(matrix.shape[0], dtype=np.int32).repeat(np.diff(matrix.indptr))
+
+
 def interleaved(
     blocks: Sequence[scipy.sparse.csr_array],
     more: Sequence[Sequence[scipy.sparse.csr_array]],
@@ -54,10 +59,8 @@ def interleaved(
         return blocks[0]
     parts = []
     for j, (block, others) in enumerate(zip(blocks, more, strict=True)):
-        own = block.tocoo()
-        parts.append((own.data, own.row * count + j, own.col * count + j))
-        for other in (other.tocoo() for other in others):
-            parts.append((other.data, other.row * count + j, other.col))
+        parts.append((block.data, _rows(block) * count + j, block.indices * count + j))
+        parts += [(a.data, _rows(a) * count + j, a.indices) for a in others]
     values, rows, columns = map(np.concatenate, zip(*parts, strict=True))
     return scipy.sparse.coo_array(
         (values, (rows, columns)), count * np.array(blocks[0].shape)

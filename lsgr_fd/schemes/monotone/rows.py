@@ -198,17 +198,17 @@ class RegimeIterate:
             self.interventions[0].which < 0 if self.interventions else True
         )
 
-    def nonlocal_rates(self, whole: bool) -> list[csr_array]:
-        """Return the rates of the links and of the nonlocal actions.
+    def nonlocal_rates(self, whole: bool, scales: np.ndarray) -> list[csr_array]:
+        """Return the rates of the links and of the nonlocal actions, with rows scaled.
 
         They are matrices on the unknowns of all regimes. See `Links.weighted`.
         """
-        links = self.chain.links
-        found = [links.weighted(self.rows.hamiltonian.links, whole)] if links else []
+        links, weights = self.chain.links, scales[:, None] * self.rows.hamiltonian.links
+        found = [links.weighted(weights, whole)] if links else []
         if self.interventions:
             taken, rate = self.interventions
             columns = self.chain.level.numbering.size * self.all_regimes.shape[1]
-            found.append(taken.matrix(rate, columns))
+            found.append(taken.matrix(scales * rate, columns))
         return found
 
     @property

@@ -9,7 +9,7 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
-from scipy.sparse import csr_array, diags_array
+from scipy.sparse import csr_array
 
 from ...solvers.discrete import Structure
 from ...stencils.sums import rows_of
@@ -180,7 +180,7 @@ class ChainIterate:
         """
         factors = self.column("free") / self.column("scale")
         others = [
-            [diags_array(-factor) @ moves for moves in part.nonlocal_rates(whole)]
+            part.nonlocal_rates(whole, -factor)
             for part, factor in zip(self.parts, factors.T, strict=True)
         ]
         matrix = interleaved([part.rows.matrix() for part in self.parts], others)

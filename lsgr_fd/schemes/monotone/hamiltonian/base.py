@@ -176,7 +176,11 @@ class Hamiltonian(ABC):
     ) -> None:
         self.kernels, self.level, self.sites = kernels, level, sites
         self.sense, self.d = kernels.equation.sense, kernels.equation.jet.d
-        self._kernels = {name: e.at(sites.rows) for name, e in evaluators.items()}
+        # A slice shares the arrays.
+        self._kernels = {
+            name: e.at(sites.rows if len(sites.rows) < len(e.x) else np.s_[:]).cold()
+            for name, e in evaluators.items()
+        }
         self.evaluate = self._kernels["main"]
         self.directions: Directions = Directions(level.stencils)
         self._width = self.directions.width
@@ -264,7 +268,9 @@ class Hamiltonian(ABC):
         # The rates hide a NaN in A, which must show.
         value += 0 * (A @ np.ones(d * d))
         merit = self.sense * value - dot(rates[:, : 2 * d], penalties)
-        return HamiltonianValue(value, merit, rates, c, A, speeds=b[:, :0])
+        # Views would keep all the coefficients.
+        A = A if self.kernels.has_diffusion else np.broadcast_to(0.0, A.shape)
+        return HamiltonianValue(value, merit, rates, c.copy(), A, np.zeros((len(c), 0)))
 
     def _states(self, differences: NodalDifferences) -> np.ndarray:
         """Return the rows (u, 0, D²u)."""
@@ -320,11 +326,14 @@ class Searched(Hamiltonian):
 
     def __call__(self, differences: NodalDifferences) -> HamiltonianValue:
         """Return the value at the best control."""
-        at, node = self.evaluate, self.node
         penalties = differences.penalties(self.sites.node, self.sites.forbidden)
+        return self._upwind(differences, self._best(differences, penalties), penalties)
+
+    def _best(self, differences: NodalDifferences, penalties: np.ndarray) -> np.ndarray:
+        """Return the rows (A, b, c, f) at the best control."""
         if not self.kernels.equation.controls:
-            return self._upwind(differences, self._fixed, penalties)
-        u = differences.u[node]
+            return self._fixed
+        at, node, u = self.evaluate, self.node, differences.u[self.node]
         first = differences.first_differences[node] - self.sense * penalties
         row = [np.full(len(u), self.sense), u, first]
         if self.kernels.turns:
@@ -332,5 +341,4 @@ class Searched(Hamiltonian):
         inputs = [self.directions.table[node], np.column_stack(row)]
         if self.links and differences.linked is not None:
             inputs += differences.linked[node], self.links.drift[node]
-        found = at.kernel.run(at.x, at.fields, *inputs, at.controls)
-        return self._upwind(differences, found, penalties)
+        return at.kernel.run(at.x, at.fields, *inputs, at.controls)
