@@ -49,19 +49,12 @@ def current():
     control = upwinding.Control([(0, 1)] * 2, data, (0, 2 * pi), [[0.0, 0.0]] * 2)
     problem = random_control.stated(control)
 
-    def ours(n):
-        lsgr.solve(problem, UnitSquareMesh(n, n), method="monotone")
+    def ours():
+        mesh = UnitSquareMesh(128, 128)
+        return lsgr.solve(problem, mesh, method="monotone").max_error
 
-    small, plain = seconds(
-        lambda: ours(128), lambda: upwinding.solve(control, [256] * 2), repeats=2
-    )
-    yield "least time in a current, 257² nodes: upwinding / monotone", plain / small
-    start = time.perf_counter()
-    ours(404)
-    yield (
-        "the same at ten times the nodes: time per node",
-        (time.perf_counter() - start) / small / (809 / 257) ** 2,
-    )
+    a, b = seconds(ours, lambda: upwinding.solve(control, [256] * 2), repeats=2)
+    yield "least time in a current, 257² nodes: ours / upwinding", a / b
 
 
 def random_problems():
