@@ -231,3 +231,14 @@ def test_paths_stop_where_they_should_between_the_given_times():
     assert abs(found.value.mean() - 9.87006) < 3 * found.value.std() / 20_000**0.5
     # The boundary rises from 69 to the strike.
     assert found.x[stopped & (found.exit_time < 1), -1, 0].mean() > 82
+
+
+def test_a_control_that_has_stood_still_may_switch():
+    """The equation is linear on either side of u = ½."""
+    heated = lsgr.FullyNonlinear(
+        lambda x, u, p, H: tr(H) + min_value(1, 2 - 2 * u), neumann=0
+    )
+    times = np.linspace(0, 1, 41)
+    for t, u in lsgr.evolve(heated, UnitIntervalMesh(2), initial=0, times=times):
+        exact = t if t < 0.5 else 1 - np.exp(1 - 2 * t) / 2
+        assert u.evaluate(0.5) == pytest.approx(exact, abs=1e-4)

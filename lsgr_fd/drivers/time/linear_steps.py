@@ -13,15 +13,16 @@ import math
 
 import numpy as np
 from firedrake.petsc import PETSc
+from mpi4py import MPI
 
 from ...elements.assembly import Assembler
-from ...schemes.galerkin.iteration import check
+from ...problems.data.parameters import PRESENT, Parameters
 from ...schemes.galerkin.weak.discretisation import WeakIterate
 from ...schemes.galerkin.weak.scheme import WeakScheme
-from ...schemes.scheme import Scheme
-from ...schemes.stage import Stage
+from ...schemes.scheme import Result, Scheme
 from ...solvers.defaults import DIRECT_IS_FASTER
 from ...support.parallel import anywhere, largest
+from .formulas import Derivative
 
 # A factorisation that serves few solves, as while the contact set moves, pays only up
 # to so many unknowns, except in 1D.
@@ -31,6 +32,8 @@ _SMALL = 2500
 _MOST_SETS = 30
 # Two matrices are the same if their signatures agree to this part, as after round-off.
 _UNCHANGED = 1e-11
+# A control that has stood for so many steps may well go on to repay a factorisation.
+_STANDING = 3
 # A solve has failed if it leaves this part of the loads, as without pivots it may.
 _UNSOLVED = 1e-6
 # u passes an obstacle only by more than this part of its size, which is round-off.
@@ -38,15 +41,25 @@ _ROUND_OFF = 1e-13
 
 
 def serves(scheme: Scheme) -> bool:
-    """Return whether a scheme's steps are linear, and the user leaves the solver be."""
+    """Return whether a scheme's linear steps may be taken here, and not by SNES."""
     equation, choices = scheme.model.equation, scheme.choices
-    if type(scheme) is not WeakScheme or not equation.affine_residual:
+    if type(scheme) is not WeakScheme:
         return False
     if equation.coupled_by or (choices.chosen and not choices.few_solves):
         return False
     structure = scheme.form.structure
     often = (equation.obstacles or choices.few_solves) and structure.d > 1
     return structure.dofs <= (_SMALL if often else DIRECT_IS_FASTER[structure.d])
+
+
+def _signature(at: WeakIterate) -> np.ndarray:
+    # B reads γ, and K only its products with the coefficients.
+    return np.append(at.signature(), at.weights[:, 0])
+
+
+def _is_same(comm: MPI.Comm, new: np.ndarray, old: np.ndarray) -> bool:
+    same = new.shape == old.shape and (abs(new - old) <= _UNCHANGED * abs(old)).all()
+    return not anywhere(comm, not same)
 
 
 class LinearSystem:
@@ -67,23 +80,19 @@ class LinearSystem:
         self._signature, self._shift = np.empty(0), math.nan
         self._fixed: np.ndarray | None = None
 
-    def update(self, scheme: WeakScheme) -> None:
-        """Take the data of a scheme whose shift is zero."""
-        form = scheme.form
-        self._z0 = form.prescribe(scheme.zero())
-        check(at := form.linearise(self._z0, Stage()), solved=True)
+    def update(self, at: WeakIterate, step: Derivative | None = None) -> None:
+        """Take these equations, less the ∂u/∂t of any `step` that they are for."""
+        form, self._z0 = at.discretisation, at.z
         self._given, self._obstacles = form.boundary.nodes, form.obstacles
         self._assembler.vector(at, self._b)
         self._loads = -self._b.array_r.reshape(at.z.shape)
-        # B reads γ, and K only its products with the coefficients.
-        signature, old = np.append(at.signature(), at.weights[:, 0]), self._signature
-        same = signature.shape == old.shape and (
-            abs(signature - old) <= _UNCHANGED * abs(old)
-        )
-        if anywhere(self._comm, ~np.asarray(same)):
+        if not _is_same(self._comm, signature := _signature(at), self._signature):
             self._signature, self._shift = signature, math.nan
             self._assembler.matrix(at, self._K)
             self._assemble_history(at)
+            self._own_shift = step.shift if step else 0.0
+        if step:
+            self._loads -= self._loads_of(step.shift * (step.history - at.z[:, :1]))
 
     def _assemble_history(self, at: WeakIterate) -> None:
         """Fill B, which is ∂R/∂N for an N in the space of u."""
@@ -111,7 +120,9 @@ class LinearSystem:
                 self._free.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
             self._pc.setOperators(self._free)
         self._K.copy(self._shifted, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-        self._shifted.axpy(-shift, self._B, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
+        self._shifted.axpy(
+            self._own_shift - shift, self._B, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN
+        )
         self._shifted.getDiagonal(self._b)
         self._diagonal = abs(self._b.array_r[:: self._z0.shape[1]])
         self._shift, self._fixed, self._checked = shift, None, False
@@ -193,3 +204,52 @@ class LinearSystem:
         if self._obstacles:
             loads[self._fixed, 0] = 0
         return self._solved(loads)[:, :1]
+
+
+class FrozenPolicy:
+    """While the best control stands still, the steps of an HJB equation are linear.
+
+    Every method is collective.
+
+    Attributes
+    ----------
+    scheme, parameters, shift, system
+        Those of the last step; and its `LinearSystem`, once the control has stood for
+        long enough. That serves no other shift, since the weights read it.
+    """
+
+    scheme: WeakScheme
+    shift = math.nan
+    parameters: Parameters = PRESENT
+
+    def __init__(self) -> None:
+        self.system: LinearSystem | None = None
+        self._signature, self._stood = np.empty(0), 0
+
+    def note(self, result: Result, step: Derivative, same_data: bool) -> None:
+        """Take note of a step of Newton's, and whether it had the last one's data."""
+        at, scheme = getattr(result, "at", None), result.scheme
+        self.system = None
+        if not (
+            same_data and isinstance(at, WeakIterate) and isinstance(scheme, WeakScheme)
+        ):
+            return
+        if at.bounds or not serves(scheme) or any(s and s.source for s in at.sides):
+            return
+        old, self._signature = self._signature, _signature(at)
+        self._stood = (self._stood + 1) * _is_same(
+            at.elements.comm, self._signature, old
+        )
+        if self._stood >= _STANDING and scheme.noise_dominates(at.z):
+            self.scheme, self._at, self.shift = scheme, at, step.shift
+            self.system, self._stood = LinearSystem(scheme), 0
+            self.system.update(at, step)
+
+    def holds(self, z: np.ndarray) -> bool:
+        """Return whether the `system` is the equation's own at its solution z."""
+        old, new = self._at.linearised, self._at.moved(z).linearised
+        N, comm = old.evaluated_at(new.state).tangent[:, 0], old.elements.comm
+        size = largest(comm, abs(new.state[:, 0]) * self.shift + abs(N))
+        gap = largest(comm, abs(new.tangent[:, 0] - N))
+        same = _is_same(comm, new.tangent[:, 1:], old.tangent[:, 1:])
+        return same and gap <= _UNCHANGED * size

@@ -23,6 +23,7 @@ from ...problems.implicit import TimeDerivative, implicit_step
 from ...results.deferred import deferred_solution
 from ...results.regimes import by_regime
 from ...results.solution import Solution
+from ...schemes.galerkin.iteration import check
 from ...schemes.galerkin.scheme import GalerkinResult
 from ...schemes.galerkin.weak.discretisation import WeakIterate
 from ...schemes.monotone.scheme import MonotoneResult
@@ -98,6 +99,7 @@ class ImplicitSolver:
         self._linear: linear_steps.LinearSystem | None = None
         self._linear_for: Any = None
         self._linear_data: Parameters | None = None
+        self._frozen = linear_steps.FrozenPolicy()
 
     def bound(self, parameters: Parameters, derivative: Derivative) -> Parameters:
         """Return the parameters with those of ∂u/∂t."""
@@ -128,21 +130,32 @@ class ImplicitSolver:
         self, method: str, guess: Guess, parameters: Parameters, derivative: Derivative
     ) -> Solved:
         """Solve a step by this scheme, or by the chain if that no longer serves."""
-        if system := self._linear_system(method, parameters):
-            z = system.solve(derivative.shift, derivative.history, guess.z)
-            if z is not None:
-                scheme, u = self._linear_for, z[:, :1]
-                later = partial(self._result, scheme, z, parameters, derivative)
-                return Solved(
-                    method,
-                    Guess(z),
-                    u,
-                    derivative.shift * (u - derivative.history),
-                    later,
-                    partial(self.deferred, u, later, method="weak"),
-                    lambda change: system.response(change.shift * change.history),
-                )
+        frozen, shift = self._frozen, derivative.shift
+        system, scheme = self._linear_system(method, parameters), self._linear_for
+        if (
+            frozen.system
+            and (method, shift) == ("weak", frozen.shift)
+            and self.same_data(parameters, frozen.parameters)
+        ):
+            system, scheme = frozen.system, frozen.scheme
+        z = system.solve(shift, derivative.history, guess.z) if system else None
+        if system and z is not None and (system is self._linear or frozen.holds(z)):
+            u, later = (
+                z[:, :1],
+                partial(self._result, scheme, z, parameters, derivative),
+            )
+            return Solved(
+                method,
+                Guess(z),
+                u,
+                shift * (u - derivative.history),
+                later,
+                partial(self.deferred, u, later, method="weak"),
+                lambda change: system.response(change.shift * change.history),
+            )
         result = self.by_newton(method, guess, parameters, derivative)
+        frozen.note(result, derivative, self.same_data(parameters, frozen.parameters))
+        frozen.parameters = parameters
         assert result.guess
         u = result.guess.z[:, : self.zero.shape[1]]
         rate = derivative.shift * (u - derivative.history)
@@ -186,7 +199,9 @@ class ImplicitSolver:
             if linear_steps.serves(scheme):
                 self._linear = linear_steps.LinearSystem(scheme)
         if self._linear:
-            self._linear.update(scheme)
+            at = scheme.form.linearise(scheme.form.prescribe(scheme.zero()), Stage())
+            check(at, solved=True)
+            self._linear.update(at)
         self._linear_data = parameters
         return self._linear
 
