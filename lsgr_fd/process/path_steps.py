@@ -79,7 +79,7 @@ def trial(
         middle = policy.coefficients(x + step / 2 * first.b, choice).or_else(first)
         roots = lower_roots(2 * step * middle.A)
         noise = np.einsum("pij,pj->pi", roots, ensemble.random.normal(rows, x.shape[1]))
-        last, weights = stage(step * first.b + noise), (1 / 2, 0, 1 / 2)
+        last, weights = stage(step * first.b + noise), (1 / 2, 0.0, 1 / 2)
         of_noise = ((lower_roots(2 * step * last.A) - roots) ** 2).sum(axis=(0, 2))
     else:
         middle, noise, of_noise = stage(step / 2 * first.b), 0 * x, 0
@@ -96,6 +96,11 @@ def trial(
     lengths = (stages[0][:, :d] ** 2 + variances) @ metric
     switches = 4 * change[:, :d] ** 2 @ metric > lengths
     mean[switches] = stages[0][switches]
+    if not policy.is_noisy:
+        # Where the drift reverses, each crossing undoes the last one's error. So those
+        # do not add up, and each may take the whole tolerance.
+        reverses = (stages[0] * stages[1:] < 0)[..., :d].any(axis=(0, 2))
+        change[switches & reverses] *= _NEGLIGIBLE
     factors = np.ones_like(mean)
     factors[:, d] = ensemble.discount[rows]
     changes, sizes = (((factors * a) ** 2).sum(axis=0) for a in (change, mean))
