@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from catalogue import feature_pairs as pairs
 from catalogue import kinks, reachable_sets
 from catalogue.random_control import at_nodes
 from firedrake import *
@@ -158,6 +159,30 @@ def test_no_step_passes_over_a_pulse():
     last = last_of(problem, PeriodicIntervalMesh(8, 1), 0.0, time=t)
     assert is_explicit(last)
     assert last.evaluate([0.5]) == pytest.approx(0.01 * np.sqrt(pi), rel=1e-3)
+
+
+@pytest.mark.parametrize("date", [0.5, 0.61])
+def test_data_that_jump_in_time_raise_no_alarm(date):
+    t, mesh = Constant(0), PeriodicIntervalMesh(8, 1)
+    switch = conditional(t > date, 1, 0)
+    problem = lsgr.Linear(0, 0.01, f=-switch, lower_obstacle=switch)
+    last = last_of(problem, mesh, 0.0, [0, 0.5, 1], time=t)
+    assert is_explicit(last) and last.max_error < 2e-3
+    assert last.evaluate([0.5]) == pytest.approx(2 - date, abs=2e-4)
+
+
+@pytest.mark.parametrize(
+    "features",
+    [
+        "evolve, Interval, confined, process, 1D",
+        "events, FullyNonlinear, robin, lower_obstacle, periodic",
+        "events, subclass, Where, monotone",
+    ],
+)
+def test_other_features_without_noise(features, monkeypatch):
+    monkeypatch.setattr(pairs.Manufactured, "_A", lambda case, x: 0 * Identity(case.d))
+    report = pairs.check(frozenset(features.split(", ")), 3)
+    assert report.startswith("monotone") and "warned" not in report
 
 
 def test_a_run_that_becomes_stiff_goes_on_implicitly():

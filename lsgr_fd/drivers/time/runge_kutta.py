@@ -47,6 +47,11 @@ def _stage_values() -> np.ndarray:
 _STAGE_VALUES = _stage_values()
 
 
+def _just_after(t: float) -> float:
+    """Return the time whose data hold from t on, even if they jump there."""
+    return t + 4 * math.ulp(t or _ROUND_OFF)
+
+
 Timed = tuple[float, np.ndarray]
 """A time, and the rows of u then."""
 
@@ -124,7 +129,8 @@ class RungeKutta:
         total: float,
     ) -> SlabState:
         """Return the state of these rows, or raise `Unsupported` if it has no step."""
-        slab, data, changes = self.slab, self._data(parameters, t), np.zeros(len(u))
+        slab, changes = self.slab, np.zeros(len(u))
+        data = self._data(parameters, _just_after(t))
         u = u if data.bounds is None else np.clip(u, *data.bounds.T)
         (low, high), v = self._extremes(u), slab.padded(u)
         summary = self.euler(v, data, 0, Summary(0, high, low), changes)[1]
@@ -144,7 +150,8 @@ class RungeKutta:
     def step(self, state: SlabState, t: float) -> Trial:
         """Return the step to a later time."""
         slab, (start, rows) = self.slab, state.point
-        data = [self._data(state.parameters, s) for s in np.linspace(start, t, 7)]
+        times = np.linspace(_just_after(start), t, 7)
+        data = [self._data(state.parameters, s) for s in times]
         u = v = base = slab.padded(rows)
         seen, error = state.summary._replace(rate=0.0, jump=0.0), np.zeros(len(rows))
         for stage, j in enumerate(_TIMES):
@@ -152,9 +159,8 @@ class RungeKutta:
                 # As changes, these leave a u that stands still exactly as it is.
                 base, v = u + 9 / 10 * (v - u), u + 2 / 5 * (v - u)
             now = data[j]._replace(bounds=self._bounds(data, stage, base))
-            v, found = self.euler(
-                v, now, (t - start) / 6, seen, error, _EMBEDDED[stage]
-            )
+            last, dt = v, (t - start) / 6
+            v, found = self.euler(last, now, dt, seen, error, _EMBEDDED[stage])
             if not found.rate * (t - start) <= _MONOTONE:
                 why = "The equation is not finite, or its speeds have no bound."
                 return Trial(why, math.inf, math.inf, ORDER)
@@ -163,10 +169,17 @@ class RungeKutta:
         low, high = self._extremes(new)
         bounds = min(low, state.bounds[0]), max(high, state.bounds[1])
         size = size_of(low, high, bounds[1] - bounds[0])
+        least = max(_ROUND_OFF * max(high, -low), np.finfo(float).tiny)
+        if (limits := data[-1].bounds) is not None:
+            # On an obstacle, which may have jumped, u errs by no more than the last
+            # stages would lift it off in a whole step.
+            ends = np.array([new, last[slab.own].ravel()])
+            off = np.minimum(ends - limits[:, 0], limits[:, 1] - ends).max(axis=0)
+            error = np.minimum(abs(error), 6 * abs(off))
+            error[self.euler.prescribed] = 0
         # Its own error has one more factor of the step than the embedded method's.
         change = largest(slab.comm, abs(new - rows))
         local = largest(slab.comm, abs(error)) * (change / size if change < size else 1)
-        least = max(_ROUND_OFF * max(high, -low), np.finfo(float).tiny)
         if self._time_error is None:
             # At a kink the differences in space err by more than the step does.
             local = max(local - seen.jump, 0.0)
