@@ -357,15 +357,17 @@ def _followed(case, problem, solutions):
     allowed = 4 * value.std() / PATHS**0.5 + RIGHT * _error(case, last)[1]
     assert abs(value.mean() - u) < allowed, (paths, u)
     found = {("value",): value.mean(), ("end",): paths.x[:, -1].mean(axis=0)}
+    initial = [lsgr.At(start), 0] if case.count > 1 else lsgr.At(start)
+    *_, (_, density) = lsgr.evolve_density(
+        problem, solutions, initial=initial, times=times, warn=False
+    )
+    x, parts = fd.SpatialCoordinate(last.mesh), density if case.count > 1 else [density]
+    found[("exited",)] = exited = sum(sum(part.exited.values()) for part in parts)
+    assert abs(exited + fd.assemble(sum(parts) * fd.dx) - 1) < 1e-8, exited
     # A Robin side takes mass, where it only discounts a path.
     if not case.features.isdisjoint({"robin", "oblique"}):
         return found
-    initial = [lsgr.At(start), 0] if case.count > 1 else lsgr.At(start)
-    *_, (_, density) = lsgr.evolve_density(
-        problem, solutions, initial=initial, times=np.linspace(0, 0.2, 9), warn=False
-    )
-    x = fd.SpatialCoordinate(last.mesh)
-    for j, part in enumerate(density if case.count > 1 else [density]):
+    for j, part in enumerate(parts):
         here = np.isinf(paths.exit_time) & (paths.regime[:, -1] == j)
         for power in (0, 1):
             mass = fd.assemble(x[0] ** power * part * fd.dx)
