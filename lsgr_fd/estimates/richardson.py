@@ -45,7 +45,7 @@ def richardson_factor(contraction: Any) -> Any:
 
 
 class Companion(NamedTuple):
-    """A companion less the result, and ρ: one, or one for each regime.
+    """A companion less the result, and ρ: one, or by regime, or by node too.
 
     The difference is NaN if there is no companion to be found. `constant` is that of
     the ergodic constants.
@@ -98,7 +98,10 @@ def estimate(
         for c in companions
     ]
     error = function_of(V, _sum_of(errors), "u_error")
-    parts = [c.constant * richardson_factor(np.max(c.contraction)) for c in companions]
+    parts = [
+        c.constant * richardson_factor(np.max(c.contraction, initial=0))
+        for c in companions
+    ]
     of_constant = float(np.nan_to_num(abs(_sum_of(parts)), nan=np.inf))
     if between_nodes is None:
         return Estimate(error, of_constant)

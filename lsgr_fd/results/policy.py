@@ -85,7 +85,7 @@ class Policy:
         fields |= {} if kernels else {"control": solution.control}
         fields |= solution._decisions or {}
         # Where it steers the drift alone, the chain chose by differences such as g's.
-        if solution.method != "monotone" or _controls_the_noise(kernels):
+        if solution.method != "monotone" or controls_the_noise(kernels):
             fields["reads_g"] = Derivatives.of(solution).g is not None
         return cls(u=solution.u, g=solution.g, kernels=kernels, **fields)
 
@@ -137,7 +137,7 @@ class Policy:
     @property
     def _orders(self) -> range:
         """Those of the derivatives of u that the control may read."""
-        return range(2 + _controls_the_noise(self.kernels))
+        return range(2 + controls_the_noise(self.kernels))
 
     def _smooth_states(self, points: Points, derivatives: Derivatives) -> np.ndarray:
         parameters = self.hamiltonian.equation.parameters
@@ -254,7 +254,7 @@ class Policy:
         return function_of(V, cells.at_nodes(V, by_cell), "control")
 
 
-def _controls_the_noise(kernels: Kernels | None) -> bool:
+def controls_the_noise(kernels: Kernels | None) -> bool:
     """Return whether A depends on the control, so that the best one reads D²u."""
     if not (
         kernels and (operator := kernels.equation.operator or kernels.equation.feedback)

@@ -17,6 +17,7 @@ from ...problems.coupling.links import MEAN_SMOOTHING
 from ...solvers.choices import Choices
 from ...support.parallel import anywhere, total
 from ..model import Model
+from ..sides.layers import thin_layers
 from .hierarchy import GridHierarchy
 from .rows import RegimeIterate
 from .system import ChainIterate
@@ -37,7 +38,11 @@ def companions_of(
     if smoothed := model.with_table_smoothing(MEAN_SMOOTHING):
         sources.append(partial(again, smoothed, 2))
     known = [coarser] if coarser else []
-    return lambda pair: known + [source(pair) for source in sources]
+    return lambda pair: [
+        *known,
+        *(source(pair) for source in sources),
+        *thin_layers(model, pair),
+    ]
 
 
 def smearing(at: RegimeIterate) -> float:
