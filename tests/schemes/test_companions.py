@@ -85,3 +85,45 @@ def test_a_coarse_table_of_controls(method):
     solution, _ = solved(problem, IntervalMesh(64, -1, 1), method=method)
     error = solution.errors(lambda x: u(x[0]))["Linf_u"]
     assert error > 0.03 and 0.5 < solution.max_error / error < 2
+
+
+@pytest.mark.parametrize("method", ["auto", "weak", "monotone"])
+def test_a_layer_that_is_thinner_than_a_cell(method):
+    """U = x + 1/2 without noise, which costs 1 and so pays only where it reflects.
+
+    It adds a v whose slope −s rises from −1 to 0, with εv″ = 1 + s/2 to first order.
+    """
+    ε = 0.01
+    height = 2 * ε * (1 - 2 * np.log(1.5))
+    problem = lsgr.HJB(
+        A=lambda x, a: ε * a,
+        b=[0.5],
+        c=1,
+        f=lambda x, a: a - x[0],
+        controls=lsgr.Finite([0, 1]),
+        neumann={1: 0},
+        dirichlet=1.5,
+    )
+    solution, _ = solved(problem, UnitIntervalMesh(8), method=method)
+    error = abs(solution.evaluate(0) - 0.5 - height)
+    assert error > height / 2 and 0.5 < solution.evaluate_error(0) / error < 3
+
+
+def test_a_sharp_kink_at_rest_does_not_hide_one_that_travels():
+    t = Constant(0)
+
+    def initial(x):
+        return 8 * max_value(-1.5 - x[0], 0) + abs(x[0] - 1.7)
+
+    problem = lsgr.Linear(
+        b=lambda x: [max_value(min_value(2 * x[0] + 2, 1), 0)],
+        dirichlet={2: lambda x: x[0] + t - 1.7},
+        neumann=0,
+    )
+    options = {"times": [0, 1.2], "time": t, "method": "monotone", "warn": False}
+    *_, (_, last) = lsgr.evolve(
+        problem, IntervalMesh(40, -2, 2), initial=initial, **options
+    )
+    x = np.linspace(0, 1, 201)
+    error = abs(last.evaluate(x) - abs(x - 0.5)).max()
+    assert 0.7 < last.evaluate_error(x).max() / error < 2

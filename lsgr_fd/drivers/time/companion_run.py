@@ -56,6 +56,8 @@ _GRADING = 3
 # Twice the spacing smears a travelling kink by 2^(2/3), so it loses about this part of
 # its curvature. A smooth u loses a part that vanishes as the mesh is refined.
 _FLATTENED = 1 / 3
+# Within so many nodes of any other, a smooth u has some curvature.
+_NEAR = 4
 
 Distances = dict[float, np.ndarray]
 """e at the last few times, the latest first; it is NaN once a step has failed."""
@@ -115,7 +117,7 @@ class CompanionRun:
             self._solvers[kind[0]] = ImplicitSolver(run.problem, run.mesh, settings)
         return self._solvers[kind[0]]
 
-    def _contraction(self, solver: ImplicitSolver, order: ArrayLike) -> float:
+    def _contraction(self, solver: ImplicitSolver, order: ArrayLike) -> Any:
         """Return a companion's ρ, if the chain has this order."""
         settings = solver.run.settings
         if settings.method != "monotone":
@@ -340,17 +342,27 @@ class CompanionRun:
         main, W = self._main, at.solver.scalars
         u = self._own(at.z[:, : in_time.shape[1]], at.solver)
         u, e = (self._moved(f, W, main.scalars) for f in (u, at.shown))
-        whole, part = (largest(self._comm, _curvatures(stencils, f)) for f in (u, e))
+        whole, part = (_curvatures(stencils, f) for f in (u, e))
+        most = largest(self._comm, whole) or math.inf
+        # Locally too, or a sharper kink elsewhere would hide one that travels.
+        flattened = np.maximum(
+            part / np.where(whole > 0, whole, np.inf), largest(self._comm, part) / most
+        )
         orders = CHAIN_ORDER, TRAVELLING_KINK_ORDER
-        order = np.interp(part / whole if whole else 0, [0, _FLATTENED], orders)
+        order = np.interp(flattened, [0, _FLATTENED], orders)
         parts = (e, self._contraction(at.solver, order)), (in_time, 0)
         return estimate([Companion(function_of(main.V, f), ρ) for f, ρ in parts], kinks)
 
 
 def _curvatures(stencils: Any, u: np.ndarray) -> np.ndarray:
-    """Return the sizes of the second differences of values by (node, regime)."""
-    first_differences = np.reshape(
-        [*map(stencils.first_differences, u.T)], (u.shape[1], *stencils.open.shape)
-    )
+    """Return the largest second difference near each node, by (node, regime)."""
+    shape = u.shape[1], *stencils.open.shape
+
+    def differences(values: np.ndarray) -> np.ndarray:
+        return np.reshape([*map(stencils.first_differences, values.T)], shape)
+
     inside = stencils.open.all(axis=2) & ~stencils.kinds.any(axis=1, keepdims=True)
-    return abs(first_differences.sum(axis=3) * inside)
+    sizes = abs(differences(u).sum(axis=3) * inside).max(axis=2).T
+    for _ in range(_NEAR):
+        sizes = sizes + differences(sizes).max(axis=(2, 3), initial=0).T
+    return sizes
