@@ -178,6 +178,7 @@ def test_a_file_of_format_4_has_its_policy():
     assert (loaded.time, loaded._data) == (0.5, [[-1]])
     assert errornorm(loaded.u, loaded._before_event) < 1e-12
     assert abs(loaded[0].evaluate(x, "control")) == pytest.approx(1)
+    assert loaded[0].evaluate_error([-0.8, 0.3], "control").max() < 1e-3
     assert loaded[1].evaluate(x, "contact").tolist() == [0, 1, 1, 1]
     paths = lsgr.simulate(
         problem, loaded, start=[0, 0], regime=[0, 1], times=np.linspace(0, 2, 41)

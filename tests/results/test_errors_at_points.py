@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from catalogue import random_models
 from firedrake import *
 
 import lsgr_fd as lsgr
@@ -180,3 +181,12 @@ def test_what_has_no_error_is_refused_by_name():
         solution.evaluate_error(PLANE, "control")
     with pytest.raises(ValueError, match="`what` must be one of"):
         solution.evaluate_error(PLANE, "contact")
+
+
+@pytest.mark.parametrize("seed", [2, 8, 9, 30])
+def test_random_models(seed):
+    """They have jumps, impulses, switches, and a noise along a turning direction."""
+    row = random_models.judge(seed)
+    assert not row["faults"] and row["u"][0] < 0.01
+    for error, estimate in (row[what] for what in random_models.WHAT if what in row):
+        assert 0.3 < estimate / error < 5
