@@ -96,9 +96,8 @@ class Checks:
             alpha = np.vstack(passes)
             values = kernel.run(there, data, alpha)
             for i, item in enumerate(requirements):
-                self._enforce(
-                    elements, item, *values.T[2 * i : 2 * i + 2], there, alpha
-                )
+                size, sign = values.T[2 * i : 2 * i + 2]
+                self._enforce(elements, item, size, sign, there, alpha)
         self._passed = inputs
 
     def _controls(

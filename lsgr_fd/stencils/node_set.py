@@ -147,8 +147,8 @@ class NodeSet:
         (simplices, corners), numbering = self.stars, self.numbering
         simplex, corner = np.nonzero(numbering.owns(simplices))
         places = simplices[simplex, corner] - numbering.first, simplex
-        shape = numbering.count, len(simplices)
-        stars = csr_array((np.ones(len(simplex), bool), places), shape)
+        size = numbering.count, len(simplices)
+        stars = csr_array((np.ones(len(simplex), bool), places), size)
         # Those of the barycentric coordinates, which sum to 1.
         gradients = inverse(corners[:, 1:] - corners[:, :1]).swapaxes(1, 2)
         gradients = np.hstack([-gradients.sum(axis=1, keepdims=True), gradients])

@@ -32,12 +32,13 @@ def howard(start: ChainIterate, tuning: Tuning) -> Rules:
         # A poor guess says nothing of the error, which is at most about h.
         most = level.stencils.node_set.spacing * range_of(level.comm, at.u)
         size = largest(level.comm, abs(at.u))
+        residual = largest(level.comm, abs(at.residual))
         return Progress(
             step,
             left=step * tail if iteration.step > 1 else np.inf,
             error=np.minimum(_norms(level, at.u - start.u), most),
             size=size,
-            at_round_off=largest(level.comm, abs(at.residual)) <= _ROUNDED_ROW * size,
+            at_round_off=bool(residual <= _ROUNDED_ROW * size),
         )
 
     return Rules(measure, _TOLERANCE)

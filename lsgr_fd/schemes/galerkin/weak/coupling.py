@@ -114,6 +114,7 @@ class RegimeForm(WeakForm):
         kernel = self.kernels.compiled(
             "N", lambda: Pointwise([equation.residual], [equation.jet.state])
         )
+        assert self.linked is not None
         by = [self.linked, Grad(self.linked)]
         by = by[: 1 + (by[1] in kernel.terminals)]
         found = jacobian(kernel, best.points, [state], by)[:, 0]

@@ -176,9 +176,9 @@ class Hamiltonian(ABC):
     ) -> None:
         self.kernels, self.level, self.sites = kernels, level, sites
         self.sense, self.d = kernels.equation.sense, kernels.equation.jet.d
-        # A slice shares the arrays.
+        every: Any = slice(None)  # It shares the arrays.
         self._kernels = {
-            name: e.at(sites.rows if len(sites.rows) < len(e.x) else np.s_[:]).cold()
+            name: e.at(sites.rows if len(sites.rows) < len(e.x) else every).cold()
             for name, e in evaluators.items()
         }
         self.evaluate = self._kernels["main"]
