@@ -242,3 +242,10 @@ def test_a_control_that_has_stood_still_may_switch():
     for t, u in lsgr.evolve(heated, UnitIntervalMesh(2), initial=0, times=times):
         exact = t if t < 0.5 else 1 - np.exp(1 - 2 * t) / 2
         assert u.evaluate(0.5) == pytest.approx(exact, abs=1e-4)
+
+
+def test_a_wave_keeps_its_phase_though_high_orders_amplify_short_ones():
+    mesh, times = PeriodicUnitIntervalMesh(64), [0, 1.3, 4]
+    wave = last(lsgr.Linear(1e-4, 1), mesh, initial=lambda x: arch(2 * x), times=times)
+    exact = np.exp(-16e-4 * pi**2) * np.sin(2 * pi * X)
+    assert abs(wave.evaluate(X) - exact).max() < 2e-4 and wave.steps < 1000

@@ -29,7 +29,7 @@ from .step_control import (
 from .stepper import POLICIES, TimeLevel
 from .stepping import ImplicitSolver, Solved
 
-FADED = 1e-2
+FADED = 1e-3
 """A range below this part of the widest so far counts as that part: u has faded."""
 
 # u is constant if its range is this part of its size, and of the widest range so far.
@@ -166,7 +166,8 @@ class BDF:
             # The chain's limiter compares this formula with Euler's.
             return BackwardDifference.variable(ages[:3], state.shift), points[:3]
         if len(points) > 3:
-            u = np.array([point.u.ravel() for point in points])
+            # The higher orders amplify some waves, in E as in u.
+            u = np.array([(point.u + point.error).ravel() for point in points])
             terms = [
                 largest(self._comm, d) for d in abs(terms_of_extrapolation(ages) @ u)
             ]
