@@ -28,7 +28,8 @@ start = exp(-((x - 1) ** 2) / 0.18) / sqrt(0.18 * pi)
 
 
 def response(path):
-    run, solutions = lsgr.evolve(problem, mesh, initial=0, times=times, warn=False), []
+    given, solutions = {"times": times, "time_error": np.inf, "warn": False}, []
+    run = lsgr.evolve(problem, mesh, initial=0, **given)
     for value in path[-2::-1]:  # each step reads the mean at its own time
         mean.assign(value)
         solutions.append(next(run))

@@ -1,7 +1,7 @@
-"""Time control problems and options against what their users run.
+"""Time control problems against what their users run.
 
 Each figure is a ratio of the least times in one process, on the defaults, with a warm
-kernel cache and with the mesh built anew. QuantLib's row is left out if it is missing.
+kernel cache and with the mesh built anew.
 """
 
 import itertools
@@ -12,7 +12,6 @@ import time
 import warnings
 from functools import partial
 
-import baselines
 import numpy as np
 from catalogue import (
     beyond_theory,
@@ -26,16 +25,15 @@ from common import arguments, say
 from everyday import seconds
 from firedrake import (
     SpatialCoordinate,
-    UnitIntervalMesh,
     UnitSquareMesh,
     assemble,
     dx,
-    max_value,
     pi,
     sin,
 )
 from scipy.interpolate import RegularGridInterpolator
 from scipy.optimize import brentq
+from time_speed import HEATED, SWITCHED, first_within, heston_put, last_of
 
 import lsgr_fd as lsgr
 
@@ -73,12 +71,6 @@ def random_problems():
         )
         ratios.append(a / b)
     yield "random control problems, with max_error: ours / upwinding", np.median(ratios)
-
-
-def first_within(error, sizes, wanted):
-    """Return the time of `error(n)` for the first n at which it is small enough."""
-    n = next(n for n in sizes if error(n) < wanted)
-    return seconds(lambda: error(n), repeats=3)[0]
 
 
 def savings():
@@ -138,79 +130,6 @@ def huggett():
     yield "Huggett's rate to 5e-5: ours / upwinding", a / b
 
 
-def heston_put(n, **options):
-    """Return the American put today, on n × 5n/12 cells with 5n/8 steps."""
-
-    def payoff(x):
-        return max_value(10 - x[0], 0)
-
-    def A(x):
-        cross = 0.1 * 0.9 * x[0] * x[1] / 2
-        return [[x[0] ** 2 * x[1] / 2, cross], [cross, 0.9**2 * x[1] / 2]]
-
-    problem = lsgr.Linear(
-        A,
-        lambda x: [0.1 * x[0], 5 * (0.16 - x[1])],
-        0.1,
-        dirichlet={1: 10},
-        neumann=0,
-        lower_obstacle=payoff,
-    )
-    spots = 10 + 10 * np.sinh(3 * np.linspace(-1, 1, n + 1)) / np.sinh(3)
-    mesh = lsgr.grid_mesh(spots, np.linspace(0, 1, 5 * n // 12 + 1) ** 2)
-    times = 0.25 * np.linspace(0, 1, 5 * n // 8 + 1) ** 2
-    *_, (_, last) = lsgr.evolve(problem, mesh, initial=payoff, times=times, **options)
-    return last
-
-
-def heston():
-    try:
-        import QuantLib as ql  # noqa: N813
-    except ImportError:
-        return
-    today = ql.Settings.instance().evaluationDate
-    rate, none = (
-        ql.YieldTermStructureHandle(ql.FlatForward(today, r, ql.Actual360()))
-        for r in (0.1, 0)
-    )
-    model = ql.HestonModel(
-        ql.HestonProcess(
-            rate, none, ql.QuoteHandle(ql.SimpleQuote(10)), 0.0625, 5, 0.16, 0.9, 0.1
-        )
-    )
-
-    def ours(n):
-        return heston_put(n).evaluate([10, 0.0625])[0]
-
-    def theirs(n):
-        put = ql.VanillaOption(
-            ql.PlainVanillaPayoff(ql.Option.Put, 10),
-            ql.AmericanExercise(today, today + 90),
-        )
-        put.setPricingEngine(ql.FdHestonVanillaEngine(model, n, n, n // 2))
-        return put.NPV()
-
-    exact = 2 * theirs(400) - theirs(200)
-    sizes = [12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384]
-    a, b = (
-        first_within(lambda n, f=f: abs(f(n) - exact), sizes, 2.5e-4)
-        for f in (ours, theirs)
-    )
-    yield "an American put under Heston, to 2.5e-4: ours / QuantLib", a / b
-
-
-def last_of(problem, mesh, steps=100, **options):
-    return [
-        *lsgr.evolve(
-            problem, mesh, initial=0, times=np.linspace(0, 0.1, steps + 1), **options
-        )
-    ][-1][1]
-
-
-HEATED = lsgr.Linear(1, f=-1)
-SWITCHED = lsgr.HJB(lambda x, a: a, f=-1, controls=lsgr.Finite([0.5, 1]))
-
-
 def checks():
     runs = {
         "Monge–Ampère": lambda **k: lsgr.solve(
@@ -224,7 +143,7 @@ def checks():
         "10 steps of heat": lambda **k: last_of(
             HEATED, UnitSquareMesh(32, 32), 10, **k
         ),
-        "the put under Heston": partial(heston_put, 48),
+        "the put under Heston": partial(heston_put, 24),
         "100 steps of an HJB": lambda **k: last_of(
             SWITCHED, UnitSquareMesh(32, 32), **k
         ),
@@ -234,22 +153,6 @@ def checks():
             lambda run=run: run().max_error, lambda run=run: run(warn=False), repeats=2
         )
         yield f"{name}: with max_error / warn=False", a / b
-
-
-def stepped():
-    meshes = {"400 cells": (UnitIntervalMesh, 400), "n = 32": (UnitSquareMesh, 32, 32)}
-    for name, (make, *cells) in meshes.items():
-        mesh, times = partial(make, *cells), np.linspace(0, 0.1, 101)
-        plain, heat, hjb = seconds(
-            lambda m=mesh, t=times: baselines.heat_loop(
-                lambda x: sin(pi * x[0]), m(), t
-            ),
-            lambda mesh=mesh: last_of(HEATED, mesh()),
-            lambda mesh=mesh: last_of(SWITCHED, mesh()),
-            repeats=3,
-        )
-        yield f"100 steps of heat with f = −1, {name} / a plain loop", heat / plain
-        yield "the same for an HJB with two controls", hjb / plain
 
 
 def peak_memory():
@@ -320,9 +223,7 @@ if __name__ == "__main__":
         random_problems,
         savings,
         huggett,
-        heston,
         checks,
-        stepped,
         obstacle,
         regimes,
     )

@@ -148,9 +148,9 @@ class Result(ABC):
         """A size of u that the equation or the start implies, even if u is zero."""
         return 0.0
 
-    def range(self, widest: float = 0) -> float:
+    def range(self) -> float:
         """Return what the error of u is measured against; see `reference_range`."""
-        return reference_range(self.solution.u, self.least_size, widest)
+        return reference_range(self.solution.u, self.least_size)
 
 
 class Scheme(Protocol):

@@ -45,6 +45,8 @@ _CONVERGING = 0.3
 _CLOSEST, _CLOSEST_GIVEN = 0.1, 0.01
 # A first guess is extrapolated over at most so many of the last steps.
 _FURTHEST_GUESS = 2
+# An interval that uses this part of what is left of the tolerance may be taken again.
+_MUCH = 0.5
 # No step can hold an error below this part of u.
 _ROUND_OFF = 1e-13
 # The layer of a rough start holds up to this many times the best approximation's error.
@@ -235,6 +237,13 @@ class BDF:
             least / DEFAULT_TOLERANCE,
             np.finfo(float).tiny,
         )
+        spent = state.pace.total + _MUCH * (1 - state.pace.total)
+        ends = t == state.level.time and not self.time_error
+        if ends and total > spent * tolerance * state.strictness:
+            # At a kink the mesh's error is far larger. That may spare a second attempt.
+            tolerance = max(
+                tolerance, MESH_SHARE * self.companion.nodal_error(milestone)
+            )
         tolerance *= state.strictness
         # What the equation damps within the step does not count.
         local = min(local, total)

@@ -112,13 +112,6 @@ class Parameters:
         """Return whether a datum has the same values in both, as one capture."""
         return self._entries.get(id(datum)) is other._entries.get(id(datum))
 
-    def between(self, other: Self, share: float) -> Self:
-        """Return the linear interpolant that is this share of the way to another."""
-        return self.with_values(
-            (e.datum, e.values + share * (other[e.datum] - e.values))
-            for e in self._unlike(other) * bool(share)
-        )
-
     def distances(self, comm: MPI.Comm, other: Self) -> np.ndarray:
         """Return each datum's distance from another's, in the maximum norm."""
         own = [
