@@ -1,9 +1,15 @@
 """Users name the times, and the library chooses the steps."""
 
 import numpy as np
-import pyadjoint
 import pytest
 from firedrake import *
+from firedrake.adjoint import (
+    Control,
+    ReducedFunctional,
+    continue_annotation,
+    pause_annotation,
+    set_working_tape,
+)
 from helpers import difference
 from scipy.special import erf
 
@@ -187,14 +193,14 @@ def test_the_layer_of_a_rough_start_raises_no_alarm(time_error):
 
 def test_a_gradient_holds_the_chosen_steps():
     noise = Function(FunctionSpace(MESH, "R", 0), val=1)
-    pyadjoint.continue_annotation()
+    continue_annotation()
     try:
-        with pyadjoint.set_working_tape():
+        with set_working_tape():
             today = last(lsgr.Linear(noise), MESH, initial=arch, times=[0, 0.1])
             mass = assemble(today.u * dx)
-            again = pyadjoint.ReducedFunctional(mass, pyadjoint.Control(noise))
+            again = ReducedFunctional(mass, Control(noise))
     finally:
-        pyadjoint.pause_annotation()
+        pause_annotation()
     exact = 2 / pi * np.exp(-0.1 * pi**2)
     slope = again.derivative(apply_riesz=True)
     assert float(slope) == pytest.approx(-0.1 * pi**2 * exact, rel=1e-3)

@@ -195,7 +195,7 @@ class BDF:
         total, times = largest(self._comm, abs(error)), (t, *(p.time for p in points))
         milestone = self.companion.after(
             state.milestone,
-            (state.pace, state.level.time, total / size if size else 0.0),
+            (state.pace, state.level.time, total, size),
             times,
             parameters,
             solved,

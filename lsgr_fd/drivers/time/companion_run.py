@@ -51,6 +51,9 @@ _ERROR_OF_E, _MOST_STEPS = 0.08, 24
 _LARGEST_FACTOR = 2
 # e keeps so many earlier values, for a formula of second order.
 _PAST = 3
+# Steps of a high order may be long already. So Δt² |∂²u/∂t²| in a step of e's is at
+# most this part of the range, which keeps its shift well above any rate of growth.
+_BEND = 0.25
 # After a fresh start e has a layer, so the time since grows at most by this in a step.
 _GRADING = 3
 # Twice the spacing smears a travelling kink by 2^(2/3), so it loses about this part of
@@ -77,6 +80,8 @@ class Milestone:
         The user's steps since the base, if later ones pass over this one; else 0.
     deferred
         About the number of values that it and those before it keep for the companion.
+    rate
+        The user's ∂u/∂t.
     distances, shift, shown
         Once it is reached: e, the last shift, and the e of z, which an event may fit.
     """
@@ -88,6 +93,7 @@ class Milestone:
     move: Callable[["Milestone", Distances, float], None] | None = None
     passed: int = 0
     deferred: int = 0
+    rate: np.ndarray | float = 0.0
     distances: Distances = field(default_factory=dict)
     shift: float = 0.0
     shown: Any = None
@@ -160,7 +166,7 @@ class CompanionRun:
     def after(
         self,
         last: Milestone,
-        progress: tuple[Pace, float, float],
+        progress: tuple[Pace, float, float, float],
         times: Sequence[float],
         parameters: Parameters,
         solved: Solved,
@@ -168,17 +174,21 @@ class CompanionRun:
     ) -> Milestone:
         """Return the milestone of a step.
 
-        `progress` has the pace at the last given time, the next one, and the error in
-        time over the range. `times` has the step's own, and those that it read.
+        `progress` has the pace at the last given time, the next one, the error in time
+        and the range. `times` has the step's own, and those that it read.
         """
-        (pace, given, error), t = progress, times[0]
+        (pace, given, error, size), t = progress, times[0]
         base, passed = (last.base, last.passed + 1) if last.passed else (last, 1)
         assert base
-        most = min(math.sqrt(_ERROR_OF_E / error) if error else math.inf, _MOST_STEPS)
+        most = min(
+            math.sqrt(_ERROR_OF_E * size / error) if error else math.inf, _MOST_STEPS
+        )
+        bend = largest(self._comm, abs(solved.rate - base.rate)) * (t - base.time)
         left = (given - t) / (t - times[1])
         # Milestones fall on given times if they can, since errors are read there.
         due = passed + 1 > most if left else passed + 1 > most * 0.75
         due = due and not 0 < left < most / 2
+        due = due or bend * (1 + 1 / passed) ** 2 > _BEND * size
         due = due or (t == given and base.time > pace.time)
         due = due or t - pace.fresh >= _GRADING * (base.time - pace.fresh)
         move: Any = partial(self._long_step, parameters, solved.rate, pace.fresh)
@@ -196,7 +206,14 @@ class CompanionRun:
         if base.deferred > MOST_KEPT:
             self._reach(base)
         return Milestone(
-            solver, t, z, base, move, 0 if due else passed, base.deferred + values
+            solver,
+            t,
+            z,
+            base,
+            move,
+            0 if due else passed,
+            base.deferred + values,
+            solved.rate,
         )
 
     def after_event(
