@@ -47,7 +47,7 @@ def located(mesh: MeshGeometry, given: Any, name: str) -> Points:
     """Return a user's points, or raise an error on every rank; collective."""
     d = mesh.geometric_dimension
     x = on_every_rank(mesh.comm, lambda: check_points(name, given, d))
-    last, points = getattr(mesh, _LAST_POINTS, (None, None))
+    last, points = getattr(mesh, _LAST_POINTS, (x, None))
     if points and not (
         anywhere(mesh.comm, not np.array_equal(x, last)) or points.is_stale()
     ):
@@ -127,4 +127,5 @@ def _improved(solution: Any) -> Derivatives:
         found.u_error if found.signed_error is None else found.signed_error,
     )
     V = max(parts, key=lambda f: f.ufl_element().degree()).function_space()
-    return Derivatives(function_of(V, sum(interpolate(f, V, cells) for f in parts)))
+    u, error = (interpolate(f, V, cells) for f in parts)
+    return Derivatives(function_of(V, u + error))
