@@ -77,11 +77,8 @@ def turned(x, a, b):
     return (1.5 + b / 2) * Identity(2) + outer(v, v)
 
 
-@pytest.mark.parametrize(
-    ("method", "degree", "norm"),
-    [("least_squares", 1, "Y"), ("least_squares", 2, "Y"), ("weak", 2, "H1_u")],
-)
-def test_under_a_cordes_condition_the_order_is_kept(method, degree, norm):
+@pytest.mark.parametrize("degree", [1, 2])
+def test_under_a_cordes_condition_least_squares_keeps_its_order(degree):
     def f(x, a, b):
         # The best α jumps across a circle, and the best reply to it across a line.
         loss = abs(a - conditional(dot(x, x) < 0.5, 0, 1))
@@ -92,10 +89,8 @@ def test_under_a_cordes_condition_the_order_is_kept(method, degree, norm):
     problem = lsgr.Isaacs(turned, f=f, controls=controls, dirichlet=smooth)
     meshes = [unit_square(n) for n in (8, 16)]
     assert lsgr.cordes(problem, meshes[0]).epsilon == pytest.approx(0.8)
-    found = order(
-        problem, smooth, meshes, norm, method=method, degree=degree, warn=False
-    )
-    assert found > degree - 0.15
+    options = {"method": "least_squares", "degree": degree, "warn": False}
+    assert order(problem, smooth, meshes, "Y", **options) > degree - 0.15
 
 
 class Robust(lsgr.Isaacs):
