@@ -46,7 +46,7 @@ def check_four_prices(**sides):
     return error
 
 
-def check_market_maker():
+def check_market_maker(**options):
     """Compare with Guéant, Lehalle and Fernandez-Tapia's closed form."""
     stocks = np.arange(-10, 11)
 
@@ -67,7 +67,8 @@ def check_market_maker():
         return [[moves.get(k - q, 0) for k in stocks] for q in stocks]
 
     problem = lsgr.Regimes([*map(holding, stocks)], rates)
-    *_, (_, last) = lsgr.evolve(problem, UnitIntervalMesh(2), initial=0, times=[0, 1])
+    mesh = UnitIntervalMesh(2)
+    *_, (_, last) = lsgr.evolve(problem, mesh, initial=0, times=[0, 1], **options)
     M = np.diag(-0.3 * stocks**2) + 140 / np.e * (np.eye(21, k=1) + np.eye(21, k=-1))
     true = np.log(expm(M).sum(axis=1)) / 1.5
     error = abs(last.evaluate(0.5)[0] / true - 1).max()

@@ -197,7 +197,8 @@ def test_gradients():
 
 
 def test_the_market_maker():
-    coupled.check_market_maker()
+    # The default asks for four digits, and takes several times as long.
+    coupled.check_market_maker(time_error=0.05)
 
 
 def steered(controls, gain):

@@ -2,7 +2,8 @@
 
 import numbers
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+from functools import partial
+from typing import Any, ClassVar
 
 import numpy as np
 import ufl
@@ -52,8 +53,8 @@ class Coupled(Problem):
         Any further `keywords` of a subclass.
     """
 
-    keywords: tuple[str, ...] = ("F", "count")  # type: ignore[misc]
-    _options: tuple[str, ...] = (*_DATA, "confined", "jumps")  # type: ignore[misc]
+    keywords: ClassVar[tuple[str, ...]] = ("F", "count")
+    _options: ClassVar[tuple[str, ...]] = (*_DATA, "confined", "jumps")
     count: Any
 
     def __init__(
@@ -99,7 +100,7 @@ class Coupled(Problem):
         count = self.count
         if isinstance(count, bool) or not isinstance(count, numbers.Integral):
             raise TypeError(f"`count` is {count!r}. Give the number of equations.")
-        if not 0 < count <= MOST_EQUATIONS:
+        if not 0 < int(count) <= MOST_EQUATIONS:
             raise ValueError(f"`count` is {count}. Give 1 to {MOST_EQUATIONS}.")
         self._keywords_of(0)
 
@@ -127,7 +128,7 @@ class Coupled(Problem):
             "x": x,
             "u": ufl.as_vector([u.value for u in us]),
             "p": ufl.as_matrix([[e.value for e in g] for g in gs]),
-            "H": ufl.as_tensor([[[*e.gradient] for e in g] for g in gs]),
+            "H": ufl.as_tensor([[[*ufl.as_ufl(e.gradient)] for e in g] for g in gs]),
         }
         check_arguments("F", F := self._given("F", 4), (*arguments,))
 
@@ -153,8 +154,12 @@ class Coupled(Problem):
                 if all(link is not e for e in own)
                 and not read.isdisjoint(map(id, (link.value, link.gradient)))
             )
-            coupling = Coupling(others)
-            yield _Equation(j, N, own, self._keywords_of(j)), lambda _, c=coupling: c
+            yield _Equation(j, N, own, self._keywords_of(j)), partial(_reading, others)
+
+
+def _reading(links: tuple[Link, ...], control: Expr | None) -> Coupling:
+    """Return the coupling of an equation that has no control."""
+    return Coupling(links)
 
 
 class _ByUnknown(list):

@@ -42,6 +42,7 @@ def nested_policy_iteration(
         outcome = newton.run(at, partial(_while_contracting, start)).after(history)
         if outcome.verdict.reason != Reason.DIVERGED_LINE_SEARCH:
             return outcome
+        assert newton.snes
         if len(outcome.history) > runs * newton.snes.getTolerances()[3]:
             return replace(outcome, verdict=Verdict(Reason.DIVERGED_MAX_IT))
         # A fresh iterate searches again, and leaves its controls in the Hamiltonians.

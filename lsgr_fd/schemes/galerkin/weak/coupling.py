@@ -119,7 +119,8 @@ class RegimeForm(WeakForm):
         by = by[: 1 + (by[1] in kernel.terminals)]
         found = jacobian(kernel, best.points, [state], by)[:, 0]
         found = np.nan_to_num(found, posinf=0, neginf=0)
-        values, slopes = np.split(found, [count := len(self.linked)], axis=1)
+        count = len(equation.coupling.links)
+        values, slopes = np.split(found, [count], axis=1)
         slopes = slopes.reshape(len(found), count, d * (len(by) - 1))
         return np.concatenate([values[..., None], slopes], axis=2)
 

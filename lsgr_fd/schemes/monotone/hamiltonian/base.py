@@ -212,6 +212,7 @@ class Hamiltonian(ABC):
         """Return a game's, in which the first player keeps the controls last found."""
         other = copy.copy(self)
         other.evaluate = held = copy.copy(self.evaluate)
+        assert isinstance(held.kernel, Upwind)
         held.kernel, held.controls = held.kernel.holding(), held.controls.copy()
         return other
 
