@@ -19,7 +19,7 @@ from ..schemes.coupling.formulas import chunks, destinations
 from ..schemes.galerkin.form import GalerkinIterate
 from ..schemes.galerkin.scheme import GalerkinScheme
 from ..schemes.galerkin.weak.discretisation import WeakIterate
-from ..schemes.galerkin.weak.switching import Extremes
+from ..schemes.galerkin.weak.switching import ExtremeDiffusions
 from ..schemes.scheme import Guess
 from ..schemes.sides.boundary import Boundary
 from ..schemes.sides.confined import ConfinedSide
@@ -113,7 +113,7 @@ class _Field:
             yield from self._of_switched_noise(seeds)
 
     def _of_switched_noise(self, seeds: list[tuple[Integrand, np.ndarray]]) -> Terms:
-        """Yield the terms through each cell's largest `Extremes.noise`."""
+        """Yield the terms through each cell's largest `ExtremeDiffusions.noise`."""
         elements, switched = self._elements, self.form.upwinding.switched
         perturbed = _with_upwinding(self._at, switched=(1 + _STEP) * switched)
         cell, count = elements.cell_of, elements.cells.count
@@ -121,7 +121,7 @@ class _Field:
         for integrand, own in seeds:
             change = (integrand.loads(perturbed) - integrand.centre) / _STEP
             by_logarithm += np.bincount(integrand.cell, contracted(own, change), count)
-        found = Extremes(self.form.evaluator(self._at.stage), self.form.metric)
+        found = ExtremeDiffusions(self.form.evaluator(self._at.stage), self.form.metric)
         attains = (found.noise == found.switched[cell]) & (found.noise > 0)
         sums = np.bincount(cell, attains * found.noise, count)
         by_noise = by_logarithm[cell] / np.where(attains, sums[cell], np.inf)

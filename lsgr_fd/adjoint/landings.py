@@ -3,13 +3,15 @@
 import numpy as np
 
 from ..geometry.points import Points
-from ..schemes.coupling.landings import Landed
+from ..schemes.coupling.landings import LocatedLandings
 from ..schemes.sides.boundary import Boundary
 from .terms import Term, Terms
 
 
-def beyond_terms(boundary: Boundary, landed: Landed, seeds: np.ndarray) -> Terms:
-    """Yield their terms, given J's derivatives by `Landed.given`; collective."""
+def beyond_terms(
+    boundary: Boundary, landed: LocatedLandings, seeds: np.ndarray
+) -> Terms:
+    """Yield their terms, given J's derivatives by the values there; collective."""
     for number, side in enumerate(boundary.sides):
         if side.prescribed:
             beyond, mesh = landed.side == number, side.patch.elements.mesh

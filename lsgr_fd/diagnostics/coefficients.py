@@ -56,7 +56,7 @@ def _summary(requirement: Requirement) -> list[Expr]:
     return [size, ufl.conditional(negative, -_NEGATIVE, least)]
 
 
-class Checks:
+class CoefficientChecks:
     """One kernel that tests all the coefficients of a problem."""
 
     def __init__(self, equation: Equation) -> None:

@@ -8,7 +8,7 @@ from scipy.spatial import Delaunay, QhullError
 
 from ..support.parallel import gathered, on_first_rank, total
 from .cells import Cells, Facets, determinant, tree
-from .corners import find_ridges, twins
+from .corners import equal_rows, find_ridges
 from .hierarchy import vertex_numbers
 from .markers import pass_on_names
 
@@ -142,7 +142,7 @@ def _triangulate(
     used, numbers = np.unique(triangles[~discarded], return_inverse=True)
     triangles, y = numbers.reshape(-1, 3), y[used]
     sides = np.sort(triangles[:, [[0, 1], [0, 2], [1, 2]]].reshape(-1, 2))
-    sides = np.delete(sides, twins(sides).ravel(), axis=0)
+    sides = np.delete(sides, equal_rows(sides).ravel(), axis=0)
     shares = areas[~discarded].sum() / area, _length(y[sides]) / outline.length
     simple = (
         on_boundary[used[sides]].all()

@@ -41,7 +41,7 @@ def facet_vertices(facets: Facets) -> np.ndarray:
     return numbers[facets.cell[:, None], facets.corners[facets.side]]
 
 
-def twins(keys: np.ndarray) -> np.ndarray:
+def equal_rows(keys: np.ndarray) -> np.ndarray:
     """Return the pairs of rows that are equal, as two rows of indices."""
     order = np.lexsort(keys.T)
     equal = (keys[order[:-1]] == keys[order[1:]]).all(axis=1)
@@ -65,7 +65,7 @@ def find_ridges(facets: Facets) -> Ridges:
         gathered(cells.comm, a.reshape(-1, *a.shape[2:]))
         for a in (keys, ends, normal, inward)
     )
-    a, b = twins(keys)
+    a, b = equal_rows(keys)
     angle = np.arctan2(-_dot(inward[b], normal[a]), _dot(inward[b], inward[a]))
     # An angle of zero is the tip of a slit.
     angle = np.where(angle > _NO_ANGLE, angle, angle + 2 * np.pi)

@@ -25,7 +25,7 @@ from .data.reads import data_among
 from .jet import Jet, Operator, symbol
 from .monge_ampere import determinant_residual, ergodic_determinant_residual
 from .places import Part, PointMasses, Target
-from .ranges import Ranges
+from .ranges import ChangeOfVariable
 
 
 @dataclass(frozen=True, eq=False)
@@ -256,7 +256,7 @@ def _member(
     )
     jet = Jet(x, shape, normalise, problem._adds_identity(x))
     with constants_read_by_python() as frozen:
-        ranges = Ranges(controls, x, jet.alpha) if controls else None
+        ranges = ChangeOfVariable(controls, x, jet.alpha) if controls else None
         control = ranges.control if ranges else problem._control(jet)
         operator = problem._operator(jet, control)
         if (determinant := problem._determinant(jet)) is not None:

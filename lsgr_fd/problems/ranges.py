@@ -44,7 +44,7 @@ def ends_of(side: Interval, x: Expr) -> tuple[Expr, Expr]:
     return _end("lo", side._lo, x), _end("hi", side._hi, x)
 
 
-class Ranges:
+class ChangeOfVariable:
     """A user's control set, as a map from one with fixed and finite ends.
 
     Attributes

@@ -12,7 +12,7 @@ from scipy.special import exprel
 
 from ..geometry.cells import tree
 from ..problems.coupling.links import Action, Link
-from ..schemes.coupling.landings import Landed
+from ..schemes.coupling.landings import LocatedLandings
 from ..stencils.frames import Kind
 from ..support.parallel import anywhere
 from .policy_tables import Coefficients, PolicyTables, nearest_node
@@ -38,7 +38,7 @@ class Increment(NamedTuple):
     """
 
     rows: np.ndarray
-    start: Landed
+    start: LocatedLandings
     way: np.ndarray
     covariance: np.ndarray
     f: np.ndarray
@@ -72,7 +72,7 @@ class PathEnsemble:
 
     def located(
         self, policy: PolicyTables, rows: np.ndarray
-    ) -> tuple[Landed, np.ndarray]:
+    ) -> tuple[LocatedLandings, np.ndarray]:
         """Return where they are, and the nearest nodes."""
         near, x = self._near[rows], self.x[rows]
         if self._last[0] is policy.landings and np.array_equal(self._last[1].stops, x):
@@ -173,7 +173,7 @@ class PathEnsemble:
             some = taken == k
             action, size = equation.coupling.actions[k], None
             if action.sizes:
-                size = policy.size(Landed(*(part[some] for part in at)))
+                size = policy.size(LocatedLandings(*(part[some] for part in at)))
             self._act(policy, action, rows[some], size, t)
         return rows[taken >= 0]
 
@@ -222,7 +222,7 @@ class PathEnsemble:
         self._exit(policy, rows[ended], owner[ended], t + step * share[ended])
         self._capture(policy, rows, x, at, t + step)
 
-    def _reflect(self, policy: PolicyTables, increment: Increment) -> Landed:
+    def _reflect(self, policy: PolicyTables, increment: Increment) -> LocatedLandings:
         """Move them, and back from any side that they pass; return where to."""
         rows, covariance = increment.rows, increment.covariance
         y = self.x[rows] + self._overshoot[rows] + increment.way
@@ -231,18 +231,18 @@ class PathEnsemble:
         boundary_nodes = policy.levels.boundary_nodes
         # In a corner, a step may meet each side in turn.
         for _ in range(policy.node_set.d + 1):
-            some = np.flatnonzero((at.wall >= 0) & (at.side < 0))
-            some = some[~sticky[boundary_nodes.node[at.wall[some]]]]
+            some = np.flatnonzero((at.boundary_row >= 0) & (at.side < 0))
+            some = some[~sticky[boundary_nodes.node[at.boundary_row[some]]]]
             if not len(some):
                 break
-            wall = at.wall[some]
-            q, k = conditions[wall, :2].T
-            β = conditions[wall, 2:]
-            n = boundary_nodes.normal[wall]
+            boundary_row = at.boundary_row[some]
+            q, k = conditions[boundary_row, :2].T
+            β = conditions[boundary_row, 2:]
+            n = boundary_nodes.normal[boundary_row]
             depth = np.einsum("pi,pi->p", n, at.y[some] - at.stops[some])
             noisy = np.einsum("pi,pij,pj->p", n, covariance[some], n) > 0
             # Noise is mirrored; a drift alone slides along the side.
-            mirrored = noisy & (boundary_nodes.kind[wall] == Kind.REFLECTS)
+            mirrored = noisy & (boundary_nodes.kind[boundary_row] == Kind.REFLECTS)
             length = (1 + mirrored) * depth / np.einsum("pi,pi->p", n, β)
             self.gain(rows[some], q * length * exprel(-k * length))
             self.discount[rows[some]] *= np.exp(-k * length)
@@ -250,13 +250,17 @@ class PathEnsemble:
             for part, new in zip(at, back, strict=True):
                 part[some] = new
         if sticky.any():
-            self._overshoot[rows] = (at.y - at.stops) * (at.wall >= 0)[:, None]
+            self._overshoot[rows] = (at.y - at.stops) * (at.boundary_row >= 0)[:, None]
         self.x[rows] = at.stops
         self._last = (policy.landings, at) if (at.side < 0).all() else (None, None)
         return at
 
     def _exits(
-        self, before: PolicyTables, after: PolicyTables, step: Increment, at: Landed
+        self,
+        before: PolicyTables,
+        after: PolicyTables,
+        step: Increment,
+        at: LocatedLandings,
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return which exit each met, and at what part of the step; 1 if at none."""
         rows, share = step.rows, np.ones(len(step.rows))
@@ -300,7 +304,7 @@ class PathEnsemble:
         policy: PolicyTables,
         rows: np.ndarray,
         x: np.ndarray,
-        at: Landed,
+        at: LocatedLandings,
         t: float,
     ) -> None:
         """End those that passed within a spacing of a point target, and pay them u."""

@@ -107,7 +107,7 @@ class Exits:
         assert links
         found = np.zeros((*links.drift.shape[:2], len(self.names)))
         for k, (landed, node, shares) in links.beyond.items():
-            walls = self._walls[regime.at.regime][landed.wall]
+            walls = self._walls[regime.at.regime][landed.boundary_row]
             np.add.at(found[:, k], node, shares[:, None] * walls)
         return found
 
@@ -128,6 +128,6 @@ class Exits:
                 walls = np.flatnonzero(np.isin(sides.side, sides.absorbing))
                 facing = walls[(way @ sides.normal[walls].T).argmax(axis=1)]
                 landed = actions.landings(y[rows])
-                wall = np.where(landed.side >= 0, landed.wall, facing)
-                found[rows] = self._walls[regime.at.regime][wall]
+                boundary_row = np.where(landed.side >= 0, landed.boundary_row, facing)
+                found[rows] = self._walls[regime.at.regime][boundary_row]
         return found

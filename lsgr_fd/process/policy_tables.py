@@ -18,7 +18,7 @@ from ..problems.coefficients import gradient
 from ..problems.data.parameters import Parameters
 from ..problems.jet import slices
 from ..results.policy import one_sided
-from ..schemes.coupling.landings import Landed, Landings
+from ..schemes.coupling.landings import Landings, LocatedLandings
 from ..schemes.coupling.links import net_of
 from ..support.parallel import anywhere, gathered
 from .process import Regime
@@ -59,7 +59,7 @@ class Coefficients(NamedTuple):
         )
 
 
-def nearest_node(at: Landed) -> np.ndarray:
+def nearest_node(at: LocatedLandings) -> np.ndarray:
     """Return the node that has the most weight at each point."""
     return at.ends[np.arange(len(at.ends)), at.weights.argmax(axis=1)]
 
@@ -151,17 +151,17 @@ class PolicyTables:
         mesh, kernel = self.levels.elements.mesh, kernel.bind(self.equation.parameters)
         return kernel(Points(mesh, x, strict=False), *values)
 
-    def interpolated(self, table: np.ndarray, at: Landed) -> np.ndarray:
+    def interpolated(self, table: np.ndarray, at: LocatedLandings) -> np.ndarray:
         """Return the rows of a table by node, at some points."""
         return np.einsum("pk,pk...->p...", at.weights, table[at.ends])
 
-    def size(self, at: Landed) -> np.ndarray:
+    def size(self, at: LocatedLandings) -> np.ndarray:
         """Return the size of the best impulse at some points."""
         assert self._sizes
         tables = (table[at.ends] for table in self._sizes)
         return between_jumps(at.weights, at.weights.argmax(axis=1), *tables)
 
-    def _states(self, at: Landed) -> tuple[np.ndarray, np.ndarray]:
+    def _states(self, at: LocatedLandings) -> tuple[np.ndarray, np.ndarray]:
         """Return `Policy.states` at some points, and the steps to `Policy.sites`."""
         states, steps = self.interpolated(self.states, at), np.zeros_like(at.stops)
         if not len(rows := np.flatnonzero(self._beside_a_kink(at))):
@@ -182,10 +182,10 @@ class PolicyTables:
         )
         return states, steps
 
-    def _beside_a_kink(self, at: Landed) -> np.ndarray:
+    def _beside_a_kink(self, at: LocatedLandings) -> np.ndarray:
         return self.interpolated(self._kink, at) > 0
 
-    def choice(self, at: Landed) -> Choice:
+    def choice(self, at: LocatedLandings) -> Choice:
         """Return what the policy does at some points."""
         equation = self.equation
         state: np.ndarray = shared(self.states[0])
@@ -200,7 +200,7 @@ class PolicyTables:
         alpha = own + np.einsum("pk,kpi->pi", at.weights, around - own)
         jumps = (np.ptp(around, axis=0) > self._smooth).any(axis=1)
         if anywhere(self.comm, jumps := jumps | self._beside_a_kink(at)):
-            some, found = Landed(*(part[jumps] for part in at)), own[jumps]
+            some, found = LocatedLandings(*(part[jumps] for part in at)), own[jumps]
             kernel, zero = self._policy.hamiltonian.policy, shared(0)
             states, steps[jumps] = self._states(some)
             self._run(kernel, some.stops + steps[jumps], states, zero, zero, found)
@@ -243,7 +243,7 @@ class PolicyTables:
         discount, f = net_of(c[:, 0], rates.sum(axis=1)), f[:, 0] + self._constant
         return Coefficients(A.reshape(-1, d, d), b, f, discount, rates, control)
 
-    def goes_on(self, at: Landed) -> np.ndarray:
+    def goes_on(self, at: LocatedLandings) -> np.ndarray:
         """Return whether the state neither ends nor acts at some points."""
         node = nearest_node(at)
         found = (at.side < 0) & (self.contact[node] == 0)

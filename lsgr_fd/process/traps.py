@@ -6,7 +6,7 @@ from scipy.sparse.csgraph import connected_components
 
 from ..elements.linearised import Linearised
 from ..geometry.cells import Facets, reference_nodes
-from ..geometry.corners import twins
+from ..geometry.corners import equal_rows
 from ..geometry.hierarchy import vertex_numbers
 from ..support.parallel import anywhere, gathered, largest
 
@@ -42,7 +42,7 @@ def traps(linearised: Linearised) -> np.ndarray:
     vertices = vertex_numbers(elements.mesh)
     sides = gathered(comm, np.sort(vertices[:, corners]).reshape(-1, corners.shape[1]))
     crosses, centres = gathered(comm, crosses).ravel(), gathered(comm, cells.centres)
-    pairs = twins(sides)
+    pairs = equal_rows(sides)
     pairs = np.hstack([pairs, pairs[::-1]])
     start, end = pairs[:, crosses[pairs[0]]] // len(corners)
     graph = coo_array((np.ones(len(start)), (start, end)), shape=(len(centres),) * 2)

@@ -8,7 +8,7 @@ from firedrake import Constant, Function
 from ufl.algorithms.analysis import extract_type
 from ufl.core.expr import Expr
 
-from ..diagnostics.coefficients import Checks
+from ..diagnostics.coefficients import CoefficientChecks
 from ..elements.elements import Elements
 from ..kernels.equation import Kernels
 from ..problems.base import Problem
@@ -96,7 +96,7 @@ class Model:
     def check(self, elements: Elements) -> None:
         """Raise `ValueError` for data that cannot be right; collective."""
         for member in self.members:
-            member.compiled(Checks)(elements, self.parameters)
+            member.compiled(CoefficientChecks)(elements, self.parameters)
 
     def compiled(self, kind: Callable[[Equation], T]) -> T:
         """Return a scheme's own kernels, made once; the caller binds the parameters."""

@@ -86,7 +86,7 @@ class Result(ABC):
         return self.scheme.elements.at_nodes([self.solution.u_error], "u")
 
     def norms(self, error: Function) -> np.ndarray:
-        """Return an error's maximum, its mean maximum by cell, and its nodal maximum.
+        """Return an error's maximum, and the mean of its maximum in each cell.
 
         The second tells schemes apart at a jump of u, where their maxima are the same.
         """

@@ -34,7 +34,7 @@ _LEAST_MASS = 0.1
 _MOST_EVALUATIONS = 300
 
 
-class Map:
+class EntropicPotential:
     """The potential u(x) = ε log Σ exp((x·y + b(y)) / ε), tabulated on a grid."""
 
     def __init__(
@@ -65,7 +65,9 @@ class Map:
         return found[:, 0] + (x * (slope / 2 + shift)).sum(axis=1), slope + shift
 
 
-def entropic_maps(source: Lattice, target: Lattice, size: float) -> list[Map]:
+def entropic_maps(
+    source: Lattice, target: Lattice, size: float
+) -> list[EntropicPotential]:
     """Return the maps between ever finer lattices, up to about size^d points."""
     (source, x0), (target, y0) = _centred(source), _centred(target)
     # Choose the lattices' shape so that Δx Δy, which sets ε, is the same on each axis.
@@ -80,7 +82,9 @@ def entropic_maps(source: Lattice, target: Lattice, size: float) -> list[Map]:
         ε = float(np.mean(_pixel(μ) * _pixel(ν)))
         start = soft_legendre(*last, μ.axes) if last else np.zeros_like(μ.mass)
         last = _minimise(μ, ν, ε, start, _ROW / n), ν.axes, ε
-        maps.append(Map(*last, list(map(_halved, μ.axes)), np.array([x0, y0])))
+        maps.append(
+            EntropicPotential(*last, list(map(_halved, μ.axes)), np.array([x0, y0]))
+        )
     return maps
 
 

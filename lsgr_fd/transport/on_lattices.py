@@ -25,7 +25,7 @@ from ..schemes.scheme import Guess, Result
 from ..solvers.choices import Choices
 from ..support.parallel import total
 from .densities import Marginals
-from .entropic import RATIO, Map, entropic_maps
+from .entropic import RATIO, EntropicPotential, entropic_maps
 
 # The fewest pixels along an axis, by dimension.
 _FEWEST = {1: 512, 2: 192, 3: 24}
@@ -132,7 +132,9 @@ class LatticeResult(Result):
         return 0.0
 
 
-def _error(elements: Elements, u: Function, coarse: Map, fine: Map) -> Function:
+def _error(
+    elements: Elements, u: Function, coarse: EntropicPotential, fine: EntropicPotential
+) -> Function:
     """Return the lattices' limit less u; their error is of first order."""
     V = FunctionSpace(elements.mesh, "CG", elements.degree + 1)
     x = elements.cells.node_points(V)

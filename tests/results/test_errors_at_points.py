@@ -127,8 +127,8 @@ def test_the_derivatives_follow_a_change_of_u():
 
 
 def test_mertons_share_with_regimes_and_after_loading(tmp_path):
-    twins = lsgr.Regimes([merton(), merton()], [[0, 1], [1, 0]])
-    solution = lsgr.solve(twins, IntervalMesh(64, 1, 10))
+    equal_rows = lsgr.Regimes([merton(), merton()], [[0, 1], [1, 0]])
+    solution = lsgr.solve(equal_rows, IntervalMesh(64, 1, 10))
     assert abs(solution.evaluate(LINE, "control")[..., 0] / 0.625 - 1).max() < 0.01
     assert abs(solution[0].control.dat.data_ro[:, 0] / 0.625 - 1).max() < 0.03
     solution.save(tmp_path / "merton.h5")

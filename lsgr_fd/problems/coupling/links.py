@@ -23,7 +23,7 @@ from ..conditions import Requirement
 from ..control_set import ControlSet
 from ..controls import Box, Finite, Interval, Players, named
 from ..jet import Jet, symbol
-from ..ranges import Ranges, ends_of
+from ..ranges import ChangeOfVariable, ends_of
 from .actions import Impulse, Push
 from .jumps import Jumps, arguments_of
 from .laws import ONE_SIZE, Law, coarsest_rule, law_of
@@ -85,7 +85,7 @@ class Action(NamedTuple):
     direction: Expr | None = None
     to: Expr | None = None
     size: Constant | None = None
-    sizes: Ranges | None = None
+    sizes: ChangeOfVariable | None = None
 
 
 class Coupling(NamedTuple):
@@ -126,7 +126,7 @@ def coupling_of(
     jumps: Sequence[Jumps],
     actions: Sequence[Impulse | Push],
     jet: Jet,
-    ranges: Ranges | None,
+    ranges: ChangeOfVariable | None,
     sense: float,
     of_regime: Coupling,
 ) -> Coupling:
@@ -164,14 +164,14 @@ def _action(index: int, given: Impulse | Push, jet: Jet, sense: float) -> Action
         cost = as_expression(f"{name}.cost", given.cost, (), x=x)
         return Action(name, index, sense, cost, direction=direction)
     size = symbol(*given.controls._shape)
-    sizes = Ranges(given.controls, x, size)
+    sizes = ChangeOfVariable(given.controls, x, size)
     cost = as_expression(f"{name}.cost", given.cost, (), x=x, size=sizes.control)
     to = as_expression(f"{name}.to", given.to, shape, x=x, size=sizes.control)
     return Action(name, index, sense, cost, to=to, size=size, sizes=sizes)
 
 
 def _by_control(
-    name: str, to: Expr, jet: Jet, ranges: Ranges | None
+    name: str, to: Expr, jet: Jet, ranges: ChangeOfVariable | None
 ) -> Iterator[tuple[Expr, Expr]]:
     """Yield the weight and the landing point of each tabulated control.
 

@@ -17,7 +17,7 @@ from ..sides.boundary import Boundary
 _OUTSIDE = 1e-10
 
 
-class Landed(NamedTuple):
+class LocatedLandings(NamedTuple):
     """Some landings y, located among the nodes.
 
     Attributes
@@ -26,7 +26,7 @@ class Landed(NamedTuple):
         The nodes and the weights of linear interpolation at the `stops`.
     stops
         y if it is inside, and else the point of the boundary that stops the jump.
-    wall
+    boundary_row
         The row of `BoundaryNodes` for the facet that y is beyond, or −1.
     side
         That facet's side if it is a Dirichlet side, or −1. Then the weights are zero.
@@ -36,7 +36,7 @@ class Landed(NamedTuple):
     ends: np.ndarray
     weights: np.ndarray
     stops: np.ndarray
-    wall: np.ndarray
+    boundary_row: np.ndarray
     side: np.ndarray
 
     def given(self, boundary: Boundary) -> np.ndarray:
@@ -85,7 +85,9 @@ class Landings:
         places = first[:, None] + np.arange((end - first).max())
         return order[np.minimum(places, end[:, None] - 1)]
 
-    def __call__(self, y: np.ndarray, near: np.ndarray | None = None) -> Landed:
+    def __call__(
+        self, y: np.ndarray, near: np.ndarray | None = None
+    ) -> LocatedLandings:
         """Locate finite points; any nodes `near` them save a search."""
         node_set, boundary_nodes = self.node_set, self.boundary_nodes
         if node_set.periods.any():
@@ -97,7 +99,7 @@ class Landings:
             offsets = node_set.wrapped(y - node_set.numbering.read(node_set.x, near))
             ends, weights, way = node_set.reach(near, offsets)
             stops = y + (way - offsets)
-        wall, side = np.full((2, len(y)), -1)
+        boundary_row, side = np.full((2, len(y)), -1)
         out = np.flatnonzero(node_set.length(y - stops) > _OUTSIDE)
         if len(out) and len(self._numbers):
             node = ends[out, weights[out].argmax(axis=1)]
@@ -109,7 +111,7 @@ class Landings:
             # In a corner a Dirichlet side comes first, and then the deepest.
             absorbs = beyond & np.isin(sides, boundary_nodes.absorbing)
             best = range(len(out)), (depth + absorbs * depth.max()).argmax(axis=1)
-            wall[out] = np.where(beyond[best], rows[best], -1)
+            boundary_row[out] = np.where(beyond[best], rows[best], -1)
             side[out] = np.where(absorbs[best], sides[best], -1)
             weights[side >= 0] = 0
-        return Landed(y, ends, weights, stops, wall, side)
+        return LocatedLandings(y, ends, weights, stops, boundary_row, side)

@@ -27,7 +27,7 @@ from ...support.parallel import anywhere, largest, total
 from ..sides.boundary import Boundary
 from . import short_jumps
 from .formulas import NodalFormula, chunks, destinations
-from .landings import Landed, Landings
+from .landings import Landings, LocatedLandings
 from .size_rules import AFFORDABLE, rule_for
 
 # The most landings on a rank, by dimension. Each is a cell's worth of entries in a
@@ -39,7 +39,7 @@ _FEW_SIZES = 2
 # c less the links' weights is round-off below this part of c.
 _ROUND_OFF = 1e-14
 
-Basis = Callable[[Landed], tuple[np.ndarray, np.ndarray]]
+Basis = Callable[[LocatedLandings], tuple[np.ndarray, np.ndarray]]
 """Gives the nodes of each landing's cell, and their basis functions there."""
 
 
@@ -125,7 +125,7 @@ class _Block(NamedTuple):
     local: csr_array
     drift: np.ndarray
     far: bool
-    beyond: tuple[Landed, np.ndarray, np.ndarray]
+    beyond: tuple[LocatedLandings, np.ndarray, np.ndarray]
 
 
 def _block(
@@ -171,7 +171,9 @@ def _block(
         parts[k] = _in_regime(parts[k] + local[rows], *regime)
     *outside, node, probabilities = map(np.concatenate, zip(*beyond, strict=True))
     local = _in_regime(local, *regime)
-    return _Block(parts, local, drift, far, (Landed(*outside), node, probabilities))
+    return _Block(
+        parts, local, drift, far, (LocatedLandings(*outside), node, probabilities)
+    )
 
 
 def _assembled(

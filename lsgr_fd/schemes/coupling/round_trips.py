@@ -102,7 +102,7 @@ class _NearestAction:
         node = landed.ends[range(len(y)), landed.weights.argmax(axis=1)]
         tables = self._which, self._sizes, self._duals
         which, taken, duals = map(Halo(self._numbering, node).read, tables)
-        which = np.where(landed.wall < 0, which, -1)
+        which = np.where(landed.boundary_row < 0, which, -1)
         found = np.full((len(y), 2 + d), np.nan)
         for k in np.unique(which[which >= 0]):
             action, rows = self._actions[k], which == k

@@ -16,7 +16,7 @@ from scipy.sparse import csr_array, diags_array
 from ...stencils.differences import Stencils
 from ...stencils.rates import Directions
 from ...stencils.sums import rows_of
-from .landings import Landed, Landings
+from .landings import Landings, LocatedLandings
 
 # Taylor's share has this many times the variance that it must make up for. With 1 none
 # would be left for the directions across the jump; with 2, a jump of up to 2/3 of a
@@ -37,7 +37,7 @@ _CORRECTIONS = 4
 
 def split(
     landings: Landings, nodes: np.ndarray, y: np.ndarray, weights: np.ndarray
-) -> tuple[Landed, np.ndarray, np.ndarray, np.ndarray]:
+) -> tuple[LocatedLandings, np.ndarray, np.ndarray, np.ndarray]:
     """Return the landings, Taylor's share of each, and each node's drift and diffusion.
 
     The jumps from these rows of `nodes` lead to y, by (node, size), and the sizes have

@@ -53,7 +53,7 @@ def _distances(
         landed = landings(y.reshape(-1, node_set.d))
         duals = node_set.numbering.read(landings.stencils.duals, landed.ends[:, 0])
         duals = duals.reshape(*shape, node_set.d)
-        inside = (landed.wall < 0).reshape(shape[:2])
+        inside = (landed.boundary_row < 0).reshape(shape[:2])
         weights = (
             rule.weights * np.minimum(node_set.length(y - part.x[:, None]), 1) ** 2
         )

@@ -29,7 +29,7 @@ from ....stencils.node_set import node_sets_of, numbers_of
 from ....support.halos import DistributedMatrix, Numbering, Route, local_rows
 from ....support.parallel import anywhere
 from ....support.sparse import Rows
-from ...coupling.landings import Landed, Landings
+from ...coupling.landings import Landings, LocatedLandings
 from ...coupling.links import LinkKernels, Links, as_function, net_of
 from ...model import Model
 from ...monotone.levels import BoundaryNodes
@@ -73,7 +73,7 @@ class RegimeForm(WeakForm):
             return
         kernels, elements = self._link_kernels, self.elements
 
-        def basis(landed: Landed) -> tuple[np.ndarray, np.ndarray]:
+        def basis(landed: LocatedLandings) -> tuple[np.ndarray, np.ndarray]:
             return Location(elements.mesh, landed.stops).basis(elements.V)
 
         self.links = Links(

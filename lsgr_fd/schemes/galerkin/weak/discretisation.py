@@ -26,7 +26,7 @@ from ..form import GalerkinForm, GalerkinIterate, mixed
 from . import viscosity
 from .integrands import density, in_cells, weight_columns
 from .interior import Interior
-from .switching import Extremes
+from .switching import ExtremeDiffusions
 from .upwinding import Metric, Upwinding, Weights
 
 # ε over the rate of diffusion across the domain. Each step reduces the error of λ by
@@ -57,7 +57,7 @@ class WeakForm(GalerkinForm):
     def _read(self) -> None:
         elements, switched = self.elements, np.zeros(self.elements.cells.count)
         if self.kernels.may_switch_noise:
-            switched = Extremes(self._evaluate, self.metric).switched
+            switched = ExtremeDiffusions(self._evaluate, self.metric).switched
         self.upwinding = Upwinding(self.equation, self.metric, switched)
         if self.equation.obstacles:
             self.obstacles = Obstacles(self.kernels, elements, self.boundary)
@@ -88,7 +88,7 @@ class WeakForm(GalerkinForm):
 
     def fit(self, linearised: Linearised, stage: Stage, memory: Any) -> FittedWeights:
         """Return the weights for N linearised; `memory` is that of the last call."""
-        return FittedWeights(*self.upwinding.surveyed(linearised.tangent))
+        return FittedWeights(*self.upwinding.with_global_scales(linearised.tangent))
 
     def cell_integral(self, linearised: Linearised, weights: np.ndarray) -> Integral:
         """Return the cells' part of the equations."""

@@ -38,7 +38,7 @@ def extreme_linearisations(
         yield Linearised(kernels.equation, elements, state, tangent)
 
 
-class Extremes:
+class ExtremeDiffusions:
     """The controls of the most diffusion and of the least, at the cells' points.
 
     Attributes
@@ -74,7 +74,7 @@ class Extremes:
 
 @cache
 def _noise_kernel(d: int) -> Pointwise:
-    """Return `Extremes.kernel`.
+    """Return `ExtremeDiffusions.kernel`.
 
     A control is idle if its diffusion and drift over one cell are less than its
     discount: tr A + |b|h/2 < ch². Choosing it amounts to stopping.

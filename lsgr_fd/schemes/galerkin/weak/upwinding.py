@@ -96,7 +96,7 @@ class Upwinding:
     Attributes
     ----------
     switched
-        In each cell, the diffusion that a control can switch off: `Extremes.switched`.
+        In each cell, the diffusion that a control can switch off; see `switching`.
     speed, diffusion
         The global scales: the largest |b| by `metric`, and the geometric mean of 1/γ.
     margin
@@ -116,7 +116,7 @@ class Upwinding:
         equation = self.equation
         return equation.affine_residual and not (equation.steady or equation.coupled_by)
 
-    def surveyed(self, tangent: np.ndarray) -> tuple[Self, Weights]:
+    def with_global_scales(self, tangent: np.ndarray) -> tuple[Self, Weights]:
         """Return it with the global scales of these coefficients, and their weights."""
         elements = self.metric.elements
         speeds = self.metric.speed(unpack(tangent, elements.d)[1])
