@@ -30,6 +30,9 @@ _TIE_BREAK = 1e-6
 # Off a grid, by dimension, all nodes within so many edges are neighbours. A missing one
 # counts some slopes twice: with one ring, that spoils u on a graded mesh.
 _RINGS = {1: 1, 2: 3, 3: 2}
+# Grading still costs accuracy with three. More would reach round a hollow, to nodes
+# that it hides, and in 3D they cost too much.
+_RINGS_IF_CONVEX = _RINGS | {2: 6}
 # A node this far beyond a tangent plane, over the domain's extent, shows a hollow.
 _HOLLOW = 1e-6
 # Each node at which f = 0 is compared with at most so many nodes of the boundary.
@@ -72,8 +75,10 @@ def _distinct(table: np.ndarray, own: np.ndarray, comm: MPI.Comm) -> np.ndarray:
     return found
 
 
-def _on_mesh(stencils: Stencils, vectors: np.ndarray) -> Iterator[np.ndarray]:
-    """Yield all the nodes a few edges away, and then the nearest to each offset."""
+def _on_mesh(
+    stencils: Stencils, vectors: np.ndarray, rings: int
+) -> Iterator[np.ndarray]:
+    """Yield all the nodes within so many edges, and then the nearest to each offset."""
     node_set, d = stencils.node_set, stencils.node_set.d
     own, turn = (
         node_set.numbering.numbers.astype(np.int32),
@@ -86,13 +91,13 @@ def _on_mesh(stencils: Stencils, vectors: np.ndarray) -> Iterator[np.ndarray]:
     ends = [np.where(rays.weights > 0, rays.ends, own[:, None]) for rays in faces]
     near = ring = _distinct(np.column_stack([own, *ends]), own, node_set.comm)
     yield ring
-    for _ in range(_RINGS[d] - 1):
+    for _ in range(rings - 1):
         further = node_set.numbering.read(ring, near)
         near = _distinct(
             further.reshape(len(own), near.shape[1] * ring.shape[1]), own, node_set.comm
         )
     yield near
-    for v in vectors[(vectors**2).sum(axis=1) > _RINGS[d] ** 2 / 2]:
+    for v in vectors[(vectors**2).sum(axis=1) > rings**2 / 2]:
         rays = node_set.reach(own, (v + turn) @ stencils.axes)
         yield rays.ends[range(len(own)), rays.weights.argmax(axis=1)]
 
@@ -148,8 +153,9 @@ class Subgradients:
         self._masses = np.zeros(numbering.count)
         if masses:
             self._masses = _at_nodes(node_set, masses)
-        far = np.zeros(0, int)
+        far, rings = np.zeros(0, int), _RINGS[d]
         if is_convex(stencils):
+            rings = _RINGS_IF_CONVEX[d]
             sides = gathered(node_set.comm, numbering.numbers[stops])
             apexes = gathered(node_set.comm, numbering.numbers[self._masses > 0])
             far = np.append(apexes, sides[:: 1 + len(sides) // _MOST_FAR])
@@ -157,7 +163,7 @@ class Subgradients:
         columns = (
             _on_grid(node_set, vectors)
             if node_set.grid
-            else _on_mesh(stencils, vectors)
+            else _on_mesh(stencils, vectors, rings)
         )
         table = np.column_stack([*columns])
         self._halo = halo = Halo(numbering, np.append(table, far).astype(np.int32))

@@ -109,9 +109,9 @@ def test_a_hollow_in_the_domain_hides_the_data_beyond_it():
 @UNRESOLVED
 def test_adapting_to_constant_data_gains():
     # Benamou, Collino and Mirebeau's scheme on finer and finer grids tends to 0.2575.
-    levels = lsgr.solve_adaptive(MongeAmpere(1, 1), square(4), max_dofs=3000)
-    first, last = (abs(s.evaluate([0, 0])[0] - 0.2575) for s in (levels[0], levels[-1]))
-    assert last < min(first, 2e-3)
+    levels = lsgr.solve_adaptive(MongeAmpere(1, 1), square(8), max_dofs=4500)
+    first, *later = (abs(s.evaluate([0, 0])[0] - 0.2575) for s in levels)
+    assert max(later) < first < 2e-3
 
 
 @UNRESOLVED
