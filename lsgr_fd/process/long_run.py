@@ -59,7 +59,9 @@ def errors_between(
 
     It is returned twice: on the safe side, and if the order is 2.
     """
-    spacing = 2 if second.elements.degree < first.elements.degree else 1 / 2
+    # On the same nodes, the second has the better policy and is taken to be right.
+    degrees = first.elements.degree, second.elements.degree
+    spacing = {1: 2, 0: 0, -1: 1 / 2}[np.sign(degrees[0] - degrees[1])]
     cells = first.in_cells(state.masses), second.in_cells(other.masses)
     distance = (
         first.measures.distance(*cells) + abs(state.exited - other.exited).sum() / 2
@@ -69,11 +71,12 @@ def errors_between(
 
 
 def density(
-    densities: Densities, source: Given | None, smooth: bool
+    densities: Densities, source: Given | None, smooth: bool, of_policy: bool
 ) -> tuple[list[Any], float]:
     """Return the `Densities.outputs`, and the share of the mass that is misplaced.
 
     If it may be `smooth`, the weak form's is taken where it agrees with the chain's.
+    With `of_policy` the share counts the control's error, which deep wells amplify.
     """
     timeline, equation = densities.timeline, densities.timeline.equation
     generator = densities.generators.over(0, 0, dies=source is not None)
@@ -87,7 +90,8 @@ def density(
         if len(points := trapped(form, _iterate(densities, form))) > 1:
             raise ValueError(_many(points))
     state = _long_run(densities, generator, source)[-1].after
-    error = _error(densities, state, source, other_degree(timeline.degree))
+    companion = Densities(timeline, other_degree(timeline.degree))
+    error = _error(densities, state, source, companion)
     nodes = generator.level.stencils.node_set
     if (
         _DOUBTFUL[0] < error < _DOUBTFUL[1]
@@ -95,19 +99,21 @@ def density(
         and timeline.degree > 1
         and nodes.numbering.size < _AFFORDABLE[nodes.d]
     ):
-        error = _error(densities, state, source, 2 * timeline.degree)
+        companion = Densities(timeline, 2 * timeline.degree)
+        error = _error(densities, state, source, companion)
     outputs, entering = densities.outputs(state), source[0][1] if source else None
     if smooth and form and not isinstance(entering, np.ndarray):
         if found := _by_weak_form(densities, form, entering, state.masses, error):
             outputs[0], error = found
+    if of_policy and (improved := timeline.improved()):
+        error += _error(densities, state, source, Densities(improved, timeline.degree))
     return outputs, error
 
 
 def _error(
-    densities: Densities, state: MassState, source: Given | None, degree: int
+    densities: Densities, state: MassState, source: Given | None, other: Densities
 ) -> float:
-    """Return the share of the mass that is misplaced, by a companion of this degree."""
-    other = Densities(densities.timeline, degree)
+    """Return the share of the mass that is misplaced, by a companion."""
     generator = other.generators.over(0, 0, dies=source is not None)
     try:
         masses = other.long_run(generator, source)[-1].after.masses

@@ -1,8 +1,9 @@
 """The solutions that control a process, by forward time, each with its own data."""
 
 from collections.abc import Callable, Iterable
+from copy import copy
 from dataclasses import fields, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from firedrake import Constant, Function, MeshGeometry, SpatialCoordinate
@@ -15,6 +16,7 @@ from ..problems.data.parameters import Parameters
 from ..problems.equation import Equation, regimes_of
 from ..problems.functional import Functional
 from ..problems.implicit import ImplicitStep
+from ..results.evaluation import improved_derivatives
 from ..results.policy import Policy
 from ..results.regimes import joined, parts_of
 from ..results.solution import Solution
@@ -150,6 +152,20 @@ class Timeline:
         pairs = zip(policies, model.members, strict=True)
         policies = [replace(policy, kernels=m.kernels) for policy, m in pairs]
         return self.process(degree).under(model, policies)
+
+    def improved(self) -> Self | None:
+        """Return a steady one with the control of u plus its error, if it has those."""
+        (solution,) = self.solutions
+        if all(m.control is None for m in self.equation.members):
+            return None
+        if solution.max_error is None or not np.isfinite(solution.max_error):
+            return None
+        pairs = zip(self.regimes(0, self.degree), parts_of(solution), strict=True)
+        other = copy(self)
+        other._policies = {
+            0: [replace(r.policy, improved=improved_derivatives(u)) for r, u in pairs]
+        }
+        return other
 
     def moments(self, start: float, end: float) -> list[tuple[float, Moment]]:
         """Return the trapezoidal rule between two times, largest weight first."""

@@ -106,11 +106,11 @@ def evaluate_error(solution: Any, given: Any, what: str) -> np.ndarray:
     if not np.isfinite(solution.max_error):
         return np.full(shape, np.inf)
     if policy:
-        return policy.error_at(points, _improved(solution)).reshape(shape)
+        return policy.error_at(points, improved_derivatives(solution)).reshape(shape)
     if not (order := _DERIVATIVES.index(what)):
         return abs(points.sample(solution.u_error, what)).reshape(shape)
     found = Derivatives.of(solution).at(points, order)
-    errors = abs(_improved(solution).at(points, order) - found)
+    errors = abs(improved_derivatives(solution).at(points, order) - found)
     if solution.method == "monotone":
         # No companion has a higher degree, to show the recovery's own error. That is
         # about the distance of its fits from their middle.
@@ -119,7 +119,7 @@ def evaluate_error(solution: Any, given: Any, what: str) -> np.ndarray:
     return errors.reshape(shape)
 
 
-def _improved(solution: Any) -> Derivatives:
+def improved_derivatives(solution: Any) -> Derivatives:
     """Return the derivatives of u plus its signed error, for one regime; collective."""
     found, cells = solution._estimate(), Cells(solution.mesh)
     parts = (

@@ -59,6 +59,8 @@ class Policy:
         The impulse in the set that is searched.
     control
         A table of the control, which stands in for a file that has no Hamiltonian.
+    improved
+        The derivatives of a better u, to be read in place of its own.
     """
 
     u: Function
@@ -74,6 +76,7 @@ class Policy:
     impulse: Function | None = None
     size: Function | None = None
     control: Function | None = None
+    improved: Derivatives | None = None
 
     @classmethod
     def of(cls, solution: Any, kernels: Kernels | None = None) -> Self:
@@ -132,7 +135,7 @@ class Policy:
 
     @property
     def _derivatives(self) -> Derivatives:
-        return Derivatives(self.u, self.g if self.reads_g else None)
+        return self.improved or Derivatives(self.u, self.g if self.reads_g else None)
 
     @property
     def _orders(self) -> range:

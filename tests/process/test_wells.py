@@ -56,6 +56,11 @@ def test_regimes_that_never_meet_have_no_single_density():
         lsgr.stationary_density(problem, IntervalMesh(8, -2, 2))
 
 
+def test_the_error_counts_that_of_the_policy():
+    """Here the switches are a little off, and both sets of nodes agree on them."""
+    assert 0.8 < random_densities.judge(7006)["ratio"] < 3
+
+
 @pytest.mark.parametrize("seed", [2, 6, 8, 18])
 def test_random_wells(seed):
     assert not random_densities.judge(seed)["faults"]

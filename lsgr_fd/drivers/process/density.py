@@ -64,7 +64,7 @@ def stationary_density(
         at the rate 1. It leaves by exit, by stopping and at the rate c. With regimes,
         give a list with one for each; a single one is shared out evenly.
     warn
-        If False, there is no warning about the size of the error.
+        If False, there is no warning, and ``mass_error`` leaves out the policy's error.
 
     Returns
     -------
@@ -97,7 +97,9 @@ def stationary_density(
         shared_argument(timeline.mesh.comm, "source", source is None)
         given = None if source is None else _given(timeline, source, "source")
         densities = Densities(timeline, timeline.degree)
-        outputs, error = long_run.density(densities, given, smooth=not taped)
+        outputs, error = long_run.density(
+            densities, given, smooth=not taped, of_policy=warn
+        )
     if taped:
 
         def calculate(parameters: Parameters, replay: Replay) -> Any:
