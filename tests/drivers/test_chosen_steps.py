@@ -156,7 +156,7 @@ def test_a_run_that_blows_up_says_where_and_keeps_its_last_solution():
     with pytest.raises(lsgr.ConvergenceError, match=r"stopped at t = 0\.9") as error:
         last(problem, UnitIntervalMesh(2), initial=1, times=[0, 2], method="weak")
     kept = error.value.solution
-    assert 0.9 < kept.time < 1 and kept.evaluate(0.5) > 100
+    assert 0.9 < kept.time < 1 and kept.evaluate(0.5) > 100 and kept.steps > 10
 
 
 def test_a_tolerance_below_round_off_is_not_met_in_silence():

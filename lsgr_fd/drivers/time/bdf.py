@@ -18,7 +18,7 @@ from ...results.failure import ConvergenceError, failed_on_options
 from ...results.solution import Solution
 from ...schemes.scheme import Guess
 from ...support.parallel import largest
-from .companion_run import CompanionRun, Milestone
+from .companion_run import CompanionRun, CompanionState
 from .formulas import BackwardDifference, Derivative, terms_of_extrapolation
 from .step_control import (
     DEFAULT_TOLERANCE,
@@ -55,7 +55,7 @@ _ROUND_OFF = 1e-13
 _LAYER, _STIFF = 10, 0.8
 
 
-class Point(NamedTuple):
+class PastValue(NamedTuple):
     """u and its error in time, by (node, regime); on the tape, also as a Function."""
 
     time: float
@@ -78,7 +78,7 @@ class StepState(NamedTuple):
     level, pace
         The data of the given time that is reached or aimed at, and the control's state
         at the last one.
-    milestone
+    companion
         The last step, for the companion run.
     drift
         The ∂E/∂t of the last step, without its defect.
@@ -94,14 +94,14 @@ class StepState(NamedTuple):
         The last step, until the given time is reached; and whether it is for the tape.
     """
 
-    past: tuple[Point, ...]
+    past: tuple[PastValue, ...]
     method: str
     guess: Guess
     shift: float
     bounds: tuple[float, float]
     level: TimeLevel
     pace: Pace
-    milestone: Milestone
+    companion: CompanionState
     drift: np.ndarray
     strictness: float = 1.0
     rates: np.ndarray | float = math.inf
@@ -117,7 +117,7 @@ class _Taken(NamedTuple):
     solved: Solved
     formula: BackwardDifference
     time: float
-    points: list[Point]
+    points: list[PastValue]
     before: "_Taken | None"
 
 
@@ -136,7 +136,7 @@ class BDF:
         self.time_error, self._comm = time_error, solver.run.mesh.comm
         self._adapts, equation = time_error != math.inf, solver.run.model.equation
         self._best = BestApproximation(solver.run.schemes.elements)
-        decides = equation.obstacles or equation.coupling.actions
+        decides = bool(equation.obstacles or equation.coupling.actions)
         decides = decides or any(m.control is not None for m in equation.members)
         self._policy_spacing = horizon / POLICIES if decides else 0.0
 
@@ -157,7 +157,7 @@ class BDF:
 
     def _formula(
         self, state: StepState, t: float
-    ) -> tuple[BackwardDifference, list[Point]]:
+    ) -> tuple[BackwardDifference, list[PastValue]]:
         """Return the formula of a step to t, and the values that it reads."""
         points = [state.past[0]]
         closest = (t - points[0].time) * (_CLOSEST if self._adapts else _CLOSEST_GIVEN)
@@ -193,8 +193,8 @@ class BDF:
             return Trial(failure, math.inf, math.inf, formula.order)
         bounds, size = self.widened(state.bounds, solved.u)
         total, times = largest(self._comm, abs(error)), (t, *(p.time for p in points))
-        milestone = self.companion.after(
-            state.milestone,
+        companion = self.companion.after(
+            state.companion,
             (state.pace, state.level.time, total, size),
             times,
             parameters,
@@ -212,12 +212,12 @@ class BDF:
             layer = self.layer_of(solved.guess.z)
             layer = max(layer, change * (2 * local > _STIFF * change))
         new = state._replace(
-            past=(Point(t, solved.u, error), *state.past[:_HIGHEST_ORDER]),
+            past=(PastValue(t, solved.u, error), *state.past[:_HIGHEST_ORDER]),
             method=solved.method,
             guess=solved.guess,
             shift=formula.shift,
             bounds=bounds,
-            milestone=milestone,
+            companion=companion,
             drift=drift,
             layer=layer,
             between=between,
@@ -242,7 +242,7 @@ class BDF:
         if ends and total > spent * tolerance * state.strictness:
             # At a kink the mesh's error is far larger. That may spare a second attempt.
             tolerance = max(
-                tolerance, MESH_SHARE * self.companion.nodal_error(milestone)
+                tolerance, MESH_SHARE * self.companion.nodal_error(companion)
             )
         tolerance *= state.strictness
         # What the equation damps within the step does not count.
@@ -255,7 +255,7 @@ class BDF:
         self,
         state: StepState,
         formula: BackwardDifference,
-        points: list[Point],
+        points: list[PastValue],
         solved: Solved,
         derivative: Derivative,
     ) -> tuple[np.ndarray, np.ndarray, float]:
@@ -295,7 +295,7 @@ class BDF:
         least = self._best.error(solved.guess.z)
         if solved.method == "monotone":
             # The chain is of a lower order than the space.
-            return max(least, self.companion.nodal_error(state.milestone))
+            return max(least, self.companion.nodal_error(state.companion))
         return least
 
     def layer_of(self, z: np.ndarray) -> float:
@@ -310,7 +310,7 @@ def size_of(low: float, high: float, widest: float) -> float:
     return max(min(size, widest) if is_constant else high - low, FADED * widest)
 
 
-def _guess(state: StepState, points: list[Point], t: float) -> Guess:
+def _guess(state: StepState, points: list[PastValue], t: float) -> Guess:
     """Return the last iterate, with u extrapolated to the time t.
 
     At the last u itself, ∂u/∂t is far off, and so is the best control.

@@ -17,7 +17,6 @@ from typing import Any
 
 import numpy as np
 from firedrake import Function
-from numpy.typing import ArrayLike
 
 from ...estimates.richardson import (
     CHAIN_ORDER,
@@ -67,7 +66,7 @@ Distances = dict[float, np.ndarray]
 
 
 @dataclass(eq=False)
-class Milestone:
+class CompanionState:
     """A state of the user's run, which the companion reaches when it is asked to.
 
     Attributes
@@ -75,7 +74,7 @@ class Milestone:
     solver, z
         The companion's, and the user's iterate.
     base, move
-        The milestone to start from, and what takes its distances here.
+        The state to start from, and what takes its distances here.
     passed
         The user's steps since the base, if later ones pass over this one; else 0.
     deferred
@@ -89,8 +88,8 @@ class Milestone:
     solver: ImplicitSolver
     time: float
     z: np.ndarray
-    base: "Milestone | None" = None
-    move: Callable[["Milestone", Distances, float], None] | None = None
+    base: "CompanionState | None" = None
+    move: Callable[["CompanionState", Distances, float], None] | None = None
     passed: int = 0
     deferred: int = 0
     rate: np.ndarray | float = 0.0
@@ -123,7 +122,7 @@ class CompanionRun:
             self._solvers[kind[0]] = ImplicitSolver(run.problem, run.mesh, settings)
         return self._solvers[kind[0]]
 
-    def _contraction(self, solver: ImplicitSolver, order: ArrayLike) -> Any:
+    def _contraction(self, solver: ImplicitSolver, order: np.ndarray | float) -> Any:
         """Return a companion's ρ, if the chain has this order."""
         settings = solver.run.settings
         if settings.method != "monotone":
@@ -146,8 +145,8 @@ class CompanionRun:
 
     def start(
         self, method: str, level: TimeLevel, z: np.ndarray, kept: Checkpoint
-    ) -> Milestone:
-        """Return the first milestone, as far from z as the error that it carries."""
+    ) -> CompanionState:
+        """Return the first state, as far from z as the error that it carries."""
         solver, (numbers, functions), t = self._solver_for(method), kept, level.time
         elements, factor = self._main.run.schemes.elements, self._factor(solver)
         distances = {
@@ -161,18 +160,18 @@ class CompanionRun:
         if not (sizes and np.isfinite(sizes).all()):
             w = columns(solver.initial_value(functions["u_0"], level.parameters))
             distances = {t: w - self._own(z[:, : w.shape[1]], solver)}
-        return Milestone(solver, t, z, distances=distances, shown=distances[t])
+        return CompanionState(solver, t, z, distances=distances, shown=distances[t])
 
     def after(
         self,
-        last: Milestone,
+        last: CompanionState,
         progress: tuple[Pace, float, float, float],
         times: Sequence[float],
         parameters: Parameters,
         solved: Solved,
         derivative: Derivative,
-    ) -> Milestone:
-        """Return the milestone of a step.
+    ) -> CompanionState:
+        """Return the state after a step.
 
         `progress` has the pace at the last given time, the next one, the error in time
         and the range. `times` has the step's own, and those that it read.
@@ -185,7 +184,7 @@ class CompanionRun:
         )
         bend = largest(self._comm, abs(solved.rate - base.rate)) * (t - base.time)
         left = (given - t) / (t - times[1])
-        # Milestones fall on given times if they can, since errors are read there.
+        # Its steps end at given times if they can, since errors are read there.
         due = passed + 1 > most if left else passed + 1 > most * 0.75
         due = due and not 0 < left < most / 2
         due = due or bend * (1 + 1 / passed) ** 2 > _BEND * size
@@ -205,7 +204,7 @@ class CompanionRun:
         values += parameters.size_beyond(self._comm, self._main.run.model.parameters)
         if base.deferred > MOST_KEPT:
             self._reach(base)
-        return Milestone(
+        return CompanionState(
             solver,
             t,
             z,
@@ -217,18 +216,18 @@ class CompanionRun:
         )
 
     def after_event(
-        self, last: Milestone, level: TimeLevel, z: np.ndarray, fitted: np.ndarray
-    ) -> Milestone:
+        self, last: CompanionState, level: TimeLevel, z: np.ndarray, fitted: np.ndarray
+    ) -> CompanionState:
         """Return that after an event, which shows z and goes on from `fitted`."""
         move = partial(self._event, level, last.z, fitted)
-        return Milestone(last.solver, last.time, z, last, move, 0, last.deferred)
+        return CompanionState(last.solver, last.time, z, last, move, 0, last.deferred)
 
     def _long_step(
         self,
         parameters: Parameters,
         rate: np.ndarray,
         fresh: float,
-        at: Milestone,
+        at: CompanionState,
         distances: Distances,
         shift: float,
     ) -> None:
@@ -246,7 +245,7 @@ class CompanionRun:
         parameters: Parameters,
         times: Sequence[float],
         of_u: Derivative,
-        at: Milestone,
+        at: CompanionState,
         distances: Distances,
         shift: float,
     ) -> None:
@@ -261,7 +260,7 @@ class CompanionRun:
 
     def _solve(
         self,
-        at: Milestone,
+        at: CompanionState,
         parameters: Parameters,
         derivative: Derivative,
         distances: Distances,
@@ -279,7 +278,7 @@ class CompanionRun:
         level: TimeLevel,
         z: np.ndarray,
         fitted: np.ndarray,
-        at: Milestone,
+        at: CompanionState,
         distances: Distances,
         shift: float,
     ) -> None:
@@ -292,8 +291,9 @@ class CompanionRun:
         at.shown = columns(plain) - self._own(at.z[:, :count], solver)
 
     @phase("error")
-    def _reach(self, goal: Milestone) -> None:
-        pending, at = [], goal
+    def _reach(self, goal: CompanionState) -> None:
+        pending: list[CompanionState] = []
+        at = goal
         while at.shown is None:
             assert at.base
             pending, at = [*pending, at], at.base
@@ -313,36 +313,36 @@ class CompanionRun:
                 at.distances = {at.time: at.shown}
             at.base, at.move, at.deferred = base if at.passed else None, None, 0
 
-    def errors(self, at: Milestone) -> dict[float, Function]:
-        """Return about the errors that a milestone's distances stand for."""
+    def errors(self, at: CompanionState) -> dict[float, Function]:
+        """Return about the errors that a state's distances stand for."""
         self._reach(at)
         factor = self._factor(at.solver)
         return {
             t: function_of(at.solver.V, factor * e) for t, e in at.distances.items()
         }
 
-    def nodal_error(self, at: Milestone) -> float:
+    def nodal_error(self, at: CompanionState) -> float:
         """Return about the largest error at the nodes; 0 if it is not known."""
         self._reach(at)
         errors = abs(self._factor(at.solver) * at.shown)
         return float(np.nan_to_num(largest(self._comm, errors)))
 
-    def bound(self, at: Milestone) -> float:
+    def bound(self, at: CompanionState) -> float:
         """Return more than the error in space of a Galerkin scheme, but cheaply."""
         self._reach(at)
         return _LARGEST_FACTOR * largest(self._comm, abs(at.shown))
 
     def estimator(
-        self, at: Milestone, in_time: np.ndarray, result: Result | None
+        self, at: CompanionState, in_time: np.ndarray, result: Result | None
     ) -> Callable[[], Estimate]:
-        """Return what estimates the whole error at a milestone."""
+        """Return what estimates the whole error at a state."""
         if not isinstance(result, MonotoneResult):
             return partial(self._by_higher_degree, at, in_time)
         stencils = result.scheme.hierarchy.systems[0].level.stencils
         kinks = result.scheme.kinks(result.outcome.at)
         return partial(self._by_other_level, at, in_time, stencils, kinks)
 
-    def _by_higher_degree(self, at: Milestone, in_time: np.ndarray) -> Estimate:
+    def _by_higher_degree(self, at: CompanionState, in_time: np.ndarray) -> Estimate:
         self._reach(at)
         u, W = at.z[:, : in_time.shape[1]], at.solver.V
         w = function_of(W, self._own(u, at.solver) + at.shown)
@@ -352,7 +352,7 @@ class CompanionRun:
         )
 
     def _by_other_level(
-        self, at: Milestone, in_time: np.ndarray, stencils: Any, kinks: Function
+        self, at: CompanionState, in_time: np.ndarray, stencils: Any, kinks: Function
     ) -> Estimate:
         """Return the chain's error. Its order is read from the curvature of e."""
         self._reach(at)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from functools import partial
+from typing import Any
 
 import numpy as np
 from firedrake import Constant, Function
@@ -24,7 +25,7 @@ from ...support.deferred import deferred
 from ...support.parallel import largest
 from ..choice import may_turn_to_the_chain
 from ..taping import record_solve
-from .bdf import BDF, Point, StepState
+from .bdf import BDF, PastValue, StepState
 from .companion_run import MOST_KEPT, CompanionRun
 from .formulas import BackwardDifference
 from .resuming import resumption
@@ -93,12 +94,12 @@ class ImplicitRun:
         past = []
         for k, time in enumerate(numbers["times"]):
             u = solver.initial_value(functions[f"u_{k}"], level.parameters, dates)
-            past.append(Point(time, columns(u), kept(f"in_time_{k}"), u))
+            past.append(PastValue(time, columns(u), kept(f"in_time_{k}"), u))
         with stop_annotating():
             kernels = run.model.kernels.bind(level.parameters)
             z = nodal_values(initial, kernels, elements, "initial")
             z[:, : solver.zero.shape[1]] = past[0].u
-            milestone = self._companion.start(method, level, z, (numbers, functions))
+            companion = self._companion.start(method, level, z, (numbers, functions))
         ends = [sign * largest(self._comm, sign * past[0].u) for sign in (-1, 1)]
         state = StepState(
             tuple(past),
@@ -108,7 +109,7 @@ class ImplicitRun:
             tuple(numbers.get("bounds", ends)),
             level,
             Pace(**numbers["pace"]) if "pace" in numbers else Pace.at(t),
-            milestone,
+            companion,
             kept("drift"),
             numbers.get("strictness", 1.0),
         )
@@ -129,7 +130,7 @@ class ImplicitRun:
     @no_annotations
     def checkpoint(self, state: StepState) -> Checkpoint:
         """Return all that the next steps need of a state."""
-        V, in_space = self._solver.V, self._companion.errors(state.milestone)
+        V, in_space = self._solver.V, self._companion.errors(state.companion)
         functions = {"drift": function_of(V, state.drift)}
         for k, point in enumerate(state.past):
             functions[f"u_{k}"] = self._function(point)
@@ -259,11 +260,11 @@ class ImplicitRun:
                 yield found, time, self.bdf.parameters_at(state, time)
 
         find_result = (lambda: result) if result else solved.result
-        error, milestone = state.past[0].error, state.milestone
+        error, companion = state.past[0].error, state.companion
         with stop_annotating():
             chain = find_result() if solved.method == "monotone" else None
-            set_error(solution, self._companion.estimator(milestone, error, chain))
-        in_time, checked = largest(self._comm, abs(error)), not milestone.passed
+            set_error(solution, self._companion.estimator(companion, error, chain))
+        in_time, checked = largest(self._comm, abs(error)), not companion.passed
         if self._solver.run.settings.warn and not checked:
             # The companion passes over this time, but the mesh may not resolve u here.
             unresolved = self.bdf.layer_of(state.guess.z)
@@ -278,14 +279,15 @@ class ImplicitRun:
             in_time,
             checked,
             state.layer,
-            None if chain else lambda: in_time + self._companion.bound(milestone),
+            None if chain else lambda: in_time + self._companion.bound(companion),
         )
 
     def _recorded(self, state: StepState) -> tuple[StepState, Result | None]:
         """Take a state's steps again for the tape, if pyadjoint is recording."""
         if not state.taped:
             return state, None
-        steps, taken, solver = [], state.taken, self._solver
+        steps: list[Any] = []
+        taken, solver = state.taken, self._solver
         while taken:
             steps, taken = [taken, *steps], taken.before
         values: dict[float, Function] = {}
@@ -316,14 +318,14 @@ class ImplicitRun:
         )
         return state._replace(past=recorded, between=(*between.items(),)), result
 
-    def _function(self, point: Point) -> Function:
+    def _function(self, point: PastValue) -> Function:
         """Return a point's u: the one on the tape, if there is one."""
         if point.recorded is None:
             with stop_annotating():
                 return function_of(self._solver.V, point.u, "u")
         return point.recorded
 
-    def _timed(self, point: Point) -> tuple[float, Function]:
+    def _timed(self, point: PastValue) -> tuple[float, Function]:
         return point.time, self._function(point)
 
     def _after_event(self, state: StepState, solution: Solution | None) -> StepState:
@@ -337,17 +339,17 @@ class ImplicitRun:
                 exact = function_of(solver.V, point.u + error)
                 error = event_at_nodes(level, exact) - columns(u)
             z = np.hstack([columns(u), columns(g)])
-            milestone = self._companion.after_event(
-                state.milestone, level, z, columns(after)
+            companion = self._companion.after_event(
+                state.companion, level, z, columns(after)
             )
         if solution is not None:
             solution.u, solution.g, solution._before_event = u, g, before
             split_anew(solution)
         return state._replace(
-            past=(Point(level.time, columns(after), error, after),),
+            past=(PastValue(level.time, columns(after), error, after),),
             guess=Guess(z, state.guess.stage),
             bounds=self.bdf.widened(state.bounds, columns(after))[0],
             pace=state.pace.restarted(),
-            milestone=milestone,
+            companion=companion,
             layer=self.bdf.layer_of(z),
         )

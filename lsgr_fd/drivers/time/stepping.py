@@ -103,10 +103,11 @@ class ImplicitSolver:
 
     def bound(self, parameters: Parameters, derivative: Derivative) -> Parameters:
         """Return the parameters with those of ∂u/∂t."""
+        values: Sequence[Any] = derivative
         return parameters.with_values(
-            (symbol, value[:, j] if np.ndim(value) else value)
+            (symbol, value[:, j] if isinstance(value, np.ndarray) else value)
             for j, symbols in enumerate(self._symbols)
-            for symbol, value in zip(symbols, derivative, strict=True)
+            for symbol, value in zip(symbols, values, strict=True)
         )
 
     def _set_shift(self, parameters: Parameters, shift: float) -> None:
