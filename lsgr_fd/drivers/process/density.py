@@ -351,7 +351,6 @@ def _labelled(
 def _warn(timeline: Timeline, error: float, when: str, remedy: str) -> None:
     exceptions.warn(
         f"About {100 * error:.3g}% of the density's mass is in the wrong cell{when}. "
-        f"Use {remedy}; where there is little noise, a `grid_mesh` is the most "
-        "accurate.",
+        f"Use {remedy}. A `grid_mesh` is the most accurate kind.",
         timeline.mesh.comm,
     )
