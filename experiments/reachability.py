@@ -85,7 +85,7 @@ PROBLEMS = {
         reachable_sets.aircraft,
         AIRCRAFT,
         (51, 41, 50),
-        [(12, 10, 10), (14, 11, 11), (20, 16, 16)],
+        [(14, 11, 11), (20, 16, 16)],
     ),
     "car": (partial(reachable_sets.gusts, gust=0), CAR, (61, 61, 60), [(20, 20, 20)]),
 }

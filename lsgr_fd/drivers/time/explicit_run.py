@@ -284,8 +284,8 @@ class ExplicitRun:
             chain = MonotoneScheme(
                 model, Elements(mesh, elements.degree), self._choices
             )
-        elif chain := self._chain:
-            chain.set_parameters(model.parameters)
+        elif self._chain:
+            (chain := self._chain).set_parameters(model.parameters)
         else:
             chain = self._chain = MonotoneScheme(model, elements, self._choices)
         outcome = Outcome(chain.iterate_of(u), True, Verdict(Reason.CONVERGED_ITS), [])
@@ -298,7 +298,8 @@ class ExplicitRun:
         by_kinks = _LEFT_BY_A_KINK * state.sharpest * (high - low)
         # The part of the gap that kinks can explain counts at their order.
         part = by_kinks / (largest(slab.comm, abs(gap)) or math.inf)
-        factor = np.clip(part, *(1 / (2**p - 1) for p in _ORDERS[self._order]))
+        least, most = (1 / (2**p - 1) for p in _ORDERS[self._order])
+        factor = min(max(part, least), most)
         companion = Companion(self._function(gap), 1 + 1 / factor)
         between = between_lines(slab, state.u, self._elements.degree)
         # Where the given times are dense, both runs take the same steps.
