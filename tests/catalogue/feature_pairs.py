@@ -213,12 +213,15 @@ def _solved(case, problem, mesh):
     if features.isdisjoint(IN_TIME):
         return [lsgr.solve(problem, mesh, method=method)]
     initial = [lambda x, j=j: case.u(j, x) for j in range(case.count)]
+    # Differences of fresh runs need fixed steps, and a hundred coupled ones are slow.
+    given = not features.isdisjoint({"gradient", *COUPLED})
     run = lsgr.evolve(
         problem,
         mesh,
         initial=initial if case.count > 1 else initial[0],
         times=np.linspace(0, END, 5),
         time=case.t,
+        time_error=np.inf if given else None,
         events=case.events() if "events" in features else None,
         method=method,
     )
