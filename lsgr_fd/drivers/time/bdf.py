@@ -267,12 +267,16 @@ class BDF:
             change = u - points[0].u
             second = solved.response(carried._replace(history=change, last=change))
             second = second - change
-            earlier = self.parameters_at(state, points[0].time + 0.5 / shift)
-            if not self.solver.same_data(earlier, state.level.parameters):
-                held = self.solver.solve(
-                    solved.method, solved.guess, earlier, derivative
+            t = points[0].time
+            earlier = [self.parameters_at(state, t + s / shift) for s in (1 / 2, 3 / 4)]
+            if not self.solver.same_data(earlier[0], state.level.parameters):
+                half, late = (
+                    self.solver.solve(solved.method, solved.guess, data, derivative).u
+                    for data in earlier
                 )
-                second += 2 * (u - held.u)
+                # The second difference is of a higher order, unless the equation is
+                # stiff. Then u follows the data, and it is 1/16 of what is wanted.
+                second += 2 * (u - half) + 12 * (u - 2 * late + half)
             sizes = abs(defect := -shift / 2 * second)
         else:
             # The defect is that of u + E, which is smooth even where the steps change.
