@@ -33,7 +33,7 @@ _ROUND_OFF, _MOST_STEPS = 1e-12, 100
 _WINDOW, _PROGRESS = 6, 0.7
 
 
-def at_the_root(result: Result) -> Result:
+def converge_fully(result: Result) -> Result:
     """Return a result whose solution is a smooth function of the data; collective."""
     if result.solution.mass_error is not None and result.scheme.name != "least_squares":
         raise NotImplementedError(

@@ -12,7 +12,7 @@ from ..diagnostics import warnings
 from ..diagnostics.theory import SAFE_BOUND
 from ..problems.base import Problem
 from ..problems.coefficients import Coefficient
-from ..problems.data.changes import Watch
+from ..problems.data.changes import ChangeDetector
 from ..problems.data.parameters import Parameters
 from ..problems.equation import Equation
 from ..results.policy import Policy
@@ -83,7 +83,7 @@ class Run:
         x, functional = SpatialCoordinate(self.mesh), self.settings.functional
         self.model = Model.of(self.problem, x, functional, self._transform)
         self.model = self.model.bind(self.capture())
-        self.watch = Watch(self.problem, self.model.equation)
+        self.watch = ChangeDetector(self.problem, self.model.equation)
         self._schemes: Schemes | None = None
 
     @property

@@ -7,7 +7,7 @@ from firedrake import MeshGeometry
 from firedrake.petsc import PETSc
 from pyadjoint import annotate_tape, no_annotations, stop_annotating
 
-from ..adjoint.roots import at_the_root
+from ..adjoint.roots import converge_fully
 from ..problems.base import Problem
 from ..problems.coefficients import Coefficient
 from ..problems.functional import Functional
@@ -73,7 +73,7 @@ class Solver:
         with stop_annotating():
             result = run.solve()
             if taped:
-                result = run.accept(at_the_root(result))
+                result = run.accept(converge_fully(result))
             run.warn()
         if taped:
             record_solve(run)

@@ -13,9 +13,9 @@ from ..adjoint.block import Pullback, Reads, Refusal, jumps_in, record
 from ..adjoint.chain import ChainAdjoint
 from ..adjoint.differences import differential
 from ..adjoint.galerkin import GalerkinAdjoint
-from ..adjoint.roots import at_the_root
+from ..adjoint.roots import converge_fully
 from ..adjoint.terms import Term, Terms, derivatives, identity, pullback
-from ..elements.projection import Projection, Sampled
+from ..elements.projection import Projection, SampledFormula
 from ..geometry.fields import continuous, function_of, mesh_of
 from ..geometry.points import Points
 from ..kernels.printer import size
@@ -157,7 +157,7 @@ class _Solve:
             by_regime = np.reshape(values, (-1, len(symbols))).T
             parameters = parameters.with_values(zip(symbols, by_regime, strict=True))
         self._scheme.set_parameters(parameters)
-        result = at_the_root(self._scheme.solve(self._guess))
+        result = converge_fully(self._scheme.solve(self._guess))
         self._guess, outputs = result.guess, self.outputs(result.solution)
         outputs = [AdjFloat(v) if isinstance(v, float) else v for v in outputs]
         return outputs, partial(self.pullback, parameters, result.guess)
@@ -241,7 +241,9 @@ def _terms_of_a_projection(
         yield from _terms_of_a_sample(sampled, u, part[:, None])
 
 
-def _terms_of_a_sample(at: Sampled, u: Function | None, seeds: np.ndarray) -> Terms:
+def _terms_of_a_sample(
+    at: SampledFormula, u: Function | None, seeds: np.ndarray
+) -> Terms:
     """Yield the value's term, then each landing's, which may read earlier ones."""
     symbols, parameters = at.reading.symbols, at.reading.parameters
     points, found = at.points, at.at_landings(u)

@@ -29,7 +29,7 @@ _IRRATIONALS = np.array([0.0, (5**0.5 - 1) / 2, 2**0.5 - 1])
 _RTOL = 1e-13
 
 
-class Sampled:
+class SampledFormula:
     """A `NonlocalFormula` at fixed points. Every method is collective.
 
     Attributes
@@ -105,7 +105,7 @@ class Projection:
     ) -> None:
         self.V, self._cells, self._bounded = V, cells, bounded
         nodes = Points(cells.mesh, cells.node_points(V), V)
-        self.samples = [Sampled(reading, nodes, cells)]
+        self.samples = [SampledFormula(reading, nodes, cells)]
         self.plain = self.fitted = self.samples[0](u)[:, 0]
         require_finite(cells.comm, reading.name, self.plain, nodes.x)
         self._rough = (
@@ -128,10 +128,10 @@ class Projection:
 
     def _in_cells(
         self, reading: NonlocalFormula, which: np.ndarray, X: np.ndarray
-    ) -> Sampled:
+    ) -> SampledFormula:
         cells = self._cells
         x = cells.points(X, which).reshape(-1, cells.d)
-        return Sampled(reading, Points(cells.mesh, x, rule=(which, X)), cells)
+        return SampledFormula(reading, Points(cells.mesh, x, rule=(which, X)), cells)
 
     def _find_rough(self, reading: NonlocalFormula, u: Function | None) -> np.ndarray:
         cells, V = self._cells, self.V

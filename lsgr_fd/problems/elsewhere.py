@@ -53,7 +53,7 @@ class NonlocalFormula(NamedTuple):
         return any(may_jump(replace(e, places)) for e in (self.value, *self.landings))
 
 
-def plain_reading(name: str, value: Coefficient, x: Expr) -> NonlocalFormula:
+def local_formula(name: str, value: Coefficient, x: Expr) -> NonlocalFormula:
     """Return a coefficient, which does not read u."""
     with constants_read_by_python() as frozen:
         return NonlocalFormula(
@@ -85,7 +85,7 @@ def event_formula(
         return ufl.as_ufl(symbols[-1])
 
     try:
-        found = plain_reading(name, lambda x: change(u, x), x)
+        found = local_formula(name, lambda x: change(u, x), x)
     except (TypeError, ValueError) as error:
         if not landings:
             error.args = (f"{error} Call u at a point, as in u(x).",)

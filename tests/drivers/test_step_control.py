@@ -4,7 +4,12 @@ import math
 
 import pytest
 
-from lsgr_fd.drivers.time.step_control import Pace, StepsFailed, Trial, advance
+from lsgr_fd.drivers.time.step_control import (
+    ControllerState,
+    StepsFailed,
+    Trial,
+    advance,
+)
 
 TOLERANCE = 1e-2
 
@@ -25,7 +30,7 @@ class Euler:
 
 @pytest.mark.parametrize("count", [1, 7, 100])
 def test_every_given_time_is_met_within_the_tolerance(count):
-    euler, state, pace = Euler(math.cos, math.sin), (0.0, 0.0), Pace.at(0.0)
+    euler, state, pace = Euler(math.cos, math.sin), (0.0, 0.0), ControllerState.at(0.0)
     for k in range(1, count + 1):
         state, pace = advance(euler, state, pace, end := 1.5 * k / count)
         assert state[0] == end and abs(state[1] - math.sin(end)) < TOLERANCE
@@ -35,13 +40,13 @@ def test_every_given_time_is_met_within_the_tolerance(count):
 
 def test_no_step_is_longer_than_it_may_be():
     euler = Euler(lambda t: 1, lambda t: t)
-    advance(euler, (0.0, 0.0), Pace.at(0.0), 1, lambda state, t: 0.05)
+    advance(euler, (0.0, 0.0), ControllerState.at(0.0), 1, lambda state, t: 0.05)
     assert 0.04 < max(euler.lengths) < 0.056
 
 
 def test_a_run_says_where_it_stops():
     euler = Euler(lambda t: 1 if t < 0.3 else math.inf, lambda t: t)
     with pytest.raises(StepsFailed, match="Even a step") as failure:
-        advance(euler, (0.0, 0.0), Pace.at(0.0), 1)
+        advance(euler, (0.0, 0.0), ControllerState.at(0.0), 1)
     assert failure.value.pace.time == pytest.approx(0.3, abs=1e-8)
     assert failure.value.state[1] == pytest.approx(0.3, abs=1e-8)

@@ -13,7 +13,7 @@ from ufl.core.expr import Expr
 from ...geometry.points import Points
 from ...problems.base import Problem
 from ...problems.coefficients import is_uniform
-from ...problems.elsewhere import NonlocalFormula, plain_reading
+from ...problems.elsewhere import NonlocalFormula, local_formula
 from ...problems.places import At
 from ...process.densities import Given, kernel_of
 from ...process.timeline import Timeline
@@ -85,7 +85,7 @@ def masses_by_regime(mesh: MeshGeometry, count: int, given: Any, name: str) -> G
     def one(part: Any) -> NonlocalFormula | np.ndarray:
         if isinstance(part, At) or _is_table(part):
             return shared_points(mesh, part, name)
-        reading = plain_reading(name, part, SpatialCoordinate(mesh))
+        reading = local_formula(name, part, SpatialCoordinate(mesh))
         shared_argument(mesh.comm, name, kernel_of(reading).constants())
         return reading
 

@@ -25,7 +25,7 @@ from ...support import exceptions
 from ...support.parallel import anywhere, total
 from ..arguments import check_warn
 from ..time.schedule import coincide
-from ..time.step_control import Pace, check_time_error
+from ..time.step_control import ControllerState, check_time_error
 from .arguments import masses_by_regime, shared_argument, shared_times, timeline_of
 from .stepping import DensityRun, DensityStepper
 from .taping import record_density
@@ -233,7 +233,7 @@ class _Reached(NamedTuple):
 
     problem: Problem
     run: DensityRun
-    pace: Pace
+    pace: ControllerState
     masses: Function
     exited: list[float]
     is_rough: bool
@@ -269,7 +269,12 @@ def _started(
     is_rough = has_points or any(map(may_jump, formulas)) or run.mass_error > _ROUGH
     exited = [0.0] * run.state.exited.size
     return _Reached(
-        problem, run, Pace.at(t)._replace(rough=is_rough), packed, exited, is_rough
+        problem,
+        run,
+        ControllerState.at(t)._replace(rough=is_rough),
+        packed,
+        exited,
+        is_rough,
     )
 
 

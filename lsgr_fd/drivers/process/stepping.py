@@ -20,7 +20,7 @@ from ..time.sampling import DataSampler
 from ..time.step_control import (
     DEFAULT_TOLERANCE,
     MESH_SHARE,
-    Pace,
+    ControllerState,
     StepsFailed,
     Trial,
     advance,
@@ -154,8 +154,8 @@ class DensityStepper:
         return float(masses + abs(error.exited).sum()) / 2
 
     def advance(
-        self, run: DensityRun, pace: Pace, end: float, last: float
-    ) -> tuple[DensityRun, Pace]:
+        self, run: DensityRun, pace: ControllerState, end: float, last: float
+    ) -> tuple[DensityRun, ControllerState]:
         """Return the run at the next given time; `last` is the last of those."""
         timeline, run = self.timeline, run._replace(times=run.times[-1:])
         if timeline.capture():
@@ -180,7 +180,9 @@ class DensityStepper:
                 f"{failure}"
             ) from None
 
-    def _longest(self, pace: Pace, end: float, last: float) -> Callable[..., float]:
+    def _longest(
+        self, pace: ControllerState, end: float, last: float
+    ) -> Callable[..., float]:
         """Return the longest step from each time, so that none passes a change."""
         timeline = self.timeline
         if self._sampler:

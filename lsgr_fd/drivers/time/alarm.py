@@ -23,7 +23,7 @@ _GROWN = 2
 _UNRESOLVED = "the mesh does not resolve a kink, a layer or a jump of u there"
 
 
-class Alarm:
+class ErrorMonitor:
     """Warns once in a run. Every method is collective.
 
     No mesh resolves the layer that a rough initial value or event leaves, and it does

@@ -23,7 +23,7 @@ from .formulas import BackwardDifference, Derivative, terms_of_extrapolation
 from .step_control import (
     DEFAULT_TOLERANCE,
     MESH_SHARE,
-    Pace,
+    ControllerState,
     Trial,
 )
 from .stepper import POLICIES, TimeLevel
@@ -82,7 +82,7 @@ class StepState(NamedTuple):
         The last step, for the companion run.
     drift
         The ∂E/∂t of the last step, without its defect.
-    strictness
+    safety_factor
         The part of the tolerance that the control aims at, where errors grow.
     rates
         How fast each datum changed in the last given step.
@@ -100,10 +100,10 @@ class StepState(NamedTuple):
     shift: float
     bounds: tuple[float, float]
     level: TimeLevel
-    pace: Pace
+    pace: ControllerState
     companion: CompanionState
     drift: np.ndarray
-    strictness: float = 1.0
+    safety_factor: float = 1.0
     rates: np.ndarray | float = math.inf
     layer: float = 0.0
     between: tuple[tuple[float, Callable[[], Solution]], ...] = ()
@@ -239,12 +239,12 @@ class BDF:
         )
         spent = state.pace.total + _MUCH * (1 - state.pace.total)
         ends = t == state.level.time and not self.time_error
-        if ends and total > spent * tolerance * state.strictness:
+        if ends and total > spent * tolerance * state.safety_factor:
             # At a kink the mesh's error is far larger. That may spare a second attempt.
             tolerance = max(
                 tolerance, MESH_SHARE * self.companion.nodal_error(companion)
             )
-        tolerance *= state.strictness
+        tolerance *= state.safety_factor
         # What the equation damps within the step does not count.
         local = min(local, total)
         return Trial(
@@ -280,13 +280,13 @@ class BDF:
             sizes = abs(defect := -shift / 2 * second)
         else:
             # The defect is that of u + E, which is smooth even where the steps change.
-            surprise = u - formula.applied([point.u for point in points])[0]
-            surprise += carried.history + state.drift / shift - expected
-            surprise *= shift / (shift - formula.defect)
+            prediction_error = u - formula.applied([point.u for point in points])[0]
+            prediction_error += carried.history + state.drift / shift - expected
+            prediction_error *= shift / (shift - formula.defect)
             limited = solved.rate - shift * (u - derivative.history)
-            defect = formula.defect * surprise + limited
+            defect = formula.defect * prediction_error + limited
             # For some shifts the leading term vanishes, and the next does not.
-            sizes = np.maximum(abs(defect), abs(surprise) / formula.ages[-1])
+            sizes = np.maximum(abs(defect), abs(prediction_error) / formula.ages[-1])
         error = solved.response(carried := carried.with_source(defect))
         return (
             error,

@@ -36,7 +36,7 @@ from ...schemes.scheme import Guess, Result
 from ...support.parallel import largest
 from ...support.progress import phase
 from .formulas import BackwardDifference, Derivative
-from .step_control import Pace
+from .step_control import ControllerState
 from .stepper import Checkpoint, TimeLevel
 from .stepping import ImplicitSolver, Solved
 
@@ -165,7 +165,7 @@ class CompanionRun:
     def after(
         self,
         last: CompanionState,
-        progress: tuple[Pace, float, float, float],
+        progress: tuple[ControllerState, float, float, float],
         times: Sequence[float],
         parameters: Parameters,
         solved: Solved,

@@ -11,7 +11,7 @@ from ...adjoint.block import as_numbers
 from ...kernels.equation import are_the_same
 from ...problems.base import Problem
 from ...problems.coefficients import Coefficient, is_uniform
-from ...problems.data.changes import Watch
+from ...problems.data.changes import ChangeDetector
 from ...problems.data.parameters import Parameters
 from ...problems.data.reads import data_in
 from ...problems.equation import equation_of, regimes_of
@@ -24,7 +24,7 @@ from ...support.progress import ProgressLine
 from ..arguments import check_mesh
 from ..run import Origin
 from ..settings import Method, Settings
-from .alarm import Alarm
+from .alarm import ErrorMonitor
 from .explicit_first import ExplicitFirst
 from .explicit_run import ExplicitRun
 from .implicit_run import ImplicitRun
@@ -189,7 +189,7 @@ def evolve(
 
     def stepped() -> Iterator[tuple[float, Solution]]:
         state, solution, unchanged = first, None, _Unchanged(solver)
-        alarm = Alarm(run, time_error, first.bounds)
+        alarm = ErrorMonitor(run, time_error, first.bounds)
         with ProgressLine(mesh.comm) as progress:
             for t in steps[1:]:
                 progress(f"t = {state.pace.time:.4g} of {steps[-1]:.4g}")
@@ -240,7 +240,7 @@ class _Unchanged:
     def __init__(self, solver: ImplicitSolver) -> None:
         self._implicit, run = solver.implicit, solver.run
         # What was set before the first step may be meant for another run.
-        self._run, self._watch = run, Watch(run.problem, run.model.equation)
+        self._run, self._watch = run, ChangeDetector(run.problem, run.model.equation)
 
     def check(self) -> None:
         run, comm = self._run, self._run.mesh.comm
@@ -265,4 +265,4 @@ class _Unchanged:
                     "`evolve` cannot follow. Make it a Constant or a Function and "
                     "assign to that, or start a new run from the last solution."
                 )
-            self._watch = Watch(run.problem, then)
+            self._watch = ChangeDetector(run.problem, then)

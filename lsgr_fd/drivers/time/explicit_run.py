@@ -42,7 +42,7 @@ from .formulas import Derivative
 from .resuming import resumption
 from .runge_kutta import ORDER, RungeKutta, SlabState, Timed
 from .sampling import DataSampler
-from .step_control import Pace, StepsFailed, advance
+from .step_control import ControllerState, StepsFailed, advance
 from .stepper import POLICIES, Checkpoint, Reached, TimeLevel
 from .stepping import ImplicitSolver
 
@@ -76,7 +76,7 @@ class ExplicitState(NamedTuple):
     """
 
     level: TimeLevel
-    pace: Pace
+    pace: ControllerState
     u: np.ndarray
     companion: np.ndarray
     bounds: tuple[float, float]
@@ -128,7 +128,11 @@ class ExplicitRun:
         if (error := functions.get("in_space_0")) is not None:
             gap = self._elements.at_nodes([error], "initial") / _KEPT_FACTOR
             other = other + np.nan_to_num(gap, posinf=0, neginf=0)
-        pace = Pace(**numbers["pace"]) if "pace" in numbers else Pace.at(level.time)
+        pace = (
+            ControllerState(**numbers["pace"])
+            if "pace" in numbers
+            else ControllerState.at(level.time)
+        )
         bounds = numbers.get("bounds", (math.inf, -math.inf))
         # Another scheme's error may be that of any kink.
         sharpest = numbers.get("sharpest", float(error is not None))
@@ -138,7 +142,7 @@ class ExplicitRun:
     def _state(
         self,
         level: TimeLevel,
-        pace: Pace,
+        pace: ControllerState,
         u: np.ndarray,
         companion: np.ndarray,
         bounds: tuple[float, float],
@@ -173,7 +177,7 @@ class ExplicitRun:
 
         def taken(
             integrator: RungeKutta, u: np.ndarray, length: float
-        ) -> tuple[SlabState, Pace]:
+        ) -> tuple[SlabState, ControllerState]:
             at = integrator.start(
                 pace.time, u, level.parameters, state.bounds, pace.total
             )

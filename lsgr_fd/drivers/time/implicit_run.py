@@ -11,7 +11,7 @@ from firedrake import Constant, Function
 from pyadjoint import annotate_tape, no_annotations, stop_annotating
 
 from ...adjoint.block import Frozen
-from ...adjoint.roots import at_the_root
+from ...adjoint.roots import converge_fully
 from ...diagnostics.warnings import ACCEPTABLE
 from ...geometry.fields import columns, function_of
 from ...problems.coefficients import Coefficient
@@ -30,7 +30,7 @@ from .companion_run import MOST_KEPT, CompanionRun
 from .formulas import BackwardDifference
 from .resuming import resumption
 from .sampling import DataSampler
-from .step_control import DEFAULT_TOLERANCE, Pace, StepsFailed, advance
+from .step_control import DEFAULT_TOLERANCE, ControllerState, StepsFailed, advance
 from .stepper import Checkpoint, Reached, TimeLevel, event_at_nodes
 from .stepping import ImplicitSolver
 
@@ -108,7 +108,9 @@ class ImplicitRun:
             numbers.get("shift", 0.0),
             tuple(numbers.get("bounds", ends)),
             level,
-            Pace(**numbers["pace"]) if "pace" in numbers else Pace.at(t),
+            ControllerState(**numbers["pace"])
+            if "pace" in numbers
+            else ControllerState.at(t),
             companion,
             kept("drift"),
             numbers.get("strictness", 1.0),
@@ -141,7 +143,7 @@ class ImplicitRun:
             "times_in_space": [*in_space],
             "shift": state.shift,
             "bounds": state.bounds,
-            "strictness": state.strictness,
+            "strictness": state.safety_factor,
             "pace": state.pace._asdict(),
         }
         return numbers, functions
@@ -164,14 +166,14 @@ class ImplicitRun:
         if self._kept > MOST_KEPT:
             self._levels.clear()
         new = self._interval(state, level)
-        while (error := new.pace.total * new.strictness) > 1 and self._levels:
-            strictness = new.strictness * _STRICTER / error
-            again = self._first._replace(strictness=strictness)
+        while (error := new.pace.total * new.safety_factor) > 1 and self._levels:
+            safety_factor = new.safety_factor * _STRICTER / error
+            again = self._first._replace(safety_factor=safety_factor)
             for before in self._levels:
                 again = self._recorded(self._interval(again, before))[0]
                 again = self._after_event(again, None) if before.event else again
             again = self._interval(again, level)
-            if again.pace.total * strictness > max(error / 2, 1):
+            if again.pace.total * safety_factor > max(error / 2, 1):
                 self._levels, self._kept = [], math.inf
             else:
                 new = again
@@ -234,7 +236,7 @@ class ImplicitRun:
             accuracy, widest = DEFAULT_TOLERANCE, state.bounds[1] - state.bounds[0]
             if self._time_error and widest:
                 accuracy = self._time_error / widest
-            accuracy *= state.strictness
+            accuracy *= state.safety_factor
             state, pace = advance(self.bdf, state, pace, level.time, longest, accuracy)
         return state._replace(pace=pace)
 
@@ -304,7 +306,7 @@ class ImplicitRun:
                 result = solver.by_newton(
                     solved.method, solved.guess, parameters, derivative
                 )
-                result = solver.run.accept(at_the_root(result))
+                result = solver.run.accept(converge_fully(result))
                 values[t] = function_of(solver.V, columns(result.solution.u), "u")
             factors = formula.factors[1:].T
             record_solve(solver.run, [*zip(past, factors, strict=True)], values[t])

@@ -94,7 +94,7 @@ class Integrator(Protocol):
         """Step to the time t. It changes no state, so it can be rejected."""
 
 
-class Pace(NamedTuple):
+class ControllerState(NamedTuple):
     """What the control remembers from one given time to the next.
 
     It knows nothing of later times, so a resumed run equals an unbroken one.
@@ -139,7 +139,7 @@ class Pace(NamedTuple):
 class StepsFailed(Exception):
     """A run cannot go on from this `state` and `pace`; the message says why."""
 
-    def __init__(self, reason: str, state: Any, pace: Pace) -> None:
+    def __init__(self, reason: str, state: Any, pace: ControllerState) -> None:
         super().__init__(reason)
         self.state, self.pace = state, pace
 
@@ -148,18 +148,18 @@ class _Attempt(NamedTuple):
     """The last step of an interval; and the sum of all their local errors."""
 
     last: Trial
-    pace: Pace
+    pace: ControllerState
     local: float
 
 
 def advance(
     integrator: Integrator,
     state: Any,
-    pace: Pace,
+    pace: ControllerState,
     end: float,
     longest: Callable[[Any, float], float] = lambda state, t: math.inf,
     accuracy: float = DEFAULT_TOLERANCE,
-) -> tuple[Any, Pace]:
+) -> tuple[Any, ControllerState]:
     """Return the state and the pace at a later time, or raise `StepsFailed`.
 
     Parameters
@@ -200,7 +200,7 @@ def advance(
 def _attempt(
     integrator: Integrator,
     state: Any,
-    pace: Pace,
+    pace: ControllerState,
     end: float,
     longest: Callable[[Any, float], float],
     shortest: float,

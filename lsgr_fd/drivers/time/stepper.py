@@ -7,7 +7,7 @@ import numpy as np
 from firedrake import Function
 
 from ...adjoint.block import Frozen
-from ...elements.projection import Sampled
+from ...elements.projection import SampledFormula
 from ...geometry.cells import Cells, lagrange
 from ...geometry.points import Points
 from ...problems.coefficients import Coefficient
@@ -37,7 +37,7 @@ def event_at_nodes(level: TimeLevel, u: Function) -> np.ndarray:
     cells, V = Cells(mesh), lagrange(mesh, u.ufl_element().degree())
     nodes = Points(mesh, cells.node_points(V), V)
     readings = [reading.bind(level.parameters) for reading in level.event]
-    return np.hstack([Sampled(reading, nodes, cells)(u) for reading in readings])
+    return np.hstack([SampledFormula(reading, nodes, cells)(u) for reading in readings])
 
 
 class Reached(NamedTuple):

@@ -17,7 +17,7 @@ from ...geometry.fields import function_of, stacked, with_halos
 from ...problems.base import Problem
 from ...problems.coefficients import Coefficient
 from ...problems.data.parameters import Parameters
-from ...problems.elsewhere import NonlocalFormula, plain_reading
+from ...problems.elsewhere import NonlocalFormula, local_formula
 from ...problems.equation import regimes_of
 from ...problems.implicit import TimeDerivative, implicit_step
 from ...results.deferred import deferred_solution
@@ -292,7 +292,7 @@ class ImplicitSolver:
         )
         with stop_annotating():
             readings = [
-                plain_reading("initial", u.u if isinstance(u, Solution) else u, x)
+                local_formula("initial", u.u if isinstance(u, Solution) else u, x)
                 for u in parts
             ]
         readings = [r._replace(frozen=[*r.frozen, *dates]) for r in readings]

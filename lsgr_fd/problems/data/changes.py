@@ -21,7 +21,7 @@ _PARTS = Robin, Box, Feedback, Finite, Interval, At, Inside, Where, Jumps, Impul
 _DEEPEST = 8
 
 
-class Watch:
+class ChangeDetector:
     """A record of what was built into an equation, to compare with later.
 
     That is the problem's attributes, and the Constants that its formulas turned into
