@@ -92,7 +92,7 @@ class Schemes:
     @cached_property
     def has_a_chain(self) -> bool:
         """Whether the monotone scheme serves the equation."""
-        return MonotoneScheme.serves(self.model, self.elements)
+        return MonotoneScheme.serves(self.model)
 
     def _by_the_chain(self) -> Result | None:
         try:

@@ -32,7 +32,7 @@ _LEAST_KINK = 0.02
 _SMOOTH = 5
 
 
-def unserved(model: Model, elements: object = None) -> str | None:
+def unserved(model: Model) -> str | None:
     """Return why the scheme would not be monotone for an equation, if that is so."""
     if model.equation.is_coupled:
         return "`Coupled` equations need have no maximum principle, as `Regimes` do"

@@ -54,15 +54,15 @@ class MonotoneScheme:
         self.hierarchy = GridHierarchy(model, elements, choices)
 
     @staticmethod
-    def serves(model: Model, elements: Elements) -> bool:
+    def serves(model: Model) -> bool:
         """Return whether the chain is monotone for an equation."""
-        return not checks.unserved(model, elements)
+        return not checks.unserved(model)
 
     @classmethod
     def of(cls, model: Model, elements: Elements, choices: Choices) -> Self:
         """Return the scheme, with the data's present values read and checked."""
         model.check(elements)
-        if reason := checks.unserved(model, elements):
+        if reason := checks.unserved(model):
             remedy = 'Use method="auto"'
             if targets := model.equation.targets:
                 remedy = f"Only it serves `{targets[0].name}`, so mesh round the target"
