@@ -27,9 +27,6 @@ from .system import ChainIterate, ChainSystem
 # A free boundary moves by about a node a step, so with this many nodes along each axis
 # a solve from zero is as cheap as a further level.
 _COARSEST = 12
-# The level below the finest gives its error, and needs a corrected guess in turn. On
-# still coarser levels the correction would only double the steps.
-_DEEPEST_CORRECTED = 2
 
 
 class GridHierarchy:
@@ -161,8 +158,7 @@ class GridHierarchy:
         """
         system = self.systems[depth]
         history: list[Step] = []
-        corrected = self.corrected and depth <= _DEEPEST_CORRECTED
-        if near and corrected:
+        if near and self.corrected:
             outcome = self.run(system.start(u, constant, True), depth)
             if outcome.converged or self.newton(depth).failed_on_options(outcome):
                 return outcome
@@ -172,7 +168,7 @@ class GridHierarchy:
             damped=any(m.is_recursive for m in self.equation.members),
         )
         plain = self.run(start, depth).after(history)
-        if not (corrected and plain.converged):
+        if not (self.corrected and plain.converged):
             return plain
         outcome = self.run(system.start(plain.at.u, plain.at.constant, True), depth)
         return outcome.after(plain.history) if outcome.converged else plain
