@@ -104,6 +104,8 @@ def test_wealth_in_time_keeps_its_mass_and_ends_at_the_stationary_density():
         solution,
         initial=[1.5, 1],
         times=np.linspace(0, 200, 41),
+        # By default the steps may err by a third of this coarse mesh's error.
+        time_error=1e-4,
         warn=False,
     )
     for _, density in run:
