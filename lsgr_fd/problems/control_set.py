@@ -135,7 +135,9 @@ class ControlSet:
         """
         head = self.table()[1 : 1 + _HEAD * self.width]
         lo, hi, _, count, discrete = head.reshape(_HEAD, -1)
-        return lo, hi, (hi - lo) / np.maximum(count - 1, 1) * (discrete == 0)
+        # A `few` samples of a continuous set are discrete too.
+        is_continuous = (discrete == 0) & bool(self.sides)
+        return lo, hi, (hi - lo) / np.maximum(count - 1, 1) * is_continuous
 
     def expressions(self) -> list[Expr]:
         """Return the `grid` as UFL. Its members and ends follow their Constants."""
