@@ -12,8 +12,9 @@ dependencies:
   - openmpi
   - mpi4py=4.1.2
   - numpy=2.4.6
-  - c-compiler
-  - cxx-compiler
-  - fortran-compiler
+  # These bring gcc 14. With gcc 15.3 Firedrake interpolates wrongly on curved meshes.
+  - c-compiler=1.11
+  - cxx-compiler=1.11
+  - fortran-compiler=1.11
   - pkg-config
   - pip
