@@ -159,6 +159,7 @@ def test_the_nodal_controls_are_optimal():
     solution = lsgr.solve(problem, unit_square(16))
     alpha = solution.control
     V = VectorFunctionSpace(solution.mesh, alpha.ufl_element())
-    p = Function(V).interpolate(grad(solution.u)).dat.data_ro
+    nodes = Function(V).interpolate(solution.mesh.coordinates).dat.data_ro
+    p = solution.evaluate(nodes, "g")
     gain = p[:, 0] * np.cos(alpha.dat.data_ro) + p[:, 1] * np.sin(alpha.dat.data_ro)
     assert gain == pytest.approx(np.hypot(*p.T), abs=1e-8)
