@@ -86,6 +86,6 @@ def test_other_modules_use_only_their_own_private_names():
     sources = [p for p in (ROOT / "lsgr_fd").rglob("*.py") if "compat" not in p.parts]
     text = "".join(path.read_text(encoding="utf-8") for path in sources)
     defined = set(re.findall(r"(?:def |self\.|^ +)(_[a-z]\w*)", text, re.MULTILINE))
-    # Python documents these two.
-    documented = {"_getframe", "_replace"}
+    # Python documents these.
+    documented = {"_asdict", "_getframe", "_replace"}
     assert set(re.findall(r"\.(_[a-z]\w*)", text)) - defined <= documented
