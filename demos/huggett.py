@@ -27,7 +27,7 @@ households = [
     for income in (0.1, 0.2)
 ]
 problem = lsgr.Regimes(households, rates=[[0, 1.2], [1.2, 0]])
-mesh = lsgr.grid_mesh(-0.15 + 5.15 * np.linspace(0, 1, 97) ** 2)
+mesh = lsgr.grid_mesh(-0.15 + 5.15 * np.linspace(0, 1, 65) ** 2)
 solver, found = lsgr.Solver(problem, mesh), {}
 
 

@@ -88,7 +88,12 @@ class Policy:
         fields |= {} if kernels else {"control": solution.control}
         fields |= solution._decisions or {}
         # Where it steers the drift alone, the chain chose by differences such as g's.
-        if solution.method != "monotone" or controls_the_noise(kernels):
+        # And at a confined side ∇u may be singular, which polynomials fit worse than g.
+        sides = kernels.equation.conditions if kernels else ()
+        confined = any(side.kind == "confined" for side in sides)
+        if controls_the_noise(kernels) or not (
+            confined or solution.method == "monotone"
+        ):
             fields["reads_g"] = Derivatives.of(solution).g is not None
         return cls(u=solution.u, g=solution.g, kernels=kernels, **fields)
 

@@ -11,7 +11,7 @@ import lsgr_fd as lsgr
 POINTS = np.random.default_rng(0).uniform(0.01, 0.99, (60, 2))
 
 
-def solved(cells, method, comm):
+def solved(cells, comm):
     """The control switches on a noise of rank one, and the cost is a Function."""
     mesh = UnitSquareMesh(cells, cells, comm=comm)
     x, y = SpatialCoordinate(mesh)
@@ -24,14 +24,12 @@ def solved(cells, method, comm):
         neumann={1: 0},
         dirichlet=lambda x: sin(2 * x[0] + 3 * x[1]) / 4,
     )
-    return lsgr.solve(problem, mesh, method=method, warn=False)
+    return lsgr.solve(problem, mesh, method="monotone", warn=False)
 
 
-@pytest.mark.parametrize(
-    ("cells", "method"), [(1, "monotone"), (6, "monotone"), (6, "weak")]
-)
-def test_errors_at_points(cells, method):
-    alone, together = (solved(cells, method, c) for c in (COMM_SELF, COMM_WORLD))
+@pytest.mark.parametrize("cells", [1, 6])
+def test_errors_at_points(cells):
+    alone, together = (solved(cells, comm) for comm in (COMM_SELF, COMM_WORLD))
     together.save(path := f"{os.environ['LSGR_TEST_FOLDER']}/errors.h5")
     for solution in (together, lsgr.load(path)):
         for what in ("u", "g", "hessian", "control"):

@@ -125,7 +125,7 @@ def test_huggetts_equilibrium_rate():
 
         return optimize.brentq(wealth, 0.03, 0.04, xtol=1e-6)
 
-    mesh = lsgr.grid_mesh(models.wealth_grid(96))
+    mesh = lsgr.grid_mesh(models.wealth_grid(64))
 
     def wealth(r):
         poor, rich = density_of(models.households(r), mesh)

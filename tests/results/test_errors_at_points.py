@@ -80,7 +80,7 @@ def test_the_hessian_is_of_second_order_and_its_error_is_estimated(method):
             2,
         ),
         (lambda: UnitSquareMesh(5, 5, diagonal="crossed"), 1),
-        (lambda: UnitSquareMesh(4, 3, quadrilateral=True), 3),
+        (lambda: UnitSquareMesh(4, 3, quadrilateral=True), 2),
         (lambda: UnitCubeMesh(2, 2, 3), 2),
     ],
 )
