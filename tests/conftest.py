@@ -18,6 +18,13 @@ def pytest_collection_modifyitems(config):
     config.addinivalue_line("filterwarnings", "error::lsgr_fd.AccuracyWarning")
 
 
+def pytest_runtest_logreport(report):
+    if report.failed and "OMPI_COMM_WORLD_SIZE" in os.environ:
+        # The other ranks would wait for this one, and it for them as PETSc ends.
+        print(report.nodeid, report.longreprtext, file=sys.stderr, flush=True)
+        sys.modules["mpi4py.MPI"].COMM_WORLD.Abort(1)
+
+
 def pytest_sessionfinish():
     if petsc := sys.modules.get("firedrake.petsc"):
         # PETSc would list pytest's arguments as unused options.

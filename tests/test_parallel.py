@@ -12,6 +12,7 @@ CROWDED = {
     "OMPI_MCA_rmaps_base_oversubscribe": "1",
     "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
     "OMPI_MCA_hwloc_base_binding_policy": "none",
+    "PRTE_MCA_hwloc_default_binding_policy": "none",
     "OMPI_MCA_mpi_yield_when_idle": "1",
 }
 # Three ranks on two cores are slow, so the tests with the most collective calls get
@@ -23,8 +24,7 @@ ON_TWO = (
 
 
 def run_on(ranks, chosen, folder):
-    # mpi4py aborts all ranks if one fails, where they would otherwise wait for it.
-    command = [sys.executable, "-m", "mpi4py", "-m", "pytest", "tests/parallel", "-xq"]
+    command = [sys.executable, "-m", "pytest", "tests/parallel", "-q"]
     command += ["-p", "no:cacheprovider", "--numprocesses=0", "--tb=short"]
     command += ["-k", chosen]
     environment = CROWDED | {"LSGR_TEST_FOLDER": str(folder)}

@@ -95,10 +95,20 @@ def tabulate(V: Space, X: np.ndarray, derivative: bool = False) -> np.ndarray:
     return find(scalar_element(V), points, X.shape[1], derivative).copy()
 
 
+def basis_derivatives(
+    element: Any, X: np.ndarray, order: int
+) -> dict[tuple[int, ...], np.ndarray]:
+    """Return the derivatives up to an order, by multi-index, as (basis, point)."""
+    # A rank may have no points, for which FIAT fails in 1D.
+    padded = np.vstack([X, np.zeros(X.shape[1])])
+    tables = element.fiat_equivalent.tabulate(order, padded)
+    return {index: table[:, :-1] for index, table in tables.items()}
+
+
 @lru_cache(_KEPT_TABLES)
 def _table(element: Any, points: bytes, d: int, derivative: bool) -> np.ndarray:
     X = np.frombuffer(points).reshape(-1, d)
-    tables = element.fiat_equivalent.tabulate(int(derivative), X)
+    tables = basis_derivatives(element, X, int(derivative))
     if derivative:
         axes = map(tuple, np.eye(d, dtype=int))
         return np.stack([tables[axis].T for axis in axes], axis=1)

@@ -17,6 +17,7 @@ from ..problems.data.parameters import Parameters
 from .cells import (
     Cells,
     Space,
+    basis_derivatives,
     broken_family,
     cell_values,
     inverse,
@@ -201,7 +202,7 @@ class Basis:
             rows, points, d = self.X.shape
             X = self.X.reshape(-1, d)
             if n:
-                tables = element.fiat_equivalent.tabulate(n, X)
+                tables = basis_derivatives(element, X, n)
                 axes = (
                     np.bincount(a, minlength=d) for a in product(range(d), repeat=n)
                 )

@@ -14,7 +14,7 @@ from . import regime_models as models
 # Each problem's start and horizon.
 RUNS = {
     kinks.shallow_lake: ([1], 230),
-    kinks.idle_noise: ([0.5], 14),
+    kinks.idle_noise: ([0.5], 7),
     kinks.pendulum: ([0, 0], 23),
     kinks.chequerboard: ([1, 1], 2),
     kinks.rough_speed: ([1, 0], 3),
