@@ -23,8 +23,13 @@ def cost(x):
     return sin(pi * x[0] + 2 * x[1] + 0.3)
 
 
+def shrunk(x, z):
+    """It has the period 2, since a rank may read a node on the seam at either end."""
+    return [z * sin(pi * x[0] + 1), z * x[1]]
+
+
 TILTED = lsgr.Linear([[0.1, 0.07], [0.07, 0.06]], [0.3, -0.2], 1, cost, neumann=0)
-BACK = lsgr.Impulse(lambda x, z: z * x, 0.1, lsgr.Interval(0.1, 0.6), "inf")
+BACK = lsgr.Impulse(shrunk, 0.1, lsgr.Interval(0.1, 0.6), "inf")
 PUSHES = [lsgr.Push([2, 1], 0.3, "inf"), lsgr.Push([-2, -1], 0.3, "inf")]
 TARGETS = {
     lsgr.Inside(lambda x: (x[0] - 0.3) ** 2 + x[1] ** 2 - 0.03): lambda x: x[1],
@@ -40,7 +45,7 @@ PROBLEMS = {
             lsgr.Linear(
                 0.02,
                 c=1,
-                jumps=lsgr.Jumps(2, lambda x, z: z * x, [-0.8, 0.97]),
+                jumps=lsgr.Jumps(2, shrunk, [-0.8, 0.97]),
             ),
         ],
         [[0, 1], [2, 0]],
