@@ -159,7 +159,8 @@ def test_time_stepping_and_the_cordes_report():
 
     def run(comm):
         mesh = unit_square(8, comm=comm)
-        *_, (_, last) = lsgr.evolve(problem, mesh, initial=0, times=[0, 0.1, 0.2])
+        steps = lsgr.evolve(problem, mesh, initial=0, times=[0, 0.1, 0.2], warn=False)
+        *_, (_, last) = steps
         return last.errors(0) | {"ε": lsgr.cordes(problem, mesh).epsilon}
 
     same(run, rel=1e-4)
