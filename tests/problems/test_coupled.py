@@ -303,3 +303,19 @@ def with_event(problem, regime):
 def test_bad_input(call, words):
     with pytest.raises((TypeError, ValueError), match=words):
         call()
+
+
+def test_the_steps_follow_a_small_unknown_beside_a_large_one():
+    # u₀ = 1e4 (1 + x) stands still, and u₁ = 1e-3 (1 + x) e⁻ᵗ.
+    def F(x, u, p, H):
+        return [tr(H[0]), tr(H[1]) - u[1] * u[0] / (1e4 * (1 + x[0]))]
+
+    t = Constant(0)
+
+    def exact(x):
+        return [1e4 * (1 + x[0]), 1e-3 * (1 + x[0]) * exp(-t)]
+
+    problem = lsgr.Coupled(F, 2, [lambda x, j=j: exact(x)[j] for j in range(2)])
+    mesh = IntervalMesh(8, 8)
+    ((_, last),) = lsgr.evolve(problem, mesh, initial=exact, times=[0, 2], time=t)
+    assert last.evaluate(4)[0] == pytest.approx([5e4, 5e-3 * np.exp(-2)], rel=3e-4)

@@ -184,7 +184,7 @@ class BDF:
         guess, parameters = _guess(state, points, t), self.parameters_at(state, t)
         try:
             solved = self.solver.solve(state.method, guess, parameters, derivative)
-            error, drift, local = self._error(
+            error, drift, committed = self._error(
                 state, formula, points, solved, derivative
             )
         except ConvergenceError as failure:
@@ -192,6 +192,7 @@ class BDF:
                 raise
             return Trial(failure, math.inf, math.inf, formula.order)
         bounds, size = self.widened(state.bounds, solved.u)
+        local = largest(self._comm, committed)
         total, times = largest(self._comm, abs(error)), (t, *(p.time for p in points))
         companion = self.companion.after(
             state.companion,
@@ -237,6 +238,10 @@ class BDF:
             least / DEFAULT_TOLERANCE,
             np.finfo(float).tiny,
         )
+        if self.solver.run.model.equation.is_coupled and not self.time_error:
+            weights = self._weights(solved.u, size, least / DEFAULT_TOLERANCE)
+            local = largest(self._comm, weights * committed)
+            total = largest(self._comm, weights * abs(error))
         spent = state.pace.total + _MUCH * (1 - state.pace.total)
         ends = t == state.level.time and not self.time_error
         if ends and total > spent * tolerance * state.safety_factor:
@@ -251,6 +256,14 @@ class BDF:
             new, local / tolerance, total / tolerance, formula.order, tolerance
         )
 
+    def _weights(self, u: np.ndarray, size: float, least: float) -> np.ndarray:
+        """Return what takes each unknown's error to the joint `size`.
+
+        Those of `Coupled` have units of their own, where regimes share theirs.
+        """
+        own = np.array([largest(self._comm, abs(column)) for column in u.T])
+        return np.maximum(size / np.maximum(own, least + np.finfo(float).tiny), 1)
+
     def _error(
         self,
         state: StepState,
@@ -258,8 +271,8 @@ class BDF:
         points: list[PastValue],
         solved: Solved,
         derivative: Derivative,
-    ) -> tuple[np.ndarray, np.ndarray, float]:
-        """Return E after a step, its `drift`, and the size of the local error."""
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return E after a step, its `drift`, and the sizes of the local error."""
         shift, u = formula.shift, solved.u
         expected, carried = formula.applied([point.error for point in points])
         if len(points) == 1:
@@ -288,11 +301,7 @@ class BDF:
             # For some shifts the leading term vanishes, and the next does not.
             sizes = np.maximum(abs(defect), abs(prediction_error) / formula.ages[-1])
         error = solved.response(carried := carried.with_source(defect))
-        return (
-            error,
-            shift * (error - carried.history),
-            largest(self._comm, sizes) / shift,
-        )
+        return error, shift * (error - carried.history), sizes / shift
 
     def _mesh_error(self, state: StepState, solved: Solved) -> float:
         """Return an estimate that errs low, and is the same whatever a user reads."""
