@@ -15,11 +15,11 @@ CROWDED = {
     "PRTE_MCA_hwloc_default_binding_policy": "none",
     "OMPI_MCA_mpi_yield_when_idle": "1",
 }
-# Three ranks on two cores are slow, so the tests with the most collective calls get
-# two. The others need a third, to have a rank without cells or with two neighbours.
-ON_TWO = (
-    "every_config or test_coupling or test_adjoint_ranks or test_large"
-    " or test_collectives"
+# Three ranks on two cores are slow. So only these get a third, to have a rank without
+# cells or with two neighbours.
+ON_THREE = (
+    "(test_ranks and not every_config) or test_chain_ranks or test_action_ranks"
+    " or test_explicit_ranks or test_jump_ranks"
 )
 
 
@@ -32,11 +32,11 @@ def run_on(ranks, chosen, folder):
 
 
 def test_on_two_ranks(tmp_path):
-    run_on(2, ON_TWO, tmp_path)
+    run_on(2, f"not ({ON_THREE})", tmp_path)
 
 
 def test_on_three_ranks(tmp_path):
-    run_on(3, f"not ({ON_TWO})", tmp_path)
+    run_on(3, ON_THREE, tmp_path)
     saved = lsgr.load(tmp_path / "solution.h5")
     assert saved.errors(lambda x: x[0] ** 2)["L2_u"] < 1e-3
     assert saved.control.dat.data_ro == pytest.approx(0.25)

@@ -6,6 +6,7 @@ from firedrake import *
 from helpers import bent, nodes, unit_square
 
 import lsgr_fd as lsgr
+from lsgr_fd.geometry.cells import tabulate
 from lsgr_fd.geometry.points import Points
 
 
@@ -53,3 +54,10 @@ def test_a_function_on_an_extruded_mesh():
     x, y = points.x.T
     assert points.sample(f, "f")[:, 0] == pytest.approx(x * y**2)
     assert points.sample(grad(f), "f")[:, 1] == pytest.approx(2 * x * y)
+
+
+@pytest.mark.parametrize("derivative", [False, True])
+def test_a_rank_may_have_no_points_in_one_dimension(derivative):
+    V = FunctionSpace(UnitIntervalMesh(2), "CG", 2)
+    table = tabulate(V, np.empty((0, 1)), derivative)
+    assert table.shape == ((0, 1, 3) if derivative else (0, 3))

@@ -140,9 +140,16 @@ def test_gradients_of_a_density_with_regimes():
     assert order_of_the_remainder(functional, rate, Constant(0.3)) > 1.85
 
 
-@pytest.mark.parametrize("number, features", [*feature_pairs.sample(0)][:2])
-def test_many_features_together(number, features):
-    assert "error" in feature_pairs.check(features, number)
+@pytest.mark.parametrize(
+    "features",
+    [
+        {"weak", "1D", "jumps to a point", "gradient"},
+        {"Finite", "switches", "Impulse", "gradient", "process"},
+    ],
+    ids=feature_pairs.name_of,
+)
+def test_many_features_together(features):
+    assert "error" in feature_pairs.check(frozenset(features))
 
 
 def test_a_point_outside_is_an_error_on_every_rank():
