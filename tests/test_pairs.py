@@ -100,3 +100,23 @@ def test_an_obstacle_holds_where_the_noise_vanishes():
     solution = lsgr.solve(problem, UnitIntervalMesh(64))
     assert at(solution.u, 1 / 64) == pytest.approx(1 / 64)
     assert at(solution.u, 0.5) == pytest.approx(edge - cost(edge), rel=2e-4)
+
+
+def test_paths_control_the_noise_alike_from_a_run_and_from_its_files(tmp_path):
+    # Each file has its own mesh, and D²u jumps at the nodes beside the contact.
+    problem = lsgr.HJB(
+        lambda x, a: a * Identity(2),
+        f=lambda x, a: 9 * sin(7 * x[0]) * cos(4 * x[1]),
+        controls=lsgr.Finite([0.2, 1]),
+        upper_obstacle=0.05,
+    )
+    given = {"times": [0, 0.05, 0.1], "time_error": np.inf, "warn": False}
+    run = [s for _, s in lsgr.evolve(problem, unit_square(6), initial=0, **given)]
+    for k, solution in enumerate(run):
+        solution.save(tmp_path / f"{k}.h5")
+    loaded = [*map(lsgr.load, sorted(tmp_path.iterdir()))]
+    before, after = (
+        lsgr.simulate(problem, s, start=[[0.4, 0.5]], times=[0, 0.1], paths=200, seed=0)
+        for s in (run, loaded)
+    )
+    assert after.x == pytest.approx(before.x, abs=1e-6)

@@ -63,13 +63,19 @@ def located(mesh: MeshGeometry, given: Any, name: str) -> Points:
     return points
 
 
+def lacks(solution: Any, what: str) -> bool:
+    """Return whether `what` names a choice that one regime's problem does not have."""
+    choices = [name for name, problems in _WHAT.items() if problems]
+    return what in choices and getattr(solution, what) is None
+
+
 def _points_for(
     solution: Any, given: Any, what: str, names: list[str]
 ) -> tuple[Points, tuple[int, ...]]:
     """Check the arguments, and return the points with the shape of the answer."""
     if not (isinstance(what, str) and what in names):
         raise ValueError(f"`what` must be one of {names}, not {what!r}.")
-    if _WHAT[what] and getattr(solution, what) is None:
+    if lacks(solution, what):
         raise ValueError(
             f'`what` is "{what}", but only {_WHAT[what]} has one. Ask for "u" or "g".'
         )

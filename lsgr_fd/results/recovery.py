@@ -139,7 +139,7 @@ class Recovery:
             roughness[rows] = np.sqrt((v**2).mean(axis=(1, 2)))
         roughness = by_cell(self._P1, roughness)
         self._kept = ~(roughness > _ROUGHER * roughness.min(axis=1, keepdims=True))
-        self._derivatives: dict[int, Function] = {}
+        self._derivatives: dict[tuple[int, bool], Function] = {}
 
     def _least_squares(self) -> Iterator[tuple[np.ndarray, ...]]:
         """Yield vertices, their patches' entries, their monomials M, and M⁺."""
@@ -162,14 +162,11 @@ class Recovery:
                 # One step of Newton and Schulz squares the ridge's bias, and round-off.
                 yield rows, entries, M, (2 * first - first @ gram @ first) @ M.mT
 
-    def _space(self, order: int) -> tuple[Space, np.ndarray]:
-        """Return the scalar space of a derivative, and how many cells have each node.
-
-        The gradient of u is continuous; a Hessian may jump between cells.
-        """
+    def _space(self, broken: bool) -> tuple[Space, np.ndarray]:
+        """Return a derivative's scalar space, and how many cells have each node."""
         mesh = self._cells.mesh
         W = lagrange(mesh, self._k)
-        if order + len(self._shape) > 1:
+        if broken:
             W = fd.FunctionSpace(mesh, broken_family(mesh), self._k)
         return W, summed(W, np.ones((*W.cell_node_map().values.shape, 1)))
 
@@ -203,21 +200,24 @@ class Recovery:
         W = fd.VectorFunctionSpace(mesh, broken_family(mesh), 0, dim=c.shape[3])
         return function_of(W, np.vstack([part.max(axis=1) for part in parts]))
 
-    def derivative(self, order: int) -> Function:
-        """Return the nth gradient, with the Function's own degree."""
-        if order not in self._derivatives:
-            (W, counts), c = self._space(order), self._differentiated(order)
+    def derivative(self, order: int, broken: bool) -> Function:
+        """Return the nth gradient, with the Function's own degree.
+
+        Unless it is `broken`, a node has the mean of its cells' values.
+        """
+        if (key := (order, broken)) not in self._derivatives:
+            (W, counts), c = self._space(broken), self._differentiated(order)
             blends, d = self._blends(W), self._cells.d
             values = np.vstack(
                 [(w * (M @ c[part])).sum(axis=1) for part, w, M in blends]
             )
             U = space_of_shape(W.mesh(), W.ufl_element(), self._shape + (d,) * order)
-            self._derivatives[order] = function_of(U, summed(W, values) / counts)
-        return self._derivatives[order]
+            self._derivatives[key] = function_of(U, summed(W, values) / counts)
+        return self._derivatives[key]
 
-    def transposed(self, order: int, loads: np.ndarray) -> np.ndarray:
+    def transposed(self, order: int, broken: bool, loads: np.ndarray) -> np.ndarray:
         """Return the transpose of `derivative` applied to loads at its own nodes."""
-        (W, counts), d = self._space(order), self._cells.d
+        (W, counts), d = self._space(broken), self._cells.d
         loads = by_cell(W, loads / counts)
         c = np.vstack(
             [M.mT @ (w * loads[part, None]) for part, w, M in self._blends(W)]
@@ -277,7 +277,8 @@ class Derivatives:
         """Return the nth gradient of u, a row to a point."""
         f, n = self._source(order)
         f = parameters.function(f) if parameters else f
-        values = points.sample(recovery_of(f).derivative(n) if n else f, "`solution`")
+        f = recovery_of(f).derivative(n, _is_broken(points, order)) if n else f
+        values = points.sample(f, "`solution`")
         return _symmetric(values) if order == 2 else values
 
     def transposed(
@@ -287,11 +288,21 @@ class Derivatives:
         f, n = self._source(order)
         if not n:
             return f, points.spread(f, 0, loads)
-        recovery = recovery_of(parameters.function(f))
-        loads = _symmetric(loads) if order == 2 else loads
-        return f, recovery.transposed(
-            n, points.spread(recovery.derivative(n), 0, loads)
+        recovery, broken = (
+            recovery_of(parameters.function(f)),
+            _is_broken(points, order),
         )
+        loads = _symmetric(loads) if order == 2 else loads
+        loads = points.spread(recovery.derivative(n, broken), 0, loads)
+        return f, recovery.transposed(n, broken, loads)
+
+
+def _is_broken(points: Points, order: int) -> bool:
+    """Return whether to let a derivative of u jump between cells, as D²u may.
+
+    Not at a space's nodes, where the side taken would depend on the mesh's numbering.
+    """
+    return order == 2 and points.space is None
 
 
 def _symmetric(rows: np.ndarray) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -18,6 +18,7 @@ from ..problems.coefficients import Coefficient, as_expression
 from ..support.exceptions import Step
 from ..support.tables import as_lists
 from . import plotting
+from .evaluation import lacks
 from .solution import Solution
 
 if TYPE_CHECKING:
@@ -61,12 +62,28 @@ class RegimeSolution(Solution):
         return found.mapped(lambda f: component(f, j))
 
     def evaluate(self, points: ArrayLike, what: str = "u") -> np.ndarray:
-        """Return the field of each regime, by (point, regime, ...); collective."""
-        return _stacked([part.evaluate(points, what) for part in self], what)
+        """Return the field of each regime, by (point, regime, ...); collective.
+
+        Where only some regimes have it, the others give 0 for "contact", or else NaN.
+        """
+        return self._by_regime(Solution.evaluate, points, what)
 
     def evaluate_error(self, points: ArrayLike, what: str = "u") -> np.ndarray:
         """Return the error of `evaluate`, by (point, regime, ...); collective."""
-        return _stacked([part.evaluate_error(points, what) for part in self], what)
+        return self._by_regime(Solution.evaluate_error, points, what)
+
+    def _by_regime(
+        self, read: Callable[..., np.ndarray], points: ArrayLike, what: str
+    ) -> np.ndarray:
+        having = [part for part in self if not lacks(part, what)] or self
+        found = {id(part): read(part, points, what) for part in having}
+        first, *others = found.values()
+        if any(values.shape != first.shape for values in others):
+            raise ValueError(
+                f'The regimes\' "{what}" differ in shape. Ask solution[j] for each.'
+            )
+        absent = np.full(first.shape, 0.0 if what == "contact" else np.nan)
+        return np.stack([found.get(id(part), absent) for part in self], axis=1)
 
     def errors(self, exact: Coefficient) -> dict[str, float]:
         """Return the norms over all regimes, given a list with the exact u of each."""
@@ -82,14 +99,6 @@ class RegimeSolution(Solution):
 
     def __repr__(self) -> str:
         return super().__repr__().replace("(", f"({len(self)} regimes, ", 1)
-
-
-def _stacked(found: list[np.ndarray], what: str) -> np.ndarray:
-    if len({values.shape for values in found}) > 1:
-        raise ValueError(
-            f'The regimes\' "{what}" differ in shape. Ask solution[j] for each.'
-        )
-    return np.stack(found, axis=1)
 
 
 def joined(

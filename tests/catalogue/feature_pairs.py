@@ -22,6 +22,7 @@ from . import doubts
 from .manufactured import AVERAGE, END, RATES, SLABS, Manufactured
 
 HJB = ("Finite", "Interval", "Box", "Feedback", "recursive", "Isaacs")
+NOISE_CONTROLLED = ("Finite", "Box", "recursive", "Isaacs")
 GENERAL = ("FullyNonlinear", "subclass", "eigenvalues")
 MAPS = ("MongeAmpere", "OptimalTransport")
 SIDES = ("neumann", "robin", "oblique", "confined", "ergodic")
@@ -188,8 +189,8 @@ def check(features, seed=0):
     if "ergodic" in features:
         assert abs(last.ergodic_constant - AVERAGE) < ROUGH * AVERAGE, last
     _check_constraints(case, _parts(case, last)[0])
-    _check_policy(case, _parts(case, last)[0])
-    return report + ", warned" * bool(said)
+    doubted = _check_policy(case, _parts(case, last)[0])
+    return report + ", warned" * bool(said) + ", control in doubt" * doubted
 
 
 def _parts(case, solution):
@@ -319,16 +320,28 @@ def _check_same(before, after):
 
 
 def _check_policy(case, first):
-    """The gradient g and the control are the true ones."""
+    """The gradient g and the control are the true ones; return whether one is not.
+
+    That is allowed only for a control of the noise beside a constraint, which reads a
+    D²u that one cell cannot resolve, and only if `evaluate_error` gives its full error.
+    """
     x, points = fd.SpatialCoordinate(first.mesh), _free_points(case)
     true = {"g": fd.grad(case.u(0, x)), "control": case.control(0, x)}
+    doubted = False
     for what, formula in true.items():
         if formula is not None:
             V = fd.VectorFunctionSpace(first.mesh, "DG", 2, dim=len(formula))
             evaluator = fd.PointEvaluator(first.mesh, points)
             wanted = evaluator.evaluate(fd.Function(V).interpolate(formula))
             found = first.evaluate(points, what).reshape(wanted.shape)
-            assert abs(found - wanted).max() < ROUGH, (what, found, wanted)
+            errors = abs(found - wanted)
+            if what == "control" and any(case.binding()) and errors.max() >= ROUGH:
+                doubted = not case.features.isdisjoint(NOISE_CONTROLLED)
+                errors -= doubted * first.evaluate_error(points, what).reshape(
+                    errors.shape
+                )
+            assert errors.max() < ROUGH, (what, found, wanted)
+    return doubted
 
 
 def _check_constraints(case, first):

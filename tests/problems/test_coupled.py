@@ -219,10 +219,26 @@ def test_each_row_of_rates_reads_its_own_control(method):
     solution = lsgr.solve(problem, mesh, method=method)
     assert solution.evaluate(0.3)[0] == pytest.approx([α**2 / 2, 0.5, α**2 / 4], 1e-4)
     assert solution[0].evaluate(0.3, "control") == pytest.approx(α, rel=1e-4)
+    with pytest.raises(ValueError, match="differ in shape"):
+        solution.evaluate(0.3, "control")
     reduced = taped.reduced_functional(
         [gain], lambda: assemble(lsgr.solve(problem, mesh, method=method).u[0] * dx)
     )
     assert float(reduced.derivative()[0]) == pytest.approx(α / (1 + α), rel=1e-4)
+
+
+def test_a_choice_that_only_some_equations_have():
+    def F(x, u, p, H):
+        return [tr(H[0]) + 8, tr(H[1]) + u[0]]
+
+    mesh = UnitIntervalMesh(8)
+    capped = lsgr.solve(lsgr.Coupled(F, 2, upper_obstacle=[0.25, None]), mesh)
+    assert capped.evaluate([0.05, 0.5], "contact").tolist() == [[0, 0], [1, 0]]
+    with pytest.raises(ValueError, match="only an HJB"):
+        capped.evaluate(0.5, "control")
+    problems = [lsgr.Linear(0.1, c=1, neumann=0), steered(lsgr.Interval(1, 3), 0)]
+    found = lsgr.solve(lsgr.Regimes(problems, [[0, 1], [1, 0]]), mesh)
+    assert found.evaluate(0.5, "control")[0] == pytest.approx([np.nan, 1], nan_ok=True)
 
 
 def test_the_swing_option():
