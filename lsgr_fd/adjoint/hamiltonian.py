@@ -4,25 +4,17 @@ By the envelope theorem they are those of one kernel, at the best control. For a
 or a general F, the gradient p at which the Hamiltonian read it is held fixed too.
 """
 
-from collections.abc import Iterator
-
 import numpy as np
 import ufl
-from ufl.algorithms import expand_derivatives
-from ufl.core.expr import Expr
 
-from ..elements.confinement import restrict
 from ..kernels.pointwise import Pointwise
 from ..kernels.search import Search
 from ..problems.equation import Equation
-from ..problems.jet import Operator, slices, symbol
-from ..schemes.monotone.hamiltonian.base import dot
-from ..schemes.monotone.hamiltonian.by_rule import ByRule
-from ..schemes.monotone.hamiltonian.form import form_of
+from ..problems.jet import symbol
+from ..schemes.monotone.hamiltonian.kernels import ChainKernels
+from ..schemes.monotone.hamiltonian.node import Node
 from ..schemes.monotone.regime_levels import RegimeLevels
 from ..schemes.monotone.rows import RegimeIterate
-from ..stencils.frames import Kind
-from ..stencils.speeds import largest_speeds
 from ..support.matrices import lowest_eigenvalue
 from .differences import SMALL, Differential, differential, sizes
 from .terms import Term, Terms
@@ -33,61 +25,25 @@ _ROUND_OFF = 1e-10
 _NO_WEIGHT = 1e-6
 
 
-def upwind_kernel(equation: Equation) -> Pointwise:
-    """Return the kernel of the Hamiltonian without A's part, and of A.
+def value_kernel(equation: Equation) -> Pointwise:
+    """Return the kernel of a node's value without A's part, and of A.
 
-    It takes the dual frame; the first differences, without and with their penalties;
-    (u, p, D²u); any linked values and their drifts; and `_face` and the controls.
+    It takes a `Node`; and then, if there are controls, `_face` and those.
     """
     jet, d = equation.jet, equation.jet.d
-    symbols = [symbol(d, d), symbol(d, 2), symbol(d, 2), jet.state]
-    duals, plain, penalised, state = symbols
-    A, b, c, f = (
-        equation.operator or equation.feedback or _viscous(equation, duals, plain)
-    )
-    rest = -c * state[0] - f
-    if jet.linked is not None:
-        symbols += jet.linked, (drifts := symbol(len(jet.linked), d))
-        rest += ufl.dot(weights := equation.coupling.weights, jet.linked)
-        b = b + ufl.dot(weights, drifts)
-
-    speeds = ufl.as_vector([*map(abs, duals * b)])
-
-    def value(first_differences: Expr) -> Expr:
-        # b⁺ forward + b⁻ backward; the derivative at b = 0 is the centred difference.
-        ahead, behind = first_differences[:, 0], first_differences[:, 1]
-        centred = ufl.dot(duals * b, ahead - behind)
-        return rest + (centred + ufl.dot(speeds, ahead + behind)) / 2
-
+    scheme = ChainKernels(equation).scheme(node := Node.of_symbols(jet))
+    A, symbols = scheme.A, node.given
     if not equation.controls:
-        return Pointwise([value(plain), A], symbols)
+        return Pointwise([scheme.value, A], symbols)
     # Selling's weights have a kink where one vanishes, and the best control may rest on
     # it. A kink that is at least as sharp makes that control follow it.
     symbols += (normals := symbol(d * d, d * d)), (best := symbol(d * d))
     off = normals * (ufl.as_vector([A[at] for at in np.ndindex(d, d)]) - best)
-    objective = equation.sense * (value(penalised) + ufl.inner(A, jet.frozen.H))
+    objective = scheme.merit + equation.sense * ufl.inner(A, jet.frozen.H)
     objective -= ufl.sqrt(ufl.inner(jet.frozen.H, jet.frozen.H)) * sum(map(abs, off))
     return Search(
-        objective, equation.controls, [value(plain), A], [*symbols, jet.alpha]
+        objective, equation.controls, [scheme.value, A], [*symbols, jet.alpha]
     )
-
-
-def _viscous(equation: Equation, duals: Expr, first: Expr) -> Operator:
-    """Return a general F and its Lax–Friedrichs viscosity, as A:D²u − f."""
-    jet, d = equation.jet, equation.jet.d
-    form = form_of(equation)
-    assert form
-    F = form.F
-    if jet.linked is not None:
-        F = ufl.replace(F, {jet.linked: ufl.zero(len(jet.linked))})
-    slopes = [*expand_derivatives(ufl.diff(F, jet.variable))]
-    A = ufl.as_matrix(np.array(slopes[slices(d)[1]], object).reshape(d, d).tolist())
-    if form.reads != "entries":
-        A = ufl.zero(d, d)
-    halves = (first[:, 0] + first[:, 1]) / 2
-    speeds = largest_speeds(F, jet, duals, halves)[1]
-    value = F - ufl.inner(A, jet.H) + ufl.dot(speeds, halves)
-    return Operator(A, ufl.zero(d), ufl.zero(), -value)
 
 
 def hamiltonian_terms(
@@ -111,13 +67,9 @@ def hamiltonian_terms(
         change = change[sites.rows]
         return everywhere(change[:, :1] + (by_A(change[:, 1:]) if by_A else 0))
 
-    duals = at.chain.level.stencils.duals[node]
-    penalties = equation.sense * differences.penalties(node, sites.forbidden)
-    kernel = levels.model.compiled(upwind_kernel).bind(equation.parameters)
-    for states, first, share in _mixture(at):
-        inputs = [duals, first, first.reshape(penalties.shape) - penalties, states]
-        if at.chain.links and differences.linked is not None:
-            inputs += differences.linked[node], at.chain.links.drift[node]
+    kernel = levels.model.compiled(value_kernel).bind(equation.parameters)
+    for nodes, share in hamiltonian.mixture(differences):
+        inputs = nodes.given
         if equation.controls:
             inputs += *_face(at), hamiltonian.evaluate.controls
         loads = everywhere((seeds * share)[:, None])
@@ -136,32 +88,6 @@ def _face(at: RegimeIterate) -> tuple[np.ndarray, np.ndarray]:
     return np.eye(size) - np.linalg.pinv(span) @ span, moves.A
 
 
-def _mixture(
-    at: RegimeIterate,
-) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray | float]]:
-    """Yield the states at which the Hamiltonian read the data; see `ByRule.mixture`."""
-    hamiltonian, level = at.chain.hamiltonian, at.chain.level
-    if isinstance(hamiltonian, ByRule):
-        yield from hamiltonian.mixture(at.differences)
-        return
-    d, node, states = (
-        hamiltonian.d,
-        hamiltonian.node,
-        hamiltonian._states(at.differences),
-    )
-    first = at.differences.first_differences[node].reshape(-1, d, 2).copy()
-    if not hamiltonian.kernels.equation.operator:
-        duals, p = level.stencils.duals[node], slices(d)[0]
-        confined = level.stencils.kinds[node] == Kind.CONFINES
-        first[confined, 0] = -first[confined, 1]
-        states[:, p] = np.einsum("pk,pki->pi", first @ [0.5, -0.5], duals)
-        for k in np.flatnonzero(confined.any(axis=0)):
-            rows = np.flatnonzero(confined[:, k])
-            evaluate = hamiltonian.evaluate.at(rows)
-            states[rows, p] += restrict(evaluate, states[rows], duals[rows, k], 0)[1]
-    yield states, first, 1.0
-
-
 def _by_diffusion(at: RegimeIterate) -> Differential:
     """Return the differential of each site's discrete A:D²u by A.
 
@@ -178,9 +104,9 @@ def _by_diffusion(at: RegimeIterate) -> Differential:
 
     def diffusion(change: np.ndarray) -> np.ndarray:
         directions = at.directions.serving([A := moves.A + change], node)
-        rates = directions.rates(A, np.zeros((len(A), d)), node)[:, 2 * d :]
+        rates = directions.noise(A, node)
         second = at.differences.second_differences(directions)[node]
-        found = dot(rates, second + by_noise[:, None])
+        found = np.einsum("pk,pk->p", rates, second + by_noise[:, None])
         # Where A is singular, only the difference to one side stays semidefinite.
         least = lowest_eigenvalue(A.reshape(-1, d, d)) / np.maximum(
             abs(change).max(axis=1), scales[:, 0] * _ROUND_OFF

@@ -102,23 +102,13 @@ class Search(Pointwise):
             found += (table := own.table()), np.empty((2 + KEPT) * int(table[0]))
         return found
 
-    def _value(self, program: Program, objective: Expr) -> tuple[str, str]:
-        """Return helper functions, and the statements that set ``value[0]``."""
-        return "", program.block([objective], "value", KEPT)
+    def _value(self, program: Program, objective: Expr) -> str:
+        """Return the statements that set ``value[0]``."""
+        return program.block([objective], "value", KEPT)
 
     def _source(self, program: Program, expressions: list[Expr]) -> tuple[str, str]:
-        names = ["w", "x", "d", "k", *list(self._symbols.values())[:-1]]
-        unpack = "".join(f"const double *restrict {n} = at->{n};\n" for n in names)
-        before, value = self._value(program, expressions[0])
-        helpers = f"""{before}
-struct point {{
-  const double *set, *const *t, *{", *".join(names)};
-  /* In a game: the second's table and scratch space, and the opponent's control. */
-  double *second_set, *second_room;
-  const double *other;
-  int nested;
-}};
-typedef const struct point *restrict Point;
+        structure, start, unpack = point_structure([*self._symbols.values()][:-1])
+        helpers = f"""{structure}
 struct maximum {{ double value, round_off; }};
 enum use {{ IGNORE, WRITE, READ }};
 #define SLOT(i) kept[i * stride]
@@ -127,13 +117,12 @@ static inline double ranked(double v) {{ return v == v ? v : -INFINITY; }}
 static inline __attribute__((always_inline))
 double evaluate(Point at, const double *a, double *kept, long stride, enum use use)
 {{
-{unpack}const double *const *t = at->t;
-double value[1];
-{value}
+{unpack}double value[1];
+{self._value(program, expressions[0])}
 return value[0];
 }}
 """
-        start = f"struct point at = {{(double *)shared[3], t, {', '.join(names)}}};\n"
+        start += "at.set = (double *)shared[3];\n"
         outputs = program.block(expressions[1:], "out")
         if not self._set.players:
             helpers += "#define objective(...) ranked(evaluate(__VA_ARGS__))\n"
@@ -173,6 +162,26 @@ class Replies(Search):
 for (int i = 0; i < 2 * BOTH; i++) out[i] = pair[i / BOTH][i % BOTH];
 out[2 * BOTH] = share;
 """
+
+
+def point_structure(arrays: list[str]) -> tuple[str, str, str]:
+    """Return C's ``struct point``, by which a kernel hands its arrays to a function.
+
+    Also return the statement that fills ``at`` with them, and those that unpack it.
+    """
+    names = ["w", "x", "d", "k", *arrays]
+    structure = f"""
+struct point {{
+  const double *set, *const *t, *{", *".join(names)};
+  /* In a game: the second's table and scratch space, and the opponent's control. */
+  double *second_set, *second_room;
+  const double *other;
+  int nested;
+}};
+typedef const struct point *restrict Point;"""
+    unpack = "".join(f"const double *restrict {n} = at->{n};\n" for n in names)
+    start = f"struct point at = {{0, t, {', '.join(names)}}};\n"
+    return structure, start, unpack + "const double *const *t = at->t;\n"
 
 
 def _header(name: str) -> str:

@@ -12,10 +12,15 @@ from ..support.compat.names import compiled
 
 
 @cache
+def source(header: str, d: int) -> str:
+    """Return the text of one of this folder's C files, for a dimension."""
+    return f"#define D {d}\n" + files(__package__).joinpath(header).read_text("utf-8")
+
+
+@cache
 def library(header: str, d: int) -> Any:
     """Return one of this folder's C files, compiled for a dimension."""
-    text = files(__package__).joinpath(header).read_text(encoding="utf-8")
-    return compiled(f"#include <math.h>\n#define D {d}\n{text}", FLAGS)
+    return compiled(f"#include <math.h>\n{source(header, d)}", FLAGS)
 
 
 def call(function: Any, *arguments: Any) -> int:

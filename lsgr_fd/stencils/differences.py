@@ -121,6 +121,11 @@ class Stencils:
         """About the volume that each node stands for."""
         return abs(determinant(self.axes)) / 2 ** (self.kinds > 0).sum(axis=1)
 
+    def upwinded(self, b: np.ndarray) -> np.ndarray:
+        """Return the rates of the first differences for a drift at each node."""
+        along = np.einsum("pki,pi->pk", self.duals, b)[..., None]
+        return np.maximum(along * [1, -1], 0).reshape(-1, 2 * self.node_set.d)
+
     def _times(self, ends: np.ndarray, ways: np.ndarray) -> np.ndarray:
         """Return the t for which t × way is nearest to each ray's end."""
         metric = self.node_set.units**-2

@@ -10,7 +10,6 @@ import numpy as np
 from ..support.parallel import largest
 from .differences import LEAST_TIME, Stencils
 from .node_set import Rays
-from .rates import Directions
 
 # A component of a push, or a net cost, below this part of the whole is round-off.
 _ROUND_OFF = 1e-9
@@ -59,8 +58,7 @@ class Pushes:
         self._prices = np.column_stack(
             [table[:, 0], self._node_set.length(table[:, 1:])]
         )
-        A = np.zeros((len(directions), stencils.node_set.d**2))
-        drift = Directions(stencils).rates(A, directions, slice(None))
+        drift = stencils.upwinded(directions)
         closed = ~stencils.open.reshape(drift.shape)
         used = drift > _ROUND_OFF * drift.sum(axis=1, keepdims=True)
         allowed = ~(used & closed).any(axis=1)

@@ -1,32 +1,23 @@
-"""The transition rates of a chain with the drift b and the diffusion A.
+"""The second differences, and their rates, that give a chain the diffusion A.
 
-b is upwinded along a node's frame. Selling's decomposition writes A = Σ λ v vᵀ, with
-every λ ≥ 0 and vectors v that have integer components in that frame. The width of v is
-its largest component.
+Selling's decomposition writes A = Σ λ v vᵀ, with every λ ≥ 0 and vectors v that have
+integer components in a node's frame. The width of v is its largest component.
 """
 
 import math
 from collections.abc import Iterable
 from functools import cached_property
-from importlib.resources import files
 from itertools import product
 from typing import Any
 
 import numpy as np
-import ufl
-from ufl.algorithms import replace
-from ufl.core.expr import Expr
 
-from ..kernels.printer import Program
-from ..kernels.search import KEPT, Search
-from ..problems.equation import Equation
-from ..problems.jet import Operator, symbol
 from ..support.parallel import anywhere
 from .compiled import call, library
 from .differences import Stencils
 from .sums import Differences
 
-# The code of ±v is |Σ vₖ BASEᵏ|, as in rates.h. A larger number pads a node's list.
+# The code of ±v is |Σ vₖ BASEᵏ|, as in selling.h. A larger number pads a node's list.
 _BASE = 1024
 _PADDING = float(_BASE**3)
 # The most second differences, at all nodes together. It limits the width where the
@@ -52,15 +43,14 @@ def _all_codes(width: int, d: int) -> np.ndarray:
 class Directions:
     """The vectors v along which each of this rank's nodes has second differences.
 
-    `node` selects the node of each row of A and b.
+    `node` selects the node of each row of A.
 
     Attributes
     ----------
     count
         How many each has; 0 if there is no diffusion.
     table
-        The rows `frame` of rates.h: the dual frame, the largest width, `count`, and the
-        codes.
+        The rows `directions` of selling.h: the largest width, `count`, and the codes.
     """
 
     def __init__(
@@ -70,21 +60,27 @@ class Directions:
         width: int | None = None,
     ) -> None:
         self.stencils, d = stencils, stencils.node_set.d
-        duals = stencils.duals.reshape(-1, d * d)
         # Wider vectors resolve angles better, and u worse. At h^(−1/2) both errors are
         # O(h).
         self.width = width or math.ceil(stencils.node_set.spacing**-0.5)
         self.count = 0 if codes is None else d + codes.shape[1]
         head = [self.width, self.count, *_BASE ** np.arange(d)][: 2 + self.count]
-        parts = [duals, np.broadcast_to(head, (len(duals), len(head)))]
-        self.table = np.hstack(parts if codes is None else [*parts, codes])
-        self._codes = self.table[:, d * d + 2 :]
+        heads = np.tile(np.array(head, float), (len(stencils.duals), 1))
+        self.table = heads if codes is None else np.hstack([heads, codes])
+        self._codes = self.table[:, 2:]
+
+    def _call(self, function: str, A: np.ndarray, node: Any, width: int) -> np.ndarray:
+        """Return so many numbers for each matrix, from a function of selling.h."""
+        given = self.table[node], self.stencils.duals[node], A
+        compiled = getattr(library("selling.h", self.stencils.node_set.d), function)
+        found = np.empty((len(A), width))
+        call(compiled, *given[0].shape, *map(np.ascontiguousarray, given), found)
+        return found
 
     def _needed(self, A: np.ndarray, node: Any) -> np.ndarray:
         """Return the codes in each matrix's decomposition, with 0 for an axis."""
-        d, table = self.stencils.node_set.d, np.ascontiguousarray(self.table[node])
-        codes, A = np.empty((len(A), d * (d + 1) // 2)), np.ascontiguousarray(A)
-        call(library("rates.h", d).find_codes, *table.shape, table, A, codes)
+        d = self.stencils.node_set.d
+        codes = self._call("find_codes", A, node, d * (d + 1) // 2)
         return codes * ~np.isin(codes, _BASE ** np.arange(d))
 
     def serving(self, matrices: Iterable[np.ndarray], node: Any) -> "Directions":
@@ -148,16 +144,18 @@ class Directions:
         on_a_side = self.stencils.kinds.any(axis=1, keepdims=True)
         return np.ravel(~(wide.any(axis=2) & on_a_side))
 
+    def noise(self, A: np.ndarray, node: Any = slice(None)) -> np.ndarray:
+        """Return the rates, all ≥ 0, of the second differences."""
+        if not self.count:
+            return A[:, :0]
+        return self._call("find_rates", A, node, self.count)
+
     def rates(self, A: np.ndarray, b: np.ndarray, node: Any) -> np.ndarray:
-        """Return the factors, all ≥ 0, of the first and then the second differences."""
-        d, table = self.stencils.node_set.d, np.ascontiguousarray(self.table[node])
-        rates = np.zeros((len(b), 2 * d + self.count))
-        A, b = np.ascontiguousarray(A), np.ascontiguousarray(b)
-        call(library("rates.h", d).find_rates, *table.shape, table, b, A, rates)
-        return rates
+        """Return the rates of the first and then the second differences."""
+        return np.hstack([self.stencils.upwinded(b), self.noise(A, node)])
 
     def transposed(self, A: np.ndarray, loads: np.ndarray) -> np.ndarray:
-        """Return the derivative by each node's A of loads times its second rates.
+        """Return the derivative by each node's A of loads times its `noise`.
 
         The v that have weight take up all of a change that they can. The others share
         the rest, which on a kink gives the mean of the two sides.
@@ -165,7 +163,7 @@ class Directions:
         d, duals = self.stencils.node_set.d, self.stencils.duals
         v = _vectors(self._codes, d)
         squares = (v[..., None] * v[:, :, None]).reshape(*loads.shape, d * d)
-        weights = self.rates(A, np.zeros((len(A), d)), slice(None))[:, 2 * d :]
+        weights = self.noise(A)
         scales = np.where(weights > 0, 1, _IDLE)
         inverse = np.linalg.pinv(scales[..., None] * squares)
         by_B = np.einsum("pik,pk->pi", inverse, scales * loads).reshape(-1, d, d)
@@ -177,45 +175,3 @@ class Directions:
         )
         by_B += added[:, None, None] * np.eye(d)
         return (duals.swapaxes(1, 2) @ by_B @ duals).reshape(-1, d * d)
-
-
-class Upwind(Search):
-    """The kernel of (A, b, c, f) at the control that is best in the upwind scheme.
-
-    A call takes rows of `Directions.table`; rows of the sense, u and the differences;
-    the linked values and `Links.drift`, if there are any; and the controls. Unless the
-    control `turns` A, the search leaves out the diffusion.
-    """
-
-    def __init__(self, equation: Equation, operator: Operator, turns: bool) -> None:
-        assert equation.controls
-        self._d, self._turns, node = equation.jet.d, turns, symbol(2)
-        state = ufl.as_vector([node[1], *[0] * (len(equation.jet.state) - 1)])
-        A, b, c, f = parts = [replace(e, {equation.jet.state: state}) for e in operator]
-        cost, symbols = c * node[1] + f, [symbol(), node, equation.jet.alpha]
-        if (linked := equation.jet.linked) is not None:
-            links, drifts = equation.coupling.links, symbol(len(linked), self._d)
-            cost = cost - ufl.dot(equation.coupling.weights, linked)
-            for k, link in enumerate(links):
-                if link.to is not None:
-                    b = b + link.weight * drifts[k, :]
-            symbols[2:2] = linked, drifts
-        entries = [cost, *b]
-        entries += [A[at] for at in np.ndindex(A.ufl_shape)] if turns else []
-        # The links' weights are read at one control, so no mixture could match them.
-        mixes = not equation.has_controlled_links
-        super().__init__(
-            ufl.as_vector(entries), equation.controls, parts, symbols, mixes
-        )
-
-    def _variant(self) -> Any:
-        return "upwind", self._d, self._turns, super()._variant()
-
-    def _value(self, program: Program, objective: Expr) -> tuple[str, str]:
-        rates = files(__package__).joinpath("rates.h").read_text(encoding="utf-8")
-        A = "e + 1 + D" if self._turns else "0"
-        return (
-            f"#define D {self._d}\n{rates}",
-            f"double e[{len(objective)}];\n{program.block([objective], 'e', KEPT)}\n"
-            f"value[0] = s1[0] * (generator(s0, e + 1, {A}, s1 + 2, 0) - e[0]);",
-        )

@@ -8,10 +8,10 @@
 #define GHOSTS 3
 /* So many nodes are worked on at once, which stay in the fastest cache. */
 #define BLOCK 256
-/* The rows of a block: u; the mean of the two one-sided derivatives along each axis;
-   half their difference; and the inverse spacings. */
-#define MEAN(k) (block + (1 + (k)) * BLOCK)
-#define HALF(k) (block + (1 + D + (k)) * BLOCK)
+/* The rows of a block: u; the forward and the backward derivative along each axis; and
+   the inverse spacings. */
+#define FORWARD(k) (block + (1 + (k)) * BLOCK)
+#define BACKWARD(k) (block + (1 + D + (k)) * BLOCK)
 #define PER_LENGTH(k) (block + (1 + 2 * D + (k)) * BLOCK)
 /* Changes of the slope below this part of a typical one count as smooth. */
 #define SMOOTH 1e-6
@@ -52,7 +52,7 @@ INLINE double correction(double a, double b, double c, double d, const double *t
    weights have the twelfth power of the chords, which are therefore in units of `slope`. */
 INLINE void derivatives(long count, const double *restrict u, long stride,
                         const double *restrict table, long m, int along, double slope, double cap,
-                        double *restrict mean, double *restrict half, double *restrict per_length)
+                        double *restrict forward, double *restrict backward, double *restrict per_length)
 {
   const double unit = 1 / slope, smooth = square(SMOOTH);
 #pragma omp simd
@@ -62,7 +62,7 @@ INLINE void derivatives(long count, const double *restrict u, long stride,
     const double a = CHORD(-3), b = CHORD(-2), c = CHORD(-1), d = CHORD(0), e = CHORD(1), f = CHORD(2);
     const double behind = c + correction(b - a, c - b, d - c, e - d, t + m, m, smooth, cap);
     const double ahead = d - correction(f - e, e - d, d - c, c - b, t + 10 * m, m, smooth, cap);
-    mean[j] = (ahead + behind) * (slope / 2), half[j] = (ahead - behind) * (slope / 2);
+    forward[j] = ahead * slope, backward[j] = behind * slope;
     per_length[j] = most(t[-1], t[0]);
   }
 }
@@ -111,7 +111,7 @@ void extend(const struct axis *axes, double *u)
 }
 
 struct equation {
-  /* The numerical Hamiltonian: a pointwise kernel that takes the `block` to the rows (value,
+  /* The node's kernel, which takes the `block` to the rows (value,
      rate) that are `found`. Each of the `entries` of its table `moves` so far for a node. */
   void (*hamiltonian)(long, const intptr_t *);
   long entries;
@@ -154,7 +154,7 @@ void euler(const struct axis *axes, const struct equation *e, const double (*bou
          run = least(count - j, GHOSTS + row - places[D - 1])); j += run)
 #define DERIVATIVES(k, along) \
     derivatives(run, u + at, along ? 1 : axes[k].stride, axes[k].table + places[k], axes[k].size, along, \
-                scale / e->extents[k], e->caps[k], MEAN(k) + j, HALF(k) + j, PER_LENGTH(k) + j)
+                scale / e->extents[k], e->caps[k], FORWARD(k) + j, BACKWARD(k) + j, PER_LENGTH(k) + j)
     EACH_RUN {
       for (long i = 0; i < run; i++) block[j + i] = u[at + i];
       for (int k = 0; k < D - 1; k++) DERIVATIVES(k, 0);
@@ -163,20 +163,19 @@ void euler(const struct axis *axes, const struct equation *e, const double (*bou
     for (int k = 0; k < D; k++)
 #pragma omp simd reduction(max : jump, rise)
       for (long j = 0; j < count; j++) {
-        jump = most(fabs(HALF(k)[j]) / PER_LENGTH(k)[j], jump);
-        rise = most((fabs(MEAN(k)[j]) + fabs(HALF(k)[j])) * e->extents[k], rise);
+        jump = most(fabs(FORWARD(k)[j] - BACKWARD(k)[j]) / (2 * PER_LENGTH(k)[j]), jump);
+        rise = most(most(fabs(FORWARD(k)[j]), fabs(BACKWARD(k)[j])) * e->extents[k], rise);
       }
     for (; e->sides[side][0] < first + count; side++) {
       const long j = e->sides[side][0] - first, k = e->sides[side][1] / 2;
-      const double sign = e->sides[side][1] % 2 ? 1 : -1, *qk = e->conditions[side];
-      const double inner = MEAN(k)[j] - sign * HALF(k)[j], outer = sign * (qk[0] - qk[1] * block[j]);
-      MEAN(k)[j] = (outer + inner) / 2, HALF(k)[j] = sign * (outer - inner) / 2;
+      const double *qk = e->conditions[side], outward = qk[0] - qk[1] * block[j];
+      if (e->sides[side][1] % 2) FORWARD(k)[j] = outward; else BACKWARD(k)[j] = -outward;
       PER_LENGTH(k)[j] = most(PER_LENGTH(k)[j], qk[1]);
     }
     intptr_t table[e->entries];
     for (long i = 0; i < e->entries; i++) table[i] = e->table[i] + first * e->moves[i];
     e->hamiltonian(count, table);
-    double *restrict new = MEAN(0), *restrict rates = HALF(0);
+    double *restrict new = FORWARD(0), *restrict rates = BACKWARD(0);
 #pragma omp simd
     for (long j = 0; j < count; j++) new[j] = block[j] + dt * e->found[j][0], rates[j] = e->found[j][1];
 #pragma omp simd

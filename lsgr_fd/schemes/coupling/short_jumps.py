@@ -117,13 +117,12 @@ def diffusion_matrix(stencils: Stencils, A: np.ndarray) -> csr_array:
         slice(None),
         A,
     )
-    count, d, _ = duals.shape
     # Off a grid the second differences interpolate too. A defect correction finds the
     # matrix whose differences have the second moments of A.
     for _ in range(1 if node_set.grid else _CORRECTIONS):
         directions = Directions(stencils).serving([given], every)
         differences = directions.second_differences
-        rates = directions.rates(given, np.zeros((count, d)), every)[:, 2 * d :]
+        rates = directions.noise(given)
         rates = rows_of(rates, 0, len(differences.node))
         moments = rates @ differences.second
         given = _semidefinite((given + A - moments).reshape(duals.shape)).reshape(

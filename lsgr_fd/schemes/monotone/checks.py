@@ -13,7 +13,7 @@ from ...support.parallel import anywhere, largest, place, refuse, total, worst
 from ..galerkin.companion import MODERATE
 from ..model import Model
 from ..sides.confined import DEEPEST_LAYER, NOISY, STUCK
-from .hamiltonian.base import ChainKernels
+from .hamiltonian.kernels import ChainKernels
 from .hierarchy import GridHierarchy
 from .levels import GridLevel
 from .rows import RegimeIterate

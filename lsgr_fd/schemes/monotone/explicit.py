@@ -17,12 +17,12 @@ from ufl.corealg.traversal import unique_pre_traversal
 
 from ...elements.elements import Elements
 from ...geometry.points import Points
+from ...kernels.pointwise import Pointwise
 from ...kernels.search import Search, no_controls
 from ...problems.coefficients import may_jump
 from ...problems.data.grid import is_range_check
 from ...problems.data.parameters import Parameters
 from ...problems.data.reads import data_in
-from ...problems.implicit import ImplicitStep
 from ...problems.jet import symbol
 from ...stencils.compiled import call, library
 from ...stencils.frames import Kind
@@ -32,8 +32,7 @@ from ...support.exceptions import Unsupported
 from ..model import Model
 from ..obstacles import Obstacles
 from ..sides.boundary import Boundary
-from .hamiltonian.base import ChainKernels
-from .hamiltonian.one_sided import OneSidedHamiltonian
+from .hamiltonian.kernels import ChainKernels
 from .levels import BoundaryNodes
 
 T = TypeVar("T")
@@ -153,28 +152,28 @@ class EulerStep:
     def __init__(
         self,
         model: Model,
-        hamiltonian: OneSidedHamiltonian,
+        kernels: tuple[Pointwise, Pointwise],
         sides: tuple[Boundary, BoundaryNodes],
         slab: Slab,
         corrected: bool,
     ) -> None:
-        self.slab, self._model, self._hamiltonian = slab, model, hamiltonian
+        self.slab, self._model, self._kernels = slab, model, kernels
         self._boundary, self._facets = sides
         self._elements: Elements = self._facets.elements
-        elements, equation, kernel = self._elements, model.equation, hamiltonian.kernel
+        elements, equation, (kernel, tables) = self._elements, model.equation, kernels
         self._nodes = Points(elements.mesh, slab.node_set.x, elements.V, strict=False)
         self._x, self._euler = slab.x, library("weno.h", elements.d).euler
         self._block = np.zeros((1 + 3 * elements.d, _BLOCK))
         self._found = np.zeros((_BLOCK, 2))
         self._controls = []
-        data = [*kernel.expressions, *hamiltonian.tables.expressions]
+        data = [*kernel.expressions, *tables.expressions]
         if isinstance(kernel, Search):
             self._controls = [no_controls(equation.controls, len(self._x))]
             data += equation.control_set().inputs
         spacings = 1 / np.array([*map(len, slab.lines)])
         self._caps = corrected * _CAP * np.sqrt(spacings)
         given = [e for condition in equation.conditions for e in condition.values]
-        self._tables = _Reader(self._read_tables, hamiltonian.tables.expressions)
+        self._tables = _Reader(self._read_tables, tables.expressions)
         self._kernel = _Reader(self._read_kernel, data)
         self._conditions = _Reader(self._read_conditions, given)
         self._bounds = _Reader(
@@ -186,11 +185,11 @@ class EulerStep:
         self.prescribed = np.flatnonzero(slab.taken(self._boundary.counts))
 
     def _read_tables(self, parameters: Parameters) -> np.ndarray:
-        tables = self._hamiltonian.tables.bind(parameters)
+        tables = self._kernels[1].bind(parameters)
         return self.slab.taken(tables(self._nodes)).T.copy()
 
     def _read_kernel(self, parameters: Parameters) -> tuple[tuple[int, ...], list[Any]]:
-        kernel = self._hamiltonian.kernel.bind(parameters)
+        kernel = self._kernels[0].bind(parameters)
         fields, columns = kernel.fields(self._nodes), self._tables(parameters)
         by_node = [self._x, self.slab.taken(fields), *columns, *self._controls]
         inputs = [self._found, *by_node[:2], *self._block, *by_node[2:]]
@@ -261,13 +260,12 @@ def euler_steps(
         node_set and node_set.grid and min(node_set.grid.nodes.shape) >= FEWEST_LINES
     ):
         raise Unsupported("The nodes form no tensor grid that is wide enough.")
-    assert isinstance(model.equation, ImplicitStep)
-    hamiltonian = OneSidedHamiltonian(model.equation, clock)
+    kernels = model.compiled(ChainKernels).explicit(clock)
     boundary = Boundary.of(model.kernels, elements, 1)
     sides, slab = (boundary, BoundaryNodes(elements, boundary)), Slab(node_set)
     return (
-        EulerStep(model, hamiltonian, sides, slab, corrected),
-        EulerStep(model, hamiltonian, sides, slab.coarser(), corrected),
+        EulerStep(model, kernels, sides, slab, corrected),
+        EulerStep(model, kernels, sides, slab.coarser(), corrected),
     )
 
 

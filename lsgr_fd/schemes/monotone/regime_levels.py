@@ -3,7 +3,6 @@
 import numpy as np
 
 from ...elements.elements import Elements
-from ...kernels.equation import Evaluator
 from ...problems.data.parameters import Parameters
 from ...problems.implicit import ImplicitStep
 from ...stencils.subgradients import is_convex
@@ -18,8 +17,9 @@ from .actions import ActionKernels, Actions
 from .chain import Chain
 from .convexity import attainable, check_total_curvature
 from .differences import NodalDifferences, TruncationTerms
-from .hamiltonian.base import ChainKernels, Hamiltonian, Searched
+from .hamiltonian.base import Hamiltonian
 from .hamiltonian.by_rule import ByRule
+from .hamiltonian.kernels import ChainKernels
 from .hamiltonian.lax_friedrichs import LaxFriedrichs
 from .hamiltonian.oberman import Oberman
 from .hamiltonian.oliker_prussner import OlikerPrussner
@@ -86,7 +86,7 @@ class RegimeLevels:
             same = old and all(map(np.array_equal, old, new))
             if anywhere(elements.comm, not same):
                 self._finest, self._earlier = self._uncut.with_targets(new), []
-        self._evaluators = self.evaluators()
+        self._evaluators = self.kernels.read(self.survey.points, self.model.parameters)
         self.obstacles = None
         if equation.obstacles:
             self.obstacles = Obstacles(self.model.kernels, elements, self.boundary)
@@ -98,15 +98,6 @@ class RegimeLevels:
             data, self.unattained = attainable(self._finest, data)
         self.chains = []
         self._add(self._finest, self.survey.sites(equation.parameters), data)
-
-    def evaluators(self) -> dict[str, Evaluator]:
-        """Return the kernels at the sites."""
-        weights = (
-            self.model.compiled(LinkKernels).weights
-            if self.equation.coupling.links
-            else None
-        )
-        return self.kernels.read(self.survey.points, weights, self.model.parameters)
 
     def _nodal_data(self, conditions: np.ndarray) -> NodalData:
         elements, boundary, values = self.elements, self.boundary, self.model.parameters
@@ -167,7 +158,7 @@ class RegimeLevels:
         """Add a level's chain, with what still serves of that for the last data."""
         equation, depth = self.equation, len(self.chains)
         earlier = self._earlier[depth] if depth < len(self._earlier) else None
-        kind: type[Hamiltonian] = Searched if equation.operator else ByRule
+        kind: type[Hamiltonian] = Hamiltonian if equation.operator else ByRule
         if form := self.kernels.form:
             kind = _BY_FORM[form.reads]
         before = (earlier.links, earlier.actions) if earlier else (None, None)

@@ -76,7 +76,7 @@ class RegimeIterate:
     def _found(self) -> tuple[HamiltonianValue, Directions]:
         hamiltonian = self.chain.hamiltonian
         with np.errstate(all="ignore"):
-            return hamiltonian.linked(self.differences), hamiltonian.directions
+            return hamiltonian(self.differences), hamiltonian.directions
 
     @cached_property
     def at_sites(self) -> tuple[HamiltonianValue, np.ndarray]:

@@ -1,32 +1,26 @@
-"""The numerical Hamiltonian at each site, and the upwind one of a searched control.
+"""The numerical Hamiltonian at each site: a loop over the node's kernel.
 
 sup over α of [ Σ rates(α) × differences − c u − f ],    with every rate ≥ 0.
 """
 
 import copy
 import math
-from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-import ufl
-from firedrake import Constant
-from ufl.algorithms.analysis import extract_type
 
 from ....kernels.equation import Evaluator
-from ....kernels.pointwise import Pointwise, shared
-from ....problems.data.parameters import Parameters
-from ....problems.equation import Equation
-from ....stencils.rates import Directions, Upwind
-from ....stencils.speeds import Speeds
+from ....kernels.pointwise import shared
+from ....kernels.search import Search
+from ....stencils.rates import Directions
 from ....support.parallel import anywhere
 from ...coupling.links import Links, net_of
 from ..differences import NodalDifferences
 from ..levels import GridLevel
 from ..sites import Sites
-from .form import entries_read, form_of
+from .kernels import ChainKernels
+from .node import Node
 
 # The directions that A needs on a continuous set are read from so many controls.
 _SAMPLED_CONTROLS = 64
@@ -55,7 +49,7 @@ class HamiltonianValue(NamedTuple):
     c: np.ndarray
     A: np.ndarray
     speeds: np.ndarray
-    links: np.ndarray = np.zeros((0, 0))
+    links: np.ndarray
 
     @property
     def drift(self) -> np.ndarray:
@@ -73,96 +67,20 @@ class HamiltonianValue(NamedTuple):
         return net_of(self.c, self.links.sum(axis=1))
 
 
-class ChainKernels:
-    """An equation's kernels for the chain, which serve every mesh and level.
+class Hamiltonian:
+    """A numerical Hamiltonian at one level's sites, for fixed parameters; collective.
+
+    This class serves A, b, c and f, with or without a searched control. An `earlier`
+    one, for other parameters, hands on its directions and its last controls.
 
     Attributes
     ----------
-    has_diffusion, turns
-        Whether the kernels read D²u, and whether A depends on a searched control.
-    form
-        That of an equation without A, b, c and f, if it has a monotone scheme.
-    """
-
-    def __init__(self, equation: Equation) -> None:
-        self.equation, jet = equation, equation.jet
-        self._operator = operator = equation.operator or equation.feedback
-        self.turns = bool(operator and jet.alpha in extract_type(operator.A, Constant))
-        self.form = None if operator else form_of(equation)
-        if operator:
-            self.has_diffusion = not isinstance(operator.A, ufl.classes.Zero)
-        else:
-            self.has_diffusion = bool(
-                self.form and entries_read(self.form.F, jet).any()
-            )
-
-    @property
-    def reads(self) -> str | None:
-        """What stands for H, as in `Form`; None if there is no monotone scheme."""
-        return "entries" if self._operator else self.form and self.form.reads
-
-    @property
-    def is_of_first_order(self) -> bool:
-        """Whether the equation reads no second derivative."""
-        return self.reads == "entries" and not self.has_diffusion
-
-    @property
-    def cannot_circle(self) -> bool:
-        """Whether no control can keep the state among a few nodes for long."""
-        return self.equation.affine_residual or not self.equation.steady
-
-    @cached_property
-    def main(self) -> Pointwise:
-        """The kernel of (A, b, c, f), or of F and its derivatives, without ∂u/∂t."""
-        equation, jet, operator = self.equation, self.equation.jet, self._operator
-        if operator and equation.controls:
-            return Upwind(equation, operator, self.turns)
-        if operator:
-            return Pointwise(operator, [jet.state])
-        assert self.form
-        F = self.form.F
-        return Pointwise([F, ufl.diff(F, jet.variable)], [jet.state, jet.h, jet.floor])
-
-    @cached_property
-    def speeds(self) -> Speeds:
-        """The kernel of a general F's Lax–Friedrichs speeds."""
-        assert self.form
-        return Speeds(self.form.F, self.equation.jet)
-
-    @cached_property
-    def noise(self) -> Pointwise:
-        """The kernel of A for a given control."""
-        assert self._operator
-        return Pointwise([self._operator.A], [self.equation.jet.alpha])
-
-    def read(
-        self, points: Any, weights: Pointwise | None, parameters: Parameters
-    ) -> dict[str, Evaluator]:
-        """Return the kernels that are needed, bound to the data; collective."""
-        h = np.zeros(len(points.x))
-        kernels = {"main": self.main} | ({"noise": self.noise} if self.turns else {})
-        kernels |= {} if self._operator else {"speeds": self.speeds}
-        kernels |= {"weights": weights} if weights else {}
-        return {
-            name: Evaluator(self.equation.bind(parameters), kernel, points, h)
-            for name, kernel in kernels.items()
-        }
-
-
-class Hamiltonian(ABC):
-    """A numerical Hamiltonian at one level's sites, for fixed parameters.
-
-    An `earlier` one, for other parameters, hands on its directions and its last
-    controls.
-
-    Attributes
-    ----------
+    evaluate
+        The node's kernel at the sites.
     node
         Selects each site's node among this rank's; a slice if each has one site.
     directions
         The vectors of the second differences in the last `HamiltonianValue`.
-    links
-        The chain's; the earlier Hamiltonian's, unless others are given.
     """
 
     def __init__(
@@ -172,22 +90,21 @@ class Hamiltonian(ABC):
         level: GridLevel,
         sites: Sites,
         earlier: "Hamiltonian | None",
-        links: Links | None = None,
+        links: Links | None,
     ) -> None:
-        self.kernels, self.level, self.sites = kernels, level, sites
+        self.kernels, self.level, self.sites, self.links = kernels, level, sites, links
         self.sense, self.d = kernels.equation.sense, kernels.equation.jet.d
         every: Any = slice(None)  # It shares the arrays.
-        self._kernels = {
+        self._evaluators = {
             name: e.at(sites.rows if len(sites.rows) < len(e.x) else every).cold()
             for name, e in evaluators.items()
         }
-        self.evaluate = self._kernels["main"]
+        self.evaluate = self._evaluators["node"]
         self.directions: Directions = Directions(level.stencils)
         self._width = self.directions.width
         self._served = np.zeros(0)
         count = level.numbering.count
         self.node: Any = slice(None) if len(sites.node) == count else sites.node
-        self.links: Links | None = links or (earlier.links if earlier else None)
         same = earlier and np.array_equal(earlier.sites.node, sites.node)
         if earlier and not anywhere(level.comm, not same):
             self.directions, self._served = earlier.directions, earlier._served
@@ -195,7 +112,10 @@ class Hamiltonian(ABC):
         self._set_up()
 
     def _set_up(self) -> None:
-        if self.kernels.has_diffusion and not self.directions.count:
+        """Choose the first directions."""
+        if self.kernels.turns:
+            self._serve_every_control()
+        elif self.kernels.has_diffusion and not self.directions.count:
             self.directions = self.directions.serving([], self.node)
 
     def widen(self, factor: int) -> None:
@@ -204,107 +124,20 @@ class Hamiltonian(ABC):
         self.directions = Directions(self.level.stencils, width=self._width)
         self._set_up()
 
-    @abstractmethod
-    def __call__(self, differences: NodalDifferences) -> HamiltonianValue:
-        """Return the value at the best control, without the linked values."""
+    def _is_new(self, data: np.ndarray) -> bool:
+        """Return whether the directions were chosen for other data, and note these."""
+        if not (same := np.array_equal(data, self._served, equal_nan=True)):
+            self._served = data.copy()
+        return anywhere(self.level.comm, not same)
 
-    def holding(self) -> Self:
-        """Return a game's, in which the first player keeps the controls last found."""
-        other = copy.copy(self)
-        other.evaluate = held = copy.copy(self.evaluate)
-        assert isinstance(held.kernel, Upwind)
-        held.kernel, held.controls = held.kernel.holding(), held.controls.copy()
-        return other
-
-    def by_F(self, differences: NodalDifferences) -> np.ndarray | float:
-        """Return the value's derivative by that of the equation's kernel."""
-        return 1.0
-
-    def _weights(self) -> np.ndarray:
-        """Return the links' weights, for the controls that were last found."""
-        at, controls = self._kernels["weights"], self.evaluate.controls
-        return at.kernel.run(at.x, at.fields, controls if controls.size else shared(0))
-
-    def _drift_of_jumps(self) -> np.ndarray:
-        """Return what the short jumps add to b; see `Links.drift`."""
-        if self.links is None:
-            return np.zeros((len(self.sites.node), self.d))
-        return np.einsum("pk,pki->pi", self._weights(), self.links.drift[self.node])
-
-    def linked(self, differences: NodalDifferences) -> HamiltonianValue:
-        """Return the value, with the linked values."""
-        local = self(differences)
-        if differences.linked is None:
-            return local._replace(links=np.zeros((len(local.c), 0)))
-        weights = self._weights()
-        term = dot(weights, differences.linked[self.node])
-        return local._replace(
-            value=local.value + term,
-            merit=local.merit + self.sense * term,
-            links=weights,
-        )
-
-    def _serve(self, A: np.ndarray) -> None:
-        """Make the `directions` suffice for Selling's decomposition of A."""
-        if self.kernels.has_diffusion and anywhere(
-            self.level.comm, not np.array_equal(A, self._served)
-        ):
-            self.directions, self._served = self.directions.serving([A], self.node), A
-
-    def _upwind(
-        self,
-        differences: NodalDifferences,
-        coefficients: np.ndarray,
-        penalties: np.ndarray,
-    ) -> HamiltonianValue:
-        """Return the upwind value for the rows (A, b, c, f)."""
-        d, node = self.d, self.node
-        A, b, (c, f) = *np.split(coefficients[:, :-2], [d * d], 1), coefficients.T[-2:]
-        if not self.kernels.turns:
-            self._serve(A)
-        rates = self.directions.rates(A, b + self._drift_of_jumps(), node)
-        second = differences.second_differences(self.directions)
-        both = np.hstack([differences.first_differences, second])[node]
-        value = dot(rates, both) - c * differences.u[node] - f
-        # The rates hide a NaN in A, which must show.
-        value += 0 * (A @ np.ones(d * d))
-        merit = self.sense * value - dot(rates[:, : 2 * d], penalties)
-        # Views would keep all the coefficients.
-        A = A if self.kernels.has_diffusion else np.broadcast_to(0.0, A.shape)
-        return HamiltonianValue(value, merit, rates, c.copy(), A, np.zeros((len(c), 0)))
-
-    def _states(self, differences: NodalDifferences) -> np.ndarray:
-        """Return the rows (u, 0, D²u)."""
-        states = np.zeros((len(differences.u), 1 + self.d + self.d**2))
-        states[:, 0] = differences.u
-        if self.kernels.has_diffusion:
-            states[:, 1 + self.d :] = differences.hessian(self.directions)
-        return states[self.node]
-
-
-def dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """Return the scalar product of each pair of rows."""
-    return np.einsum("pi,pi->p", a, b)
-
-
-class Searched(Hamiltonian):
-    """The upwind Hamiltonian of a linear equation, or of a searched control set."""
-
-    def _set_up(self) -> None:
-        """Choose directions that serve every control, if A depends on it."""
-        super()._set_up()
-        if not self.kernels.turns:
-            return
-        noise = self._kernels["noise"]
+    def _serve_every_control(self) -> None:
+        """Choose directions that suffice for an A that depends on the control."""
+        noise = self._evaluators["noise"]
         controls = noise.equation.control_set()
         grid = controls.grid()
-        data = np.concatenate(
-            [noise.kernel.constants(), grid.ravel(), noise.fields.ravel()]
-        )
-        changed = not np.array_equal(data, self._served, equal_nan=True)
-        if not anywhere(self.level.comm, changed):
+        data = noise.kernel.constants(), grid.ravel(), noise.fields.ravel()
+        if not self._is_new(np.concatenate(data)):
             return
-        self._served = data
         if controls.sides:
             rows = np.linspace(0, len(grid) - 1, _SAMPLED_CONTROLS).astype(int)
             grid = grid[np.unique(rows)]
@@ -319,27 +152,76 @@ class Searched(Hamiltonian):
         else:
             self.directions = directions.serving(matrices(), self.node)
 
-    @cached_property
-    def _fixed(self) -> np.ndarray:
-        """The rows (A, b, c, f) of an equation without a control."""
-        at = self.evaluate
-        return at.kernel.run(at.x, at.fields, shared(np.zeros(1 + self.d + self.d**2)))
+    def _states(self, differences: NodalDifferences) -> np.ndarray:
+        """Return the rows (u, 0, D²u); A, b, c and f read no D²u."""
+        states = np.zeros((len(differences.u), 1 + self.d + self.d**2))
+        states[:, 0] = differences.u
+        if self.kernels.has_diffusion and not self.kernels.equation.operator:
+            states[:, 1 + self.d :] = differences.hessian(self.directions)
+        return states[self.node]
+
+    def _nodes(self, differences: NodalDifferences) -> Node:
+        """Return what the scheme reads at each site."""
+        node, linked, drifts = self.node, None, None
+        if self.links and differences.linked is not None:
+            linked, drifts = differences.linked[node], self.links.drift[node]
+        return Node(
+            self.level.stencils.duals[node],
+            differences.first_differences[node],
+            differences.penalties(self.sites.node, self.sites.forbidden),
+            self._states(differences),
+            linked,
+            drifts,
+        )
+
+    def _inputs(self, differences: NodalDifferences) -> list[np.ndarray]:
+        """Return the kernel's inputs, after those for the diffusion."""
+        controls = [self.evaluate.controls] * bool(self.kernels.equation.controls)
+        return [*self._nodes(differences).given, *controls]
 
     def __call__(self, differences: NodalDifferences) -> HamiltonianValue:
         """Return the value at the best control."""
-        penalties = differences.penalties(self.sites.node, self.sites.forbidden)
-        return self._upwind(differences, self._best(differences, penalties), penalties)
+        return self._found(differences, self._inputs(differences))
 
-    def _best(self, differences: NodalDifferences, penalties: np.ndarray) -> np.ndarray:
-        """Return the rows (A, b, c, f) at the best control."""
-        if not self.kernels.equation.controls:
-            return self._fixed
-        at, node, u = self.evaluate, self.node, differences.u[self.node]
-        first = differences.first_differences[node] - self.sense * penalties
-        row = [np.full(len(u), self.sense), u, first]
-        if self.kernels.turns:
-            row.append(differences.second_differences(self.directions)[node])
-        inputs = [self.directions.table[node], np.column_stack(row)]
-        if self.links and differences.linked is not None:
-            inputs += differences.linked[node], self.links.drift[node]
-        return at.kernel.run(at.x, at.fields, *inputs, at.controls)
+    def _found(
+        self, differences: NodalDifferences, inputs: list[np.ndarray]
+    ) -> HamiltonianValue:
+        """Run the kernel; and again, if its A needs other directions."""
+        at, kernels, directions = self.evaluate, self.kernels, self.directions
+        for_noise = [shared(0)] * 2
+        if count := directions.count * kernels.takes_selling:
+            second = differences.second_differences(directions)
+            for_noise = [directions.table[self.node], second[self.node]]
+        rows = np.empty((len(at.x), at.kernel.width + count))
+        at.kernel.run(at.x, at.fields, *for_noise, *inputs, out=rows)
+        speeds, links, A, rates = (rows[:, part] for part in kernels.columns)
+        if not kernels.has_diffusion:
+            A = np.broadcast_to(0.0, (len(rows), self.d**2))
+        if count and not kernels.turns and self._is_new(A):
+            self.directions = directions.serving([A], self.node)
+            if self.directions is not directions:
+                return self._found(differences, inputs)
+        value, merit, c = rows.T[:3]
+        return HamiltonianValue(value, merit, rates, c, A, speeds, links)
+
+    def holding(self) -> Self:
+        """Return a game's, in which the first player keeps the controls last found."""
+        other = copy.copy(self)
+        other.evaluate = held = copy.copy(self.evaluate)
+        assert isinstance(held.kernel, Search)
+        held.kernel, held.controls = held.kernel.holding(), held.controls.copy()
+        return other
+
+    def mixture(self, differences: NodalDifferences) -> Iterator[tuple[Node, Any]]:
+        """Yield the nodes of the schemes that the value mixes, with their shares."""
+        node = self._nodes(differences)
+        if self.kernels.has_diffusion:
+            # How the best control moves with the data depends on D²u.
+            node.state[:, 1 + self.d :] = differences.hessian(self.directions)[
+                self.node
+            ]
+        yield node, 1.0
+
+    def by_F(self, differences: NodalDifferences) -> np.ndarray | float:
+        """Return the value's derivative by that of the node's kernel."""
+        return 1.0

@@ -55,7 +55,7 @@ class Oberman(LaxFriedrichs):
     def __call__(self, differences: NodalDifferences) -> HamiltonianValue:
         """Return the value, and the rates of Newton's method."""
         d, curvatures = self.d, self._curvatures(differences)
-        found = self._first_order(differences, self._states(differences))
+        found = super().__call__(differences)
         slopes, sites = found.A[:, :: 1 + d], np.arange(len(curvatures))
         refuse(
             self.level.comm,

@@ -64,7 +64,7 @@ class OlikerPrussner(LaxFriedrichs):
     def __call__(self, differences: NodalDifferences) -> HamiltonianValue:
         """Return the value, and the rates of the policy that attains it."""
         d, node, subgradients = self.d, self.node, self.directions.subgradients
-        right_side = self._first_order(differences, self._states(differences))
+        right_side = super().__call__(differences)
         density = (f := self._f(right_side)) + differences.left_side
         if self.kernels.equation.ergodic:
             density = self._made_positive(density, differences)
@@ -92,7 +92,7 @@ class OlikerPrussner(LaxFriedrichs):
         """Return the value's derivative by −f; where f = 0, that from above."""
         if self._has_left_side:
             return 1.0
-        f = self._f(self._first_order(differences, self._states(differences)))
+        f = self._f(super().__call__(differences))
         outward = differences.first_differences[:, ::2]
         shifts = self.directions.subgradients(
             differences.u, outward, np.fmax(f, _LEAST_DENSITY)

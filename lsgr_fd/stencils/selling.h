@@ -1,13 +1,13 @@
-/* The rates at which a chain moves, so that it has the drift b and the diffusion A.
-   rates.py supplies the dimension D, and describes a node's row `frame`. */
+/* The rates of the second differences that give a chain the diffusion A. A node has the
+   dual basis of its frame, and a row `directions`, which rates.py describes. D is the dimension. */
 
 #define PAIRS (D * (D + 1) / 2)
 #define BASE 1024.0
 /* A weight below this part of the trace is round-off. */
 #define NO_WEIGHT 1e-10
-#define WIDTH frame[D * D]
-#define DIRECTIONS ((int)frame[D * D + 1])
-#define CODES (frame + D * D + 2)
+#define WIDTH directions[0]
+#define DIRECTIONS ((int)directions[1])
+#define CODES (directions + 2)
 
 static inline double product(const double *A, const double *a, const double *b)
 {
@@ -49,10 +49,10 @@ static int selling(const double *A, double nil, double width, double *weights, d
 
 /* Decompose A in a node's frame. If that takes too wide a vector, add a little of the
    identity, as an artificial diffusion; 1/(4 width²) of the trace is enough in the plane. */
-static void decompose(const double *frame, const double *A, double *weights, double (*v)[3])
+static void decompose(const double *duals, const double *directions, const double *A, double *weights, double (*v)[3])
 {
   double B[D * D], trace = 0;
-  for (int k = 0; k < D * D; k++) B[k] = product(A, frame + k / D * D, frame + k % D * D);
+  for (int k = 0; k < D * D; k++) B[k] = product(A, duals + k / D * D, duals + k % D * D);
   for (int k = 0; k < D; k++) trace += B[k * (D + 1)];
   for (double more = trace / (64 * WIDTH * WIDTH); trace > 0 && more < trace * D; more *= 2) {
     if (selling(B, NO_WEIGHT * trace, WIDTH, weights, v)) return;
@@ -67,7 +67,7 @@ static inline double code(const double *v)
 }
 
 /* The place of a vector among a node's directions: the axes, then ascending codes. */
-static inline int slot(const double *frame, const double *v)
+static inline int slot(const double *directions, const double *v)
 {
   const double wanted = code(v);
   int low = D, high = DIRECTIONS;
@@ -80,34 +80,23 @@ static inline int slot(const double *frame, const double *v)
   return low < DIRECTIONS && CODES[low] == wanted ? low : -1;
 }
 
-/* Return the sum of each rate times its difference, and add the rates to `rates`. Either
-   array may be missing, and so may A. The 2 D first differences come before the second. */
-static inline double generator(const double *frame, const double *b, const double *A,
+/* Return the discrete A:D²u, given the second differences, and write their rates. Either
+   array may be missing. */
+static inline double diffusion(const double *duals, const double *directions, const double *A,
                                const double *differences, double *rates)
 {
   double sum = 0, weights[PAIRS], v[PAIRS][3];
 #define MOVE(where, rate) { \
     if (differences) sum += (rate) * differences[where]; \
     if (rates) rates[where] += (rate); }
-  /* Unrolled, and with both differences read, so that a scan of controls is vectorised. */
-#pragma GCC unroll 3
-  for (int k = 0; k < D; k++) {
-    double along = 0;
-#pragma GCC unroll 3
-    for (int l = 0; l < D; l++) along += frame[k * D + l] * b[l];
-    if (rates) rates[2 * k + (along < 0)] += fabs(along);
-    if (!differences) continue;
-    const double forward = differences[2 * k], backward = -differences[2 * k + 1];
-    sum += along * (along < 0 ? backward : forward);
-  }
-  if (!A) return sum;
-  decompose(frame, A, weights, v);
+  for (int k = 0; rates && k < DIRECTIONS; k++) rates[k] = 0;
+  decompose(duals, directions, A, weights, v);
   for (int n = 0; n < PAIRS; n++) {
     if (weights[n] == 0) continue;
-    const int place = slot(frame, v[n]);
-    if (place >= 0) MOVE(2 * D + place, weights[n])
+    const int place = slot(directions, v[n]);
+    if (place >= 0) MOVE(place, weights[n])
     /* A direction that no sampled control needed has a tiny weight: lump it on the axes. */
-    else for (int k = 0; k < D; k++) MOVE(2 * D + k, weights[n] * v[n][k] * v[n][k]);
+    else for (int k = 0; k < D; k++) MOVE(k, weights[n] * v[n][k] * v[n][k]);
   }
 #undef MOVE
   /* A NaN in A must show in the sum. */
@@ -115,17 +104,17 @@ static inline double generator(const double *frame, const double *b, const doubl
   return sum;
 }
 
-void find_rates(long count, long stride, const double *frame, const double *b, const double *A, double *rates)
+void find_rates(long count, long stride, const double *directions, const double *duals, const double *A, double *rates)
 {
-  for (long n = 0; n < count; n++, frame += stride)
-    generator(frame, b + n * D, DIRECTIONS ? A + n * D * D : 0, 0, rates + n * (2 * D + DIRECTIONS));
+  for (long n = 0; n < count; n++, directions += stride)
+    diffusion(duals + n * D * D, directions, A + n * D * D, 0, rates + n * DIRECTIONS);
 }
 
-void find_codes(long count, long stride, const double *frame, const double *A, double *codes)
+void find_codes(long count, long stride, const double *directions, const double *duals, const double *A, double *codes)
 {
   double weights[PAIRS], v[PAIRS][3];
-  for (long n = 0; n < count; n++, frame += stride) {
-    decompose(frame, A + n * D * D, weights, v);
+  for (long n = 0; n < count; n++, directions += stride) {
+    decompose(duals + n * D * D, directions, A + n * D * D, weights, v);
     for (int k = 0; k < PAIRS; k++) codes[n * PAIRS + k] = weights[k] > 0 ? code(v[k]) : 0;
   }
 }
