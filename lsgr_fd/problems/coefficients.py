@@ -167,8 +167,20 @@ def called(name: str, formula: Callable[..., Any], arguments: dict[str, Expr]) -
         kind = TypeError if isinstance(error, TypeError) else ValueError
         raise kind(
             f"`{name}` failed when called with ({', '.join(arguments)}): "
-            f"{str(error).rstrip('.')}. {_USE_UFL}"
+            f"{str(error).rstrip('.')}. {_USE_UFL}{_entries_of(arguments)}"
         ) from error
+
+
+def _entries_of(arguments: dict[str, Expr]) -> str:
+    """Return a sentence on how to index any tensors beside x, which 1D needs too."""
+    entries = [
+        f"{name}[{', '.join('0' * len(shape))}]"
+        for name, value in arguments.items()
+        if name != "x" and (shape := getattr(value, "ufl_shape", ()))
+    ]
+    return f" The other tensors' first entries are {', '.join(entries)}." * bool(
+        entries
+    )
 
 
 def _convert(name: str, value: Coefficient, arguments: dict[str, Expr]) -> Expr:

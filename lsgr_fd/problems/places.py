@@ -47,6 +47,9 @@ class Where:
         check_arguments("condition", condition, ("x",))
         self.condition = condition
 
+    def __repr__(self) -> str:
+        return "Where(...)"
+
 
 class Inside:
     """The part of the domain where a level set is ≤ 0, as a key of ``dirichlet``.
@@ -62,6 +65,9 @@ class Inside:
         check_arguments("level_set", level_set, ("x",))
         self.level_set = level_set
 
+    def __repr__(self) -> str:
+        return "Inside(...)"
+
 
 class At:
     """Single points of the domain, as a key of ``dirichlet``.
@@ -75,6 +81,9 @@ class At:
     def __init__(self, points: ArrayLike) -> None:
         self.points = points
 
+    def __repr__(self) -> str:
+        return f"At({self.points!r})"
+
 
 @dataclass(frozen=True)
 class Part:
@@ -84,7 +93,7 @@ class Part:
     key: Where = field(compare=False)
 
     def __repr__(self) -> str:
-        return "Where(...)"
+        return repr(self.key)
 
 
 class Target(NamedTuple):

@@ -330,7 +330,8 @@ def _check_policy(case, first):
     doubted = False
     for what, formula in true.items():
         if formula is not None:
-            V = fd.VectorFunctionSpace(first.mesh, "DG", 2, dim=len(formula))
+            family = "DQ" if "quadrilaterals" in case.features else "DG"
+            V = fd.VectorFunctionSpace(first.mesh, family, 2, dim=len(formula))
             evaluator = fd.PointEvaluator(first.mesh, points)
             wanted = evaluator.evaluate(fd.Function(V).interpolate(formula))
             found = first.evaluate(points, what).reshape(wanted.shape)

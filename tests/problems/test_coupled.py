@@ -290,6 +290,7 @@ def with_event(problem, regime):
         (solved(two, 3), "`F` returns 2 equations, but `count` is 3"),
         (solved(two, 1), "`F` reads an unknown beyond"),
         (solved(two), "needs `count`"),
+        (solved(lambda x, u, p, H: [H[0] + u[1], 0], 2), r"p\[0, 0\], H\[0, 0, 0\]"),
         (solved(two, 2.5), "`count` is 2.5"),
         (solved([two, two], 2), "one callable"),
         (solved(lambda x, u: u, 2), r"`F` must take the arguments \(x, u, p, H\)"),
