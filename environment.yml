@@ -4,7 +4,6 @@
 name: lsgr-fd
 channels:
   - conda-forge
-  - nodefaults
 dependencies:
   - python=3.11
   - petsc=3.26.0=real_*
