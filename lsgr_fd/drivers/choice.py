@@ -13,9 +13,7 @@ from ..diagnostics.warnings import ACCEPTABLE, EXACT, SLIGHT
 from ..geometry.fields import columns, function_of
 from ..results.failure import ConvergenceError, failed_on_options
 from ..results.solution import has_error
-from ..schemes.coupling.links import LinkKernels
 from ..schemes.galerkin.weak.scheme import AGREES
-from ..schemes.monotone.hamiltonian.base import ChainKernels
 from ..schemes.scheme import Guess, Result
 from ..support.exceptions import Unsupported
 from ..support.parallel import worst
@@ -34,20 +32,17 @@ def candidates(schemes: Schemes) -> list[str]:
     """Return the schemes that may answer, in the order in which they solve."""
     if schemes.settings.method != "auto":
         return [schemes.settings.method]
-    equation, names = schemes.model.equation, ["least_squares", "monotone", "weak"]
-    if equation.masses:
-        return ["monotone"]
-    if equation.up_to_a_constant:
-        names = ["least_squares", "entropic"]
-    elif equation.is_envelope and schemes.has_a_chain:
-        # The weak form stalls wherever least squares does.
-        names.remove("weak")
-    names = [name for name in names if not schemes.kinds[name].refuses(equation)]
-    if names[0] == "least_squares" and not (
+    equation, kinds = schemes.model.equation, schemes.kinds
+    names = [name for name in schemes.order if not kinds[name].refuses(equation)]
+    if "least_squares" in names and not (
         _is_wanted(schemes) and schemes["least_squares"].hypotheses_hold()
     ):
-        return names[1:]
-    return ["monotone"] if _jumps_would_lock(schemes) else names
+        names.remove("least_squares")
+    if "weak" in names and kinds["monotone"].beats_the_weak_form(
+        schemes.model, schemes.elements
+    ):
+        names.remove("weak")
+    return names
 
 
 def _is_wanted(schemes: Schemes) -> bool:
@@ -62,31 +57,8 @@ def _is_wanted(schemes: Schemes) -> bool:
     )
 
 
-def _jumps_would_lock(schemes: Schemes) -> bool:
-    """Return whether the chain must carry jumps that are shorter than a cell.
-
-    In the weak form they read the kinks of u between cells, and a high rate penalises
-    those.
-    """
-    return any(
-        model.compiled(LinkKernels).has_short_jumps(schemes.elements, model.parameters)
-        and schemes.has_a_chain
-        for model in schemes.model.members
-        if model.equation.coupling.links
-    )
-
-
 def first_choice(schemes: Schemes) -> str:
     """Return the scheme to set up first, with which a run in time starts."""
-    equation, members = schemes.model.equation, schemes.model.members
-    # Without noise, u has a kink where it meets an obstacle.
-    if (
-        equation.obstacles
-        and not equation.steady
-        and all(member.compiled(ChainKernels).is_of_first_order for member in members)
-        and may_turn_to_the_chain(schemes)
-    ):
-        return "monotone"
     names = candidates(schemes)
     return next((name for name in names if name != "monotone"), "monotone")
 
@@ -231,28 +203,19 @@ def may_turn_to_the_chain(schemes: Schemes) -> bool:
     return free and not schemes.model.equation.affine_residual and schemes.has_a_chain
 
 
-def next_step(schemes: Schemes, name: str, guess: Guess | None) -> Result:
+def next_step(schemes: Schemes, name: str, guess: Guess) -> Result:
     """Return a step in time by the scheme of the last, or from now on by the chain.
 
     While u is smooth, it is the viscosity solution in any scheme.
     """
     if name == "monotone" or not may_turn_to_the_chain(schemes):
         return schemes[name].solve(guess)
-    if name == "weak" and guess and not schemes[name].noise_dominates(guess.z):
-        if schemes["monotone"].finds_a_kink(guess.z):
-            return schemes["monotone"].solve(guess)
     try:
-        result = schemes[name].solve(guess)
+        result = schemes[name].smooth_step(
+            guess, lambda: schemes["monotone"].finds_a_kink(guess.z)
+        )
     except ConvergenceError as failure:
         if failed_on_options(failure):
             raise
-        return schemes["monotone"].solve(guess)
-    # Least squares takes Monge–Ampère without asking its theory, so that is asked now.
-    is_in_doubt = (
-        name == "least_squares"
-        and schemes.model.equation.determinant is not None
-        and result.residual_bound() > 1
-    )
-    if is_in_doubt and guess and schemes["monotone"].finds_a_kink(guess.z):
-        return schemes["monotone"].solve(guess)
-    return result
+        result = None
+    return result or schemes["monotone"].solve(guess)

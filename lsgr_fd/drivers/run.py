@@ -1,6 +1,6 @@
 """One problem's solves: capture its data, choose a scheme, defer the error and warn."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -151,7 +151,7 @@ class Run:
             self.guess = self.guess and Guess(self.guess.z)
         self.set_parameters(self.capture())
 
-    def step(self, method: str, guess: Guess | None) -> Result:
+    def step(self, method: str, guess: Guess) -> Result:
         """Return the result of a step in time, by this scheme if it still serves."""
         return self.accept(choice.next_step(self.schemes, method, guess))
 
@@ -188,33 +188,34 @@ class Run:
 
         A run in time judges the size of its error itself.
         """
-        result, comm, solution = self.result, self.mesh.comm, self.result.solution
+        result, model, elements = self.result, self.model, self.scheme.elements
         self._tell_of_options()
         messages = [*result.accuracy_warnings()]
-        for member, part in zip(self.model.members, parts_of(solution), strict=True):
+        for j, member in enumerate(model.members):
             if member.equation.control_is_infinite is not None:
-                policy = Policy.of(part, member.kernels)
-                messages += filter(
-                    None, [infinite_control(policy, self.scheme.elements)]
-                )
+                policy = Policy.of(parts_of(result.solution)[j], member.kernels)
+                messages += filter(None, [infinite_control(policy, elements)])
         guess = self._users_guess
         if guess and result.start is not guess and result.may_miss_a_root(guess):
             messages.append(warnings.LEFT_THE_GUESS)
-        judged = self.settings.warn and self.model.equation.steady
-        if not judged or any(warnings.NO_SOLUTION in m for m in messages):
-            pass
-        elif not result.residual_bound() < SAFE_BOUND:
-            messages += warnings.warnings_of_the_error(
-                solution, result.range(), self._explain
-            )
-        elif (
-            comm.size > 1
-            and solution.dofs <= _EAGER_DOFS
-            and solution.mass_error is None
-        ):
-            solution.max_error  # noqa: B018
+        if model.equation.steady:
+            solution = result.solution
+            messages += warnings.negative_right_side(model.kernels, elements, solution)
+            if self.settings.warn and not any(
+                warnings.NO_SOLUTION in m for m in messages
+            ):
+                messages += self._warnings_of_the_error(result)
         for message in messages:
-            warn(message, comm)
+            warn(message, self.mesh.comm)
+
+    def _warnings_of_the_error(self, result: Result) -> Iterator[str]:
+        solution = result.solution
+        if not result.residual_bound() < SAFE_BOUND:
+            size = result.range()
+            yield from warnings.warnings_of_the_error(solution, size, self._explain)
+        elif self.mesh.comm.size > 1 and solution.mass_error is None:
+            if solution.dofs <= _EAGER_DOFS:
+                solution.max_error  # noqa: B018
 
     def _explain(self, where: np.ndarray) -> tuple[str, str]:
         remedy = (

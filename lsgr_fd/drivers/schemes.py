@@ -21,13 +21,10 @@ from ..transport.forms import LeastSquaresTransportScheme, WeakTransportScheme
 from ..transport.on_lattices import LatticeScheme
 from .settings import Settings
 
-_FOR_EQUATIONS = LeastSquaresScheme, WeakScheme, MonotoneScheme
-_FOR_MAPS = (
-    LeastSquaresTransportScheme,
-    WeakTransportScheme,
-    LatticeScheme,
-    MonotoneScheme,
-)
+_FOR_EQUATIONS = LeastSquaresScheme, MonotoneScheme, WeakScheme
+_FOR_MAPS = LeastSquaresTransportScheme, LatticeScheme
+# These solve a map only if `method` asks for them.
+_ALSO_FOR_MAPS = WeakTransportScheme, MonotoneScheme
 
 
 class Schemes:
@@ -37,17 +34,18 @@ class Schemes:
 
     Attributes
     ----------
-    kinds
-        The class of each name.
+    kinds, order
+        The class of each name; and the names in the order in which "auto" tries them.
     """
 
     @phase("set_up")
     def __init__(self, model: Model, mesh: MeshGeometry, settings: Settings) -> None:
         self.model, self.settings = model, settings
         self.elements = Elements(mesh, settings.degree)
-        kinds: tuple[Any, ...] = (
-            _FOR_MAPS if model.equation.up_to_a_constant else _FOR_EQUATIONS
-        )
+        is_a_map = model.equation.up_to_a_constant
+        kinds: tuple[Any, ...] = _FOR_MAPS if is_a_map else _FOR_EQUATIONS
+        self.order = [kind.name for kind in kinds]
+        kinds += _ALSO_FOR_MAPS * is_a_map
         kinds += (CoupledScheme,) * model.equation.is_coupled
         self.kinds: Mapping[str, Any] = {kind.name: kind for kind in kinds}
         self._made: dict[str, Any] = {}
@@ -66,8 +64,6 @@ class Schemes:
 
     def _check_that_it_serves(self, name: str) -> None:
         equation = self.model.equation
-        if equation.masses and name != "monotone":
-            raise Unsupported("`masses` needs the monotone scheme. Leave `method` out.")
         if feature := self.kinds[name].refuses(equation):
             chain_only = self.kinds["weak"].refuses(equation)
             needed = "the monotone scheme" if chain_only else "the weak form"

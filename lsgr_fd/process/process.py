@@ -14,7 +14,7 @@ from ..schemes.monotone.actions import Interventions
 from ..schemes.monotone.hierarchy import GridHierarchy
 from ..schemes.monotone.regime_levels import RegimeLevels
 from ..schemes.monotone.rows import RegimeIterate
-from ..schemes.monotone.solutions import solution_in, upwind_at_kinks
+from ..schemes.monotone.solutions import NodalRecord
 from ..solvers.choices import Choices
 
 
@@ -97,7 +97,10 @@ class Process:
         parts = parts_of(solution)
         policies = [*map(Policy.of, parts, (m.kernels for m in model.members))]
         if parts[0]._decisions is None:
-            found = [solution_in(*chain, 0) for chain in self._chains(model, solution)]
+            found = [
+                NodalRecord(*chain).solution()
+                for chain in self._chains(model, solution)
+            ]
             return [
                 replace(policy, **again._decisions or {})
                 for policy, again in zip(policies, found, strict=True)
@@ -106,5 +109,8 @@ class Process:
         if controlled and (anew or solution.method != "monotone"):
             centred = [replace(p, kink=None, upwind=None, site=None) for p in policies]
             chains = zip(self._chains(model, solution), centred, strict=True)
-            return [replace(p, **upwind_at_kinks(*chain, p)) for chain, p in chains]
+            return [
+                replace(p, **NodalRecord(*chain).upwind_at_kinks(p))
+                for chain, p in chains
+            ]
         return policies

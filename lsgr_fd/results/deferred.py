@@ -6,8 +6,9 @@ from typing import Any
 
 from firedrake import Function, MeshGeometry
 
-from ..geometry.fields import on_mesh
+from ..geometry.fields import mesh_of, on_mesh
 from ..support.deferred import deferred
+from .regimes import RegimeSolution
 from .solution import Solution
 
 _MEMBERS = "g estimate indicators control history contact action impulse".split()
@@ -18,15 +19,20 @@ def deferred_solution(
 ) -> Solution:
     """Return the solution that has this u and the `known` members; collective.
 
-    The rest are those of find(), which is called at most once; see `deferred`. If the
-    mesh has moved by then, its solution may be on a copy in the old shape.
+    The rest are those of find(), which is called at most once. If the mesh has moved by
+    then, its solution may be on a copy in the old shape. On several ranks it is called
+    at once: one rank may read a member alone, and η is a sum over all.
     """
-    found, mesh = cache(find), u.function_space().mesh()
+    if u.comm.size > 1:
+        return find()
+    found, mesh = cache(find), mesh_of(u)
 
     def member(name: str) -> Any:
-        return deferred(u.comm, lambda: _on(mesh, getattr(found(), name)))
+        return deferred(lambda: _on(mesh, getattr(found(), name)))
 
     rest = {name: member(name) for name in _MEMBERS if name not in known}
+    if u.ufl_shape:
+        return RegimeSolution(u=u, **known, **rest, _parts=member("_parts"))
     solution = Solution(u=u, **known, **rest)
     solution._decisions = member("_decisions")
     return solution

@@ -45,17 +45,23 @@ def set_policy(
         return
     pair = {"u": solution.u.copy(deepcopy=True), "g": solution.g.copy(deepcopy=True)}
     find = partial(_control, replace(Policy.of(solution, kernels), **pair))
-    solution.control = deferred(elements.comm, find)
+    solution.control = deferred(find) if elements.comm.size == 1 else find()
 
 
-def _control(policy: Policy) -> Function:
-    """Return `Solution.control`, found on the mesh as it was at the solve."""
-    mesh = policy.u.function_space().mesh()
-    then = policy.hamiltonian.equation.parameters.mesh(mesh)
+def as_solved(policy: Policy) -> Policy:
+    """Return a policy on the mesh in the shape that it had at the solve."""
+    assert policy.kernels
+    then = policy.kernels.equation.parameters.mesh(policy.u.function_space().mesh())
     fields = {
         k: on_mesh(f, then) for k, f in vars(policy).items() if isinstance(f, Function)
     }
-    return on_mesh(replace(policy, **fields).control_function(), mesh)
+    return replace(policy, **fields)
+
+
+def _control(policy: Policy) -> Function:
+    """Return `Solution.control`."""
+    mesh = policy.u.function_space().mesh()
+    return on_mesh(as_solved(policy).control_function(), mesh)
 
 
 def infinite_control(policy: Policy, elements: Elements) -> str | None:

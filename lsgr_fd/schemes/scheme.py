@@ -52,6 +52,9 @@ class Result(ABC):
 
     Attributes
     ----------
+    find_solution
+        Returns the `solution`, which it makes at its first call. It keeps only nodal
+        values, so a run in time may keep it long after the result.
     guess
         The initial guess for a later solve, if this solution is a good one.
     start
@@ -59,12 +62,17 @@ class Result(ABC):
     """
 
     scheme: "Scheme"
-    solution: Solution
+    find_solution: Callable[[], Solution]
     guess: Guess | None
     start: Guess | None
 
     # A later scheme replaces this one only if its error is this many times smaller.
     margin: ClassVar[float] = 1
+
+    @property
+    def solution(self) -> Solution:
+        """The `Solution`, of which most steps in time have no need."""
+        return self.find_solution()
 
     @abstractmethod
     def estimator(self) -> Callable[[], Estimate]:

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, TypeVar, cast
 
-from mpi4py import MPI
 from pyadjoint import stop_annotating
 
 T = TypeVar("T")
@@ -15,16 +14,13 @@ class _Deferred:
     find: Callable[[], Any]
 
 
-def deferred(comm: MPI.Comm, find: Callable[[], T]) -> T:
-    """Return what stands for find() as a member of a `Lazy` object; collective.
+def deferred(find: Callable[[], T]) -> T:
+    """Return what stands for find() as a member of a `Lazy` object.
 
-    On several ranks it is found at once, since one of them may read the member alone.
-    `find` must read nothing that may change, such as the user's own `solution.u`.
+    `find` must read nothing that may change, such as the user's own `solution.u`. It
+    may be collective only if no rank reads the member alone, as one may a public one.
     """
-    if comm.size == 1:
-        return cast(T, _Deferred(find))
-    with stop_annotating():
-        return find()
+    return cast(T, _Deferred(find))
 
 
 class Lazy:

@@ -101,7 +101,7 @@ class LatticeScheme:
         )
         # This map would be a poor guess for other data.
         return LatticeResult(
-            self, solution, None, guess, _error(elements, u, coarse, fine)
+            self, lambda: solution, None, guess, _error(elements, u, coarse, fine)
         )
 
 

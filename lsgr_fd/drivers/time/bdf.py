@@ -88,8 +88,8 @@ class StepState(NamedTuple):
         How fast each datum changed in the last given step.
     layer
         The error that the last fresh start may leave in its layer.
-    between
-        Solutions since the last given time, for their policy.
+    previous, between
+        u at the last given time; and solutions since then, for their policy.
     taken, taped
         The last step, until the given time is reached; and whether it is for the tape.
     """
@@ -106,6 +106,7 @@ class StepState(NamedTuple):
     safety_factor: float = 1.0
     rates: np.ndarray | float = math.inf
     layer: float = 0.0
+    previous: PastValue | None = None
     between: tuple[tuple[float, Callable[[], Solution]], ...] = ()
     taken: "_Taken | None" = None
     taped: bool = False
@@ -192,8 +193,12 @@ class BDF:
                 raise
             return Trial(failure, math.inf, math.inf, formula.order)
         bounds, size = self.widened(state.bounds, solved.u)
-        local = largest(self._comm, committed)
-        total, times = largest(self._comm, abs(error)), (t, *(p.time for p in points))
+        least = _ROUND_OFF * max(bounds[1], -bounds[0])
+        weights = self._weights(solved.u, size, least / DEFAULT_TOLERANCE)
+        local, total = (
+            largest(self._comm, weights * abs(e)) for e in (committed, error)
+        )
+        times = t, *(point.time for point in points)
         companion = self.companion.after(
             state.companion,
             (state.pace, state.level.time, total, size),
@@ -209,9 +214,10 @@ class BDF:
             if t - last >= min(self._policy_spacing, last - state.pace.fresh):
                 between += ((t, solved.solution),)
         if len(points) == 1:
-            change = largest(self._comm, abs(solved.u - points[0].u))
+            change = abs(solved.u - points[0].u)
+            is_stiff = 2 * local > _STIFF * largest(self._comm, weights * change)
             layer = self.layer_of(solved.guess.z)
-            layer = max(layer, change * (2 * local > _STIFF * change))
+            layer = max(layer, is_stiff * largest(self._comm, change))
         new = state._replace(
             past=(PastValue(t, solved.u, error), *state.past[:_HIGHEST_ORDER]),
             method=solved.method,
@@ -228,7 +234,6 @@ class BDF:
         )
         if not self._adapts:
             return Trial(new, 0.0, 0.0, formula.order)
-        least = _ROUND_OFF * max(bounds[1], -bounds[0])
         if self.time_error and self.time_error < least:
             message = "`time_error` is below the round-off of u. Give a larger one."
             return Trial(message, math.inf, math.inf, formula.order)
@@ -238,10 +243,6 @@ class BDF:
             least / DEFAULT_TOLERANCE,
             np.finfo(float).tiny,
         )
-        if self.solver.run.model.equation.is_coupled and not self.time_error:
-            weights = self._weights(solved.u, size, least / DEFAULT_TOLERANCE)
-            local = largest(self._comm, weights * committed)
-            total = largest(self._comm, weights * abs(error))
         spent = state.pace.total + _MUCH * (1 - state.pace.total)
         ends = t == state.level.time and not self.time_error
         if ends and total > spent * tolerance * state.safety_factor:
@@ -256,11 +257,14 @@ class BDF:
             new, local / tolerance, total / tolerance, formula.order, tolerance
         )
 
-    def _weights(self, u: np.ndarray, size: float, least: float) -> np.ndarray:
+    def _weights(self, u: np.ndarray, size: float, least: float) -> np.ndarray | float:
         """Return what takes each unknown's error to the joint `size`.
 
-        Those of `Coupled` have units of their own, where regimes share theirs.
+        Those of `Coupled` have units of their own. Regimes share theirs, and so does
+        all that a `time_error` is given for.
         """
+        if self.time_error or not self.solver.run.model.equation.is_coupled:
+            return 1.0
         own = np.array([largest(self._comm, abs(column)) for column in u.T])
         return np.maximum(size / np.maximum(own, least + np.finfo(float).tiny), 1)
 

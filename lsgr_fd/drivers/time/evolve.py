@@ -24,7 +24,7 @@ from ...support.progress import ProgressLine
 from ..arguments import check_mesh
 from ..run import Origin
 from ..settings import Method, Settings
-from .alarm import ErrorMonitor
+from .error_monitor import ErrorMonitor
 from .explicit_first import ExplicitFirst
 from .explicit_run import ExplicitRun
 from .implicit_run import ImplicitRun
@@ -173,9 +173,7 @@ def evolve(
 
     def described(solution: Solution, t: float, parameters: Parameters) -> Solution:
         solution.time, solution._clock = t, time
-        solution._origin = deferred(
-            mesh.comm, lambda: Origin(problem, run.model.bind(parameters))
-        )
+        solution._origin = deferred(lambda: Origin(problem, run.model.bind(parameters)))
         return solution
 
     def shown(reached: Reached) -> Solution:
@@ -189,7 +187,7 @@ def evolve(
 
     def stepped() -> Iterator[tuple[float, Solution]]:
         state, solution, unchanged = first, None, _Unchanged(solver)
-        alarm = ErrorMonitor(run, time_error, first.bounds)
+        monitor = ErrorMonitor(run, time_error, first.bounds)
         with ProgressLine(mesh.comm) as progress:
             for t in steps[1:]:
                 progress(f"t = {state.pace.time:.4g} of {steps[-1]:.4g}")
@@ -200,13 +198,13 @@ def evolve(
                 except StepsFailed as failure:
                     if failure.state.taken:
                         after = failure.state._replace(pace=failure.pace)
-                        solution = shown(stepper.reached(state, after))
+                        solution = shown(stepper.reached(after))
                     raise _stopped(failure, solution) from None
                 progress.clear()
-                reached = stepper.reached(state, after)
+                reached = stepper.reached(after)
                 state, solution = reached.state, shown(reached)
                 with stop_annotating():
-                    alarm.check(reached, is_last=t == steps[-1])
+                    monitor.check(reached, is_last=t == steps[-1])
                 yield t, solution
 
     return stepped()

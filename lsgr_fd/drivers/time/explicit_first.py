@@ -26,8 +26,6 @@ class ExplicitFirst:
     ) -> None:
         self._explicit = cache(no_annotations(explicit))
         self._implicit = cache(no_annotations(implicit))
-        # The implicit state that stands for the last explicit one.
-        self._handed_over: Any = None
 
     def _of(self, state: Any) -> Stepper:
         is_explicit = isinstance(state, ExplicitState)
@@ -51,14 +49,12 @@ class ExplicitFirst:
             with stop_annotating():
                 last = self._explicit().handed_over(state)
             then = state.level._replace(event=())
-            state = self._handed_over = self._implicit().start(last, then, ())
+            state = self._implicit().start(last, then, ())
         return self._implicit().advance(state, level)
 
-    def reached(self, before: Any, state: Any) -> Reached:
+    def reached(self, state: Any) -> Reached:
         """Return what a user sees of such a state, after that event."""
-        if self._of(before) is not self._of(state):
-            before = self._handed_over
-        return self._of(state).reached(before, state)
+        return self._of(state).reached(state)
 
     def checkpoint(self, state: Any) -> Checkpoint:
         """Return all that a resumed run needs of a state."""

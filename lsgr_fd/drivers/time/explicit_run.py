@@ -34,6 +34,7 @@ from ...schemes.scheme import Result
 from ...solvers.newton import Outcome
 from ...solvers.rules import Reason
 from ...solvers.stopping import Verdict
+from ...support.deferred import deferred
 from ...support.exceptions import Unsupported
 from ...support.parallel import largest
 from ...support.progress import phase
@@ -71,8 +72,9 @@ class ExplicitState(NamedTuple):
         As in `Reached`.
     sharpest
         As in `SlabState`, for the whole run.
-    last
-        The state of the step that ended here, until the time is `reached`.
+    last, previous
+        The state of the step that ended here, and u at the given time before; until
+        the time is `reached`.
     """
 
     level: TimeLevel
@@ -83,6 +85,7 @@ class ExplicitState(NamedTuple):
     layer: float
     sharpest: float
     last: SlabState | None = None
+    previous: Timed | None = None
 
 
 class ExplicitRun:
@@ -199,6 +202,7 @@ class ExplicitRun:
             state.layer,
             max(state.sharpest, last.sharpest),
             last,
+            (pace.time, state.u),
         )
 
     def _function(self, rows: np.ndarray) -> Function:
@@ -225,13 +229,14 @@ class ExplicitRun:
         return self._state(level, pace, *values, state.bounds, state.sharpest)
 
     @no_annotations
-    def reached(self, before: ExplicitState, state: ExplicitState) -> Reached:
+    def reached(self, state: ExplicitState) -> Reached:
         """Return what a user sees of a state, after any event at its time."""
-        assert (last := state.last)
-        level, previous = state.level, (before.level.time, self._function(before.u))
+        level, last, before = state.level, state.last, state.previous
+        assert last and before
+        previous = deferred(lambda: (before[0], self._function(before[1])))
         result = partial(self._result, level.parameters, last.before, last.point)
         solution = self._solution(last.rows, result)
-        solution._previous, state = previous, state._replace(last=None)
+        solution._previous, state = previous, state._replace(last=None, previous=None)
         if level.event:
             state = self._after_event(state, solution)
         in_time = state.pace.total * last.tolerance
@@ -272,8 +277,8 @@ class ExplicitRun:
         return solution
 
     def _solution(self, rows: np.ndarray, find: Callable[[], Result]) -> Solution:
-        u = self._fine.slab.returned(rows)
-        return self._solver.deferred(u, find, method="monotone", history=[])
+        u = self._fine.slab.returned(rows)[:, None]
+        return self._solver.deferred("monotone", u, lambda: find().solution, history=[])
 
     def _result(self, parameters: Parameters, before: Timed, point: Timed) -> Result:
         """Return the chain's result at a time, given u then and a little earlier."""

@@ -154,6 +154,7 @@ class ImplicitRun:
         An error may grow long after it was made. If that breaks the tolerance, the run
         is taken again from its start, more strictly.
         """
+        state = state._replace(previous=state.past[0])
         if self._time_error == math.inf:
             return self._interval(state, level)
         if not self._first:
@@ -168,7 +169,9 @@ class ImplicitRun:
         new = self._interval(state, level)
         while (error := new.pace.total * new.safety_factor) > 1 and self._levels:
             safety_factor = new.safety_factor * _STRICTER / error
-            again = self._first._replace(safety_factor=safety_factor)
+            again = self._first._replace(
+                safety_factor=safety_factor, previous=state.previous
+            )
             for before in self._levels:
                 again = self._recorded(self._interval(again, before))[0]
                 again = self._after_event(again, None) if before.event else again
@@ -240,23 +243,23 @@ class ImplicitRun:
             state, pace = advance(self.bdf, state, pace, level.time, longest, accuracy)
         return state._replace(pace=pace)
 
-    def reached(self, before: StepState, state: StepState) -> Reached:
+    def reached(self, state: StepState) -> Reached:
         """Return what a user sees of a state, after any event at its time."""
         state, result = self._recorded(state)
-        assert state.taken
+        assert state.taken and state.previous
         solved, t, level = state.taken.solved, state.pace.time, state.level
-        solution, last = (
-            result.solution if result else solved.solution(),
-            before.past[0],
-        )
-        solution._previous = deferred(self._comm, partial(self._timed, last))
+        with stop_annotating():
+            solution = result.solution if result else solved.solution()
+        solution._previous = previous = deferred(partial(self._timed, state.previous))
         if level.event and t == level.time:
             state = self._after_event(state, solution)
             solution._previous = self._timed(state.past[0])
-        between, state = state.between, state._replace(between=(), taken=None)
+        between, state = (
+            state.between,
+            state._replace(between=(), taken=None, previous=None),
+        )
 
         def policies() -> Iterator[tuple[Solution, float, Parameters]]:
-            previous = self._timed(last)
             for time, find in between:
                 (found := find())._previous = previous
                 yield found, time, self.bdf.parameters_at(state, time)
@@ -311,7 +314,7 @@ class ImplicitRun:
             factors = formula.factors[1:].T
             record_solve(solver.run, [*zip(past, factors, strict=True)], values[t])
             if t in between:
-                between[t] = partial(getattr, result, "solution")
+                between[t] = result.find_solution
         recorded = tuple(
             p._replace(u=columns(values[p.time]), recorded=values[p.time])
             if p.time in values

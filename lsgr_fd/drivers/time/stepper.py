@@ -83,7 +83,7 @@ class Stepper(Protocol):
     def advance(self, state: Any, level: TimeLevel) -> Any:
         """Return the state at a later time, before its event; or `StepsFailed`."""
 
-    def reached(self, before: Any, state: Any) -> Reached:
+    def reached(self, state: Any) -> Reached:
         """Return what a user sees of such a state, after that event."""
 
     def checkpoint(self, state: Any) -> Checkpoint:

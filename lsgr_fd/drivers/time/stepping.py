@@ -32,6 +32,7 @@ from ...schemes.stage import Stage
 from ...solvers.newton import Outcome
 from ...solvers.rules import Reason, Rules
 from ...solvers.stopping import Verdict
+from ...support.deferred import deferred
 from ...support.exceptions import Step
 from ..arguments import check_problem
 from ..run import Run
@@ -51,7 +52,8 @@ class Solved(NamedTuple):
     u, rate
         u, and what the scheme took for ∂u/∂t, by (node, regime).
     result, solution
-        Return the scheme's result, and its solution. The second keeps far less alive.
+        Return the scheme's result, and a `deferred` solution. The second keeps only
+        nodal values alive.
     response
         Returns the change of u for a small change of the earlier values. It must be
         called before the next solve.
@@ -89,6 +91,7 @@ class ImplicitSolver:
         self.scalars = V = lagrange(mesh, settings.degree)
         self.V = lagrange(mesh, settings.degree, (count,) * bool(count))
         self.cells = Cells(mesh)
+        self._G = lagrange(mesh, settings.degree, (*self.V.value_shape, self.cells.d))
         self._symbols = [TimeDerivative.in_space(V) for _ in range(count or 1)]
         self.implicit = partial(
             implicit_step, derivatives=self._symbols, horizon=horizon
@@ -141,17 +144,15 @@ class ImplicitSolver:
             system, scheme = frozen.system, frozen.scheme
         z = system.solve(shift, derivative.history, guess.z) if system else None
         if system and z is not None and (system is self._linear or frozen.holds(z)):
-            u, later = (
-                z[:, :1],
-                partial(self._result, scheme, z, parameters, derivative),
-            )
+            u = z[:, :1]
+            later = partial(self._result, scheme, z, parameters, derivative)
             return Solved(
                 method,
                 Guess(z),
                 u,
                 shift * (u - derivative.history),
                 later,
-                partial(self.deferred, u, later, method="weak"),
+                partial(self.deferred, method, z, lambda: later().solution),
                 lambda change: system.response(change.shift * change.history),
             )
         result = self.by_newton(method, guess, parameters, derivative)
@@ -166,14 +167,15 @@ class ImplicitSolver:
             rate = shifts[:, 0] * (u - derivative.history)
             rate += shifts[:, 1] * (u - derivative.last)
         response = partial(self._response, result, parameters, derivative)
-        solution = result.solution
         return Solved(
             result.scheme.name,
             result.guess,
             u,
             rate,
             lambda: result,
-            lambda: solution,
+            partial(
+                self.deferred, result.scheme.name, result.guess.z, result.find_solution
+            ),
             response,
         )
 
@@ -217,18 +219,15 @@ class ImplicitSolver:
         return scheme.result(outcome, Guess(derivative.last))
 
     def deferred(
-        self, u: np.ndarray, result: Callable[[], Result], **known: Any
+        self, method: str, z: np.ndarray, find: Callable[[], Solution], **known: Any
     ) -> Solution:
-        """Return a solution without actions; all but u is found when it is read."""
-        equation, lacking = self.run.model.equation, ["action", "impulse"]
-        lacking += ["control"] * (equation.control is None)
-        lacking += ["contact"] * (not equation.obstacles)
-        return deferred_solution(
-            function_of(self.V, u, "u"),
-            lambda: result().solution,
-            **known,
-            **dict.fromkeys(lacking),
-        )
+        """Return a `deferred_solution`, given the rows (u, g) or those of u alone."""
+        V, count = self.V, self.zero.shape[1]
+        if z.shape[1] > count:
+            G, g = self._G, z[:, count:]
+            known["g"] = deferred(lambda: function_of(G, g, "g"))
+        u = function_of(V, z[:, :count], "u")
+        return deferred_solution(u, find, method=method, **known)
 
     def _response(
         self,

@@ -1,10 +1,9 @@
 """What least squares and the weak form share as schemes, from checks to result."""
 
-import math
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -98,7 +97,7 @@ class GalerkinScheme(NewtonScheme):
         message = explain_failure(
             outcome, self.newton, theory, self._advice(outcome.at)
         )
-        error = ConvergenceError(message, self.solution_of(outcome), outcome.history)
+        error = ConvergenceError(message, self._finder(outcome)(), outcome.history)
         return blame_options(error) if self.newton.failed_on_options(outcome) else error
 
     def theory_at_zero(self) -> Theory:
@@ -120,7 +119,7 @@ class GalerkinScheme(NewtonScheme):
         """Return the result of a run that converged."""
         at, draft = outcome.at, outcome if outcome.verdict.unfinished else None
         guess = Guess(at.z, at.stage, draft)
-        return self._answer(self, self.solution_of(outcome), guess, start, outcome)
+        return self._answer(self, self._finder(outcome), guess, start, outcome)
 
     @property
     def _answer(self) -> type["GalerkinResult"]:
@@ -134,32 +133,31 @@ class GalerkinScheme(NewtonScheme):
         """Return the members of a `Solution` that only this scheme has."""
         return {}
 
-    def solution_of(self, outcome: Outcome) -> Solution:
-        """Return a run's last iterate as a `Solution`."""
+    def _finder(self, outcome: Outcome) -> Callable[[], Solution]:
+        """Return the `Result.find_solution` of a run's last iterate."""
         pairs = zip(self.model.members, outcome.at.parts, strict=True)
-        parts = [self._solution_in(*pair) for pair in pairs]
-        return joined(parts, outcome.history, bool(self.equation.regimes))
+        parts = [self._finder_in(*pair) for pair in pairs]
+        history, regimes = outcome.history, bool(self.equation.regimes)
+        return cache(lambda: joined([find() for find in parts], history, regimes))
 
-    def _solution_in(self, model: Model, at: GalerkinIterate) -> Solution:
+    def _finder_in(self, model: Model, at: GalerkinIterate) -> Callable[[], Solution]:
         """Return that of one field."""
-        form, elements = at.discretisation, self.elements
-        u, g = elements.pair(at.z)
-        if self.equation.has_mean_zero:
-            elements.centre(u)
-        solution = Solution(
-            u=u,
-            g=g,
-            estimate=math.sqrt(at.energy),
-            indicators=elements.by_cell(np.sqrt(at.squares), "indicators"),
-            method=self.name,
-            **self._members(at),
-        )
-        linked = form.linked
-        if linked is not None:
-            linked = form.equation.parameters.function(linked)
-        if model.equation.control is not None or form.obstacles:
-            set_policy(solution, model.kernels, elements, form.obstacles, linked)
-        return solution
+        form, elements, z, squares = at.discretisation, self.elements, at.z, at.squares
+        members = self._members(at) | {"method": self.name, "estimate": at.energy**0.5}
+        equation, obstacles, linked = form.equation, form.obstacles, form.linked
+
+        def find() -> Solution:
+            u, g = elements.pair(z)
+            if model.equation.has_mean_zero:
+                elements.centre(u)
+            indicators = elements.by_cell(np.sqrt(squares), "indicators")
+            solution = Solution(u=u, g=g, indicators=indicators, **members)
+            if model.equation.control is not None or obstacles:
+                values = equation.parameters.function(linked)
+                set_policy(solution, model.kernels, elements, obstacles, values)
+            return solution
+
+        return find
 
 
 def _theory(at: GalerkinIterate) -> Theory:
@@ -224,9 +222,6 @@ class GalerkinResult(Result):
             yield from warnings.warnings_of_the_equation(theory)
             if theory.has_growth or anywhere(scheme.elements.comm, c < 0):
                 growing.append(theory)
-        yield from warnings.negative_right_side(
-            scheme.model.kernels, scheme.elements, self.solution
-        )
         if self.outcome.verdict.unsettled:
             yield warnings.UNSETTLED
         equation = scheme.equation

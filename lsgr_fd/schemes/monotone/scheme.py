@@ -1,8 +1,8 @@
 """The monotone scheme: Kushner and Dupuis's Markov chain approximation."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from typing import ClassVar, Self
 
 import numpy as np
@@ -15,7 +15,7 @@ from ...elements.elements import Elements
 from ...elements.linearised import Linearised
 from ...estimates.richardson import CHAIN_ORDER, Companion, Estimator
 from ...geometry.cells import lagrange
-from ...geometry.fields import columns, function_of, with_halos
+from ...geometry.fields import function_of, with_halos
 from ...kernels.equation import Evaluator
 from ...problems.data.parameters import Parameters
 from ...problems.equation import Equation
@@ -26,6 +26,7 @@ from ...solvers.choices import Choices
 from ...solvers.newton import Outcome
 from ...support.exceptions import Unsupported
 from ...support.parallel import largest, total
+from ..coupling.links import LinkKernels
 from ..coupling.round_trips import check_round_trips
 from ..failure import of_the_iteration, of_the_solver
 from ..model import Model
@@ -34,8 +35,9 @@ from ..stage import Stage
 from . import checks
 from .companions import companions_of, smearing
 from .error import between_nodes, gap_to_coarser_level
+from .hamiltonian.base import ChainKernels
 from .hierarchy import GridHierarchy
-from .solutions import solution_in
+from .solutions import NodalRecord
 from .system import ChainIterate
 
 # No scheme can beat the polynomials' miss between the nodes. Within these factors of
@@ -57,6 +59,25 @@ class MonotoneScheme:
     def serves(model: Model) -> bool:
         """Return whether the chain is monotone for an equation."""
         return not checks.unserved(model)
+
+    @classmethod
+    def beats_the_weak_form(cls, model: Model, elements: Elements) -> bool:
+        """Return whether it serves, and is known beforehand to do better."""
+        equation, members = model.equation, model.members
+        # The weak form stalls on a convex envelope wherever least squares does.
+        if equation.is_envelope:
+            return cls.serves(model)
+        # Without noise, u gets a kink where it meets an obstacle.
+        if equation.obstacles and not (equation.steady or equation.affine_residual):
+            if all(m.compiled(ChainKernels).is_of_first_order for m in members):
+                return cls.serves(model)
+        # Jumps that are shorter than a cell read the weak form's kinks between the
+        # cells, and a high rate penalises those.
+        return any(
+            m.compiled(LinkKernels).has_short_jumps(elements, m.parameters)
+            for m in members
+            if m.equation.coupling.links
+        ) and cls.serves(model)
 
     @classmethod
     def of(cls, model: Model, elements: Elements, choices: Choices) -> Self:
@@ -123,7 +144,7 @@ class MonotoneScheme:
             error = ConvergenceError(
                 f"The solve failed after {len(outcome.history) - 1} steps. {why} See "
                 "this error's `solution` and `history`.",
-                self.solution_of(outcome),
+                self.result(outcome, None, None).solution,
                 outcome.history,
             )
             raise blame_options(error) if newton.failed_on_options(outcome) else error
@@ -165,25 +186,19 @@ class MonotoneScheme:
     def result(
         self, outcome: Outcome, start: Guess | None, coarser: Companion | None
     ) -> "MonotoneResult":
-        """Return the result of a run that converged."""
-        solution = self.solution_of(outcome)
-        z = np.hstack([columns(solution.u), columns(solution.g)])
-        guess = Guess(z, Stage(constant=outcome.at.constant))
-        return MonotoneResult(self, solution, guess, start, outcome, coarser)
-
-    def solution_of(self, outcome: Outcome[ChainIterate]) -> Solution:
-        """Return a run's last iterate as a `Solution`."""
+        """Return the result of a run's last iterate."""
         at, elements, mean = outcome.at, self.elements, 0.0
         if self.equation.ergodic:
-            mean = total(
-                elements.comm,
-                elements.mean_weights @ at.u.mean(axis=1),
-            )
-        parts = [
-            solution_in(*pair, mean)
-            for pair in zip(self.hierarchy.members, at.parts, strict=True)
-        ]
-        return joined(parts, outcome.history, bool(self.equation.regimes))
+            mean = total(elements.comm, elements.mean_weights @ at.u.mean(axis=1))
+        pairs = zip(self.hierarchy.members, at.parts, strict=True)
+        records = [NodalRecord(*pair, mean) for pair in pairs]
+        history, regimes = outcome.history, bool(self.equation.regimes)
+        find: Callable[[], Solution] = cache(
+            lambda: joined([record.solution() for record in records], history, regimes)
+        )
+        z = elements.joined([record.z for record in records])
+        guess = Guess(z, Stage(constant=at.constant))
+        return MonotoneResult(self, find, guess, start, outcome, coarser)
 
 
 @dataclass(frozen=True, eq=False)
@@ -252,8 +267,6 @@ class MonotoneResult(Result):
                 yield member.unattained
             if checks.growth(part) > 0 or member.boundary.has_growth:
                 growing.append(j)
-        kernels, elements = scheme.model.kernels, scheme.elements
-        yield from warnings.negative_right_side(kernels, elements, self.solution)
         if growing and scheme.equation.steady and not checks.has_maximum_principle(at):
             yield warnings.no_maximum_principle(self._theory(growing[0]))
 

@@ -1,5 +1,7 @@
 """A chain's iterate as a `Solution`, with its policy. Every function is collective."""
 
+from dataclasses import replace
+
 import numpy as np
 from firedrake import Function
 
@@ -11,9 +13,10 @@ from ...problems.jet import slices, unpack
 from ...results.policy import Policy
 from ...results.solution import Solution
 from ...stencils.frames import Kind
-from ...support.parallel import anywhere
+from ...support.parallel import anywhere, total
 from ..coupling.links import as_function
-from ..policy import set_policy
+from ..policy import as_solved, set_policy
+from .differences import NodalDifferences
 from .regime_levels import RegimeLevels
 from .rows import RegimeIterate
 
@@ -24,89 +27,124 @@ _UNEXPLAINED = 0.2
 _TANGENTIAL = 1e-12
 
 
-def solution_in(levels: RegimeLevels, at: RegimeIterate, shift: float) -> Solution:
-    """Return one regime's solution, with the `shift` taken off u."""
-    elements, obstacles = levels.elements, levels.obstacles
-    u, g = elements.pair(np.column_stack([at.u - shift, at.gradient()]))
-    squares = by_cell(elements.V, at.squares).mean(axis=1) * elements.cells.volumes
-    solution = Solution(
-        u=u,
-        g=g,
-        estimate=float(np.sqrt(elements.comm.allreduce(squares.sum()))),
-        indicators=elements.by_cell(np.sqrt(squares), "indicators"),
-        method="monotone",
-        ergodic_constant=at.constant if levels.equation.ergodic else None,
-    )
-    linked = None
-    if at.chain.links and at.differences.linked is not None:
-        short = np.einsum("pki,pi->pk", at.chain.links.drift, columns(g))
-        linked = as_function(elements, at.differences.linked + short - shift)
-    if obstacles and (binding := at.chain.data.obstacles) is not None:
-        obstacles = obstacles.with_values(binding)
-    kernels = levels.model.kernels
-    centred = Policy(u=u, g=g, kernels=kernels, linked=linked)
-    decisions = upwind_at_kinks(levels, at, centred) | _actions(levels, at, solution)
-    set_policy(solution, kernels, elements, obstacles, linked, **decisions)
-    return solution
+class NodalRecord:
+    """What one regime's `Solution` needs of an iterate, with a `mean` taken off u.
 
+    It is a small part of the iterate, and no later solve changes it.
 
-def upwind_at_kinks(
-    levels: RegimeLevels, at: RegimeIterate, centred: Policy
-) -> dict[str, Function]:
-    """Return `Policy.kink`, `Policy.upwind` and `Policy.site`, if they are needed.
-
-    The chain's control at a node is the best of those that lead into one orthant, for
-    the data and the one-sided differences p there. By duality it is the best of all at
-    p − μ, where the multiplier μₖ is 0 unless the drift along the kth axis vanishes.
+    Attributes
+    ----------
+    z
+        The rows (u, g).
     """
-    if levels.equation.control is None:
-        return {}
-    elements, level, hamiltonian = levels.elements, at.chain.level, at.chain.hamiltonian
-    stencils, d = level.stencils, elements.d
-    at_sites, shares = at.at_sites
-    used = np.flatnonzero(shares)
-    best = used[np.unique(hamiltonian.sites.node[used], return_index=True)[1]]
-    drift, noise = np.split(at_sites.rates[best, : 3 * d], [2 * d], axis=1)
-    forbidden = hamiltonian.sites.forbidden[best].reshape(-1, d, 2)
-    # Noise along an axis smooths u along it, unless the drift outweighs the noise.
-    rough = (noise if noise.size else 0) <= drift.sum(axis=1, keepdims=True)
-    if not anywhere(level.comm, rough):
-        return {}
-    kink = (rough & (_has_a_kink(at, columns(centred.g)) | forbidden.any(axis=2))).any(
-        axis=1
-    )
-    kink &= ~at.chain.prescribed[0]
-    if not anywhere(level.comm, kink):
-        return {}
-    inside = (stencils.open.all(axis=2) | (stencils.kinds == Kind.CONFINES))[kink]
-    allowed = stencils.open[kink] & ~forbidden[kink]
-    senses = np.where(allowed, drift[kink].reshape(allowed.shape), -1).argmax(axis=2)
-    one_sided = np.eye(2)[senses] * [1, -1] * inside[..., None]
-    weights = np.where(inside[..., None], one_sided, at.differences.shares()[kink])
-    differences = at.differences.first_differences[kink].reshape(weights.shape)
-    duals, upwind = stencils.duals[kink], columns(centred.g).copy()
 
-    sites = Points(elements.mesh, hamiltonian.evaluate.x[best[kink]], strict=False)
-    around, rows = elements.around(kink)
-    states = centred.states(around)[rows]
-    states[:, slices(d)[0]] = np.einsum("pks,pks,pki->pi", weights, differences, duals)
-    outward = -one_sided.sum(axis=2)[..., None] * duals
-    upwind[kink] = _within_orthants(centred, sites, states, outward)
-    found = {
-        "kink": function_of(elements.V, kink),
-        "upwind": function_of(elements.G, upwind),
-    }
-    if anywhere(level.comm, jumps := kink & forbidden.any(axis=(1, 2))):
-        offsets = hamiltonian.evaluate.x[best] - stencils.node_set.x
-        offsets = stencils.node_set.wrapped(offsets) * jumps[:, None]
-        found["site"] = function_of(elements.G, offsets)
-    return found
+    def __init__(
+        self, levels: RegimeLevels, at: RegimeIterate, mean: float = 0.0
+    ) -> None:
+        chain, g = at.chain, at.gradient()
+        self._elements, self._kernels = levels.elements, levels.model.kernels
+        self.z, self._squares = np.column_stack([at.u - mean, g]), at.squares
+        self._constant = at.constant if levels.equation.ergodic else None
+        self._obstacles, self._linked = levels.obstacles, None
+        if self._obstacles and chain.data.obstacles is not None:
+            self._obstacles = self._obstacles.with_values(chain.data.obstacles)
+        if chain.links and at.differences.linked is not None:
+            short = np.einsum("pki,pi->pk", chain.links.drift, g)
+            self._linked = at.differences.linked + short - mean
+        self._actions = _actions(at)
+        # This copy has none of the arrays that the iterate has cached.
+        self._differences, self._given = replace(at.differences), chain.prescribed[0]
+        # At each node, the site that the chain chose, and the rates there.
+        (at_sites, shares), sites = at.at_sites, chain.hamiltonian.sites
+        used = np.flatnonzero(shares)
+        best = used[np.diff(sites.node[used], prepend=-1) > 0]
+        self._x, self._forbidden = (
+            chain.hamiltonian.evaluate.x[best],
+            sites.forbidden[best],
+        )
+        self._rates = at_sites.rates[best, : 3 * levels.elements.d]
+
+    def solution(self) -> Solution:
+        """Return the solution."""
+        elements, kernels = self._elements, self._kernels
+        u, g = elements.pair(self.z)
+        squares = (
+            by_cell(elements.V, self._squares).mean(axis=1) * elements.cells.volumes
+        )
+        solution = Solution(
+            u=u,
+            g=g,
+            estimate=total(elements.comm, squares) ** 0.5,
+            indicators=elements.by_cell(np.sqrt(squares), "indicators"),
+            method="monotone",
+            ergodic_constant=self._constant,
+        )
+        linked = None if self._linked is None else as_function(elements, self._linked)
+        centred = as_solved(Policy(u=u, g=g, kernels=kernels, linked=linked))
+        decisions = self.upwind_at_kinks(centred)
+        for name, values in self._actions.items():
+            V = lagrange(elements.mesh, elements.degree, values.shape[1:])
+            decisions[name] = function_of(V, values, name)
+        solution.impulse = decisions.pop("impulse", None)
+        if self._actions:
+            taken = by_cell(elements.V, self._actions["action"])
+            median = np.quantile(taken, 0.5, axis=1, method="higher")
+            solution.action = elements.by_cell(median, "action")
+        set_policy(solution, kernels, elements, self._obstacles, linked, **decisions)
+        return solution
+
+    def upwind_at_kinks(self, centred: Policy) -> dict[str, Function]:
+        """Return `Policy.kink`, `Policy.upwind` and `Policy.site`, if they are needed.
+
+        The chain's control at a node is the best of those that lead into one orthant,
+        for the data and the one-sided differences p there. By duality it is the best of
+        all at p − μ, where the multiplier μₖ is 0 unless the drift along the kth axis
+        vanishes.
+        """
+        if self._kernels.equation.control is None:
+            return {}
+        elements, differences = self._elements, replace(self._differences)
+        stencils, comm, d = differences.level.stencils, elements.comm, elements.d
+        drift, noise = np.split(self._rates, [2 * d], axis=1)
+        forbidden, upwind = self._forbidden.reshape(-1, d, 2), columns(centred.g).copy()
+        # Noise along an axis smooths u along it, unless the drift outweighs the noise.
+        rough = (noise if noise.size else 0) <= drift.sum(axis=1, keepdims=True)
+        if not anywhere(comm, rough):
+            return {}
+        jumps = _has_a_kink(differences, upwind) | forbidden.any(axis=2)
+        kink = (rough & jumps).any(axis=1) & ~self._given
+        if not anywhere(comm, kink):
+            return {}
+        inside = (stencils.open.all(axis=2) | (stencils.kinds == Kind.CONFINES))[kink]
+        allowed = stencils.open[kink] & ~forbidden[kink]
+        senses = np.where(allowed, drift[kink].reshape(allowed.shape), -1).argmax(
+            axis=2
+        )
+        one_sided = np.eye(2)[senses] * [1, -1] * inside[..., None]
+        weights = np.where(inside[..., None], one_sided, differences.shares()[kink])
+        first = differences.first_differences[kink].reshape(weights.shape)
+        duals = stencils.duals[kink]
+
+        sites = Points(elements.mesh, self._x[kink], strict=False)
+        around, rows = elements.around(kink)
+        states = centred.states(around)[rows]
+        states[:, slices(d)[0]] = np.einsum("pks,pks,pki->pi", weights, first, duals)
+        outward = -one_sided.sum(axis=2)[..., None] * duals
+        upwind[kink] = _within_orthants(centred, sites, states, outward)
+        found = {
+            "kink": function_of(elements.V, kink),
+            "upwind": function_of(elements.G, upwind),
+        }
+        if anywhere(comm, beside := kink & forbidden.any(axis=(1, 2))):
+            offsets = stencils.node_set.wrapped(self._x - stencils.node_set.x)
+            found["site"] = function_of(elements.G, offsets * beside[:, None])
+        return found
 
 
-def _has_a_kink(at: RegimeIterate, g: np.ndarray) -> np.ndarray:
+def _has_a_kink(at: NodalDifferences, g: np.ndarray) -> np.ndarray:
     """Return whether the one-sided differences of u jump, by (node, axis)."""
-    stencils = at.chain.level.stencils
-    differences, of_curvature = at.differences.chords()
+    stencils = at.level.stencils
+    differences, of_curvature = at.chords()
     unexplained = abs((differences - of_curvature).sum(axis=2))
     jump = abs(differences.sum(axis=2))
     # A smooth gradient changes by about this over a spacing.
@@ -134,25 +172,16 @@ def _within_orthants(
     return states[:, p]
 
 
-def _actions(
-    levels: RegimeLevels, at: RegimeIterate, solution: Solution
-) -> dict[str, Function]:
-    """Return `Policy.action` and `Policy.size`, and show them in the solution."""
-    elements, actions = levels.elements, at.chain.actions
-    if not (actions and at.interventions):
+def _actions(at: RegimeIterate) -> dict[str, np.ndarray]:
+    """Return the nodal values of any `Policy.action`, `impulse` and `size`."""
+    if not ((actions := at.chain.actions) and at.interventions):
         return {}
-    shown = np.array([*(action.number for action in actions.kernels.actions), -1.0])
-    taken = shown[np.where(at.rows.free, at.interventions[0].which, -1)]
-    median = np.quantile(by_cell(elements.V, taken), 0.5, axis=1, method="higher")
-    solution.action = elements.by_cell(median, "action")
-    found = {"action": function_of(elements.V, taken)}
-    if width := actions.kernels.width:
-        sets = [action.sizes for action in actions.kernels.actions if action.sizes]
-        shape = (width,) * any(sizes.control.ufl_shape for sizes in sets)
-        V = lagrange(elements.mesh, elements.degree, shape)
-        impulse, size = actions.impulses(
-            at.all_regimes, at.differences, at.interventions[0]
-        )
-        solution.impulse = function_of(V, impulse, "impulse")
-        found["size"] = function_of(V, size)
+    taken, kernels = at.interventions[0], actions.kernels
+    numbers = np.array([*(action.number for action in kernels.actions), -1.0])
+    found = {"action": numbers[np.where(at.rows.free, taken.which, -1)]}
+    if kernels.width:
+        sets = [action.sizes for action in kernels.actions if action.sizes]
+        shape = (kernels.width,) * any(sizes.control.ufl_shape for sizes in sets)
+        both = actions.impulses(at.all_regimes, at.differences, taken)
+        found["impulse"], found["size"] = (a.reshape(len(a), *shape) for a in both)
     return found

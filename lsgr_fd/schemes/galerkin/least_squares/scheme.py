@@ -1,6 +1,7 @@
 """Least squares as a scheme."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -86,6 +87,15 @@ class LeastSquaresScheme(GalerkinScheme):
         if not (equation.steady or theory.amplification < MARGIN):
             return False
         return noise_varies or not theory.lacks_noise()
+
+    def smooth_step(
+        self, guess: Guess, has_a_kink: Callable[[], bool]
+    ) -> GalerkinResult | None:
+        """Return a step in time, unless u has a kink and the theory does not vouch."""
+        result = self.solve(guess)
+        # For Monge–Ampère the `hypotheses_hold` only where u is known to be smooth.
+        in_doubt = self.equation.determinant is not None and result.residual_bound() > 1
+        return None if in_doubt and has_a_kink() else result
 
     def _discretise(self) -> LeastSquares:
         return LeastSquares(self.kernels, self.elements, self.model.functional)

@@ -51,6 +51,7 @@ class WeakScheme(GalerkinScheme):
         """Return a keyword of the problem that only the monotone scheme serves."""
         names = [target.name for target in equation.targets]
         names += [action.name.partition("[")[0] for action in equation.coupling.actions]
+        names += ["masses"] * bool(equation.masses)
         names += ["ergodic"] * bool(equation.ergodic and equation.coupled_by)
         return names[0] if names else None
 
@@ -143,6 +144,13 @@ class WeakScheme(GalerkinScheme):
             return None
         check(outcome.at, solved=True)
         return self.result(outcome, guess)
+
+    def smooth_step(
+        self, guess: Guess, has_a_kink: Callable[[], bool]
+    ) -> GalerkinResult | None:
+        """Return a step in time, unless u has a kink that noise may not smooth."""
+        is_smooth = self.noise_dominates(guess.z) or not has_a_kink()
+        return self.solve(guess) if is_smooth else None
 
     def noise_dominates(self, z: np.ndarray) -> bool:
         """Return whether noise is sure to smooth any kink of an iterate."""

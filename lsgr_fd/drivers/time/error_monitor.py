@@ -98,7 +98,8 @@ class ErrorMonitor:
             return "the steps in time are too long", f"Use {self._shorter}"
         cause, advice = _UNRESOLVED, self._run.settings.advice
         if reached.result:
-            cause = replace(reached.result(), solution=reached.solution).cause(where)
+            result = replace(reached.result(), find_solution=lambda: reached.solution)
+            cause = result.cause(where)
         if in_time > _HARDLY:
             return (
                 f"{cause}, and the steps in time are long",
