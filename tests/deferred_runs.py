@@ -31,7 +31,9 @@ RUNS = {
     "chain": (lambda k, w: steered(lambda x, a: (2 + a) / 999, k, w), "monotone"),
     "explicit": (lambda k, w: steered(0, k, w, lower_obstacle=0.3 * w), "auto"),
     "regimes": (
-        lambda k, w: lsgr.Regimes([steered(s, k, w) for s in (0.2, 0.3)], [[-1, 1], [1, -1]]),
+        lambda k, w: lsgr.Regimes(
+            [steered(s, k, w) for s in (0.2, 0.3)], [[-1, 1], [1, -1]]
+        ),
         "weak",
     ),
 }

@@ -1,6 +1,6 @@
 """State constraints: the best control with b·n ≤ 0 on a side. All is collective."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -21,18 +21,25 @@ _DECADES, _BISECTIONS = 30.0, 24
 _FEW_POINTS, _AT_ONCE = 20, 3
 
 
-def confine(kernels: Kernels, points: Points, states: np.ndarray) -> np.ndarray:
-    """Return rows (u, p, H), with p shifted as in `restrict` on confined sides."""
-    equation, mesh = kernels.equation, points.mesh
-    if not any(condition.kind == "confined" for condition in equation.conditions):
-        return states
-    for rows, n in _on_confined_sides(equation, points):
-        if anywhere(mesh.comm, len(rows)):
-            there = Points(mesh, points.x[rows])
-            tangent = Evaluator(equation, kernels.tangent, there, np.zeros(len(rows)))
-            _, shift, stuck = restrict(tangent, states[rows], n, 0)
+def confinement(kernels: Kernels, points: Points) -> Callable[[np.ndarray], np.ndarray]:
+    """Return what shifts p as in `restrict`, in rows (u, p, H) on confined sides.
+
+    That is not collective.
+    """
+    equation, mesh, sides = kernels.equation, points.mesh, []
+    if any(condition.kind == "confined" for condition in equation.conditions):
+        for rows, n in _on_confined_sides(equation, points):
+            if anywhere(mesh.comm, len(rows)):
+                there, h = Points(mesh, points.x[rows]), np.zeros(len(rows))
+                sides.append((rows, n, Evaluator(equation, kernels.tangent, there, h)))
+
+    def confine(states: np.ndarray) -> np.ndarray:
+        for rows, n, tangent in sides:
+            _, shift, stuck = restrict(tangent.cold(), states[rows], n, 0)
             states[rows, slices(equation.jet.d)[0]] += shift * ~stuck[:, None]
-    return states
+        return states
+
+    return confine
 
 
 def _on_confined_sides(

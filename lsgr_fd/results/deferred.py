@@ -6,18 +6,18 @@ from typing import Any
 
 from firedrake import Function, MeshGeometry
 
-from ..geometry.fields import mesh_of, on_mesh
+from ..geometry.fields import component, mesh_of, on_mesh
 from ..support.deferred import deferred
-from .regimes import RegimeSolution
+from .regimes import RegimeSolution, parts_of
 from .solution import Solution
 
 _MEMBERS = "g estimate indicators control history contact action impulse".split()
 
 
 def deferred_solution(
-    u: Function, find: Callable[[], Solution], **known: Any
+    u: Function, find: Callable[[], Solution], method: str, **known: Any
 ) -> Solution:
-    """Return the solution that has this u and the `known` members; collective.
+    """Return the solution that has this u, `method` and `known` members; collective.
 
     The rest are those of find(), which is called at most once. If the mesh has moved by
     then, its solution may be on a copy in the old shape. On several ranks it is called
@@ -31,11 +31,16 @@ def deferred_solution(
         return deferred(lambda: _on(mesh, getattr(found(), name)))
 
     rest = {name: member(name) for name in _MEMBERS if name not in known}
-    if u.ufl_shape:
-        return RegimeSolution(u=u, **known, **rest, _parts=member("_parts"))
-    solution = Solution(u=u, **known, **rest)
-    solution._decisions = member("_decisions")
-    return solution
+    if not u.ufl_shape:
+        solution = Solution(u=u, method=method, **known, **rest)
+        solution._decisions = member("_decisions")
+        return solution
+
+    def part(j: int) -> Solution:
+        return deferred_solution(component(u, j), lambda: parts_of(found())[j], method)
+
+    parts = [*map(part, range(u.ufl_shape[0]))]
+    return RegimeSolution(u=u, method=method, **known, **rest, _parts=parts)
 
 
 def _on(mesh: MeshGeometry, value: Any) -> Any:

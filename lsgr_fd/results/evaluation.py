@@ -12,7 +12,7 @@ from ..geometry.fields import function_of, interpolate
 from ..geometry.points import Points
 from ..support.numbers import check_points
 from ..support.parallel import anywhere, first_of, place
-from .policy import Policy
+from .policy import Policy, kernels_of
 from .recovery import Derivatives, recovery_of
 
 T = TypeVar("T")
@@ -63,10 +63,17 @@ def located(mesh: MeshGeometry, given: Any, name: str) -> Points:
     return points
 
 
+def _choice(solution: Any, what: str) -> Any:
+    """Return any Function of a choice; for the control, a symbol of its shape."""
+    if what == "control" and (kernels := kernels_of(solution)):
+        return kernels.equation.control
+    return getattr(solution, what)
+
+
 def lacks(solution: Any, what: str) -> bool:
     """Return whether `what` names a choice that one regime's problem does not have."""
     choices = [name for name, problems in _WHAT.items() if problems]
-    return what in choices and getattr(solution, what) is None
+    return what in choices and _choice(solution, what) is None
 
 
 def _points_for(
@@ -82,7 +89,7 @@ def _points_for(
     points = located(solution.mesh, given, "`points`")
     count, d = points.x.shape
     shape = (
-        getattr(solution, what).ufl_shape
+        _choice(solution, what).ufl_shape
         if _WHAT[what]
         else (d,) * _DERIVATIVES.index(what)
     )
@@ -94,7 +101,9 @@ def evaluate(solution: Any, given: Any, what: str) -> np.ndarray:
     points, shape = _points_for(solution, given, what, [*_WHAT])
     if _WHAT[what]:
         return Policy.of(solution).at(points, what).reshape(shape)
-    return Derivatives.of(solution).at(points, _DERIVATIVES.index(what)).reshape(shape)
+    order = _DERIVATIVES.index(what)
+    derivatives = Derivatives.of(solution) if order else Derivatives(solution.u)
+    return derivatives.at(points, order).reshape(shape)
 
 
 def evaluate_error(solution: Any, given: Any, what: str) -> np.ndarray:

@@ -4,7 +4,8 @@ A scheme leaves what it chose at the nodes with its `Solution`, and a file keeps
 Everything else reads it through `Policy`. Every function is collective.
 """
 
-from collections.abc import Iterator
+import math
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
@@ -15,9 +16,16 @@ from firedrake import Constant, Function
 from ufl.algorithms.analysis import extract_type
 from ufl.classes import Grad
 
-from ..elements.confinement import confine
-from ..geometry.cells import Cells, broken_family, reference_nodes, space_of_shape
-from ..geometry.fields import columns, function_of
+from ..elements.confinement import confinement
+from ..geometry.cells import (
+    Cells,
+    broken_family,
+    cell_values,
+    reference_nodes,
+    space_of_shape,
+    tabulate,
+)
+from ..geometry.fields import columns, mesh_of
 from ..geometry.neighbours import ROUND_OFF, Neighbours, between_jumps, jumps_of
 from ..geometry.points import Points
 from ..kernels.equation import Evaluator, Kernels
@@ -81,9 +89,7 @@ class Policy:
     @classmethod
     def of(cls, solution: Any, kernels: Kernels | None = None) -> Self:
         """Return that of one regime's solution, for its own problem or for another."""
-        if solution._origin and not kernels:
-            kernels = solution._origin.model.kernels
-        kernels = kernels or solution._hamiltonian
+        kernels = kernels or kernels_of(solution)
         fields = {name: getattr(solution, name) for name in _PUBLIC}
         fields |= {} if kernels else {"control": solution.control}
         fields |= solution._decisions or {}
@@ -126,15 +132,14 @@ class Policy:
         equation = self.hamiltonian.equation
         return Evaluator(equation, kernel, points, np.zeros(len(points.x)))
 
-    def states(self, points: Points, sides: np.ndarray | None = None) -> np.ndarray:
+    def states(self, points: Points) -> np.ndarray:
         """Return the rows (u, ∇u, D²u), with the `upwind` gradient beside a `kink`.
 
-        Each point takes the side of the kink that it is on, or that its row of `sides`
-        is on.
+        Each point takes the side of the kink that it is on.
         """
         states = self._smooth_states(points, self._derivatives)
         if self.kink is not None:
-            near, p, _ = self._beside_kinks(points, sides)
+            near, p, _ = self._beside_kinks(points)
             states[near, slices(points.x.shape[1])[0]] = p
         return states
 
@@ -172,14 +177,13 @@ class Policy:
         kernels, states = self.hamiltonian, self.states(points)
         change = self._smooth_states(points, improved) - states
         search = self.search(kernels.policy, self.sites(points))
-        control, errors = search(confine(kernels, points, states)), []
+        confine = confinement(kernels, points)
+        control, errors = search(confine(states)), []
         best = search.controls.copy()
         for moved in (states + change, states - change):
             # Of equally good controls, the search keeps the one that it starts from.
             search.controls[:] = best
-            errors.append(
-                self._distance(search(confine(kernels, points, moved)), control)
-            )
+            errors.append(self._distance(search(confine(moved)), control))
         return np.fmax(*errors)
 
     def _distance(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -206,14 +210,11 @@ class Policy:
         x[near] += offsets
         return Points(points.mesh, Cells(points.mesh).wrapped(x), strict=False)
 
-    def _beside_kinks(
-        self, points: Points, sides: np.ndarray | None = None
-    ) -> tuple[np.ndarray, ...]:
+    def _beside_kinks(self, points: Points) -> tuple[np.ndarray, ...]:
         """Return which points are beside a kink, and `one_sided` for those."""
         parameters = self.hamiltonian.equation.parameters
         near = abs(points.sample(self.kink, "`solution`")[:, 0]) > ROUND_OFF
-        x = points.x if sides is None else sides
-        around = Neighbours(self.u.function_space(), x[near])
+        around = Neighbours(self.u.function_space(), points.x[near])
         upwind = around.values(self.upwind)
         return near, *one_sided(
             around.weights,
@@ -226,40 +227,94 @@ class Policy:
 
     def confined(self, points: Points) -> np.ndarray:
         """Return the `states`, with p such that the control stays at confined sides."""
-        return confine(self.hamiltonian, points, self.states(points))
+        return confinement(self.hamiltonian, points)(self.states(points))
 
-    def control_function(self) -> Function | None:
-        """Return any control at the nodes of discontinuous linear functions.
+    def control_finder(self, cells: Cells) -> Callable[[], Function]:
+        """Return what finds the control at the nodes of discontinuous linear functions.
 
-        One from a finite set is constant on each cell.
+        One from a finite set is constant on each cell. The `cells` are those of the
+        solve. All that needs other ranks is done here, so one rank may call it alone.
         """
-        equation = self.hamiltonian.equation
-        if equation.control is None:
-            return None
-        cells = Cells(mesh := self.u.function_space().mesh())
+        equation, mesh = self.hamiltonian.equation, cells.mesh
         degree = 0 if isinstance(equation.controls, Finite) else 1
         V = fd.FunctionSpace(mesh, broken_family(mesh), degree, variant="equispaced")
         X = reference_nodes(V)
-        inward = X.mean(axis=0) - X
-        sides = cells.points(X + _WELL_INSIDE * inward).reshape(-1, cells.d)
-        X += _JUST_INSIDE * inward
+        X, sides = (X + s * (X.mean(axis=0) - X) for s in (_JUST_INSIDE, _WELL_INSIDE))
         x = cells.points(X).reshape(-1, cells.d)
-        points = Points(mesh, x, rule=(np.arange(cells.count), X))
-        search = self.search(kernel := self.hamiltonian.policy, points)
-        states = confine(self.hamiltonian, points, self.states(points, sides))
-        values = search(states)
-        by_cell = values.reshape(cells.count, len(X), kernel.width)
-        if isinstance(equation.controls, Interval | Box):
-            # Of equally good controls, a cell's nodes must all take the same branch.
-            first = np.repeat(search.controls[:: len(X)], len(X), axis=0)
-            steps = equation.control_set().bounds()[2]
-            rows = np.flatnonzero(~(abs(search.controls - first) <= steps).all(axis=1))
-            again = search.at(rows)
-            again.controls[:] = first[rows]
-            values[rows] = again(states[rows])
-            by_cell = self._unwrapped(by_cell, by_cell[:, :1])
+        points = Points(mesh_of(self.u), x, rule=(np.arange(cells.count), X))
+        search = self.search(self.hamiltonian.policy, points)
+        confine = confinement(self.hamiltonian, points)
+        fields = [self._derivatives.function(points, n) for n in self._orders]
+        for f in (*fields, self.g, self.kink, self.upwind, self.site):
+            if f is not None:
+                f.dat.data_ro_with_halos  # noqa: B018
+        # Ranks that made their Functions in different orders would compile apart.
         V = space_of_shape(mesh, V.ufl_element(), equation.control.ufl_shape)
-        return function_of(V, cells.at_nodes(V, by_cell), "control")
+        nodal = (control := Function(V, name="control")).dat.data
+
+        def find() -> Function:
+            states = confine(self._states_in(cells, X, sides, fields))
+            values = self._on_one_branch(search, states, len(X))
+            nodal[:] = cells.at_nodes(V, values).reshape(nodal.shape)
+            return control
+
+        return find
+
+    def _states_in(
+        self, cells: Cells, X: np.ndarray, sides: np.ndarray, fields: list[Function]
+    ) -> np.ndarray:
+        """Return the `states` at the reference points X, on the `sides` of any kink.
+
+        The `fields` are u and its derivatives. Given their halos, it is not collective.
+        """
+
+        def gradient(f: Function) -> np.ndarray:
+            found = cells.jet(f, cell_values(f), X, slice(None))[1]
+            return found.reshape(cells.count, len(X), math.prod(found.shape[2:]))
+
+        parts = [tabulate(f.function_space(), X) @ cell_values(f) for f in fields]
+        if len(parts) < 3 and self.hamiltonian.equation.operator:
+            # A:D²u is the same for every control.
+            parts.append(np.zeros((cells.count, len(X), cells.d**2)))
+        states = np.dstack(parts if len(parts) == 3 else [*parts, gradient(self.g)])
+        if self.kink is not None:
+            V, p = self.u.function_space(), slices(cells.d)[0]
+            near = abs(cell_values(self.kink)[..., 0] @ tabulate(V, X).T) > ROUND_OFF
+            c, k = np.nonzero(near)
+            offsets = (
+                cells.points(sides)[near, None] - cells.points(reference_nodes(V))[c]
+            )
+            u, upwind = cell_values(self.u)[c, :, 0], cell_values(self.upwind)[c]
+            sites, in_cell = 0 * upwind, states[c, k, p]
+            if self.site is not None:
+                sites, in_cell = cell_values(self.site)[c], gradient(self.u)[near]
+            weights = tabulate(V, sides)[k]
+            states[c, k, p] = one_sided(weights, offsets, u, upwind, sites, in_cell)[0]
+        return states.reshape(-1, states.shape[2])
+
+    def _on_one_branch(
+        self, search: Evaluator, states: np.ndarray, count: int
+    ) -> np.ndarray:
+        """Return the control by (cell, point), for so many points in each cell.
+
+        Of equally good controls, a cell's points must all take the same branch.
+        """
+        equation, values = search.equation, search(states)
+        by_cell = values.reshape(-1, count, values.shape[1])
+        if not isinstance(equation.controls, Interval | Box):
+            return by_cell
+        first = np.repeat(search.controls[::count], count, axis=0)
+        steps = equation.control_set().bounds()[2]
+        rows = np.flatnonzero(~(abs(search.controls - first) <= steps).all(axis=1))
+        again = search.at(rows)
+        again.controls[:] = first[rows]
+        values[rows] = again(states[rows])
+        return self._unwrapped(by_cell, by_cell[:, :1])
+
+
+def kernels_of(solution: Any) -> Kernels | None:
+    """Return those of one regime's problem, or of the Hamiltonian that a file kept."""
+    return solution._origin.model.kernels if solution._origin else solution._hamiltonian
 
 
 def controls_the_noise(kernels: Kernels | None) -> bool:

@@ -271,14 +271,19 @@ class Derivatives:
         """Return the Function to differentiate, and how often."""
         return (self.g, order - 1) if order and self.g is not None else (self.u, order)
 
+    def function(
+        self, points: Points, order: int, parameters: Parameters | None = None
+    ) -> Function:
+        """Return the nth gradient of u, as the Function to read at these points."""
+        f, n = self._source(order)
+        f = parameters.function(f) if parameters else f
+        return recovery_of(f).derivative(n, _is_broken(points, order)) if n else f
+
     def at(
         self, points: Points, order: int, parameters: Parameters | None = None
     ) -> np.ndarray:
         """Return the nth gradient of u, a row to a point."""
-        f, n = self._source(order)
-        f = parameters.function(f) if parameters else f
-        f = recovery_of(f).derivative(n, _is_broken(points, order)) if n else f
-        values = points.sample(f, "`solution`")
+        values = points.sample(self.function(points, order, parameters), "`solution`")
         return _symmetric(values) if order == 2 else values
 
     def transposed(

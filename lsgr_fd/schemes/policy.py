@@ -1,7 +1,6 @@
 """What a scheme leaves with its solution, for `Policy` to read. All is collective."""
 
 from dataclasses import replace
-from functools import partial
 
 from firedrake import Function
 
@@ -44,8 +43,12 @@ def set_policy(
     if kernels.equation.control is None:
         return
     pair = {"u": solution.u.copy(deepcopy=True), "g": solution.g.copy(deepcopy=True)}
-    find = partial(_control, replace(Policy.of(solution, kernels), **pair))
-    solution.control = deferred(find) if elements.comm.size == 1 else find()
+    policy, cells = replace(Policy.of(solution, kernels), **pair), elements.cells
+    if elements.comm.size == 1:
+        solution.control = deferred(lambda: as_solved(policy).control_finder(cells)())
+    else:
+        # One rank may read it alone, so the others do their part now.
+        solution.control = deferred(as_solved(policy).control_finder(cells))
 
 
 def as_solved(policy: Policy) -> Policy:
@@ -56,12 +59,6 @@ def as_solved(policy: Policy) -> Policy:
         k: on_mesh(f, then) for k, f in vars(policy).items() if isinstance(f, Function)
     }
     return replace(policy, **fields)
-
-
-def _control(policy: Policy) -> Function:
-    """Return `Solution.control`."""
-    mesh = policy.u.function_space().mesh()
-    return on_mesh(as_solved(policy).control_function(), mesh)
 
 
 def infinite_control(policy: Policy, elements: Elements) -> str | None:

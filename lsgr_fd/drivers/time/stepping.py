@@ -227,7 +227,7 @@ class ImplicitSolver:
             G, g = self._G, z[:, count:]
             known["g"] = deferred(lambda: function_of(G, g, "g"))
         u = function_of(V, z[:, :count], "u")
-        return deferred_solution(u, find, method=method, **known)
+        return deferred_solution(u, find, method, **known)
 
     def _response(
         self,

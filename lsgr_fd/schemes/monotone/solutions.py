@@ -8,7 +8,7 @@ from firedrake import Function
 from ...elements.confinement import restrict
 from ...geometry.cells import lagrange
 from ...geometry.fields import by_cell, columns, function_of
-from ...geometry.points import Points
+from ...kernels.equation import Evaluator
 from ...problems.jet import slices, unpack
 from ...results.policy import Policy
 from ...results.solution import Solution
@@ -58,10 +58,8 @@ class NodalRecord:
         (at_sites, shares), sites = at.at_sites, chain.hamiltonian.sites
         used = np.flatnonzero(shares)
         best = used[np.diff(sites.node[used], prepend=-1) > 0]
-        self._x, self._forbidden = (
-            chain.hamiltonian.evaluate.x[best],
-            sites.forbidden[best],
-        )
+        self._points, self._rows = levels.survey.points, sites.rows[best]
+        self._forbidden = sites.forbidden[best]
         self._rates = at_sites.rates[best, : 3 * levels.elements.d]
 
     def solution(self) -> Solution:
@@ -125,18 +123,19 @@ class NodalRecord:
         first = differences.first_differences[kink].reshape(weights.shape)
         duals = stencils.duals[kink]
 
-        sites = Points(elements.mesh, self._x[kink], strict=False)
         around, rows = elements.around(kink)
         states = centred.states(around)[rows]
         states[:, slices(d)[0]] = np.einsum("pks,pks,pki->pi", weights, first, duals)
         outward = -one_sided.sum(axis=2)[..., None] * duals
-        upwind[kink] = _within_orthants(centred, sites, states, outward)
+        tangent = centred.search(centred.hamiltonian.tangent, self._points)
+        upwind[kink] = _within_orthants(tangent.at(self._rows[kink]), states, outward)
         found = {
             "kink": function_of(elements.V, kink),
             "upwind": function_of(elements.G, upwind),
         }
         if anywhere(comm, beside := kink & forbidden.any(axis=(1, 2))):
-            offsets = stencils.node_set.wrapped(self._x - stencils.node_set.x)
+            offsets = self._points.x[self._rows] - stencils.node_set.x
+            offsets = stencils.node_set.wrapped(offsets)
             found["site"] = function_of(elements.G, offsets * beside[:, None])
         return found
 
@@ -159,11 +158,11 @@ def _has_a_kink(at: NodalDifferences, g: np.ndarray) -> np.ndarray:
 
 
 def _within_orthants(
-    policy: Policy, sites: Points, states: np.ndarray, outward: np.ndarray
+    tangent: Evaluator, states: np.ndarray, outward: np.ndarray
 ) -> np.ndarray:
     """Return p − μ, at which the best drift has b·n ≤ 0 for each `outward` normal n."""
     d = outward.shape[1]
-    tangent, p = policy.search(policy.hamiltonian.tangent, sites), slices(d)[0]
+    p = slices(d)[0]
     speed = np.linalg.norm(unpack(tangent(states), d)[1], axis=1)
     for n in outward.swapaxes(0, 1):
         slack = _TANGENTIAL * speed * np.linalg.norm(n, axis=1)
