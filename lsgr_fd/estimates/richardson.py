@@ -44,6 +44,11 @@ def richardson_factor(contraction: Any) -> Any:
     return 1 / (1 - contraction)
 
 
+def other_degree(degree: int) -> int:
+    """Return that of the nodes of a chain's companion: half, or for degree 1 twice."""
+    return degree // 2 or 2
+
+
 class Companion(NamedTuple):
     """A companion less the result, and ρ: one, or by regime, or by node too.
 

@@ -16,17 +16,9 @@ from ..schemes.galerkin.weak.upwinding import Weights
 from ..schemes.stage import Stage
 from ..solvers.frozen import FrozenSystem
 from ..support.parallel import largest, total
-from .traps import traps
 
 # The process is watched for this many of its own units of time.
 _HORIZON = 1e9
-
-
-def trapped(form: WeakForm, z: np.ndarray) -> np.ndarray:
-    """Return a point in each part that the process never leaves; collective."""
-    at = form.linearise(z, Stage())
-    at.check(solved=True)
-    return traps(at.linearised)
 
 
 def weak_density(form: WeakForm, z: np.ndarray, source: Pointwise | None) -> np.ndarray:

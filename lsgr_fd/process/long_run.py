@@ -12,17 +12,19 @@ from firedrake import Function
 
 from ..diagnostics.warnings import ACCEPTABLE
 from ..elements.elements import Elements
-from ..estimates.richardson import richardson_factor
+from ..estimates.richardson import other_degree, richardson_factor
 from ..problems.elsewhere import NonlocalFormula
 from ..schemes.galerkin.weak.discretisation import WeakForm
 from ..schemes.galerkin.weak.scheme import AGREES
+from ..schemes.stage import Stage
 from ..support.parallel import place, total
-from .by_weak_form import trapped, weak_density
+from .by_weak_form import weak_density
 from .densities import Densities, Given, kernel_of
 from .forward import MassState
 from .generator import ForwardOperator
 from .measures import Measures
 from .steady import Equilibrium, Population, TooManyWells
+from .traps import two_traps
 
 # The order of a density's error in the spacing: 2 where it is smooth on a grid, and
 # else 1. It is put nearer to 1, so that the estimate errs on the safe side.
@@ -45,11 +47,6 @@ _MANY = (
     "or solve on one of them."
 )
 _ABSORBED = "The process has no stationary density: {}. {}, or give a `source`."
-
-
-def other_degree(degree: int) -> int:
-    """Return the degree of a density's companion: half, or for degree 1 twice."""
-    return degree // 2 or 2
 
 
 def errors_between(
@@ -87,7 +84,8 @@ def density(
     if not (equation.coupled_by or equation.targets or stops):
         form = WeakForm(timeline.models[0].kernels, densities.elements)
     if form and source is None:
-        if len(points := trapped(form, _iterate(densities, form))) > 1:
+        (at := form.linearise(_iterate(densities, form), Stage())).check(solved=True)
+        if points := two_traps(at.linearised):
             raise ValueError(_many(points))
     state = _long_run(densities, generator, source)[-1].after
     companion = Densities(timeline, other_degree(timeline.degree))
@@ -214,5 +212,5 @@ def _long_run(
     return steps
 
 
-def _many(points: Sequence[np.ndarray] | np.ndarray) -> str:
+def _many(points: Sequence[np.ndarray]) -> str:
     return _MANY.format(f", near {place(points[0])} and {place(points[1])}")

@@ -1,11 +1,15 @@
 """Densities and their exits are the same on any number of ranks."""
 
+import numpy as np
 import pytest
 from firedrake import *
 from scipy import stats
+from scipy.sparse import csgraph
 from taped import reduced_functional
 
 import lsgr_fd as lsgr
+from lsgr_fd.process.traps import in_two_closed_classes
+from lsgr_fd.support.halos import Numbering
 
 pytestmark = pytest.mark.filterwarnings("ignore::lsgr_fd.AccuracyWarning")
 
@@ -73,3 +77,28 @@ def test_the_gradient_through_switches_and_deep_wells():
         return [float(reduced.derivative()[0]), float(reduced([k]))]
 
     assert alone_and_together(slope)[0] < -1
+
+
+def test_the_closed_classes_of_random_graphs():
+    for seed in range(40):
+        successors = np.random.default_rng(seed).integers(30, size=(30, 2))
+        successors[:, 1] = np.where(
+            successors[:, 1] < seed, range(30), successors[:, 1]
+        )
+        graph = np.eye(30)[successors].sum(axis=1)
+        reaches = np.isfinite(csgraph.shortest_path(graph))
+        closed = (reaches <= reaches.T).all(axis=1)
+        own = np.array_split(successors, COMM_WORLD.size)[COMM_WORLD.rank]
+        found = in_two_closed_classes(Numbering(COMM_WORLD, len(own)), own)
+        assert len(found) == 2 * (not reaches[closed][:, closed].all())
+        assert closed[found].all() and reaches[found][:, found].sum() == len(found)
+
+
+def test_noise_along_one_axis_leaves_two_traps_on_the_other():
+    def density(drift):
+        problem = lsgr.Linear([[1, 0], [0, 0]], lambda x: [0, drift(x[1])], neumann=0)
+        return lsgr.stationary_density(problem, RectangleMesh(4, 4, 1, 1, -1, -1))
+
+    with pytest.raises(ValueError, match="no single stationary density"):
+        density(lambda y: y)
+    assert assemble(density(lambda y: -y) * dx) == pytest.approx(1)

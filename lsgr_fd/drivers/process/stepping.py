@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...estimates.richardson import SECOND_ORDER, richardson_factor
+from ...estimates.richardson import SECOND_ORDER, other_degree, richardson_factor
 from ...process.densities import Densities, Given
 from ...process.forward import MassState
-from ...process.long_run import errors_between, other_degree
+from ...process.long_run import errors_between
 from ...process.timeline import Timeline
 from ...results.failure import ConvergenceError
 from ...support.parallel import total
