@@ -103,8 +103,7 @@ class Rates:
             self._net = earlier._net
         else:
             self._net = NetNoise(self._directions)
-        rates = self._directions.rates(A, np.zeros((len(A), d)), slice(None))
-        self._gross = rates[:, 2 * d :]
+        self._gross = self._directions.noise(A)
         second = self._net(self._gross, self._drift)
         # The noise along a grid's axes joins the drift, in the first differences.
         self._moved = (self.edges.is_axis & self.edges.has_noise)[:, : second.shape[1]]

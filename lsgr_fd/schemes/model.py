@@ -33,7 +33,11 @@ class Model:
         The choices in least squares' E, and the kernels of the equation in it.
     inputs
         The Constants and Functions whose values the equation follows.
+    widening
+        How many times wider than usual the vectors of the chain's stencil may be.
     """
+
+    widening = 1
 
     def __init__(
         self,
@@ -87,6 +91,13 @@ class Model:
             if member.jet.table_smoothing in extract_type(link.weight, Constant)
         ]
         return self.bind(self.parameters.with_values(values)) if values else None
+
+    def widened(self, widening: int) -> Self:
+        """Return it with this `widening`."""
+        other = copy.copy(self)
+        other.widening = widening
+        other._regimes = [regime.widened(widening) for regime in self._regimes]
+        return other
 
     @property
     def members(self) -> list["Model"]:

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from catalogue import doubts
 from firedrake import *
+from scipy import stats
 
 import lsgr_fd as lsgr
 
@@ -14,6 +15,13 @@ def solved(problem, mesh, **options):
     with doubts() as said:
         solution = lsgr.solve(problem, mesh, **options)
     return solution, bool(said)
+
+
+def evolved(problem, mesh, initial, end=1, **options):
+    run = lsgr.evolve(
+        problem, mesh, initial=initial, times=[0, end], warn=False, **options
+    )
+    return [*run][-1][1]
 
 
 def square(n):
@@ -36,6 +44,21 @@ def test_noise_along_a_direction_that_no_vector_has(angle, profile):
     problem = lsgr.Linear(A=outer(along, along), dirichlet=exact)
     solution, _ = solved(problem, square(16), method="monotone")
     assert 0.6 < solution.max_error / solution.errors(exact)["Linf_u"] < 5
+
+
+def test_in_time_the_stencils_error_counts_and_passes_an_event_and_a_restart():
+    def exact(x):
+        return sin(2 * dot(unit(0.06), x))
+
+    along = unit(0.06 + pi / 2)
+    problem = lsgr.Linear(A=outer(along, along), dirichlet=exact)
+    options = {"method": "monotone", "events": {0.29: lambda u, x: u(x)}}
+    first = evolved(problem, mesh := square(16), exact, 0.3, **options)
+    ((_, second),) = lsgr.evolve(
+        problem, mesh, initial=first, times=[0.3, 0.301], method="monotone"
+    )
+    for solution in first, second:
+        assert 0.7 < solution.max_error / solution.errors(exact)["Linf_u"] < 3
 
 
 def test_a_ridge_along_an_axis_raises_no_alarm_but_an_oblique_one_does():
@@ -82,9 +105,22 @@ def test_a_coarse_table_of_controls(method):
         jumps=lsgr.Jumps(2, lambda x, alpha: [x[0] + alpha]),
         dirichlet=lambda x: u(x[0]),
     )
-    solution, _ = solved(problem, IntervalMesh(64, -1, 1), method=method)
-    error = solution.errors(lambda x: u(x[0]))["Linf_u"]
-    assert error > 0.03 and 0.5 < solution.max_error / error < 2
+    steady, _ = solved(problem, mesh := IntervalMesh(64, -1, 1), method=method)
+    for solution in steady, evolved(problem, mesh, lambda x: u(x[0]), method=method):
+        error = solution.errors(lambda x: u(x[0]))["Linf_u"]
+        assert error > 0.03 and 0.7 < solution.max_error / error < 2
+
+
+@pytest.mark.parametrize("method, degree", [("weak", 2), ("monotone", 4)])
+def test_a_coarse_rule_for_the_sizes_of_jumps(method, degree, monkeypatch):
+    """A normal jump leaves e⁻¹⁸ of cos 6x, which so decays at the rate of jumping."""
+    monkeypatch.setattr("lsgr_fd.schemes.coupling.links.AFFORDABLE", 1)
+    law = stats.multivariate_normal([0, 0])
+    problem = lsgr.Linear(1e-4, jumps=lsgr.Jumps(1, lambda x, z: [x[0] + z[0]], law))
+    mesh, options = PeriodicIntervalMesh(192 // degree, 2 * pi), {"degree": degree}
+    last = evolved(problem, mesh, lambda x: cos(6 * x[0]), method=method, **options)
+    error = last.errors(lambda x: exp(-1.0036) * cos(6 * x[0]))["Linf_u"]
+    assert error > 0.01 and 0.7 < last.max_error / error < 3
 
 
 @pytest.mark.parametrize("method", ["auto", "weak", "monotone"])

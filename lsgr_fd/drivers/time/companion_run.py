@@ -5,7 +5,8 @@ If Du is what the user's run took for ∂u/∂t, the companion w = u + e solves
     Du + ∂e/∂t = N(w).
 
 So e holds no error in time. It is needed only to two digits, and while it is smooth one
-step of its own serves for several of the user's.
+step of its own serves for several of the user's. The chain has a further companion on
+its own nodes for each `Variation`, from the first step that has that source of error.
 """
 
 import math
@@ -25,14 +26,17 @@ from ...estimates.richardson import (
     Estimate,
     by_higher_degree,
     estimate,
+    other_degree,
     richardson_factor,
 )
 from ...geometry.cells import Space, reference_nodes, tabulate
 from ...geometry.fields import by_cell, columns, function_of
 from ...problems.data.parameters import Parameters
 from ...results.failure import ConvergenceError
+from ...schemes.monotone.companions import variations_at
 from ...schemes.monotone.scheme import MonotoneResult
 from ...schemes.scheme import Guess, Result
+from ...schemes.variations import SHARPER_TABLE, Variation
 from ...support.parallel import largest
 from ...support.progress import phase
 from .formulas import BackwardDifference, Derivative
@@ -83,6 +87,8 @@ class CompanionState:
         The user's ∂u/∂t.
     distances, shift, shown
         Once it is reached: e, the last shift, and the e of z, which an event may fit.
+    varied
+        The states of the companions on the user's own nodes, which are reached with it.
     """
 
     solver: ImplicitSolver
@@ -96,6 +102,7 @@ class CompanionState:
     distances: Distances = field(default_factory=dict)
     shift: float = 0.0
     shown: Any = None
+    varied: dict[Variation, "CompanionState"] = field(default_factory=dict)
 
 
 class CompanionRun:
@@ -107,31 +114,30 @@ class CompanionRun:
 
     def __init__(self, main: ImplicitSolver) -> None:
         self._main, self._comm = main, main.run.mesh.comm
-        self._solvers: dict[str, ImplicitSolver] = {}
+        self._solvers: dict[str | Variation, ImplicitSolver] = {}
+        self._variations: dict[ImplicitSolver, Variation] = {}
 
-    def _solver_for(self, method: str) -> ImplicitSolver:
-        """Return that of the companion of a scheme."""
+    def _solver_for(self, kind: str | Variation) -> ImplicitSolver:
+        """Return that of the companion of a scheme, or of a variation of the chain."""
+        if kind in self._solvers:
+            return self._solvers[kind]
         run, degree = self._main.run, self._main.run.settings.degree
-        kind = (
-            ("monotone", degree // 2 or 2)
-            if method == "monotone"
-            else ("weak", degree + 1)
-        )
-        if kind[0] not in self._solvers:
-            settings = run.settings.for_companion(kind[1], kind[0])  # type: ignore[arg-type]
-            self._solvers[kind[0]] = ImplicitSolver(run.problem, run.mesh, settings)
-        return self._solvers[kind[0]]
-
-    def _contraction(self, solver: ImplicitSolver, order: np.ndarray | float) -> Any:
-        """Return a companion's ρ, if the chain has this order."""
-        settings = solver.run.settings
-        if settings.method != "monotone":
-            return 0.0
-        return (self._main.run.settings.degree / settings.degree) ** order
+        if isinstance(kind, Variation):
+            settings, variation = run.settings.for_companion(degree, "monotone"), kind
+        elif kind == "monotone":
+            settings = run.settings.for_companion(other_degree(degree), "monotone")
+            variation = Variation((degree / settings.degree) ** CHAIN_ORDER)
+        else:
+            settings = run.settings.for_companion(degree + 1, "weak")
+            variation = SHARPER_TABLE
+        solver = self._solvers[kind] = ImplicitSolver(run.problem, run.mesh, settings)
+        solver.run.model = variation.of(solver.run.model)
+        self._variations[solver] = variation
+        return solver
 
     def _factor(self, solver: ImplicitSolver) -> float:
         """Return about the error over e."""
-        return richardson_factor(self._contraction(solver, CHAIN_ORDER))
+        return richardson_factor(self._variations[solver].contraction)
 
     def _moved(self, values: np.ndarray, V: Space, W: Space) -> np.ndarray:
         """Return nodal values in one scalar space as those in another."""
@@ -204,7 +210,7 @@ class CompanionRun:
         values += parameters.size_beyond(self._comm, self._main.run.model.parameters)
         if base.deferred > MOST_KEPT:
             self._reach(base)
-        return CompanionState(
+        state = CompanionState(
             solver,
             t,
             z,
@@ -214,13 +220,37 @@ class CompanionRun:
             base.deferred + values,
             solved.rate,
         )
+        if solved.method == "monotone":
+            bases = self._varied_bases(last, solved.result())
+            state.varied = {
+                v: CompanionState(start.solver, t, z, start, move)
+                for v, start in bases.items()
+            }
+        return state
+
+    def _varied_bases(
+        self, last: CompanionState, result: Result
+    ) -> dict[Variation, CompanionState]:
+        """Return the `varied` before a step of the chain; a new one has e = 0."""
+        assert isinstance(result, MonotoneResult)
+        bases, zero = dict(last.varied), self._main.zero
+        for variation in variations_at(result.outcome.at, result.scheme.model):
+            if variation not in bases:
+                solver, distances = self._solver_for(variation), {last.time: zero}
+                bases[variation] = CompanionState(
+                    solver, last.time, last.z, distances=distances, shown=zero
+                )
+        return bases
 
     def after_event(
         self, last: CompanionState, level: TimeLevel, z: np.ndarray, fitted: np.ndarray
     ) -> CompanionState:
         """Return that after an event, which shows z and goes on from `fitted`."""
         move = partial(self._event, level, last.z, fitted)
-        return CompanionState(last.solver, last.time, z, last, move, 0, last.deferred)
+        state = CompanionState(last.solver, last.time, z, last, move, 0, last.deferred)
+        for variation, before in last.varied.items():
+            state.varied[variation] = self.after_event(before, level, z, fitted)
+        return state
 
     def _long_step(
         self,
@@ -268,8 +298,10 @@ class CompanionRun:
         z, e = self._own(at.z, at.solver).copy(), next(iter(distances.values()))
         u = z[:, : e.shape[1]].copy()
         z[:, : e.shape[1]] += e
-        method = at.solver.run.settings.method
-        at.shown = at.solver.solve(method, Guess(z), parameters, derivative).u - u
+        run = at.solver.run
+        varied = self._variations[at.solver].of(run.model.bind(parameters)).parameters
+        solved = at.solver.solve(run.settings.method, Guess(z), varied, derivative)
+        at.shown = solved.u - u
         at.distances = {at.time: at.shown} | dict([*distances.items()][: _PAST - 1])
         at.shift = derivative.shift
 
@@ -312,17 +344,21 @@ class CompanionRun:
                 at.shown = solver.zero + np.nan
                 at.distances = {at.time: at.shown}
             at.base, at.move, at.deferred = base if at.passed else None, None, 0
+        for state in goal.varied.values():
+            self._reach(state)
 
     def errors(self, at: CompanionState) -> dict[float, Function]:
         """Return about the errors that a state's distances stand for."""
         self._reach(at)
-        factor = self._factor(at.solver)
-        return {
-            t: function_of(at.solver.V, factor * e) for t, e in at.distances.items()
-        }
+        errors = {t: self._factor(at.solver) * e for t, e in at.distances.items()}
+        for state in at.varied.values():
+            for t in filter(state.distances.__contains__, errors):
+                e = self._own(state.distances[t], at.solver)
+                errors[t] += self._factor(state.solver) * e
+        return {t: function_of(at.solver.V, e) for t, e in errors.items()}
 
     def nodal_error(self, at: CompanionState) -> float:
-        """Return about the largest error at the nodes; 0 if it is not known."""
+        """Return about the spacing's largest error at the nodes; 0 if it is unknown."""
         self._reach(at)
         errors = abs(self._factor(at.solver) * at.shown)
         return float(np.nan_to_num(largest(self._comm, errors)))
@@ -367,7 +403,9 @@ class CompanionRun:
         )
         orders = CHAIN_ORDER, TRAVELLING_KINK_ORDER
         order = np.interp(flattened, [0, _FLATTENED], orders)
-        parts = (e, self._contraction(at.solver, order)), (in_time, 0)
+        spacing = main.run.settings.degree / at.solver.run.settings.degree
+        parts = [(e, spacing**order), (in_time, 0)]
+        parts += [(state.shown, v.contraction) for v, state in at.varied.items()]
         return estimate([Companion(function_of(main.V, f), ρ) for f, ρ in parts], kinks)
 
 

@@ -35,8 +35,6 @@ _PARTS = {1: 64, 2: 10, 3: 4}
 # Each of those controls is one more term in every kernel, so more would take minutes to
 # compile.
 MOST_TABULATED = 1000
-MEAN_SMOOTHING = 1 / 12
-"""The `Jet.table_smoothing` that errs as the interpolation does, in the mean over α."""
 SENSES = {"sup": 1.0, "inf": -1.0}
 """The sign of each sense."""
 

@@ -198,7 +198,9 @@ def _assembled(
             parts = [_in_regime(identity, link.regime, regimes)]
         else:
             assert landings
-            rules[k] = rule_for(link.law, formulas[k], landings, AFFORDABLE / fewest)
+            rules[k] = rule_for(
+                link.law, formulas[k], landings, AFFORDABLE / fewest, monotone=not basis
+            )
             block = _block(rules[k], formulas[k], regime, landings, basis)
             drift[:, k], far[k], beyond[k] = block.drift, block.far, block.beyond
             parts = block.parts

@@ -16,7 +16,11 @@ _APART = 3
 
 
 def rule_for(
-    law: Law, formula: NodalFormula, landings: Landings, refinement: float
+    law: Law,
+    formula: NodalFormula,
+    landings: Landings,
+    refinement: float,
+    monotone: bool,
 ) -> DiscreteLaw:
     """Return a rule that resolves the nodes, with at most `refinement` × the fewest."""
     if isinstance(law, DiscreteLaw):
@@ -27,11 +31,12 @@ def rule_for(
         wanted = np.maximum(_distances(law, formula, landings) / _APART, 1)
         power = np.log(refinement) / np.log(max(wanted.prod(), refinement))
         steps = np.round(steps * wanted**power)
-    # The error of u is estimated from the next degree, or the next coarser level. One
-    # takes the trapezoidal rule and the other the midpoint rule, whose errors differ in
-    # sign. So the estimate holds the quadrature's error too.
-    is_coarser = node_set.numbering.size < elements.V.dim()
-    return law.rule(lattice(steps, midpoints=(elements.degree + is_coarser) % 2 == 1))
+    # A solve and its companion take one the trapezoidal rule and one the midpoint rule,
+    # whose errors differ in sign. So the estimate holds the quadrature's error too. The
+    # weak form's has one degree more; the chain's half or twice the nodes on an axis.
+    rank = elements.degree.bit_length() if monotone else elements.degree
+    rank += node_set.numbering.size < elements.V.dim()
+    return law.rule(lattice(steps, midpoints=rank % 2 == 1))
 
 
 def _distances(

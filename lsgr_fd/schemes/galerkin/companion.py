@@ -10,7 +10,6 @@ from ...estimates.richardson import Companion, Estimator, by_higher_degree
 from ...geometry.cells import lagrange
 from ...geometry.fields import function_of
 from ...kernels.equation import Kernels
-from ...problems.coupling.links import MEAN_SMOOTHING
 from ...results.solution import Solution
 from ...solvers.choices import Choices
 from ...solvers.frozen import FrozenSystem
@@ -19,6 +18,7 @@ from ...support.progress import phase
 from ..model import Model
 from ..sides.layers import thin_layers
 from ..stage import Stage
+from ..variations import SHARPER_TABLE
 from .iteration import NewtonScheme
 
 # Two digits of the error are enough. The user's options have no say, so that they
@@ -50,8 +50,7 @@ class CompanionForm:
     def _solve(self, pair: Pair, constant: float) -> tuple[Pair, float]:
         """Return `higher_degree`, and its ergodic constant less this one."""
         V = pair[0].function_space()
-        # This takes off the error of a table of controls, which both degrees share.
-        model = self.model.with_table_smoothing(-MEAN_SMOOTHING) or self.model
+        model = SHARPER_TABLE.of(self.model)
         form = CompanionForm(self.kind, model, self.kernels.bind(model.parameters))
         weak = form.on(elements := Elements(V.mesh(), V.ufl_element().degree() + 1))
         z = weak.form.prescribe(elements.at_nodes(pair, "u"))

@@ -13,18 +13,19 @@ from ...elements.elements import Elements, Pair
 from ...estimates.richardson import CHAIN_ORDER, Companion
 from ...geometry.cells import lagrange
 from ...geometry.fields import function_of
-from ...problems.coupling.links import MEAN_SMOOTHING
 from ...solvers.choices import Choices
-from ...support.parallel import anywhere, total
+from ...support.parallel import total
 from ..model import Model
 from ..sides.layers import thin_layers
+from ..variations import Variation, nodes_that_lack_directions, variations
 from .hierarchy import GridHierarchy
 from .rows import RegimeIterate
 from .system import ChainIterate
 
-# The stencil adds a diffusion of the order of 1/width² to a noise that is singular. A
-# coarser level may add the same, so one companion has this times the width.
-_WIDER = 2
+
+def variations_at(at: ChainIterate, model: Model) -> list[Variation]:
+    """Return one for each source of an iterate's error that another level shares."""
+    return variations(model, any(map(_share_that_lacks_directions, at.parts)))
 
 
 def companions_of(
@@ -33,10 +34,10 @@ def companions_of(
     """Return what finds a solution's; the level below is one, if it was solved."""
     again = partial(_solved_again, constant=at.constant)
     sources = [] if coarser else [partial(again, model, 2**-CHAIN_ORDER, refinement=2)]
-    if max(map(_share_that_lacks_directions, at.parts)):
-        sources.append(partial(again, model, _WIDER**-2, widening=_WIDER))
-    if smoothed := model.with_table_smoothing(MEAN_SMOOTHING):
-        sources.append(partial(again, smoothed, 2))
+    sources += [
+        partial(again, variation.of(model), variation.contraction)
+        for variation in variations_at(at, model)
+    ]
     known = [coarser] if coarser else []
     return lambda pair: [
         *known,
@@ -56,20 +57,10 @@ def smearing(at: RegimeIterate) -> float:
 
 
 def _share_that_lacks_directions(at: RegimeIterate) -> float:
-    """Return that of the nodes at which a dominant noise is too near to singular.
-
-    Selling's vectors may be as wide as the root of A's condition number, in the frame.
-    """
-    stencils, directions = at.chain.level.stencils, at.directions
-    comm, d, found = at.chain.level.comm, stencils.node_set.d, at.continuation
-    if not anywhere(comm, directions.count > d):
-        return 0.0
-    noisy = at.continues & (found.noise.sum(axis=1) > 0)
-    duals = stencils.duals[noisy]
-    values = np.linalg.eigvalsh(duals @ found.A[noisy].reshape(-1, d, d) @ duals.mT)
-    lacks = directions.width**2 * values[:, 0] < values[:, -1]
-    lacks &= values[:, -1] > found.drift[noisy].sum(axis=1)
-    return total(comm, lacks) / max(total(comm, at.continues), 1)
+    found = at.continuation
+    goes_on = at.continues & (found.noise.sum(axis=1) > 0)
+    lacking = nodes_that_lack_directions(at.directions, found.A, found.drift, goes_on)
+    return lacking and lacking / total(at.chain.level.comm, at.continues)
 
 
 def _solved_again(
@@ -78,16 +69,13 @@ def _solved_again(
     pair: Pair,
     constant: float,
     refinement: int = 1,
-    widening: int = 1,
 ) -> Companion:
-    """Return the chain with so many times the nodes along an axis, or the width."""
+    """Return the chain with so many times the nodes along an axis."""
     V = pair[0].function_space()
     elements = Elements(V.mesh(), refinement * V.ufl_element().degree())
     u = elements.at_nodes(pair[:1], "u")
     hierarchy = GridHierarchy(model, elements, Choices({}))
     hierarchy.newton().goal = "error"
-    for chain in hierarchy.systems[0].chains * (widening > 1):
-        chain.hamiltonian.widen(widening)
     try:
         outcome = hierarchy.solve_on(0, u, constant, near=True)
         if not outcome.converged:

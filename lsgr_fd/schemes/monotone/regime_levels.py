@@ -164,7 +164,15 @@ class RegimeLevels:
         before = (earlier.links, earlier.actions) if earlier else (None, None)
         links, actions = self.moves_on(level, depth, *before)
         last = earlier.hamiltonian if earlier else None
-        hamiltonian = kind(self.kernels, self._evaluators, level, sites, last, links)
+        hamiltonian = kind(
+            self.kernels,
+            self._evaluators,
+            level,
+            sites,
+            last,
+            links,
+            self.model.widening,
+        )
         truncation = earlier.truncation if earlier else TruncationTerms(level.stencils)
         self.chains.append(Chain(level, hamiltonian, truncation, data, links, actions))
 

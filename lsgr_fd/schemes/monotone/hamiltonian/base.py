@@ -71,7 +71,8 @@ class Hamiltonian:
     """A numerical Hamiltonian at one level's sites, for fixed parameters; collective.
 
     This class serves A, b, c and f, with or without a searched control. An `earlier`
-    one, for other parameters, hands on its directions and its last controls.
+    one, for other parameters, hands on its directions and its last controls. For
+    `widening`, see `Model`.
 
     Attributes
     ----------
@@ -91,6 +92,7 @@ class Hamiltonian:
         sites: Sites,
         earlier: "Hamiltonian | None",
         links: Links | None,
+        widening: int,
     ) -> None:
         self.kernels, self.level, self.sites, self.links = kernels, level, sites, links
         self.sense, self.d = kernels.equation.sense, kernels.equation.jet.d
@@ -100,8 +102,8 @@ class Hamiltonian:
             for name, e in evaluators.items()
         }
         self.evaluate = self._evaluators["node"]
-        self.directions: Directions = Directions(level.stencils)
-        self._width = self.directions.width
+        self._width = widening * Directions(level.stencils).width
+        self.directions = Directions(level.stencils, width=self._width)
         self._served = np.zeros(0)
         count = level.numbering.count
         self.node: Any = slice(None) if len(sites.node) == count else sites.node
@@ -117,12 +119,6 @@ class Hamiltonian:
             self._serve_every_control()
         elif self.kernels.has_diffusion and not self.directions.count:
             self.directions = self.directions.serving([], self.node)
-
-    def widen(self, factor: int) -> None:
-        """Let the vectors be so many times as wide as usual, before the first call."""
-        self._width, self._served = factor * self._width, np.zeros(0)
-        self.directions = Directions(self.level.stencils, width=self._width)
-        self._set_up()
 
     def _is_new(self, data: np.ndarray) -> bool:
         """Return whether the directions were chosen for other data, and note these."""
