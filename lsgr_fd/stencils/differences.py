@@ -67,7 +67,9 @@ class Stencils:
         self.kinds = frames.at_nodes(frames.kinds.astype(np.int8), Kind.NONE)
         ends = (2 * d * frames.nodes[:, None] + 2 * np.arange(d)).ravel()
         along = times.ravel()[ends] * node_set.length(ways[ends])
-        leaves = ~(along > _OUTWARD * node_set.length(rays.first[ends]))
+        # Within one side a vector may be oblique, and then leaves if it turns at all.
+        cosines = np.where(frames.count == 1, 1 - _ROUND_OFF, _OUTWARD).repeat(d)
+        leaves = ~(along > cosines * node_set.length(rays.first[ends]))
         # Beside a re-entrant corner a normal may point into the domain.
         self.kinds[frames.nodes] *= leaves.reshape(-1, d)
         times[..., 0][self.kinds > 0] = 0

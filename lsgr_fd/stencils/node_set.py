@@ -65,7 +65,7 @@ class Rays(NamedTuple):
 
 
 class Grid(NamedTuple):
-    """A tensor grid, whose cells are implicitly cut into Kuhn's simplices.
+    """A tensor grid, whose neighbours grid.h finds from the indices of its lines.
 
     Attributes
     ----------
@@ -135,14 +135,14 @@ class NodeSet:
 
     @cached_property
     def _structure(self) -> tuple[np.ndarray, ...]:
-        """The members of walk.h's `struct grid` or `struct mesh`."""
+        """The members of grid.h's `struct grid`, or of walk.h's `struct mesh`."""
         if self.grid:
             shape, ends = np.array(self.grid.nodes.shape), self.periods
             lines = [
                 np.append(line, line[0] + period) if period else line
                 for line, period in zip(self.grid.lines, ends, strict=True)
             ]
-            return shape, shape - (ends == 0), self.grid.nodes, *lines
+            return shape, shape - (ends == 0), self.grid.nodes, self.units, *lines
         assert self.stars
         (simplices, corners), numbering = self.stars, self.numbering
         simplex, corner = np.nonzero(numbering.owns(simplices))
@@ -162,16 +162,21 @@ class NodeSet:
     def _walk(
         self, starts: np.ndarray, ways: np.ndarray, wavenumbers: Any, *times: float
     ) -> Rays:
-        if self.grid:
-            starts = self.numbering.read(self.grid.places, starts)
-        starts = np.ascontiguousarray(starts, np.int32)
         given = np.ascontiguousarray(ways), np.full(len(ways), wavenumbers, float)
         if not self.grid:
+            starts = np.ascontiguousarray(starts, np.int32)
             return self._through_ranks(starts, None, *given, np.array(times))
-        rays = Rays.zeros(*ways.shape)
-        table = *given, self.units, np.array(times), *rays
-        walk = library("walk.h", self.d).walk_grid
-        call(walk, len(ways), starts, self._structure, table)
+        places = self.numbering.read(self.grid.places, starts)
+        rays, neighbours = Rays.zeros(*ways.shape), library("grid.h", self.d).neighbours
+        call(
+            neighbours,
+            len(ways),
+            places,
+            self._structure,
+            *given,
+            np.array(times),
+            *rays,
+        )
         return rays
 
     def _through_ranks(
@@ -187,7 +192,7 @@ class NodeSet:
         # The rows of walk.h's `struct progress`, whose nodes follow 4 + d numbers.
         rows, progress = np.empty(count, np.int32), np.empty((count, 6 + 3 * d))
         table = ways, wavenumbers, self.units, times, *rays
-        walk = library("walk.h", d).walk_mesh
+        walk = library("walk.h", d).walk
         pauses = call(
             walk, count, starts, resumed, self._structure, table, rows, progress
         )
@@ -214,7 +219,7 @@ class NodeSet:
 
         That has t ≥ `least_time`, and the least sum of the errors of interpolation and
         of truncation for a u with these `wavenumbers`. A ray that points out of the
-        domain is turned along the boundary, or stays at its node.
+        domain stays at its node; off a grid it may be turned along the boundary.
         """
         return self._walk(starts, ways, wavenumbers, least_time, math.inf)
 
@@ -227,10 +232,10 @@ class NodeSet:
 
         It is not collective.
         """
-        lines, shape = self._structure[3:], (len(y), self.d + 1)
+        lines, shape = self._structure[4:], (len(y), self.d + 1)
         stops = np.clip(y, *np.transpose([line[[0, -1]] for line in lines]), order="C")
         ends, weights = np.empty(shape, np.int32), np.empty(shape)
-        locate = library("walk.h", self.d).locate
+        locate = library("grid.h", self.d).locate
         call(locate, len(y), stops, self._structure, ends, weights)
         return ends, weights, stops
 
