@@ -207,7 +207,7 @@ class Rules:
         Given the iterate X and Newton's step Y, returns the step length t of X − tY,
         from which any line search starts.
     reweight
-        Returns the equations for the next step: `at`, or `at` with updated weights.
+        Returns the equations for the next step: `at`, or a better start for it.
     minimises
         Whether the line search is to lower η², and not the residual.
     is_stationary

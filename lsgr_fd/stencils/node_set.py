@@ -129,20 +129,29 @@ class NodeSet:
         """Return the lengths of vectors, in `units`."""
         return np.sqrt(vectors**2 @ self.units**-2)
 
+    def times(self, offsets: np.ndarray, ways: np.ndarray) -> np.ndarray:
+        """Return the t for which t × way is nearest to each offset."""
+        square = ways**2 @ self.units**-2
+        return (offsets * ways) @ self.units**-2 / np.where(square > 0, square, 1)
+
     def wrapped(self, offsets: np.ndarray) -> np.ndarray:
         """Return the shortest periodic image of each offset."""
         return offsets - self.periods * np.round(offsets / self.units)
 
     @cached_property
+    def lines(self) -> list[np.ndarray]:
+        """A grid's lines along each axis; a periodic one ends with its first again."""
+        assert self.grid
+        pairs = zip(self.grid.lines, self.periods, strict=True)
+        return [np.append(a, a[0] + period) if period else a for a, period in pairs]
+
+    @cached_property
     def _structure(self) -> tuple[np.ndarray, ...]:
         """The members of grid.h's `struct grid`, or of walk.h's `struct mesh`."""
         if self.grid:
-            shape, ends = np.array(self.grid.nodes.shape), self.periods
-            lines = [
-                np.append(line, line[0] + period) if period else line
-                for line, period in zip(self.grid.lines, ends, strict=True)
-            ]
-            return shape, shape - (ends == 0), self.grid.nodes, self.units, *lines
+            shape = np.array(self.grid.nodes.shape)
+            cells = shape - (self.periods == 0)
+            return shape, cells, self.grid.nodes, self.units, *self.lines
         assert self.stars
         (simplices, corners), numbering = self.stars, self.numbering
         simplex, corner = np.nonzero(numbering.owns(simplices))
@@ -232,7 +241,7 @@ class NodeSet:
 
         It is not collective.
         """
-        lines, shape = self._structure[4:], (len(y), self.d + 1)
+        lines, shape = self.lines, (len(y), self.d + 1)
         stops = np.clip(y, *np.transpose([line[[0, -1]] for line in lines]), order="C")
         ends, weights = np.empty(shape, np.int32), np.empty(shape)
         locate = library("grid.h", self.d).locate

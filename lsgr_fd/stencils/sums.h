@@ -16,8 +16,9 @@
 struct differences {
   long count;
   const int *node, *starts, *columns;
-  const double *weights, *x, *units, *periods;
+  const double *weights, *x, *per_unit, *periods;
 };
+#define INLINE static inline __attribute__((always_inline))
 #define ROWS(row) for (long row = 0; row < of->count; row++)
 #define ENTRIES(k, row) for (int k = of->starts[row]; k < of->starts[(row) + 1]; k++)
 #define EACH(i, n) _Pragma("GCC unroll 9") for (int i = 0; i < (n); i++)
@@ -38,7 +39,7 @@ static inline double difference(const struct differences *of, long row, const do
   return sum;
 }
 
-static inline void moments_of(const struct differences *of, long row, double *first, double *second)
+INLINE void moments_of(const struct differences *of, long row, double *first, double *second)
 {
   EACH(l, D) first[l] = 0;
   EACH(l, D * D) second[l] = 0;
@@ -76,11 +77,11 @@ struct truncation {
 };
 
 /* Write T, and return the size of the second moment in units of the domain. */
-static inline double term_of(const struct differences *of, const struct truncation *term, long row, double *T)
+INLINE double term_of(const struct differences *of, const struct truncation *term, long row, double *T)
 {
   double first[D], size = 0;
   moments_of(of, row, first, T);
-  EACH(l, D * D) size += fabs(T[l]) * (1 / (of->units[l / D] * of->units[l % D]));
+  EACH(l, D * D) size += fabs(T[l]) * of->per_unit[l / D] * of->per_unit[l % D];
   if (term->wanted) EACH(l, D * D) T[l] -= term->wanted[row * D * D + l];
   return size;
 }
@@ -93,7 +94,7 @@ int survey(const struct differences *of, const struct truncation *term)
     double T[D * D];
     const double size = term_of(of, term, row, T);
     EACH(l, D * D)
-      if (term->orders[row] && fabs(T[l]) > ROUND_OFF * size * of->units[l / D] * of->units[l % D])
+      if (term->orders[row] && fabs(T[l]) * of->per_unit[l / D] * of->per_unit[l % D] > ROUND_OFF * size)
         found |= l / D == l % D ? 1 : 2;
   }
   return found;
@@ -101,9 +102,8 @@ int survey(const struct differences *of, const struct truncation *term)
 
 /* Return what to take off a difference, for a u with D²u = H and the range `spread`. If
    asked, write its derivatives by H at the node and, over the sum of the weights, ahead. */
-static inline __attribute__((always_inline))
-double correction(const struct differences *of, const struct truncation *term, long row, const double *H,
-                  double spread, double *by_here, double *by_ahead)
+INLINE double correction(const struct differences *of, const struct truncation *term, long row, const double *H,
+                         double spread, double *by_here, double *by_ahead)
 {
   if (!term || !term->orders[row]) return 0;
   double T[D * D], ahead = 0, total = 0;

@@ -9,7 +9,7 @@ from scipy.sparse import csr_array
 
 from ..support.halos import DistributedMatrix
 from .compiled import call, library, structure
-from .node_set import NodeSet
+from .node_set import NodeSet, Rays
 
 
 def rows_of(factors: np.ndarray, first: int, columns: int) -> csr_array:
@@ -25,6 +25,22 @@ def rows_of(factors: np.ndarray, first: int, columns: int) -> csr_array:
         starts.astype(np.int32),
     )
     return csr_array(entries, shape=(len(factors), columns))
+
+
+def three_point(
+    node_set: NodeSet, rays: Rays, ways: np.ndarray, scale: Any = 1
+) -> tuple[csr_array, np.ndarray]:
+    """Return the weights and the drift of second differences, times a `scale`.
+
+    They are along successive pairs of rays, which are scaled in place.
+    """
+    d, times = node_set.d, node_set.times(rays.first, ways).reshape(-1, 2)
+    product = times * (times[:, :1] + times[:, 1:])
+    factors = 2 * scale / np.where(product > 0, product, np.inf)
+    np.multiply(rays.weights, factors.reshape(-1, 1), out=rays.weights)
+    pairs = Rays(*(part.reshape(len(times), 2 * part.shape[1]) for part in rays))
+    drift = factors[:, :1] * pairs.first[:, :d] + factors[:, 1:] * pairs.first[:, d:]
+    return pairs.matrix(node_set.numbering.size), drift
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +71,11 @@ class Differences:
         """The weights, whose products are collective."""
         return DistributedMatrix(self.weights, self.node_set.numbering)
 
+    @property
+    def table(self) -> tuple[np.ndarray, ...]:
+        """The weights as C reads them: the rows' starts, the columns and the values."""
+        return _table(self.weights)
+
     def ghosted(self, values: np.ndarray) -> np.ndarray:
         """Return nodal values with those at the other ranks' y; collective."""
         return self.matrix.halo.ghosted(np.asarray(values, float))
@@ -62,7 +83,7 @@ class Differences:
     @cached_property
     def _structure(self) -> Any:
         nodes, node = self.node_set, np.ascontiguousarray(self.node, np.int32)
-        geometry = self.ghosted(nodes.x), nodes.units, nodes.periods
+        geometry = self.ghosted(nodes.x), 1 / nodes.units, nodes.periods
         return structure(len(node), node, *_table(self.matrix.local), *geometry)
 
     def call(self, function: str, *arguments: Any) -> int:
@@ -125,7 +146,7 @@ class RatedDifferences(NamedTuple):
     def table(self) -> tuple:
         """Return the members of sums.h's `struct part`."""
         rates = np.ascontiguousarray(self.rates)
-        return rates.shape[1], rates, *_table(self.differences.weights)
+        return rates.shape[1], rates, *self.differences.table
 
     def leaving(self) -> np.ndarray:
         """Return the rate of moving from each node to another."""

@@ -3,7 +3,7 @@
    padded with GHOSTS nodes at each end of each axis. */
 
 #include <float.h>
-#include <stdint.h>
+#include "kernel.h"
 
 #define GHOSTS 3
 /* So many nodes are worked on at once, which stay in the fastest cache. */
@@ -111,11 +111,8 @@ void extend(const struct axis *axes, double *u)
 }
 
 struct equation {
-  /* The node's kernel, which takes the `block` to the rows (value,
-     rate) that are `found`. Each of the `entries` of its table `moves` so far for a node. */
-  void (*hamiltonian)(long, const intptr_t *);
-  long entries;
-  const intptr_t *table, *moves;
+  /* It takes the `block` to the rows (value, rate) that are `found`. */
+  const struct kernel *kernel;
   double *block;
   const double (*found)[2];
   /* The rows (node, 2 × axis + whether it is the upper end), which ascend to a node beyond
@@ -172,9 +169,7 @@ void euler(const struct axis *axes, const struct equation *e, const double (*bou
       if (e->sides[side][1] % 2) FORWARD(k)[j] = outward; else BACKWARD(k)[j] = -outward;
       PER_LENGTH(k)[j] = most(PER_LENGTH(k)[j], qk[1]);
     }
-    intptr_t table[e->entries];
-    for (long i = 0; i < e->entries; i++) table[i] = e->table[i] + first * e->moves[i];
-    e->hamiltonian(count, table);
+    apply(e->kernel, first, count);
     double *restrict new = FORWARD(0), *restrict rates = BACKWARD(0);
 #pragma omp simd
     for (long j = 0; j < count; j++) new[j] = block[j] + dt * e->found[j][0], rates[j] = e->found[j][1];

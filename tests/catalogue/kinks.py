@@ -10,6 +10,8 @@ from firedrake import (
     UnitSquareMesh,
     conditional,
     cos,
+    exp,
+    max_value,
     pi,
     sin,
     sqrt,
@@ -166,3 +168,20 @@ def game(name, **options):
         **options,
     )
     return last, lambda x: (np.outer(x, slopes) + end * F(slopes)).min(axis=1)
+
+
+def narrow_well(noise=0):
+    """Return a problem on (0, 1), and u. Only 256 cells or more see its well.
+
+    The state makes for it at unit speed and rests there, or stops for the obstacle.
+    """
+    centre = 171 / 512
+
+    def cost(x, a):
+        return conditional(abs(x[0] - centre) < 1e-3, -1, -0.1)
+
+    def u(x):
+        return max_value(10 + 90 * exp(-0.01 * abs(x[0] - centre)), 99.5)
+
+    ways, sides = lsgr.Finite([-1, 0, 1]), {"neumann": 0, "lower_obstacle": 99.5}
+    return lsgr.HJB(noise, lambda x, a: [a], 0.01, cost, ways, **sides), u

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from catalogue import kinks
 from firedrake import *
 
 import lsgr_fd as lsgr
@@ -65,6 +66,12 @@ def test_values_gradients_and_errors(name, mesh):
     # and so changes the guess.
     tolerance = 1e-3 if mesh == "disk" else 1e-9
     assert numbers(COMM_WORLD) == pytest.approx(numbers(COMM_SELF), abs=tolerance)
+
+
+def test_each_rank_sweeps_its_own_nodes():
+    problem, u = kinks.narrow_well()
+    solution = lsgr.solve(problem, UnitIntervalMesh(256), method="monotone")
+    assert solution.iterations <= 20 and solution.errors(u)["L2_u"] < 2e-3
 
 
 def test_a_halo_reads_far_rows_and_sums_them_back():

@@ -40,9 +40,9 @@ def wave(x):
     return sin(2 * x[0] + x[len(x) - 1]) + x[0] ** 2
 
 
-def manufactured(mesh, A, b, side):
+def manufactured(mesh, A, b, side, slant=0.3):
     x, n = SpatialCoordinate(mesh), FacetNormal(mesh)
-    u, β = wave(x), n + 0.3 * (x - dot(x, n) * n)
+    u, β = wave(x), n + slant * (x - dot(x, n) * n)
     conditions = {
         "dirichlet": u,
         "neumann": dot(grad(u), n),
@@ -98,6 +98,12 @@ def test_second_order_on_graded_grids(A, side):
 )
 def test_it_converges_on_any_mesh(mesh, sizes, side, least):
     assert order_on([*map(mesh, sizes)], correlated, side) > least
+
+
+@pytest.mark.parametrize("mesh", [unit_square, lambda n: shaken(unit_square(n))])
+def test_a_very_oblique_condition(mesh):
+    problem = manufactured(mesh := mesh(12), correlated, drift, "robin", slant=2)
+    assert max_error(chain(problem, mesh).u, wave) < 0.02
 
 
 @pytest.mark.parametrize("degree", [1, 3])
@@ -230,6 +236,13 @@ DISTANCE = lsgr.HJB(
 
 def test_the_steps_do_not_grow_with_the_mesh():
     assert max(chain(DISTANCE, unit_square(n)).iterations for n in (16, 64)) <= 15
+
+
+@pytest.mark.parametrize("noise", [0, 1e-10])
+def test_a_sweep_spreads_what_the_coarser_levels_miss(noise):
+    problem, u = kinks.narrow_well(noise)
+    solution = chain(problem, UnitIntervalMesh(256))
+    assert solution.iterations <= 15 and max_error(solution.u, u) < 2e-3
 
 
 def test_petscs_options_reach_it_under_its_prefix():

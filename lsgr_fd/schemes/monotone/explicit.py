@@ -24,7 +24,7 @@ from ...problems.data.grid import is_range_check
 from ...problems.data.parameters import Parameters
 from ...problems.data.reads import data_in
 from ...problems.jet import symbol
-from ...stencils.compiled import call, library
+from ...stencils.compiled import call, library, node_kernel
 from ...stencils.frames import Kind
 from ...stencils.node_set import node_sets_of
 from ...stencils.slab import FEWEST_LINES, Slab
@@ -112,16 +112,15 @@ class SlabData(NamedTuple):
 
     Attributes
     ----------
-    hamiltonian, arrays
-        The first members of weno.h's `struct equation`, and the arrays that they name.
+    kernel
+        The node's, bound to its arrays.
     conditions
         The (q, k) of each row of the sides.
     bounds
         Any least and largest u at each node: the obstacles, or a side's value.
     """
 
-    hamiltonian: tuple[int, ...]
-    arrays: list[np.ndarray]
+    kernel: Any
     conditions: np.ndarray
     bounds: np.ndarray | None
 
@@ -188,20 +187,12 @@ class EulerStep:
         tables = self._kernels[1].bind(parameters)
         return self.slab.taken(tables(self._nodes)).T.copy()
 
-    def _read_kernel(self, parameters: Parameters) -> tuple[tuple[int, ...], list[Any]]:
+    def _read_kernel(self, parameters: Parameters) -> Any:
         kernel = self._kernels[0].bind(parameters)
         fields, columns = kernel.fields(self._nodes), self._tables(parameters)
         by_node = [self._x, self.slab.taken(fields), *columns, *self._controls]
         inputs = [self._found, *by_node[:2], *self._block, *by_node[2:]]
-        address, uniforms = kernel.entry_point()
-        table, moves = np.zeros((2, 2 * len(inputs) + len(uniforms)), np.intp)
-        for i, array in enumerate(inputs):
-            table[2 * i : 2 * i + 2] = array.ctypes.data, array[:1].size
-            moves[2 * i] = array[:1].nbytes * any(array is own for own in by_node)
-        table[2 * len(inputs) :] = [array.ctypes.data for array in uniforms]
-        arrays = [table, moves, self._block, self._found]
-        members = address, len(table), *(array.ctypes.data for array in arrays)
-        return members, [*arrays, *by_node, *uniforms]
+        return node_kernel(kernel, inputs, by_node)
 
     def _read_conditions(self, parameters: Parameters) -> np.ndarray:
         rows = self._facets.conditions(self._boundary.bind(parameters))
@@ -219,7 +210,7 @@ class EulerStep:
     def data(self, parameters: Parameters) -> SlabData:
         """Return the data that these parameters give."""
         conditions, bounds = self._conditions(parameters), self._bounds(parameters)
-        return SlabData(*self._kernel(parameters), conditions, bounds)
+        return SlabData(self._kernel(parameters), conditions, bounds)
 
     def __call__(
         self,
@@ -239,7 +230,8 @@ class EulerStep:
             conditions[self._confined, 0] = -self._model.equation.sense * penalty * size
         slab.exchange(u)
         out, found = np.zeros_like(u), np.zeros(6)
-        equation = *data.hamiltonian, self._sides, conditions, extents, self._caps
+        equation = data.kernel, self._block, self._found, self._sides, conditions
+        equation += extents, self._caps
         arrays = data.bounds, u, out, changes, found
         numbers = map(float, (dt, before.scale, weight))
         call(self._euler, slab.axes, equation, *arrays, *numbers)

@@ -5,6 +5,7 @@ import numpy as np
 from ...solvers.rules import Iteration, Progress, Rules, Tuning
 from ...support.parallel import largest, range_of, total
 from .levels import GridLevel
+from .sweep import swept
 from .system import ChainIterate
 
 # The iteration ends once its remaining error is this part of the change from the guess.
@@ -15,6 +16,9 @@ _TOLERANCE = 0.02
 _ROUNDED_ROW = 16 * np.finfo(float).eps
 # If the steps hardly shrink, the remaining error is taken as so many of them.
 _LONGEST_TAIL = 10
+# After so many steps the correction is frozen, and Newton's method would have converged
+# unless the policy creeps. A sweep, which costs two steps, then precedes each step.
+_CREEPING = 11
 _TINY = np.finfo(float).tiny
 
 
@@ -41,7 +45,10 @@ def howard(start: ChainIterate, tuning: Tuning) -> Rules:
             at_round_off=bool(residual <= _ROUNDED_ROW * size),
         )
 
-    return Rules(measure, _TOLERANCE)
+    def before_step(iteration: Iteration[ChainIterate]) -> ChainIterate:
+        return swept(iteration.at) if iteration.step >= _CREEPING else iteration.at
+
+    return Rules(measure, _TOLERANCE, reweight=before_step)
 
 
 def _norms(level: GridLevel, change: np.ndarray) -> np.ndarray:

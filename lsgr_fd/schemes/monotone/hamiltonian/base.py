@@ -179,21 +179,34 @@ class Hamiltonian:
         """Return the value at the best control."""
         return self._found(differences, self._inputs(differences))
 
+    def arguments(
+        self, differences: NodalDifferences, inputs: list[np.ndarray] | None = None
+    ) -> list[np.ndarray]:
+        """Return room for the kernel's output; then x, the fields and its inputs."""
+        at, directions, for_noise = self.evaluate, self.directions, [shared(0)] * 2
+        if count := directions.count * self.kernels.takes_selling:
+            second = differences.second_differences(directions)
+            for_noise = [directions.table[self.node], second[self.node]]
+        rows = np.empty((len(at.x), at.kernel.width + count))
+        return [
+            rows,
+            at.x,
+            at.fields,
+            *for_noise,
+            *(inputs or self._inputs(differences)),
+        ]
+
     def _found(
         self, differences: NodalDifferences, inputs: list[np.ndarray]
     ) -> HamiltonianValue:
         """Run the kernel; and again, if its A needs other directions."""
-        at, kernels, directions = self.evaluate, self.kernels, self.directions
-        for_noise = [shared(0)] * 2
-        if count := directions.count * kernels.takes_selling:
-            second = differences.second_differences(directions)
-            for_noise = [directions.table[self.node], second[self.node]]
-        rows = np.empty((len(at.x), at.kernel.width + count))
-        at.kernel.run(at.x, at.fields, *for_noise, *inputs, out=rows)
+        kernels, directions = self.kernels, self.directions
+        rows, *arrays = self.arguments(differences, inputs)
+        self.evaluate.kernel.run(*arrays, out=rows)
         speeds, links, A, rates = (rows[:, part] for part in kernels.columns)
         if not kernels.has_diffusion:
             A = np.broadcast_to(0.0, (len(rows), self.d**2))
-        if count and not kernels.turns and self._is_new(A):
+        if kernels.takes_selling and not kernels.turns and self._is_new(A):
             self.directions = directions.serving([A], self.node)
             if self.directions is not directions:
                 return self._found(differences, inputs)
