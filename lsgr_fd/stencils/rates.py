@@ -150,10 +150,6 @@ class Directions:
             return A[:, :0]
         return self._call("find_rates", A, node, self.count)
 
-    def rates(self, A: np.ndarray, b: np.ndarray, node: Any) -> np.ndarray:
-        """Return the rates of the first and then the second differences."""
-        return np.hstack([self.stencils.upwinded(b), self.noise(A, node)])
-
     def transposed(self, A: np.ndarray, loads: np.ndarray) -> np.ndarray:
         """Return the derivative by each node's A of loads times its `noise`.
 

@@ -35,7 +35,7 @@ from ..stage import Stage
 from . import checks
 from .companions import companions_of, smearing
 from .error import between_nodes, gap_to_coarser_level
-from .hamiltonian.base import ChainKernels
+from .hamiltonian.kernels import ChainKernels
 from .hierarchy import GridHierarchy
 from .solutions import NodalRecord
 from .system import ChainIterate
