@@ -1,5 +1,6 @@
 """A Function and its derivatives at reference points, exactly and without a form."""
 
+import math
 from collections.abc import Iterator, Sequence
 from itertools import product
 from typing import Any
@@ -73,7 +74,7 @@ def is_nodal(f: Expr) -> bool:
     return (
         isinstance(f, Function)
         and f.ufl_element().family() in _NODAL
-        and np.prod(f.ufl_shape) == f.dat.cdim
+        and math.prod(f.ufl_shape) == f.dat.cdim
     )
 
 
@@ -223,12 +224,9 @@ def evaluate(
     """
     V = f.function_space()
     result = np.zeros((len(X), V.value_size * X.shape[1] ** order))
-    # Update the halos first, since the ranks differ in their numbers of chunks.
-    for read in (f, V.mesh().coordinates)[: 1 + bool(order)]:
-        read.dat.global_to_local_begin(op2.READ)
-        read.dat.global_to_local_end(op2.READ)
     rows = np.flatnonzero(cells >= 0)
-    for start in range(0, len(rows), _CHUNK):
+    # The first chunk updates the halos, so a rank without points takes one too.
+    for start in range(0, len(rows) or 1, _CHUNK):
         part = rows[start : start + _CHUNK]
         result[part] = Basis(X[part, None]).values(f, cells[part], order)[:, 0]
     return result

@@ -146,25 +146,29 @@ class Points:
         return np.arange(len(nodes)), basis, rows[: self.space.node_set.size]
 
     def _location(self, mesh: MeshGeometry, name: str) -> "Location":
-        if mesh.extruded and mesh.variable_layers:
-            raise ValueError(
-                f"{name} reads a Function on an extruded mesh with variable layers. "
-                "Interpolate it to another mesh first."
-            )
-        if {mesh.geometric_dimension, mesh.topological_dimension} != {self.x.shape[1]}:
-            raise ValueError(
-                f"{name} reads a Function on a mesh of another dimension. Give it on "
-                "a mesh of this domain."
-            )
-        if mesh not in self._locations or self._locations[mesh].is_stale():
-            self._locations[mesh] = Location(mesh, self.x)
-        location = self._locations[mesh]
+        location = self._locations.get(mesh)
+        if not location or location.is_stale():
+            _check_searchable(mesh, self.x.shape[1], name)
+            location = self._locations[mesh] = Location(mesh, self.x)
         if self.strict and location.outside is not None:
             raise ValueError(
                 f"{name} reads a Function whose mesh does not reach the point "
                 f"{place(location.outside)}. Give it on a mesh that covers the domain."
             )
         return location
+
+
+def _check_searchable(mesh: MeshGeometry, d: int, name: str) -> None:
+    if mesh.extruded and mesh.variable_layers:
+        raise ValueError(
+            f"{name} reads a Function on an extruded mesh with variable layers. "
+            "Interpolate it to another mesh first."
+        )
+    if {mesh.geometric_dimension, mesh.topological_dimension} != {d}:
+        raise ValueError(
+            f"{name} reads a Function on a mesh of another dimension. Give it on "
+            "a mesh of this domain."
+        )
 
 
 def locate(mesh: MeshGeometry, x: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -261,7 +265,7 @@ class Location:
     def is_stale(self) -> bool:
         """Return whether the mesh has moved since; collective."""
         nodes = self._mesh.coordinates.dat.data_ro_with_halos
-        return anywhere(self._comm, not np.array_equal(nodes, self._nodes))
+        return anywhere(self._comm, nodes != self._nodes)
 
     def _find(self, x: np.ndarray) -> np.ndarray:
         """Find the rank and cell nearest to each point, and return the distances."""

@@ -1,16 +1,14 @@
 """Members of an object that are found when they are first read."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, TypeVar, cast
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar, cast
 
 from pyadjoint import stop_annotating
 
 T = TypeVar("T")
 
 
-@dataclass(frozen=True)
-class _Deferred:
+class _Deferred(NamedTuple):
     find: Callable[[], Any]
 
 

@@ -37,9 +37,25 @@ def largest(comm: MPI.Comm, values: np.ndarray | float) -> float:
     return own if comm.size == 1 else float(np.max(comm.allgather(own)))
 
 
+def maxima(comm: MPI.Comm, values: ArrayLike) -> np.ndarray:
+    """Return the largest of each entry over the ranks, which all give one shape."""
+    return np.asarray(values) if comm.size == 1 else np.max(comm.allgather(values), 0)
+
+
+def extremes(comm: MPI.Comm, values: np.ndarray | float) -> tuple[float, float]:
+    """Return the least and the largest of all ranks' values."""
+    own = [
+        -float(np.minimum.reduce(values, axis=None, dtype=float, initial=np.inf)),
+        float(np.maximum.reduce(values, axis=None, dtype=float, initial=-np.inf)),
+    ]
+    depth, high = own if comm.size == 1 else maxima(comm, own).tolist()
+    return -depth, high
+
+
 def range_of(comm: MPI.Comm, values: np.ndarray | float) -> float:
     """Return the largest less the least of the values on all ranks."""
-    return largest(comm, values) + largest(comm, -values)
+    low, high = extremes(comm, values)
+    return high - low
 
 
 def anywhere(comm: MPI.Comm, flags: ArrayLike) -> bool:
@@ -50,6 +66,8 @@ def anywhere(comm: MPI.Comm, flags: ArrayLike) -> bool:
 
 def first_of(comm: MPI.Comm, value: T | None) -> T | None:
     """Return the first value on any rank that is not None."""
+    if comm.size == 1:
+        return value
     return next((found for found in comm.allgather(value) if found is not None), None)
 
 

@@ -7,8 +7,8 @@ from firedrake import *
 import lsgr_fd as lsgr
 from lsgr_fd.drivers.settings import Settings
 from lsgr_fd.drivers.time.implicit_run import ImplicitRun
+from lsgr_fd.drivers.time.implicit_solver import ImplicitSolver
 from lsgr_fd.drivers.time.stepper import TimeLevel
-from lsgr_fd.drivers.time.stepping import ImplicitSolver
 
 MESH = IntervalMesh(8, -1, 1)
 HEAT = lsgr.Linear(A=0.1, neumann=0)

@@ -17,23 +17,13 @@ from ...problems.data.parameters import Parameters
 from ...results.failure import ConvergenceError, failed_on_options
 from ...results.solution import Solution
 from ...schemes.scheme import Guess
-from ...support.parallel import largest
+from ...support.parallel import extremes, largest, maxima
 from .companion_run import CompanionRun, CompanionState
 from .formulas import BackwardDifference, Derivative, terms_of_extrapolation
-from .step_control import (
-    DEFAULT_TOLERANCE,
-    MESH_SHARE,
-    ControllerState,
-    Trial,
-)
-from .stepper import POLICIES, TimeLevel
-from .stepping import ImplicitSolver, Solved
+from .implicit_solver import ImplicitSolver, SolvedStep
+from .step_control import DEFAULT_TOLERANCE, MESH_SHARE, ControllerState, Trial
+from .stepper import POLICIES, Range, TimeLevel, widened
 
-FADED = 1e-3
-"""A range below this part of the widest so far counts as that part: u has faded."""
-
-# u is constant if its range is this part of its size, and of the widest range so far.
-_FLAT = 1e-6
 # BDF4 takes a fifth of BDF2's steps for four digits. Higher orders are less stable, and
 # their start takes the steps that they save.
 _HIGHEST_ORDER = 4
@@ -80,7 +70,7 @@ class StepState(NamedTuple):
         at the last one.
     companion
         The last step, for the companion run.
-    drift
+    error_rate
         The ∂E/∂t of the last step, without its defect.
     safety_factor
         The part of the tolerance that the control aims at, where errors grow.
@@ -98,28 +88,28 @@ class StepState(NamedTuple):
     method: str
     guess: Guess
     shift: float
-    bounds: tuple[float, float]
+    bounds: Range
     level: TimeLevel
     pace: ControllerState
     companion: CompanionState
-    drift: np.ndarray
+    error_rate: np.ndarray
     safety_factor: float = 1.0
     rates: np.ndarray | float = math.inf
     layer: float = 0.0
     previous: PastValue | None = None
     between: tuple[tuple[float, Callable[[], Solution]], ...] = ()
-    taken: "_Taken | None" = None
+    taken: "_TakenStep | None" = None
     taped: bool = False
 
 
-class _Taken(NamedTuple):
+class _TakenStep(NamedTuple):
     """A step; on the tape, also those before it."""
 
-    solved: Solved
+    solved: SolvedStep
     formula: BackwardDifference
     time: float
     points: list[PastValue]
-    before: "_Taken | None"
+    before: "_TakenStep | None"
 
 
 class BDF:
@@ -141,13 +131,9 @@ class BDF:
         decides = decides or any(m.control is not None for m in equation.members)
         self._policy_spacing = horizon / POLICIES if decides else 0.0
 
-    def widened(
-        self, bounds: tuple[float, float], u: np.ndarray
-    ) -> tuple[tuple[float, float], float]:
-        """Return the bounds with those of a new u, and its `size_of`."""
-        low, high = -largest(self._comm, -u), largest(self._comm, u)
-        bounds = min(low, bounds[0]), max(high, bounds[1])
-        return bounds, size_of(low, high, bounds[1] - bounds[0])
+    def widened(self, bounds: Range, u: np.ndarray) -> tuple[Range, float]:
+        """Return the bounds with those of a new u, and the size of that."""
+        return widened(bounds, extremes(self._comm, u))
 
     def parameters_at(self, state: StepState, t: float) -> Parameters:
         """Return the data at a time of the interval that a state is in."""
@@ -170,10 +156,9 @@ class BDF:
             return BackwardDifference.variable(ages[:3], state.shift), points[:3]
         if len(points) > 3:
             # The higher orders amplify some waves, in E as in u.
-            u = np.array([(point.u + point.error).ravel() for point in points])
-            terms = [
-                largest(self._comm, d) for d in abs(terms_of_extrapolation(ages) @ u)
-            ]
+            u = np.array([point.u + point.error for point in points])
+            own = abs(terms_of_extrapolation(ages) @ u.reshape(len(u), -1))
+            terms = maxima(self._comm, own.max(axis=1, initial=0)).tolist()
             falls = [new < _CONVERGING * old for old, new in pairwise(terms)]
             points = points[: 3 + [*falls, False].index(False)]
         return BackwardDifference.fixed(ages[: len(points)], state.shift), points
@@ -181,12 +166,12 @@ class BDF:
     def step(self, state: StepState, t: float) -> Trial:
         """Return the step to a time that is no later than the state's `level`."""
         formula, points = self._formula(state, t)
-        derivative = formula.applied([point.u for point in points])[1]
+        predicted, derivative = formula.applied([point.u for point in points])
         guess, parameters = _guess(state, points, t), self.parameters_at(state, t)
         try:
             solved = self.solver.solve(state.method, guess, parameters, derivative)
-            error, drift, committed = self._error(
-                state, formula, points, solved, derivative
+            error, error_rate, committed = self._error(
+                state, formula, points, solved, derivative, predicted
             )
         except ConvergenceError as failure:
             if failed_on_options(failure) or not self._adapts:
@@ -195,9 +180,8 @@ class BDF:
         bounds, size = self.widened(state.bounds, solved.u)
         least = _ROUND_OFF * max(bounds[1], -bounds[0])
         weights = self._weights(solved.u, size, least / DEFAULT_TOLERANCE)
-        local, total = (
-            largest(self._comm, weights * abs(e)) for e in (committed, error)
-        )
+        local = largest(self._comm, weights * committed)
+        total = largest(self._comm, weights * abs(error))
         times = t, *(point.time for point in points)
         companion = self.companion.after(
             state.companion,
@@ -225,10 +209,10 @@ class BDF:
             shift=formula.shift,
             bounds=bounds,
             companion=companion,
-            drift=drift,
+            error_rate=error_rate,
             layer=layer,
             between=between,
-            taken=_Taken(
+            taken=_TakenStep(
                 solved, formula, t, points, state.taken if state.taped else None
             ),
         )
@@ -273,10 +257,11 @@ class BDF:
         state: StepState,
         formula: BackwardDifference,
         points: list[PastValue],
-        solved: Solved,
+        solved: SolvedStep,
         derivative: Derivative,
+        predicted: np.ndarray,
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return E after a step, its `drift`, and the sizes of the local error."""
+        """Return E after a step, its `error_rate`, and the sizes of the local error."""
         shift, u = formula.shift, solved.u
         expected, carried = formula.applied([point.error for point in points])
         if len(points) == 1:
@@ -297,17 +282,17 @@ class BDF:
             sizes = abs(defect := -shift / 2 * second)
         else:
             # The defect is that of u + E, which is smooth even where the steps change.
-            prediction_error = u - formula.applied([point.u for point in points])[0]
-            prediction_error += carried.history + state.drift / shift - expected
-            prediction_error *= shift / (shift - formula.defect)
+            factor, prediction_error = formula.defect, u - predicted
+            prediction_error += carried.history + state.error_rate / shift - expected
+            prediction_error *= shift / (shift - factor)
             limited = solved.rate - shift * (u - derivative.history)
-            defect = formula.defect * prediction_error + limited
+            defect = factor * prediction_error + limited
             # For some shifts the leading term vanishes, and the next does not.
             sizes = np.maximum(abs(defect), abs(prediction_error) / formula.ages[-1])
         error = solved.response(carried := carried.with_source(defect))
         return error, shift * (error - carried.history), sizes / shift
 
-    def _mesh_error(self, state: StepState, solved: Solved) -> float:
+    def _mesh_error(self, state: StepState, solved: SolvedStep) -> float:
         """Return an estimate that errs low, and is the same whatever a user reads."""
         least = self._best.error(solved.guess.z)
         if solved.method == "monotone":
@@ -318,13 +303,6 @@ class BDF:
     def layer_of(self, z: np.ndarray) -> float:
         """Return the error that a fresh start from this iterate may leave."""
         return _LAYER * self._best.error(z)
-
-
-def size_of(low: float, high: float, widest: float) -> float:
-    """Return what the error of a u with these extremes is measured against."""
-    size = max(high, -low)
-    is_constant = high - low <= _FLAT * min(size, widest)
-    return max(min(size, widest) if is_constant else high - low, FADED * widest)
 
 
 def _guess(state: StepState, points: list[PastValue], t: float) -> Guess:

@@ -40,9 +40,9 @@ from ...schemes.variations import SHARPER_TABLE, Variation
 from ...support.parallel import largest
 from ...support.progress import phase
 from .formulas import BackwardDifference, Derivative
+from .implicit_solver import ImplicitSolver, SolvedStep
 from .step_control import ControllerState
 from .stepper import Checkpoint, TimeLevel
-from .stepping import ImplicitSolver, Solved
 
 MOST_KEPT = 20_000_000
 """The most values that are kept on a rank, for steps that may be taken later."""
@@ -174,7 +174,7 @@ class CompanionRun:
         progress: tuple[ControllerState, float, float, float],
         times: Sequence[float],
         parameters: Parameters,
-        solved: Solved,
+        solved: SolvedStep,
         derivative: Derivative,
     ) -> CompanionState:
         """Return the state after a step.

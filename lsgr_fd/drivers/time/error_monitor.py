@@ -10,8 +10,7 @@ from ...diagnostics import warnings
 from ...diagnostics.theory import reference_range
 from ...support import exceptions
 from ..run import Run
-from .bdf import FADED
-from .stepper import Reached
+from .stepper import FADED, Range, Reached
 
 # The steps in time are blamed for an error if they cause this part of it, and the mesh
 # if they cause less than the second. Between them, both are.
@@ -32,9 +31,7 @@ class ErrorMonitor:
     at the end, against the range that it has come to.
     """
 
-    def __init__(
-        self, run: Run, time_error: float | None, bounds: tuple[float, float]
-    ) -> None:
+    def __init__(self, run: Run, time_error: float | None, bounds: Range) -> None:
         self._run, self._silent = run, not run.settings.warn
         self._shorter = (
             "more `times`" if time_error == math.inf else "a smaller `time_error`"
@@ -51,11 +48,8 @@ class ErrorMonitor:
             self._run.warn()
         if self._silent or not (reached.checked or is_last):
             return
-        solution, pace, (low, high) = (
-            reached.solution,
-            reached.state.pace,
-            reached.bounds,
-        )
+        solution, pace = reached.solution, reached.state.pace
+        low, high = reached.bounds
         size = reference_range(solution.u, max(high, -low), high - low)
         size = max(size, (FADED if is_last else _IN_PASSING) * (high - low))
         if is_last:
@@ -63,7 +57,7 @@ class ErrorMonitor:
             if self._postponed:
                 self._judge_earlier(*self._postponed, max(size, high - low))
             return
-        error = reached.bound() if reached.bound else math.inf
+        error = reached.cheap_error() if reached.cheap_error else math.inf
         if not error < warnings.ACCEPTABLE * size / 2:
             error = solution.max_error or 0
         if not self._checked > pace.fresh:

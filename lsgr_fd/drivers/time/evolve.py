@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import cache, partial
+from itertools import chain
 from typing import Any
 
 from firedrake import Constant, MeshGeometry, SpatialCoordinate
@@ -28,10 +29,10 @@ from .error_monitor import ErrorMonitor
 from .explicit_first import ExplicitFirst
 from .explicit_run import ExplicitRun
 from .implicit_run import ImplicitRun
+from .implicit_solver import ImplicitSolver
 from .schedule import check_times, coincide, schedule
 from .step_control import StepsFailed, check_time_error
 from .stepper import Reached, Stepper, TimeLevel
-from .stepping import ImplicitSolver
 
 _MOVING_PART = (
     "`Where` reads `time`, or other data that change, but the parts of the boundary "
@@ -141,15 +142,9 @@ def evolve(
             regimes_of(problem),
             resumed_at is not None,
         )
-        steps, changes = (
-            [*events_at],
-            [change for event in events_at.values() for change in event],
-        )
+        steps, changes = [*events_at], [*chain(*events_at.values())]
         solver = ImplicitSolver(problem, mesh, settings, steps[-1] - steps[0])
-        run, frozen = (
-            solver.run,
-            [pair for change in changes for pair in change.frozen],
-        )
+        run, frozen = solver.run, [pair for c in changes for pair in c.frozen]
         _refuse_a_read_clock([*run.model.equation.frozen, *frozen], clock)
     read = data_in(e for change in changes for e in (change.value, *change.landings))
 
@@ -176,7 +171,7 @@ def evolve(
         solution._origin = deferred(lambda: Origin(problem, run.model.bind(parameters)))
         return solution
 
-    def shown(reached: Reached) -> Solution:
+    def yielded(reached: Reached) -> Solution:
         solution, pace, between = reached.solution, reached.state.pace, reached.between
         described(solution, pace.time, reached.parameters).steps = pace.steps
         solution._find_between = cache(
@@ -186,23 +181,23 @@ def evolve(
         return solution
 
     def stepped() -> Iterator[tuple[float, Solution]]:
-        state, solution, unchanged = first, None, _Unchanged(solver)
+        state, solution, guard = first, None, _ChangeGuard(solver)
         monitor = ErrorMonitor(run, time_error, first.bounds)
         with ProgressLine(mesh.comm) as progress:
             for t in steps[1:]:
                 progress(f"t = {state.pace.time:.4g} of {steps[-1]:.4g}")
-                unchanged.check()
+                guard.check()
                 level = TimeLevel(t, parameters_at(t), events_at[t])
                 try:
                     after = stepper.advance(state, level)
                 except StepsFailed as failure:
                     if failure.state.taken:
                         after = failure.state._replace(pace=failure.pace)
-                        solution = shown(stepper.reached(after))
+                        solution = yielded(stepper.reached(after))
                     raise _stopped(failure, solution) from None
                 progress.clear()
                 reached = stepper.reached(after)
-                state, solution = reached.state, shown(reached)
+                state, solution = reached.state, yielded(reached)
                 with stop_annotating():
                     monitor.check(reached, is_last=t == steps[-1])
                 yield t, solution
@@ -232,7 +227,7 @@ def _refuse_a_read_clock(frozen: list[tuple[Any, str]], clock: Constant) -> None
             )
 
 
-class _Unchanged:
+class _ChangeGuard:
     """Refuses the changes to a problem, between steps, that its run cannot follow."""
 
     def __init__(self, solver: ImplicitSolver) -> None:

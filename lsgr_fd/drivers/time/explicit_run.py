@@ -38,14 +38,13 @@ from ...support.deferred import deferred
 from ...support.exceptions import Unsupported
 from ...support.parallel import largest
 from ...support.progress import phase
-from .bdf import size_of
 from .formulas import Derivative
+from .implicit_solver import ImplicitSolver
 from .resuming import resumption
 from .runge_kutta import ORDER, RungeKutta, SlabState, Timed
 from .sampling import DataSampler
 from .step_control import ControllerState, StepsFailed, advance
-from .stepper import POLICIES, Checkpoint, Reached, TimeLevel
-from .stepping import ImplicitSolver
+from .stepper import POLICIES, Checkpoint, Range, Reached, TimeLevel, widened
 
 # A run is stiff if it needs more steps than the first number, plus the second for each
 # line of its longest axis. The first cost about as much as an implicit run; the second
@@ -81,7 +80,7 @@ class ExplicitState(NamedTuple):
     pace: ControllerState
     u: np.ndarray
     companion: np.ndarray
-    bounds: tuple[float, float]
+    bounds: Range
     layer: float
     sharpest: float
     last: SlabState | None = None
@@ -131,11 +130,7 @@ class ExplicitRun:
         if (error := functions.get("in_space_0")) is not None:
             gap = self._elements.at_nodes([error], "initial") / _KEPT_FACTOR
             other = other + np.nan_to_num(gap, posinf=0, neginf=0)
-        pace = (
-            ControllerState(**numbers["pace"])
-            if "pace" in numbers
-            else ControllerState.at(level.time)
-        )
+        pace = ControllerState(**numbers["pace"])
         bounds = numbers.get("bounds", (math.inf, -math.inf))
         # Another scheme's error may be that of any kink.
         sharpest = numbers.get("sharpest", float(error is not None))
@@ -148,7 +143,7 @@ class ExplicitRun:
         pace: ControllerState,
         u: np.ndarray,
         companion: np.ndarray,
-        bounds: tuple[float, float],
+        bounds: Range,
         sharpest: float,
     ) -> ExplicitState:
         """Return the state that has these values at the nodes."""
@@ -185,9 +180,9 @@ class ExplicitRun:
                 pace.time, u, level.parameters, state.bounds, pace.total
             )
             # A step needs no earlier ones, so the first may be as long as any.
-            bold = pace._replace(length=length or end - pace.time)
+            at_first = pace._replace(length=length or end - pace.time)
             try:
-                return advance(integrator, at, bold, end, longest)
+                return advance(integrator, at, at_first, end, longest)
             except StepsFailed as failure:
                 raise Unsupported(str(failure)) from failure
 
@@ -252,7 +247,7 @@ class ExplicitRun:
                     yield found, point[0], then
 
         equation, seen = self._model.equation, last.summary
-        size = size_of(seen.bottom, seen.top, state.bounds[1] - state.bounds[0])
+        size = widened(state.bounds, (seen.bottom, seen.top))[1]
         doubted = equation.feedback or equation.control_is_infinite is not None
         gap = largest(self._elements.comm, abs(self._gap(state)))
         return Reached(

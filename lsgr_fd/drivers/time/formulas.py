@@ -51,6 +51,12 @@ def _factors(ages: tuple[float, ...], shift: float) -> np.ndarray:
 
 def terms_of_extrapolation(ages: Sequence[float]) -> np.ndarray:
     """Return the factors of such values in Newton's terms of P, from the quadratic."""
+    # They depend only on the ratios, which equal steps share but for round-off.
+    return _terms(tuple(round(age / ages[0], 9) for age in ages))
+
+
+@lru_cache(maxsize=8)
+def _terms(ages: tuple[float, ...]) -> np.ndarray:
     rows = np.zeros((len(ages) - 2, len(ages)))
     for k, row in enumerate(rows, 3):
         # The product of the earlier ages, times the divided difference of k values.

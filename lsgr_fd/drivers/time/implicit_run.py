@@ -22,17 +22,17 @@ from ...results.solution import Solution, set_error
 from ...schemes.galerkin.guesses import nodal_values
 from ...schemes.scheme import Guess, Result
 from ...support.deferred import deferred
-from ...support.parallel import largest
+from ...support.parallel import extremes, largest
 from ..choice import may_turn_to_the_chain
 from ..taping import record_solve
 from .bdf import BDF, PastValue, StepState
 from .companion_run import MOST_KEPT, CompanionRun
 from .formulas import BackwardDifference
+from .implicit_solver import ImplicitSolver
 from .resuming import resumption
 from .sampling import DataSampler
 from .step_control import DEFAULT_TOLERANCE, ControllerState, StepsFailed, advance
 from .stepper import Checkpoint, Reached, TimeLevel, event_at_nodes
-from .stepping import ImplicitSolver
 
 # A run that is taken again aims at this part of the tolerance, since its errors may go
 # on growing.
@@ -80,7 +80,7 @@ class ImplicitRun:
         self, initial: Coefficient | Solution, level: TimeLevel, dates: Frozen
     ) -> StepState:
         """Return the state at the first time; a solution of that time resumes."""
-        solver, t = self._solver, level.time
+        solver = self._solver
         run, elements = solver.run, solver.run.schemes.elements
         method = self._first_method(initial, level)
         numbers, functions, has_event = resumption(initial, level)
@@ -100,17 +100,14 @@ class ImplicitRun:
             z = nodal_values(initial, kernels, elements, "initial")
             z[:, : solver.zero.shape[1]] = past[0].u
             companion = self._companion.start(method, level, z, (numbers, functions))
-        ends = [sign * largest(self._comm, sign * past[0].u) for sign in (-1, 1)]
         state = StepState(
             tuple(past),
             method,
             Guess(z),
             numbers.get("shift", 0.0),
-            tuple(numbers.get("bounds", ends)),
+            tuple(numbers.get("bounds", extremes(self._comm, past[0].u))),
             level,
-            ControllerState(**numbers["pace"])
-            if "pace" in numbers
-            else ControllerState.at(t),
+            ControllerState(**numbers["pace"]),
             companion,
             kept("drift"),
             numbers.get("strictness", 1.0),
@@ -133,7 +130,7 @@ class ImplicitRun:
     def checkpoint(self, state: StepState) -> Checkpoint:
         """Return all that the next steps need of a state."""
         V, in_space = self._solver.V, self._companion.errors(state.companion)
-        functions = {"drift": function_of(V, state.drift)}
+        functions = {"drift": function_of(V, state.error_rate)}
         for k, point in enumerate(state.past):
             functions[f"u_{k}"] = self._function(point)
             functions[f"in_time_{k}"] = function_of(V, point.error)
@@ -248,6 +245,7 @@ class ImplicitRun:
         state, result = self._recorded(state)
         assert state.taken and state.previous
         solved, t, level = state.taken.solved, state.pace.time, state.level
+        find_result = (lambda: result) if result else solved.result
         with stop_annotating():
             solution = result.solution if result else solved.solution()
         solution._previous = previous = deferred(partial(self._timed, state.previous))
@@ -264,7 +262,6 @@ class ImplicitRun:
                 (found := find())._previous = previous
                 yield found, time, self.bdf.parameters_at(state, time)
 
-        find_result = (lambda: result) if result else solved.result
         error, companion = state.past[0].error, state.companion
         with stop_annotating():
             chain = find_result() if solved.method == "monotone" else None

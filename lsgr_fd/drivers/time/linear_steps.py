@@ -10,6 +10,7 @@ complementarity problem, which the primal–dual active set method solves.
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -63,9 +64,10 @@ def _is_same(comm: MPI.Comm, new: np.ndarray, old: np.ndarray) -> bool:
 
 
 class LinearSystem:
-    """K, B and R₀, with the factors of K − shift B. Every method is collective."""
+    """K, B and R₀ of a `scheme`, with the factors of K − shift B; collective."""
 
     def __init__(self, scheme: WeakScheme) -> None:
+        self.scheme = scheme
         self._assembler: Assembler = scheme.form.assembler()
         self._comm = comm = scheme.elements.comm
         self._K = self._assembler.allocate("aij" if scheme.form.obstacles else "baij")
@@ -213,23 +215,25 @@ class FrozenPolicy:
 
     Attributes
     ----------
-    scheme, parameters, shift, system
-        Those of the last step; and its `LinearSystem`, once the control has stood for
-        long enough. That serves no other shift, since the weights read it.
+    system
+        The `LinearSystem` of the last step, once the control has stood for long enough.
     """
 
-    scheme: WeakScheme
-    shift = math.nan
-    parameters: Parameters = PRESENT
-
-    def __init__(self) -> None:
+    def __init__(self, same_data: Callable[[Parameters, Parameters], bool]) -> None:
         self.system: LinearSystem | None = None
+        self._same_data, self._parameters, self._shift = same_data, PRESENT, math.nan
         self._signature, self._stood = np.empty(0), 0
 
-    def note(self, result: Result, step: Derivative, same_data: bool) -> None:
-        """Take note of a step of Newton's, and whether it had the last one's data."""
+    def serves(self, parameters: Parameters, shift: float) -> bool:
+        """Return whether a step has the `system`'s data; its weights read the shift."""
+        has_one = self.system is not None and shift == self._shift
+        return has_one and self._same_data(parameters, self._parameters)
+
+    def note(self, result: Result, parameters: Parameters, step: Derivative) -> None:
+        """Take note of a step of Newton's."""
         at, scheme = getattr(result, "at", None), result.scheme
-        self.system = None
+        same_data = self._same_data(parameters, self._parameters)
+        self.system, self._parameters = None, parameters
         if not (
             same_data and isinstance(at, WeakIterate) and isinstance(scheme, WeakScheme)
         ):
@@ -237,11 +241,10 @@ class FrozenPolicy:
         if at.bounds or not serves(scheme) or any(s and s.source for s in at.sides):
             return
         old, self._signature = self._signature, _signature(at)
-        self._stood = (self._stood + 1) * _is_same(
-            at.elements.comm, self._signature, old
-        )
+        stands = _is_same(at.elements.comm, self._signature, old)
+        self._stood = self._stood + 1 if stands else 0
         if self._stood >= _STANDING and scheme.noise_dominates(at.z):
-            self.scheme, self._at, self.shift = scheme, at, step.shift
+            self._at, self._shift = at, step.shift
             self.system, self._stood = LinearSystem(scheme), 0
             self.system.update(at, step)
 
@@ -249,7 +252,7 @@ class FrozenPolicy:
         """Return whether the `system` is the equation's own at its solution z."""
         old, new = self._at.linearised, self._at.moved(z).linearised
         N, comm = old.evaluated_at(new.state).tangent[:, 0], old.elements.comm
-        size = largest(comm, abs(new.state[:, 0]) * self.shift + abs(N))
+        size = largest(comm, abs(new.state[:, 0]) * self._shift + abs(N))
         gap = largest(comm, abs(new.tangent[:, 0] - N))
         same = _is_same(comm, new.tangent[:, 1:], old.tangent[:, 1:])
         return same and gap <= _UNCHANGED * size

@@ -8,6 +8,7 @@ from ...geometry.fields import columns
 from ...problems.coefficients import Coefficient
 from ...results.solution import Solution
 from ...support.parallel import largest
+from .step_control import ControllerState
 from .stepper import Checkpoint, TimeLevel, event_at_nodes
 
 # Two events are one if they make the same of u to this part of its size, which allows
@@ -23,9 +24,12 @@ def resumption(
     Its ``u_0`` is what to step on from, and may be any coefficient. It is collective.
     """
     t = level.time
+    numbers: dict[str, Any] = {"times": [t], "times_in_space": []}
+    numbers["pace"] = ControllerState.at(t)._asdict()
     if not (isinstance(initial, Solution) and initial.time is not None):
-        return {"times": [t], "times_in_space": []}, {"u_0": initial}, bool(level.event)
-    numbers, functions = _checkpoint_of(initial, t)
+        return numbers, {"u_0": initial}, bool(level.event)
+    kept, functions = _checkpoint_of(initial, t)
+    numbers |= kept
     if initial.time == t and initial._previous and initial._previous[0] == t:
         # After an event, what was kept is the u to step on from.
         return numbers, functions, not _has_had(initial, level)

@@ -15,9 +15,9 @@ from scipy.interpolate import BarycentricInterpolator
 from ...problems.data.parameters import Parameters
 from ...schemes.monotone.explicit import PENALTY, EulerStep, SlabData, Summary
 from ...support.exceptions import Unsupported
-from ...support.parallel import largest
-from .bdf import size_of
+from ...support.parallel import extremes, largest
 from .step_control import DEFAULT_TOLERANCE, Trial
+from .stepper import Range, widened
 
 ORDER = 4
 # The time of each stage, in sixths of the step.
@@ -76,7 +76,7 @@ class SlabState(NamedTuple):
     path: tuple[Timed, ...]
     parameters: Parameters
     summary: Summary
-    bounds: tuple[float, float]
+    bounds: Range
     total: float
     tolerance: float = math.inf
     sharpest: float = 0.0
@@ -117,22 +117,19 @@ class RungeKutta:
     def _data(self, parameters: Parameters, t: float) -> SlabData:
         return self.euler.data(parameters.with_values([(self._clock, t)]))
 
-    def _extremes(self, u: np.ndarray) -> tuple[float, float]:
-        return -largest(self.slab.comm, -u), largest(self.slab.comm, u)
-
     def start(
         self,
         t: float,
         u: np.ndarray,
         parameters: Parameters,
-        bounds: tuple[float, float],
+        bounds: Range,
         total: float,
     ) -> SlabState:
         """Return the state of these rows, or raise `Unsupported` if it has no step."""
         slab, changes = self.slab, np.zeros(len(u))
         data = self._data(parameters, _just_after(t))
         u = u if data.bounds is None else np.clip(u, *data.bounds.T)
-        (low, high), v = self._extremes(u), slab.padded(u)
+        (low, high), v = extremes(slab.comm, u), slab.padded(u)
         summary = self.euler(v, data, 0, Summary(0, high, low), changes)[1]
         if math.isnan(summary.rate):
             raise Unsupported("The equation is not finite.")
@@ -144,7 +141,7 @@ class RungeKutta:
                 high - low or 1
             ):
                 raise Unsupported("The state cannot be confined.")
-        point, bounds = (t, u), (min(low, bounds[0]), max(high, bounds[1]))
+        point, bounds = (t, u), widened(bounds, (low, high))[0]
         return SlabState(point, point, (point,), parameters, summary, bounds, total)
 
     def step(self, state: SlabState, t: float) -> Trial:
@@ -166,9 +163,8 @@ class RungeKutta:
                 return Trial(why, math.inf, math.inf, ORDER)
             seen = seen.joined(found)
         new = (base + 3 / 5 * (v - base))[slab.own].ravel()
-        low, high = self._extremes(new)
-        bounds = min(low, state.bounds[0]), max(high, state.bounds[1])
-        size = size_of(low, high, bounds[1] - bounds[0])
+        low, high = extremes(slab.comm, new)
+        bounds, size = widened(state.bounds, (low, high))
         least = max(_ROUND_OFF * max(high, -low), np.finfo(float).tiny)
         if (limits := data[-1].bounds) is not None:
             # On an obstacle, which may have jumped, u errs by no more than the last

@@ -16,6 +16,7 @@ from ...problems.control_set import ControlSet
 from ...problems.data.parameters import Parameters
 from ...problems.data.reads import data_in
 from ...problems.equation import Equation
+from ...support.parallel import maxima
 
 # The samples are as dense as so many over the run so far would be.
 _SAMPLES = 100
@@ -81,7 +82,7 @@ class DataSampler:
             return None
         times = np.linspace(first, last, _SAMPLES + 1)[1:]
         own = [abs(self._at(parameters, t)).max(axis=0, initial=0) for t in times]
-        sizes = np.max(self._elements.comm.allgather(own), axis=0)
+        sizes = maxima(self._elements.comm, own)
         rises = sizes[0] < _NOTHING * sizes.max(axis=0)
         return float(times[sizes[:, rises.argmax()].argmax()]) if rises.any() else None
 
@@ -102,8 +103,7 @@ class DataSampler:
             if len(window) == 4:
                 third = window[3] - window[0] - 3 * (window[2] - window[1])
                 differences.append(abs(third).max(axis=0, initial=0))
-        size = np.max(comm.allgather(sizes), axis=(0, 1))
-        found = np.max(comm.allgather(differences), axis=0)
+        size, found = maxima(comm, sizes).max(axis=0), maxima(comm, differences)
         return np.divide(found, size, out=0 * found, where=size > 0).max(axis=1)
 
 

@@ -19,6 +19,15 @@ from .schedule import Event
 POLICIES = 32
 """About so many solutions over a run carry the policy between the given times."""
 
+FADED = 1e-3
+"""A range below this part of the widest so far counts as that part: u has faded."""
+
+# u is constant if its range is this part of its size, and of the widest range so far.
+_FLAT = 1e-6
+
+Range = tuple[float, float]
+"""The least and the largest value."""
+
 Checkpoint = tuple[dict[str, Any], dict[str, Function]]
 """A state's numbers and its continuous Lagrange Functions, as a file keeps them."""
 
@@ -40,6 +49,15 @@ def event_at_nodes(level: TimeLevel, u: Function) -> np.ndarray:
     return np.hstack([SampledFormula(reading, nodes, cells)(u) for reading in readings])
 
 
+def widened(bounds: Range, extremes: Range) -> tuple[Range, float]:
+    """Return a run's bounds with a new u's, and what its error is measured against."""
+    low, high = extremes
+    bounds = min(low, bounds[0]), max(high, bounds[1])
+    size, widest = max(high, -low), bounds[1] - bounds[0]
+    is_constant = high - low <= _FLAT * min(size, widest)
+    return bounds, max(min(size, widest) if is_constant else high - low, FADED * widest)
+
+
 class Reached(NamedTuple):
     """What a `Stepper` gives at a given time, or where it has stopped.
 
@@ -56,7 +74,7 @@ class Reached(NamedTuple):
         Whether the error is to be checked here. In between it is dearer to find.
     layer
         The error that the last fresh start may leave in its layer.
-    bound
+    cheap_error
         If given, it returns more than `max_error`, and for less.
     """
 
@@ -65,11 +83,11 @@ class Reached(NamedTuple):
     result: Callable[[], Result] | None
     between: Callable[[], Iterable[tuple[Solution, float, Parameters]]]
     parameters: Parameters
-    bounds: tuple[float, float]
+    bounds: Range
     in_time: float
     checked: bool
     layer: float
-    bound: Callable[[], float] | None = None
+    cheap_error: Callable[[], float] | None = None
 
 
 class Stepper(Protocol):

@@ -53,10 +53,9 @@ def _attributes(problem: Problem) -> dict[str, Any]:
     # As `getattr` would find them, but without calling a property.
     found: dict[str, Any] = {}
     for owner in *reversed(type(problem).__mro__), problem:
-        found |= vars(owner)
-    return {
-        name: found.get(name) for name in sorted({*problem._known(), *vars(problem)})
-    }
+        found |= vars(owner).copy()
+    names = sorted({*problem._known(), *vars(problem)})
+    return {name: found[name] for name in names if found.get(name) is not None}
 
 
 def _fingerprints(problem: Problem) -> dict[str, Any]:

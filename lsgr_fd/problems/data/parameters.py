@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from itertools import compress
 from typing import Any, NamedTuple, Self
 
 import firedrake as fd
@@ -15,7 +14,7 @@ from pyadjoint import stop_annotating
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import traverse_unique_terminals
 
-from ...support.parallel import anywhere, largest
+from ...support.parallel import anywhere, maxima
 from ..coefficients import INTERPOLATED, is_uniform
 from .grid import Table
 
@@ -31,7 +30,7 @@ class _Entry:
 
 def values_of(datum: Constant | Function) -> np.ndarray:
     """Return a flat copy of the values that a datum has now, on this rank."""
-    return np.concatenate([part.data_ro.ravel() for part in datum.dat])
+    return np.concatenate([part.data_ro for part in datum.dat], axis=None)
 
 
 class Shift(NamedTuple):
@@ -70,15 +69,20 @@ class Parameters:
         """
         data = [*data]
         data += [_mesh_of(f).coordinates for f in data if not is_uniform(f)]
-        entries = {id(datum): _Entry(datum, values_of(datum)) for datum in data}
+        unique = {id(datum): datum for datum in data}
+        entries = {key: _Entry(d, values_of(d)) for key, d in unique.items()}
         if earlier:
-            keys = [key for key in entries if key in earlier._entries]
-            old = [earlier._entries[key] for key in keys]
-            same = [np.array_equal(e.values, entries[id(e.datum)].values) for e in old]
-            shared = np.all(comm.allgather(same), axis=0)
-            if shared.all() and [*entries] == [*earlier._entries]:
+            old = {k: e for k, e in earlier._entries.items() if k in entries}
+            own = [
+                e.values.tobytes() != entries[k].values.tobytes()
+                for k, e in old.items()
+            ]
+            changed = maxima(comm, own).tolist()
+            if not any(changed) and [*entries] == [*earlier._entries]:
                 return earlier
-            entries |= compress(zip(keys, old, strict=True), shared)
+            entries |= (
+                item for item, new in zip(old.items(), changed, strict=True) if not new
+            )
         return cls(entries)
 
     def __getitem__(self, datum: Constant | Function | Table) -> np.ndarray:
@@ -104,10 +108,6 @@ class Parameters:
         """Return these parameters, with a change to one sample of a Function."""
         return type(self)(self._entries, shift)
 
-    def _unlike(self, other: Self) -> list[_Entry]:
-        """Return the entries that are not shared; the same ones on every rank."""
-        return [e for k, e in self._entries.items() if other._entries.get(k) is not e]
-
     def shares(self, other: Self, datum: Constant | Function) -> bool:
         """Return whether a datum has the same values in both, as one capture."""
         return self._entries.get(id(datum)) is other._entries.get(id(datum))
@@ -120,11 +120,15 @@ class Parameters:
             else abs(e.values - other[e.datum]).max(initial=0)
             for e in self._entries.values()
         ]
-        return np.max(comm.allgather(own), axis=0)
+        return maxima(comm, own)
 
     def size_beyond(self, comm: MPI.Comm, other: Self) -> int:
         """Return the most values that any rank does not share with another."""
-        return int(largest(comm, sum(e.values.size for e in self._unlike(other))))
+        theirs = other._entries
+        sizes = (
+            e.values.size for k, e in self._entries.items() if theirs.get(k) is not e
+        )
+        return int(maxima(comm, sum(sizes)))
 
     def mesh(self, mesh: MeshGeometry) -> MeshGeometry:
         """Return a mesh, or a copy in its shape then if it has moved; collective."""

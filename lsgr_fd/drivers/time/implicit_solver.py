@@ -42,7 +42,7 @@ from . import linear_steps
 from .formulas import Derivative
 
 
-class Solved(NamedTuple):
+class SolvedStep(NamedTuple):
     """The solution of one implicit step.
 
     Attributes
@@ -98,11 +98,10 @@ class ImplicitSolver:
         )
         self.run = Run(problem, mesh, settings, self.implicit)
         self.zero = np.zeros((V.node_set.size, count or 1))
-        # The system of linear steps; the scheme that it is for, and the data it has.
+        # Any system of a linear equation's steps, and the data that were last tried.
         self._linear: linear_steps.LinearSystem | None = None
-        self._linear_for: Any = None
         self._linear_data: Parameters | None = None
-        self._frozen = linear_steps.FrozenPolicy()
+        self._frozen = linear_steps.FrozenPolicy(self.same_data)
 
     def bound(self, parameters: Parameters, derivative: Derivative) -> Parameters:
         """Return the parameters with those of ∂u/∂t."""
@@ -132,21 +131,17 @@ class ImplicitSolver:
 
     def solve(
         self, method: str, guess: Guess, parameters: Parameters, derivative: Derivative
-    ) -> Solved:
+    ) -> SolvedStep:
         """Solve a step by this scheme, or by the chain if that no longer serves."""
         frozen, shift = self._frozen, derivative.shift
-        system, scheme = self._linear_system(method, parameters), self._linear_for
-        if (
-            frozen.system
-            and (method, shift) == ("weak", frozen.shift)
-            and self.same_data(parameters, frozen.parameters)
-        ):
-            system, scheme = frozen.system, frozen.scheme
+        system = self._linear_system(method, parameters)
+        if method == "weak" and frozen.serves(parameters, shift):
+            system = frozen.system
         z = system.solve(shift, derivative.history, guess.z) if system else None
         if system and z is not None and (system is self._linear or frozen.holds(z)):
             u = z[:, :1]
-            later = partial(self._result, scheme, z, parameters, derivative)
-            return Solved(
+            later = partial(self._result, system.scheme, z, parameters, derivative)
+            return SolvedStep(
                 method,
                 Guess(z),
                 u,
@@ -156,8 +151,7 @@ class ImplicitSolver:
                 lambda change: system.response(change.shift * change.history),
             )
         result = self.by_newton(method, guess, parameters, derivative)
-        frozen.note(result, derivative, self.same_data(parameters, frozen.parameters))
-        frozen.parameters = parameters
+        frozen.note(result, parameters, derivative)
         assert result.guess
         u = result.guess.z[:, : self.zero.shape[1]]
         rate = derivative.shift * (u - derivative.history)
@@ -167,7 +161,7 @@ class ImplicitSolver:
             rate = shifts[:, 0] * (u - derivative.history)
             rate += shifts[:, 1] * (u - derivative.last)
         response = partial(self._response, result, parameters, derivative)
-        return Solved(
+        return SolvedStep(
             result.scheme.name,
             result.guess,
             u,
@@ -197,10 +191,9 @@ class ImplicitSolver:
         self._linear_data = None
         self._set_shift(parameters, 0)
         scheme = self.run.schemes[method]
-        if self._linear_for is not scheme:
-            self._linear_for, self._linear = scheme, None
-            if linear_steps.serves(scheme):
-                self._linear = linear_steps.LinearSystem(scheme)
+        if not (self._linear and self._linear.scheme is scheme):
+            serves = linear_steps.serves(scheme)
+            self._linear = linear_steps.LinearSystem(scheme) if serves else None
         if self._linear:
             at = scheme.form.linearise(scheme.form.prescribe(scheme.zero()), Stage())
             check(at, solved=True)
