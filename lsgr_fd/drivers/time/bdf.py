@@ -18,7 +18,7 @@ from ...results.failure import ConvergenceError, failed_on_options
 from ...results.solution import Solution
 from ...schemes.scheme import Guess
 from ...support.parallel import extremes, largest, maxima
-from .companion_run import CompanionRun, CompanionState
+from .companion_run import CompanionRun, CompanionState, StepContext
 from .formulas import BackwardDifference, Derivative, terms_of_extrapolation
 from .implicit_solver import ImplicitSolver, SolvedStep
 from .step_control import DEFAULT_TOLERANCE, MESH_SHARE, ControllerState, Trial
@@ -185,8 +185,7 @@ class BDF:
         times = t, *(point.time for point in points)
         companion = self.companion.after(
             state.companion,
-            (state.pace, state.level.time, total, size),
-            times,
+            StepContext(times, state.pace, state.level.time, total, size),
             parameters,
             solved,
             derivative,

@@ -14,7 +14,7 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from firedrake import Function
@@ -50,13 +50,15 @@ MOST_KEPT = 20_000_000
 # One step in place of m has m² times their error in time. That may be this part of e.
 # With more than the second number of steps it would save little more.
 _ERROR_OF_E, _MOST_STEPS = 0.08, 24
+# At a given time, this part of those steps is as good as all of them.
+_NEARLY = 0.75
 # At a kink the estimate is nearly this many times e.
 _LARGEST_FACTOR = 2
 # e keeps so many earlier values, for a formula of second order.
 _PAST = 3
 # Steps of a high order may be long already. So Δt² |∂²u/∂t²| in a step of e's is at
 # most this part of the range, which keeps its shift well above any rate of growth.
-_BEND = 0.25
+_CURVATURE = 0.25
 # After a fresh start e has a layer, so the time since grows at most by this in a step.
 _GRADING = 3
 # Twice the spacing smears a travelling kink by 2^(2/3), so it loses about this part of
@@ -65,7 +67,7 @@ _FLATTENED = 1 / 3
 # Within so many nodes of any other, a smooth u has some curvature.
 _NEAR = 4
 
-Distances = dict[float, np.ndarray]
+PastGaps = dict[float, np.ndarray]
 """e at the last few times, the latest first; it is NaN once a step has failed."""
 
 
@@ -77,16 +79,17 @@ class CompanionState:
     ----------
     solver, z
         The companion's, and the user's iterate.
-    base, move
-        The state to start from, and what takes its distances here.
-    passed
+    base, step
+        The state to start from, and what takes its `past` here.
+    skipped
         The user's steps since the base, if later ones pass over this one; else 0.
-    deferred
+    stored
         About the number of values that it and those before it keep for the companion.
     rate
         The user's ∂u/∂t.
-    distances, shift, shown
-        Once it is reached: e, the last shift, and the e of z, which an event may fit.
+    past, shift, e
+        Once it is reached: the e to step on from, the last shift, and the e of z. After
+        an event the first is fitted, and the last is not.
     varied
         The states of the companions on the user's own nodes, which are reached with it.
     """
@@ -95,14 +98,34 @@ class CompanionState:
     time: float
     z: np.ndarray
     base: "CompanionState | None" = None
-    move: Callable[["CompanionState", Distances, float], None] | None = None
-    passed: int = 0
-    deferred: int = 0
+    step: Callable[["CompanionState", PastGaps, float], None] | None = None
+    skipped: int = 0
+    stored: int = 0
     rate: np.ndarray | float = 0.0
-    distances: Distances = field(default_factory=dict)
+    past: PastGaps = field(default_factory=dict)
     shift: float = 0.0
-    shown: Any = None
+    e: Any = None
     varied: dict[Variation, "CompanionState"] = field(default_factory=dict)
+
+
+class StepContext(NamedTuple):
+    """What decides whether one of the user's steps ends a step of the companion.
+
+    Attributes
+    ----------
+    times
+        The step's own time, and those of the values that it read.
+    pace, end
+        The control's state at the last given time; and the next given time.
+    error, size
+        The error in time, and the size of u.
+    """
+
+    times: Sequence[float]
+    pace: ControllerState
+    end: float
+    error: float
+    size: float
 
 
 class CompanionRun:
@@ -139,15 +162,15 @@ class CompanionRun:
         """Return about the error over e."""
         return richardson_factor(self._variations[solver].contraction)
 
-    def _moved(self, values: np.ndarray, V: Space, W: Space) -> np.ndarray:
+    def _interpolated(self, values: np.ndarray, V: Space, W: Space) -> np.ndarray:
         """Return nodal values in one scalar space as those in another."""
         if V == W:
             return values
         table = tabulate(V, reference_nodes(W))
         return self._main.cells.at_nodes(W, table @ by_cell(V, values))
 
-    def _own(self, values: np.ndarray, solver: ImplicitSolver) -> np.ndarray:
-        return self._moved(values, self._main.scalars, solver.scalars)
+    def _in_space_of(self, values: np.ndarray, solver: ImplicitSolver) -> np.ndarray:
+        return self._interpolated(values, self._main.scalars, solver.scalars)
 
     def start(
         self, method: str, level: TimeLevel, z: np.ndarray, kept: Checkpoint
@@ -155,78 +178,77 @@ class CompanionRun:
         """Return the first state, as far from z as the error that it carries."""
         solver, (numbers, functions), t = self._solver_for(method), kept, level.time
         elements, factor = self._main.run.schemes.elements, self._factor(solver)
-        distances = {
+        past = {
             time: elements.at_nodes(
                 [functions[f"in_space_{k}"]], "initial", solver.scalars
             )
             / factor
             for k, time in enumerate(numbers["times_in_space"])
         }
-        sizes = [largest(self._comm, abs(e)) for e in distances.values()]
+        sizes = [largest(self._comm, abs(e)) for e in past.values()]
         if not (sizes and np.isfinite(sizes).all()):
             w = columns(solver.initial_value(functions["u_0"], level.parameters))
-            distances = {t: w - self._own(z[:, : w.shape[1]], solver)}
-        return CompanionState(solver, t, z, distances=distances, shown=distances[t])
+            past = {t: w - self._in_space_of(z[:, : w.shape[1]], solver)}
+        return CompanionState(solver, t, z, past=past, e=past[t])
 
     def after(
         self,
         last: CompanionState,
-        progress: tuple[ControllerState, float, float, float],
-        times: Sequence[float],
+        context: StepContext,
         parameters: Parameters,
         solved: SolvedStep,
         derivative: Derivative,
     ) -> CompanionState:
-        """Return the state after a step.
-
-        `progress` has the pace at the last given time, the next one, the error in time
-        and the range. `times` has the step's own, and those that it read.
-        """
-        (pace, given, error, size), t = progress, times[0]
-        base, passed = (last.base, last.passed + 1) if last.passed else (last, 1)
+        """Return the state after one of the user's steps."""
+        (t, *earlier), fresh = context.times, context.pace.fresh
+        base, skipped = (last.base, last.skipped + 1) if last.skipped else (last, 1)
         assert base
-        most = min(
-            math.sqrt(_ERROR_OF_E * size / error) if error else math.inf, _MOST_STEPS
-        )
-        bend = largest(self._comm, abs(solved.rate - base.rate)) * (t - base.time)
-        left = (given - t) / (t - times[1])
-        # Its steps end at given times if they can, since errors are read there.
-        due = passed + 1 > most if left else passed + 1 > most * 0.75
-        due = due and not 0 < left < most / 2
-        due = due or bend * (1 + 1 / passed) ** 2 > _BEND * size
-        due = due or (t == given and base.time > pace.time)
-        due = due or t - pace.fresh >= _GRADING * (base.time - pace.fresh)
-        move: Any = partial(self._long_step, parameters, solved.rate, pace.fresh)
         # A kink that travels leaves e no smoother than u. And both may jump at a fresh
         # start, which cancels only if they take the same formula.
-        starts = passed == 1 and pace.fresh in times and len(times) <= 1 + _PAST
+        starts = skipped == 1 and fresh in context.times and len(earlier) <= _PAST
         if solved.method == "monotone" or starts:
-            due, move = (
-                True,
-                partial(self._same_step, parameters, times[1:], derivative),
-            )
+            step, skipped = partial(self._same_step, parameters, earlier, derivative), 0
+        else:
+            step = partial(self._long_step, parameters, solved.rate, fresh)
+            skipped *= not self._is_due(base, skipped, solved.rate, context)
         solver, z = self._solver_for(solved.method), solved.guess.z
         values = (z.shape[1] + 3) * self._main.V.dim() // self._comm.size
         values += parameters.size_beyond(self._comm, self._main.run.model.parameters)
-        if base.deferred > MOST_KEPT:
+        if base.stored > MOST_KEPT:
             self._reach(base)
         state = CompanionState(
             solver,
             t,
             z,
             base,
-            move,
-            0 if due else passed,
-            base.deferred + values,
+            step,
+            skipped,
+            base.stored + values,
             solved.rate,
         )
         if solved.method == "monotone":
             bases = self._varied_bases(last, solved.result())
             state.varied = {
-                v: CompanionState(start.solver, t, z, start, move)
+                v: CompanionState(start.solver, t, z, start, step)
                 for v, start in bases.items()
             }
         return state
+
+    def _is_due(
+        self, base: CompanionState, count: int, rate: np.ndarray, context: StepContext
+    ) -> bool:
+        """Return whether its step from a base ends after `count` of the user's."""
+        (t, before, *_), pace, end, error, size = context
+        most = math.sqrt(_ERROR_OF_E * size / error) if error else math.inf
+        most, left = min(most, _MOST_STEPS), (end - t) / (t - before)
+        # Its steps end at given times if they can, since errors are read there.
+        if not left and (base.time > pace.time or count + 1 > _NEARLY * most):
+            return True
+        if count + 1 > most and left >= most / 2:
+            return True
+        curvature = largest(self._comm, abs(rate - base.rate)) * (t - base.time)
+        is_curved = curvature * (1 + 1 / count) ** 2 > _CURVATURE * size
+        return is_curved or t - pace.fresh >= _GRADING * (base.time - pace.fresh)
 
     def _varied_bases(
         self, last: CompanionState, result: Result
@@ -236,9 +258,9 @@ class CompanionRun:
         bases, zero = dict(last.varied), self._main.zero
         for variation in variations_at(result.outcome.at, result.scheme.model):
             if variation not in bases:
-                solver, distances = self._solver_for(variation), {last.time: zero}
+                solver, past = self._solver_for(variation), {last.time: zero}
                 bases[variation] = CompanionState(
-                    solver, last.time, last.z, distances=distances, shown=zero
+                    solver, last.time, last.z, past=past, e=zero
                 )
         return bases
 
@@ -246,8 +268,8 @@ class CompanionRun:
         self, last: CompanionState, level: TimeLevel, z: np.ndarray, fitted: np.ndarray
     ) -> CompanionState:
         """Return that after an event, which shows z and goes on from `fitted`."""
-        move = partial(self._event, level, last.z, fitted)
-        state = CompanionState(last.solver, last.time, z, last, move, 0, last.deferred)
+        step = partial(self._event, level, last.z, fitted)
+        state = CompanionState(last.solver, last.time, z, last, step, 0, last.stored)
         for variation, before in last.varied.items():
             state.varied[variation] = self.after_event(before, level, z, fitted)
         return state
@@ -258,17 +280,15 @@ class CompanionRun:
         rate: np.ndarray,
         fresh: float,
         at: CompanionState,
-        distances: Distances,
+        past: PastGaps,
         shift: float,
     ) -> None:
-        distances = {t: e for t, e in distances.items() if t > fresh} or distances
-        formula = BackwardDifference.fixed([at.time - t for t in distances], shift)
+        past = {t: e for t, e in past.items() if t > fresh} or past
+        formula = BackwardDifference.fixed([at.time - t for t in past], shift)
         u = at.z[:, : rate.shape[1]]
-        history = self._own(u - rate / formula.shift, at.solver)
-        of_e = formula.applied([*distances.values()])[1]
-        self._solve(
-            at, parameters, of_e.plus(of_e._replace(history=history)), distances
-        )
+        history = self._in_space_of(u - rate / formula.shift, at.solver)
+        of_e = formula.applied([*past.values()])[1]
+        self._solve(at, parameters, of_e.plus(of_e._replace(history=history)), past)
 
     def _same_step(
         self,
@@ -276,33 +296,35 @@ class CompanionRun:
         times: Sequence[float],
         of_u: Derivative,
         at: CompanionState,
-        distances: Distances,
+        past: PastGaps,
         shift: float,
     ) -> None:
         formula = BackwardDifference(tuple(at.time - t for t in times), of_u.shift)
-        newest = next(iter(distances.values()))
-        of_e = formula.applied([distances.get(t, newest) for t in times])[1]
+        newest = next(iter(past.values()))
+        of_e = formula.applied([past.get(t, newest) for t in times])[1]
         fields = np.hstack([of_u.history, of_u.last, of_u.expected])
-        history, last, expected = np.split(self._own(fields, at.solver), 3, axis=1)
+        history, last, expected = np.split(
+            self._in_space_of(fields, at.solver), 3, axis=1
+        )
         whole = of_e.plus(of_e._replace(history=history, last=last))
         whole = whole._replace(expected=expected + of_e.expected)
-        self._solve(at, parameters, whole, distances)
+        self._solve(at, parameters, whole, past)
 
     def _solve(
         self,
         at: CompanionState,
         parameters: Parameters,
         derivative: Derivative,
-        distances: Distances,
+        past: PastGaps,
     ) -> None:
-        z, e = self._own(at.z, at.solver).copy(), next(iter(distances.values()))
+        z, e = self._in_space_of(at.z, at.solver).copy(), next(iter(past.values()))
         u = z[:, : e.shape[1]].copy()
         z[:, : e.shape[1]] += e
         run = at.solver.run
         varied = self._variations[at.solver].of(run.model.bind(parameters)).parameters
         solved = at.solver.solve(run.settings.method, Guess(z), varied, derivative)
-        at.shown = solved.u - u
-        at.distances = {at.time: at.shown} | dict([*distances.items()][: _PAST - 1])
+        at.e = solved.u - u
+        at.past = {at.time: at.e} | dict([*past.items()][: _PAST - 1])
         at.shift = derivative.shift
 
     def _event(
@@ -311,62 +333,60 @@ class CompanionRun:
         z: np.ndarray,
         fitted: np.ndarray,
         at: CompanionState,
-        distances: Distances,
+        past: PastGaps,
         shift: float,
     ) -> None:
         solver, count = at.solver, fitted.shape[1]
-        w = self._own(z[:, :count], solver) + distances[at.time]
-        after, plain, _ = solver.fitted(
-            level.event, level.parameters, function_of(solver.V, w)
-        )
-        at.distances = {at.time: columns(after) - self._own(fitted, solver)}
-        at.shown = columns(plain) - self._own(at.z[:, :count], solver)
+        w = self._in_space_of(z[:, :count], solver) + past[at.time]
+        after, plain, _ = solver.after_event(level, function_of(solver.V, w))
+        at.past = {at.time: columns(after) - self._in_space_of(fitted, solver)}
+        at.e = columns(plain) - self._in_space_of(at.z[:, :count], solver)
 
     @phase("error")
     def _reach(self, goal: CompanionState) -> None:
         pending: list[CompanionState] = []
         at = goal
-        while at.shown is None:
+        while at.e is None:
             assert at.base
             pending, at = [*pending, at], at.base
         for at in reversed(pending):
-            assert at.base and at.move
+            assert at.base and at.step
             base, solver = at.base, at.solver
             ratio = self._factor(base.solver) / self._factor(solver)
-            distances = {
-                t: ratio * self._moved(e, base.solver.scalars, solver.scalars)
-                for t, e in base.distances.items()
+            past = {
+                t: ratio * self._interpolated(e, base.solver.scalars, solver.scalars)
+                for t, e in base.past.items()
             }
-            if largest(self._comm, abs(base.shown)) < math.inf:
+            if largest(self._comm, abs(base.e)) < math.inf:
                 with suppress(ConvergenceError, ValueError):
-                    at.move(at, distances, base.shift)
-            if at.shown is None:
-                at.shown = solver.zero + np.nan
-                at.distances = {at.time: at.shown}
-            at.base, at.move, at.deferred = base if at.passed else None, None, 0
+                    at.step(at, past, base.shift)
+            if at.e is None:
+                at.e = solver.zero + np.nan
+                at.past = {at.time: at.e}
+            at.base, at.step, at.stored = base if at.skipped else None, None, 0
         for state in goal.varied.values():
             self._reach(state)
 
     def errors(self, at: CompanionState) -> dict[float, Function]:
-        """Return about the errors that a state's distances stand for."""
+        """Return about the errors that a state's `past` stands for."""
         self._reach(at)
-        errors = {t: self._factor(at.solver) * e for t, e in at.distances.items()}
+        errors = {t: self._factor(at.solver) * e for t, e in at.past.items()}
         for state in at.varied.values():
-            for t in filter(state.distances.__contains__, errors):
-                e = self._own(state.distances[t], at.solver)
+            for t in filter(state.past.__contains__, errors):
+                e = self._in_space_of(state.past[t], at.solver)
                 errors[t] += self._factor(state.solver) * e
         return {t: function_of(at.solver.V, e) for t, e in errors.items()}
 
     def nodal_error(self, at: CompanionState) -> float:
         """Return about the spacing's largest error at the nodes; 0 if it is unknown."""
         self._reach(at)
-        errors = abs(self._factor(at.solver) * at.shown)
+        errors = abs(self._factor(at.solver) * at.e)
         return float(np.nan_to_num(largest(self._comm, errors)))
 
     def bound(self, at: CompanionState) -> float:
         """Return more than the error in space of a Galerkin scheme, but cheaply."""
         self._reach(at)
-        return _LARGEST_FACTOR * largest(self._comm, abs(at.shown))
+        return _LARGEST_FACTOR * largest(self._comm, abs(at.e))
 
     def estimator(
         self, at: CompanionState, in_time: np.ndarray, result: Result | None
@@ -381,10 +401,13 @@ class CompanionRun:
     def _by_higher_degree(self, at: CompanionState, in_time: np.ndarray) -> Estimate:
         self._reach(at)
         u, W = at.z[:, : in_time.shape[1]], at.solver.V
-        w = function_of(W, self._own(u, at.solver) + at.shown)
+        w = function_of(W, self._in_space_of(u, at.solver) + at.e)
         in_space = by_higher_degree(function_of(self._main.V, u), w)
         return estimate(
-            [in_space, Companion(function_of(W, self._own(in_time, at.solver)), 0)]
+            [
+                in_space,
+                Companion(function_of(W, self._in_space_of(in_time, at.solver)), 0),
+            ]
         )
 
     def _by_other_level(
@@ -393,8 +416,8 @@ class CompanionRun:
         """Return the chain's error. Its order is read from the curvature of e."""
         self._reach(at)
         main, W = self._main, at.solver.scalars
-        u = self._own(at.z[:, : in_time.shape[1]], at.solver)
-        u, e = (self._moved(f, W, main.scalars) for f in (u, at.shown))
+        u = self._in_space_of(at.z[:, : in_time.shape[1]], at.solver)
+        u, e = (self._interpolated(f, W, main.scalars) for f in (u, at.e))
         whole, part = (_curvatures(stencils, f) for f in (u, e))
         most = largest(self._comm, whole) or math.inf
         # Locally too, or a sharper kink elsewhere would hide one that travels.
@@ -405,7 +428,7 @@ class CompanionRun:
         order = np.interp(flattened, [0, _FLATTENED], orders)
         spacing = main.run.settings.degree / at.solver.run.settings.degree
         parts = [(e, spacing**order), (in_time, 0)]
-        parts += [(state.shown, v.contraction) for v, state in at.varied.items()]
+        parts += [(state.e, v.contraction) for v, state in at.varied.items()]
         return estimate([Companion(function_of(main.V, f), ρ) for f, ρ in parts], kinks)
 
 

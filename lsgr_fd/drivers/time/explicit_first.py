@@ -32,13 +32,13 @@ class ExplicitFirst:
         return self._explicit() if is_explicit else self._implicit()
 
     def start(
-        self, initial: Coefficient | Solution, level: TimeLevel, dates: Frozen
+        self, initial: Coefficient | Solution, level: TimeLevel, frozen: Frozen
     ) -> Any:
         """Return the state at the first time, after any event there."""
         if not annotate_tape():
             with suppress(Unsupported):
-                return self._explicit().start(initial, level, dates)
-        return self._implicit().start(initial, level, dates)
+                return self._explicit().start(initial, level, frozen)
+        return self._implicit().start(initial, level, frozen)
 
     def advance(self, state: Any, level: TimeLevel) -> Any:
         """Return the state at a later time, before its event."""

@@ -120,12 +120,12 @@ class ExplicitRun:
         self._chain: MonotoneScheme | None = None
 
     def start(
-        self, initial: Coefficient | Solution, level: TimeLevel, dates: Frozen
+        self, initial: Coefficient | Solution, level: TimeLevel, frozen: Frozen
     ) -> ExplicitState:
         """Return the state at the first time; a solution of that time resumes."""
         self._check(level.parameters, None)
         numbers, functions, has_event = resumption(initial, level)
-        u = self._solver.initial_value(functions["u_0"], level.parameters, dates)
+        u = self._solver.initial_value(functions["u_0"], level.parameters, frozen)
         other = columns(u)
         if (error := functions.get("in_space_0")) is not None:
             gap = self._elements.at_nodes([error], "initial") / _KEPT_FACTOR
@@ -213,13 +213,9 @@ class ExplicitRun:
         self, state: ExplicitState, solution: Solution | None
     ) -> ExplicitState:
         """Apply the event of a state's level to it, and to its solution."""
-        level, before = state.level, self._function(state.u)
-        changed = partial(self._solver.fitted, level.event, level.parameters)
-        after, u, g = changed(before)
-        other = changed(self._function(state.u + self._gap(state)))[0]
-        if solution is not None:
-            solution.u, solution.g, solution._before_event = u, g, before
-            solution._previous = level.time, after
+        level, changed = state.level, self._solver.after_event
+        after = changed(level, self._function(state.u), solution)[0]
+        other = changed(level, self._function(state.u + self._gap(state)))[0]
         pace, values = state.pace.restarted(), (columns(after), columns(other))
         return self._state(level, pace, *values, state.bounds, state.sharpest)
 
@@ -273,7 +269,7 @@ class ExplicitRun:
 
     def _solution(self, rows: np.ndarray, find: Callable[[], Result]) -> Solution:
         u = self._fine.slab.returned(rows)[:, None]
-        return self._solver.deferred("monotone", u, lambda: find().solution, history=[])
+        return self._solver.solution("monotone", u, lambda: find().solution, history=[])
 
     def _result(self, parameters: Parameters, before: Timed, point: Timed) -> Result:
         """Return the chain's result at a time, given u then and a little earlier."""
@@ -282,7 +278,7 @@ class ExplicitRun:
         )
         shift = 1 / (point[0] - before[0])
         derivative = Derivative(shift, last, shift, last, np.nan * last)
-        model = self._model.bind(self._solver.bound(parameters, derivative))
+        model = self._model.bind(self._solver.with_derivative(parameters, derivative))
         elements = self._elements
         if (mesh := parameters.mesh(self._solver.run.mesh)) is not elements.mesh:
             chain = MonotoneScheme(

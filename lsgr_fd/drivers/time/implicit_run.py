@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,7 +16,6 @@ from ...geometry.fields import columns, function_of
 from ...problems.coefficients import Coefficient
 from ...problems.data.parameters import Parameters
 from ...results.failure import ConvergenceError
-from ...results.regimes import split_anew
 from ...results.solution import Solution, set_error
 from ...schemes.galerkin.guesses import nodal_values
 from ...schemes.scheme import Guess, Result
@@ -77,7 +75,7 @@ class ImplicitRun:
         self._kept = 0.0
 
     def start(
-        self, initial: Coefficient | Solution, level: TimeLevel, dates: Frozen
+        self, initial: Coefficient | Solution, level: TimeLevel, frozen: Frozen
     ) -> StepState:
         """Return the state at the first time; a solution of that time resumes."""
         solver = self._solver
@@ -93,7 +91,7 @@ class ImplicitRun:
 
         past = []
         for k, time in enumerate(numbers["times"]):
-            u = solver.initial_value(functions[f"u_{k}"], level.parameters, dates)
+            u = solver.initial_value(functions[f"u_{k}"], level.parameters, frozen)
             past.append(PastValue(time, columns(u), kept(f"in_time_{k}"), u))
         with stop_annotating():
             kernels = run.model.kernels.bind(level.parameters)
@@ -243,15 +241,17 @@ class ImplicitRun:
     def reached(self, state: StepState) -> Reached:
         """Return what a user sees of a state, after any event at its time."""
         state, result = self._recorded(state)
-        assert state.taken and state.previous
+        last = state.previous
+        assert state.taken and last
         solved, t, level = state.taken.solved, state.pace.time, state.level
         find_result = (lambda: result) if result else solved.result
         with stop_annotating():
             solution = result.solution if result else solved.solution()
-        solution._previous = previous = deferred(partial(self._timed, state.previous))
+        solution._previous = previous = deferred(
+            lambda: (last.time, self._function(last))
+        )
         if level.event and t == level.time:
             state = self._after_event(state, solution)
-            solution._previous = self._timed(state.past[0])
         between, state = (
             state.between,
             state._replace(between=(), taken=None, previous=None),
@@ -266,7 +266,7 @@ class ImplicitRun:
         with stop_annotating():
             chain = find_result() if solved.method == "monotone" else None
             set_error(solution, self._companion.estimator(companion, error, chain))
-        in_time, checked = largest(self._comm, abs(error)), not companion.passed
+        in_time, checked = largest(self._comm, abs(error)), not companion.skipped
         if self._solver.run.settings.warn and not checked:
             # The companion passes over this time, but the mesh may not resolve u here.
             unresolved = self.bdf.layer_of(state.guess.z)
@@ -327,14 +327,10 @@ class ImplicitRun:
                 return function_of(self._solver.V, point.u, "u")
         return point.recorded
 
-    def _timed(self, point: PastValue) -> tuple[float, Function]:
-        return point.time, self._function(point)
-
     def _after_event(self, state: StepState, solution: Solution | None) -> StepState:
         """Apply the event of a state's level to it, and to its solution."""
         solver, level, point = self._solver, state.level, state.past[0]
-        before = self._function(point)
-        after, u, g = solver.fitted(level.event, level.parameters, before)
+        after, u, g = solver.after_event(level, self._function(point), solution)
         with stop_annotating():
             error = point.error
             if largest(self._comm, abs(error)) > 0:
@@ -344,9 +340,6 @@ class ImplicitRun:
             companion = self._companion.after_event(
                 state.companion, level, z, columns(after)
             )
-        if solution is not None:
-            solution.u, solution.g, solution._before_event = u, g, before
-            split_anew(solution)
         return state._replace(
             past=(PastValue(level.time, columns(after), error, after),),
             guess=Guess(z, state.guess.stage),

@@ -21,7 +21,7 @@ from ...problems.elsewhere import NonlocalFormula, local_formula
 from ...problems.equation import regimes_of
 from ...problems.implicit import TimeDerivative, implicit_step
 from ...results.deferred import deferred_solution
-from ...results.regimes import by_regime
+from ...results.regimes import by_regime, split_anew
 from ...results.solution import Solution
 from ...schemes.galerkin.iteration import check
 from ...schemes.galerkin.scheme import GalerkinResult
@@ -40,6 +40,7 @@ from ..settings import Settings
 from ..taping import fitted
 from . import linear_steps
 from .formulas import Derivative
+from .stepper import TimeLevel
 
 
 class SolvedStep(NamedTuple):
@@ -52,7 +53,7 @@ class SolvedStep(NamedTuple):
     u, rate
         u, and what the scheme took for ∂u/∂t, by (node, regime).
     result, solution
-        Return the scheme's result, and a `deferred` solution. The second keeps only
+        Return the scheme's result, and a `deferred_solution`. The second keeps only
         nodal values alive.
     response
         Returns the change of u for a small change of the earlier values. It must be
@@ -103,7 +104,9 @@ class ImplicitSolver:
         self._linear_data: Parameters | None = None
         self._frozen = linear_steps.FrozenPolicy(self.same_data)
 
-    def bound(self, parameters: Parameters, derivative: Derivative) -> Parameters:
+    def with_derivative(
+        self, parameters: Parameters, derivative: Derivative
+    ) -> Parameters:
         """Return the parameters with those of ∂u/∂t."""
         values: Sequence[Any] = derivative
         return parameters.with_values(
@@ -115,7 +118,7 @@ class ImplicitSolver:
     def _set_shift(self, parameters: Parameters, shift: float) -> None:
         """Give the run these parameters, and a history of zero."""
         derivative = Derivative(shift, self.zero, shift, self.zero, self.zero)
-        self.run.set_parameters(self.bound(parameters, derivative))
+        self.run.set_parameters(self.with_derivative(parameters, derivative))
 
     def same_data(
         self, first: Parameters, second: Parameters, but: Constant | None = None
@@ -147,7 +150,7 @@ class ImplicitSolver:
                 u,
                 shift * (u - derivative.history),
                 later,
-                partial(self.deferred, method, z, lambda: later().solution),
+                partial(self.solution, method, z, lambda: later().solution),
                 lambda change: system.response(change.shift * change.history),
             )
         result = self.by_newton(method, guess, parameters, derivative)
@@ -168,7 +171,7 @@ class ImplicitSolver:
             rate,
             lambda: result,
             partial(
-                self.deferred, result.scheme.name, result.guess.z, result.find_solution
+                self.solution, result.scheme.name, result.guess.z, result.find_solution
             ),
             response,
         )
@@ -177,7 +180,7 @@ class ImplicitSolver:
         self, method: str, guess: Guess, parameters: Parameters, derivative: Derivative
     ) -> Result:
         """Return the scheme's own result of a step."""
-        self.run.set_parameters(self.bound(parameters, derivative))
+        self.run.set_parameters(self.with_derivative(parameters, derivative))
         return self.run.step(method, guess)
 
     def _linear_system(
@@ -205,13 +208,15 @@ class ImplicitSolver:
         self, scheme: Any, z: np.ndarray, parameters: Parameters, derivative: Derivative
     ) -> Result:
         """Return the result that has this iterate."""
-        (scheme := copy.copy(scheme)).set_parameters(self.bound(parameters, derivative))
+        (scheme := copy.copy(scheme)).set_parameters(
+            self.with_derivative(parameters, derivative)
+        )
         at = scheme.form.linearise(z, Stage())
         history = [Step(np.nan, np.nan, 0), Step(at.energy**0.5, 0.0, 1)]
         outcome = Outcome(at, True, Verdict(Reason.CONVERGED_ITS), history)
         return scheme.result(outcome, Guess(derivative.last))
 
-    def deferred(
+    def solution(
         self, method: str, z: np.ndarray, find: Callable[[], Solution], **known: Any
     ) -> Solution:
         """Return a `deferred_solution`, given the rows (u, g) or those of u alone."""
@@ -235,7 +240,9 @@ class ImplicitSolver:
         z, one_step = result.guess.z, lambda _: Rules(single_step=True)
         start = _with_source(result, change.shift * change.history)
         if start is None:
-            self.run.set_parameters(self.bound(parameters, derivative.plus(change)))
+            self.run.set_parameters(
+                self.with_derivative(parameters, derivative.plus(change))
+            )
             scheme = self.run.schemes[scheme.name]
             if isinstance(result, MonotoneResult):
                 u = scheme.values_of(z)
@@ -255,7 +262,7 @@ class ImplicitSolver:
         )
         return Projection(reading, u, self.scalars, self.cells, bounded=not linear)
 
-    def fitted(
+    def _fitted(
         self,
         readings: Sequence[NonlocalFormula],
         parameters: Parameters,
@@ -263,7 +270,7 @@ class ImplicitSolver:
     ) -> list[Function]:
         """Return each regime's reading of its u, to step on from.
 
-        After an event, also return the plain values, and their gradient.
+        Given a `whole` u, also return the plain values, and their gradient.
         """
         found = [fitted(self._fit, one.bind(parameters), whole) for one in readings]
         return [
@@ -271,12 +278,27 @@ class ImplicitSolver:
             for parts in zip(*found, strict=True)
         ]
 
+    def after_event(
+        self, level: TimeLevel, before: Function, solution: Solution | None = None
+    ) -> list[Function]:
+        """Return u after a level's event: to step on from, plain, and its gradient.
+
+        A `solution` of that time is changed to match.
+        """
+        after, u, g = found = self._fitted(level.event, level.parameters, before)
+        if solution is not None:
+            solution.u, solution.g, solution._before_event = u, g, before
+            solution._previous = level.time, after
+            split_anew(solution)
+        return found
+
     def initial_value(
-        self, given: Coefficient | Solution, parameters: Parameters, dates: Frozen = ()
+        self, given: Coefficient | Solution, parameters: Parameters, frozen: Frozen = ()
     ) -> Function:
         """Return a u to step on from.
 
-        All steps follow from it, so on the tape it refuses the data in the `dates`.
+        All steps follow from it, so on the tape it refuses the data that are `frozen`
+        in the run's times.
         """
         x, parts = (
             self.run.model.equation.jet.x,
@@ -287,8 +309,8 @@ class ImplicitSolver:
                 local_formula("initial", u.u if isinstance(u, Solution) else u, x)
                 for u in parts
             ]
-        readings = [r._replace(frozen=[*r.frozen, *dates]) for r in readings]
-        return self.fitted(readings, parameters)[0]
+        readings = [r._replace(frozen=[*r.frozen, *frozen]) for r in readings]
+        return self._fitted(readings, parameters)[0]
 
 
 def _with_source(result: Result, source: np.ndarray) -> WeakIterate | None:

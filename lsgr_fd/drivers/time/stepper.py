@@ -94,7 +94,7 @@ class Stepper(Protocol):
     """Takes a run from one given time to the next. Every method is collective."""
 
     def start(
-        self, initial: Coefficient | Solution, level: TimeLevel, dates: Frozen
+        self, initial: Coefficient | Solution, level: TimeLevel, frozen: Frozen
     ) -> Any:
         """Return the state at the first time, after any event there."""
 

@@ -143,7 +143,8 @@ class GalerkinScheme(NewtonScheme):
     def _finder_in(self, model: Model, at: GalerkinIterate) -> Callable[[], Solution]:
         """Return that of one field."""
         form, elements, z, squares = at.discretisation, self.elements, at.z, at.squares
-        members = self._members(at) | {"method": self.name, "estimate": at.energy**0.5}
+        members = self._members(at)
+        members.update(method=self.name, estimate=at.energy**0.5)
         equation, obstacles, linked = form.equation, form.obstacles, form.linked
 
         def find() -> Solution:
