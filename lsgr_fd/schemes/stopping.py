@@ -5,7 +5,7 @@ within any scheme's error. But by the comparison principle, stopping gains only 
 itself is a strict supersolution, or for an upper obstacle a strict subsolution.
 """
 
-from functools import cached_property
+from functools import cached_property, reduce
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -57,8 +57,9 @@ class _Simplices:
     def beside(self, flags: np.ndarray) -> np.ndarray:
         """Return whether each node, or one next to it, is flagged."""
         flagged = with_halos(self._V, 1.0 * flags) > 0
-        nodes = self._nodes[flagged[self._nodes].any(axis=1)]
-        return summed(self._V, np.ones((*nodes.shape, 1)), nodes)[:, 0] > 0
+        near, every = np.zeros(len(flagged)), np.arange(len(flagged))
+        near[self._nodes[reduce(np.logical_or, flagged[self._nodes.T])]] = 1
+        return summed(self._V, near[:, None, None], every)[:, 0] > 0
 
     @cached_property
     def spacings(self) -> tuple[np.ndarray, np.ndarray]:

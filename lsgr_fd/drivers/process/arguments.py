@@ -20,7 +20,7 @@ from ...process.timeline import Timeline
 from ...results.evaluation import located, on_every_rank
 from ...results.regimes import by_regime
 from ..arguments import check_mesh, check_problem
-from ..time.evolve import _refuse_a_read_clock
+from ..time.evolve import refuse_a_read_clock
 from ..time.schedule import check_times
 
 T = TypeVar("T")
@@ -63,7 +63,7 @@ def timeline_of(
     with stop_annotating():
         timeline = Timeline(problem, given, name, time)
     if time is not None:
-        _refuse_a_read_clock([*timeline.equation.frozen], time)
+        refuse_a_read_clock([*timeline.equation.frozen], time)
     return timeline
 
 

@@ -145,7 +145,7 @@ def evolve(
         steps, changes = [*events_at], [*chain(*events_at.values())]
         solver = ImplicitSolver(problem, mesh, settings, steps[-1] - steps[0])
         run, frozen = solver.run, [pair for c in changes for pair in c.frozen]
-        _refuse_a_read_clock([*run.model.equation.frozen, *frozen], clock)
+        refuse_a_read_clock([*run.model.equation.frozen, *frozen], clock)
     read = data_in(e for change in changes for e in (change.value, *change.landings))
 
     def set_clock(t: float) -> None:
@@ -215,7 +215,8 @@ def _stopped(failure: StepsFailed, solution: Solution | None) -> ConvergenceErro
     )
 
 
-def _refuse_a_read_clock(frozen: list[tuple[Any, str]], clock: Constant) -> None:
+def refuse_a_read_clock(frozen: list[tuple[Any, str]], clock: Constant) -> None:
+    """Raise `ValueError` if the clock is among the data that a problem has `frozen`."""
     for constant, name in frozen:
         if constant is clock and name == "Where":
             raise ValueError(_MOVING_PART)
