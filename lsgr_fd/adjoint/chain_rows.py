@@ -10,6 +10,7 @@ from ..problems.implicit import ImplicitStep
 from ..schemes.monotone.regime_levels import RegimeLevels
 from ..schemes.monotone.rows import RegimeIterate
 from ..schemes.monotone.sites import beside
+from ..stencils.truncation import TruncationTerm
 from ..support.halos import Numbering
 from ..support.parallel import anywhere, range_of
 from .galerkin import dirichlet_terms, obstacle_terms
@@ -39,7 +40,7 @@ def through_differences(
     Unless it is to be `whole`, it leaves out the part with fixed corrections.
     """
     differences, level = at.differences, at.chain.level
-    first, truncation = level.stencils.first_differences, at.chain.truncation
+    first = level.stencils.first_differences
     corrected, factors = differences.fully_corrected, differences.factors
     direct = np.where(corrected, 1, factors) - (not whole) * factors
     result = first.transposed((on_first * direct).ravel())
@@ -47,9 +48,10 @@ def through_differences(
         _, k, node = at.chain.exits
         given = first.exits.T @ on_first.ravel()
         result -= np.bincount(node, k * given, len(result))
-    pairs = [(truncation.of_first_differences, (on_first * corrected).ravel())]
+    pairs: list[tuple[TruncationTerm | None, np.ndarray]]
+    pairs = [(level.stencils.truncation, (on_first * corrected).ravel())]
     if on_second is not None and on_second.shape[1]:
-        pairs += [(truncation.of_second_differences(at.directions), on_second.ravel())]
+        pairs += [(at.directions.truncation, on_second.ravel())]
     for term, loads in pairs:
         if term and at.deferred is not None:
             spread = range_of(level.comm, at.u)

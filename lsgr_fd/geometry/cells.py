@@ -1,7 +1,7 @@
 """A mesh's cells and boundary facets as arrays, for work that needs no form."""
 
 from collections.abc import Iterator
-from functools import cache, cached_property, lru_cache
+from functools import cache, cached_property, lru_cache, reduce
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,7 @@ from scipy.spatial import KDTree
 from ufl import H1
 
 from ..support.numbers import is_round_off
-from ..support.parallel import gathered, largest, total
+from ..support.parallel import anywhere, gathered, largest, total
 
 Space = Any
 """A Firedrake function space."""
@@ -223,12 +223,14 @@ class Cells:
     @cached_property
     def degenerate(self) -> np.ndarray:
         """Whether each cell has no volume, but for round-off; collective."""
-        vertices = FunctionSpace(self.mesh, "CG", 1).cell_node_map().values
-        widths = np.ptp(self.nodes, axis=1)
-        around = np.zeros((vertices.max(initial=0) + 1, self.d))
-        np.fmax.at(around, vertices, widths[:, None])
+        widths = reduce(np.maximum, corners := self.nodes.swapaxes(0, 1))
+        widths = widths - reduce(np.minimum, corners)
         sizes = np.array([largest(self.comm, abs(axis)) for axis in self.nodes.T])
-        flat = is_round_off(widths, around[vertices].max(axis=1), sizes)
+        if anywhere(self.comm, flat := is_round_off(widths, np.inf, sizes)):
+            vertices = FunctionSpace(self.mesh, "CG", 1).cell_node_map().values
+            around = np.zeros((vertices.max(initial=0) + 1, self.d))
+            np.fmax.at(around, vertices, widths[:, None])
+            flat = is_round_off(widths, around[vertices].max(axis=1), sizes)
         return flat.any(axis=1) | ~(self.volumes > 0)
 
     @cached_property

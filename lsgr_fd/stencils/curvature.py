@@ -17,7 +17,7 @@ _ROUND_OFF = 1e-7
 # which a limiter compares it with.
 _DEPTH = 2
 
-Entries = list[tuple[int, ...]]
+Entries = list[tuple[int, int]]
 
 
 class Curvature:
@@ -63,7 +63,8 @@ def _centred(node_set: NodeSet, inner: np.ndarray, entries: Entries) -> csr_arra
     # By axis, the spacing ahead of each node and that behind it.
     h = [np.diff(a)[[i, i - 1]] for a, i in zip(node_set.lines, index, strict=True)]
     spans, e = [ahead + behind for ahead, behind in h], np.eye(node_set.d, dtype=int)
-    steps, weights = [], []
+    steps: list[np.ndarray] = []
+    weights: list[np.ndarray] = []
     for i, j in entries:
         if i == j:
             steps += e[i], -e[i]

@@ -16,6 +16,7 @@ from .frames import Frames, Kind
 from .node_set import FIRST_FACE, NodeSet
 from .sums import Differences, three_point
 from .targets import EmbeddedBoundary, Targets
+from .truncation import TruncationTerm
 
 # A ray points out of the domain if it had to turn so far that the cosine is below this.
 _OUTWARD = 0.8
@@ -24,8 +25,7 @@ _ROUND_OFF = 1e-7
 # A longer ray has less error of interpolation, and more of truncation. Its length is
 # the best for this wavenumber, which is a wave or two across the domain.
 _WAVENUMBER = 10.0
-# A ray goes at least this part of a spacing, so that on a grid a diagonal reaches the
-# opposite node.
+# A ray goes at least this part of a spacing, so that it passes a cell's diagonal.
 LEAST_TIME = 0.7
 
 
@@ -56,13 +56,13 @@ class Stencils:
         ways = np.stack([axes, -axes], axis=2).reshape(-1, d)
         node = np.arange(count, dtype=np.int32).repeat(2 * d)
         rays = node_set.follow(numbering.first + node, ways)
-        times = node_set.times(rays.first, ways).reshape(count, d, 2)
+        times = node_set.times(rays.offsets, ways).reshape(count, d, 2)
         self.kinds = frames.at_nodes(frames.kinds.astype(np.int8), Kind.NONE)
         ends = (2 * d * frames.nodes[:, None] + 2 * np.arange(d)).ravel()
         along = times.ravel()[ends] * node_set.length(ways[ends])
         # Within one side a vector may be oblique, and then leaves if it turns at all.
         cosines = np.where(frames.count == 1, 1 - _ROUND_OFF, _OUTWARD).repeat(d)
-        leaves = ~(along > cosines * node_set.length(rays.first[ends]))
+        leaves = ~(along > cosines * node_set.length(rays.offsets[ends]))
         # Beside a re-entrant corner a normal may point into the domain.
         self.kinds[frames.nodes] *= leaves.reshape(-1, d)
         times[..., 0][self.kinds > 0] = 0
@@ -94,11 +94,23 @@ class Stencils:
         weights, ends = self.embedded(parts.weights, parts.node)
         return replace(parts, weights=weights, exits=hstack([parts.exits, ends], "csr"))
 
+    def orders(self, order: int) -> np.ndarray:
+        """Return, by node, the order of the derivative that a difference stands for.
+
+        On the boundary a second difference stands for a condition on ∇u. Beside a
+        target the order is 0: D²u sees the kink at its edge, which the cuts allow for.
+        """
+        orders = np.where(self.kinds.any(axis=1), 1, order).astype(np.int8)
+        if self.embedded:
+            ends = self.first_differences.exits[:, self.frames.exits.shape[0] :]
+            orders[ends.sum(axis=1).reshape(self.open.shape).any(axis=(1, 2))] = 0
+        return orders
+
     @cached_property
-    def beside_a_target(self) -> np.ndarray:
-        """Whether a target cuts short a first difference at each node."""
-        ends = self.first_differences.exits[:, self.frames.exits.shape[0] :].sum(axis=1)
-        return ends.reshape(self.open.shape).any(axis=(1, 2))
+    def truncation(self) -> TruncationTerm:
+        """That of the first differences."""
+        first = self.first_differences
+        return TruncationTerm(first, self.orders(1)[first.node], None)
 
     @cached_property
     def lengths(self) -> np.ndarray:
@@ -133,8 +145,7 @@ class Stencils:
         parts = parts * ((kinds == Kind.NONE) | (kinds == Kind.REFLECTS))
         both = np.stack([parts, -parts], axis=1)
         both = np.where(kinds[:, None] == Kind.REFLECTS, -abs(both), both)
-        # On a side the condition dominates the row, and the shortest ray is best for
-        # it.
+        # On a side the condition dominates the row, so the shortest ray is best.
         wavenumbers = np.where(kinds.any(axis=1), FIRST_FACE, _WAVENUMBER).repeat(2)
         width = np.maximum(abs(parts).max(axis=1), 1)
         if whole:
@@ -155,10 +166,13 @@ class Stencils:
             rates[row, slot],
             np.array([rows[row], 2 * d * node[rows[row]] + slot], np.int32),
         )
-        undo = csr_array(entries, shape=(len(node), len(self.first_differences.node)))
+        first = self.first_differences
+        undo = csr_array(entries, shape=(len(node), len(first.node)))
         v = np.einsum("pk,pki->pi", parts, axes)
         wanted = (v[:, :, None] * v[:, None]).reshape(-1, d * d)
-        return along + self.first_differences.combined(undo, node), wanted
+        weights = along.weights + undo @ first.weights
+        exits = along.exits + undo @ first.exits
+        return Differences(weights, self.node_set, node, exits), wanted
 
     def curvature(self, mixed: bool) -> Curvature:
         """Return the centred differences for D²u; off its diagonal only if `mixed`."""

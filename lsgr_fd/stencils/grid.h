@@ -1,5 +1,5 @@
 /* Neighbours and interpolation on a tensor grid, by arithmetic on the indices of its lines.
-   node_set.py supplies the dimension D. Nodes have their global numbers. */
+   D is the dimension. Nodes have their global numbers. */
 
 /* A part of a spacing below this is round-off. */
 #define NIL 1e-9

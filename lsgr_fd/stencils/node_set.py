@@ -1,4 +1,4 @@
-"""The nodes of u, on a tensor grid or joined into simplices, and rays through them.
+"""The nodes of u, on a tensor grid or joined into simplices, and their neighbours.
 
 Arrays are by owned node. Any other node is named by its global number, and every method
 that may meet one is collective.
@@ -41,13 +41,13 @@ class Rays(NamedTuple):
     ends, weights
         The vertices y of the simplex that holds each end, and its barycentric
         coordinates w.
-    first
-        The moment Σ w y, with y measured from the ray's start.
+    offsets
+        The ends themselves, measured from the rays' starts.
     """
 
     ends: np.ndarray
     weights: np.ndarray
-    first: np.ndarray
+    offsets: np.ndarray
 
     @classmethod
     def zeros(cls, count: int, d: int) -> "Rays":

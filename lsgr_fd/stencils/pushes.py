@@ -49,10 +49,8 @@ class Pushes:
     """
 
     def __init__(self, stencils: Stencils, table: np.ndarray, corrected: bool) -> None:
-        self._node_set, self._first = (
-            stencils.node_set,
-            stencils.node_set.numbering.first,
-        )
+        self._node_set = stencils.node_set
+        self._first = self._node_set.numbering.first
         self.local_cost, directions = table[:, 0], table[:, 1:]
         self.directions, self.cost = directions, self.local_cost
         self._prices = np.column_stack(
@@ -87,7 +85,7 @@ class Pushes:
 
     def _along(self, rows: np.ndarray, rays: Rays) -> PushRays:
         length = self._node_set.length
-        amounts = length(rays.first) / length(self.directions[rows])
+        amounts = length(rays.offsets) / length(self.directions[rows])
         prices = self._node_set.numbering.read(self._prices, rays.ends)
         ends = np.einsum("pk,pki->pi", rays.weights, prices)
         return PushRays(rows, rays, amounts, amounts * self._mean_cost(rows, ends))
@@ -104,7 +102,7 @@ class Pushes:
         """Return the rays, each ended within half a spacing of any target it enters."""
         if not self._embedded:
             return rays
-        node_set, offsets = self._node_set, rays.first.copy()
+        node_set, offsets = self._node_set, rays.offsets.copy()
         spacings = abs(np.einsum("pki,pi->pk", self._duals[rows], offsets))
         parts = int(2 * max(largest(node_set.comm, spacings), 0)) + 1
         for share in np.arange(parts, 0, -1) / parts:

@@ -5,8 +5,8 @@ integer components in a node's frame. The width of v is its largest component.
 """
 
 import math
-from collections.abc import Iterable
-from functools import cached_property
+from collections.abc import Callable, Iterable
+from functools import cache, cached_property
 from itertools import product
 from typing import Any
 
@@ -15,7 +15,9 @@ import numpy as np
 from ..support.parallel import anywhere
 from .compiled import call, library
 from .differences import Stencils
+from .node_set import NodeSet
 from .sums import Differences
+from .truncation import TruncationTerm
 
 # The code of ±v is |Σ vₖ BASEᵏ|, as in selling.h. A larger number pads a node's list.
 _BASE = 1024
@@ -25,6 +27,10 @@ _PADDING = float(_BASE**3)
 _MOST_DIFFERENCES = 3e6
 # In a derivative, a v without weight takes up the square of this part of a change.
 _IDLE = 1e-4
+# Spread directions are this part of 1/L apart, for each dimension of the sphere. No
+# integer vector of the length L comes nearer to an axis than 1/L. The error at a ridge
+# of u is about the angle to the nearest direction.
+_APART = 0.35
 
 
 def _vectors(codes: np.ndarray, d: int) -> np.ndarray:
@@ -33,17 +39,41 @@ def _vectors(codes: np.ndarray, d: int) -> np.ndarray:
     return np.round(digits[..., :-1]) - _BASE * np.round(digits[..., 1:])
 
 
-def _all_codes(width: int, d: int) -> np.ndarray:
-    """Return the codes of the directions off the axes, up to a width."""
-    parts = np.array([*product(range(-width, width + 1), repeat=d)])
-    parts = parts[(np.gcd.reduce(parts, axis=1) == 1) & ((parts != 0).sum(axis=1) > 1)]
-    return np.unique(abs(parts @ _BASE ** np.arange(d))).astype(float)
+@cache
+def _primitive_vectors(width: int, d: int) -> np.ndarray:
+    """Return the shortest integer vector in each direction, up to a width."""
+    vectors = np.array([*product(range(-width, width + 1), repeat=d)])
+    return vectors[np.gcd.reduce(vectors, axis=1) == 1]
+
+
+@cache
+def spread_vectors(width: int, d: int) -> np.ndarray:
+    """Return short integer vectors with evenly spread directions, the shortest first.
+
+    Each is kept unless a shorter one points nearly its way. Their length L is up to
+    twice the `width` in 2D. In 3D, where their number grows like L², it is the `width`.
+    """
+    length = width * (2 if d == 2 else 1)
+    vectors = np.array([*product(range(-length, length + 1), repeat=d)])
+    squares, kept = (vectors**2).sum(axis=1), vectors[:0]
+    nearest = np.cos(_APART * max(d - 1, 1) / length)
+    for square in np.unique(squares[(squares > 0) & (squares <= length**2)]):
+        shell = vectors[squares == square]
+        cosines = shell @ kept.T / np.sqrt(square * (kept**2).sum(axis=1))
+        kept = np.vstack([kept, shell[cosines.max(axis=1, initial=-1) < nearest]])
+    return kept
+
+
+def usual_width(node_set: NodeSet) -> int:
+    """Return h^(−1/2), at which angles and long differences both err by O(h)."""
+    return math.ceil(node_set.spacing**-0.5)
 
 
 class Directions:
     """The vectors v along which each of this rank's nodes has second differences.
 
-    `node` selects the node of each row of A.
+    `node` selects the node of each row of A. For `whole`, see
+    `Stencils.second_differences`.
 
     Attributes
     ----------
@@ -58,11 +88,10 @@ class Directions:
         stencils: Stencils,
         codes: np.ndarray | None = None,
         width: int | None = None,
+        whole: bool = False,
     ) -> None:
         self.stencils, d = stencils, stencils.node_set.d
-        # Wider vectors resolve angles better, and u worse. At h^(−1/2) both errors are
-        # O(h).
-        self.width = width or math.ceil(stencils.node_set.spacing**-0.5)
+        self.width, self._whole = width or usual_width(stencils.node_set), whole
         self.count = 0 if codes is None else d + codes.shape[1]
         head = [self.width, self.count, *_BASE ** np.arange(d)][: 2 + self.count]
         heads = np.tile(np.array(head, float), (len(stencils.duals), 1))
@@ -111,20 +140,27 @@ class Directions:
             turns |= bool(((codes != first) & codes.any(axis=1, keepdims=True)).any())
         return widest * turns
 
-    def up_to(self, width: int) -> "Directions":
-        """Return all directions up to a width, or as many as memory allows."""
-        node_set = self.stencils.node_set
-        room = _MOST_DIFFERENCES / node_set.numbering.size
-        while len(codes := _all_codes(width, node_set.d)) > room and width > 1:
+    def up_to(
+        self,
+        width: int,
+        vectors: Callable[[int, int], np.ndarray] = _primitive_vectors,
+        whole: bool = False,
+    ) -> "Directions":
+        """Return the same vectors at every node: of a width, or as memory allows."""
+        node_set, d = self.stencils.node_set, self.stencils.node_set.d
+        room = 2 * _MOST_DIFFERENCES / node_set.numbering.size
+        while len(parts := vectors(width, d)) > room and width > 1:
             width -= 1
-        table = np.tile(codes, (len(self.table), 1))
-        return Directions(self.stencils, table, width)
+        codes = parts[(parts != 0).sum(axis=1) > 1] @ _BASE ** np.arange(d)
+        table = np.tile(np.sort(codes[codes > 0]).astype(float), (len(self.table), 1))
+        return Directions(self.stencils, table, width, whole)
 
     @cached_property
     def _second_differences(self) -> tuple[Differences, np.ndarray]:
         d = self.stencils.node_set.d
         node = np.arange(len(self.table), dtype=np.int32).repeat(self.count)
-        return self.stencils.second_differences(node, _vectors(self._codes.ravel(), d))
+        vectors = _vectors(self._codes.ravel(), d)
+        return self.stencils.second_differences(node, vectors, self._whole)
 
     @property
     def second_differences(self) -> Differences:
@@ -136,13 +172,14 @@ class Directions:
         """The flattened v vᵀ of each of those; collective."""
         return self._second_differences[1]
 
-    @property
-    def truncation_is_known(self) -> np.ndarray:
-        """Whether D²u gives the truncation term of each of those."""
+    @cached_property
+    def truncation(self) -> TruncationTerm | None:
+        """That of the second differences; collective."""
         # On a side, D²u from inside says nothing of a wide ray that is mirrored.
         wide = abs(_vectors(self._codes, self.stencils.node_set.d)) > 1
         on_a_side = self.stencils.kinds.any(axis=1, keepdims=True)
-        return np.ravel(~(wide.any(axis=2) & on_a_side))
+        orders = self.stencils.orders(2)[:, None] * ~(wide.any(axis=2) & on_a_side)
+        return TruncationTerm(self.second_differences, orders.ravel(), self.outer)
 
     def noise(self, A: np.ndarray, node: Any = slice(None)) -> np.ndarray:
         """Return the rates, all ≥ 0, of the second differences."""

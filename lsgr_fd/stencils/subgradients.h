@@ -1,5 +1,5 @@
-/* The discrete subgradient of u at a node x, after Oliker and Prussner. node_set.py
-   supplies the dimension D.
+/* The discrete subgradient of u at a node x, after Oliker and Prussner. D is the
+   dimension.
 
    Each neighbour x + y gives a half-space of slopes p, and their intersection is
 

@@ -20,9 +20,8 @@ from ..support.parallel import anywhere, gathered, largest
 from .compiled import call, library
 from .differences import Stencils
 from .frames import Kind
-from .lattice import spread_vectors
 from .node_set import NodeSet
-from .rates import Directions
+from .rates import Directions, spread_vectors
 from .sums import Differences
 
 # A ray is turned by this much, so that round-off does not choose between two nodes.
@@ -233,8 +232,4 @@ class SubgradientFaces(Directions):
             weights, stencils.node_set, np.arange(count), no_exits
         )
         self._second_differences = differences, np.zeros((count, d * d))
-
-    @property
-    def truncation_is_known(self) -> np.ndarray:
-        """It is for none."""
-        return np.zeros(len(self.table), bool)
+        self.truncation = None

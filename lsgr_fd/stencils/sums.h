@@ -1,4 +1,4 @@
-/* Sums over the weights of differences. sums.py supplies the dimension D. No moment is
+/* Sums over the weights of differences. D is the dimension. No moment is
    stored: each is found from the nodes' coordinates. */
 
 /* The correction of a derivative is at most this many times √h, in units of u's range and
@@ -87,7 +87,7 @@ INLINE double term_of(const struct differences *of, const struct truncation *ter
 }
 
 /* Return 1 if some T has an entry on the diagonal, plus 2 if some has one off it. */
-int survey(const struct differences *of, const struct truncation *term)
+int entries_of_terms(const struct differences *of, const struct truncation *term)
 {
   int found = 0;
   ROWS(row) {
@@ -171,17 +171,6 @@ struct part {
   const int *starts, *columns;
   const double *weights;
 };
-
-/* Write the sum of each node's rates times their weights. */
-void leaving(long count, const struct part *of, double *out)
-{
-  for (long n = 0; n < count; n++) {
-    double sum = 0;
-    for (long row = n * of->width; row < (n + 1) * of->width; row++)
-      ENTRIES(k, row) sum += of->rates[row] * of->weights[k];
-    out[n] = sum;
-  }
-}
 
 /* Add an entry to a row that is sorted by column, and return its length. */
 static inline int add(int *columns, double *values, int length, int column, double value)

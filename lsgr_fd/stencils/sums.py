@@ -1,6 +1,6 @@
 """Monotone differences as sparse matrices, and the assembly of a generator."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -34,12 +34,14 @@ def three_point(
 
     They are along successive pairs of rays, which are scaled in place.
     """
-    d, times = node_set.d, node_set.times(rays.first, ways).reshape(-1, 2)
+    d, times = node_set.d, node_set.times(rays.offsets, ways).reshape(-1, 2)
     product = times * (times[:, :1] + times[:, 1:])
     factors = 2 * scale / np.where(product > 0, product, np.inf)
     np.multiply(rays.weights, factors.reshape(-1, 1), out=rays.weights)
     pairs = Rays(*(part.reshape(len(times), 2 * part.shape[1]) for part in rays))
-    drift = factors[:, :1] * pairs.first[:, :d] + factors[:, 1:] * pairs.first[:, d:]
+    drift = (
+        factors[:, :1] * pairs.offsets[:, :d] + factors[:, 1:] * pairs.offsets[:, d:]
+    )
     return pairs.matrix(node_set.numbering.size), drift
 
 
@@ -61,10 +63,10 @@ class Differences:
     node: np.ndarray
     exits: Any = None
 
-    @property
+    @cached_property
     def totals(self) -> np.ndarray:
         """Σ w."""
-        return RatedDifferences(np.ones((len(self.node), 1)), self).leaving()
+        return self.weights.sum(axis=1)
 
     @cached_property
     def matrix(self) -> DistributedMatrix:
@@ -117,15 +119,6 @@ class Differences:
         self.call("moments", None, found)
         return found
 
-    def combined(self, factors: csr_array, node: np.ndarray) -> "Differences":
-        """Return linear combinations of differences at the same `node`."""
-        exits = None if self.exits is None else factors @ self.exits
-        return Differences(factors @ self.weights, self.node_set, node, exits)
-
-    def __add__(self, other: "Differences") -> "Differences":
-        weights, exits = self.weights + other.weights, self.exits + other.exits
-        return replace(self, weights=weights, exits=exits)
-
 
 def _table(weights: csr_array) -> tuple[np.ndarray, ...]:
     """Return a matrix as sums.h reads it."""
@@ -143,16 +136,9 @@ class RatedDifferences(NamedTuple):
         """Return each node's sum of its rates times a value for each difference."""
         return np.einsum("pk,pk->p", self.rates, values.reshape(self.rates.shape))
 
-    def table(self) -> tuple:
-        """Return the members of sums.h's `struct part`."""
-        rates = np.ascontiguousarray(self.rates)
-        return rates.shape[1], rates, *self.differences.table
-
     def leaving(self) -> np.ndarray:
         """Return the rate of moving from each node to another."""
-        found, d = np.empty(len(self.rates)), self.differences.node_set.d
-        call(library("sums.h", d).leaving, len(found), self.table(), found)
-        return found
+        return self.times(self.differences.totals)
 
 
 def assembled_rows(
@@ -162,7 +148,8 @@ def assembled_rows(
     count, node_set = len(diagonal), parts[0].differences.node_set
     size = count + sum(len(part.differences.weights.data) for part in parts)
     rows = np.zeros(count + 1, np.int32), np.empty(size, np.int32), np.empty(size)
-    table = len(parts), sum((part.table() for part in parts), ())
+    members = ((r.shape[1], np.ascontiguousarray(r), *of.table) for r, of in parts)
+    table = len(parts), sum(members, ())
     function, numbering = library("sums.h", node_set.d).rows, node_set.numbering
     call(function, count, numbering.first, diagonal, factors, *table, *rows)
     starts, columns, values = rows

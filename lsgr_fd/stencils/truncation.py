@@ -8,20 +8,17 @@ that of the monotone scheme, as in Froese and Oberman's filtered schemes. The fo
 are in sums.h.
 """
 
-from typing import Any
-
 import numpy as np
 
 from ..support.parallel import anywhere
-from .differences import Stencils
 from .sums import Differences
 
 
 class TruncationTerm:
     """The terms T:D²u by which some differences err. Everything is collective.
 
-    They stand for derivatives of an `order`. Second differences have the `wanted`
-    second moments, and only those whose T is `known` are corrected.
+    Each stands for a derivative of one of the `orders`, or has the order 0 and no
+    correction. Second differences have the `wanted` second moments.
 
     Attributes
     ----------
@@ -30,21 +27,11 @@ class TruncationTerm:
     """
 
     def __init__(
-        self,
-        stencils: Stencils,
-        differences: Differences,
-        order: int,
-        wanted: np.ndarray | None = None,
-        known: Any = True,
+        self, differences: Differences, orders: np.ndarray, wanted: np.ndarray | None
     ) -> None:
-        # On the boundary a second difference stands for a condition on ∇u.
-        orders = np.where(stencils.kinds.any(axis=1), 1, order).astype(np.int8)
-        if stencils.embedded:
-            # There D²u sees the kink at the target's edge, which the cuts allow for.
-            orders[stencils.beside_a_target] = 0
-        self._differences = differences
-        self._table = orders[differences.node] * known, wanted
-        found, comm = differences.call("survey", self._table), stencils.node_set.comm
+        self._differences, self._table = differences, (orders, wanted)
+        comm = differences.node_set.comm
+        found = differences.call("entries_of_terms", self._table)
         self.exists, self.mixed = anywhere(comm, found), anywhere(comm, found > 1)
 
     def __bool__(self) -> bool:

@@ -1,5 +1,5 @@
-/* Follow rays through a mesh of simplices that is no tensor grid. node_set.py supplies the
-   dimension D. Nodes have their global numbers. */
+/* Follow rays through a mesh of simplices that is no tensor grid. D is the
+   dimension. Nodes have their global numbers. */
 
 #define CORNERS (D + 1)
 /* A barycentric coordinate, or its rate, below this part of the largest is round-off. */
@@ -13,7 +13,7 @@
 struct rays {
   const double *ways, *wavenumbers, *units, *times;
   int *ends;
-  double *weights, *first;
+  double *weights, *offsets;
 };
 #define LEAST_TIME rays->times[0]
 #define REACH rays->times[1]
@@ -48,7 +48,7 @@ static inline int arrive(const struct rays *rays, long r, struct progress *ray, 
   const double cost = wavenumber > 0 ? moment / square - 1 + truncation : 0;
   if (cost <= ray->least) {
     ray->least = ray->t < LEAST_TIME ? INFINITY : cost;
-    for (int k = 0; k < D; k++) rays->first[r * D + k] = ray->travelled[k];
+    for (int k = 0; k < D; k++) rays->offsets[r * D + k] = ray->travelled[k];
     for (int j = 0; j < CORNERS; j++)
       rays->ends[r * CORNERS + j] = nodes[j], rays->weights[r * CORNERS + j] = weights[j];
   }

@@ -1,5 +1,5 @@
 /* One step of Euler's explicit method on a slab of a tensor grid, with fifth-order WENO
-   derivatives. slab.py supplies the dimension D, and describes the tables. Arrays of u are
+   derivatives. D is the dimension, and slab.py describes the tables. Arrays of u are
    padded with GHOSTS nodes at each end of each axis. */
 
 #include <float.h>

@@ -15,7 +15,7 @@ COORDINATE_ROUND_OFF = 1e-13
 _STEEPEST_GRADING = 1e-3
 
 
-def is_round_off(gaps: np.ndarray, beside: np.ndarray, size: Any) -> np.ndarray:
+def is_round_off(gaps: np.ndarray, beside: Any, size: Any) -> np.ndarray:
     """Return which gaps between coordinates of this size are no more than round-off.
 
     `beside` holds the largest gap next to each.

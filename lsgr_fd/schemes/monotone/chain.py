@@ -8,7 +8,6 @@ import numpy as np
 from ...support.halos import Numbering
 from ..coupling.links import Links
 from .actions import Actions
-from .differences import TruncationTerms
 from .hamiltonian.base import Hamiltonian
 from .levels import GridLevel
 from .nodal_data import NodalData
@@ -20,7 +19,6 @@ class Chain:
 
     level: GridLevel
     hamiltonian: Hamiltonian
-    truncation: TruncationTerms
     data: NodalData
     links: Links | None
     actions: Actions | None

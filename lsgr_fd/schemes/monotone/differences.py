@@ -11,36 +11,13 @@ from typing import Any
 
 import numpy as np
 
-from ...stencils.differences import Stencils
 from ...stencils.frames import Kind
 from ...stencils.rates import Directions
-from ...stencils.truncation import TruncationTerm
 from ...support.parallel import anywhere, largest, range_of
 from .levels import GridLevel
 
 # The penalty on a forbidden direction is this many times the largest |u| + |∇u|.
 _PENALTY = 1e4
-
-
-class TruncationTerms:
-    """A level's truncation terms, which do not depend on the data."""
-
-    def __init__(self, stencils: Stencils) -> None:
-        self._stencils = stencils
-        self._last: tuple[Directions, TruncationTerm] | None = None
-
-    @cached_property
-    def of_first_differences(self) -> TruncationTerm:
-        """That of the first differences."""
-        return TruncationTerm(self._stencils, self._stencils.first_differences, 1)
-
-    def of_second_differences(self, directions: Directions) -> TruncationTerm:
-        """Return that of the second differences; the last is kept."""
-        if not (self._last and self._last[0] is directions):
-            wanted = directions.outer, directions.truncation_is_known
-            parts = directions.second_differences
-            self._last = directions, TruncationTerm(self._stencils, parts, 2, *wanted)
-        return self._last[1]
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +43,6 @@ class NodalDifferences:
     """
 
     level: GridLevel
-    truncation: TruncationTerms
     u: np.ndarray
     deferred: np.ndarray | None
     exits: np.ndarray
@@ -105,7 +81,7 @@ class NodalDifferences:
         values = self._plain().reshape(-1, 2 * self.level.stencils.node_set.d)
         if self.deferred is None:
             return values, 1.0, True
-        term = self.truncation.of_first_differences
+        term = self.level.stencils.truncation
         H = self.curvature(term.mixed) if term else None
         given = self.deferred, H, self._spread, self.adds_remainder
         return values, *term.limited(values, *given)
@@ -130,9 +106,7 @@ class NodalDifferences:
         if not directions.count:
             return self.first_differences[:, :0]
         values = directions.second_differences(self.u, self.exits)
-        if self.deferred is not None and (
-            term := self.truncation.of_second_differences(directions)
-        ):
+        if self.deferred is not None and (term := directions.truncation):
             values -= term.correction(self.curvature(term.mixed), self._spread)
         return values.reshape(-1, directions.count)
 
@@ -170,7 +144,7 @@ class NodalDifferences:
 
         Both are by (node, vector, sign), and the second is limited but has no cap.
         """
-        stencils, term = self.level.stencils, self.truncation.of_first_differences
+        stencils, term = self.level.stencils, self.level.stencils.truncation
         errors = np.zeros(stencils.open.shape)
         if term:
             errors = term.correction(stencils.curvature(term.mixed)(self.u), np.inf)

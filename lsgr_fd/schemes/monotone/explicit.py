@@ -230,8 +230,8 @@ class EulerStep:
             conditions[self._confined, 0] = -self._model.equation.sense * penalty * size
         slab.exchange(u)
         out, found = np.zeros_like(u), np.zeros(6)
-        equation = data.kernel, self._block, self._found, self._sides, conditions
-        equation += extents, self._caps
+        sides = self._sides, conditions
+        equation = data.kernel, self._block, self._found, *sides, extents, self._caps
         arrays = data.bounds, u, out, changes, found
         numbers = map(float, (dt, before.scale, weight))
         call(self._euler, slab.axes, equation, *arrays, *numbers)

@@ -27,6 +27,9 @@ from .system import ChainIterate, ChainSystem
 # A free boundary moves by about a node a step, so with this many nodes along each axis
 # a solve from zero is as cheap as a further level.
 _COARSEST = 12
+# Up to so many nodes, Python's time for a level outweighs its steps. But the level that
+# gives the error needs a guess from below, or it would stop too early.
+_TINY = 64
 
 
 class GridHierarchy:
@@ -106,7 +109,8 @@ class GridHierarchy:
         while True:
             level, depth = self.systems[-1].level, len(self.systems)
             node_set = level.stencils.node_set
-            is_small = depth > 1 and level.numbering.size <= _COARSEST**node_set.d
+            most = max(_COARSEST**node_set.d, _TINY * (depth > 2))
+            is_small = depth > 1 and level.numbering.size <= most
             if is_small or not (link := level.link):
                 return
             # Regimes with other sides may merge other nodes.

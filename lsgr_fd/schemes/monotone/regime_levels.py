@@ -16,7 +16,7 @@ from ..sides.boundary import Boundary
 from .actions import ActionKernels, Actions
 from .chain import Chain
 from .convexity import attainable, check_total_curvature
-from .differences import NodalDifferences, TruncationTerms
+from .differences import NodalDifferences
 from .hamiltonian.base import Hamiltonian
 from .hamiltonian.by_rule import ByRule
 from .hamiltonian.kernels import ChainKernels
@@ -25,7 +25,7 @@ from .hamiltonian.oberman import Oberman
 from .hamiltonian.oliker_prussner import OlikerPrussner
 from .levels import BoundaryNodes, GridLevel
 from .nodal_data import NodalData
-from .sites import SitePoints, Sites, binding
+from .sites import SitePoints, Sites, obstacles_at_nodes
 from .targets import TargetData
 
 _BY_FORM = {
@@ -77,7 +77,6 @@ class RegimeLevels:
             self._finest = self._uncut = GridLevel.finest(
                 elements, self.boundary_nodes, self._β
             )
-            self._uncut_truncation = TruncationTerms(self._uncut.stencils)
             self.survey = SitePoints(equation, elements, self._finest)
         self.target_data = None
         if equation.targets:
@@ -109,7 +108,9 @@ class RegimeLevels:
             rows[:, 2:] = np.transpose([values[f] for f in (history, *rest)])
         obstacles = None
         if self.obstacles:
-            obstacles = binding(self.obstacles, self.equation, elements, self._finest)
+            obstacles = obstacles_at_nodes(
+                self.obstacles, self.equation, elements, self._finest
+            )
         return NodalData(
             elements.comm,
             rows[:, 0] > 0,
@@ -173,17 +174,14 @@ class RegimeLevels:
             links,
             self.model.widening,
         )
-        truncation = earlier.truncation if earlier else TruncationTerms(level.stencils)
-        self.chains.append(Chain(level, hamiltonian, truncation, data, links, actions))
+        self.chains.append(Chain(level, hamiltonian, data, links, actions))
 
     def without_targets(self, differences: NodalDifferences) -> NodalDifferences:
         """Return the finest level's differences, with none cut short at a target."""
         if not self.target_data:
             return differences
         exits = differences.exits[: self._uncut.stencils.frames.exits.shape[0]]
-        return NodalDifferences(
-            self._uncut, self._uncut_truncation, differences.u, None, exits
-        )
+        return NodalDifferences(self._uncut, differences.u, None, exits)
 
     def coarsen(self) -> None:
         """Add the next coarser chain."""

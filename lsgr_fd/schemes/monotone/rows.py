@@ -62,12 +62,11 @@ class RegimeIterate:
             left_side = shift * (self.u - chain.data.past[:, formula])
         return NodalDifferences(
             chain.level,
-            chain.truncation,
             self.u,
             self.deferred,
             q - k * self.u[node],
             self.speeds,
-            chain.hamiltonian.kernels.cannot_circle,
+            chain.hamiltonian.kernels.has_no_cycles,
             chain.links(self.all_regimes) if chain.links else None,
             left_side,
         )
@@ -151,7 +150,7 @@ class RegimeIterate:
         if not (actions := self.chain.actions):
             return None
         plain, level = self._without_actions, self.chain.level
-        continuation = -np.where(plain.prescribed, plain.residual, plain.unbounded)
+        continuation = -np.where(plain.prescribed, plain.residual, plain.unconstrained)
         interventions = actions.best(self.all_regimes, self.differences, continuation)
         interventions = interventions.replaced(
             plain.prescribed & ~self.chain.exit_is_optional, actions.none()
@@ -273,7 +272,7 @@ class RegimeRows:
         )
 
     @cached_property
-    def ending(self) -> np.ndarray:
+    def killing(self) -> np.ndarray:
         """The killing rate: the discount, the shift of ∂u/∂t, and the rate of exits."""
         level, crossing = self.chain.level, self.generator.crossing
         c = abs(self.hamiltonian.discount) if self.damped else self.hamiltonian.discount
@@ -285,10 +284,10 @@ class RegimeRows:
     @cached_property
     def scale(self) -> np.ndarray:
         """What each row is divided by."""
-        return self._leaving + abs(self.ending)
+        return self._leaving + abs(self.killing)
 
     @cached_property
-    def unbounded(self) -> np.ndarray:
+    def unconstrained(self) -> np.ndarray:
         """The residual without the obstacles and the given values."""
         change = self.differences.u[:, None] - self.chain.data.past[:, :2]
         rate = np.einsum("pi,pi->p", self.time_shifts, change)
@@ -296,7 +295,7 @@ class RegimeRows:
 
     @cached_property
     def _rows(self) -> tuple[np.ndarray, np.ndarray]:
-        data, residual = self.chain.data, self.unbounded
+        data, residual = self.chain.data, self.unconstrained
         u, contact = self.differences.u, np.zeros(len(residual), int)
         if data.obstacles is not None:
             above, below = u - data.obstacles.T
@@ -322,7 +321,7 @@ class RegimeRows:
 
     def matrix(self) -> csr_array:
         """Return the Jacobian on this regime's nodes, without the nonlocal rates."""
-        diagonal = np.where(self.free, (self._leaving + self.ending) / self.scale, 1)
+        diagonal = np.where(self.free, (self._leaving + self.killing) / self.scale, 1)
         return self.generator.matrix(diagonal, self.free / self.scale)
 
     def signature(self) -> np.ndarray:
@@ -330,6 +329,6 @@ class RegimeRows:
         if isinstance(self.directions, SubgradientFaces):
             return np.full(1, np.nan)
         rates = self.generator.drift, self.generator.noise
-        columns = np.column_stack([*rates, self.ending, self.hamiltonian.links])
+        columns = np.column_stack([*rates, self.killing, self.hamiltonian.links])
         columns *= (self.free / self.scale)[:, None]
         return columns.ravel()

@@ -71,7 +71,7 @@ def beside(elements: Elements, level: GridLevel) -> Points:
     )
 
 
-def binding(
+def obstacles_at_nodes(
     obstacles: Obstacles, equation: Equation, elements: Elements, level: GridLevel
 ) -> np.ndarray:
     """Return the obstacles at the nodes; where one jumps, on its tighter side."""

@@ -69,5 +69,5 @@ def _rows(at: RegimeIterate) -> np.ndarray:
     # A node with several sites is left to Newton's method.
     sites = np.bincount(at.chain.hamiltonian.sites.node, minlength=len(at.u))
     bounds[rows.prescribed | (sites > 1)] = 0
-    rest = -rows.unbounded * rows.scale - rows.hamiltonian.value
+    rest = -rows.unconstrained * rows.scale - rows.hamiltonian.value
     return np.column_stack([at.u, rest, at.time_shifts.sum(axis=1), rows.scale, bounds])

@@ -185,7 +185,7 @@ class ChainIterate:
         ]
         matrix = interleaved([part.rows.matrix() for part in self.parts], others)
         if self.system.structure.has_null_space and not whole:
-            discounts = _NEAR_DISCOUNT * self.column("ending") * factors
+            discounts = _NEAR_DISCOUNT * self.column("killing") * factors
             first = len(self.parts) * self.system.level.numbering.first
             matrix = matrix + rows_of(discounts.reshape(-1, 1), first, matrix.shape[1])
         elif self.system.structure.has_null_space:

@@ -137,7 +137,7 @@ class TargetData:
             offsets[stays] += step[stays]
         # The boundary stops the ray to a zero that is outside.
         gap = spacings(
-            node_set.reach(node_set.numbering.first + nodes, offsets).first - offsets
+            node_set.reach(node_set.numbering.first + nodes, offsets).offsets - offsets
         )
         short = gap > np.sqrt(_ON_THE_EDGE)
         return gathered(mesh.comm, (node_set.x[nodes] + offsets)[~moving & ~short])

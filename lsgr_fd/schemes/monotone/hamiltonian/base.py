@@ -13,7 +13,7 @@ import numpy as np
 from ....kernels.equation import Evaluator
 from ....kernels.pointwise import shared
 from ....kernels.search import Search
-from ....stencils.rates import Directions
+from ....stencils.rates import Directions, usual_width
 from ....support.parallel import anywhere
 from ...coupling.links import Links, net_of
 from ..differences import NodalDifferences
@@ -102,7 +102,7 @@ class Hamiltonian:
             for name, e in evaluators.items()
         }
         self.evaluate = self._evaluators["node"]
-        self._width = widening * Directions(level.stencils).width
+        self._width = widening * usual_width(level.stencils.node_set)
         self.directions = Directions(level.stencils, width=self._width)
         self._served = np.zeros(0)
         count = level.numbering.count

@@ -71,7 +71,7 @@ class ChainKernels:
         return self.reads == "entries" and not self.has_diffusion
 
     @property
-    def cannot_circle(self) -> bool:
+    def has_no_cycles(self) -> bool:
         """Whether no control can keep the state among a few nodes for long."""
         return self.equation.affine_residual or not self.equation.steady
 

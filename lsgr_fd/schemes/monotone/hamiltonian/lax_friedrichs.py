@@ -39,9 +39,9 @@ class LaxFriedrichs(Hamiltonian):
             )
             node.state[rows, p] += shift
         # In a corner, the second side may have turned the drift out through the first.
-        rows, k = np.nonzero(confined & ~stuck)
-        b, axes = unpack(tangent, d)[1], self.level.stencils.axes[self.node][rows, k]
-        outward = np.einsum("pi,pi->p", node.duals[rows, k], b[rows]).clip(0)
+        rows, side = np.nonzero(confined & ~stuck)
+        b, axes = unpack(tangent, d)[1], self.level.stencils.axes[self.node][rows, side]
+        outward = np.einsum("pi,pi->p", node.duals[rows, side], b[rows]).clip(0)
         np.subtract.at(b, rows, outward[:, None] * axes)
         return node._replace(first=first), tangent, confined
 

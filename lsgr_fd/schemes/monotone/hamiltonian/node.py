@@ -139,8 +139,9 @@ def lax_friedrichs(
     used = [*map(_finite, speeds, within)]
     # The speed grows with the jump of ∇u, which adds to the derivative.
     growing = [3 * s - 2 * inner for s, inner in zip(used, within, strict=True)]
-    for k in range(d if one_sided is not None else 0):
-        growing[k] = ufl.conditional(one_sided[k] > 0, abs(drift[k]), growing[k])
+    if one_sided is not None:
+        for k, b in enumerate(drift):
+            growing[k] = ufl.conditional(one_sided[k] > 0, abs(b), growing[k])
     # The links, and their short jumps' drift, are upwinded by themselves.
     nothing = Operator(ufl.zero(d, d), ufl.zero(d), ufl.zero(), ufl.zero())
     of_links = upwind(equation, node, nothing)

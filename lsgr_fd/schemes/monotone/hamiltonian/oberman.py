@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ....stencils.lattice import SpreadDirections
+from ....stencils.rates import spread_vectors
 from ....support.exceptions import Unsupported
 from ....support.parallel import refuse
 from ..differences import NodalDifferences
@@ -21,8 +21,6 @@ class Oberman(LaxFriedrichs):
     trace. F must grow with each of the three.
     """
 
-    directions: SpreadDirections
-
     def _set_up(self) -> None:
         if not self.directions.count:
             assert self.kernels.form
@@ -31,14 +29,16 @@ class Oberman(LaxFriedrichs):
             alone = (
                 entries_read(self.kernels.form.F, self.kernels.equation.jet).sum() == 1
             )
-            self.directions = SpreadDirections(
-                self.level.stencils, self.directions.width, alone
-            )
+            self.directions = self.directions.up_to(self._width, spread_vectors, alone)
+        # Each |v|², by (site, direction); infinite if no diffusion may follow v.
+        squares = self.directions.outer[:, :: 1 + self.d].sum(axis=1)
+        squares = np.where(squares > 0, squares, np.inf)
+        self._squares = squares.reshape(-1, self.directions.count)[self.node]
 
     def _curvatures(self, differences: NodalDifferences) -> np.ndarray:
         """Return v·D²u v / |v|² for each direction v; 0 if no diffusion follows it."""
         second = differences.second_differences(self.directions)
-        return (second / self.directions.squares)[self.node]
+        return second[self.node] / self._squares
 
     def _states(self, differences: NodalDifferences) -> np.ndarray:
         """Return the rows (u, 0, H), with λ_min, tr H and λ_max on H's diagonal."""
@@ -70,7 +70,7 @@ class Oberman(LaxFriedrichs):
         noise[:, :d] = slopes[:, 1:-1].sum(axis=1, keepdims=True)
         noise[sites, curvatures.argmin(axis=1)] += slopes[:, 0]
         noise[sites, curvatures.argmax(axis=1)] += slopes[:, -1]
-        noise /= self.directions.squares[self.node]
+        noise /= self._squares
         # The slopes belong to no axis, so A keeps only their mean.
         A = np.outer(slopes.mean(axis=1), np.eye(d))
         return found._replace(rates=np.hstack([found.rates, noise]), A=A)
