@@ -4,6 +4,7 @@ On a grid each ends at a neighbour along its lines. Elsewhere, and in a directio
 meets no node, u is interpolated linearly at its end, as in a semi-Lagrangian scheme.
 """
 
+import math
 from dataclasses import replace
 from functools import cached_property
 
@@ -45,12 +46,24 @@ class Stencils:
         Whether each of those exists; if not, ±e points out of the domain.
     targets, embedded
         Any targets, and what shortens the differences that reach them.
+    width, widening
+        The most spacings that a second difference spans along an axis; and the factor
+        by which that, and its length, exceed the usual.
     """
 
     def __init__(
-        self, node_set: NodeSet, frames: Frames, targets: Targets | None = None
+        self,
+        node_set: NodeSet,
+        frames: Frames,
+        targets: Targets | None = None,
+        widening: int = 1,
     ) -> None:
         self.node_set, self.frames, self.targets = node_set, frames, targets
+        # At the width h^(−1/2), angles and long differences both err by O(h).
+        self.widening, self.width = (
+            widening,
+            widening * math.ceil(node_set.spacing**-0.5),
+        )
         (count, d), numbering = node_set.x.shape, node_set.numbering
         axes = frames.at_nodes(frames.axes, np.diag(node_set.units))
         ways = np.stack([axes, -axes], axis=2).reshape(-1, d)
@@ -146,7 +159,8 @@ class Stencils:
         both = np.stack([parts, -parts], axis=1)
         both = np.where(kinds[:, None] == Kind.REFLECTS, -abs(both), both)
         # On a side the condition dominates the row, so the shortest ray is best.
-        wavenumbers = np.where(kinds.any(axis=1), FIRST_FACE, _WAVENUMBER).repeat(2)
+        best = _WAVENUMBER / self.widening
+        wavenumbers = np.where(kinds.any(axis=1), FIRST_FACE, best).repeat(2)
         width = np.maximum(abs(parts).max(axis=1), 1)
         if whole:
             width = np.where(kinds.any(axis=1), width, LEAST_TIME / (1 - _ROUND_OFF))

@@ -4,7 +4,6 @@ Selling's decomposition writes A = Σ λ v vᵀ, with every λ ≥ 0 and vectors
 integer components in a node's frame. The width of v is its largest component.
 """
 
-import math
 from collections.abc import Callable, Iterable
 from functools import cache, cached_property
 from itertools import product
@@ -15,7 +14,6 @@ import numpy as np
 from ..support.parallel import anywhere
 from .compiled import call, library
 from .differences import Stencils
-from .node_set import NodeSet
 from .sums import Differences
 from .truncation import TruncationTerm
 
@@ -64,11 +62,6 @@ def spread_vectors(width: int, d: int) -> np.ndarray:
     return kept
 
 
-def usual_width(node_set: NodeSet) -> int:
-    """Return h^(−1/2), at which angles and long differences both err by O(h)."""
-    return math.ceil(node_set.spacing**-0.5)
-
-
 class Directions:
     """The vectors v along which each of this rank's nodes has second differences.
 
@@ -91,7 +84,7 @@ class Directions:
         whole: bool = False,
     ) -> None:
         self.stencils, d = stencils, stencils.node_set.d
-        self.width, self._whole = width or usual_width(stencils.node_set), whole
+        self.width, self._whole = width or stencils.width, whole
         self.count = 0 if codes is None else d + codes.shape[1]
         head = [self.width, self.count, *_BASE ** np.arange(d)][: 2 + self.count]
         heads = np.tile(np.array(head, float), (len(stencils.duals), 1))

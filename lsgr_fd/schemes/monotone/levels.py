@@ -100,21 +100,25 @@ class GridLevel:
 
     @classmethod
     def finest(
-        cls, elements: Elements, boundary_nodes: BoundaryNodes, β: np.ndarray
+        cls,
+        elements: Elements,
+        boundary_nodes: BoundaryNodes,
+        β: np.ndarray,
+        widening: int,
     ) -> Self:
         """Return the level of all the nodes of u; collective."""
         node_set, vertices = node_sets_of(elements.cells, elements.V)
         frames = frames_of(
             node_set, boundary_nodes.node, boundary_nodes.normal, β, boundary_nodes.kind
         )
-        return cls(Stencils(node_set, frames), node_set.numbering.numbers, vertices)
+        stencils = Stencils(node_set, frames, None, widening)
+        return cls(stencils, node_set.numbering.numbers, vertices)
 
     def with_targets(self, targets: Targets) -> Self:
         """Return the same nodes, with these targets among them."""
-        return replace(
-            self,
-            stencils=Stencils(self.stencils.node_set, self.stencils.frames, targets),
-        )
+        old = self.stencils
+        stencils = Stencils(old.node_set, old.frames, targets, old.widening)
+        return replace(self, stencils=stencils)
 
     @cached_property
     def link(self) -> Coarser | None:
@@ -130,7 +134,8 @@ class GridLevel:
             inside = (targets.level_sets[kept] <= 0).any(axis=1)
             covered = self.link.interpolated(1.0 * inside)
             targets = targets.of_nodes(self.stencils.node_set, kept, covered)
-        stencils = Stencils(node_set, self.stencils.frames.of_nodes(kept), targets)
+        frames = self.stencils.frames.of_nodes(kept)
+        stencils = Stencils(node_set, frames, targets, self.stencils.widening)
         return GridLevel(stencils, self.nodes[kept])
 
     def refined(self, u: np.ndarray, corrected: bool) -> np.ndarray:

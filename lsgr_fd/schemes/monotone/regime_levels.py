@@ -75,7 +75,7 @@ class RegimeLevels:
         if not np.array_equal(conditions[:, 2:], self._β):
             self._β, self._earlier, self._landings = conditions[:, 2:], [], {}
             self._finest = self._uncut = GridLevel.finest(
-                elements, self.boundary_nodes, self._β
+                elements, self.boundary_nodes, self._β, self.model.widening
             )
             self.survey = SitePoints(equation, elements, self._finest)
         self.target_data = None
@@ -165,15 +165,7 @@ class RegimeLevels:
         before = (earlier.links, earlier.actions) if earlier else (None, None)
         links, actions = self.moves_on(level, depth, *before)
         last = earlier.hamiltonian if earlier else None
-        hamiltonian = kind(
-            self.kernels,
-            self._evaluators,
-            level,
-            sites,
-            last,
-            links,
-            self.model.widening,
-        )
+        hamiltonian = kind(self.kernels, self._evaluators, level, sites, last, links)
         self.chains.append(Chain(level, hamiltonian, data, links, actions))
 
     def without_targets(self, differences: NodalDifferences) -> NodalDifferences:

@@ -13,7 +13,7 @@ import numpy as np
 from ....kernels.equation import Evaluator
 from ....kernels.pointwise import shared
 from ....kernels.search import Search
-from ....stencils.rates import Directions, usual_width
+from ....stencils.rates import Directions
 from ....support.parallel import anywhere
 from ...coupling.links import Links, net_of
 from ..differences import NodalDifferences
@@ -71,8 +71,7 @@ class Hamiltonian:
     """A numerical Hamiltonian at one level's sites, for fixed parameters; collective.
 
     This class serves A, b, c and f, with or without a searched control. An `earlier`
-    one, for other parameters, hands on its directions and its last controls. For
-    `widening`, see `Model`.
+    one, for other parameters, hands on its directions and its last controls.
 
     Attributes
     ----------
@@ -92,7 +91,6 @@ class Hamiltonian:
         sites: Sites,
         earlier: "Hamiltonian | None",
         links: Links | None,
-        widening: int,
     ) -> None:
         self.kernels, self.level, self.sites, self.links = kernels, level, sites, links
         self.sense, self.d = kernels.equation.sense, kernels.equation.jet.d
@@ -102,8 +100,7 @@ class Hamiltonian:
             for name, e in evaluators.items()
         }
         self.evaluate = self._evaluators["node"]
-        self._width = widening * usual_width(level.stencils.node_set)
-        self.directions = Directions(level.stencils, width=self._width)
+        self.directions = Directions(level.stencils)
         self._served = np.zeros(0)
         count = level.numbering.count
         self.node: Any = slice(None) if len(sites.node) == count else sites.node
@@ -141,7 +138,7 @@ class Hamiltonian:
         def matrices() -> Iterator[np.ndarray]:
             return (noise.kernel.run(noise.x, noise.fields, shared(a)) for a in grid)
 
-        directions = Directions(self.level.stencils, width=self._width)
+        directions = Directions(self.level.stencils)
         width = directions.varying_width(matrices(), self.node) if controls.sides else 0
         if width := max(self.level.comm.allgather(width)):
             self.directions = directions.up_to(width)

@@ -29,7 +29,9 @@ class Oberman(LaxFriedrichs):
             alone = (
                 entries_read(self.kernels.form.F, self.kernels.equation.jet).sum() == 1
             )
-            self.directions = self.directions.up_to(self._width, spread_vectors, alone)
+            self.directions = self.directions.up_to(
+                self.directions.width, spread_vectors, alone
+            )
         # Each |v|², by (site, direction); infinite if no diffusion may follow v.
         squares = self.directions.outer[:, :: 1 + self.d].sum(axis=1)
         squares = np.where(squares > 0, squares, np.inf)
