@@ -255,6 +255,38 @@ def test_a_fair_price_may_vary_in_space(sign):
     assert np.allclose(solution.evaluate(x), sign * (x**2 / 2 + 0.1) + 1, atol=1e-3)
 
 
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize(
+    "to, sizes, tolerance",
+    [
+        (lambda x, z: z, lsgr.Interval(-1, 1), 2e-3),
+        (lambda x, z: x[0] + z, lsgr.Interval(-0.5, 0.5), 2e-3),
+        (lambda x, z: x[0] + z, lsgr.Finite([-0.17, 0.17]), 1e-2),
+        (lambda x, z: z, lsgr.Finite([-0.51, 0.013, 0.33]), 1e-2),
+    ],
+)
+def test_an_impulse_may_cost_the_rise_of_any_potential(to, sizes, tolerance, sign):
+    """Then u − φ is the most of 0.1 φ″ − φ − f, which is 1 from −0.1 to 0.1."""
+    height = Constant(sign / 2)
+
+    def φ(y):
+        return height * sin(3 * y)
+
+    move = lsgr.Impulse(
+        lambda x, z: [to(x, z)], lambda x, z: φ(to(x, z)) - φ(x[0]), sizes
+    )
+    problem = lsgr.Linear(
+        A=0.1,
+        c=1,
+        f=lambda x: max_value(abs(x[0]) - 0.1, 0) - 1 - 1.9 * φ(x[0]),
+        dirichlet=-5,
+        actions=[move],
+    )
+    solution, x = lsgr.solve(problem, IntervalMesh(80, -1, 1)), np.linspace(-1, 1, 9)
+    error = abs(solution.evaluate(x) - 1 - sign / 2 * np.sin(3 * x)).max()
+    assert error < tolerance and solution.max_error < 2 * tolerance
+
+
 def test_a_later_step_reads_a_sides_present_data():
     """The state is sent beyond the side at once, for the data there less the fee."""
     t = Constant(0)

@@ -20,8 +20,9 @@ from ...support.parallel import anywhere, largest, refuse
 from ..monotone.levels import GridLevel
 from ..sides.boundary import Boundary
 from .formulas import NodalFormula
-from .landings import Landings
+from .landings import Landings, LocatedLandings
 from .links import check_room
+from .potentials import potential_curvature
 
 # The scan is coarser than the mesh if it would otherwise have more landings than the
 # first number, at all nodes together; they take about a second to find. But it keeps 4
@@ -48,6 +49,8 @@ _STAYS = 1e-6
 # Such an impulse is refused if it earns this part of the median reward of those that
 # move; less may be the fair price of so short a move.
 _PAYS = 1e-4
+# The cost's curvature is the median over so many sizes, so that a kink cannot spoil it.
+_SAMPLES = 5
 
 
 class TrialSizes(NamedTuple):
@@ -60,7 +63,8 @@ class TrialSizes(NamedTuple):
     exits, leaving
         Whether it is beyond a Dirichlet side; and the probability that it is not x.
     offset
-        The Dirichlet value there, if any, less the sense times the cost.
+        The Dirichlet value there, if any, less the sense times the cost and any fee for
+        the interpolation.
     """
 
     sizes: np.ndarray
@@ -99,6 +103,11 @@ class ImpulseSearch:
 
     The scan of an `earlier` search is used again if the sizes, landings and costs are
     the same, as from one step in time to the next.
+
+    Attributes
+    ----------
+    has_rewards
+        Whether the cost is negative for some size and node.
     """
 
     def __init__(
@@ -117,9 +126,47 @@ class ImpulseSearch:
         self._node_set = level.stencils.node_set
         self._nodes = level.numbering.numbers
         self.width, self._grid = self._set.width, self._set.grid()
-        self._scan: TrialSizes | None = self._reused_scan(earlier) if earlier else None
-        self._last: Any = earlier._last if earlier and self._scan else None
-        self._ends: Any = earlier._ends if earlier and self._scan else None
+        kept = earlier if earlier and self._is_the_same_as(earlier) else None
+        self._curvature: Any = kept._curvature if kept else None
+        self.has_rewards: bool = (
+            kept.has_rewards
+            if kept
+            else anywhere(level.comm, formula(self._coarse_sizes())[..., 0] < 0)
+        )
+        self._scan: TrialSizes | None = (
+            self._renewed(kept._scan) if kept and kept._scan else None
+        )
+        self._last: Any = kept._last if kept else None
+        self._ends: Any = kept._ends if kept else None
+
+    def _is_the_same_as(self, earlier: Self) -> bool:
+        same_set = np.array_equal(self._grid, earlier._grid)
+        changed = self._formula.differs_from(earlier._formula) or not same_set
+        return not anywhere(self._level.comm, changed)
+
+    def _coarse_sizes(self) -> np.ndarray:
+        sizes = self._sizes(is_fine=False)
+        return sizes.reshape(len(sizes), np.prod(sizes.shape[1:-1]), self.width)
+
+    def charge_for_interpolation(self) -> None:
+        """Add to each cost what interpolating u at the landing could gain."""
+        if self._curvature is None:
+            sizes, free = self._coarse_sizes(), self._set.bounds()[2] != 0
+            some = np.linspace(0, sizes.shape[1], _SAMPLES + 2)[1:-1].astype(int)
+            self._curvature = potential_curvature(
+                self._formula, self._level.stencils, sizes[:, np.unique(some)], free
+            )
+            self._scan = None
+
+    def _fees(self, landed: LocatedLandings) -> np.ndarray:
+        """Return the charges for the interpolation: twice its bound, for a margin."""
+        if self._curvature is None or not anywhere(self._level.comm, self._curvature):
+            return np.zeros(len(landed.y))
+        table = np.column_stack([self._curvature, self._node_set.x])
+        there = self._level.numbering.read(table, landed.ends)
+        offsets = self._node_set.wrapped(there[..., 1:] - landed.stops[:, None])
+        variance = (landed.weights * self._node_set.length(offsets) ** 2).sum(axis=1)
+        return there[..., 0].max(axis=1) * variance
 
     def tried(self, sizes: np.ndarray, rows: Any = slice(None)) -> TrialSizes:
         """Return the trials of sizes by (row, trial, component), at these nodes."""
@@ -134,6 +181,7 @@ class ImpulseSearch:
         weights = weights * (ends != self._nodes[rows, None, None])
         exits = landed.side.reshape(cost.shape) >= 0
         given = landed.given(self._boundary).reshape(cost.shape)
+        cost = cost + self._fees(landed).reshape(cost.shape)
         offset = given - self._action.sense * np.where(defined, cost, np.nan)
         return TrialSizes(
             sizes, ends, weights, exits, weights.sum(axis=2) + exits, offset
@@ -185,18 +233,17 @@ class ImpulseSearch:
         shares = crossed / np.maximum(crossed[:, -1:], 1)
         return _equidistributed(knots, parts + cells * shares, count - 1)
 
-    def _reused_scan(self, earlier: Self) -> TrialSizes | None:
-        """Return an earlier scan with the present Dirichlet data, if it still holds."""
-        scan, same_set = earlier._scan, np.array_equal(self._grid, earlier._grid)
-        changed = self._formula.differs_from(earlier._formula) or not same_set
-        if not scan or anywhere(self._level.comm, changed):
-            return None
+    def _renewed(self, scan: TrialSizes) -> TrialSizes:
+        """Return an earlier scan with the present Dirichlet data."""
         beyond, offset = np.nonzero(scan.exits), scan.offset.copy()
         offset[beyond] = self.tried(scan.sizes[beyond][:, None], beyond[0]).offset[:, 0]
         return scan._replace(offset=offset)
 
-    def _scanned(self) -> TrialSizes:
-        """Return the scan, by (node, knot of each continuous component, the rest)."""
+    def _sizes(self, is_fine: bool) -> np.ndarray:
+        """Return those to scan, by (node, knot of each continuous component, the rest).
+
+        Unless it `is_fine`, there are only as many as the set's own samples.
+        """
         grid, count = self._grid, len(self._nodes)
         axes = [np.unique(column) for column in grid.T]
         continuous = np.flatnonzero(self._set.bounds()[2]).tolist()
@@ -204,7 +251,7 @@ class ImpulseSearch:
         room = np.divide(_LANDINGS, self._level.numbering.size * len(choices))
         room **= 1 / max(len(continuous), 1)
         knots = [
-            self._knots(k, axes, int(np.clip(4 * len(axes[k]), *room)))
+            self._knots(k, axes, is_fine * int(np.clip(4 * len(axes[k]), *room)))
             for k in continuous
         ]
         shape = (count, *(k.shape[1] for k in knots), len(choices))
@@ -216,6 +263,12 @@ class ImpulseSearch:
             zip(continuous, knots, strict=True), 1
         ):
             np.moveaxis(sizes[..., component], (0, place), (-2, -1))[:] = values
+        return sizes
+
+    def _scanned(self) -> TrialSizes:
+        """Return the trials of all the `_sizes`, in their shape."""
+        sizes = self._sizes(is_fine=True)
+        shape, count = sizes.shape[:-1], len(sizes)
         sizes = sizes.reshape(count, np.prod(shape[1:]), self.width)
         batches = 1 + self._level.numbering.size * sizes.shape[1] // _BATCH
         found = [

@@ -125,6 +125,10 @@ class Actions:
         self._d = level.stencils.node_set.d
         before = earlier._tables if earlier else [None] * len(formulas)
         self._tables: list[Any] = [*map(self._table, kernels.actions, formulas, before)]
+        searches = [t for t in self._tables if isinstance(t, ImpulseSearch)]
+        # Without a reward no round trip can pay, whatever the interpolation does.
+        for search in searches * any(search.has_rewards for search in searches):
+            search.charge_for_interpolation()
         for sense in (1, -1):
             pushes = [
                 table
