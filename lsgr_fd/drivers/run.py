@@ -22,6 +22,7 @@ from ..schemes.galerkin.guesses import nodal_values
 from ..schemes.model import Model
 from ..schemes.policy import infinite_control
 from ..schemes.scheme import Guess, Result, Scheme
+from ..schemes.sides.layers import missed_layers
 from ..support.exceptions import warn
 from ..support.parallel import anywhere
 from . import choice
@@ -42,6 +43,10 @@ class Origin(NamedTuple):
     def of_regime(self, j: int) -> "Origin":
         """Return that of one regime's solution."""
         return self._replace(model=self.model.members[j])
+
+    def missed_layers(self, solution: Solution) -> Function | None:
+        """Return those at its solution's reflecting sides; collective."""
+        return missed_layers(self.model, solution)
 
     def error_bound(self, solution: Solution) -> float:
         """Return a bound on the largest error of its solution; collective."""

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numpy as np
-from firedrake import MeshGeometry
+from firedrake import Function, MeshGeometry
 from mpi4py import MPI
 
 from ..geometry.cells import Cells
@@ -21,6 +21,10 @@ T = TypeVar("T")
 _LAST_POINTS, _FEW_POINTS = "lsgr_last_points", 10_000
 # The derivatives of u, by order.
 _DERIVATIVES = "u", "g", "hessian"
+# An estimate may be a third of the error, so only a miss of ∇u that is this many times
+# as large shows a layer. A smaller one varies over at least a quarter of a cell.
+_SURE, _RESOLVED = 3, 4
+_ROUND_OFF = 1e-9
 # The fields, and for those that a solution may lack, the problems that have them.
 _WHAT = {
     **dict.fromkeys(_DERIVATIVES),
@@ -124,14 +128,55 @@ def evaluate_error(solution: Any, given: Any, what: str) -> np.ndarray:
         return policy.error_at(points, improved_derivatives(solution)).reshape(shape)
     if not (order := _DERIVATIVES.index(what)):
         return abs(points.sample(solution.u_error, what)).reshape(shape)
-    found = Derivatives.of(solution).at(points, order)
-    errors = abs(improved_derivatives(solution).at(points, order) - found)
-    if solution.method == "monotone":
-        # No companion has a higher degree, to show the recovery's own error. That is
-        # about the distance of its fits from their middle.
-        spread = points.sample(recovery_of(solution.u).spread(order), what)
-        errors = np.maximum(errors, spread / 2)
+    found, improved = Derivatives.of(solution), improved_derivatives(solution)
+
+    def resolved(n: int, spreads: bool) -> np.ndarray:
+        """Return the error of the nth gradient, but for any layer."""
+        errors = abs(improved.at(points, n) - found.at(points, n))
+        if not spreads:
+            return errors
+        spread = points.sample(recovery_of(solution.u).spread(n), what)
+        return np.maximum(errors, spread / 2)
+
+    # The chain has no companion of a higher degree, to show the recovery's own error.
+    # That is about the distance of its fits from their middle.
+    errors = resolved(order, solution.method == "monotone")
+    if (layers := layers_of(solution)) is not None:
+        rows, H = points.sample(layers, what), found.at(points, 2)
+        at_sides = _in_layers(rows, resolved(1, True), H)
+        errors = np.maximum(errors, at_sides[order - 1])
     return errors.reshape(shape)
+
+
+def layers_of(solution: Any) -> Function | None:
+    """Return one regime's `missed_layers`, found now if need be; collective."""
+    if solution._layers is None and solution._origin:
+        solution._layers = solution._origin.missed_layers(solution)
+    return solution._layers
+
+
+def _in_layers(
+    rows: np.ndarray, doubt: np.ndarray, H: np.ndarray
+) -> tuple[np.ndarray, ...]:
+    """Return the errors of ∇u and D²u, given the rows of `layers_of` at some points.
+
+    Both decay as exp(−distance/width), and the second is the first over the width.
+    `doubt` is the error of ∇u outside the layer, and H is D²u there.
+    """
+    nearness = rows[:, :1].clip(_ROUND_OFF, 1)
+    rate, depth, slope = np.split(abs(rows[:, 1:]) / nearness, [1, 2], axis=1)
+    miss, doubt, H = (
+        np.linalg.norm(v, axis=1, keepdims=True) for v in (slope, doubt, H)
+    )
+    # If the data need no layer, the miss is only the error of ∇u. At a side that
+    # may be as large as a chord's.
+    is_sure = miss > _SURE * doubt + H * depth / _RESOLVED
+    rate = np.where(is_sure, rate, np.minimum(rate, _RESOLVED))
+    of_g = slope * nearness * np.exp(-rate * (1 - nearness))
+    over_width = slope / np.where(miss > 0, miss * depth, 1) * rate
+    return of_g, (of_g[:, :, None] * over_width[:, None]).reshape(
+        -1, slope.shape[1] ** 2
+    )
 
 
 def improved_derivatives(solution: Any) -> Derivatives:

@@ -30,11 +30,13 @@ def load(path: str | PathLike[str], *, comm: MPI.Comm = COMM_WORLD) -> Solution:
     private = {name: members.pop(name) for name in [*members] if name[0] == "_"}
     whole, parts = Solution(**members), []
     for j, own in enumerate(regimes):
-        decisions, kernels = (own.pop(k, None) for k in ("_decisions", "_hamiltonian"))
+        hidden = {
+            k: own.pop(k, None) for k in ("_decisions", "_hamiltonian", "_layers")
+        }
         if whole.u.ufl_shape:
             own |= {"u": component(whole.u, j), "g": component(whole.g, j)}
         parts.append(replace(whole, **own))
-        parts[-1]._decisions, parts[-1]._hamiltonian = decisions, kernels
+        vars(parts[-1]).update(hidden)
     solution = joined(parts, whole.history, bool(whole.u.ufl_shape))
     vars(solution).update(private, time=whole.time, steps=whole.steps)
     solution._find_between = [_policy_of(solution, *one) for one in between].copy

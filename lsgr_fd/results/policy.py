@@ -60,7 +60,7 @@ class Policy:
     site
         Where the data jump, the tiny step from the node to where the chain read them.
     linked
-        What the jumps and the changes of regime read of u, if the control reads it.
+        What the jumps and the changes of regime read of u.
     contact, action, impulse
         As in `Solution`, but at the nodes.
     size

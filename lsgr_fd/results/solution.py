@@ -100,6 +100,8 @@ class Solution(Lazy):
     _hamiltonian: Any = field(default=None, init=False)
     # What the scheme chose at the nodes, for `Policy`; None for a file that lacks it.
     _decisions: dict[str, Function] | None = field(default_factory=dict, init=False)
+    # The layers that it misses at reflecting sides, once found; see `layers_of`.
+    _layers: Function | None = field(default=None, init=False)
     # From a file, the values that the problem's data had; see `storage.data_of`.
     _data: list[Any] | None = field(default=None, init=False)
 

@@ -14,10 +14,11 @@ event, ``previous_time`` is ``time``, and ``previous`` is the u to step on from.
 Format 4 adds the record's ``policy``, which lists for each regime, or once, the names
 of the Functions of its `Policy`. That of the regime j is saved as ``policy_name_j``. It
 also adds ``data``, the values of the problem's Constants (see `data_of`), and may hold
-an `Estimate`'s ``ergodic_error`` and ``signed_error``. After an event, the Function
-``before_event`` is the u that it was applied to. ``hamiltonians`` has for each regime,
-or once, what `hamiltonian.recorded` gives, with the names of its ``fields``. A
-solution from `evolve` has ``steps``, and a ``run``; see `_run_of`.
+an `Estimate`'s ``ergodic_error`` and ``signed_error``, and `layers_of` the regime j as
+``layers_j``. After an event, the Function ``before_event`` is the u that it was applied
+to. ``hamiltonians`` has for each regime, or once, what `hamiltonian.recorded` gives,
+with the names of its ``fields``. A solution from `evolve` has ``steps``, and a ``run``;
+see `_run_of`.
 """
 
 import json
@@ -42,6 +43,7 @@ from ..problems.coefficients import is_uniform
 from ..support.exceptions import Step
 from ..support.files import as_path, literal_name, replacing
 from ..support.parallel import on_first_rank
+from .evaluation import layers_of
 from .hamiltonian import recorded, restored
 from .packing import packed, unpacked
 from .policy import Policy
@@ -161,6 +163,8 @@ def write(path: Any, solution: Any) -> None:
         hamiltonian, fields = _hamiltonian(part, j)
         hamiltonians.append(hamiltonian)
         functions |= fields
+        if (layers := layers_of(part)) is not None:
+            functions[f"layers_{j}"] = layers
     record = {
         "mesh": mesh.name,
         "boundary_names": list(boundary_names(mesh).items()),
@@ -235,6 +239,8 @@ def read(path: Any, comm: MPI.Comm) -> tuple[dict[str, Any], list[dict[str, Any]
         | {name: members.pop(f"{name}_{j}", None) for name in _OWN}
         for j, estimate in enumerate(record.get("regimes", ()))
     ] or [{}]
+    for j, part in enumerate(parts):
+        part["_layers"] = members.pop(f"layers_{j}", None)
     for j, names in enumerate(record.get("policy") or ()):
         parts[j]["_decisions"] = {k: members.pop(f"policy_{k}_{j}") for k in names}
     for part, saved in zip(parts, record.get("hamiltonians", ()), strict=False):

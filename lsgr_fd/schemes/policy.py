@@ -32,7 +32,7 @@ def set_policy(
     `linked` is what the equation's links read of u, if it has any. The `decisions` are
     further Functions of `Policy`.
     """
-    if linked is not None and kernels.equation.has_controlled_links:
+    if linked is not None:
         decisions["linked"] = linked
     if obstacles:
         u = solution.u.dat.data_ro

@@ -1,7 +1,7 @@
 """Policy iteration in SciPy on a fine line, with regimes, jumps and impulses.
 
 It shares no code with the library. The differences are centred, and the grid is so fine
-that they are monotone.
+that they are monotone. It is graded, since the layers at the ends can be 1e-5 wide.
 """
 
 from typing import NamedTuple
@@ -10,9 +10,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
-CELLS = 2048
-# The rate at which an impulse or a switch is made.
-PENALTY = 1e6
+CELLS = 4096
+# The rate at which an impulse or a switch is made, over that of moving to a neighbour.
+PENALTY = 1e4
 
 
 class Line(NamedTuple):
@@ -53,7 +53,10 @@ def _best_landing(u, x, slope):
 
 def solve(line, cells=CELLS):
     """Return the nodes; and u and the control, by (regime, node)."""
-    x, h = np.linspace(-1, 1, cells + 1, retstep=True)
+    even = np.linspace(-1, 1, cells + 1)
+    x = 0.98 * np.sin(np.pi / 2 * even) + 0.02 * even
+    gaps = np.pad(np.diff(x), 1, "edge")
+    behind, ahead, h = gaps[:-1], gaps[1:], (gaps[:-1] + gaps[1:]) / 2
     count, i = len(line.noises), np.arange(cells + 1)
     u = np.zeros((count, cells + 1))
     if cells > 32:
@@ -64,10 +67,13 @@ def solve(line, cells=CELLS):
     drift, cost = (
         np.array([f(np, [x]) for f in fs]) for fs in (line.drifts, line.costs)
     )
-    noise = np.maximum(np.array(line.noises)[:, None], h * (abs(drift) / 2 + 1) / 2)
+    noise = np.maximum(
+        np.array(line.noises)[:, None],
+        np.maximum(behind, ahead) * (abs(drift) / 2 + 1) / 2,
+    )
     fixed_moves = [(rows[::-1], line.change_rate)]
     for size in line.sizes:
-        place = np.clip(i + size / h, 0, cells)
+        place = np.interp(x + size, x, i)
         low, rate = (
             np.minimum(place.astype(int), cells - 1),
             line.jump_rate / len(line.sizes),
@@ -78,12 +84,16 @@ def solve(line, cells=CELLS):
         slope = (u.flat[right] - u.flat[left]) / (2 * h)
         a = np.clip(-slope / (2 * line.price), -1, 1)
         b, running = (drift / 2 + a) / (2 * h), cost + line.price * a**2
-        moves = [*fixed_moves, (left, noise / h**2 - b), (right, noise / h**2 + b)]
+        moves = [
+            *fixed_moves,
+            (left, noise / (h * behind) - b),
+            (right, noise / (h * ahead) + b),
+        ]
         landing = np.array([_best_landing(row, x, line.proportional) for row in u])
         fee = line.fixed + line.proportional * abs(x[landing] - x)
         for to, price in ((rows[:, :1] + landing, fee), (rows[::-1], line.switching)):
             acts = u.flat[to] + price < u
-            moves.append((to, rate := PENALTY * acts))
+            moves.append((to, rate := PENALTY * noise / h**2 * acts))
             running = running + rate * np.where(acts, price, 0)
         matrix = line.discount * sparse.identity(u.size)
         for to, rate in moves:
@@ -91,7 +101,7 @@ def solve(line, cells=CELLS):
             entries = rate, (rows.ravel(), to.ravel())
             matrix += sparse.diags(rate) - sparse.csr_matrix(entries, matrix.shape)
         last, u = u, spsolve(matrix.tocsc(), running.ravel()).reshape(u.shape)
-        if abs(u - last).max() < 1e-8:
+        if abs(u - last).max() < 1e-7:
             return x, u, a
     raise RuntimeError("Policy iteration did not settle.")
 

@@ -138,6 +138,22 @@ def test_mertons_share_with_regimes_and_after_loading(tmp_path):
         assert_errors_are_estimated(found[1], LINE, MERTON)
 
 
+@pytest.mark.parametrize("method", ["weak", "monotone"])
+def test_derivatives_in_a_layer_that_is_thinner_than_a_cell(method, tmp_path):
+    """U = x + ε exp(−x/ε) reflects at x = 0, where the drift leads away."""
+    ε, x = 1e-3, np.array([[0, 0.4], [1e-3, 0.5], [0.04, 0.3]])
+    problem = lsgr.Linear(A=ε, b=[1, 0], f=1, dirichlet={2: 1}, neumann=0)
+    solution = lsgr.solve(problem, UnitSquareMesh(6, 6), method=method)
+    solution.save(tmp_path / "layer.h5")
+    layer = np.exp(-x[:, 0] / ε)
+    for found in (solution, lsgr.load(tmp_path / "layer.h5")):
+        for what, exact in (("g", 1 - layer), ("hessian", layer / ε)):
+            error = abs(found.evaluate(x, what).reshape(3, -1)[:, 0] - exact)
+            estimate = found.evaluate_error(x, what).reshape(3, -1)
+            assert np.allclose(estimate[:2, 0] / error[:2], 1, atol=0.5)
+            assert max(estimate[2, 0], estimate[:, 1:].max()) < 0.05 * error[0]
+
+
 def test_errors_in_time():
     t = Constant(0)
     heat = lsgr.Linear(A=1, dirichlet=lambda x: exp(-5 * t) * sine(x))
@@ -183,10 +199,17 @@ def test_what_has_no_error_is_refused_by_name():
         solution.evaluate_error(PLANE, "contact")
 
 
-@pytest.mark.parametrize("seed", [2, 8, 9, 30])
+@pytest.mark.parametrize("seed", [2, 50053, 9, 30])
 def test_random_models(seed):
     """They have jumps, impulses, switches, and a noise along a turning direction."""
     row = random_models.judge(seed)
     assert not row["faults"] and row["u"][0] < 0.01
     for error, estimate in (row[what] for what in random_models.WHAT if what in row):
         assert 0.3 < estimate / error < 5
+
+
+def test_impulses_into_a_band_of_two_nodes():
+    """The level below errs just as much."""
+    row = random_models.judge(50178)
+    for error, estimate in (row[what] for what in random_models.WHAT):
+        assert 0.5 < estimate / error < 3

@@ -1,8 +1,10 @@
 """A companion differs from its solve in every source of error."""
 
+import dataclasses
+
 import numpy as np
 import pytest
-from catalogue import doubts
+from catalogue import doubts, random_control, upwinding
 from firedrake import *
 from scipy import stats
 
@@ -143,6 +145,24 @@ def test_a_layer_that_is_thinner_than_a_cell(method):
     solution, _ = solved(problem, UnitIntervalMesh(8), method=method)
     error = abs(solution.evaluate(0) - 0.5 - height)
     assert error > height / 2 and 0.5 < solution.evaluate_error(0) / error < 3
+
+
+@pytest.mark.parametrize(
+    ("seed", "noise", "cells"), [(922, 0.3, 16), (1352, 0.03, 8), (166, 0.3, 8)]
+)
+def test_a_switch_of_the_noise_that_is_barely_resolved(seed, noise, cells):
+    """By a reflecting side, the level below or the next degree errs just as much."""
+    drawn, x = random_control.draw(seed)[0], np.linspace(-1, 1, 201)[:, None]
+
+    def data(m, x, a):
+        (A,), *rest = drawn.data(m, x, a)
+        return [noise * A], *rest
+
+    control = dataclasses.replace(drawn, data=data)
+    exact = upwinding.extrapolated(control, [800])(x)
+    solution, _ = solved(random_control.stated(control), IntervalMesh(cells, -1, 1))
+    error = abs(solution.evaluate(x) - exact).max()
+    assert error < 0.03 * np.ptp(exact) and 0.4 < solution.max_error / error < 3
 
 
 def test_a_sharp_kink_at_rest_does_not_hide_one_that_travels():

@@ -89,7 +89,7 @@ def _check_policy(densities: Densities, used: list[int]) -> None:
     parts = [part for k in used for part in parts_of(timeline.solutions[k])]
     found = [p.contact.dat.data_ro.any() for p in parts if p.contact is not None]
     found += [(p.action.dat.data_ro >= 0).any() for p in parts if p.action is not None]
-    found += ["linked" in (part._decisions or ()) for part in parts]
+    found += [member.has_controlled_links for member in timeline.equation.members]
     if anywhere(timeline.mesh.comm, found):
         raise NotImplementedError(
             "A density has no derivative by where the state stops or acts, or through "

@@ -9,18 +9,26 @@ from functools import partial
 
 import numpy as np
 
+from ...diagnostics.warnings import ACCEPTABLE
 from ...elements.elements import Elements, Pair
 from ...estimates.richardson import CHAIN_ORDER, Companion
 from ...geometry.cells import lagrange
-from ...geometry.fields import function_of
+from ...geometry.fields import function_of, interpolate
 from ...solvers.choices import Choices
-from ...support.parallel import total
+from ...support.parallel import anywhere, largest, range_of, total
 from ..model import Model
-from ..sides.layers import thin_layers
+from ..sides.layers import may_switch_noise_at_a_side, thin_layers
 from ..variations import Variation, nodes_that_lack_directions, variations
 from .hierarchy import GridHierarchy
 from .rows import RegimeIterate
 from .system import ChainIterate
+
+# At a switch that is barely resolved, the level below may show only a tenth of the
+# error. This leaves a margin of two.
+_HIDDEN = 20
+# An impulse's search costs the square of the nodes. Up to so many, that is less than
+# the solve's overhead, even on a finer level.
+_FEW_NODES = 300
 
 
 def variations_at(at: ChainIterate, model: Model) -> list[Variation]:
@@ -31,19 +39,40 @@ def variations_at(at: ChainIterate, model: Model) -> list[Variation]:
 def companions_of(
     at: ChainIterate, model: Model, coarser: Companion | None
 ) -> Callable[[Pair], list[Companion]]:
-    """Return what finds a solution's; the level below is one, if it was solved."""
+    """Return what finds a solution's; the level below is one, if it will serve."""
     again = partial(_solved_again, constant=at.constant)
-    sources = [] if coarser else [partial(again, model, 2**-CHAIN_ORDER, refinement=2)]
-    sources += [
-        partial(again, variation.of(model), variation.contraction)
-        for variation in variations_at(at, model)
+    shared = [
+        partial(again, v.of(model), v.contraction) for v in variations_at(at, model)
     ]
-    known = [coarser] if coarser else []
-    return lambda pair: [
-        *known,
-        *(source(pair) for source in sources),
-        *thin_layers(model, pair),
-    ]
+    is_enough = coarser and not _may_hide_an_error(at, model, coarser)
+
+    def companions(pair: Pair) -> list[Companion]:
+        level = coarser
+        if not (level and is_enough):
+            finer = again(model, 2**-CHAIN_ORDER, pair, refinement=2)
+            failed = anywhere(pair[0].comm, np.isnan(finer.error))
+            level = coarser if coarser and failed else finer
+        return [level, *(source(pair) for source in shared), *thin_layers(model, pair)]
+
+    return companions
+
+
+def _may_hide_an_error(at: ChainIterate, model: Model, coarser: Companion) -> bool:
+    """Return whether the level below may miss a switch of the policy as this one does.
+
+    A control that turns the noise off at a reflecting side makes ∇u vary as the root of
+    the distance. That error falls as √h, and on coarse levels hardly at all; but the
+    nodes of twice the degree crowd towards the cells' sides. And between two actions
+    the state may have only a node or two to move on.
+    """
+    level = at.system.level
+    is_erratic = any(map(may_switch_noise_at_a_side, model.members)) or (
+        bool(model.equation.coupling.actions) and level.numbering.size <= _FEW_NODES
+    )
+    return is_erratic and bool(
+        _HIDDEN * largest(level.comm, abs(coarser.error))
+        > ACCEPTABLE * range_of(level.comm, at.u)
+    )
 
 
 def smearing(at: RegimeIterate) -> float:
@@ -88,4 +117,6 @@ def _solved_again(
     if model.equation.ergodic:
         gap -= total(elements.comm, elements.mean_weights @ gap.mean(axis=1))
     W = lagrange(V.mesh(), elements.degree, pair[0].ufl_shape)
-    return Companion(function_of(W, gap), contraction, other - constant)
+    # What a finer level shows between the nodes, `between_nodes` counts already.
+    gap = interpolate(function_of(W, gap), V, elements.cells)
+    return Companion(function_of(V, gap), contraction, other - constant)
