@@ -85,7 +85,8 @@ def test_noise_along_the_gradient():
     )
     solution, warned = solved(problem, lsgr.disk_mesh(0.1))
     error = solution.errors(lambda x: (1 - dot(x, x)) / 2)["Linf_u"]
-    assert warned or error < 0.01
+    # The error is erratic, from the viscosity at the peak. So the estimate must not be.
+    assert warned and solution.max_error > max(error / 2, 0.02)
 
 
 @pytest.mark.parametrize("method", ["weak", "monotone"])

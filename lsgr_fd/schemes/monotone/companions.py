@@ -1,7 +1,7 @@
 """The chain's companions: one for each source of its error. All is collective.
 
-Those are the spacing, the directions of the stencil, and any table of controls. The
-rule for the sizes of jumps changes with the spacing.
+Those are the spacing, the directions of the stencil, any table of controls, and any
+viscosity. The rule for the sizes of jumps changes with the spacing.
 """
 
 from collections.abc import Callable
@@ -15,10 +15,12 @@ from ...estimates.richardson import CHAIN_ORDER, Companion
 from ...geometry.cells import lagrange
 from ...geometry.fields import function_of, interpolate
 from ...solvers.choices import Choices
+from ...solvers.direct import Factorisation, SingularMatrixError
 from ...support.parallel import anywhere, largest, range_of, total
 from ..model import Model
 from ..sides.layers import may_switch_noise_at_a_side, thin_layers
 from ..variations import Variation, nodes_that_lack_directions, variations
+from .hamiltonian.lax_friedrichs import LaxFriedrichs
 from .hierarchy import GridHierarchy
 from .rows import RegimeIterate
 from .system import ChainIterate
@@ -29,6 +31,10 @@ _HIDDEN = 20
 # An impulse's search costs the square of the nodes. Up to so many, that is less than
 # the solve's overhead, even on a finer level.
 _FEW_NODES = 300
+# The ρ of a step that drops the viscosity from the residual, but not from the matrix.
+_STILL_VISCOUS = 0.5
+# The slopes are so many times their jump at half as many nodes from an extremum.
+_NEAR = 4
 
 
 def variations_at(at: ChainIterate, model: Model) -> list[Variation]:
@@ -44,6 +50,12 @@ def companions_of(
     shared = [
         partial(again, v.of(model), v.contraction) for v in variations_at(at, model)
     ]
+    if (gap := _without_viscosity(at)) is not None:
+        shared.append(
+            lambda pair: Companion(
+                function_of(pair[0].function_space(), gap), _STILL_VISCOUS
+            )
+        )
     is_enough = coarser and not _may_hide_an_error(at, model, coarser)
 
     def companions(pair: Pair) -> list[Companion]:
@@ -73,6 +85,36 @@ def _may_hide_an_error(at: ChainIterate, model: Model, coarser: Companion) -> bo
         _HIDDEN * largest(level.comm, abs(coarser.error))
         > ACCEPTABLE * range_of(level.comm, at.u)
     )
+
+
+def _without_viscosity(at: ChainIterate) -> np.ndarray | None:
+    """Return Newton's step for the equation without its viscosity at the extrema.
+
+    If a singular noise reads ∇u, then at an extremum of u the viscosity takes the
+    equation's place. The noise may carry that error of the slope over the whole domain,
+    and its size varies erratically from level to level.
+    """
+    sources, comm = np.zeros(at.u.shape), at.system.level.comm
+    for source, part in zip(sources.T, at.parts, strict=True):
+        if isinstance(
+            part.chain.hamiltonian, LaxFriedrichs
+        ) and _share_that_lacks_directions(part):
+            found, shape = part.continuation, part.chain.level.stencils.open.shape
+            speeds = found.drift.reshape(shape).min(axis=2)
+            first = part.differences.first_differences.reshape(shape)
+            jumps, slopes = first @ [1, 1], first @ [1, -1]
+            is_near = abs(slopes).sum(axis=1) < _NEAR * abs(jumps).sum(axis=1)
+            viscosity = (speeds * jumps).sum(axis=1) * (is_near & part.continues)
+            source -= viscosity / part.rows.scale
+    if at.system.structure.has_null_space or not anywhere(comm, sources):
+        return None
+    try:
+        inverse = Factorisation(at.matrix(), comm)
+    except SingularMatrixError:
+        return None
+    step = inverse.solve(sources)
+    inverse.destroy()
+    return step
 
 
 def smearing(at: RegimeIterate) -> float:
