@@ -1,21 +1,17 @@
 """A solution's fields at any points."""
 
-from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 from firedrake import Function, MeshGeometry
-from mpi4py import MPI
 
 from ..geometry.cells import Cells
 from ..geometry.fields import function_of, interpolate
 from ..geometry.points import Points
 from ..support.numbers import check_points
-from ..support.parallel import anywhere, first_of, place
+from ..support.parallel import anywhere, on_every_rank, place
 from .policy import Policy, kernels_of
 from .recovery import Derivatives, recovery_of
-
-T = TypeVar("T")
 
 # A run is read at the same points again and again, so its mesh keeps the last few.
 _LAST_POINTS, _FEW_POINTS = "lsgr_last_points", 10_000
@@ -33,18 +29,6 @@ _WHAT = {
     "action": "a problem with actions or switches",
     "impulse": "a problem with an Impulse",
 }
-
-
-def on_every_rank(comm: MPI.Comm, check: Callable[[], T]) -> T:
-    """Return what a check of an argument does, or raise any rank's error on all."""
-    error = None
-    try:
-        value = check()
-    except (TypeError, ValueError) as caught:
-        error = caught
-    if error := first_of(comm, error):
-        raise error
-    return value
 
 
 def located(mesh: MeshGeometry, given: Any, name: str) -> Points:

@@ -39,7 +39,7 @@ def load(path: str | PathLike[str], *, comm: MPI.Comm = COMM_WORLD) -> Solution:
         vars(parts[-1]).update(hidden)
     solution = joined(parts, whole.history, bool(whole.u.ufl_shape))
     vars(solution).update(private, time=whole.time, steps=whole.steps)
-    solution._find_between = [_policy_of(solution, *one) for one in between].copy
+    solution._between = [_policy_of(solution, *one) for one in between]
     if error is not None:
         set_error(solution, error)
     return solution

@@ -32,6 +32,7 @@ from ..kernels.equation import Evaluator, Kernels
 from ..kernels.pointwise import Pointwise
 from ..problems.controls import Box, Finite, Interval
 from ..problems.jet import slices
+from ..support.parallel import maxima
 from .recovery import Derivatives
 
 # Parts of the way from a cell's node to its centre: that at which the coefficients are
@@ -152,12 +153,21 @@ class Policy:
         """Those of the derivatives of u that the control may read."""
         return range(2 + controls_the_noise(self.kernels))
 
+    def _completed(
+        self, parts: list[np.ndarray], of_g: Callable[[], np.ndarray]
+    ) -> np.ndarray:
+        """Return states, given their parts of the `_orders`, and what returns Dg."""
+        if len(parts) < 3 and self.hamiltonian.equation.operator:
+            # A:D²u is the same for every control. A rule may still read it.
+            parts = [*parts, np.tile(np.zeros_like(parts[1]), parts[1].shape[-1])]
+        return np.concatenate(parts if len(parts) == 3 else [*parts, of_g()], axis=-1)
+
     def _smooth_states(self, points: Points, derivatives: Derivatives) -> np.ndarray:
         parameters = self.hamiltonian.equation.parameters
-        found = [derivatives.at(points, n, parameters) for n in self._orders]
-        if len(found) < 3:
-            found.append(points.sample(Grad(self.g), "`solution`", parameters))
-        return np.hstack(found)
+        return self._completed(
+            [derivatives.at(points, n, parameters) for n in self._orders],
+            lambda: points.sample(Grad(self.g), "`solution`", parameters),
+        )
 
     def transposed(
         self, points: Points, loads: np.ndarray
@@ -249,6 +259,7 @@ class Policy:
             if f is not None:
                 f.dat.data_ro_with_halos  # noqa: B018
         # Ranks that made their Functions in different orders would compile apart.
+        assert equation.control is not None
         V = space_of_shape(mesh, V.ufl_element(), equation.control.ufl_shape)
         nodal = (control := Function(V, name="control")).dat.data
 
@@ -273,10 +284,7 @@ class Policy:
             return found.reshape(cells.count, len(X), math.prod(found.shape[2:]))
 
         parts = [tabulate(f.function_space(), X) @ cell_values(f) for f in fields]
-        if len(parts) < 3 and self.hamiltonian.equation.operator:
-            # A:D²u is the same for every control.
-            parts.append(np.zeros((cells.count, len(X), cells.d**2)))
-        states = np.dstack(parts if len(parts) == 3 else [*parts, gradient(self.g)])
+        states = self._completed(parts, lambda: gradient(self.g))
         if self.kink is not None:
             V, p = self.u.function_space(), slices(cells.d)[0]
             near = abs(cell_values(self.kink)[..., 0] @ tabulate(V, X).T) > ROUND_OFF
@@ -362,5 +370,5 @@ def _are_nodes(points: Points, f: Function) -> bool:
 def _range(f: Function) -> tuple[np.ndarray, np.ndarray]:
     """Return the least and the largest nodal value of each component."""
     own = [np.max(sign * columns(f), axis=0, initial=-np.inf) for sign in (-1, 1)]
-    least, largest = np.max(f.comm.allgather(own), axis=0)
+    least, largest = maxima(f.comm, own)
     return -least, largest

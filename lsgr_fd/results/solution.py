@@ -85,10 +85,10 @@ class Solution(Lazy):
     # The estimate of u* − u, or the function that will find it; and its largest size.
     _error: Estimate | Callable[[], Estimate] | None = field(default=None, init=False)
     _max_error: float | None = field(default=None, init=False)
-    # From `evolve`: what returns the state that it resumes from; what returns solutions
-    # since the last given time, for their policy; and the run's `time`.
+    # From `evolve`: what returns the state that it resumes from; solutions since the
+    # last given time, for their policy; and the run's `time`.
     _checkpoint: Callable[[], Any] | None = field(default=None, init=False)
-    _find_between: Callable[[], list["Solution"]] = field(default=list, init=False)
+    _between: list["Solution"] = field(default_factory=list, init=False)
     _clock: Any = field(default=None, init=False)
     # The last given time and its u; after an event, this time and the u to go on from.
     _previous: tuple[float, Function] | None = field(default=None, init=False)
@@ -133,10 +133,6 @@ class Solution(Lazy):
         """An estimate of the size of `ergodic_constant`'s error, if any; collective."""
         found = None if self.ergodic_constant is None else self._estimate()
         return found.ergodic_error if found else None
-
-    @property
-    def _between(self) -> list["Solution"]:
-        return self._find_between()
 
     @property
     def mesh(self) -> MeshGeometry:
@@ -222,8 +218,8 @@ class Solution(Lazy):
         Returns
         -------
         dict
-            ``L2_u``, ``H1_u``, ``L2_g``, ``H1_g`` and ``Y``. The H¹ norms are full
-            norms, and Y² = H1_u² + H1_g².
+            ``L2_u``, ``H1_u``, ``L2_g``, ``H1_g``, ``Y`` and ``Linf_u``. The H¹ norms
+            are full norms, and Y² = H1_u² + H1_g².
         """
         if isinstance(exact, Solution):
             return norms.errors(self.u, self.g, exact.u, exact.g)

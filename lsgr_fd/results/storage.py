@@ -102,6 +102,7 @@ def _hamiltonian(part: Any, j: int) -> tuple[Any, dict[str, fd.Function]]:
 
 
 def _regimes(solution: Any) -> list[Any]:
+    """Return the solution of each regime; none if it has no regimes."""
     return [*solution] if solution.u.ufl_shape else []
 
 

@@ -123,6 +123,18 @@ def on_first_rank(comm: MPI.Comm, action: Callable[[], T]) -> T:
     return outcome
 
 
+def on_every_rank(comm: MPI.Comm, check: Callable[[], T]) -> T:
+    """Return what a check of an argument does, or raise any rank's error on all."""
+    error = None
+    try:
+        value = check()
+    except (TypeError, ValueError) as caught:
+        error = caught
+    if error := first_of(comm, error):
+        raise error
+    return value
+
+
 def place(point: np.ndarray) -> str:
     """Format a point for a message."""
     return "(" + ", ".join(f"{value:.4g}" for value in np.ravel(point)) + ")"

@@ -17,8 +17,9 @@ from ...problems.elsewhere import NonlocalFormula, local_formula
 from ...problems.places import At
 from ...process.densities import Given, kernel_of
 from ...process.timeline import Timeline
-from ...results.evaluation import located, on_every_rank
+from ...results.evaluation import located
 from ...results.regimes import by_regime
+from ...support.parallel import on_every_rank
 from ..arguments import check_mesh, check_problem
 from ..time.evolve import refuse_a_read_clock
 from ..time.schedule import check_times

@@ -1,12 +1,12 @@
 """A problem in time, from one given time to the next."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from functools import cache, partial
+from functools import partial
 from itertools import chain
 from typing import Any
 
 from firedrake import Constant, MeshGeometry, SpatialCoordinate
-from pyadjoint import annotate_tape, no_annotations, stop_annotating
+from pyadjoint import annotate_tape, stop_annotating
 
 from ...adjoint.block import as_numbers
 from ...kernels.equation import are_the_same
@@ -174,9 +174,7 @@ def evolve(
     def yielded(reached: Reached) -> Solution:
         solution, pace, between = reached.solution, reached.state.pace, reached.between
         described(solution, pace.time, reached.parameters).steps = pace.steps
-        solution._find_between = cache(
-            no_annotations(lambda: [described(*one) for one in between()])
-        )
+        solution._between = deferred(lambda: [described(*one) for one in between()])
         solution._checkpoint = partial(stepper.checkpoint, reached.state)
         return solution
 
