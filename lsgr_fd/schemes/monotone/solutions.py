@@ -12,6 +12,7 @@ from ...kernels.equation import Evaluator
 from ...problems.jet import slices, unpack
 from ...results.policy import Policy
 from ...results.solution import Solution
+from ...stencils.differences import Stencils
 from ...stencils.frames import Kind
 from ...support.parallel import anywhere, total
 from ..coupling.links import as_function
@@ -23,6 +24,9 @@ from .rows import RegimeIterate
 # At a kink, more than this part of the jump of ∇u is not explained by the curvature on
 # either side. That part is at least 1/4 wherever the kink lies between two nodes.
 _UNEXPLAINED = 0.2
+# At an inflection, a second difference is midway between those two nodes away, to
+# within this part of their gap. A kink is further, even if another lies at one of them.
+_ON_A_SLOPE = 0.375
 # A component of the drift below this part of the whole is round-off, as cos(π/2) is.
 _TANGENTIAL = 1e-12
 
@@ -154,7 +158,24 @@ def _has_a_kink(at: NodalDifferences, g: np.ndarray) -> np.ndarray:
     )
     smooth += abs(np.einsum("pksi,pi->pk", vectors, g))
     sharp = unexplained > np.maximum(_UNEXPLAINED * jump, smooth)
-    return sharp & stencils.open.all(axis=2)
+    return (
+        sharp
+        & _stands_out(stencils, differences.sum(axis=2))
+        & stencils.open.all(axis=2)
+    )
+
+
+def _stands_out(stencils: Stencils, second: np.ndarray) -> np.ndarray:
+    """Return whether second differences are unlike those two nodes away on their axes.
+
+    At an inflection they are not, though a limiter explains none of them there.
+    """
+    away = np.dstack([second, second])
+    for _ in range(2):
+        for k, sign in np.ndindex(away.shape[1:]):
+            rises = stencils.first_differences(away[:, k, sign].copy())
+            away[:, k, sign] += rises.reshape(away.shape)[:, k, sign]
+    return abs(second - away.mean(axis=2)) > _ON_A_SLOPE * np.ptp(away, axis=2)
 
 
 def _within_orthants(
