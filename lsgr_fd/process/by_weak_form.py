@@ -6,27 +6,102 @@ import firedrake as fd
 import numpy as np
 
 from ..diagnostics.theory import Theory
+from ..diagnostics.warnings import ACCEPTABLE
+from ..elements.elements import Elements
 from ..elements.integrals import Integral
+from ..estimates.richardson import richardson_factor
 from ..geometry.cells import Space, broken_family, reference_nodes, tabulate
 from ..geometry.fields import with_halos
 from ..kernels.pointwise import Pointwise
+from ..problems.elsewhere import NonlocalFormula
+from ..results.solution import Solution
 from ..schemes.galerkin.weak.discretisation import WeakForm, WeakIterate
 from ..schemes.galerkin.weak.integrands import weight_columns
+from ..schemes.galerkin.weak.scheme import AGREES
 from ..schemes.galerkin.weak.upwinding import Weights
 from ..schemes.stage import Stage
 from ..solvers.frozen import FrozenSystem
 from ..support.parallel import largest, total
+from .densities import Densities, kernel_of
+from .measures import Measures
 
 # The process is watched for this many of its own units of time.
 _HORIZON = 1e9
+SLIGHT_GAP = ACCEPTABLE / 10
+"""Up to this error and this gap, the density is taken on the chain's word."""
+# The chain's error may be this many times its estimate, if it is of first order.
+_SLACK = 2
+# One more degree leaves at most this part of the error of the weak form's density.
+_BY_A_DEGREE = 1 / 4
+# Shares of the mass below this do not count.
+_EXACT = 1e-6
 
 
-def weak_density(form: WeakForm, z: np.ndarray, source: Pointwise | None) -> np.ndarray:
-    """Return the density under the control that is best at z, by (cell, node).
+class WeakDensity:
+    """The weak form's density, beside the chain's `masses`; collective.
 
-    It is that of a source, or else has the mass 1. It is collective.
+    Attributes
+    ----------
+    gap
+        The share of the mass that the two put in different cells.
     """
-    elements, at = form.elements, form.linearise(z, Stage())
+
+    def __init__(
+        self,
+        densities: Densities,
+        form: WeakForm,
+        source: NonlocalFormula | None,
+        masses: np.ndarray,
+    ) -> None:
+        self._solution, self._form = densities.timeline.solutions[0], form
+        self._source = kernel_of(source) if source else None
+        self._measures = measures = densities.measures
+        comm, found = form.elements.comm, _solved(form, self._solution, self._source)
+        self._mass, self._cells = total(comm, masses) or 1.0, measures.by_cells(found)
+        kept = measures.positive(found)
+        self._cut = total(comm, measures.by_cells(abs(kept - found))) / self._mass
+        kept *= total(comm, self._cells) / (total(comm, measures.by_cells(kept)) or 1)
+        self._density, self.gap = kept, self._distance(densities.in_cells(masses)[0])
+
+    def _distance(self, cells: np.ndarray) -> float:
+        return self._measures.distance(self._cells, cells) / self._mass
+
+    def agrees(self, error: float) -> bool:
+        """Return whether it is all but positive, and near a chain's with this error."""
+        return (
+            AGREES * self._cut <= error + _EXACT and self.gap <= AGREES * error + _EXACT
+        )
+
+    def if_better_than(self, error: float) -> tuple[fd.Function, float] | None:
+        """Return it with its own error, unless a chain's with this error is better."""
+        if not self.agrees(error):
+            return None
+        own, elements = max(error, self.gap), self._form.elements
+        if own > SLIGHT_GAP:
+            # The chain's density is too rough to vouch for it, so one more degree must.
+            finer = Elements(elements.mesh, elements.degree + 1)
+            form = WeakForm(self._form.kernels, finer)
+            better = Measures(finer).by_cells(
+                _solved(form, self._solution, self._source)
+            )
+            distance = self._distance(better) + self._cut
+            own = max(
+                richardson_factor(_BY_A_DEGREE) * distance, self.gap - _SLACK * error
+            )
+            if not own < error:
+                return None
+        return self._measures.function(self._density), own
+
+
+def linearised(form: WeakForm, solution: Solution) -> WeakIterate:
+    """Return a weak form's equations at a solution; collective."""
+    z = form.elements.at_nodes((solution.u, solution.g), "solution")
+    return form.linearise(z, Stage())
+
+
+def _solved(form: WeakForm, solution: Solution, source: Pointwise | None) -> np.ndarray:
+    """Return the density by (cell, node): that of a source, or else of the mass 1."""
+    elements, at = form.elements, linearised(form, solution)
     at = at if source else _generator(at)
     peclet = Theory(at.linearised, form.boundary.partition, False).peclet()
     if largest(elements.comm, peclet) < 1:

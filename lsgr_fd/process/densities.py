@@ -45,15 +45,12 @@ class Generators:
     Those of a `replay` have its data, and can be differentiated.
     """
 
-    def __init__(
-        self,
-        timeline: Timeline,
-        degree: int,
-        exits: Exits,
-        replay: Replay | None = None,
-    ) -> None:
-        self._timeline, self._degree, self._replay = timeline, degree, replay
-        self._exits = exits
+    def __init__(self, densities: "Densities", replay: Replay | None = None) -> None:
+        self._timeline, self._degree = densities.timeline, densities.elements.degree
+        self._shared, self._replay = (
+            (densities.exits, densities.measures.volumes),
+            replay,
+        )
         self._rates: dict[Moment, list[Rates]] = {}
         self._resolvents: dict[tuple, Resolvent] = {}
 
@@ -64,7 +61,7 @@ class Generators:
             last = next(reversed(self._rates.values()), None)
             rates = [
                 Rates(
-                    regime, self._exits, last[j] if last else None, bool(self._replay)
+                    regime, *self._shared, last[j] if last else None, bool(self._replay)
                 )
                 for j, regime in enumerate(regimes)
             ]
@@ -104,11 +101,7 @@ class Densities:
         self.measures = Measures(self.elements)
         self.regimes = timeline.regimes(0, degree)
         self.exits, self._level = Exits(self.regimes), self.regimes[0].at.chain.level
-        self.generators = self.replayed(None)
-
-    def replayed(self, replay: Replay | None) -> Generators:
-        """Return new generators."""
-        return Generators(self.timeline, self.elements.degree, self.exits, replay)
+        self.generators = Generators(self)
 
     def masses_of(self, given: Given) -> np.ndarray:
         """Return the masses at this rank's nodes."""
@@ -204,7 +197,7 @@ class Densities:
         replay: Replay,
     ) -> tuple[list[Any], Pullback]:
         """Return the masses after these steps, and then the outputs."""
-        generators, steps = self.replayed(replay), [*pairwise(times)]
+        generators, steps = Generators(self, replay), [*pairwise(times)]
         states = [self.state_of(columns(parameters.function(before)))]
         for step in steps:
             states.append(generators.step(states[-1], *step).after)
@@ -240,7 +233,7 @@ class Densities:
         self, source: Given | None, replay: Replay
     ) -> tuple[list[Any], Pullback]:
         """Return the outputs in the long run."""
-        generator = self.replayed(replay).over(0, 0, dies=source is not None)
+        generator = Generators(self, replay).over(0, 0, dies=source is not None)
         steps = self.long_run(generator, source)
 
         def pullback(seeds: Sequence[Any]) -> Terms:

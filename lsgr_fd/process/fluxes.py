@@ -10,13 +10,11 @@ flux exactly, however deep its wells. Without noise they are the upwind rates.
 If J varies, that formula gives its value at κ spacings upwind of the edge's middle,
 where κ rises from 0 to 1/2 with the Péclet number. So it is carried there by a harmonic
 mean of its two slopes, as in van Leer's scheme. That multiplies both of an edge's rates
-by one positive factor. Off a grid the rates are upwind, the factors are 1, and the
-noise makes way for the diffusion that this adds.
+by one positive factor. Off a grid the rates are upwind, and the factors are 1.
 """
 
 from collections.abc import Callable, Sequence
 from functools import cache, cached_property
-from operator import mul
 
 import numpy as np
 import ufl
@@ -27,16 +25,16 @@ from ..kernels.pointwise import Pointwise
 from ..problems.jet import symbol
 from ..stencils.differences import Stencils
 from ..stencils.frames import Kind
-from ..stencils.rates import Directions
 from ..support.halos import Halo, Numbering
 from ..support.parallel import largest
 
 # Fitting fades into upwinding as the Péclet number changes by these across an edge. A
 # well or a switch is then narrower than the edge, and the mass must visit both nodes.
 _UNRESOLVED = 4, 8
-# Below this a quotient of exponentials is taken by its series, and beyond the second it
-# has reached its limit.
-_SMALL, _LARGE = 1e-2, 100
+# Below this a quotient of exponentials is taken by its series.
+_SMALL = 1e-2
+LARGE_EXPONENT = 100
+"""Beyond this such a quotient has reached its limit."""
 # A flux below this part of the largest is round-off, and gets no correction. That also
 # fades where the flux is below the second part of the traffic against it.
 _LEAST, _BALANCED = 1e-14, 0.02
@@ -81,7 +79,7 @@ def _is_resolved(change: Expr, value: Callable[[Expr], Expr], otherwise: Expr) -
     return conditional(lt(abs(change), end), value(s * s * (3 - 2 * s)), otherwise)
 
 
-def _mean_decay(P: Expr) -> Expr:
+def mean_decay(P: Expr) -> Expr:
     """Return the mean of exp(−Ps) over 0 < s < 1."""
     series = 1 - P / 2 * (1 - P / 3 * (1 - P / 4 * (1 - P / 5)))
     return conditional(lt(abs(P), _SMALL), series, (1 - exp(-P)) / P)
@@ -101,12 +99,13 @@ def _fitted(row: Expr, constants: Expr) -> list[Expr]:
         """Return ∫ b / A over half the edge, by Euler and Maclaurin's formula."""
         bend = sign * (outer * (h / length) ** 2 - change) / 24
         return max_value(
-            h * ratio / 2 + _is_resolved(outer, lambda w: w * bend, ufl.zero()), -_LARGE
+            h * ratio / 2 + _is_resolved(outer, lambda w: w * bend, ufl.zero()),
+            -LARGE_EXPONENT,
         )
 
     first = half(here, before * (here - behind), before, 1)
     second = half(there, after * (beyond - there), after, -1)
-    fitted = 2 * noise / (_mean_decay(first) + exp(-first) * _mean_decay(second))
+    fitted = 2 * noise / (mean_decay(first) + exp(-first) * mean_decay(second))
     upwind = noise + drift / spacing
     inward = _is_resolved(change, lambda w: upwind + w * (fitted - upwind), upwind)
     # Robin's condition takes kAm from the wall, or kbM from a mass M that stays there.
@@ -116,7 +115,7 @@ def _fitted(row: Expr, constants: Expr) -> list[Expr]:
     κ = conditional(lt(P, _SMALL), P / 12, 1 / (1 - exp(-P)) - 1 / P - 1 / 2)
     # On a ridge the rates lead both ways, and the limiter must not change their ratio.
     upwinded = conditional(gt(against, 0), 0, 1 / 2)
-    κ = conditional(gt(P, 0), conditional(lt(P, _LARGE**2), κ, upwinded), 0)
+    κ = conditional(gt(P, 0), conditional(lt(P, LARGE_EXPONENT**2), κ, upwinded), 0)
     return [conditional(gt(is_open, 0), sides * inward, outward), κ]
 
 
@@ -139,7 +138,6 @@ def _formulas() -> tuple[RowFunction, ...]:
     return (
         RowFunction(_fitted, 18, 10),
         RowFunction(_limited, 12, 1),
-        RowFunction(_net_noise, 3, 3),
     )
 
 
@@ -259,66 +257,6 @@ class Edges:
     def has_noise(self) -> np.ndarray:
         """Whether the noise along each vector counts; none crosses a confined side."""
         return self.stencils.kinds != Kind.CONFINES
-
-
-def _net_noise(row: Expr, constants: Expr) -> list[Expr]:
-    """Return a second difference's rate; see `NetNoise`."""
-    (noise, *drifts), (share, *spreads) = row, constants
-    P = min_value(2 * sum(map(mul, drifts, spreads)) / noise, _LARGE)
-    return [share * conditional(gt(noise, 0), noise * exp(-P) / _mean_decay(P), noise)]
-
-
-class NetNoise:
-    """The rates of the second differences, less the noise that the scheme adds.
-
-    Off a grid every ray interpolates, and so spreads the state further than it should.
-    A second difference keeps the share of its rate that makes its variance right. Along
-    an axis it also makes way for the upwind differences' diffusion D, by Il'in's factor
-    P / (exp(P) − 1) with P = 2D / A. Every method is collective.
-    """
-
-    def __init__(self, directions: Directions) -> None:
-        stencils, self._constants = directions.stencils, None
-        node_set = stencils.node_set
-        if node_set.grid or not directions.count:
-            return
-        d, shape = node_set.d, (len(node_set.x), directions.count)
-        metric = np.diag(node_set.units**-2).ravel()
-        wanted = (directions.outer @ metric).reshape(shape)
-        found = (directions.second_differences.second @ metric).reshape(shape)
-        spreads = (stencils.first_differences.second @ metric).reshape(-1, d, 2)
-        constants, inner = np.zeros((*shape, 3)), (stencils.kinds > 0).sum(axis=1) == 0
-        constants[..., 0] = 1
-        np.divide(
-            wanted,
-            found,
-            out=constants[..., 0],
-            where=inner[:, None] & (found > wanted),
-        )
-        constants[inner, :d, 1:] = spreads[inner] / wanted[inner, :d, None]
-        self._constants = constants.reshape(-1, 3)
-
-    def _rows(self, second: np.ndarray, drift: np.ndarray) -> np.ndarray:
-        rows, d = np.zeros((*second.shape, 3)), drift.shape[1] // 2
-        rows[..., 0], rows[:, :d, 1:] = second, drift.reshape(-1, d, 2)
-        return rows.reshape(-1, 3)
-
-    def __call__(self, second: np.ndarray, drift: np.ndarray) -> np.ndarray:
-        """Return them, given the gross rates and those of the first differences."""
-        if self._constants is None:
-            return second
-        found = _formulas()[2](self._rows(second, drift), self._constants)
-        return found.reshape(second.shape)
-
-    def transposed(
-        self, second: np.ndarray, drift: np.ndarray, loads: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray | float]:
-        """Return the derivatives of loads · rates by the two arguments."""
-        if self._constants is None:
-            return loads, 0.0
-        inputs = self._rows(second, drift), self._constants, loads.reshape(-1, 1)
-        found = _formulas()[2].transposed(*inputs).reshape(*second.shape, 3)
-        return found[..., 0], found[:, : drift.shape[1] // 2, 1:].reshape(drift.shape)
 
 
 def _opposite(values: np.ndarray) -> np.ndarray:

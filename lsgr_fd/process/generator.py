@@ -22,12 +22,14 @@ from ..kernels.pointwise import shared
 from ..problems.jet import slices
 from ..schemes.coupling.links import net_of
 from ..schemes.monotone.generator import Generator
+from ..schemes.variations import nodes_that_lack_directions
 from ..stencils.rates import Directions
 from ..support.parallel import anywhere, largest, require_finite
 from ..support.sparse import interleaved
 from .exits import Exits
-from .fluxes import Edges, NetNoise
+from .fluxes import Edges
 from .process import Regime
+from .scattered import ScatteredNoise
 from .switches import APART, KINK, SMOOTH, Switches, coefficients_kernel
 
 # How far inside the boundary the coefficients are read, in spacings.
@@ -64,12 +66,13 @@ class Rates:
     _nodes: Points
     _directions: Directions
     _evaluate: Evaluator
-    _net: NetNoise
+    _scattered: ScatteredNoise | None = None
 
     def __init__(
         self,
         regime: Regime,
         exits: Exits,
+        volumes: np.ndarray,
         earlier: "Rates | None" = None,
         to_differentiate: bool = False,
     ) -> None:
@@ -100,11 +103,12 @@ class Rates:
             matrices = [A, *_correlated(A, d)] if to_differentiate else [A]
             self._directions = self._directions.serving(matrices, slice(None))
         if earlier and earlier._directions is self._directions:
-            self._net = earlier._net
-        else:
-            self._net = NetNoise(self._directions)
-        self._gross = self._directions.noise(A)
-        second = self._net(self._gross, self._drift)
+            self._scattered = earlier._scattered
+        elif self._directions.count and not self.edges.on_a_grid:
+            self._scattered = ScatteredNoise(self._directions, volumes)
+        second = self._gross = self._directions.noise(A)
+        if self._scattered:
+            second = self._scattered(self._gross, self._drift)
         # The noise along a grid's axes joins the drift, in the first differences.
         self._moved = (self.edges.is_axis & self.edges.has_noise)[:, : second.shape[1]]
         self._noise, moved = np.zeros((len(A), d)), self._moved.shape[1]
@@ -140,6 +144,13 @@ class Rates:
         kinds[apart] = APART
         return Switches(
             self.edges, kernels, self._evaluate, self._states, found, width, kinds
+        )
+
+    def lacks_directions(self) -> bool:
+        """Return whether a dominant noise is too near to singular anywhere."""
+        A = self._switches.mixed[:, : self._d**2]
+        return (
+            nodes_that_lack_directions(self._directions, A, self._drift, self.free) > 0
         )
 
     def _find_exits(self, regime: Regime, exits: Exits) -> None:
@@ -235,10 +246,14 @@ class Rates:
         by_second[:, :moved] = np.where(
             self._moved, by_noise[:, :moved], by_second[:, :moved]
         )
-        by_second, through = self._net.transposed(self._gross, self._drift, by_second)
+        if self._scattered:
+            by_second, more = self._scattered.transposed(
+                self._gross, self._drift, by_second
+            )
+            by_drift = by_drift + more
         by_A = self._directions.transposed(self._switches.mixed[:, : d * d], by_second)
         by_found, by_states, terms = self._switches.transposed(
-            np.hstack([by_A, by_drift + through, by_c, by_weights - by_c])
+            np.hstack([by_A, by_drift, by_c, by_weights - by_c])
         )
         if self.chain.links:
             by_b, drift = by_found[:, d * d :][:, :d], self.chain.links.drift

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable
 from copy import copy
 from dataclasses import fields, replace
+from functools import lru_cache
 from typing import Any, Self
 
 import numpy as np
@@ -22,6 +23,7 @@ from ..results.regimes import joined, parts_of
 from ..results.solution import Solution
 from ..results.storage import data_of
 from ..schemes.model import Model
+from ..schemes.variations import Variation
 from ..support.parallel import anywhere
 from .process import Process, Regime
 
@@ -94,7 +96,11 @@ class Timeline:
             for d, e in zip(model.inputs, self.models[0].inputs, strict=False)
         )
         self._processes: dict[int, Process] = {}
-        self._policies: dict[int, list[Policy]] = {}
+        self._variation: Variation | None = None
+        own, models = self.process(self.degree), self.models
+        self._policies: Callable[[int], list[Policy]] = lru_cache(_KEPT_POLICIES)(
+            lambda k: own.policies(models[k], solutions[k], anew=False)
+        )
 
     def capture(self) -> bool:
         """On a mesh, take the data as they are now; return whether they changed.
@@ -105,7 +111,7 @@ class Timeline:
             return False
         (model,), comm = self.models, self.mesh.comm
         now = Parameters.capture(comm, model.inputs, model.parameters)
-        self.models = [model.bind(now)]
+        self.models[0] = model.bind(now)
         others = (d for i, d in enumerate(model.inputs) if i not in self._clocks)
         return not all(now.shares(model.parameters, datum) for datum in others)
 
@@ -138,33 +144,46 @@ class Timeline:
 
         The data are the solution's own, unless their clock is set to the time t.
         """
-        model, own = self.models[k], self.process(self.degree)
+        model = self.models[k]
         if replay:
             model = model.bind(replay(model.parameters))
+            own = self.process(self.degree)
             policies = own.policies(model, self.solutions[k], anew=True)
-        elif not (policies := self._policies.get(k, [])):
-            policies = own.policies(model, self.solutions[k], anew=False)
-            self._policies = dict(
-                [*self._policies.items(), (k, policies)][-_KEPT_POLICIES:]
-            )
+        else:
+            policies = self._policies(k)
         if t is not None:
             model = model.bind(self._at_time(k, model.parameters, t))
+        if self._variation:
+            model = self._variation.of(model)
         pairs = zip(policies, model.members, strict=True)
         policies = [replace(policy, kernels=m.kernels) for policy, m in pairs]
         return self.process(degree).under(model, policies)
 
-    def improved(self) -> Self | None:
-        """Return a steady one with the control of u plus its error, if it has those."""
-        (solution,) = self.solutions
-        if all(m.control is None for m in self.equation.members):
-            return None
-        if solution.max_error is None or not np.isfinite(solution.max_error):
-            return None
-        pairs = zip(self.regimes(0, self.degree), parts_of(solution), strict=True)
+    def varied(self, variation: Variation) -> Self:
+        """Return it with the same policies, and a variation of the chains."""
         other = copy(self)
-        other._policies = {
-            0: [replace(r.policy, improved=improved_derivatives(u)) for r, u in pairs]
-        }
+        other._variation, other._processes = variation, {}
+        return other
+
+    def improved(self) -> Self | None:
+        """Return it with the control of u plus its error, if it has those.
+
+        A solution between two given times has the error of the one that follows.
+        """
+        has_a_control = any(m.control is not None for m in self.equation.members)
+        if not (has_a_control and _is_judged(self.solutions[0])):
+            return None
+
+        def policies(k: int) -> list[Policy]:
+            judged = next(filter(_is_judged, self.solutions[k::-1]))
+            pairs = zip(self._policies(k), parts_of(judged), strict=True)
+            return [
+                replace(policy, improved=improved_derivatives(part, policy.u))
+                for policy, part in pairs
+            ]
+
+        other = copy(self)
+        other._policies = lru_cache(_KEPT_POLICIES)(policies)
         return other
 
     def moments(self, start: float, end: float) -> list[tuple[float, Moment]]:
@@ -203,6 +222,10 @@ class Timeline:
         return sorted(
             [(1 - share, k), *[(share, k + 1)] * (share > _BEYOND)], reverse=True
         )
+
+
+def _is_judged(solution: Solution) -> bool:
+    return solution.max_error is not None and solution.max_error < np.inf
 
 
 def _zero(problem: Problem, mesh: MeshGeometry) -> Solution:

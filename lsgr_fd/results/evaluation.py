@@ -163,11 +163,11 @@ def _in_layers(
     )
 
 
-def improved_derivatives(solution: Any) -> Derivatives:
-    """Return the derivatives of u plus its signed error, for one regime; collective."""
+def improved_derivatives(solution: Any, other: Function | None = None) -> Derivatives:
+    """Return those of u, or of an `other`, plus the signed error of u; collective."""
     found, cells = solution._estimate(), Cells(solution.mesh)
     parts = (
-        solution.u,
+        solution.u if other is None else other,
         found.u_error if found.signed_error is None else found.signed_error,
     )
     V = max(parts, key=lambda f: f.ufl_element().degree()).function_space()

@@ -61,6 +61,27 @@ def test_the_error_counts_that_of_the_policy():
     assert 0.8 < random_densities.judge(7006)["ratio"] < 3
 
 
+@pytest.mark.parametrize("in_time", [False, True])
+def test_so_does_that_of_a_density_in_time(in_time):
+    problem, mesh, shape, _ = random_densities.draw(7006)
+    policy, times = lsgr.solve(problem, mesh), [0, 1e6]
+    if in_time:
+        policy = lsgr.evolve(problem, mesh, initial=policy, times=times)
+    with pytest.warns(lsgr.AccuracyWarning, match="wrong cell"):
+        ((_, last),) = lsgr.evolve_density(problem, policy, initial=1 / 4, times=times)
+    assert 1.5 < last.mass_error / random_densities.misplaced(last, shape) < 3
+
+
+def test_a_weak_form_that_misplaces_the_switches_is_not_taken():
+    row = random_densities.judge(7054)
+    assert row["error"] < 0.005 and 0.5 < row["ratio"] < 3
+
+
+@pytest.mark.parametrize("seed", [7060, 7168])
+def test_an_inflection_of_u_is_no_kink_and_raises_no_alarm(seed):
+    assert not random_densities.judge(seed)["warned"]
+
+
 @pytest.mark.parametrize("seed", [2, 6, 8, 18])
 def test_random_wells(seed):
     assert not random_densities.judge(seed)["faults"]

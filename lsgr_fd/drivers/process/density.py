@@ -64,7 +64,7 @@ def stationary_density(
         at the rate 1. It leaves by exit, by stopping and at the rate c. With regimes,
         give a list with one for each; a single one is shared out evenly.
     warn
-        If False, there is no warning, and ``mass_error`` leaves out the policy's error.
+        If False, there is no warning, and ``mass_error`` counts only the spacing's.
 
     Returns
     -------
@@ -98,7 +98,7 @@ def stationary_density(
         given = None if source is None else _given(timeline, source, "source")
         densities = Densities(timeline, timeline.degree)
         outputs, error = long_run.density(
-            densities, given, smooth=not taped, of_policy=warn
+            densities, given, smooth=not taped, in_full=warn
         )
     if taped:
 
@@ -188,7 +188,7 @@ def evolve_density(
     set_the_clock(ends[0])
     with stop_annotating():
         timeline.capture()
-        stepper = DensityStepper(timeline, tolerance, warn)
+        stepper = DensityStepper(timeline, tolerance, warn, (ends[0], ends[-1]))
     densities, numbers = stepper.densities, as_numbers(times=times)
     arguments = problem, stepper, initial, ends[0]
     first = _resumed(*arguments) or _started(*arguments)
@@ -291,7 +291,7 @@ def _resumed(
         and len(parts) == len(densities.regimes)
         and all(getattr(part, "_reached", None) is reached for part in parts)
         and parts[0].function_space() == densities.measures.W
-        and (reached.run.companion is None) == (stepper.companion is None)
+        and len(reached.run.companions) == len(stepper.companions)
     ):
         return None
     with stop_annotating():

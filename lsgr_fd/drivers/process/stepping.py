@@ -1,18 +1,18 @@
 """The steps of a density, and their errors. Everything is collective.
 
 Each step is taken whole and as two halves. Their difference gives its error, which the
-later steps carry on; and a companion on other nodes gives the error of the mesh.
+later steps carry on; and the companions give the error of the mesh.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from ...estimates.richardson import SECOND_ORDER, other_degree, richardson_factor
-from ...process.densities import Densities, Given
+from ...process.companions import DensityCompanion, on_other_nodes, on_the_same_nodes
+from ...process.densities import Densities, Generators, Given
 from ...process.forward import MassState
-from ...process.long_run import errors_between
 from ...process.timeline import Timeline
 from ...results.failure import ConvergenceError
 from ...support.parallel import total
@@ -41,15 +41,15 @@ class DensityRun(NamedTuple):
     ----------
     times, steps
         The ends of the steps, from the last given time on; and the number of all steps.
-    state, companion, carried
-        The masses; those on other nodes, by whole steps; and the steps' error.
+    state, companions, carried
+        The masses; the companions', by whole steps; and the steps' error.
     """
 
     times: tuple[float, ...]
     steps: int
     mass: float
     state: MassState
-    companion: MassState | None
+    companions: tuple[MassState, ...]
     carried: MassState
     mesh_error: float = 0.0
     time_error: float = 0.0
@@ -66,32 +66,59 @@ class DensityRun(NamedTuple):
 
 
 class DensityStepper:
-    """An `Integrator` of a timeline's densities, given `time_error` and `warn`."""
+    """An `Integrator` of a timeline's densities, given `time_error` and `warn`.
 
-    def __init__(self, timeline: Timeline, tolerance: float | None, warn: bool) -> None:
-        self.densities = Densities(timeline, timeline.degree)
+    `span` has the first and the last time.
+    """
+
+    def __init__(
+        self,
+        timeline: Timeline,
+        tolerance: float | None,
+        warn: bool,
+        span: tuple[float, float],
+    ) -> None:
+        self.densities = densities = Densities(timeline, timeline.degree)
         self._tolerance, self._sampler = tolerance, None
         if timeline.is_a_mesh and timeline.reads_time:
-            clock, elements = timeline.clocks(0)[0], self.densities.elements
+            clock, elements = timeline.clocks(0)[0], densities.elements
             self._sampler = DataSampler(timeline.equation, clock, elements)
         self.timeline, self._chooses = timeline, tolerance != np.inf
-        self.companion = None
+        self.companions: list[DensityCompanion] = []
         if warn or tolerance is None:
-            self.companion = Densities(timeline, other_degree(timeline.degree))
-        self._members = [*filter(None, (self.densities, self.companion))]
+            self.companions += [
+                on_other_nodes(densities, other_degree(timeline.degree))
+            ]
+        if warn:
+            self.companions += on_the_same_nodes(
+                densities, [span[1], sum(span) / 2, span[0]]
+            )
+        self._members = [densities, *(other.densities for other in self.companions)]
 
     def start(self, given: Given, masses: np.ndarray, t: float) -> DensityRun:
         """Return a run that starts from the masses of what is given."""
         state, comm = self.densities.state_of(masses), self.timeline.mesh.comm
-        run = DensityRun(
-            (t,), 0, total(comm, masses), state, None, state.plus(-1, state)
+        mass, others = total(comm, masses), []
+        for densities in self._members[1:]:
+            own = densities.masses_of(given)
+            others.append(densities.state_of(own * mass / (total(comm, own) or 1)))
+        error = self._errors(state, others)[0] / mass
+        return DensityRun(
+            (t,), 0, mass, state, (*others,), state.plus(-1, state), error
         )
-        if not self.companion:
-            return run
-        others = self.companion.masses_of(given)
-        other = self.companion.state_of(others * run.mass / (total(comm, others) or 1))
-        error = errors_between(self.densities, state, self.companion, other)[0]
-        return run._replace(companion=other, mesh_error=error / run.mass)
+
+    def _errors(
+        self, state: MassState, others: Sequence[MassState]
+    ) -> tuple[float, float]:
+        """Return the mass that all companions move, and the least by the first alone.
+
+        Only that one has a say in the steps, so that `warn` does not change them.
+        """
+        errors = [
+            companion.errors(other, self.densities, state)
+            for companion, other in zip(self.companions, others, strict=True)
+        ]
+        return float(sum(e[0] for e in errors)), errors[0][1] if errors else 0.0
 
     def step(self, run: DensityRun, t: float) -> Trial:
         """Step to the time t, or fail if the data are not valid on the way."""
@@ -103,7 +130,7 @@ class DensityStepper:
     def _step(self, run: DensityRun, t: float) -> Trial:
         generators, start = self.densities.generators, run.time
         whole, middle = generators.step(run.state, start, t), (start + t) / 2
-        if not (self._chooses or self.companion):
+        if not (self._chooses or self.companions):
             after = run._replace(
                 times=(*run.times, t), steps=run.steps + 1, state=whole.after
             )
@@ -124,12 +151,11 @@ class DensityStepper:
         else:
             times, state, by_whole_steps, local = (t,), whole.after, whole.after, 0.0
             carried = carried.plus(_RATIO * factor, difference)
-        companion, errors = None, (0.0, 0.0)
-        if self.companion and run.companion:
-            companion = self.companion.generators.step(run.companion, start, t).after
-            errors = errors_between(
-                self.densities, by_whole_steps, self.companion, companion
-            )
+        companions = tuple(
+            densities.generators.step(before, start, t).after
+            for densities, before in zip(self._members[1:], run.companions, strict=True)
+        )
+        errors = self._errors(by_whole_steps, companions)
         local, error = local / run.mass, self._size(carried) / run.mass
         tolerance = self._tolerance or max(
             DEFAULT_TOLERANCE, MESH_SHARE * errors[1] / run.mass
@@ -139,7 +165,7 @@ class DensityStepper:
             run.steps + len(times),
             run.mass,
             state,
-            companion,
+            companions,
             carried,
             errors[0] / run.mass,
             error,
@@ -161,7 +187,7 @@ class DensityStepper:
         if timeline.capture():
             self.release()
             for member in self._members:
-                member.generators = member.replayed(None)
+                member.generators = Generators(member)
         if not self._chooses:
             return self._step(run, end).state, pace._replace(time=end)
         if pace.rough and not pace.length:
