@@ -287,6 +287,22 @@ def test_an_impulse_may_cost_the_rise_of_any_potential(to, sizes, tolerance, sig
     assert error < tolerance and solution.max_error < 2 * tolerance
 
 
+def test_a_landing_is_not_charged_for_if_no_round_trip_is_fair():
+    """Selling down to 0.13 is best at once, and u is linear round that point."""
+
+    def fee(x, z):
+        return 0.13 - x[0] + 9 * (x[0] - 1) ** 2
+
+    problem = lsgr.Linear(
+        c=1,
+        f=lambda x: -x[0] / 2,
+        confined=True,
+        actions=[lsgr.Impulse([0.13], fee, lsgr.Finite([0]))],
+    )
+    solution = lsgr.solve(problem, UnitIntervalMesh(4), warn=False)
+    assert abs(solution.evaluate(1) - (0.065 + 0.87)) < 1e-6
+
+
 def test_a_later_step_reads_a_sides_present_data():
     """The state is sent beyond the side at once, for the data there less the fee."""
     t = Constant(0)

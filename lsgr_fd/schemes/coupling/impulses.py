@@ -51,6 +51,9 @@ _STAYS = 1e-6
 _PAYS = 1e-4
 # The cost's curvature is the median over so many sizes, so that a kink cannot spoil it.
 _SAMPLES = 5
+# With a fixed cost, no chain of more than two or three impulses gains. If one of so
+# many still gains this part of their value, a round trip is taken to pay.
+_CHAIN, _GAINS = 6, 1e-10
 
 
 class TrialSizes(NamedTuple):
@@ -106,8 +109,8 @@ class ImpulseSearch:
 
     Attributes
     ----------
-    has_rewards
-        Whether the cost is negative for some size and node.
+    is_new
+        Whether there was none such.
     """
 
     def __init__(
@@ -128,11 +131,7 @@ class ImpulseSearch:
         self.width, self._grid = self._set.width, self._set.grid()
         kept = earlier if earlier and self._is_the_same_as(earlier) else None
         self._curvature: Any = kept._curvature if kept else None
-        self.has_rewards: bool = (
-            kept.has_rewards
-            if kept
-            else anywhere(level.comm, formula(self._coarse_sizes())[..., 0] < 0)
-        )
+        self.is_new = not kept
         self._scan: TrialSizes | None = (
             self._renewed(kept._scan) if kept and kept._scan else None
         )
@@ -144,23 +143,39 @@ class ImpulseSearch:
         changed = self._formula.differs_from(earlier._formula) or not same_set
         return not anywhere(self._level.comm, changed)
 
+    @cached_property
     def _coarse_sizes(self) -> np.ndarray:
         sizes = self._sizes(is_fine=False)
         return sizes.reshape(len(sizes), np.prod(sizes.shape[1:-1]), self.width)
 
-    def charge_for_interpolation(self) -> None:
-        """Add to each cost what interpolating u at the landing could gain."""
-        if self._curvature is None:
-            sizes, free = self._coarse_sizes(), self._set.bounds()[2] != 0
-            some = np.linspace(0, sizes.shape[1], _SAMPLES + 2)[1:-1].astype(int)
-            self._curvature = potential_curvature(
-                self._formula, self._level.stencils, sizes[:, np.unique(some)], free
-            )
-            self._scan = None
+    def has_rewards(self) -> bool:
+        """Return whether the cost is negative for some size and node."""
+        costs = self._formula(self._coarse_sizes)[..., 0]
+        return anywhere(self._level.comm, costs < 0)
+
+    def curvature(self) -> np.ndarray | None:
+        """Return the cost's `potential_curvature`, unless it is 0 everywhere."""
+        sizes, free = self._coarse_sizes, self._set.bounds()[2] != 0
+        some = np.linspace(0, sizes.shape[1], _SAMPLES + 2)[1:-1].astype(int)
+        found = potential_curvature(
+            self._formula, self._level.stencils, sizes[:, np.unique(some)], free
+        )
+        return found if anywhere(self._level.comm, found) else None
+
+    def charge(self, curvature: np.ndarray | None) -> None:
+        """Add to each cost what interpolating a u of this curvature could gain."""
+        self._curvature, self._scan = curvature, None
+
+    def improvement(self, u: np.ndarray) -> np.ndarray:
+        """Return what the best size would add to u, or 0 if none is worth taking."""
+        sense, last = self._action.sense, self._last
+        best, self._last = self.best(u).repeated(), last
+        gains = best.gains(self._level.numbering.read(u, best.ends), u)
+        return sense * np.fmax(sense * gains, 0)
 
     def _fees(self, landed: LocatedLandings) -> np.ndarray:
         """Return the charges for the interpolation: twice its bound, for a margin."""
-        if self._curvature is None or not anywhere(self._level.comm, self._curvature):
+        if self._curvature is None:
             return np.zeros(len(landed.y))
         table = np.column_stack([self._curvature, self._node_set.x])
         there = self._level.numbering.read(table, landed.ends)
@@ -337,6 +352,30 @@ class ImpulseSearch:
         if repeated:
             self._last = found.sizes
         return found
+
+
+def keep_round_trips_fair(searches: list[ImpulseSearch], level: GridLevel) -> None:
+    """Charge for the interpolation at the landings, if a round trip may gain by it.
+
+    None does if no cost is negative, or if the value of acting alone is finite. That is
+    found as Bellman and Ford find a negative cycle. It is collective.
+    """
+    if not (any(s.is_new for s in searches) and any(s.has_rewards() for s in searches)):
+        return
+    curvatures = [search.curvature() for search in searches]
+    if all(curvature is None for curvature in curvatures):
+        return
+    value = np.zeros(level.numbering.count)
+    for _ in range(_CHAIN):
+        before = value
+        for search in searches:
+            value = value + search.improvement(value)
+        if largest(level.comm, abs(value - before)) <= _GAINS * largest(
+            level.comm, abs(value)
+        ):
+            return
+    for search, curvature in zip(searches, curvatures, strict=True):
+        search.charge(curvature)
 
 
 def _to_neighbours(

@@ -17,7 +17,7 @@ from ...problems.equation import Equation
 from ...stencils.pushes import Pushes, paying_round_trips
 from ...support.parallel import refuse, require_finite
 from ..coupling.formulas import NodalFormula
-from ..coupling.impulses import ImpulseSearch
+from ..coupling.impulses import ImpulseSearch, keep_round_trips_fair
 from ..coupling.landings import Landings
 from ..coupling.links import kernel_of
 from ..sides.boundary import Boundary
@@ -126,9 +126,7 @@ class Actions:
         before = earlier._tables if earlier else [None] * len(formulas)
         self._tables: list[Any] = [*map(self._table, kernels.actions, formulas, before)]
         searches = [t for t in self._tables if isinstance(t, ImpulseSearch)]
-        # Without a reward no round trip can pay, whatever the interpolation does.
-        for search in searches * any(search.has_rewards for search in searches):
-            search.charge_for_interpolation()
+        keep_round_trips_fair(searches, level)
         for sense in (1, -1):
             pushes = [
                 table
