@@ -30,12 +30,16 @@ class Euler:
 
 @pytest.mark.parametrize("count", [1, 7, 100])
 def test_every_given_time_is_met_within_the_tolerance(count):
-    euler, state, pace = Euler(math.cos, math.sin), (0.0, 0.0), ControllerState.at(0.0)
+    euler, state, controller = (
+        Euler(math.cos, math.sin),
+        (0.0, 0.0),
+        ControllerState.at(0.0),
+    )
     for k in range(1, count + 1):
-        state, pace = advance(euler, state, pace, end := 1.5 * k / count)
+        state, controller = advance(euler, state, controller, end := 1.5 * k / count)
         assert state[0] == end and abs(state[1] - math.sin(end)) < TOLERANCE
     # Equal steps would need 70.
-    assert pace.steps < 700 and len(euler.lengths) < pace.steps / 4
+    assert controller.steps < 700 and len(euler.lengths) < controller.steps / 4
 
 
 def test_no_step_is_longer_than_it_may_be():
@@ -48,5 +52,5 @@ def test_a_run_says_where_it_stops():
     euler = Euler(lambda t: 1 if t < 0.3 else math.inf, lambda t: t)
     with pytest.raises(StepsFailed, match="Even a step") as failure:
         advance(euler, (0.0, 0.0), ControllerState.at(0.0), 1)
-    assert failure.value.pace.time == pytest.approx(0.3, abs=1e-8)
+    assert failure.value.controller.time == pytest.approx(0.3, abs=1e-8)
     assert failure.value.state[1] == pytest.approx(0.3, abs=1e-8)

@@ -198,7 +198,9 @@ def evolve_density(
         count = len(densities.regimes)
         for end in ends[1:]:
             with stop_annotating():
-                run, pace = stepper.advance(reached.run, reached.pace, end, ends[-1])
+                run, controller = stepper.advance(
+                    reached.run, reached.controller, end, ends[-1]
+                )
                 left = run.state.exited - reached.run.state.exited
                 outputs = densities.outputs(run.state._replace(exited=left))
                 masses, before = densities.packed(run.state.masses), reached.masses
@@ -217,7 +219,9 @@ def evolve_density(
                 )
             set_the_clock(end)
             outputs[count:] = exited = [*map(add, outputs[count:], reached.exited)]
-            reached = reached._replace(run=run, pace=pace, masses=masses, exited=exited)
+            reached = reached._replace(
+                run=run, controller=controller, masses=masses, exited=exited
+            )
             alarm.check(timeline, run, is_last=end == ends[-1])
             labels = {
                 "mass_error": run.mass_error if warn else None,
@@ -233,7 +237,7 @@ class _Reached(NamedTuple):
 
     problem: Problem
     run: DensityRun
-    pace: ControllerState
+    controller: ControllerState
     masses: Function
     exited: list[float]
     is_rough: bool

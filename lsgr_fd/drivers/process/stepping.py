@@ -180,7 +180,7 @@ class DensityStepper:
         return float(masses + abs(error.exited).sum()) / 2
 
     def advance(
-        self, run: DensityRun, pace: ControllerState, end: float, last: float
+        self, run: DensityRun, controller: ControllerState, end: float, last: float
     ) -> tuple[DensityRun, ControllerState]:
         """Return the run at the next given time; `last` is the last of those."""
         timeline, run = self.timeline, run._replace(times=run.times[-1:])
@@ -189,31 +189,38 @@ class DensityStepper:
             for member in self._members:
                 member.generators = Generators(member)
         if not self._chooses:
-            return self._step(run, end).state, pace._replace(time=end)
-        if pace.rough and not pace.length:
+            return self._step(run, end).state, controller._replace(time=end)
+        if controller.rough and not controller.length:
             # On the nodes a point is smooth for an instant, which would hide its layer.
-            pace = pace._replace(length=_FIRST * (end - pace.time))
+            controller = controller._replace(length=_FIRST * (end - controller.time))
 
-        longest = self._longest(pace, end, last)
+        longest = self._longest(controller, end, last)
         try:
             return advance(
-                self, run, pace, end, longest, self._tolerance or DEFAULT_TOLERANCE
+                self,
+                run,
+                controller,
+                end,
+                longest,
+                self._tolerance or DEFAULT_TOLERANCE,
             )
         except StepsFailed as failure:
             self.release()
             raise ConvergenceError(
-                f"The density stopped at t = {failure.pace.time:g}, short of {end:g}. "
-                f"{failure}"
+                f"The density stopped at t = {failure.controller.time:g}, short of "
+                f"{end:g}. {failure}"
             ) from None
 
     def _longest(
-        self, pace: ControllerState, end: float, last: float
+        self, controller: ControllerState, end: float, last: float
     ) -> Callable[..., float]:
         """Return the longest step from each time, so that none passes a change."""
         timeline = self.timeline
         if self._sampler:
             data = timeline.parameters(end)
-            return self._sampler.longest(data, pace.start, pace.time, end, last)
+            return self._sampler.longest(
+                data, controller.start, controller.time, end, last
+            )
 
         def longest(_: DensityRun, t: float) -> float:
             # Each half may pass one sample of the data, and one solution.

@@ -65,15 +65,15 @@ class StepState(NamedTuple):
         The scheme in use, its last iterate, and the last formula's shift.
     bounds
         The least and the largest value that u has had.
-    level, pace
-        The data of the given time that is reached or aimed at, and the control's state
-        at the last one.
+    level, controller
+        The data of the given time that is reached or aimed at, and the step-size
+        controller's state at the last one.
     companion
         The last step, for the companion run.
     error_rate
         The ∂E/∂t of the last step, without its defect.
     safety_factor
-        The part of the tolerance that the control aims at, where errors grow.
+        The part of the tolerance that the controller aims at, where errors grow.
     rates
         How fast each datum changed in the last given step.
     layer
@@ -90,7 +90,7 @@ class StepState(NamedTuple):
     shift: float
     bounds: Range
     level: TimeLevel
-    pace: ControllerState
+    controller: ControllerState
     companion: CompanionState
     error_rate: np.ndarray
     safety_factor: float = 1.0
@@ -185,16 +185,16 @@ class BDF:
         times = t, *(point.time for point in points)
         companion = self.companion.after(
             state.companion,
-            StepContext(times, state.pace, state.level.time, total, size),
+            StepContext(times, state.controller, state.level.time, total, size),
             parameters,
             solved,
             derivative,
         )
         between, layer = state.between, state.layer
         if self._policy_spacing and t < state.level.time:
-            last = between[-1][0] if between else state.pace.time
+            last = between[-1][0] if between else state.controller.time
             # A policy changes fastest after a fresh start.
-            if t - last >= min(self._policy_spacing, last - state.pace.fresh):
+            if t - last >= min(self._policy_spacing, last - state.controller.fresh):
                 between += ((t, solved.solution),)
         if len(points) == 1:
             change = abs(solved.u - points[0].u)
@@ -226,7 +226,7 @@ class BDF:
             least / DEFAULT_TOLERANCE,
             np.finfo(float).tiny,
         )
-        spent = state.pace.total + _MUCH * (1 - state.pace.total)
+        spent = state.controller.total + _MUCH * (1 - state.controller.total)
         ends = t == state.level.time and not self.time_error
         if ends and total > spent * tolerance * state.safety_factor:
             # At a kink the mesh's error is far larger. That may spare a second attempt.

@@ -115,14 +115,14 @@ class StepContext(NamedTuple):
     ----------
     times
         The step's own time, and those of the values that it read.
-    pace, end
-        The control's state at the last given time; and the next given time.
+    controller, end
+        The controller's state at the last given time; and the next given time.
     error, size
         The error in time, and the size of u.
     """
 
     times: Sequence[float]
-    pace: ControllerState
+    controller: ControllerState
     end: float
     error: float
     size: float
@@ -200,7 +200,7 @@ class CompanionRun:
         derivative: Derivative,
     ) -> CompanionState:
         """Return the state after one of the user's steps."""
-        (t, *earlier), fresh = context.times, context.pace.fresh
+        (t, *earlier), fresh = context.times, context.controller.fresh
         base, skipped = (last.base, last.skipped + 1) if last.skipped else (last, 1)
         assert base
         # A kink that travels leaves e no smoother than u. And both may jump at a fresh
@@ -238,17 +238,19 @@ class CompanionRun:
         self, base: CompanionState, count: int, rate: np.ndarray, context: StepContext
     ) -> bool:
         """Return whether its step from a base ends after `count` of the user's."""
-        (t, before, *_), pace, end, error, size = context
+        (t, before, *_), controller, end, error, size = context
         most = math.sqrt(_ERROR_OF_E * size / error) if error else math.inf
         most, left = min(most, _MOST_STEPS), (end - t) / (t - before)
         # Its steps end at given times if they can, since errors are read there.
-        if not left and (base.time > pace.time or count + 1 > _NEARLY * most):
+        if not left and (base.time > controller.time or count + 1 > _NEARLY * most):
             return True
         if count + 1 > most and left >= most / 2:
             return True
         curvature = largest(self._comm, abs(rate - base.rate)) * (t - base.time)
         is_curved = curvature * (1 + 1 / count) ** 2 > _CURVATURE * size
-        return is_curved or t - pace.fresh >= _GRADING * (base.time - pace.fresh)
+        return is_curved or t - controller.fresh >= _GRADING * (
+            base.time - controller.fresh
+        )
 
     def _varied_bases(
         self, last: CompanionState, result: Result

@@ -48,7 +48,7 @@ class ErrorMonitor:
             self._run.warn()
         if self._silent or not (reached.checked or is_last):
             return
-        solution, pace = reached.solution, reached.state.pace
+        solution, controller = reached.solution, reached.state.controller
         low, high = reached.bounds
         size = reference_range(solution.u, max(high, -low), high - low)
         size = max(size, (FADED if is_last else _IN_PASSING) * (high - low))
@@ -60,11 +60,11 @@ class ErrorMonitor:
         error = reached.cheap_error() if reached.cheap_error else math.inf
         if not error < warnings.ACCEPTABLE * size / 2:
             error = solution.max_error or 0
-        if not self._checked > pace.fresh:
+        if not self._checked > controller.fresh:
             self._layer, self._error = reached.layer, 0.0
         if error < min(self._error, warnings.ACCEPTABLE * size / 2):
             self._layer = 0.0
-        self._checked, self._error = pace.time, error
+        self._checked, self._error = controller.time, error
         if error < self._layer:
             return
         if not high - low > _GROWN * self._first_range or error == math.inf:

@@ -172,8 +172,14 @@ def evolve(
         return solution
 
     def yielded(reached: Reached) -> Solution:
-        solution, pace, between = reached.solution, reached.state.pace, reached.between
-        described(solution, pace.time, reached.parameters).steps = pace.steps
+        solution, controller, between = (
+            reached.solution,
+            reached.state.controller,
+            reached.between,
+        )
+        described(
+            solution, controller.time, reached.parameters
+        ).steps = controller.steps
         solution._between = deferred(lambda: [described(*one) for one in between()])
         solution._checkpoint = partial(stepper.checkpoint, reached.state)
         return solution
@@ -183,14 +189,14 @@ def evolve(
         monitor = ErrorMonitor(run, time_error, first.bounds)
         with ProgressLine(mesh.comm) as progress:
             for t in steps[1:]:
-                progress(f"t = {state.pace.time:.4g} of {steps[-1]:.4g}")
+                progress(f"t = {state.controller.time:.4g} of {steps[-1]:.4g}")
                 guard.check()
                 level = TimeLevel(t, parameters_at(t), events_at[t])
                 try:
                     after = stepper.advance(state, level)
                 except StepsFailed as failure:
                     if failure.state.taken:
-                        after = failure.state._replace(pace=failure.pace)
+                        after = failure.state._replace(controller=failure.controller)
                         solution = yielded(stepper.reached(after))
                     raise _stopped(failure, solution) from None
                 progress.clear()
@@ -207,7 +213,7 @@ def _stopped(failure: StepsFailed, solution: Solution | None) -> ConvergenceErro
     """Return the error of a run that cannot go on from its last solution."""
     kept = " This error's `solution` is that of the last step." * (solution is not None)
     return ConvergenceError(
-        f"`evolve` stopped at t = {failure.pace.time:.6g}. {failure}{kept}",
+        f"`evolve` stopped at t = {failure.controller.time:.6g}. {failure}{kept}",
         solution,
         solution.history if solution else (),
     )

@@ -77,7 +77,7 @@ class ExplicitState(NamedTuple):
     """
 
     level: TimeLevel
-    pace: ControllerState
+    controller: ControllerState
     u: np.ndarray
     companion: np.ndarray
     bounds: Range
@@ -130,17 +130,17 @@ class ExplicitRun:
         if (error := functions.get("in_space_0")) is not None:
             gap = self._elements.at_nodes([error], "initial") / _KEPT_FACTOR
             other = other + np.nan_to_num(gap, posinf=0, neginf=0)
-        pace = ControllerState(**numbers["pace"])
+        controller = ControllerState(**numbers["pace"])
         bounds = numbers.get("bounds", (math.inf, -math.inf))
         # Another scheme's error may be that of any kink.
         sharpest = numbers.get("sharpest", float(error is not None))
-        state = self._state(level, pace, columns(u), other, bounds, sharpest)
+        state = self._state(level, controller, columns(u), other, bounds, sharpest)
         return self._after_event(state, None) if has_event else state
 
     def _state(
         self,
         level: TimeLevel,
-        pace: ControllerState,
+        controller: ControllerState,
         u: np.ndarray,
         companion: np.ndarray,
         bounds: Range,
@@ -148,10 +148,14 @@ class ExplicitRun:
     ) -> ExplicitState:
         """Return the state that has these values at the nodes."""
         rows, others = self._fine.slab.taken(u[:, 0]), companion[:, 0]
-        first = self._fine.start(level.time, rows, level.parameters, bounds, pace.total)
+        first = self._fine.start(
+            level.time, rows, level.parameters, bounds, controller.total
+        )
         # A kink's error is at most the jump of the slope times the spacing.
         others, layer = self._coarse.slab.taken(others), 2 * first.summary.jump
-        return ExplicitState(level, pace, rows, others, first.bounds, layer, sharpest)
+        return ExplicitState(
+            level, controller, rows, others, first.bounds, layer, sharpest
+        )
 
     def _check(self, parameters: Parameters, before: Parameters | None) -> None:
         """Check the data, if they are not those from before."""
@@ -163,8 +167,8 @@ class ExplicitRun:
     def advance(self, state: ExplicitState, level: TimeLevel) -> ExplicitState:
         """Return the state at a later given time, before any event there."""
         self._check(level.parameters, state.level.parameters)
-        pace, end, (first, *_, final) = state.pace, level.time, self._times
-        times = pace.start, pace.time, end, final
+        controller, end, (first, *_, final) = state.controller, level.time, self._times
+        times = controller.start, controller.time, end, final
         by_data = self._sampler.longest(level.parameters, *times)
         most = _STIFF[0] + _STIFF[1] * max(map(len, self._fine.slab.lines))
 
@@ -177,17 +181,17 @@ class ExplicitRun:
             integrator: RungeKutta, u: np.ndarray, length: float
         ) -> tuple[SlabState, ControllerState]:
             at = integrator.start(
-                pace.time, u, level.parameters, state.bounds, pace.total
+                controller.time, u, level.parameters, state.bounds, controller.total
             )
             # A step needs no earlier ones, so the first may be as long as any.
-            at_first = pace._replace(length=length or end - pace.time)
+            at_first = controller._replace(length=length or end - controller.time)
             try:
                 return advance(integrator, at, at_first, end, longest)
             except StepsFailed as failure:
                 raise Unsupported(str(failure)) from failure
 
-        last, reached = taken(self._fine, state.u, pace.length)
-        companion = taken(self._coarse, state.companion, 2 * pace.length)[0]
+        last, reached = taken(self._fine, state.u, controller.length)
+        companion = taken(self._coarse, state.companion, 2 * controller.length)[0]
         return ExplicitState(
             level,
             reached,
@@ -197,7 +201,7 @@ class ExplicitRun:
             state.layer,
             max(state.sharpest, last.sharpest),
             last,
-            (pace.time, state.u),
+            (controller.time, state.u),
         )
 
     def _function(self, rows: np.ndarray) -> Function:
@@ -216,8 +220,11 @@ class ExplicitRun:
         level, changed = state.level, self._solver.after_event
         after = changed(level, self._function(state.u), solution)[0]
         other = changed(level, self._function(state.u + self._gap(state)))[0]
-        pace, values = state.pace.restarted(), (columns(after), columns(other))
-        return self._state(level, pace, *values, state.bounds, state.sharpest)
+        controller, values = (
+            state.controller.restarted(),
+            (columns(after), columns(other)),
+        )
+        return self._state(level, controller, *values, state.bounds, state.sharpest)
 
     @no_annotations
     def reached(self, state: ExplicitState) -> Reached:
@@ -230,7 +237,7 @@ class ExplicitRun:
         solution._previous, state = previous, state._replace(last=None, previous=None)
         if level.event:
             state = self._after_event(state, solution)
-        in_time = state.pace.total * last.tolerance
+        in_time = state.controller.total * last.tolerance
         set_error(solution, partial(self._error, state, in_time))
         path = last.path
 
@@ -263,7 +270,7 @@ class ExplicitRun:
         t, u, parameters = state.level.time, state.u, state.level.parameters
         at_rest = partial(self._result, parameters, (t - 1, u), (t, u))
         solution = self._solution(u, at_rest)
-        restarted = state._replace(pace=state.pace.restarted())
+        restarted = state._replace(controller=state.controller.restarted())
         solution.time, solution._checkpoint = t, partial(self.checkpoint, restarted)
         return solution
 
@@ -314,5 +321,5 @@ class ExplicitRun:
             "u_0": self._function(state.u),
             "in_space_0": self._function(error),
         }
-        own = {"pace": state.pace._asdict(), "sharpest": state.sharpest}
+        own = {"pace": state.controller._asdict(), "sharpest": state.sharpest}
         return numbers | own, functions

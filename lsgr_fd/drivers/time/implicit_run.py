@@ -139,7 +139,7 @@ class ImplicitRun:
             "shift": state.shift,
             "bounds": state.bounds,
             "strictness": state.safety_factor,
-            "pace": state.pace._asdict(),
+            "pace": state.controller._asdict(),
         }
         return numbers, functions
 
@@ -162,7 +162,7 @@ class ImplicitRun:
         if self._kept > MOST_KEPT:
             self._levels.clear()
         new = self._interval(state, level)
-        while (error := new.pace.total * new.safety_factor) > 1 and self._levels:
+        while (error := new.controller.total * new.safety_factor) > 1 and self._levels:
             safety_factor = new.safety_factor * _STRICTER / error
             again = self._first._replace(
                 safety_factor=safety_factor, previous=state.previous
@@ -171,7 +171,7 @@ class ImplicitRun:
                 again = self._recorded(self._interval(again, before))[0]
                 again = self._after_event(again, None) if before.event else again
             again = self._interval(again, level)
-            if again.pace.total * safety_factor > max(error / 2, 1):
+            if again.controller.total * safety_factor > max(error / 2, 1):
                 self._levels, self._kept = [], math.inf
             else:
                 new = again
@@ -181,7 +181,7 @@ class ImplicitRun:
                 f"The error in time is {error * self._time_error:.2g} there, and "
                 "shorter steps do not meet `time_error`. Give a larger one.",
                 new,
-                new.pace,
+                new.controller,
             )
         return new
 
@@ -219,31 +219,37 @@ class ImplicitRun:
             jumped &= bool((rates > _JUMP * state.rates).any())
             state = state._replace(rates=rates)
         if jumped:
-            state = state._replace(past=state.past[:1], pace=state.pace.restarted())
+            state = state._replace(
+                past=state.past[:1], controller=state.controller.restarted()
+            )
         state = state._replace(
             level=level, between=(), taken=None, taped=annotate_tape()
         )
-        pace = state.pace
+        controller = state.controller
         with stop_annotating():
             if not adapts:
                 state = self.bdf.step(state, level.time).state
-                pace = pace._replace(time=level.time, steps=pace.steps + 1)
-                return state._replace(pace=pace)
-            times = pace.start, pace.time, level.time, self._times[-1]
+                controller = controller._replace(
+                    time=level.time, steps=controller.steps + 1
+                )
+                return state._replace(controller=controller)
+            times = controller.start, controller.time, level.time, self._times[-1]
             longest = self._sampler.longest(level.parameters, *times)
             accuracy, widest = DEFAULT_TOLERANCE, state.bounds[1] - state.bounds[0]
             if self._time_error and widest:
                 accuracy = self._time_error / widest
             accuracy *= state.safety_factor
-            state, pace = advance(self.bdf, state, pace, level.time, longest, accuracy)
-        return state._replace(pace=pace)
+            state, controller = advance(
+                self.bdf, state, controller, level.time, longest, accuracy
+            )
+        return state._replace(controller=controller)
 
     def reached(self, state: StepState) -> Reached:
         """Return what a user sees of a state, after any event at its time."""
         state, result = self._recorded(state)
         last = state.previous
         assert state.taken and last
-        solved, t, level = state.taken.solved, state.pace.time, state.level
+        solved, t, level = state.taken.solved, state.controller.time, state.level
         find_result = (lambda: result) if result else solved.result
         with stop_annotating():
             solution = result.solution if result else solved.solution()
@@ -344,7 +350,7 @@ class ImplicitRun:
             past=(PastValue(level.time, columns(after), error, after),),
             guess=Guess(z, state.guess.stage),
             bounds=self.bdf.widened(state.bounds, columns(after))[0],
-            pace=state.pace.restarted(),
+            controller=state.controller.restarted(),
             companion=companion,
             layer=self.bdf.layer_of(z),
         )

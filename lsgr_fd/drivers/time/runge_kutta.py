@@ -25,7 +25,7 @@ _TIMES = 0, 1, 2, 3, 4, 2, 3, 4, 5, 6
 # The factors of the stages' changes in the distance from a method of third order.
 _EMBEDDED = 3 / 5 - np.array([0, 4 / 3, 0, 0, 5 / 3, 2, 0, 0, 0, 1])
 # The step times the rate: WENO's linear weights are stable up to 3.05, which allows for
-# a step that the control stretches; and the Euler steps are monotone up to the second.
+# a step that is stretched; and the Euler steps are monotone up to the second.
 _COURANT, _MONOTONE = 2.75, 6
 # No step can hold an error below this part of u.
 _ROUND_OFF = 1e-12

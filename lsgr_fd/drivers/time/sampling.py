@@ -21,7 +21,7 @@ from ...support.parallel import maxima
 # The samples are as dense as so many over the run so far would be.
 _SAMPLES = 100
 # A step may span data that stray from a parabola by this part of their size, measured
-# by their third difference. Its ends then show the control of the step what they do.
+# by their third difference. Its ends then show the controller what they do.
 _STRAY = 0.02
 # Data below this part of their peak are next to nothing, like the tail of a Gaussian.
 _NOTHING = 1e-8

@@ -1,4 +1,4 @@
-"""The control of the step, for any integrator that estimates its error.
+"""The step-size controller, for any integrator that estimates its error.
 
 The local error of each step sets the length of the next. But only the error at a given
 time counts, and local errors may decay or add up on the way there. So that error sets
@@ -95,7 +95,7 @@ class Integrator(Protocol):
 
 
 class ControllerState(NamedTuple):
-    """What the control remembers from one given time to the next.
+    """What the controller remembers from one given time to the next.
 
     It knows nothing of later times, so a resumed run equals an unbroken one.
 
@@ -137,30 +137,30 @@ class ControllerState(NamedTuple):
 
 
 class StepsFailed(Exception):
-    """A run cannot go on from this `state` and `pace`; the message says why."""
+    """A run cannot go on from this `state` and `controller`; the message says why."""
 
-    def __init__(self, reason: str, state: Any, pace: ControllerState) -> None:
+    def __init__(self, reason: str, state: Any, controller: ControllerState) -> None:
         super().__init__(reason)
-        self.state, self.pace = state, pace
+        self.state, self.controller = state, controller
 
 
 class _Attempt(NamedTuple):
     """The last step of an interval; and the sum of all their local errors."""
 
     last: Trial
-    pace: ControllerState
+    controller: ControllerState
     local: float
 
 
 def advance(
     integrator: Integrator,
     state: Any,
-    pace: ControllerState,
+    controller: ControllerState,
     end: float,
     longest: Callable[[Any, float], float] = lambda state, t: math.inf,
     accuracy: float = DEFAULT_TOLERANCE,
 ) -> tuple[Any, ControllerState]:
-    """Return the state and the pace at a later time, or raise `StepsFailed`.
+    """Return the state and the controller at a later time, or raise `StepsFailed`.
 
     Parameters
     ----------
@@ -169,49 +169,60 @@ def advance(
     accuracy
         About the tolerance over the solution's range.
     """
-    left = 1 - pace.total if pace.total < _SPENT else pace.total
+    left = 1 - controller.total if controller.total < _SPENT else controller.total
     # Where the solution is not smooth in time, local errors fall slowly or not at all,
     # and yet may soon decay. So steps of this length are accepted, on trial. It is
     # what a first step of Euler's needs.
-    accuracy *= _AIM * pace.share / _FIRST_SHARE
-    shortest = (end - pace.time) * math.sqrt(accuracy) / 2
-    best = _attempt(integrator, state, pace, end, longest, shortest, None)
+    accuracy *= _AIM * controller.share / _FIRST_SHARE
+    shortest = (end - controller.time) * math.sqrt(accuracy) / 2
+    best = _attempt(integrator, state, controller, end, longest, shortest, None)
     for _ in range(_ATTEMPTS - 1):
-        if not (used := (best.last.total - pace.total) / left) > _TOO_MUCH:
+        if not (used := (best.last.total - controller.total) / left) > _TOO_MUCH:
             break
         cut = max(_AIM / used, _MOST_CUT**2)
         shortest *= cut
-        stricter = pace._replace(share=best.pace.share * max(cut, _MOST_CUT / 3))
+        stricter = controller._replace(
+            share=best.controller.share * max(cut, _MOST_CUT / 3)
+        )
         again = _attempt(integrator, state, stricter, end, longest, shortest, best)
         errors = [a.last.total * a.last.tolerance for a in (again, best)]
         if errors[0] > _GAIN * errors[1] and again.last.total > 1 > again.local:
             break
         best = again
     # An interval's part of what is left is its part of the time so far.
-    part = (end - pace.time) / (end - pace.start)
-    used = min(best.last.total - pace.total, _MULTISTEP * best.local) / (
+    part = (end - controller.time) / (end - controller.start)
+    used = min(best.last.total - controller.total, _MULTISTEP * best.local) / (
         _AIM * left * part
     )
     factor = 1 / min(max(used, _SHARE_CHANGE ** -math.sqrt(part)), _SHARE_CHANGE)
-    share = min(max(best.pace.share * factor, _LEAST_SHARE), _LARGEST_SHARE)
-    return best.last.state, best.pace._replace(share=share, total=best.last.total)
+    share = min(max(best.controller.share * factor, _LEAST_SHARE), _LARGEST_SHARE)
+    return best.last.state, best.controller._replace(share=share, total=best.last.total)
 
 
 def _attempt(
     integrator: Integrator,
     state: Any,
-    pace: ControllerState,
+    controller: ControllerState,
     end: float,
     longest: Callable[[Any, float], float],
     shortest: float,
     before: _Attempt | None,
 ) -> _Attempt:
     """Take an interval, knowing what any attempt `before` has found."""
-    t, held, first, steps, local = pace.time, pace.held, pace.first, pace.steps, 0.0
-    starts, length = not pace.length, pace.length or first or _MOST_GROWTH * shortest
+    t, held, first, steps, local = (
+        controller.time,
+        controller.held,
+        controller.first,
+        controller.steps,
+        0.0,
+    )
+    starts, length = (
+        not controller.length,
+        controller.length or first or _MOST_GROWTH * shortest,
+    )
     # Steps that resolve a layer cannot tell that it is one.
-    known = before and before.pace.rough
-    recent, rough = 0.0, pace.rough or bool(known)
+    known = before and before.controller.rough
+    recent, rough = 0.0, controller.rough or bool(known)
     origin: tuple[float, float] | None = None
     tried: tuple[float, float] | None = None
     least = max(_SHORTEST * (end - t), 4 * math.ulp(max(abs(t), abs(end))))
@@ -224,7 +235,9 @@ def _attempt(
         if not math.isfinite(trial.local):
             if wanted <= least:
                 reason = f"Even a step of {step:.2g} fails. {trial.state}"
-                raise StepsFailed(reason, state, pace._replace(time=t, steps=steps))
+                raise StepsFailed(
+                    reason, state, controller._replace(time=t, steps=steps)
+                )
             length, held = step * _MOST_CUT, 0
             shortest = min(shortest, length)
             continue
@@ -235,9 +248,9 @@ def _attempt(
             final += growth * (end - t - step)
         error = trial.local / max(1, final / trial.tolerance)
         # Diffusion damps what is committed in the layer after a rough start.
-        age = (t + step - pace.fresh) / (end - pace.fresh)
+        age = (t + step - controller.fresh) / (end - controller.fresh)
         weight = _DAMPED * age**_DECAY if rough and not starts else 1
-        excess = max(error * weight / pace.share, _SHORTEST)
+        excess = max(error * weight / controller.share, _SHORTEST)
         # One small error may be chance, so the length answers to the last few.
         recent = max(excess, recent / 2 * bool(held))
         ideal = step * max(_SAFETY * recent ** (-1 / (trial.order + 1)), _MOST_CUT)
@@ -260,11 +273,13 @@ def _attempt(
             length, held = ideal, 0
         elif held >= trial.order and longer >= max(_LEAST_GROWTH * step, length):
             length, held = longer, 0
-        reached = pace._replace(
+        reached = controller._replace(
             length=length, held=held, first=first, rough=rough, steps=steps
         )
         if count == 1:
             return _Attempt(trial, reached._replace(time=end), local)
-        if steps - pace.steps >= _MOST_STEPS:
-            reason = f"It has taken {_MOST_STEPS:,} steps since t = {pace.time:g}."
+        if steps - controller.steps >= _MOST_STEPS:
+            reason = (
+                f"It has taken {_MOST_STEPS:,} steps since t = {controller.time:g}."
+            )
             raise StepsFailed(reason, state, reached._replace(time=t))

@@ -64,7 +64,7 @@ class Reached(NamedTuple):
     Attributes
     ----------
     state
-        What it goes on from. It has a `pace` and a `level`.
+        What it goes on from. It has a `controller` and a `level`.
     result, between
         Return the scheme's result, if it has any doubts to tell; and solutions since
         the last given time, for their policy, each with its time and its data.
