@@ -10,7 +10,7 @@ from firedrake.petsc import PETSc
 from ..support.compat.names import ClosureOnly
 from ..support.parallel import anywhere, gathered, largest
 from .cells import Cells, Facets, reference_nodes, scalar_element, tree
-from .fields import function_of
+from .fields import columns, function_of
 
 # Netgen's points and ours are one if within this part of the domain.
 _ROUND_OFF = 1e-12
@@ -19,14 +19,46 @@ _ROUND_OFF = 1e-12
 _ON_THE_CIRCLE, _ON_THE_ARC = 1e-9, 0.05
 
 
+def follows_netgen(cells: Cells) -> bool:
+    """Return whether the mesh is Netgen's, and is still where Netgen put it."""
+    mesh = cells.mesh
+    if not hasattr(mesh, "netgen_mesh"):
+        return False
+    plex = mesh.topology_dm
+    x = plex.getCoordinatesLocal().array_r.reshape(-1, cells.d)
+    vertices = mesh.cell_closure[: cells.count, : cells.d + 1]
+    shift = x[vertices - plex.getDepthStratum(0)[0]] - cells.points(cells.vertices)
+    return not anywhere(mesh.comm, abs(shift) > _ROUND_OFF * cells.length)
+
+
 def curved(straight: MeshGeometry, degree: int) -> MeshGeometry:
-    """Return a refined Netgen mesh with geometry of this degree.
+    """Return a refined Netgen mesh with geometry of this degree."""
+    if degree == 1:
+        return straight
+    mesh = fd.Mesh(_true_places(straight, degree), name=straight.name)
+    mesh.netgen_mesh, mesh.netgen_flags = straight.netgen_mesh, straight.netgen_flags
+    return with_close_arcs(mesh)
+
+
+def bulges(mesh: MeshGeometry) -> fd.Function | None:
+    """Return the way from straight cells to the curved domain, if Netgen knows one."""
+    cells = Cells(mesh)
+    if cells.d == 1 or not (cells.affine and follows_netgen(cells)):
+        return None
+    # This base class stands for no geometry, and Netgen crashes if asked to follow it.
+    if type(mesh.netgen_mesh.GetGeometry()).__name__ == "NetgenGeometry":
+        return None
+    places = _true_places(mesh, 2)
+    ways = columns(places) - cells.node_points(V := places.function_space())
+    return function_of(V, ways) if anywhere(mesh.comm, ways) else None
+
+
+def _true_places(straight: MeshGeometry, degree: int) -> fd.Function:
+    """Return the coordinates of this degree that Netgen's geometry gives.
 
     Firedrake's `curve_field` needs Netgen's cells in the DMPlex's order, which they
     are not if they have several materials. So nodes are matched by their places.
     """
-    if degree == 1:
-        return straight
     cells, netgen_mesh = Cells(straight), straight.netgen_mesh
     V = fd.VectorFunctionSpace(straight, "CG", degree)
     X = reference_nodes(V)
@@ -42,9 +74,7 @@ def curved(straight: MeshGeometry, degree: int) -> MeshGeometry:
     x = cells.node_points(V)
     distance, nearest = tree(before).query(x, distance_upper_bound=tolerance)
     x[np.isfinite(distance)] = after[nearest[np.isfinite(distance)]]
-    mesh = fd.Mesh(function_of(V, x), name=straight.name)
-    mesh.netgen_mesh, mesh.netgen_flags = netgen_mesh, straight.netgen_flags
-    return with_close_arcs(mesh)
+    return function_of(V, x)
 
 
 def snapped(plex: PETSc.DMPlex, coarse: MeshGeometry) -> Any:

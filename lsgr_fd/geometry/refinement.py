@@ -9,10 +9,10 @@ from firedrake import Function, MeshGeometry
 from firedrake.mesh import plex_from_cell_list
 from firedrake.petsc import PETSc
 
-from ..support.parallel import anywhere, gathered, largest, total
+from ..support.parallel import gathered, largest, total
 from .bisection import Bisection
 from .cells import Cells, reference_nodes, tabulate
-from .curving import curved, snapped
+from .curving import curved, follows_netgen, snapped
 from .fields import function_of
 from .hierarchy import record_parent, vertex_numbers
 from .markers import pass_on_names
@@ -86,7 +86,7 @@ def refine(
     places[coarse] = x
     places = places[bisection.ends].mean(axis=1)
     plex = _plex(mesh, children, places, bisection, _labels(cells, own))
-    netgen_mesh = snapped(plex, mesh) if _follows_netgen(cells) else None
+    netgen_mesh = snapped(plex, mesh) if follows_netgen(cells) else None
     fine = fd.Mesh(plex, name=mesh.name, comm=comm, tolerance=mesh.tolerance)
 
     # The numbers that this rank's cells, and their vertices, had before distribution.
@@ -120,18 +120,6 @@ def _has_more_nodes(cells: np.ndarray, degree: int, most: float) -> bool:
         distinct = 1 + int(np.diff(rows, axis=0).any(axis=1).sum())
         count += distinct * math.comb(degree - 1, size - 1)
     return count > most
-
-
-def _follows_netgen(cells: Cells) -> bool:
-    """Return whether the mesh is Netgen's, and is still where Netgen put it."""
-    mesh = cells.mesh
-    if not hasattr(mesh, "netgen_mesh"):
-        return False
-    plex = mesh.topology_dm
-    x = plex.getCoordinatesLocal().array_r.reshape(-1, cells.d)
-    vertices = mesh.cell_closure[: cells.count, : cells.d + 1]
-    shift = x[vertices - plex.getDepthStratum(0)[0]] - cells.points(cells.vertices)
-    return not anywhere(mesh.comm, abs(shift) > _ROUND_OFF * cells.length)
 
 
 def _labels(cells: Cells, vertices: np.ndarray) -> Labels:

@@ -166,6 +166,20 @@ def test_a_switch_of_the_noise_that_is_barely_resolved(seed, noise, cells):
     assert error < 0.03 * np.ptp(exact) and 0.4 < solution.max_error / error < 3
 
 
+@pytest.mark.parametrize("method", ["auto", "monotone"])
+def test_straight_cells_in_a_domain_that_netgen_knows_to_be_curved(method):
+    """Given u = 0 on the chords, u errs; given its own values there, it does not."""
+    pytest.importorskip("ngsPETSc")
+    mesh = lsgr.disk_mesh(0.5, degree=1)
+
+    def exact(x):
+        return 1 - dot(x, x)
+
+    solution, warned = solved(lsgr.Linear(A=1, f=-4), mesh, method=method)
+    assert warned and 0.7 < solution.max_error / solution.errors(exact)["Linf_u"] < 2
+    assert not solved(lsgr.Linear(A=1, f=-4, dirichlet=exact), mesh)[1]
+
+
 def test_a_sharp_kink_at_rest_does_not_hide_one_that_travels():
     t = Constant(0)
 

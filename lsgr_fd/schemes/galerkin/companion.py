@@ -16,7 +16,7 @@ from ...solvers.frozen import FrozenSystem
 from ...support.parallel import largest
 from ...support.progress import phase
 from ..model import Model
-from ..sides.layers import thin_layers
+from ..sides.companion import at_the_sides
 from ..stage import Stage
 from ..variations import SHARPER_TABLE
 from .iteration import NewtonScheme
@@ -78,7 +78,7 @@ class CompanionForm:
 
         def companions(pair: Pair) -> list[Companion]:
             (u, _), gap = (higher, 0.0) if higher else self._solve(pair, constant)
-            return [by_higher_degree(pair[0], u, gap), *thin_layers(self.model, pair)]
+            return [by_higher_degree(pair[0], u, gap), *at_the_sides(self.model, pair)]
 
         return Estimator((solution.u, solution.g), self.model.parameters, companions)
 

@@ -18,7 +18,8 @@ from ...solvers.choices import Choices
 from ...solvers.direct import Factorisation, SingularMatrixError
 from ...support.parallel import anywhere, largest, range_of, total
 from ..model import Model
-from ..sides.layers import may_switch_noise_at_a_side, thin_layers
+from ..sides.companion import at_the_sides
+from ..sides.layers import may_switch_noise_at_a_side
 from ..variations import Variation, nodes_that_lack_directions, variations
 from .hamiltonian.lax_friedrichs import LaxFriedrichs
 from .hierarchy import GridHierarchy
@@ -47,7 +48,7 @@ def companions_of(
 ) -> Callable[[Pair], list[Companion]]:
     """Return what finds a solution's; the level below is one, if it will serve."""
     again = partial(_solved_again, constant=at.constant)
-    shared = [
+    shared: list[Callable[[Pair], Companion]] = [
         partial(again, v.of(model), v.contraction) for v in variations_at(at, model)
     ]
     if (gap := _without_viscosity(at)) is not None:
@@ -64,7 +65,7 @@ def companions_of(
             finer = again(model, 2**-CHAIN_ORDER, pair, refinement=2)
             failed = anywhere(pair[0].comm, np.isnan(finer.error))
             level = coarser if coarser and failed else finer
-        return [level, *(source(pair) for source in shared), *thin_layers(model, pair)]
+        return [level, *(source(pair) for source in shared), *at_the_sides(model, pair)]
 
     return companions
 

@@ -5,17 +5,14 @@ mesh that is coarser than the layer, and so does its companion. So the layer is 
 from that miss, and from the equation along the normal.
 """
 
-from collections.abc import Iterator
-
 import numpy as np
 from firedrake import Function
 from ufl.classes import Grad
 
-from ...elements.elements import Elements, Pair
+from ...elements.elements import Elements
 from ...elements.partition import Patch
-from ...estimates.richardson import Companion
 from ...geometry.cells import lagrange
-from ...geometry.fields import component, function_of, on_mesh, summed
+from ...geometry.fields import function_of, on_mesh, summed
 from ...geometry.points import Points
 from ...kernels.equation import Evaluator, Kernels
 from ...results.policy import Policy, controls_the_noise
@@ -78,31 +75,13 @@ def may_switch_noise_at_a_side(model: Model) -> bool:
     return _reflects(model) and controls_the_noise(model.kernels)
 
 
-def thin_layers(model: Model, pair: Pair) -> list[Companion]:
-    """Return u with the layers in which a little noise pays, if there may be any.
-
-    One of the width w has the height miss × w/2.
-    """
-    if not any(map(may_switch_noise_at_a_side, model.members)):
-        return []
-    V = pair[0].function_space()
-    elements = Elements(V.mesh(), V.ufl_element().degree())
-    heights = np.zeros((elements.cells.count, len(model.members)))
-    for j, member in enumerate(model.members):
-        u, g = (component(f, j) for f in pair) if pair[0].ufl_shape else pair
-        if not may_switch_noise_at_a_side(member):
-            continue
-        for side in _reflecting_sides(member, elements):
-            patch = side.patch
-            jet = [patch.inside.sample(f, "`solution`") for f in (u, Grad(u), Grad(g))]
-            layer = Layer(side, member.kernels, jet)
-            width = layer.width(_MIDWAY, layer.outer)
-            found = layer.miss * np.where(width < 1, width * patch.depth, 0) / 2
-            highest = np.argsort(abs(found))
-            heights[patch.cell[highest], j] = found[highest]
-    values = heights[:, None].repeat(elements.V.cell_node_map().arity, axis=1)
-    counts = np.maximum(summed(elements.V, 1.0 * (values != 0)), 1)
-    return [Companion(function_of(V, summed(elements.V, values) / counts), 0)]
+def layer_heights(side: ObliqueSide, u: Function, g: Function) -> np.ndarray:
+    """Return what a layer where a little noise pays adds to u, at a side's points."""
+    patch = side.patch
+    jet = [patch.inside.sample(f, "`solution`") for f in (u, Grad(u), Grad(g))]
+    layer = Layer(side, side.kernels, jet)
+    width = layer.width(_MIDWAY, layer.outer)
+    return layer.miss * np.where(width < 1, width * patch.depth, 0) / 2
 
 
 def missed_layers(model: Model, solution: Solution) -> Function | None:
@@ -121,7 +100,8 @@ def missed_layers(model: Model, solution: Solution) -> Function | None:
         policy.linked is not None or not model.equation.coupling.links
     )
     rows = np.zeros((elements.cells.count, P1.cell_node_map().arity, 3 + d))
-    for side in _reflecting_sides(model, elements):
+    sides = Boundary.of(model.kernels, elements, 1).sides
+    for side in (side for side in sides if isinstance(side, ObliqueSide)):
         patch, n = side.patch, side.patch.normals
         jet = [derivatives.at(patch.inside, order, parameters) for order in range(3)]
         layer, (goes_on, acts) = (
@@ -152,12 +132,6 @@ def missed_layers(model: Model, solution: Solution) -> Function | None:
 def _reflects(model: Model) -> bool:
     kinds = {condition.kind for condition in model.equation.conditions}
     return bool(kinds & {"neumann", "robin"})
-
-
-def _reflecting_sides(model: Model, elements: Elements) -> Iterator[ObliqueSide]:
-    for side in Boundary.of(model.kernels, elements, 1).sides:
-        if isinstance(side, ObliqueSide):
-            yield side
 
 
 def _choices(model: Model, policy: Policy, patch: Patch) -> tuple[np.ndarray, ...]:
