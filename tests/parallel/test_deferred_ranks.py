@@ -1,11 +1,11 @@
 """One rank may read a yielded solution alone, and late."""
 
 import pytest
-from deferred_runs import RUNS, check_late_reads, counted, run_of
+from deferred_runs import check_late_reads, counted, run_of
 from firedrake import COMM_WORLD
 
 
-@pytest.mark.parametrize("name", RUNS)
+@pytest.mark.parametrize("name", ["linear", "chain", "explicit", "regimes"])
 def test_one_rank_reads_the_values_of_an_earlier_time(name):
     check_late_reads(name, COMM_WORLD, reads=COMM_WORLD.rank == 1)
 
