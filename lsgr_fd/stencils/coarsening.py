@@ -12,7 +12,7 @@ from ..elements.linearised import generic_mixture
 from ..support.halos import DistributedMatrix, Halo, Numbering
 from ..support.parallel import anywhere
 from .frames import Frames
-from .node_set import Grid, NodeSet
+from .node_set import Grid, NodeSet, interpolation_matrix
 from .sums import Differences
 
 # An axis keeps at least so many lines: one between its ends, or three round a period.
@@ -34,7 +34,7 @@ class Coarser:
     kept
         The ascending rows of its nodes among this rank's finer ones.
     parents
-        The coarse node that each fine node merges into. It is at these `offsets`.
+        The coarse node that each fine node merges into.
     """
 
     def __init__(
@@ -42,10 +42,9 @@ class Coarser:
         node_set: NodeSet,
         kept: np.ndarray,
         parents: np.ndarray,
-        offsets: np.ndarray,
+        weights: csr_array,
     ) -> None:
         self.node_set, self.kept, self.parents = node_set, kept, parents
-        weights = node_set.reach(parents, offsets).matrix(node_set.numbering.size)
         # Each row's moments are taken about its first node.
         matrix = DistributedMatrix(weights, node_set.numbering).local
         self._rows = Differences(weights, node_set, matrix.indices[matrix.indptr[:-1]])
@@ -89,8 +88,35 @@ def coarser(
     assert coarse
     if coarse.stars and anywhere(comm, ~np.isin(numbering.numbers, coarse.stars[0])):
         return None
+    if node_set.grid:
+        return Coarser(coarse, kept, parents, _multilinear(node_set.grid, coarse))
     offsets = node_set.wrapped(node_set.x - targets.read(node_set.x))
-    return Coarser(coarse, kept, parents, offsets)
+    weights = coarse.reach(parents, offsets).matrix(numbering.size)
+    return Coarser(coarse, kept, parents, weights)
+
+
+def _multilinear(fine: Grid, coarse: NodeSet) -> csr_array:
+    """Return the weights of multilinear interpolation at a finer grid's nodes.
+
+    Linear interpolation on simplices would leave flat spots on a ridge, where a control
+    would rest and u blow up.
+    """
+    assert coarse.grid
+    flat, weights = np.zeros((len(fine.places), 1), int), np.ones((len(fine.places), 1))
+    indices, shape = (
+        np.unravel_index(fine.places, fine.nodes.shape),
+        coarse.grid.nodes.shape,
+    )
+    for x, index, line, size in zip(
+        fine.lines, indices, coarse.lines, shape, strict=True
+    ):
+        cell = line[1:-1].searchsorted(x)
+        θ = ((x - line[cell]) / np.diff(line)[cell])[index, None]
+        low = cell[index, None]
+        flat = np.hstack([flat * size + low, flat * size + (low + 1) % size])
+        weights = np.hstack([weights * (1 - θ), weights * θ])
+    ends = coarse.grid.nodes.ravel()[flat]
+    return interpolation_matrix(ends, weights, coarse.numbering.size)
 
 
 def _every_other_line(

@@ -33,6 +33,16 @@ FIRST_FACE = 1e15
 """A wavenumber so high that a ray ends at the first face that it may."""
 
 
+def interpolation_matrix(
+    ends: np.ndarray, weights: np.ndarray, columns: int
+) -> csr_array:
+    """Return the matrix whose rows have these weights at these nodes."""
+    used = np.flatnonzero(weights > 0)
+    counts = np.bincount(used // ends.shape[1] + 1, None, len(ends) + 1)
+    entries = weights.ravel()[used], ends.ravel()[used], counts.cumsum(dtype=np.int32)
+    return csr_array(entries, shape=(len(ends), columns))
+
+
 class Rays(NamedTuple):
     """The ends of rays, at which u is interpolated linearly as Σ w u(y).
 
@@ -57,11 +67,7 @@ class Rays(NamedTuple):
 
     def matrix(self, columns: int) -> csr_array:
         """Return the matrix that interpolates at the ends."""
-        used = np.flatnonzero(self.weights > 0)
-        counts = np.bincount(used // self.ends.shape[1] + 1, None, len(self.ends) + 1)
-        starts = counts.cumsum(dtype=np.int32)
-        entries = self.weights.ravel()[used], self.ends.ravel()[used], starts
-        return csr_array(entries, shape=(len(self.ends), columns))
+        return interpolation_matrix(self.ends, self.weights, columns)
 
 
 class Grid(NamedTuple):

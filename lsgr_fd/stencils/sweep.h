@@ -1,13 +1,13 @@
 /* A nonlinear Gauss–Seidel sweep, forwards and then backwards. It finds a change of u, with
-   the deferred correction, the other regimes and the other ranks' nodes held fixed. */
+   the other regimes and the other ranks' nodes held fixed. */
 
 #include "kernel.h"
 
-/* A node's `width` differences, whose columns are global. Each changes by its factor times
+/* A node's `width` differences, whose columns are global. Each changes by
    Σ weights × change, less `own` times the node's change. */
 struct part {
   long width;
-  const double *factors, *own, *start;
+  const double *own, *start;
   const int *starts, *columns;
   const double *weights;
   /* The kernel reads them here, by site. */
@@ -35,14 +35,14 @@ void sweep(long sites, const long *node, long first, long count, const struct ke
           const long j = of->columns[entry] - first;
           if (0 <= j && j < count) sum += of->weights[entry] * change[j];
         }
-        of->values[s * of->width + k] = of->start[i] + of->factors[i] * sum;
+        of->values[s * of->width + k] = of->start[i] + sum;
       }
     at->states[s * at->state_size] = row->u + change[n];
     apply(kernel, s, 1);
     const double *found = at->found + s * at->found_size, *rate = found + at->first_rate;
     double slope = found[2] + row->shift;
     for (const struct part *of = parts; of < parts + kinds; of++)
-      for (long i = n * of->width; i < (n + 1) * of->width; i++) slope += *rate++ * of->factors[i] * of->own[i];
+      for (long i = n * of->width; i < (n + 1) * of->width; i++) slope += *rate++ * of->own[i];
     /* One step of Newton's. A control that all but rests would make that too long. */
     const double next = change[n] + (found[0] + row->rest - row->shift * change[n]) / fmax(slope, row->scale);
     if (isfinite(next)) change[n] = fmin(fmax(next, row->lower), row->upper);

@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-from catalogue import kinks
 from firedrake import *
 
 import lsgr_fd as lsgr
@@ -68,10 +67,24 @@ def test_values_gradients_and_errors(name, mesh):
     assert numbers(COMM_WORLD) == pytest.approx(numbers(COMM_SELF), abs=tolerance)
 
 
-def test_each_rank_sweeps_its_own_nodes():
-    problem, u = kinks.narrow_well()
-    solution = lsgr.solve(problem, UnitIntervalMesh(256), method="monotone")
-    assert solution.iterations <= 20 and solution.errors(u)["L2_u"] < 2e-3
+def test_sweeps_leave_the_ranks_equal():
+    """Only the finest level sees the door in the wall."""
+
+    def slowness(x, a):
+        wall = And(abs(x[0] - 0.3) < 0.06, x[1] < 0.9)
+        return -conditional(And(wall, abs(x[1] - 9 / 64) > 0.01), 200, 1)
+
+    ways = lsgr.Finite([[1, 0], [0, 1], [-1, 0], [0, -1]])
+    sides = {"dirichlet": {1: 0}, "confined": True}
+    problem = lsgr.HJB(0, lambda x, a: a, 0, slowness, ways, sense="inf", **sides)
+    x, values = np.array([[0.9, 0.2], [0.5, 0.3], [0.7, 0.05]]), []
+    for comm in COMM_WORLD, COMM_SELF:
+        mesh = UnitSquareMesh(32, 32, comm=comm)
+        solution = lsgr.solve(problem, mesh, method="monotone")
+        assert solution.iterations <= 40
+        values.append(solution.evaluate(x))
+    assert values[0] == pytest.approx(values[1], abs=1e-6)
+    assert values[0] == pytest.approx(x[:, 0] + abs(x[:, 1] - 9 / 64), abs=0.02)
 
 
 def test_a_halo_reads_far_rows_and_sums_them_back():

@@ -49,7 +49,9 @@ def nested_policy_iteration(
         chains = [*map(_holding, replace(at).parts)]
         # The deferred correction is updated between the rounds, and frozen within them.
         held = replace(at, system=replace(at.system, chains=chains), steps=sys.maxsize)
-        reply = newton.run(held, partial(_of_reply, held)).after(outcome.history)
+        reply = newton.run(held, partial(howard, held, limit=_REPLY)).after(
+            outcome.history
+        )
         at, history = at.moved(reply.at.z), reply.history
 
 
@@ -63,10 +65,6 @@ def _while_contracting(start: ChainIterate, tuning: Tuning) -> Rules:
         return now._replace(stalled=bool(slow))
 
     return replace(rules, measure=measure)
-
-
-def _of_reply(start: ChainIterate, tuning: Tuning) -> Rules:
-    return replace(howard(start, tuning), limit=_REPLY)
 
 
 def _holding(at: RegimeIterate) -> Chain:

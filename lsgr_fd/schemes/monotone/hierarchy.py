@@ -22,6 +22,7 @@ from ..model import Model
 from .games import nested_policy_iteration
 from .howard import howard
 from .regime_levels import RegimeLevels
+from .sweep import sweeps
 from .system import ChainIterate, ChainSystem
 
 # A free boundary moves by about a node a step, so with this many nodes along each axis
@@ -30,6 +31,9 @@ _COARSEST = 12
 # Up to so many nodes, Python's time for a level outweighs its steps. But the level that
 # gives the error needs a guess from below, or it would stop too early.
 _TINY = 64
+# A guess that takes more steps was not near. Its correction, frozen by then, would be
+# that of another u, and the plain chain's sweeps are faster.
+_NEAR = 14
 
 
 class GridHierarchy:
@@ -129,11 +133,13 @@ class GridHierarchy:
             self._newtons[depth] = Newton(self.systems[depth], self.choices, goal)
         return self._newtons[depth]
 
-    def run(self, start: ChainIterate, depth: int = 0) -> Outcome[ChainIterate]:
-        """Run Howard's iteration on a level, or a game's nested one."""
+    def run(
+        self, start: ChainIterate, depth: int = 0, limit: float = np.inf
+    ) -> Outcome[ChainIterate]:
+        """Run Howard's iteration on a level, or a game's, which has no `limit`."""
         if any(member.is_game for member in self.equation.members):
             return nested_policy_iteration(self.newton(depth), start)
-        return self.newton(depth).run(start, partial(howard, start))
+        return self.newton(depth).run(start, partial(howard, start, limit=limit))
 
     def solve_nested(
         self, u: np.ndarray, constant: float
@@ -163,8 +169,10 @@ class GridHierarchy:
         system = self.systems[depth]
         history: list[Step] = []
         if near and self.corrected:
-            outcome = self.run(system.start(u, constant, True), depth)
-            if outcome.converged or self.newton(depth).failed_on_options(outcome):
+            limit = _NEAR if sweeps(system) else np.inf
+            outcome = self.run(system.start(u, constant, True), depth, limit)
+            newton, was_far = self.newton(depth), len(outcome.history) > limit
+            if outcome.converged or (newton.failed_on_options(outcome) and not was_far):
                 return outcome
             history = outcome.history
         start = replace(

@@ -5,7 +5,7 @@ import numpy as np
 from ...solvers.rules import Iteration, Progress, Rules, Tuning
 from ...support.parallel import largest, range_of, total
 from .levels import GridLevel
-from .sweep import swept
+from .sweep import sweeps, swept
 from .system import ChainIterate
 
 # The iteration ends once its remaining error is this part of the change from the guess.
@@ -16,14 +16,15 @@ _TOLERANCE = 0.02
 _ROUNDED_ROW = 16 * np.finfo(float).eps
 # If the steps hardly shrink, the remaining error is taken as so many of them.
 _LONGEST_TAIL = 10
-# After so many steps the correction is frozen, and Newton's method would have converged
-# unless the policy creeps. A sweep, which costs two steps, then precedes each step.
-_CREEPING = 11
+# By this step Newton's method has converged unless the policy creeps. A sweep, which
+# costs two steps, then precedes each. Only the plain chain takes it, since a correction
+# would depend on the path, and so on the order of the nodes and on the ranks.
+_CREEPING = 8
 _TINY = np.finfo(float).tiny
 
 
-def howard(start: ChainIterate, tuning: Tuning) -> Rules:
-    """Return the rules of a run from this guess."""
+def howard(start: ChainIterate, tuning: Tuning, limit: float = np.inf) -> Rules:
+    """Return the rules of a run from this guess, which gives up at a step."""
     level = start.system.level
 
     def measure(iteration: Iteration[ChainIterate]) -> Progress:
@@ -46,9 +47,10 @@ def howard(start: ChainIterate, tuning: Tuning) -> Rules:
         )
 
     def before_step(iteration: Iteration[ChainIterate]) -> ChainIterate:
-        return swept(iteration.at) if iteration.step >= _CREEPING else iteration.at
+        at, late = iteration.at, iteration.step >= _CREEPING
+        return swept(at) if late and at.deferred is None and sweeps(at.system) else at
 
-    return Rules(measure, _TOLERANCE, reweight=before_step)
+    return Rules(measure, _TOLERANCE, reweight=before_step, limit=limit)
 
 
 def _norms(level: GridLevel, change: np.ndarray) -> np.ndarray:

@@ -141,5 +141,6 @@ class GridLevel:
     def refined(self, u: np.ndarray, corrected: bool) -> np.ndarray:
         """Return the prolongation of u from `below`; of third order if `corrected`."""
         assert self.link
-        H = self.below.stencils.curvature(True)(u) if corrected else None
+        # On a grid the error of interpolation has no mixed derivative.
+        H = self.below.stencils.curvature(mixed=False)(u) if corrected else None
         return self.link.interpolated(u, H)

@@ -12,20 +12,21 @@ import numpy as np
 
 from ...stencils.compiled import call, library, node_kernel
 from .rows import RegimeIterate
-from .system import ChainIterate
+from .system import ChainIterate, ChainSystem
 
 
-def swept(at: ChainIterate) -> ChainIterate:
-    """Return the iterate after a sweep, if its equations have one; collective.
+def sweeps(system: ChainSystem) -> bool:
+    """Return whether the equations have a sweep.
 
     A general F's viscosity carries a change by itself. Actions and λ are no terms of a
     node's kernel.
     """
-    chains = at.system.chains
-    if at.system.structure.has_null_space or any(
-        chain.actions or chain.hamiltonian.kernels.form for chain in chains
-    ):
-        return at
+    others = any(c.actions or c.hamiltonian.kernels.form for c in system.chains)
+    return not (others or system.structure.has_null_space)
+
+
+def swept(at: ChainIterate) -> ChainIterate:
+    """Return an iterate of the plain chain after a sweep; collective."""
     change = np.column_stack([*map(_change, at.parts)])
     return replace(at.forget(), z=at.z + change)
 
@@ -37,16 +38,14 @@ def _change(at: RegimeIterate) -> np.ndarray:
     found, _, _, _, second, _, first, _, states, *_ = arrays
     # The members of each `struct part`, for the first and any second differences.
     parts: tuple[Any, ...] = ()
-    for (rates, of), factors, start, values in zip(
+    for (rates, of), start, values in zip(
         kinds := at.rows.generator.parts,
-        (differences.factors, 1.0),
         (differences.first_differences, differences.second_differences(at.directions)),
         (first, second),
         strict=False,
     ):
         own = of.totals + of.exits @ chain.exits[1]
-        factors = factors * np.ones(rates.shape)
-        parts += rates.shape[1], factors, own, start, *of.table, values
+        parts += rates.shape[1], own, start, *of.table, values
     numbering, node = chain.level.numbering, hamiltonian.sites.node.astype(np.intp)
     first_rate = int(hamiltonian.kernels.columns[-1].start)
     call(
