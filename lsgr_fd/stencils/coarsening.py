@@ -26,7 +26,7 @@ _LEAST_REDUCTION = 0.3
 _TIE = 1e-6
 
 
-class Coarser:
+class Coarsening:
     """A coarser node set, and the prolongation from it.
 
     Attributes
@@ -64,7 +64,7 @@ class Coarser:
 
 def coarser(
     node_set: NodeSet, frames: Frames, simplices: np.ndarray | None = None
-) -> Coarser | None:
+) -> Coarsening | None:
     """Return a coarser node set, if there is one; that of these simplices if given."""
     fine, comm = node_set.numbering, node_set.comm
     if node_set.grid:
@@ -89,10 +89,10 @@ def coarser(
     if coarse.stars and anywhere(comm, ~np.isin(numbering.numbers, coarse.stars[0])):
         return None
     if node_set.grid:
-        return Coarser(coarse, kept, parents, _multilinear(node_set.grid, coarse))
+        return Coarsening(coarse, kept, parents, _multilinear(node_set.grid, coarse))
     offsets = node_set.wrapped(node_set.x - targets.read(node_set.x))
     weights = coarse.reach(parents, offsets).matrix(numbering.size)
-    return Coarser(coarse, kept, parents, weights)
+    return Coarsening(coarse, kept, parents, weights)
 
 
 def _multilinear(fine: Grid, coarse: NodeSet) -> csr_array:

@@ -171,7 +171,7 @@ def has_a_bare_kink(hierarchy: GridHierarchy, u: np.ndarray) -> bool:
 
 def _is_kinked(hierarchy: GridHierarchy, at: RegimeIterate) -> bool:
     level = at.chain.level
-    if not (link := level.link):
+    if not (coarsening := level.coarsening):
         return False
     lengths, noise = level.stencils.lengths, _diffusion_along_frame(at)
     drift = at.continuation.drift.reshape(*noise.shape, 2).sum(axis=2)
@@ -186,6 +186,6 @@ def _is_kinked(hierarchy: GridHierarchy, at: RegimeIterate) -> bool:
     hierarchy.coarsen()
     if len(hierarchy.systems) == 1:
         return True
-    below = hierarchy.systems[1].start(at.all_regimes[link.kept])
+    below = hierarchy.systems[1].start(at.all_regimes[coarsening.kept])
     wider = below.parts[at.regime].differences.kinks()
     return _SMOOTH * largest(level.comm, jumps) > largest(level.comm, wider)

@@ -34,8 +34,8 @@ _CHUNK = 4000
 def gap_to_coarser_level(at: ChainIterate, below: ChainIterate) -> np.ndarray:
     """Return the solution on the level below less this one, at this rank's nodes."""
     level = at.system.level
-    assert level.link
-    gaps = below.u - at.u[level.link.kept]
+    assert level.coarsening
+    gaps = below.u - at.u[level.coarsening.kept]
     if at.system.structure.has_null_space:
         volumes = below.system.level.stencils.volumes
         gaps -= total(level.comm, volumes @ gaps.mean(axis=1)) / total(

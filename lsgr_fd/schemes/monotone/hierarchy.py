@@ -115,11 +115,14 @@ class GridHierarchy:
             node_set = level.stencils.node_set
             most = max(_COARSEST**node_set.d, _TINY * (depth > 2))
             is_small = depth > 1 and level.numbering.size <= most
-            if is_small or not (link := level.link):
+            if is_small or not (coarsening := level.coarsening):
                 return
             # Regimes with other sides may merge other nodes.
-            others = (chain.level.link for chain in self.systems[-1].chains[1:])
-            same = [other and np.array_equal(other.kept, link.kept) for other in others]
+            others = (chain.level.coarsening for chain in self.systems[-1].chains[1:])
+            same = [
+                other and np.array_equal(other.kept, coarsening.kept)
+                for other in others
+            ]
             if anywhere(level.comm, not all(same)):
                 return
             for member in self.members:

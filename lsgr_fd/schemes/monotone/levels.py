@@ -10,7 +10,7 @@ from mpi4py import MPI
 from ...elements.elements import Elements
 from ...geometry.cells import reference_nodes, scalar_element
 from ...geometry.points import Points
-from ...stencils.coarsening import Coarser, coarser
+from ...stencils.coarsening import Coarsening, coarser
 from ...stencils.differences import Stencils
 from ...stencils.frames import Kind, frames_of
 from ...stencils.node_set import node_sets_of, numbers_of
@@ -121,18 +121,18 @@ class GridLevel:
         return replace(self, stencils=stencils)
 
     @cached_property
-    def link(self) -> Coarser | None:
+    def coarsening(self) -> Coarsening | None:
         """The next coarser node set, with the prolongation from it."""
         return coarser(self.stencils.node_set, self.stencils.frames, self.vertices)
 
     @cached_property
     def below(self) -> "GridLevel":
         """The next coarser level."""
-        assert self.link
-        node_set, kept = self.link.node_set, self.link.kept
+        assert self.coarsening
+        node_set, kept = self.coarsening.node_set, self.coarsening.kept
         if targets := self.stencils.targets:
             inside = (targets.level_sets[kept] <= 0).any(axis=1)
-            covered = self.link.interpolated(1.0 * inside)
+            covered = self.coarsening.interpolated(1.0 * inside)
             targets = targets.of_nodes(self.stencils.node_set, kept, covered)
         frames = self.stencils.frames.of_nodes(kept)
         stencils = Stencils(node_set, frames, targets, self.stencils.widening)
@@ -140,7 +140,7 @@ class GridLevel:
 
     def refined(self, u: np.ndarray, corrected: bool) -> np.ndarray:
         """Return the prolongation of u from `below`; of third order if `corrected`."""
-        assert self.link
+        assert self.coarsening
         # On a grid the error of interpolation has no mixed derivative.
         H = self.below.stencils.curvature(mixed=False)(u) if corrected else None
-        return self.link.interpolated(u, H)
+        return self.coarsening.interpolated(u, H)

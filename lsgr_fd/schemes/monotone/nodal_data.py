@@ -46,12 +46,16 @@ class NodalData(NamedTuple):
 
     def coarsened(self, level: GridLevel) -> "NodalData":
         """Return those of the level below."""
-        assert level.link
-        kept = level.link.kept
+        assert level.coarsening
+        kept = level.coarsening.kept
         prescribed, values = self.prescribed[kept], self.values[kept]
         # A small part on which u is given must not vanish between the nodes.
-        vanishing = self.prescribed & (level.link.interpolated(1.0 * prescribed) == 0)
-        parents = Halo(level.link.node_set.numbering, level.link.parents[vanishing])
+        vanishing = self.prescribed & (
+            level.coarsening.interpolated(1.0 * prescribed) == 0
+        )
+        parents = Halo(
+            level.coarsening.node_set.numbering, level.coarsening.parents[vanishing]
+        )
         counts = parents.summed(np.ones(vanishing.sum()))
         np.divide(
             parents.summed(self.values[vanishing]), counts, values, where=counts > 0

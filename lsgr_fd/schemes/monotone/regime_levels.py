@@ -42,7 +42,7 @@ class RegimeLevels:
     ----------
     chains
         Those that have been needed for the present parameters, from the finest down.
-    survey
+    site_points
         The points at which the coefficients are read.
     unattained
         A warning, if a convex u has had to leave the Dirichlet data.
@@ -77,7 +77,7 @@ class RegimeLevels:
             self._finest = self._uncut = GridLevel.finest(
                 elements, self.boundary_nodes, self._β, self.model.widening
             )
-            self.survey = SitePoints(equation, elements, self._finest)
+            self.site_points = SitePoints(equation, elements, self._finest)
         self.target_data = None
         if equation.targets:
             self.target_data = TargetData(self.model.kernels, elements, self._uncut)
@@ -85,7 +85,9 @@ class RegimeLevels:
             same = old and all(map(np.array_equal, old, new))
             if anywhere(elements.comm, not same):
                 self._finest, self._earlier = self._uncut.with_targets(new), []
-        self._evaluators = self.kernels.read(self.survey.points, self.model.parameters)
+        self._evaluators = self.kernels.read(
+            self.site_points.points, self.model.parameters
+        )
         self.obstacles = None
         if equation.obstacles:
             self.obstacles = Obstacles(self.model.kernels, elements, self.boundary)
@@ -96,7 +98,7 @@ class RegimeLevels:
                 check_total_curvature(kernel, elements)
             data, self.unattained = attainable(self._finest, data)
         self.chains = []
-        self._add(self._finest, self.survey.sites(equation.parameters), data)
+        self._add(self._finest, self.site_points.sites(equation.parameters), data)
 
     def _nodal_data(self, conditions: np.ndarray) -> NodalData:
         elements, boundary, values = self.elements, self.boundary, self.model.parameters
@@ -178,9 +180,9 @@ class RegimeLevels:
     def coarsen(self) -> None:
         """Add the next coarser chain."""
         chain, level = self.chains[-1], self.chains[-1].level
-        assert level.link
+        assert level.coarsening
         self._add(
             level.below,
-            chain.hamiltonian.sites.of_nodes(level.link.kept),
+            chain.hamiltonian.sites.of_nodes(level.coarsening.kept),
             chain.data.coarsened(level),
         )

@@ -62,7 +62,7 @@ class NodalRecord:
         (at_sites, shares), sites = at.at_sites, chain.hamiltonian.sites
         used = np.flatnonzero(shares)
         best = used[np.diff(sites.node[used], prepend=-1) > 0]
-        self._points, self._rows = levels.survey.points, sites.rows[best]
+        self._points, self._rows = levels.site_points.points, sites.rows[best]
         self._forbidden = sites.forbidden[best]
         self._rates = at_sites.rates[best, : 3 * levels.elements.d]
 
