@@ -23,7 +23,7 @@ from ..schemes.stage import Stage
 from ..solvers.frozen import FrozenSystem
 from ..support.parallel import largest, total
 from .densities import Densities, kernel_of
-from .measures import Measures
+from .hat_functions import HatFunctions
 
 # The process is watched for this many of its own units of time.
 _HORIZON = 1e9
@@ -55,16 +55,16 @@ class WeakDensity:
     ) -> None:
         self._solution, self._form = densities.timeline.solutions[0], form
         self._source = kernel_of(source) if source else None
-        self._measures = measures = densities.measures
+        self._hats = hats = densities.hats
         comm, found = form.elements.comm, _solved(form, self._solution, self._source)
-        self._mass, self._cells = total(comm, masses) or 1.0, measures.by_cells(found)
-        kept = measures.positive(found)
-        self._cut = total(comm, measures.by_cells(abs(kept - found))) / self._mass
-        kept *= total(comm, self._cells) / (total(comm, measures.by_cells(kept)) or 1)
+        self._mass, self._cells = total(comm, masses) or 1.0, hats.by_cells(found)
+        kept = hats.positive(found)
+        self._cut = total(comm, hats.by_cells(abs(kept - found))) / self._mass
+        kept *= total(comm, self._cells) / (total(comm, hats.by_cells(kept)) or 1)
         self._density, self.gap = kept, self._distance(densities.in_cells(masses)[0])
 
     def _distance(self, cells: np.ndarray) -> float:
-        return self._measures.distance(self._cells, cells) / self._mass
+        return self._hats.distance(self._cells, cells) / self._mass
 
     def agrees(self, error: float) -> bool:
         """Return whether it is all but positive, and near a chain's with this error."""
@@ -81,7 +81,7 @@ class WeakDensity:
             # The chain's density is too rough to vouch for it, so one more degree must.
             finer = Elements(elements.mesh, elements.degree + 1)
             form = WeakForm(self._form.kernels, finer)
-            better = Measures(finer).by_cells(
+            better = HatFunctions(finer).by_cells(
                 _solved(form, self._solution, self._source)
             )
             distance = self._distance(better) + self._cut
@@ -90,7 +90,7 @@ class WeakDensity:
             )
             if not own < error:
                 return None
-        return self._measures.function(self._density), own
+        return self._hats.function(self._density), own
 
 
 def linearised(form: WeakForm, solution: Solution) -> WeakIterate:

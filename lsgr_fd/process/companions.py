@@ -30,7 +30,7 @@ class DensityCompanion(NamedTuple):
     ) -> np.ndarray:
         """Return the first's mass in the wrong cell or exit, by each ρ."""
         cells = first.in_cells(state.masses), self.densities.in_cells(other.masses)
-        distance = first.measures.distance(*cells)
+        distance = first.hats.distance(*cells)
         distance += abs(state.exited - other.exited).sum() / 2
         return distance * abs(richardson_factor(np.array(self.contractions)))
 

@@ -22,10 +22,11 @@ from ..schemes.coupling.landings import Landings
 from ..support.parallel import refuse, require_finite, total
 from .exits import Exits
 from .forward import GAMMA, MassState, Resolvent, TimeStep
-from .generator import ForwardOperator, Rates
-from .measures import Measures
-from .steady import Equilibrium, Population, settled, through_settling
-from .timeline import Moment, Replay, Timeline
+from .generator import ForwardOperator
+from .hat_functions import HatFunctions
+from .rates import Rates
+from .steady import Equilibrium, Population, picard_iterates, through_picard_iterates
+from .timeline import Instant, Replay, Timeline
 
 # A density that was interpolated may dip below zero by this part of its top.
 _UNDERSHOOT = 0.05
@@ -35,7 +36,7 @@ _KEPT_RATES, _KEPT_RESOLVENTS = 6, 2
 # Steps whose lengths agree to so many digits share a factorisation.
 _DIGITS = 11
 
-Given = Sequence[tuple[float, NonlocalFormula | np.ndarray]]
+MassData = Sequence[tuple[float, NonlocalFormula | np.ndarray]]
 """For each regime, a share of a density, or of a unit mass at each of some points."""
 
 
@@ -47,16 +48,14 @@ class Generators:
 
     def __init__(self, densities: "Densities", replay: Replay | None = None) -> None:
         self._timeline, self._degree = densities.timeline, densities.elements.degree
-        self._shared, self._replay = (
-            (densities.exits, densities.measures.volumes),
-            replay,
-        )
-        self._rates: dict[Moment, list[Rates]] = {}
+        self._shared = (densities.exits, densities.hats.volumes)
+        self._replay = replay
+        self._rates: dict[Instant, list[Rates]] = {}
         self._resolvents: dict[tuple, Resolvent] = {}
 
-    def _rates_at(self, moment: Moment) -> list[Rates]:
-        if not (rates := self._rates.pop(moment, None)):
-            k, t = moment
+    def _rates_at(self, instant: Instant) -> list[Rates]:
+        if not (rates := self._rates.pop(instant, None)):
+            k, t = instant
             regimes = self._timeline.regimes(k, self._degree, self._replay, t)
             last = next(reversed(self._rates.values()), None)
             rates = [
@@ -65,18 +64,18 @@ class Generators:
                 )
                 for j, regime in enumerate(regimes)
             ]
-        self._rates = dict([*self._rates.items(), (moment, rates)][-_KEPT_RATES:])
+        self._rates = dict([*self._rates.items(), (instant, rates)][-_KEPT_RATES:])
         return rates
 
     def over(self, start: float, end: float, dies: bool = False) -> ForwardOperator:
         """Return the mean of the generator between two times."""
-        moments = self._timeline.moments(start, end)
-        return ForwardOperator([(w, self._rates_at(at)) for w, at in moments], dies)
+        rule = self._timeline.trapezoidal_rule(start, end)
+        return ForwardOperator([(w, self._rates_at(at)) for w, at in rule], dies)
 
     def step(self, before: MassState, start: float, end: float) -> TimeStep:
         """Return a step, which can be used until two more have been taken."""
         rate = float(f"{1 / (GAMMA * (end - start)):.{_DIGITS}g}")
-        key = rate, *self._timeline.moments(start, end)
+        key = rate, *self._timeline.trapezoidal_rule(start, end)
         if not (resolvent := self._resolvents.pop(key, None)):
             self.release(_KEPT_RESOLVENTS - 1)
             resolvent = Resolvent(self.over(start, end), rate)
@@ -98,12 +97,12 @@ class Densities:
 
     def __init__(self, timeline: Timeline, degree: int) -> None:
         self.timeline, self.elements = timeline, timeline.process(degree).elements
-        self.measures = Measures(self.elements)
+        self.hats = HatFunctions(self.elements)
         self.regimes = timeline.regimes(0, degree)
         self.exits, self._level = Exits(self.regimes), self.regimes[0].at.chain.level
         self.generators = Generators(self)
 
-    def masses_of(self, given: Given) -> np.ndarray:
+    def masses_of(self, given: MassData) -> np.ndarray:
         """Return the masses at this rank's nodes."""
         level, found = self._level, []
         for (share, part), regime in zip(given, self.regimes, strict=True):
@@ -119,7 +118,7 @@ class Densities:
 
     def _integrated(self, density: NonlocalFormula) -> np.ndarray:
         """Return a density's integral against each hat function, made ≥ 0."""
-        points, comm = self.measures.points, self._level.comm
+        points, comm = self.hats.points, self._level.comm
         values = kernel_of(density)(points)[:, 0]
         require_finite(comm, density.name, values, points.x)
         least = -_UNDERSHOOT * max(comm.allgather(values.max(initial=0)))
@@ -129,37 +128,34 @@ class Densities:
             points.x,
             f"`{density.name}` is negative at {{}}. Give a density ≥ 0.",
         )
-        masses = self.measures.masses(values)
+        masses = self.hats.masses(values)
         kept = np.maximum(masses, 0)
         return kept * (total(comm, masses) / (total(comm, kept) or np.inf))
 
-    def terms_of(self, given: Given, loads: np.ndarray) -> list[Term]:
+    def terms_of(self, given: MassData, loads: np.ndarray) -> list[Term]:
         """Return the terms of `masses_of`, given the derivatives by its masses."""
-        measures = self.measures
+        hats = self.hats
         return [
             Term(
                 kernel_of(part),
-                measures.points,
-                share * measures.by_values(loads[:, j])[:, None],
+                hats.points,
+                share * hats.by_values(loads[:, j])[:, None],
             )
             for j, (share, part) in enumerate(given)
             if isinstance(part, NonlocalFormula)
         ]
 
     def _projected(self, masses: np.ndarray) -> list[np.ndarray]:
-        return [*map(self.measures.projected, masses.T)]
+        return [*map(self.hats.projected, masses.T)]
 
     def in_cells(self, masses: np.ndarray) -> np.ndarray:
         """Return the masses by (regime, cell)."""
-        return np.array([*map(self.measures.by_cells, self._projected(masses))])
+        return np.array([*map(self.hats.by_cells, self._projected(masses))])
 
     def outputs(self, state: MassState) -> list[Any]:
         """Return those of a calculation that ends in this state."""
-        measures = self.measures
-        found = [
-            measures.function(measures.positive(m))
-            for m in self._projected(state.masses)
-        ]
+        hats = self.hats
+        found = [hats.function(hats.positive(m)) for m in self._projected(state.masses)]
         return [*found, *map(AdjFloat, state.exited.ravel())]
 
     def _by_state(self, state: MassState, loads: Sequence[Any]) -> MassState:
@@ -168,7 +164,7 @@ class Densities:
         for j, load in enumerate(loads[:count]):
             if load is not None:
                 by_density = cell_values(load)[..., 0]
-                found[:, j] = self.measures.by_masses(state.masses[:, j], by_density)
+                found[:, j] = self.hats.by_masses(state.masses[:, j], by_density)
         exited = [float(load or 0) for load in loads[count:]]
         return MassState(found, np.reshape(exited, state.exited.shape))
 
@@ -181,7 +177,7 @@ class Densities:
         V = lagrange(self.elements.mesh, self.elements.degree, masses.shape[1:])
         return function_of(V, masses)
 
-    def start(self, given: Given) -> tuple[list[Function], Pullback]:
+    def start(self, given: MassData) -> tuple[list[Function], Pullback]:
         """Return the first masses."""
 
         def pullback(loads: Sequence[Cofunction]) -> Terms:
@@ -221,16 +217,18 @@ class Densities:
         return [self.packed(states[-1].masses), *self.outputs(states[-1])], pullback
 
     def long_run(
-        self, generator: ForwardOperator, source: Given | None
+        self, generator: ForwardOperator, source: MassData | None
     ) -> list[Population | Equilibrium]:
-        """Return the `settled` answers for a source, or from a uniform density."""
+        """Return the `picard_iterates` for a source, or from a uniform density."""
         if source is not None:
-            return settled(generator, self.masses_of(source), True)
-        uniform = np.tile(self.measures.volumes[:, None], len(self.regimes))
-        return settled(generator, uniform / total(self._level.comm, uniform), False)
+            return picard_iterates(generator, self.masses_of(source), True)
+        uniform = np.tile(self.hats.volumes[:, None], len(self.regimes))
+        return picard_iterates(
+            generator, uniform / total(self._level.comm, uniform), False
+        )
 
     def stationary(
-        self, source: Given | None, replay: Replay
+        self, source: MassData | None, replay: Replay
     ) -> tuple[list[Any], Pullback]:
         """Return the outputs in the long run."""
         generator = Generators(self, replay).over(0, 0, dies=source is not None)
@@ -239,7 +237,7 @@ class Densities:
         def pullback(seeds: Sequence[Any]) -> Terms:
             loads = self._by_state(steps[-1].after, seeds)
             yield from self.terms_of(
-                source or (), through_settling(generator, steps, loads)
+                source or (), through_picard_iterates(generator, steps, loads)
             )
             yield from (term for rates in generator.rates for term in rates.terms())
 

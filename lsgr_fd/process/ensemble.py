@@ -85,8 +85,8 @@ class PathEnsemble:
 
     def coefficients(self, policy: PolicyTables, rows: np.ndarray) -> Coefficients:
         """Return those where they are."""
-        choice = policy.choice(self.located(policy, rows)[0])
-        return policy.coefficients(self.x[rows], choice)
+        decision = policy.decision(self.located(policy, rows)[0])
+        return policy.coefficients(self.x[rows], decision)
 
     def _distinct(self, values: np.ndarray) -> list[int]:
         """Return the values that any rank has."""

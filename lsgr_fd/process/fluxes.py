@@ -13,7 +13,7 @@ mean of its two slopes, as in van Leer's scheme. That multiplies both of an edge
 by one positive factor. Off a grid the rates are upwind, and the factors are 1.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import cache, cached_property
 
 import numpy as np
@@ -21,20 +21,15 @@ import ufl
 from ufl import conditional, exp, gt, lt, max_value, min_value
 from ufl.core.expr import Expr
 
-from ..kernels.pointwise import Pointwise
-from ..problems.jet import symbol
 from ..stencils.differences import Stencils
 from ..stencils.frames import Kind
 from ..support.halos import Halo, Numbering
 from ..support.parallel import largest
+from .row_functions import LARGE_EXPONENT, SMALL_EXPONENT, RowFunction, mean_decay
 
 # Fitting fades into upwinding as the Péclet number changes by these across an edge. A
 # well or a switch is then narrower than the edge, and the mass must visit both nodes.
 _UNRESOLVED = 4, 8
-# Below this a quotient of exponentials is taken by its series.
-_SMALL = 1e-2
-LARGE_EXPONENT = 100
-"""Beyond this such a quotient has reached its limit."""
 # A flux below this part of the largest is round-off, and gets no correction. That also
 # fades where the flux is below the second part of the traffic against it.
 _LEAST, _BALANCED = 1e-14, 0.02
@@ -44,45 +39,12 @@ _AHEAD = 2 / 3
 _AT_A_NODE = 1e-9
 
 
-class RowFunction:
-    """A compiled function of the rows of two tables, with a derivative by the first."""
-
-    def __init__(
-        self, function: Callable[[Expr, Expr], Sequence[Expr]], *widths: int
-    ) -> None:
-        self._symbols = [*map(symbol, widths)]
-        self._row = ufl.variable(self._symbols[0])
-        self._values = ufl.as_vector(function(self._row, self._symbols[1]))
-        self._kernel = Pointwise([self._values], self._symbols)
-
-    @cached_property
-    def _jacobian(self) -> Pointwise:
-        return Pointwise([ufl.diff(self._values, self._row)], self._symbols)
-
-    def __call__(self, rows: np.ndarray, constants: np.ndarray) -> np.ndarray:
-        """Return its values."""
-        return self._kernel.of(rows, constants)
-
-    def transposed(
-        self, rows: np.ndarray, constants: np.ndarray, loads: np.ndarray
-    ) -> np.ndarray:
-        """Return the derivative of loads · values by the rows."""
-        found = self._jacobian.of(rows, constants).reshape(*loads.shape, rows.shape[1])
-        return np.einsum("pi,pij->pj", loads, found)
-
-
 def _is_resolved(change: Expr, value: Callable[[Expr], Expr], otherwise: Expr) -> Expr:
     """Return value(w), for a w that falls from 1 to 0 as an edge becomes unresolved."""
     start, end = _UNRESOLVED
     s = min_value((end - abs(change)) / (end - start), 1)
     # The change is NaN or infinite where a node or its noise is missing.
     return conditional(lt(abs(change), end), value(s * s * (3 - 2 * s)), otherwise)
-
-
-def mean_decay(P: Expr) -> Expr:
-    """Return the mean of exp(−Ps) over 0 < s < 1."""
-    series = 1 - P / 2 * (1 - P / 3 * (1 - P / 4 * (1 - P / 5)))
-    return conditional(lt(abs(P), _SMALL), series, (1 - exp(-P)) / P)
 
 
 def _fitted(row: Expr, constants: Expr) -> list[Expr]:
@@ -112,7 +74,7 @@ def _fitted(row: Expr, constants: Expr) -> list[Expr]:
     walls = (2 * noise) ** 2 + drift**2
     outward = conditional(gt(walls, 0), ufl.sqrt(walls), 0)
     P = (drift - against) / (noise * spacing)
-    κ = conditional(lt(P, _SMALL), P / 12, 1 / (1 - exp(-P)) - 1 / P - 1 / 2)
+    κ = conditional(lt(P, SMALL_EXPONENT), P / 12, 1 / (1 - exp(-P)) - 1 / P - 1 / 2)
     # On a ridge the rates lead both ways, and the limiter must not change their ratio.
     upwinded = conditional(gt(against, 0), 0, 1 / 2)
     κ = conditional(gt(P, 0), conditional(lt(P, LARGE_EXPONENT**2), κ, upwinded), 0)

@@ -16,7 +16,7 @@ from ..schemes.galerkin.weak.discretisation import WeakForm
 from ..support.parallel import place, total
 from .by_weak_form import SLIGHT_GAP, WeakDensity, linearised
 from .companions import DensityCompanion, on_other_nodes, on_the_same_nodes
-from .densities import Densities, Given
+from .densities import Densities, MassData
 from .generator import ForwardOperator
 from .steady import Equilibrium, Population, TooManyWells
 from .traps import two_traps
@@ -37,7 +37,7 @@ _ABSORBED = "The process has no stationary density: {}. {}, or give a `source`."
 
 
 def density(
-    densities: Densities, source: Given | None, smooth: bool, in_full: bool
+    densities: Densities, source: MassData | None, smooth: bool, in_full: bool
 ) -> tuple[list[Any], float]:
     """Return the `Densities.outputs`, and the share of the mass that is misplaced.
 
@@ -121,7 +121,7 @@ def _check_sides(densities: Densities, stops: bool) -> None:
 
 
 def _long_run(
-    densities: Densities, generator: ForwardOperator, source: Given | None
+    densities: Densities, generator: ForwardOperator, source: MassData | None
 ) -> list[Population | Equilibrium]:
     """Return the answers; or raise `ValueError` for growth, or if the start matters."""
     try:

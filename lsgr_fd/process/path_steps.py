@@ -8,15 +8,17 @@ no path's own noise decides its step. Everything is collective.
 
 import math
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from ..schemes.monotone.regime_levels import RegimeLevels
 from ..support.matrices import lower_roots
 from ..support.parallel import anywhere, place, worst
 from .ensemble import Increment, PathEnsemble
 from .policy_tables import Coefficients, PolicyTables
-from .timeline import Timeline
+from .timeline import SAMPLES, Timeline
+from .whole_mesh import WholeMesh
 
 # The bias of a mean is about the mean squared relative change of the coefficients over
 # a step. That may be the standard error 1/√paths, up to the first of these numbers; or
@@ -31,8 +33,6 @@ _FIRST, _FACTOR = 2**-14, math.sqrt(2)
 # The next step is longer if the last used under the first part of what is allowed, and
 # a step that uses more than the second part is taken again.
 _SLACK, _REJECTED = 0.5, 2
-# Data that read the time are sampled at least so many times.
-_SAMPLES = 100
 # Jumps are drawn one by one, so more than this many between two times would take
 # minutes.
 _MOST_JUMPS = 10_000
@@ -62,7 +62,7 @@ def trial(
 ) -> TrialMove:
     """Return a step of some paths in one regime. It moves none of them."""
     x, (at, near) = ensemble.x[rows], ensemble.located(policy, rows)
-    first = policy.coefficients(x, choice := policy.choice(at))
+    first = policy.coefficients(x, decision := policy.decision(at))
     if anywhere(policy.comm, bad := ~np.isfinite(first.b.sum(1) + first.A.sum((1, 2)))):
         raise ValueError(
             "`problem` has a coefficient that is NaN or infinite near "
@@ -72,11 +72,11 @@ def trial(
     def stage(way: np.ndarray) -> Coefficients:
         """Return the coefficients further on; the first, where the state would end."""
         there = policy.landings(x + way, near)
-        found = policy.coefficients(there.stops, policy.choice(there))
+        found = policy.coefficients(there.stops, policy.decision(there))
         return found.or_else(first, ~policy.goes_on(there))
 
     if policy.is_noisy:
-        middle = policy.coefficients(x + step / 2 * first.b, choice).or_else(first)
+        middle = policy.coefficients(x + step / 2 * first.b, decision).or_else(first)
         roots = lower_roots(2 * step * middle.A)
         noise = np.einsum("pij,pj->pi", roots, ensemble.random.normal(rows, x.shape[1]))
         last, weights = stage(step * first.b + noise), (1 / 2, 0.0, 1 / 2)
@@ -118,11 +118,11 @@ class PathIntegrator:
     ) -> None:
         self._timeline, self._ensemble = timeline, ensemble
         self._comm, self._standard_error = timeline.mesh.comm, paths**-0.5
-        self._kernels: dict[Any, Any] = {}
+        self._meshes: dict[RegimeLevels, WholeMesh] = {}
         self._followed: tuple[int, list[PolicyTables]] = -1, []
         self._has_jumps = bool(timeline.equation.coupling.links)
         self._length = _FIRST * (times[1] - times[0])
-        self._longest = (times[-1] - times[0]) / _SAMPLES if timeline.varies else np.inf
+        self._longest = (times[-1] - times[0]) / SAMPLES if timeline.varies else np.inf
         policies = self.policies(times[0])
         self._units, spacing = policies[0].node_set.units, policies[0].node_set.spacing
         # No path may step over a place where it would stop, act or meet a target.
@@ -140,12 +140,16 @@ class PathIntegrator:
         They are of the solution that is nearest to t, or to the `followed` time.
         """
         timeline = self._timeline
-        k = timeline.shares(t if followed is None else followed)[0][1]
+        k = timeline.interpolation(t if followed is None else followed)[0][1]
         if k != self._followed[0] and (timeline.chooses or not self._followed[1]):
             clock = t if timeline.reads_time else None
             regimes = timeline.regimes(k, timeline.degree, t=clock)
             constant = timeline.solutions[k].ergodic_constant or 0.0
-            tables = [PolicyTables(part, constant, self._kernels) for part in regimes]
+            meshes = [self._meshes.get(r.levels) or WholeMesh(r) for r in regimes]
+            self._meshes = {r.levels: m for r, m in zip(regimes, meshes, strict=True)}
+            tables = [
+                PolicyTables(r, constant, self._meshes[r.levels]) for r in regimes
+            ]
             self._followed = k, tables
         if not timeline.varies:
             return self._followed[1]

@@ -10,28 +10,25 @@ from firedrake import Constant
 from ufl.algorithms.analysis import extract_type
 from ufl.core.expr import Expr
 
-from ..geometry.cells import determinant, inverse, tree
+from ..geometry.cells import determinant, inverse
 from ..geometry.neighbours import between_jumps, jumps_of
 from ..geometry.points import Points
 from ..kernels.pointwise import Pointwise, shared
-from ..problems.coefficients import gradient
 from ..problems.data.parameters import Parameters
 from ..problems.jet import slices
 from ..results.policy import one_sided
-from ..schemes.coupling.landings import Landings, LocatedLandings
+from ..schemes.coupling.landings import LocatedLandings
 from ..schemes.coupling.links import net_of
 from ..support.parallel import anywhere, gathered
 from .process import Regime
+from .whole_mesh import WholeMesh
 
 # Where the controls round a point differ by more than this part of all that are used,
 # the policy may jump, so the control is searched for and not interpolated.
 _JUMPS = 0.2
-# Seen from a node, a side counts as flat if the cosine between its normal and the way
-# to its nearest node is at least this.
-_FLAT = 0.7
 
 
-class Choice(NamedTuple):
+class Decision(NamedTuple):
     """For some points: (u, p, H), the searched control, and the step to the site."""
 
     state: np.ndarray
@@ -79,20 +76,13 @@ class PolicyTables:
         among the equation's, or −1.
     """
 
-    def __init__(
-        self, regime: Regime, constant: float, kernels: dict[Any, Any]
-    ) -> None:
+    def __init__(self, regime: Regime, constant: float, whole: WholeMesh) -> None:
         self.levels = levels = regime.levels
         self.equation, self.chain = levels.equation, regime.at.chain
-        self._kernels, self._policy = kernels, regime.policy
+        self._whole, self._policy = whole, regime.policy
         policy, nodes = regime.policy, levels.elements.nodes
         level, comm = self.chain.level, self.chain.level.comm
-        if (key := (levels, "landings")) not in kernels:
-            whole = level.stencils.node_set.replicated()
-            kernels[key] = Landings(
-                whole, whole.numbering.numbers, levels.boundary_nodes
-            )
-        self.landings, self.node_set = kernels[key], kernels[key].node_set
+        self.landings, self.node_set = whole.landings, whole.node_set
         self.duals = gathered(comm, level.stencils.duals)
         self.spacings = gathered(comm, level.stencils.lengths.max(axis=1))
         self._on_side = gathered(comm, level.stencils.kinds > 0)
@@ -142,10 +132,7 @@ class PolicyTables:
         *values: np.ndarray,
     ) -> np.ndarray:
         """Return expressions at points, given the values of some symbols there."""
-        if (key := (*map(id, expressions), *map(id, symbols))) not in self._kernels:
-            # The expressions are kept too, so that their ids are not used again.
-            self._kernels[key] = Pointwise(expressions, symbols), expressions
-        return self._run(self._kernels[key][0], x, *values)
+        return self._run(self._whole.kernel(expressions, symbols), x, *values)
 
     def _run(self, kernel: Pointwise, x: np.ndarray, *values: np.ndarray) -> np.ndarray:
         mesh, kernel = self.levels.elements.mesh, kernel.bind(self.equation.parameters)
@@ -185,7 +172,7 @@ class PolicyTables:
     def _beside_a_kink(self, at: LocatedLandings) -> np.ndarray:
         return self.interpolated(self._kink, at) > 0
 
-    def choice(self, at: LocatedLandings) -> Choice:
+    def decision(self, at: LocatedLandings) -> Decision:
         """Return what the policy does at some points."""
         equation = self.equation
         state: np.ndarray = shared(self.states[0])
@@ -193,7 +180,7 @@ class PolicyTables:
         if equation.feedback or equation.is_recursive or self._f_reads_u:
             state, steps = self._states(at)
         if not equation.controls:
-            return Choice(state, shared(0), steps)
+            return Decision(state, shared(0), steps)
         around = self._controls[at.ends.T]
         own = around[at.weights.argmax(axis=1), range(len(at.ends))]
         # Equal controls keep their exact value, and so stay in a finite set.
@@ -205,7 +192,7 @@ class PolicyTables:
             states, steps[jumps] = self._states(some)
             self._run(kernel, some.stops + steps[jumps], states, zero, zero, found)
             alpha[jumps] = found
-        return Choice(state, alpha, steps)
+        return Decision(state, alpha, steps)
 
     @cached_property
     def sticky(self) -> np.ndarray:
@@ -216,8 +203,8 @@ class PolicyTables:
         duals = self.duals
         if not self.chain.hamiltonian.kernels.turns:
             return np.zeros(len(self.states), bool)
-        choice = Choice(self.states, self._controls, self._sites)
-        A, b, *_ = self.coefficients(self.node_set.x, choice)
+        decision = Decision(self.states, self._controls, self._sites)
+        A, b, *_ = self.coefficients(self.node_set.x, decision)
         noise = np.einsum("pki,pij,pkj->pk", duals, A, duals)
         inward = -np.einsum("pki,pi->pk", duals, b)
         return (self._on_side & (noise < inward)).any(axis=1)
@@ -228,7 +215,7 @@ class PolicyTables:
             self.equation.coefficients[3], Constant
         )
 
-    def coefficients(self, x: np.ndarray, choice: Choice) -> Coefficients:
+    def coefficients(self, x: np.ndarray, decision: Decision) -> Coefficients:
         """Return those at some points, for what the policy does there."""
         equation, d = self.equation, self.node_set.d
         expressions = equation.coefficients
@@ -236,7 +223,7 @@ class PolicyTables:
             expressions.append(equation.control)
         symbols = equation.jet.state, equation.jet.alpha
         found = self.read(
-            expressions, x + choice.step, symbols, choice.state, choice.alpha
+            expressions, x + decision.step, symbols, decision.state, decision.alpha
         )
         widths = d * d, d, 1, 1, len(equation.coupling.links)
         A, b, c, f, rates, control = np.split(found, np.cumsum(widths), axis=1)
@@ -253,37 +240,19 @@ class PolicyTables:
             found &= self.interpolated(self.exits[0], at) > 0
         return found
 
-    def _to_the_sides(self) -> list[tuple[np.ndarray, ...]]:
-        """Return the `exits` through the Dirichlet sides, if there are any."""
-        boundary, x = self.levels.boundary_nodes, self.node_set.x
-        if not len(rows := np.flatnonzero(np.isin(boundary.side, boundary.absorbing))):
-            return []
-        distance, nearest = tree(x[boundary.node[rows]]).query(x)
-        rows = rows[nearest]
-        way, n = x[boundary.node[rows]] - x, boundary.normal[rows]
-        depth = np.einsum("pi,pi->p", way, n)
-        flat = depth >= _FLAT * distance
-        way = np.where(flat[:, None], n, way / np.where(flat, 1, distance)[:, None])
-        return [(np.where(flat, depth, distance), way, boundary.side[rows])]
-
     @cached_property
     def exits(self) -> tuple[np.ndarray, ...] | None:
         """At each node: the distance to where u is given, the way there, and its owner.
 
         That is the number of a side, or −1 less that of a target.
         """
-        if (key := (self.levels, "sides")) not in self._kernels:
-            self._kernels[key] = self._to_the_sides()
-        x, found = self.node_set.x, [*self._kernels[key]]
-        for k, target in enumerate(self.equation.targets):
-            if target.level_set is not None:
-                both = [target.level_set, gradient(target.level_set, self.node_set.d)]
-                values = self.read(self._kernels.setdefault((self.levels, k), both), x)
-                φ, Dφ = np.split(values, [1], axis=1)
-                Dφ = np.nan_to_num(Dφ, posinf=0, neginf=0)
-                least = abs(φ) / self.node_set.units.sum() + np.finfo(float).tiny
-                size = np.maximum(np.linalg.norm(Dφ, axis=1, keepdims=True), least)
-                found.append(((φ / size)[:, 0], -Dφ / size, np.full(len(x), -1 - k)))
+        x, found = self.node_set.x, [*self._whole.to_the_sides]
+        for k, level_set in self._whole.level_sets.items():
+            φ, Dφ = np.split(self.read(level_set, x), [1], axis=1)
+            Dφ = np.nan_to_num(Dφ, posinf=0, neginf=0)
+            least = abs(φ) / self.node_set.units.sum() + np.finfo(float).tiny
+            size = np.maximum(np.linalg.norm(Dφ, axis=1, keepdims=True), least)
+            found.append(((φ / size)[:, 0], -Dφ / size, np.full(len(x), -1 - k)))
         if not found:
             return None
         best = np.argmin([distance for distance, *_ in found], axis=0), range(len(x))

@@ -29,7 +29,7 @@ from ..stencils.frames import Kind
 from ..stencils.rates import Directions
 from ..stencils.sums import RatedDifferences, assembled_rows
 from ..support.parallel import anywhere
-from .fluxes import LARGE_EXPONENT, RowFunction, mean_decay
+from .row_functions import LARGE_EXPONENT, RowFunction, mean_decay
 
 # μ is this over the root of the spacing, in a domain of the extent 1. With more, more
 # is left of the ripples; with less, more of A's variation is taken for ripples.

@@ -1,10 +1,11 @@
 """The steady states of the forward equation, Qᵀ m + s = 0, and their transposes.
 
 Without a source, Q is singular, and with deep wells its other small eigenvalues are
-below round-off. So the state is watched only at one node in each well, its pin. The
-paths from a pin to the next are short, and well conditioned. The pins form a small
-chain, whose rates have all their digits however small they are; and Grassmann, Taksar
-and Heyman's elimination solves that without a subtraction. Everything is collective.
+below round-off. So the state is watched only at one node in each well, where it renews.
+The paths from one renewal to the next are short, and well conditioned. Those nodes form
+an embedded chain, whose rates have all their digits however small they are; and
+Grassmann, Taksar and Heyman's elimination solves that without a subtraction. Everything
+is collective.
 """
 
 from dataclasses import dataclass
@@ -16,24 +17,24 @@ from ..support.parallel import largest, total, worst
 from .forward import MassState, Resolvent
 from .generator import ForwardOperator
 
-# The state reaches a pin within about so many moves. Each costs a rounding error, and
-# the limiter may make a well deeper after the pins are chosen.
-_MOVES_TO_A_PIN = 1e8
+# The state renews within about so many moves. Each costs a rounding error, and the
+# limiter may make a well deeper after the renewal nodes are chosen.
+_MOVES_TO_A_RENEWAL = 1e8
 # With a source, the state is followed for so many moves, which leaves three digits.
 _MOVES_TO_AN_EXIT = 1e13
-# With more pins, the process is taken to stay wherever it starts.
-_MOST_PINS = 300
+# With more renewal nodes, the process is taken to stay wherever it starts.
+_MOST_RENEWALS = 300
 # It starts afresh at this rate, so that it has one steady state. That is the rate of
 # crossing a barrier of about 230 times the noise.
 _RESTART = 1e-100
 # The limiter's factors are found again from each answer, so many times at most; that
 # settles them to a part in a thousand of their effect. Without the relaxation, short
 # waves would grow.
-_SETTLING_STEPS, _RELAXATION, _SETTLED = 8, 0.8, 1e-9
+_PICARD_STEPS, _RELAXATION, _CONVERGED = 8, 0.8, 1e-9
 
 
 class TooManyWells(Exception):
-    """The process needs more pins than are allowed."""
+    """The process needs more renewal nodes than are allowed."""
 
 
 def _leaving(generator: ForwardOperator) -> np.ndarray:
@@ -71,18 +72,18 @@ class Population:
 
 
 @dataclass(frozen=True)
-class Pins:
-    """Each node's number as a pin, or −1; their places; and their rates of leaving."""
+class RenewalNodes:
+    """Each node's number among them, or −1; their places; their rates of leaving."""
 
     numbers: np.ndarray
     places: list[np.ndarray]
     rates: np.ndarray
 
     @classmethod
-    def of(cls, generator: ForwardOperator, start: np.ndarray) -> "Pins":
+    def of(cls, generator: ForwardOperator, start: np.ndarray) -> "RenewalNodes":
         """Return enough, each where the state is most often after many moves."""
         leaving, level = _leaving(generator), generator.level
-        resolvent = Resolvent(generator, leaving / _MOVES_TO_A_PIN)
+        resolvent = Resolvent(generator, leaving / _MOVES_TO_A_RENEWAL)
         visits = resolvent(start).masses * leaving
         places: list[np.ndarray] = []
         numbers, reached = np.full(start.shape, -1), np.zeros(start.shape)
@@ -94,20 +95,20 @@ class Pins:
             while (
                 found := worst(level.comm, (visits * (reached < 1 / 2)).ravel(), rows)
             )[0] > 0:
-                if len(places) == _MOST_PINS:
+                if len(places) == _MOST_RENEWALS:
                     raise TooManyWells
-                pin = (rows == found[1]).all(axis=1).reshape(start.shape)
-                numbers[pin] = len(places)
+                node = (rows == found[1]).all(axis=1).reshape(start.shape)
+                numbers[node] = len(places)
                 places.append(found[1][1:-1])
-                # This is in proportion to the chance of reaching the pin in time.
-                chances = resolvent.inverse.solve(1.0 * pin)
-                reached += chances / total(level.comm, chances[pin])
+                # This is in proportion to the chance of reaching the node in time.
+                chances = resolvent.inverse.solve(1.0 * node)
+                reached += chances / total(level.comm, chances[node])
         finally:
             resolvent.inverse.destroy()
         return cls(numbers, places, leaving * (numbers >= 0))
 
     def arrivals(self, masses: np.ndarray) -> np.ndarray:
-        """Return this rank's rates at which masses are caught by each pin."""
+        """Return this rank's rates at which masses are caught by each of them."""
         at = self.numbers >= 0
         return (
             np.bincount(self.numbers[at], (self.rates * masses)[at], len(self.places))
@@ -128,18 +129,21 @@ class Equilibrium:
         self,
         generator: ForwardOperator,
         factors: np.ndarray | None,
-        pins: Pins,
+        renewals: RenewalNodes,
         start: np.ndarray,
     ) -> None:
-        self._generator, self.factors, self._pins = generator, factors, pins
-        resolvent = Resolvent(generator, pins.rates, factors)
+        self._generator, self.factors, self._renewals = generator, factors, renewals
+        resolvent = Resolvent(generator, renewals.rates, factors)
         comm = generator.level.comm
-        # The time that is spent at each node, between one pin and the next.
-        starts = [*(1.0 * (pins.numbers == s) for s in range(len(pins.places))), start]
+        # The time that is spent at each node, between one renewal and the next.
+        starts = [
+            *(1.0 * (renewals.numbers == s) for s in range(len(renewals.places))),
+            start,
+        ]
         *stays, first = (np.maximum(resolvent(s).masses, 0) for s in starts)
         resolvent.inverse.destroy()
         self._stays = np.array(stays)
-        moves = comm.allreduce(np.array([*map(pins.arrivals, [*stays, first])]))
+        moves = comm.allreduce(np.array([*map(renewals.arrivals, [*stays, first])]))
         times = comm.allreduce(self._stays.sum(axis=(1, 2)))
         self._reduced, self._visits = _eliminated(
             moves[:-1] + _RESTART * np.outer(times, moves[-1])
@@ -150,20 +154,24 @@ class Equilibrium:
         _, part = connected_components(moves[:-1] > 0, connection="strong")
         masses = np.bincount(part, self._visits * times)
         self.traps = [
-            (masses[k], pins.places[(part == k).argmax()]) for k in np.argsort(-masses)
+            (masses[k], renewals.places[(part == k).argmax()])
+            for k in np.argsort(-masses)
         ]
 
     def transposed(self, loads: MassState) -> tuple[float, np.ndarray]:
         """Load the generator, and return 0 and the derivatives by the factors."""
-        pins, comm, visits = self._pins, self._generator.level.comm, self._visits
+        renewals = self._renewals
+        comm = self._generator.level.comm
+        visits = self._visits
         centred = loads.masses - total(comm, loads.masses * self.after.masses)
         values = _poisson(
             self._reduced, comm.allreduce(np.tensordot(self._stays, centred, 2))
         )
-        resolvent, by_factors = Resolvent(self._generator, pins.rates, self.factors), []
+        resolvent = Resolvent(self._generator, renewals.rates, self.factors)
+        by_factors = []
         for s, stay in enumerate(self._stays):
             by_stay = visits[s] * (
-                centred + pins.rates * (values - values[s])[pins.numbers]
+                centred + renewals.rates * (values - values[s])[renewals.numbers]
             )
             by_factors.append(
                 resolvent.transposed(stay, MassState(by_stay, 0 * loads.exited))[1]
@@ -193,21 +201,21 @@ def _poisson(factors: np.ndarray, loads: np.ndarray) -> np.ndarray:
     return w
 
 
-def settled(
+def picard_iterates(
     generator: ForwardOperator, start: np.ndarray, is_a_source: bool
 ) -> list[Population | Equilibrium]:
-    """Return the answers in which the limiter's factors settle; the last is best."""
-    pins = None if is_a_source else Pins.of(generator, start)
+    """Return the answers of Picard's iteration on the limiter; the last is best."""
+    renewals = None if is_a_source else RenewalNodes.of(generator, start)
 
     def answer(factors: np.ndarray | None) -> Population | Equilibrium:
-        if pins:
-            return Equilibrium(generator, factors, pins, start)
+        if renewals:
+            return Equilibrium(generator, factors, renewals, start)
         return Population(generator, factors, start)
 
     steps, factors = [answer(None)], np.ones(1)
-    while generator.is_limited and len(steps) < _SETTLING_STEPS:
+    while generator.is_limited and len(steps) < _PICARD_STEPS:
         change = generator.factors(steps[-1].after.masses) - factors
-        if not largest(generator.level.comm, abs(change)) > _SETTLED:
+        if not largest(generator.level.comm, abs(change)) > _CONVERGED:
             break
         steps.append(answer(factors := factors + _relaxation(len(steps)) * change))
     return steps
@@ -217,7 +225,7 @@ def _relaxation(step: int) -> float:
     return _RELAXATION if step > 1 else 1.0
 
 
-def through_settling(
+def through_picard_iterates(
     generator: ForwardOperator, steps: list[Population | Equilibrium], loads: MassState
 ) -> np.ndarray:
     """Load the generator, and return the derivatives by the source."""
@@ -228,8 +236,6 @@ def through_settling(
         if k:
             share, before = _relaxation(k), steps[k - 1].after.masses
             by_masses = generator.load_factors(before, share * by_factors)
-            loads, later = (
-                MassState(by_masses, 0 * loads.exited),
-                (1 - share) * by_factors,
-            )
+            loads = MassState(by_masses, 0 * loads.exited)
+            later = (1 - share) * by_factors
     return by_source

@@ -28,9 +28,10 @@ from ..problems.equation import Equation
 from ..problems.jet import slices, symbol
 from ..support.halos import Halo
 from ..support.parallel import anywhere, largest
-from .fluxes import Edges, RowFunction
+from .fluxes import Edges
+from .row_functions import RowFunction
 
-SMOOTH, KINK, APART = range(3)
+SMOOTH, KINK, NO_SWITCH = range(3)
 """At a node u is smooth, or has a kink; or the node has no switch beside it."""
 
 # A control may jump on an edge if it changes by this many times as much as on the
@@ -60,11 +61,9 @@ def coefficients_kernel(kernels: Kernels) -> Pointwise:
 
 def _given_control(equation: Equation) -> Pointwise:
     """Return the kernel of that N, for a state and any control."""
-    jet, N, α = (
-        equation.jet,
-        equation.sense * equation.written_residual,
-        equation.jet.alpha,
-    )
+    jet = equation.jet
+    N = equation.sense * equation.written_residual
+    α = equation.jet.alpha
     if (change := jet.perturbation) is not None:
         rule = ufl.replace(equation.control, {change: ufl.zero(change.ufl_shape)})
         N = ufl.replace(N, {change: (α := symbol(*change.ufl_shape)) - rule})
@@ -128,7 +127,7 @@ class Switches:
         self.mixed = self.own.copy()
         if width == found.shape[1]:
             return
-        node, k = np.nonzero(self._suspects(kinds))
+        node, k = np.nonzero(self._candidates(kinds))
         if not anywhere(self._comm, len(node)):
             return
         pairs = np.column_stack(
@@ -163,10 +162,8 @@ class Switches:
     ) -> np.ndarray:
         """Return the transposed derivative of `_upwind`; at b = 0, the mean of two."""
         by_A, by_rates, rest = np.split(loads, self._cuts(2 * self._d), axis=1)
-        duals, b = (
-            self._edges.stencils.duals[node],
-            found[:, slice(*self._cuts(self._d))],
-        )
+        duals = self._edges.stencils.duals[node]
+        b = found[:, slice(*self._cuts(self._d))]
         forward = (1 + np.sign(np.einsum("pki,pi->pk", duals, b))) / 2
         along = forward * by_rates[:, ::2] - (1 - forward) * by_rates[:, 1::2]
         by_b = np.einsum("pk,pki->pi", along, duals)
@@ -175,7 +172,7 @@ class Switches:
     def _cuts(self, drift: int) -> list[int]:
         return [self._d**2, self._d**2 + drift]
 
-    def _suspects(self, kinds: np.ndarray) -> np.ndarray:
+    def _candidates(self, kinds: np.ndarray) -> np.ndarray:
         """Return which edges may hold a switch."""
         halo, levels = self._edges.halo, self._found[:, self._width : self._N]
         found = (halo.read(levels) * levels[:, None] <= 0).any(axis=2)
@@ -184,7 +181,7 @@ class Switches:
             change = (abs(halo.read(α) - α[:, None]) / sizes).max(axis=2)
             opposite = change[:, np.arange(2 * self._d) ^ 1]
             found |= change > np.minimum(_ABRUPT * opposite, _LARGE)
-        return found & (np.maximum(halo.read(kinds), kinds[:, None]) < APART)
+        return found & (np.maximum(halo.read(kinds), kinds[:, None]) < NO_SWITCH)
 
     def _gains(self, states: np.ndarray) -> np.ndarray:
         """Return N(αᵢ) − N(αⱼ) at both ends; NaN for a tie."""

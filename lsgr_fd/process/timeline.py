@@ -1,40 +1,43 @@
 """The solutions that control a process, by forward time, each with its own data."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from copy import copy
-from dataclasses import fields, replace
+from dataclasses import replace
 from functools import lru_cache
 from typing import Any, Self
 
 import numpy as np
-from firedrake import Constant, Function, MeshGeometry, SpatialCoordinate
+from firedrake import Constant, MeshGeometry
 
 from ..elements.elements import Elements
-from ..geometry.cells import Cells
 from ..problems.base import Problem
-from ..problems.coefficients import is_uniform
 from ..problems.data.parameters import Parameters
-from ..problems.equation import Equation, regimes_of
-from ..problems.functional import Functional
-from ..problems.implicit import ImplicitStep
 from ..results.evaluation import improved_derivatives
 from ..results.policy import Policy
-from ..results.regimes import joined, parts_of
+from ..results.regimes import parts_of
 from ..results.solution import Solution
-from ..results.storage import data_of
-from ..schemes.model import Model
 from ..schemes.variations import Variation
 from ..support.parallel import anywhere
 from .process import Process, Regime
+from .solutions import (
+    check_fit,
+    clocks_among,
+    dependences_on_u,
+    forward_times,
+    in_forward_order,
+    models_as_solved,
+    zero_solution,
+)
 
 # Times may pass the ends of a run by this part of it, through round-off.
 _BEYOND = 1e-9
-# That of the nodes, where a mesh stands for the solution; it is the default of `solve`.
-_DEGREE = 2
 # A step reads the policies of at most so many solutions.
 _KEPT_POLICIES = 4
 
-Moment = tuple[int, float | None]
+SAMPLES = 100
+"""Data that read the time are sampled at least so often over a run."""
+
+Instant = tuple[int, float | None]
 """The number of a solution, and the time if the data read it."""
 
 Replay = Callable[[Parameters], Parameters]
@@ -65,28 +68,28 @@ class Timeline:
     ) -> None:
         self.is_a_mesh = isinstance(given, MeshGeometry)
         if self.is_a_mesh:
-            given = _zero(problem, given)
-        self.solutions = solutions = _listed(given, name)
+            given = zero_solution(problem, given)
+        self.solutions = solutions = in_forward_order(given, name)
         self.mesh, self.degree = solutions[0].mesh, solutions[0].degree
         self.times, self.terminal = np.zeros(0), None
         if not isinstance(given, Solution):
-            self.times, self.terminal = _forward_times(solutions, name)
+            self.times, self.terminal = forward_times(solutions, name)
             time = solutions[0]._clock
-        self.models = _models(problem, solutions, name)
+        self.models = models_as_solved(problem, solutions, name)
         self.equation = self.models[0].equation
         if not all(m.operator or m.feedback for m in self.equation.members):
             raise ValueError(
                 f"`problem` is a {type(problem).__name__} that describes no random "
                 "process. Give a Linear or an HJB problem, or Regimes of those."
             )
-        choices = _choices(self.equation)
+        choices = dependences_on_u(self.equation)
         if choices and self.is_a_mesh:
             raise ValueError(
                 f"`{name}` is a mesh, but the process depends on the solution, through "
                 f"{choices[0]}. Pass solve(problem, mesh), or list(evolve(...))."
             )
-        _check_fit(self.equation, solutions, name)
-        self._clocks = _clocks(self.models, solutions, time)
+        check_fit(self.equation, solutions, name)
+        self._clocks = clocks_among(self.models, solutions, time)
         self.chooses, self.reads_time = bool(choices), bool(self._clocks)
         self.varies = self.reads_time or any(
             anywhere(
@@ -126,7 +129,7 @@ class Timeline:
 
     def parameters(self, t: float) -> Parameters:
         """Return the data at a time: the nearest solution's, with the clock exact."""
-        k = self.shares(t)[0][1]
+        k = self.interpolation(t)[0][1]
         return self._at_time(k, self.models[k].parameters, t)
 
     def process(self, degree: int) -> Process:
@@ -186,16 +189,16 @@ class Timeline:
         other._policies = lru_cache(_KEPT_POLICIES)(policies)
         return other
 
-    def moments(self, start: float, end: float) -> list[tuple[float, Moment]]:
+    def trapezoidal_rule(self, start: float, end: float) -> list[tuple[float, Instant]]:
         """Return the trapezoidal rule between two times, largest weight first."""
-        weights: dict[Moment, float] = {}
+        weights: dict[Instant, float] = {}
         for t in (end, start):
-            shares = self.shares(t)
+            shares = self.interpolation(t)
             if not self.chooses and (self.reads_time or not self.varies):
                 shares = [(1.0, shares[0][1] * self.varies)]
             for share, k in shares:
-                moment = k, t if self.reads_time else None
-                weights[moment] = weights.get(moment, 0) + share / 2
+                instant = k, t if self.reads_time else None
+                weights[instant] = weights.get(instant, 0) + share / 2
         return sorted(((w, at) for at, w in weights.items()), key=lambda p: -p[0])
 
     def check(self, times: list[float]) -> None:
@@ -211,7 +214,7 @@ class Timeline:
                 "those."
             )
 
-    def shares(self, t: float) -> list[tuple[float, int]]:
+    def interpolation(self, t: float) -> list[tuple[float, int]]:
         """Return the one or two solutions round a time, each with its share."""
         place = (
             float(np.interp(t, self.times, range(len(self.times))))
@@ -226,192 +229,3 @@ class Timeline:
 
 def _is_judged(solution: Solution) -> bool:
     return solution.max_error is not None and solution.max_error < np.inf
-
-
-def _zero(problem: Problem, mesh: MeshGeometry) -> Solution:
-    """Return u = 0, in each of a problem's regimes."""
-    elements, count = Elements(mesh, _DEGREE), regimes_of(problem)
-    u, g = elements.pair(elements.zero())
-    η = elements.by_cell(np.zeros(elements.cells.count), "indicators")
-    parts = [
-        Solution(u=u, g=g, estimate=0.0, indicators=η, method="monotone")
-        for _ in range(count or 1)
-    ]
-    return joined(parts, [], bool(count))
-
-
-def _choices(equation: Equation) -> list[str]:
-    """Return the words for each way in which a process depends on u."""
-    members = equation.members
-    ways = {
-        "its control": any(m.control is not None for m in members),
-        "where it stops": equation.obstacles,
-        "its actions": equation.coupling.actions,
-        "an f that reads u": any(m.is_recursive for m in members),
-    }
-    return [words for words, given in ways.items() if given]
-
-
-def _clocks(
-    models: list[Model], solutions: list[Solution], time: Constant | None
-) -> list[int]:
-    """Return the places among the inputs of the Constants that hold the time.
-
-    A file does not say which was `time`, but it has had the time of every step.
-    """
-    return [
-        i
-        for i, datum in enumerate(models[0].inputs)
-        if datum is time
-        or (
-            len(solutions) > 1
-            and all(
-                is_uniform(datum)
-                and i < len(m.inputs)
-                and [*m.parameters[m.inputs[i]]] == [s.time]
-                for m, s in zip(models, solutions, strict=True)
-            )
-        )
-    ]
-
-
-def _models(problem: Problem, solutions: list[Solution], name: str) -> list[Model]:
-    """Return the problem as each solution was solved, without ∂u/∂t.
-
-    For a solution from a file, or of another problem, that is the problem as it is now,
-    with the values then of the Constants that changed in the run.
-    """
-    steady: dict[Any, Model] = {}
-    found, now, changing = [], None, {}
-    for k, solution in enumerate(solutions):
-        if solution._origin and solution._origin.problem is problem:
-            own = solution._origin.model
-            if (key := own.equation.jet) not in steady:
-                steady[key] = own
-                if not own.equation.steady:
-                    equation = _without_time(own.equation)
-                    steady[key] = Model(equation, own.functional, data=own.inputs)
-            found.append(steady[key].bind(own.parameters))
-            continue
-        if now is None:
-            now = Model.of(problem, SpatialCoordinate(solution.mesh), Functional())
-            now = now.bind(Parameters.capture(solution.mesh.comm, now.inputs))
-            changing = _changing(now, solutions, name)
-        then = ((now.inputs[i], values[k]) for i, values in changing.items())
-        found.append(now.bind(now.parameters.with_values(then)))
-    return found
-
-
-def _without_time(equation: Equation) -> Equation:
-    assert isinstance(equation, ImplicitStep)
-    members = {field.name: getattr(equation, field.name) for field in fields(Equation)}
-    members["residual"] = members["written_residual"] = equation.spatial_residual
-    members["regimes"] = tuple(map(_without_time, equation.regimes))
-    return Equation(**members)
-
-
-def _changing(model: Model, solutions: list[Solution], name: str) -> dict[int, Any]:
-    """Return the values in each step of the inputs that a run changed, by their place.
-
-    The inputs are in the order of their creation, and the others' values confirm that.
-    """
-    records: list[Any] = [*map(data_of, solutions)]
-    if not model.inputs or (len(solutions) == 1 and records[0] is None):
-        return {}
-    if None in records:
-        raise ValueError(
-            f"`{name}` holds a file of format 3 or earlier, which does not say what "
-            "values the problem's Constants, such as `time`, had in each step. Run "
-            "`evolve` and save its steps again."
-        )
-    histories, times = [*zip(*records, strict=False)], [[s.time] for s in solutions]
-    changing = {
-        i: values
-        for i, values in enumerate(histories)
-        if values.count(values[0]) < len(values) or [*values] == times
-    }
-    if any(isinstance(values[0], str) for values in changing.values()):
-        raise ValueError(
-            f"`{name}` comes from a run in which a Function of the problem changed, "
-            "and a file does not keep that. Pass the problem and the solutions of the "
-            "run itself, or write that coefficient as a formula in `time`."
-        )
-    same = all(len(record) == len(model.inputs) for record in records) and all(
-        isinstance(values[0], str)
-        if not is_uniform(datum)
-        else len(values[0]) == model.parameters[datum].size
-        and (i in changing or values[0] == model.parameters[datum].tolist())
-        for i, (datum, values) in enumerate(zip(model.inputs, histories, strict=True))
-    )
-    if changing and not same:
-        raise ValueError(
-            f"`{name}` comes from a run in which a Constant, such as `time`, changed, "
-            "and `problem` does not show which that is. Give it the same Constants as "
-            "the run's problem, made in the same order, with the others at their "
-            "values in the run."
-        )
-    return changing
-
-
-def _check_fit(equation: Equation, solutions: list[Solution], name: str) -> None:
-    """Raise `ValueError` if the solutions cannot be the equation's."""
-    count, first = len(equation.regimes), solutions[0]
-    if any(s.u.ufl_shape != (count,) * bool(count) for s in solutions):
-        raise ValueError(
-            f"`{name}` must have as many regimes as `problem`. Pass what `solve` or "
-            "`evolve` gave for it, and not one regime of that."
-        )
-    # Each file has its own copy of the mesh.
-    sizes = [Cells(mesh).length for mesh in dict.fromkeys(s.mesh for s in solutions)]
-    if len({s.dofs for s in solutions}) > 1 or not np.allclose(sizes, sizes[0], atol=0):
-        raise ValueError(
-            f"`{name}` must be on one mesh, and of one degree. Pass one run's steps."
-        )
-    for member, part in zip(equation.members, parts_of(first), strict=True):
-        if member.coupling.actions and part.action is None:
-            raise ValueError(
-                f"`{name}` has no actions, but `problem` has. Pass its own solution."
-            )
-    steps = [parts_of(s)[0] for s in solutions if s.time is not None]
-    decides = equation.obstacles or equation.coupling.actions
-    if decides and any(step._decisions is None for step in steps):
-        raise ValueError(
-            f"`{name}` holds a step in time from a file of format 3 or earlier, which "
-            "does not say at which nodes to stop or to act. Run `evolve` and save its "
-            "steps again."
-        )
-
-
-def _listed(given: Any, name: str) -> list[Solution]:
-    """Return the solutions, from the latest in the time that is left."""
-    if isinstance(given, Solution):
-        return [given]
-    items = (
-        [*(given.values() if isinstance(given, dict) else given)]
-        if isinstance(given, Iterable)
-        else []
-    )
-    items = [item[-1] if isinstance(item, tuple) and item else item for item in items]
-    if not (
-        items and all(isinstance(s, Solution) and s.time is not None for s in items)
-    ):
-        raise TypeError(
-            f"`{name}` must be a Solution, all that `evolve` yielded or a mesh, not "
-            f"this {type(given).__name__}. Pass solve(problem, mesh) or "
-            "list(evolve(...)); an iterator can be used only once."
-        )
-    items = [s for given in items for s in (*given._between, given)]
-    return sorted(items, key=lambda solution: -solution.time)
-
-
-def _forward_times(
-    solutions: list[Any], name: str
-) -> tuple[np.ndarray, tuple[float, Function]]:
-    if any(s._previous and s._previous[0] == s.time for s in solutions):
-        raise ValueError(
-            f"`{name}` comes from a run with `events`, which change u and do not say "
-            "what becomes of the state. Follow the process from one event to the next."
-        )
-    start, u = solutions[-1]._previous or (solutions[-1].time, solutions[-1].u)
-    end = solutions[0].time
-    return start + end - np.array([s.time for s in solutions]), (end, u)

@@ -75,10 +75,8 @@ def _neighbours(cells: Cells, numbers: np.ndarray) -> np.ndarray:
     )
     # The two copies of a side meet on one rank, and exchange their cells' numbers.
     route = Route(cells.comm, sides[:, 0] % cells.comm.size)
-    pairs, across = (
-        equal_rows(route.sent(sides)),
-        route.sent(numbers.repeat(len(corners))),
-    )
+    pairs = equal_rows(route.sent(sides))
+    across = route.sent(numbers.repeat(len(corners)))
     across[pairs] = across[pairs[::-1]]
     return route.returned(across).reshape(-1, len(corners))
 

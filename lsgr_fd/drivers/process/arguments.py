@@ -15,7 +15,7 @@ from ...problems.base import Problem
 from ...problems.coefficients import is_uniform
 from ...problems.elsewhere import NonlocalFormula, local_formula
 from ...problems.places import At
-from ...process.densities import Given, kernel_of
+from ...process.densities import MassData, kernel_of
 from ...process.timeline import Timeline
 from ...results.evaluation import located
 from ...results.regimes import by_regime
@@ -80,7 +80,7 @@ def shared_points(mesh: MeshGeometry, given: Any, name: str) -> np.ndarray:
     return shared_argument(mesh.comm, name, located(mesh, points, f"`{name}`").x)
 
 
-def masses_by_regime(mesh: MeshGeometry, count: int, given: Any, name: str) -> Given:
+def masses_by_regime(mesh: MeshGeometry, count: int, given: Any, name: str) -> MassData:
     """Return a user's density, or points, for each of `count` regimes or for none."""
 
     def one(part: Any) -> NonlocalFormula | np.ndarray:

@@ -18,7 +18,7 @@ from ...problems.data.parameters import Parameters
 from ...problems.elsewhere import NonlocalFormula
 from ...problems.places import At
 from ...process import long_run
-from ...process.densities import Densities, Given
+from ...process.densities import Densities, MassData
 from ...process.timeline import Replay, Timeline
 from ...results.solution import Solution
 from ...support import exceptions
@@ -294,7 +294,7 @@ def _resumed(
         and coincide(reached.run.time, t, reached.run.time - reached.run.times[-2])
         and len(parts) == len(densities.regimes)
         and all(getattr(part, "_reached", None) is reached for part in parts)
-        and parts[0].function_space() == densities.measures.W
+        and parts[0].function_space() == densities.hats.W
         and len(reached.run.companions) == len(stepper.companions)
     ):
         return None
@@ -322,12 +322,12 @@ class _MassWarning:
             _warn(timeline, error, f" at t = {run.time:g}", remedy)
 
 
-def _given(timeline: Timeline, given: Any, name: str) -> Given:
+def _given(timeline: Timeline, given: Any, name: str) -> MassData:
     count = len(timeline.equation.regimes)
     return masses_by_regime(timeline.mesh, count, given, name)
 
 
-def _points_among(argument: Any, given: Given | None) -> list[Any]:
+def _points_among(argument: Any, given: MassData | None) -> list[Any]:
     """Return the parts of an argument that were read as points."""
     parts = [part for _, part in given or ()]
     shared = all(part is parts[0] for part in parts)
@@ -339,7 +339,7 @@ def _points_among(argument: Any, given: Given | None) -> list[Any]:
     ]
 
 
-def _bound(given: Given, parameters: Parameters) -> Given:
+def _bound(given: MassData, parameters: Parameters) -> MassData:
     return [
         (s, p.bind(parameters) if isinstance(p, NonlocalFormula) else p)
         for s, p in given

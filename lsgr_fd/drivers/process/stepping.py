@@ -11,9 +11,9 @@ import numpy as np
 
 from ...estimates.richardson import SECOND_ORDER, other_degree, richardson_factor
 from ...process.companions import DensityCompanion, on_other_nodes, on_the_same_nodes
-from ...process.densities import Densities, Generators, Given
+from ...process.densities import Densities, Generators, MassData
 from ...process.forward import MassState
-from ...process.timeline import Timeline
+from ...process.timeline import SAMPLES, Timeline
 from ...results.failure import ConvergenceError
 from ...support.parallel import total
 from ..time.sampling import DataSampler
@@ -26,8 +26,6 @@ from ..time.step_control import (
     advance,
 )
 
-# Data that read the time are sampled at least so often over a run.
-_SAMPLES = 100
 # The whole step's error is this many times that of its halves.
 _RATIO = 2**SECOND_ORDER
 # After a rough start, the first step tries this part of the way to the next time.
@@ -95,7 +93,7 @@ class DensityStepper:
             )
         self._members = [densities, *(other.densities for other in self.companions)]
 
-    def start(self, given: Given, masses: np.ndarray, t: float) -> DensityRun:
+    def start(self, given: MassData, masses: np.ndarray, t: float) -> DensityRun:
         """Return a run that starts from the masses of what is given."""
         state, comm = self.densities.state_of(masses), self.timeline.mesh.comm
         mass, others = total(comm, masses), []
@@ -226,7 +224,7 @@ class DensityStepper:
             # Each half may pass one sample of the data, and one solution.
             length = np.inf
             if timeline.reads_time and timeline.terminal:
-                length = 2 * (timeline.terminal[0] - timeline.times[0]) / _SAMPLES
+                length = 2 * (timeline.terminal[0] - timeline.times[0]) / SAMPLES
             later = timeline.times[timeline.times > t]
             if len(later) > 2 and (timeline.chooses or timeline.varies):
                 length = min(length, later[2] - t)

@@ -11,7 +11,7 @@ from ...problems.data.parameters import PRESENT, Parameters
 from ...problems.data.reads import data_in
 from ...problems.elsewhere import NonlocalFormula
 from ...problems.equation import Equation
-from ...process.densities import Densities, Given
+from ...process.densities import Densities, MassData
 from ...process.timeline import Replay
 from ...results.regimes import parts_of
 from ...support.parallel import anywhere
@@ -28,7 +28,7 @@ def record_density(
     calculate: Callable[[Parameters, Replay], tuple[list[Any], Pullback]],
     outputs: Sequence[Any],
     times: Sequence[float] = (),
-    given: Given = (),
+    given: MassData = (),
     state: Sequence[Function] = (),
     numbers: Frozen = (),
 ) -> None:
@@ -42,7 +42,9 @@ def record_density(
     frozen = [*numbers, *(pair for r in readings for pair in r.frozen)]
     followed, refusals = [], []
     if times:
-        used = sorted({k for t in times for _, (k, _) in timeline.moments(t, t)})
+        used = sorted(
+            {k for t in times for _, (k, _) in timeline.trapezoidal_rule(t, t)}
+        )
         _check_policy(densities, used)
         clocks = {id(clock) for k in used for clock in timeline.clocks(k)}
         models, equation = [timeline.models[k] for k in used], timeline.equation

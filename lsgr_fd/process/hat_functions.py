@@ -27,7 +27,7 @@ _ANTIDIFFUSION = 3 / 4
 _TINY = 1e-200
 
 
-class Measures:
+class HatFunctions:
     """The hat functions of u's nodes. A density is given by (cell, coefficient).
 
     Attributes
