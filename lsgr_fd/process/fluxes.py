@@ -35,6 +35,8 @@ _UNRESOLVED = 4, 8
 _LEAST, _BALANCED = 1e-14, 0.02
 # With this weight on the difference ahead, the harmonic mean is of third order.
 _AHEAD = 2 / 3
+# A drift below this part of a node's largest is round-off, which must not switch κ.
+_ROUND_OFF = 1e-9
 # A ray ends at a node if that has all but this part of its weight.
 _AT_A_NODE = 1e-9
 
@@ -179,6 +181,7 @@ class Edges:
         return found.T.reshape(width, *self._shape)
 
     def _fitting(self, drift: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, ...]:
+        drift = drift * (drift > _ROUND_OFF * drift.max(axis=1, keepdims=True))
         columns = drift, _opposite(drift), noise.repeat(2, axis=1)
         return self._read(*columns), self._constants
 
