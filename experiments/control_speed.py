@@ -24,6 +24,7 @@ from catalogue import (
 from common import arguments, say
 from everyday import seconds
 from firedrake import (
+    FunctionSpace,
     SpatialCoordinate,
     UnitSquareMesh,
     assemble,
@@ -51,8 +52,22 @@ def current():
         mesh = UnitSquareMesh(128, 128)
         return lsgr.solve(problem, mesh, method="monotone").max_error
 
-    a, b = seconds(ours, lambda: upwinding.solve(control, [256] * 2), repeats=2)
-    yield "least time in a current, 257² nodes: ours / upwinding", a / b
+    def plain():
+        options = {"solver_parameters": {"order": 1}, "warn": False}
+        return lsgr.solve(
+            problem, UnitSquareMesh(128, 128), method="monotone", **options
+        )
+
+    def space():
+        return FunctionSpace(UnitSquareMesh(128, 128), "CG", 2).cell_node_map()
+
+    *times, b = seconds(
+        ours, plain, space, lambda: upwinding.solve(control, [256] * 2), repeats=2
+    )
+    for name, a in zip(
+        ("ours", "first order", "the mesh and space"), times, strict=True
+    ):
+        yield f"least time in a current, 257² nodes: {name} / upwinding", a / b
 
 
 def random_problems():

@@ -87,7 +87,7 @@ class Directions:
         self.width, self._whole = width or stencils.width, whole
         self.count = 0 if codes is None else d + codes.shape[1]
         head = [self.width, self.count, *_BASE ** np.arange(d)][: 2 + self.count]
-        heads = np.tile(np.array(head, float), (len(stencils.duals), 1))
+        heads = np.broadcast_to(np.array(head, float), (len(stencils.duals), len(head)))
         self.table = heads if codes is None else np.hstack([heads, codes])
         self._codes = self.table[:, 2:]
 

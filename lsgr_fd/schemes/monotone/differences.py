@@ -69,7 +69,7 @@ class NodalDifferences:
         assert self.deferred is not None
         return range_of(self.level.comm, self.deferred)
 
-    def _plain(self) -> np.ndarray:
+    def plain(self) -> np.ndarray:
         """Return the plain first differences, by (node, vector, sign)."""
         stencils = self.level.stencils
         return stencils.first_differences(self.u, self.exits).reshape(
@@ -78,7 +78,7 @@ class NodalDifferences:
 
     @cached_property
     def _limited(self) -> tuple[np.ndarray, Any, Any]:
-        values = self._plain().reshape(-1, 2 * self.level.stencils.node_set.d)
+        values = self.plain().reshape(-1, 2 * self.level.stencils.node_set.d)
         if self.deferred is None:
             return values, 1.0, True
         term = self.level.stencils.truncation
@@ -148,7 +148,7 @@ class NodalDifferences:
         errors = np.zeros(stencils.open.shape)
         if term:
             errors = term.correction(stencils.curvature(term.mixed)(self.u), np.inf)
-        return self._plain(), errors.reshape(stencils.open.shape)
+        return self.plain(), errors.reshape(stencils.open.shape)
 
     def kinks(self) -> np.ndarray:
         """Return the jump of e·∇u along each vector e; O(h³) where u is smooth."""

@@ -76,9 +76,11 @@ def _peaks(stencils: Stencils, jumps: np.ndarray) -> np.ndarray:
 
     def ahead(values: np.ndarray) -> np.ndarray:
         """Return the larger of the kth values at the two ends of the kth vector."""
-        sums = rays.matrix @ np.broadcast_to(values, jumps.shape)
-        means = np.einsum("pksk->pks", sums.reshape(*shape, shape[1])) / totals
-        return np.maximum(means[..., 0], means[..., 1])
+        found = np.empty(jumps.shape)
+        for k, column in enumerate(np.broadcast_to(values, jumps.shape).T):
+            ends = (rays.matrix @ column).reshape(shape)[:, k] / totals[:, k]
+            found[:, k] = np.maximum(*ends.T)
+        return found
 
     # On a side the frame is turned, so any of its jumps may be the one.
     seen = ahead(np.where(sides, jumps.max(axis=1, keepdims=True), jumps))

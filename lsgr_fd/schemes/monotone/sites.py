@@ -109,7 +109,7 @@ class SitePoints:
         """Return one for each node, or for each orthant where the data jump."""
         count, d = self._on_side.shape
         if self._kernel is None:
-            every = np.arange(count)
+            every = np.arange(count, dtype=np.int32)
             return Sites(every, every, np.zeros((count, 2 * d), bool))
         inside = np.logical_not(self._on_side @ (_orthants(d) > 0).T)
         # In a game neither player could be held to an orthant, so one serves for all.

@@ -147,22 +147,20 @@ class NodalRecord:
 def _has_a_kink(at: NodalDifferences, g: np.ndarray) -> np.ndarray:
     """Return whether the one-sided differences of u jump, by (node, axis)."""
     stencils = at.level.stencils
-    differences, of_curvature = at.chords()
-    unexplained = abs((differences - of_curvature).sum(axis=2))
-    jump = abs(differences.sum(axis=2))
-    # A smooth gradient changes by about this over a spacing.
-    smooth = stencils.lengths[:, ::2] * abs(differences).sum(axis=(1, 2))[:, None]
+    unexplained, (jump, smooth) = at.kinks(), _jump_and_variation(at)
     # At a vertex of a curved side, the two differences are not along opposite vectors.
-    vectors = stencils.first_differences.first.reshape(
-        *stencils.open.shape, stencils.node_set.d
+    shape = *stencils.open.shape, stencils.node_set.d
+    smooth += abs(
+        np.einsum("pksi,pi->pk", stencils.first_differences.first.reshape(shape), g)
     )
-    smooth += abs(np.einsum("pksi,pi->pk", vectors, g))
-    sharp = unexplained > np.maximum(_UNEXPLAINED * jump, smooth)
-    return (
-        sharp
-        & _stands_out(stencils, differences.sum(axis=2))
-        & stencils.open.all(axis=2)
-    )
+    sharp = unexplained > np.maximum(_UNEXPLAINED * abs(jump), smooth)
+    return sharp & _stands_out(stencils, jump)
+
+
+def _jump_and_variation(at: NodalDifferences) -> tuple[np.ndarray, np.ndarray]:
+    """Return the jump of e·∇u, and about what a smooth one changes over a spacing."""
+    differences, lengths = at.plain(), at.level.stencils.lengths[:, ::2]
+    return differences.sum(axis=2), lengths * abs(differences).sum(axis=(1, 2))[:, None]
 
 
 def _stands_out(stencils: Stencils, second: np.ndarray) -> np.ndarray:
