@@ -84,7 +84,7 @@ def _face(at: RegimeIterate) -> tuple[np.ndarray, np.ndarray]:
     """Return the projector off the span of the v vᵀ that have weight in A; and A."""
     moves, node = at.at_sites[0], at.chain.hamiltonian.sites.node
     (count, size), directions = moves.A.shape, at.directions
-    if not (at.chain.hamiltonian.kernels.turns and directions.count):
+    if not (at.chain.hamiltonian.kernels.noise_is_controlled and directions.count):
         return np.zeros((count, size, size)), moves.A
     used = moves.noise > _NO_WEIGHT * moves.noise.sum(axis=1, keepdims=True)
     span = directions.outer.reshape(-1, directions.count, size)[node]

@@ -201,7 +201,7 @@ class PolicyTables:
         Then only the drift can take the state back in.
         """
         duals = self.duals
-        if not self.chain.hamiltonian.kernels.turns:
+        if not self.chain.hamiltonian.kernels.noise_is_controlled:
             return np.zeros(len(self.states), bool)
         decision = Decision(self.states, self._controls, self._sites)
         A, b, *_ = self.coefficients(self.node_set.x, decision)

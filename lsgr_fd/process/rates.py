@@ -19,7 +19,7 @@ from ..problems.jet import slices
 from ..schemes.coupling.links import net_of
 from ..schemes.monotone.generator import Generator
 from ..schemes.variations import nodes_that_lack_directions
-from ..stencils.rates import Directions
+from ..stencils.directions import Directions
 from ..support.parallel import anywhere, largest, require_finite
 from .exits import Exits
 from .fluxes import Edges

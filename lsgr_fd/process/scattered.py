@@ -25,8 +25,8 @@ from ufl import conditional, exp, gt, min_value
 from ufl.core.expr import Expr
 
 from ..solvers.direct import Factorisation
+from ..stencils.directions import Directions
 from ..stencils.frames import Kind
-from ..stencils.rates import Directions
 from ..stencils.sums import RatedDifferences, assembled_rows
 from ..support.parallel import anywhere
 from .row_functions import LARGE_EXPONENT, RowFunction, mean_decay
@@ -64,8 +64,8 @@ class ScatteredNoise:
         d, shape = node_set.d, (len(node_set.x), directions.count)
         metric = np.diag(node_set.units**-2).ravel()
         self._squares = wanted = (directions.outer @ metric).reshape(shape)
-        found = (self._differences.second @ metric).reshape(shape)
-        spreads = (stencils.first_differences.second @ metric).reshape(-1, d, 2)
+        found = (self._differences.second_moments @ metric).reshape(shape)
+        spreads = (stencils.first_differences.second_moments @ metric).reshape(-1, d, 2)
         inner, constants = stencils.kinds.max(axis=1) == 0, np.zeros((*shape, 3))
         shrinks = inner[:, None] & (found > wanted)
         self._shares = np.divide(wanted, found, out=np.ones(shape), where=shrinks)

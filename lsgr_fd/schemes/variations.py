@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..stencils.rates import Directions
+from ..stencils.directions import Directions
 from ..support.parallel import anywhere, total
 from .model import Model
 

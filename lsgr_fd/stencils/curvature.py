@@ -101,7 +101,7 @@ def _fitted(
     mix = np.eye(len(basis), count)
     for n in range(d, len(mix)):
         mix[n] = np.eye(count)[2 * n - d] - np.eye(count)[2 * n - d + 1]
-    moments = mix @ (probes.second @ basis.T).reshape(-1, count, len(mix))
+    moments = mix @ (probes.second_moments @ basis.T).reshape(-1, count, len(mix))
     factors = (_inverse_or_zero(moments) @ mix).ravel()
     columns = np.arange(len(node), dtype=np.int32).reshape(-1, count)
     starts = np.append(0, count * inner.repeat(len(mix)).cumsum()).astype(np.int32)

@@ -1,5 +1,5 @@
 /* The rates of the second differences that give a chain the diffusion A. A node has the
-   dual basis of its frame, and a row `directions`, which rates.py describes. D is the dimension. */
+   dual basis of its frame, and a row `directions`, which directions.py describes. D is the dimension. */
 
 #define PAIRS (D * (D + 1) / 2)
 #define BASE 1024.0

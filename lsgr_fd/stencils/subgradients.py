@@ -19,9 +19,9 @@ from ..support.halos import Halo
 from ..support.parallel import anywhere, gathered, largest
 from .compiled import call, library
 from .differences import Stencils
+from .directions import Directions, spread_vectors
 from .frames import Kind
 from .node_set import NodeSet
-from .rates import Directions, spread_vectors
 from .sums import Differences
 
 # A ray is turned by this much, so that round-off does not choose between two nodes.

@@ -106,14 +106,14 @@ class Differences:
         return self.matrix.transposed(loads) - own
 
     @property
-    def first(self) -> np.ndarray:
+    def first_moments(self) -> np.ndarray:
         """The moments Σ w y, with y measured from x; collective."""
         found = np.empty((len(self.node), self.node_set.d))
         self.call("moments", found, None)
         return found
 
     @property
-    def second(self) -> np.ndarray:
+    def second_moments(self) -> np.ndarray:
         """Σ w y yᵀ/2. By Taylor's formula a difference is first·∇u + second:D²u."""
         found = np.empty((len(self.node), self.node_set.d**2))
         self.call("moments", None, found)

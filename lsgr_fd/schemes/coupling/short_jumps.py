@@ -14,7 +14,7 @@ import numpy as np
 from scipy.sparse import csr_array, diags_array
 
 from ...stencils.differences import Stencils
-from ...stencils.rates import Directions
+from ...stencils.directions import Directions
 from ...stencils.sums import rows_of
 from .landings import Landings, LocatedLandings
 
@@ -124,7 +124,7 @@ def diffusion_matrix(stencils: Stencils, A: np.ndarray) -> csr_array:
         differences = directions.second_differences
         rates = directions.noise(given)
         rates = rows_of(rates, 0, len(differences.node))
-        moments = rates @ differences.second
+        moments = rates @ differences.second_moments
         given = _semidefinite((given + A - moments).reshape(duals.shape)).reshape(
             A.shape
         )

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
+from ...stencils.directions import Directions
 from ...stencils.frames import Kind
-from ...stencils.rates import Directions
 from ...support.parallel import anywhere, largest, range_of
 from .levels import GridLevel
 

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse import csr_array
 
-from ...stencils.rates import Directions
+from ...stencils.directions import Directions
 from ...stencils.sums import RatedDifferences, assembled_rows
 from .chain import Chain
 

@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse import csr_array
 
-from ...stencils.rates import Directions
+from ...stencils.directions import Directions
 from ...stencils.subgradients import SubgradientFaces
 from ...support.parallel import largest, total
 from .actions import PENALTY_RATE, Interventions

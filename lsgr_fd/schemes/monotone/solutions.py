@@ -151,7 +151,9 @@ def _has_a_kink(at: NodalDifferences, g: np.ndarray) -> np.ndarray:
     # At a vertex of a curved side, the two differences are not along opposite vectors.
     shape = *stencils.open.shape, stencils.node_set.d
     smooth += abs(
-        np.einsum("pksi,pi->pk", stencils.first_differences.first.reshape(shape), g)
+        np.einsum(
+            "pksi,pi->pk", stencils.first_differences.first_moments.reshape(shape), g
+        )
     )
     sharp = unexplained > np.maximum(_UNEXPLAINED * abs(jump), smooth)
     return sharp & _stands_out(stencils, jump)

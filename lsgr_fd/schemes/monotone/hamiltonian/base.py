@@ -13,7 +13,7 @@ import numpy as np
 from ....kernels.equation import Evaluator
 from ....kernels.pointwise import shared
 from ....kernels.search import Search
-from ....stencils.rates import Directions
+from ....stencils.directions import Directions
 from ....support.parallel import anywhere
 from ...coupling.links import Links, net_of
 from ..differences import NodalDifferences
@@ -112,7 +112,7 @@ class Hamiltonian:
 
     def _set_up(self) -> None:
         """Choose the first directions."""
-        if self.kernels.turns:
+        if self.kernels.noise_is_controlled:
             self._serve_every_control()
         elif self.kernels.has_diffusion and not self.directions.count:
             self.directions = self.directions.serving([], self.node)
@@ -203,7 +203,11 @@ class Hamiltonian:
         speeds, links, A, rates = (rows[:, part] for part in kernels.columns)
         if not kernels.has_diffusion:
             A = np.broadcast_to(0.0, (len(rows), self.d**2))
-        if kernels.takes_selling and not kernels.turns and self._is_new(A):
+        if (
+            kernels.takes_selling
+            and not kernels.noise_is_controlled
+            and self._is_new(A)
+        ):
             self.directions = directions.serving([A], self.node)
             if self.directions is not directions:
                 return self._found(differences, inputs)

@@ -31,7 +31,7 @@ class ChainKernels:
 
     Attributes
     ----------
-    has_diffusion, turns
+    has_diffusion, noise_is_controlled
         Whether the kernels read D²u, and whether A depends on a searched control.
     form
         That of an equation without A, b, c and f, if it has a monotone scheme.
@@ -43,7 +43,9 @@ class ChainKernels:
     def __init__(self, equation: Equation) -> None:
         self.equation, jet = equation, equation.jet
         self._operator = operator = equation.operator or equation.feedback
-        self.turns = bool(operator and jet.alpha in extract_type(operator.A, Constant))
+        self.noise_is_controlled = bool(
+            operator and jet.alpha in extract_type(operator.A, Constant)
+        )
         self.form = None if operator else form_of(equation)
         if operator:
             self.has_diffusion = not isinstance(operator.A, ufl.classes.Zero)
@@ -114,7 +116,7 @@ class ChainKernels:
             return _Plain(self, outputs, symbols)
         # Unless the control turns A, the search may leave out the diffusion.
         parts = [scheme.merit]
-        parts += [scheme.A[at] for at in np.ndindex(d, d) if self.turns]
+        parts += [scheme.A[at] for at in np.ndindex(d, d) if self.noise_is_controlled]
         objective, symbols = ufl.as_vector(parts), [*symbols, jet.alpha]
         return _Searched(self, objective, equation.controls, outputs, symbols, True)
 
@@ -134,7 +136,11 @@ class ChainKernels:
     def read(self, points: Any, parameters: Parameters) -> dict[str, Evaluator]:
         """Return the kernels that are needed, bound to the data; collective."""
         equation, h = self.equation.bind(parameters), np.zeros(len(points.x))
-        names = ["node", *["noise"] * self.turns, *["tangent"] * bool(self.form)]
+        names = [
+            "node",
+            *["noise"] * self.noise_is_controlled,
+            *["tangent"] * bool(self.form),
+        ]
         return {n: Evaluator(equation, getattr(self, n), points, h) for n in names}
 
     def explicit(self, clock: Constant) -> tuple[Pointwise, Pointwise]:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ....stencils.rates import spread_vectors
+from ....stencils.directions import spread_vectors
 from ....support.exceptions import Unsupported
 from ....support.parallel import refuse
 from ..differences import NodalDifferences
