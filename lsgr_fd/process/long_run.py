@@ -73,10 +73,9 @@ def density(
     if smooth and form and not isinstance(entering, np.ndarray):
         with suppress(ConvergenceError):
             weak = WeakDensity(densities, form, entering, state.masses)
-    is_in_doubt = error > ACCEPTABLE or (
-        weak and weak.agrees(error) and weak.gap > SLIGHT_GAP
-    )
-    if is_in_doubt and error < _HOPELESS and _affords_finer_nodes(densities):
+    # The weak form can be wrong alike at two degrees, so finer nodes judge it too.
+    differs = weak and weak.agrees(error) and weak.gap > SLIGHT_GAP
+    if (differs or ACCEPTABLE < error < _HOPELESS) and _affords_finer_nodes(densities):
         error = error_by(on_other_nodes(densities, 2 * timeline.degree))
     outputs = densities.outputs(state)
     if weak and (found := weak.if_better_than(error)):

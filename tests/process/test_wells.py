@@ -77,6 +77,11 @@ def test_a_weak_form_that_misplaces_the_switches_is_not_taken():
     assert row["error"] < 0.005 and 0.5 < row["ratio"] < 3
 
 
+def test_nor_is_one_that_fills_the_wrong_well_at_two_degrees():
+    row = random_densities.judge(91238)
+    assert row["error"] < 0.15 and row["ratio"] > 0.5
+
+
 @pytest.mark.parametrize("seed", [7060, 7168])
 def test_an_inflection_of_u_is_no_kink_and_raises_no_alarm(seed):
     assert not random_densities.judge(seed)["warned"]
