@@ -32,6 +32,8 @@ _HIDDEN = 20
 # An impulse's search costs the square of the nodes. Up to so many, that is less than
 # the solve's overhead, even on a finer level.
 _FEW_NODES = 300
+# On so few nodes, those of the level below resolve no switch of a control.
+_COARSE = 40
 # The ρ of a step that drops the viscosity from the residual, but not from the matrix.
 _STILL_VISCOUS = 0.5
 # The slopes are so many times their jump at half as many nodes from an extremum.
@@ -79,8 +81,11 @@ def _may_hide_an_error(at: ChainIterate, model: Model, coarser: Companion) -> bo
     the state may have only a node or two to move on.
     """
     level = at.system.level
-    is_erratic = any(map(may_switch_noise_at_a_side, model.members)) or (
-        bool(model.equation.coupling.actions) and level.numbering.size <= _FEW_NODES
+    nodes, members = level.numbering.size, model.equation.members
+    is_erratic = (
+        any(map(may_switch_noise_at_a_side, model.members))
+        or (bool(model.equation.coupling.actions) and nodes <= _FEW_NODES)
+        or (any(m.control is not None for m in members) and nodes <= _COARSE)
     )
     return is_erratic and bool(
         _HIDDEN * largest(level.comm, abs(coarser.error))
