@@ -110,10 +110,14 @@ class GridHierarchy:
 
     def coarsen(self) -> None:
         """Add the coarser levels, if they are not there."""
+        # Only policy iteration converges from any start; else each level is a new try.
+        is_howard = all(
+            m.operator and not m.is_recursive for m in self.equation.members
+        )
         while True:
             level, depth = self.systems[-1].level, len(self.systems)
             node_set = level.stencils.node_set
-            most = max(_COARSEST**node_set.d, _TINY * (depth > 2))
+            most = max(_COARSEST**node_set.d, _TINY * (depth > 2 and is_howard))
             is_small = depth > 1 and level.numbering.size <= most
             if is_small or not (coarsening := level.coarsening):
                 return
