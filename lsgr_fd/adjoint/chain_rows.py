@@ -151,10 +151,8 @@ class RegimeAdjoint:
         level, target_data = self._at.chain.level, self._levels.target_data
         if not (target_data and (embedded := level.stencils.embedded)):
             return
-        inside, table = (
-            embedded.prescribed >= 0,
-            Numbering(level.comm, len(target_data.values)),
-        )
+        inside = embedded.prescribed >= 0
+        table = Numbering(level.comm, len(target_data.values))
         seeds = table.summed(embedded.prescribed[inside], y[inside])
         seeds += table.summed(embedded.entries, on_ends)
         for read in target_data.readers:

@@ -51,11 +51,9 @@ def hamiltonian_terms(
 ) -> Terms:
     """Yield its terms, given J's derivatives by its value at each node; collective."""
     hamiltonian, equation = at.chain.hamiltonian, levels.equation
-    sites, points, differences = (
-        hamiltonian.sites,
-        levels.site_points.points,
-        at.differences,
-    )
+    sites = hamiltonian.sites
+    points = levels.site_points.points
+    differences = at.differences
     node = sites.node
     by_A = _by_diffusion(at) if hamiltonian.kernels.reads == "entries" else None
     seeds = by_node[node] * at.at_sites[1] * hamiltonian.by_F(differences)

@@ -262,10 +262,8 @@ class ConfinedSideIntegrand(SideIntegrand):
         found = side.bracket(self._state, self.at.interior)
         evaluate, n = side.evaluate, side.patch.normals
         by_tangent = self._by_tangent(evaluate, found.tangent, self._with_tangent)
-        (rise,), (gap,) = (
-            np.diff(found.tangents, axis=0),
-            np.diff(found.outward, axis=0),
-        )
+        (rise,) = np.diff(found.tangents, axis=0)
+        (gap,) = np.diff(found.outward, axis=0)
         by_outward = rise / np.where(gap > 0, gap, np.inf)[:, None]
         by_outward[:, 0] = 0
 

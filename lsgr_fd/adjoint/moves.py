@@ -103,11 +103,9 @@ def _impulse_terms(
     """Yield those of the kth action, given J's derivatives by its gain."""
     assert at.chain.actions and at.interventions
     actions, level, nodes = at.chain.actions, at.chain.level, levels.elements.nodes
-    action, node_set, d = (
-        actions.kernels.actions[k],
-        level.stencils.node_set,
-        levels.elements.d,
-    )
+    action = actions.kernels.actions[k]
+    node_set = level.stencils.node_set
+    d = levels.elements.d
     kernel = levels.model.kernels.compiled(
         ("impulse", k), lambda: _on_its_faces(action, d)
     )

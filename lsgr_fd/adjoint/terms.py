@@ -135,10 +135,8 @@ def derivatives(terms: Terms, data: Sequence[Datum]) -> dict[Datum, np.ndarray]:
             if is_uniform(e):
                 found[e] += comm.allreduce(loads.sum(axis=0))
                 continue
-            f, loads = (
-                split_derivative(e)[0],
-                _spread(e, term.points, loads, parameters),
-            )
+            f = split_derivative(e)[0]
+            loads = _spread(e, term.points, loads, parameters)
             for datum, part in _through_interpolants(f, loads, inside, parameters):
                 found[datum] += part
     return found

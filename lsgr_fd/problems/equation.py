@@ -250,10 +250,8 @@ def _member(
     """Return one equation, given the second part of its `Row`."""
     problem._validate()
     controls = problem._controls()
-    shape, ergodic = (
-        controls._shape if controls else (),
-        bool(problem._given("ergodic")),
-    )
+    shape = controls._shape if controls else ()
+    ergodic = bool(problem._given("ergodic"))
     jet = Jet(x, shape, normalise, problem._adds_identity(x))
     with constants_read_by_python() as frozen:
         ranges = ChangeOfVariable(controls, x, jet.alpha) if controls else None

@@ -112,11 +112,9 @@ class Recovery:
         mesh, self._k = f.function_space().mesh(), f.ufl_element().degree()
         self._cells, self._shape = (cells := Cells(mesh)), f.ufl_shape
         V, self._P1 = lagrange(mesh, self._k), lagrange(mesh, 1)
-        self._degree, self._values, d = (
-            self._k + _MORE_DEGREES,
-            columns(f).copy(),
-            cells.d,
-        )
+        self._degree = self._k + _MORE_DEGREES
+        self._values = columns(f).copy()
+        d = cells.d
         self._D = _differentiation(d, self._degree)
         # A fit with hardly more nodes than terms amplifies their errors.
         patches = _patches(V, self._P1, self._D.shape[1] + d - 2)
@@ -173,11 +171,9 @@ class Recovery:
     def _blends(self, W: Space) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
         """Yield cells, with weights and monomials by (cell, vertex, node of W)."""
         cells, P1, X = self._cells, self._P1, reference_nodes(W)
-        S, centres, λ = (
-            by_cell(P1, self._S),
-            by_cell(P1, self._centres),
-            tabulate(P1, X).T,
-        )
+        S = by_cell(P1, self._S)
+        centres = by_cell(P1, self._centres)
+        λ = tabulate(P1, X).T
         for part in cells.chunks(1 + _CHUNK // (λ.size * self._D.shape[1])):
             kept = self._kept[part, :, None]
             spare = (λ * ~kept).sum(axis=1, keepdims=True) / kept.sum(1, keepdims=True)
@@ -293,10 +289,8 @@ class Derivatives:
         f, n = self._source(order)
         if not n:
             return f, points.spread(f, 0, loads)
-        recovery, broken = (
-            recovery_of(parameters.function(f)),
-            _is_broken(points, order),
-        )
+        recovery = recovery_of(parameters.function(f))
+        broken = _is_broken(points, order)
         loads = _symmetric(loads) if order == 2 else loads
         loads = points.spread(recovery.derivative(n, broken), 0, loads)
         return f, recovery.transposed(n, broken, loads)

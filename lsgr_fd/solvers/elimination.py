@@ -48,11 +48,9 @@ class Elimination:
         prefix: str,
         inactive_set: Callable[[], np.ndarray | slice],
     ) -> None:
-        self._assembler, self._prefix, self._inactive_set = (
-            assembler,
-            prefix,
-            inactive_set,
-        )
+        self._assembler = assembler
+        self._prefix = prefix
+        self._inactive_set = inactive_set
         self._K, self._M, *self._G = assembler.allocate_blocks(1 + components)
         self._K_free = self._K.duplicate()
         self._x, self._y = self._K.createVecs()

@@ -190,11 +190,9 @@ class Newton:
 
     def preconditioner(self, at: Linearisation, transposed: bool) -> Callable | None:
         """Return the last preconditioner as a map of iterates, if it suits `at`."""
-        backend, assembled, comm = (
-            self._backend,
-            self._assembled,
-            self.structure.mesh.comm,
-        )
+        backend = self._backend
+        assembled = self._assembled
+        comm = self.structure.mesh.comm
         transposed &= not self.structure.definite
         usable = self.tuning.factorised if transposed else self.tuning.trusted
         if not (backend and backend.has_matrix and usable) or self._unusable:
@@ -224,11 +222,9 @@ def _record_failed_factorisation(snes: PETSc.SNES, error: PETSc.Error) -> None:
 
 def _outcome(callbacks: Callbacks, affine: bool) -> Outcome[Any]:
     """Return how a run ended, also where SNES ended it without the stopping test."""
-    iteration, rules, snes = (
-        callbacks.iteration,
-        callbacks.rules,
-        callbacks.iteration.snes,
-    )
+    iteration = callbacks.iteration
+    rules = callbacks.rules
+    snes = callbacks.iteration.snes
     reason = snes.getConvergedReason()
     converged = reason > 0 and callbacks.verdict.reason > 0
     if reason in _STALLS and rules.is_stationary and rules.is_stationary(iteration):

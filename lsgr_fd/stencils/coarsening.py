@@ -103,10 +103,8 @@ def _multilinear(fine: Grid, coarse: NodeSet) -> csr_array:
     """
     assert coarse.grid
     flat, weights = np.zeros((len(fine.places), 1), int), np.ones((len(fine.places), 1))
-    indices, shape = (
-        np.unravel_index(fine.places, fine.nodes.shape),
-        coarse.grid.nodes.shape,
-    )
+    indices = np.unravel_index(fine.places, fine.nodes.shape)
+    shape = coarse.grid.nodes.shape
     for x, index, line, size in zip(
         fine.lines, indices, coarse.lines, shape, strict=True
     ):

@@ -122,10 +122,8 @@ def _extension(
     node_set: NodeSet, frames: Frames, axes: np.ndarray, inner: np.ndarray
 ) -> DistributedMatrix:
     """Return the matrix that extends values from the inner nodes to the boundary's."""
-    numbering, outward = (
-        node_set.numbering,
-        np.arange(node_set.d) < frames.count[:, None],
-    )
+    numbering = node_set.numbering
+    outward = np.arange(node_set.d) < frames.count[:, None]
     inward = -np.einsum("pk,pki->pi", outward, axes[frames.nodes])
     rays = node_set.reach(numbering.first + frames.nodes, _DEPTH * inward)
     weights = rays.weights * numbering.read(inner, rays.ends)

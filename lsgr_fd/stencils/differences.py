@@ -60,10 +60,8 @@ class Stencils:
     ) -> None:
         self.node_set, self.frames, self.targets = node_set, frames, targets
         # At the width h^(−1/2), angles and long differences both err by O(h).
-        self.widening, self.width = (
-            widening,
-            widening * math.ceil(node_set.spacing**-0.5),
-        )
+        self.widening = widening
+        self.width = widening * math.ceil(node_set.spacing**-0.5)
         (count, d), numbering = node_set.x.shape, node_set.numbering
         axes = frames.at_nodes(frames.axes, np.diag(node_set.units))
         ways = np.stack([axes, -axes], axis=2).reshape(-1, d)

@@ -79,10 +79,8 @@ def _on_mesh(
 ) -> Iterator[np.ndarray]:
     """Yield all the nodes within so many edges, and then the nearest to each offset."""
     node_set, d = stencils.node_set, stencils.node_set.d
-    own, turn = (
-        node_set.numbering.numbers.astype(np.int32),
-        _TIE_BREAK * generic_mixture(d),
-    )
+    own = node_set.numbering.numbers.astype(np.int32)
+    turn = _TIE_BREAK * generic_mixture(d)
     faces = [
         node_set.follow(own, (v + turn) @ stencils.axes)
         for v in filter(any, product((-1, 0, 1), repeat=d))

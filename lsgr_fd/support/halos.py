@@ -155,10 +155,8 @@ class Route:
         self._in = comm.alltoall(self._out)
 
     def _exchanged(self, rows: np.ndarray, out: list, into: list) -> np.ndarray:
-        result, unit = (
-            np.empty((sum(into), *rows.shape[1:]), rows.dtype),
-            row_type(rows),
-        )
+        result = np.empty((sum(into), *rows.shape[1:]), rows.dtype)
+        unit = row_type(rows)
         self._comm.Alltoallv(
             [np.ascontiguousarray(rows), out, unit], [result, into, unit]
         )

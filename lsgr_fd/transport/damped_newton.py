@@ -84,10 +84,8 @@ def _progress(
     at, lengths, width = iteration.at, damping.lengths, densities.blur.width
     if len(lengths) == 1:
         return Progress()
-    stagnant, is_intermediate = (
-        lengths[-1] > NO_SHORTER * lengths[-2],
-        at.stage.progress < 1,
-    )
+    stagnant = lengths[-1] > NO_SHORTER * lengths[-2]
+    is_intermediate = at.stage.progress < 1
     floor = _SHARP if densities.is_sharp else _STAGNANT * stagnant
     root_of_volume = at.elements.cells.length ** (at.elements.d / 2)
     step = left = root_of_volume * lengths[-1]

@@ -119,10 +119,8 @@ class ObliqueSecondBoundarySide(SecondBoundarySide):
         evaluate = densities.at_stage(self.evaluate, progress, blurs=True)
         tangent = finite_tangent(interior.adjusted(evaluate(state), state))
         y = state[:, slices(self.d)[0]]
-        gap, steps = (
-            self._boundary_point(y)[0] - y,
-            (np.arange(_SAMPLES) + 0.5) / _SAMPLES,
-        )
+        gap = self._boundary_point(y)[0] - y
+        steps = (np.arange(_SAMPLES) + 0.5) / _SAMPLES
         density = np.mean(
             [densities.blur(y + t * gap) ** progress for t in steps], axis=0
         )

@@ -172,11 +172,9 @@ def evolve(
         return solution
 
     def yielded(reached: Reached) -> Solution:
-        solution, controller, between = (
-            reached.solution,
-            reached.state.controller,
-            reached.between,
-        )
+        solution = reached.solution
+        controller = reached.state.controller
+        between = reached.between
         described(
             solution, controller.time, reached.parameters
         ).steps = controller.steps

@@ -220,10 +220,8 @@ class ExplicitRun:
         level, changed = state.level, self._solver.after_event
         after = changed(level, self._function(state.u), solution)[0]
         other = changed(level, self._function(state.u + self._gap(state)))[0]
-        controller, values = (
-            state.controller.restarted(),
-            (columns(after), columns(other)),
-        )
+        controller = state.controller.restarted()
+        values = (columns(after), columns(other))
         return self._state(level, controller, *values, state.bounds, state.sharpest)
 
     @no_annotations

@@ -258,10 +258,8 @@ class ImplicitRun:
         )
         if level.event and t == level.time:
             state = self._after_event(state, solution)
-        between, state = (
-            state.between,
-            state._replace(between=(), taken=None, previous=None),
-        )
+        between = state.between
+        state = state._replace(between=(), taken=None, previous=None)
 
         def policies() -> Iterator[tuple[Solution, float, Parameters]]:
             for time, find in between:

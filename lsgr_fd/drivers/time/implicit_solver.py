@@ -300,10 +300,8 @@ class ImplicitSolver:
         All steps follow from it, so on the tape it refuses the data that are `frozen`
         in the run's times.
         """
-        x, parts = (
-            self.run.model.equation.jet.x,
-            by_regime(given, self._count, "initial"),
-        )
+        x = self.run.model.equation.jet.x
+        parts = by_regime(given, self._count, "initial")
         with stop_annotating():
             readings = [
                 local_formula("initial", u.u if isinstance(u, Solution) else u, x)

@@ -209,17 +209,13 @@ def _attempt(
     before: _Attempt | None,
 ) -> _Attempt:
     """Take an interval, knowing what any attempt `before` has found."""
-    t, held, first, steps, local = (
-        controller.time,
-        controller.held,
-        controller.first,
-        controller.steps,
-        0.0,
-    )
-    starts, length = (
-        not controller.length,
-        controller.length or first or _MOST_GROWTH * shortest,
-    )
+    t = controller.time
+    held = controller.held
+    first = controller.first
+    steps = controller.steps
+    local = 0.0
+    starts = not controller.length
+    length = controller.length or first or _MOST_GROWTH * shortest
     # Steps that resolve a layer cannot tell that it is one.
     known = before and before.controller.rough
     recent, rough = 0.0, controller.rough or bool(known)

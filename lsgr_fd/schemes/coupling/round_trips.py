@@ -84,10 +84,8 @@ class _NearestAction:
         self.landings, self._actions = actions.landings, actions.kernels.actions
         self._which = np.where(at.rows.free, taken.which, -1)
         self._sizes, self._formulas = taken.size, actions.formulas
-        self._duals, self._numbering = (
-            at.chain.level.stencils.duals,
-            at.chain.level.numbering,
-        )
+        self._duals = at.chain.level.stencils.duals
+        self._numbering = at.chain.level.numbering
 
     def _read(self, k: int, y: np.ndarray, sizes: np.ndarray) -> np.ndarray:
         """Return the kth action's formula at points, between the nodes."""

@@ -111,12 +111,10 @@ def _semidefinite(matrices: np.ndarray) -> np.ndarray:
 
 def diffusion_matrix(stencils: Stencils, A: np.ndarray) -> csr_array:
     """Return the rows of A:D²u with rates ≥ 0 off the diagonal; collective."""
-    node_set, duals, every, given = (
-        stencils.node_set,
-        stencils.duals,
-        slice(None),
-        A,
-    )
+    node_set = stencils.node_set
+    duals = stencils.duals
+    every = slice(None)
+    given = A
     # Off a grid the second differences interpolate too. A defect correction finds the
     # matrix whose differences have the second moments of A.
     for _ in range(1 if node_set.grid else _CORRECTIONS):

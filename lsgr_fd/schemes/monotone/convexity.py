@@ -67,10 +67,8 @@ def check_total_curvature(kernel: Pointwise, elements: Elements) -> None:
     ∇u is one to one on a convex domain. That is Bakelman's condition. Here φ is f at
     the point where that is largest, and the `kernel` is that of f.
     """
-    d, places = (
-        elements.d,
-        np.hstack([elements.points.x, kernel.fields(elements.points)]),
-    )
+    d = elements.d
+    places = np.hstack([elements.points.x, kernel.fields(elements.points)])
 
     def f(rows: np.ndarray, p: np.ndarray, u: float = 0) -> np.ndarray:
         """Return f by (row of `places`, slope)."""

@@ -14,10 +14,8 @@ def _second_differences(slab: Slab, u: np.ndarray, k: int) -> list[np.ndarray]:
     """Return h² ∂²u along an axis, from two nodes behind each to two ahead of it."""
     lines, steps = slab.along(u, k)
     spacings = (steps[1:] + steps[:-1]) / 2
-    curvatures, squares = (
-        np.diff(np.diff(lines) / steps) / spacings,
-        spacings[2:-2] ** 2,
-    )
+    curvatures = np.diff(np.diff(lines) / steps) / spacings
+    squares = spacings[2:-2] ** 2
     return [
         slab.rows(curvatures[..., i : i + len(squares)] * squares, k)
         for i in range(2 * GHOSTS - 1)

@@ -104,10 +104,8 @@ def missed_layers(model: Model, solution: Solution) -> Function | None:
     for side in (side for side in sides if isinstance(side, ObliqueSide)):
         patch, n = side.patch, side.patch.normals
         jet = [derivatives.at(patch.inside, order, parameters) for order in range(3)]
-        layer, (goes_on, acts) = (
-            Layer(side, kernels, jet),
-            _choices(model, policy, patch),
-        )
+        layer = Layer(side, kernels, jet)
+        goes_on, acts = _choices(model, policy, patch)
         width = layer.width(_AT_THE_SIDE, layer.outer)
         if knows_N:
             # N is not 0 outside if the state acts there, or u is partly in the layer.

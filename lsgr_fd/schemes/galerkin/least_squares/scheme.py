@@ -181,17 +181,13 @@ class LeastSquaresResult(GalerkinResult):
             return True
         if self._has_stalled:
             return False
-        elements, cordes_holds = (
-            self.scheme.elements,
-            self.theory.amplification < MARGIN,
-        )
+        elements = self.scheme.elements
+        cordes_holds = self.theory.amplification < MARGIN
         if not has_error(self.solution):
             estimator = self.scheme.companion.estimator(self.solution, self._higher)
             set_error(self.solution, estimator())
-        errors, unresolved = (
-            self.error_norms(),
-            highest_part(self.solution.u_error)[:, 0],
-        )
+        errors = self.error_norms()
+        unresolved = highest_part(self.solution.u_error)[:, 0]
         least = (
             largest(elements.comm, unresolved),
             elements.mean(unresolved[elements.cell_of]),

@@ -25,10 +25,8 @@ class LaxFriedrichs(Hamiltonian):
         """
         d, node, p = self.d, self._nodes(differences), slices(self.d)[0]
         confined = self.level.stencils.kinds[self.node] == Kind.CONFINES
-        first, evaluate = (
-            node.first.reshape(-1, d, 2).copy(),
-            self._evaluators["tangent"],
-        )
+        first = node.first.reshape(-1, d, 2).copy()
+        evaluate = self._evaluators["tangent"]
         first[confined, 0] = -first[confined, 1]
         node.state[:, p] = np.einsum("pk,pki->pi", first @ [0.5, -0.5], node.duals)
         tangent, stuck = evaluate(node.state), np.zeros_like(confined)

@@ -47,10 +47,8 @@ class Oberman(LaxFriedrichs):
         d, curvatures = self.d, self._curvatures(differences)
         states = np.zeros((len(curvatures), 1 + d + d * d))
         diagonal = states[:, 1 + d :: 1 + d]
-        states[:, 0], diagonal[:, 1] = (
-            differences.u[self.node],
-            curvatures[:, :d].sum(1),
-        )
+        states[:, 0] = differences.u[self.node]
+        diagonal[:, 1] = curvatures[:, :d].sum(1)
         diagonal[:, 0], diagonal[:, -1] = curvatures.min(axis=1), curvatures.max(axis=1)
         return states
 
