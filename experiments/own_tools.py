@@ -53,11 +53,8 @@ def keeping_a_matrix(n):
     def run():
         problem, times = lsgr.Linear(1, f=-1), np.linspace(0, 0.1, 21)
         mesh = UnitSquareMesh(n, n)
-        return [
-            *lsgr.evolve(
-                problem, mesh, initial=0, times=times, time_error=np.inf, warn=False
-            )
-        ]
+        given = {"method": "least_squares", "time_error": np.inf, "warn": False}
+        return [*lsgr.evolve(problem, mesh, initial=0, times=times, **given)]
 
     return run, patch.object(
         LeastSquaresIterate, "signature", lambda _: np.array([np.nan])
