@@ -12,7 +12,6 @@ from ufl.core.expr import Expr
 
 from ...geometry.points import Points
 from ...problems.base import Problem
-from ...problems.coefficients import is_uniform
 from ...problems.elsewhere import NonlocalFormula, local_formula
 from ...problems.places import At
 from ...process.densities import MassData, kernel_of
@@ -21,7 +20,7 @@ from ...results.evaluation import located
 from ...results.regimes import by_regime
 from ...support.parallel import on_every_rank
 from ..arguments import check_mesh, check_problem
-from ..time.evolve import refuse_a_read_clock
+from ..time.evolve import check_clock, refuse_a_read_clock
 from ..time.schedule import check_times
 
 T = TypeVar("T")
@@ -48,10 +47,7 @@ def timeline_of(
     A run that has not been taken yet is taken now, on the tape if that is recording.
     """
     check_problem(problem)
-    if not (time is None or (is_uniform(time) and not time.ufl_shape)):
-        raise TypeError(
-            f"`time` must be a scalar Constant for coefficients to read, not {time!r}."
-        )
+    check_clock(time)
     if isinstance(given, MeshGeometry):
         check_mesh(given)
     elif time is not None:

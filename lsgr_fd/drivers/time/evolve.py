@@ -111,10 +111,7 @@ def evolve(
     """
     times = [*times] if isinstance(times, Iterator) else times
     steps, time_error = check_times(times), check_time_error(time_error)
-    if not (time is None or (is_uniform(time) and not time.ufl_shape)):
-        raise TypeError(
-            f"`time` must be a scalar Constant for coefficients to read, not {time!r}."
-        )
+    check_clock(time)
     if initial is None:
         raise TypeError("`initial` is None. Give u at the first time.")
     check_mesh(mesh)
@@ -215,6 +212,14 @@ def _stopped(failure: StepsFailed, solution: Solution | None) -> ConvergenceErro
         solution,
         solution.history if solution else (),
     )
+
+
+def check_clock(time: Any) -> None:
+    """Raise `TypeError` unless `time` is a scalar Constant, or None."""
+    if not (time is None or (is_uniform(time) and not time.ufl_shape)):
+        raise TypeError(
+            f"`time` must be a scalar Constant for coefficients to read, not {time!r}."
+        )
 
 
 def refuse_a_read_clock(frozen: list[tuple[Any, str]], clock: Constant) -> None:
