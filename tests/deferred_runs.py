@@ -39,9 +39,13 @@ RUNS = {
 }
 
 
-def run_of(name, comm):
+def interval(comm):
+    return fd.UnitIntervalMesh(12, comm=comm)
+
+
+def run_of(name, mesh):
     """Return the solutions of a run as they come, and what changes all that it read."""
-    mesh, (problem, method) = fd.UnitIntervalMesh(12, comm=comm), RUNS[name]
+    problem, method = RUNS[name]
     k, x = fd.Constant(1), fd.SpatialCoordinate(mesh)[0]
     w = fd.Function(fd.FunctionSpace(mesh, "CG", 1)).interpolate(1 + x / 9)
     run = lsgr.evolve(
@@ -92,8 +96,10 @@ def counted(monkeypatch):
 
 def check_late_reads(name, comm, reads):
     """Compare what the ranks that it `reads` on find at the end, and found at once."""
-    wanted = [*map(members, run_of(name, comm)[0])]
-    solutions, change = run_of(name, comm)
+    # The runs share a mesh, since PT-Scotch may divide an equal one in another way.
+    mesh = interval(comm)
+    wanted = [*map(members, run_of(name, mesh)[0])]
+    solutions, change = run_of(name, mesh)
     solutions = [*solutions]
     for solution in solutions:
         solution.u.assign(0)

@@ -1,14 +1,14 @@
 """A solution that `evolve` yields finds its members only when they are read."""
 
 import pytest
-from deferred_runs import RUNS, check_late_reads, counted, members, run_of
+from deferred_runs import RUNS, check_late_reads, counted, interval, members, run_of
 from firedrake import COMM_SELF
 
 
 @pytest.mark.parametrize("name", RUNS)
 def test_a_run_makes_only_what_is_read(name, monkeypatch):
     work = counted(monkeypatch)
-    solutions = [*run_of(name, COMM_SELF)[0]]
+    solutions = [*run_of(name, interval(COMM_SELF))[0]]
     for solution in solutions:
         assert solution.evaluate(0.5).size and solution.max_error > 0
     assert not work
