@@ -116,7 +116,8 @@ def estimate(
         interpolate(on_mesh(f, V.mesh()), W, cells) for f in (error, between_nodes)
     )
     whole = function_of(W, nodal + np.copysign(between, nodal), "u_error")
-    return Estimate(whole, of_constant, error)
+    # `_sum_of` jumps where the sum changes sign, so it has no derivatives.
+    return Estimate(whole, of_constant, function_of(V, np.sum(errors, axis=0)))
 
 
 class Estimator:

@@ -34,9 +34,11 @@ from ...geometry.fields import by_cell, columns, function_of
 from ...problems.data.parameters import Parameters
 from ...results.failure import ConvergenceError
 from ...schemes.monotone.companions import variations_at
+from ...schemes.monotone.levels import GridLevel
 from ...schemes.monotone.scheme import MonotoneResult
 from ...schemes.scheme import Guess, Result
 from ...schemes.variations import SHARPER_TABLE, Variation
+from ...stencils.differences import Stencils
 from ...support.parallel import largest
 from ...support.progress import phase
 from .formulas import BackwardDifference, Derivative
@@ -396,9 +398,9 @@ class CompanionRun:
         """Return what estimates the whole error at a state."""
         if not isinstance(result, MonotoneResult):
             return partial(self._by_higher_degree, at, in_time)
-        stencils = result.scheme.hierarchy.systems[0].level.stencils
+        level = result.scheme.hierarchy.systems[0].level
         kinks = result.scheme.kinks(result.outcome.at)
-        return partial(self._by_other_level, at, in_time, stencils, kinks)
+        return partial(self._by_other_level, at, in_time, level, kinks)
 
     def _by_higher_degree(self, at: CompanionState, in_time: np.ndarray) -> Estimate:
         self._reach(at)
@@ -413,14 +415,14 @@ class CompanionRun:
         )
 
     def _by_other_level(
-        self, at: CompanionState, in_time: np.ndarray, stencils: Any, kinks: Function
+        self, at: CompanionState, in_time: np.ndarray, level: GridLevel, kinks: Function
     ) -> Estimate:
         """Return the chain's error. Its order is read from the curvature of e."""
         self._reach(at)
         main, W = self._main, at.solver.scalars
         u = self._in_space_of(at.z[:, : in_time.shape[1]], at.solver)
         u, e = (self._interpolated(f, W, main.scalars) for f in (u, at.e))
-        whole, part = (_curvatures(stencils, f) for f in (u, e))
+        whole, part = (_curvatures(level.stencils, f) for f in (u, e))
         most = largest(self._comm, whole) or math.inf
         # Locally too, or a sharper kink elsewhere would hide one that travels.
         flattened = np.maximum(
@@ -429,12 +431,12 @@ class CompanionRun:
         orders = CHAIN_ORDER, TRAVELLING_KINK_ORDER
         order = np.interp(flattened, [0, _FLATTENED], orders)
         spacing = main.run.settings.degree / at.solver.run.settings.degree
-        parts = [(e, spacing**order), (in_time, 0)]
-        parts += [(state.e, v.contraction) for v, state in at.varied.items()]
+        parts = [(level.smoothed(e), spacing**order), (in_time, 0)]
+        parts += [(level.smoothed(s.e), v.contraction) for v, s in at.varied.items()]
         return estimate([Companion(function_of(main.V, f), ρ) for f, ρ in parts], kinks)
 
 
-def _curvatures(stencils: Any, u: np.ndarray) -> np.ndarray:
+def _curvatures(stencils: Stencils, u: np.ndarray) -> np.ndarray:
     """Return the largest second difference near each node, by (node, regime)."""
     shape = u.shape[1], *stencils.open.shape
 

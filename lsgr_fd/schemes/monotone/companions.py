@@ -161,6 +161,8 @@ def _solved_again(
         gap, other = known * (outcome.at.u - u), known * outcome.at.constant
     except ValueError:
         gap, other = np.nan * u, np.nan
+    # Wide vectors link every other line, and leave a sawtooth that u does not have.
+    gap = hierarchy.systems[0].level.smoothed(gap)
     hierarchy.release()
     if model.equation.ergodic:
         gap -= total(elements.comm, elements.mean_weights @ gap.mean(axis=1))

@@ -144,3 +144,10 @@ class GridLevel:
         # On a grid the error of interpolation has no mixed derivative.
         H = self.below.stencils.curvature(mixed=False)(u) if corrected else None
         return self.coarsening.interpolated(u, H)
+
+    def smoothed(self, values: np.ndarray) -> np.ndarray:
+        """Return values by (node, regime), less the sawtooth that `below` cannot see."""
+        if not self.coarsening:
+            return values
+        coarse = values[self.coarsening.kept].T
+        return np.column_stack([self.refined(u.copy(), True) for u in coarse])
