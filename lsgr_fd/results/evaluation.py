@@ -1,5 +1,6 @@
 """A solution's fields at any points."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -108,10 +109,18 @@ def evaluate_error(solution: Any, given: Any, what: str) -> np.ndarray:
         )
     if not np.isfinite(solution.max_error):
         return np.full(shape, np.inf)
+    sizes = partial(_error_of_derivative, solution, points)
     if policy:
-        return policy.error_at(points, improved_derivatives(solution)).reshape(shape)
-    if not (order := _DERIVATIVES.index(what)):
-        return abs(points.sample(solution.u_error, what)).reshape(shape)
+        improved = improved_derivatives(solution)
+        return policy.error_at(points, improved, sizes).reshape(shape)
+    return sizes(_DERIVATIVES.index(what)).reshape(shape)
+
+
+def _error_of_derivative(solution: Any, points: Points, order: int) -> np.ndarray:
+    """Return the size of the error of u's nth gradient, a row to a point."""
+    what = _DERIVATIVES[order]
+    if not order:
+        return abs(points.sample(solution.u_error, what))
     found, improved = Derivatives.of(solution), improved_derivatives(solution)
 
     def resolved(n: int, spreads: bool) -> np.ndarray:
@@ -129,7 +138,7 @@ def evaluate_error(solution: Any, given: Any, what: str) -> np.ndarray:
         rows, H = points.sample(layers, what), found.at(points, 2)
         at_sides = _in_layers(rows, resolved(1, True), H)
         errors = np.maximum(errors, at_sides[order - 1])
-    return errors.reshape(shape)
+    return errors
 
 
 def layers_of(solution: Any) -> Function | None:

@@ -178,14 +178,20 @@ class Policy:
         for n in self._orders:
             yield self._derivatives.transposed(points, n, parts[n], parameters)
 
-    def error_at(self, points: Points, improved: Derivatives) -> np.ndarray:
+    def error_at(
+        self, points: Points, improved: Derivatives, sizes: Callable[[int], np.ndarray]
+    ) -> np.ndarray:
         """Return the size of the control's error, given a better u's derivatives.
 
         It is how far the control moves if the states err by that much either way, since
-        beside a switch only one of the two ways would show.
+        beside a switch only one of the two ways would show. The nth gradient errs by at
+        least sizes(n).
         """
         kernels, states = self.hamiltonian, self.states(points)
         change = self._smooth_states(points, improved) - states
+        least = np.hstack([*map(sizes, self._orders)])
+        read = change[:, : least.shape[1]]
+        read[:] = np.copysign(np.maximum(abs(read), least), read)
         search = self.search(kernels.policy, self.sites(points))
         confine = confinement(kernels, points)
         control, errors = search(confine(states)), []

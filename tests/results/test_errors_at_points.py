@@ -213,3 +213,11 @@ def test_impulses_into_a_band_of_two_nodes():
     row = random_models.judge(50178)
     for error, estimate in (row[what] for what in random_models.WHAT):
         assert 0.5 < estimate / error < 3
+
+
+@pytest.mark.parametrize("seed", [80116, 80159])
+def test_errors_that_a_companion_distorts(seed):
+    """One has a sawtooth from its wider stencil, and the other misses a thin layer."""
+    row = random_models.judge(seed)
+    for error, estimate in (row[what] for what in random_models.WHAT if what in row):
+        assert 0.3 < estimate / error < 5

@@ -54,6 +54,11 @@ class Landings:
     """Locates points in a node set, whose `nodes` have these numbers in u's space.
 
     Everything is collective, among the ranks of the node set.
+
+    Attributes
+    ----------
+    on_a_dirichlet_side
+        Whether each of this rank's nodes is.
     """
 
     def __init__(
@@ -61,6 +66,8 @@ class Landings:
     ) -> None:
         self.node_set, self.boundary_nodes = node_set, boundary_nodes
         on_boundary = np.isin(nodes, boundary_nodes.node)
+        absorbs = np.isin(boundary_nodes.side, boundary_nodes.absorbing)
+        self.on_a_dirichlet_side = np.isin(nodes, boundary_nodes.node[absorbs])
         # The whole boundary's nodes: their numbers in u's space, and in the node set.
         self._nodes = gathered(node_set.comm, nodes[on_boundary])
         self._numbers = gathered(node_set.comm, node_set.numbering.numbers[on_boundary])

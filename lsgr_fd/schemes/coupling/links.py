@@ -163,7 +163,10 @@ def _block(
         parts[-1].eliminate_zeros()
     local = rows_of(short[:, None], numbering.first, columns)
     if anywhere(comm, diffusion):
-        local += short_jumps.diffusion_matrix(landings.stencils, diffusion)
+        matrix, mirrored = short_jumps.diffusion_matrix(landings.stencils, diffusion)
+        local += matrix
+        # No equation reads these rows on a Dirichlet side, but the control does.
+        drift -= mirrored * landings.on_a_dirichlet_side[:, None]
     stored = total(comm, sum(part.nnz for part in parts))
     far = stored > _FEW_SIZES * ends.shape[1] * columns
     # A batch at a time, since the whole matrix may be most of a solve's memory.

@@ -76,8 +76,9 @@ def split(
     mean = csr_array((weights[size], (row, range(len(z)))), (len(nodes), len(z)))
     drift += mean @ first
     second += (mean @ moments.reshape(-1, d * d)).reshape(second.shape)
-    # A side stops what the drift would carry through it.
-    drift = np.where(stencils.kinds[nodes] > 0, np.minimum(drift, 0), drift)
+    # A side stops what the drift would carry through it, unless u is given there.
+    stops = (stencils.kinds[nodes] > 0) & ~landings.on_a_dirichlet_side[nodes, None]
+    drift = np.where(stops, np.minimum(drift, 0), drift)
     # A negative diffusion would need negative rates, so that part of the error stays.
     A = axes.swapaxes(1, 2) @ _semidefinite(second / 2) @ axes
     return landed, shares, np.einsum("pk,pki->pi", drift, axes), A.reshape(-1, d * d)
@@ -109,8 +110,11 @@ def _semidefinite(matrices: np.ndarray) -> np.ndarray:
     return (vectors * values.clip(0)[:, None]) @ vectors.swapaxes(1, 2)
 
 
-def diffusion_matrix(stencils: Stencils, A: np.ndarray) -> csr_array:
-    """Return the rows of A:D²u with rates ≥ 0 off the diagonal; collective."""
+def diffusion_matrix(stencils: Stencils, A: np.ndarray) -> tuple[csr_array, np.ndarray]:
+    """Return the rows of A:D²u with rates ≥ 0 off the diagonal; collective.
+
+    Also return the drift that they have at a side, which mirrors them.
+    """
     node_set = stencils.node_set
     duals = stencils.duals
     every = slice(None)
@@ -132,4 +136,4 @@ def diffusion_matrix(stencils: Stencils, A: np.ndarray) -> csr_array:
     rates = diags_array(wanted / np.where(found > 0, found, 1)) @ rates
     first, size = node_set.numbering.first, node_set.numbering.size
     leaving = rows_of((rates @ differences.totals)[:, None], first, size)
-    return rates @ differences.weights - leaving
+    return rates @ differences.weights - leaving, rates @ differences.first_moments
