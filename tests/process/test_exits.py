@@ -156,3 +156,15 @@ def test_a_clock_that_cannot_be_followed_is_refused():
         lsgr.evolve_density(problem, lsgr.solve(problem, mesh), time=t, **start)
     with pytest.raises(TypeError, match="`time` must be a scalar Constant"):
         lsgr.evolve_density(problem, mesh, time=0.0, **start)
+
+
+def test_exits_count_on_under_another_problem():
+    """The right end closes at t = 0.3, so all that is left goes out on the left."""
+    mesh, closed = IntervalMesh(32, -1, 1), lsgr.Linear(1, dirichlet={1: 0}, neumann=0)
+    ((_, m),) = lsgr.evolve_density(lsgr.Linear(1), mesh, initial=[0], times=[0, 0.3])
+    ((_, last),) = lsgr.evolve_density(closed, mesh, initial=m, times=[0.3, 50])
+    assert last.exited == pytest.approx({1: 1 - m.exited[2], 2: m.exited[2]}, abs=1e-6)
+    # The survivors alone are a new population.
+    m /= assemble(m * dx)
+    ((_, last),) = lsgr.evolve_density(closed, mesh, initial=m, times=[0.3, 50])
+    assert last.exited == pytest.approx({1: 1}, abs=1e-6)

@@ -1,8 +1,7 @@
 """The density of the controlled process: in time, and in the long run."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from functools import partial
-from operator import add
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -34,6 +33,9 @@ from .taping import record_density
 _A_UNIT = 1e-4
 # A start that the mesh misplaces by this share is as rough as a point or a jump.
 _ROUGH = ACCEPTABLE / 4
+
+Exited = dict[Hashable, float]
+"""The mass that has left one regime, by the name of the exit."""
 
 
 def stationary_density(
@@ -109,7 +111,8 @@ def stationary_density(
         record_density(densities, calculate, outputs, [0], given or (), numbers=numbers)
     if warn and not error <= ACCEPTABLE:
         _warn(timeline, error, "", "a finer mesh")
-    return _labelled(densities, outputs, mass_error=error)
+    exited = _exited(densities, outputs, [{}] * len(densities.regimes))
+    return _labelled(densities, outputs, exited, mass_error=error)
 
 
 def evolve_density(
@@ -139,7 +142,8 @@ def evolve_density(
     initial
         m at ``times[0]``: a coefficient, a point as a list, or `At` some points, each
         with the mass 1. With regimes, give a list with one for each; a single one is
-        shared out evenly. A density that was yielded at that time resumes its run.
+        shared out evenly. A density that was yielded at that time resumes its run, and
+        its ``exited`` counts on, even under another problem.
     times
         The increasing times at which the density is wanted. The library chooses the
         steps between them.
@@ -190,8 +194,7 @@ def evolve_density(
         timeline.capture()
         stepper = DensityStepper(timeline, tolerance, warn, (ends[0], ends[-1]))
     densities, numbers = stepper.densities, as_numbers(times=times)
-    arguments = problem, stepper, initial, ends[0]
-    first = _resumed(*arguments) or _started(*arguments)
+    first = _first(problem, stepper, initial, ends[0])
 
     def stepped() -> Iterator[tuple[float, Function | list[Function]]]:
         reached, alarm = first, _MassWarning(first.is_rough, warn)
@@ -218,29 +221,62 @@ def evolve_density(
                     numbers,
                 )
             set_the_clock(end)
-            outputs[count:] = exited = [*map(add, outputs[count:], reached.exited)]
             reached = reached._replace(
-                run=run, controller=controller, masses=masses, exited=exited
+                run=run,
+                controller=controller,
+                masses=masses,
+                exited=_exited(densities, outputs, reached.exited),
+                values=[m.dat.data_ro.copy() for m in outputs[:count]],
             )
             alarm.check(timeline, run, is_last=end == ends[-1])
             labels = {
                 "mass_error": run.mass_error if warn else None,
                 "steps": run.steps,
+                "_reached": reached,
             }
-            yield end, _labelled(densities, outputs, _reached=reached, **labels)
+            yield end, _labelled(densities, outputs, reached.exited, **labels)
 
     return stepped()
 
 
 class _Reached(NamedTuple):
-    """A run at a given time. Its `masses` and what has `exited` are on the tape."""
+    """A run at a given time. Its `masses` and what has `exited` are on the tape.
+
+    `values` are those of each regime's density, as it was yielded.
+    """
 
     problem: Problem
     run: DensityRun
     controller: ControllerState
     masses: Function
-    exited: list[float]
+    exited: list[Exited]
     is_rough: bool
+    values: Sequence[np.ndarray] = ()
+
+
+def _first(
+    problem: Problem, stepper: DensityStepper, initial: Any, t: float
+) -> _Reached:
+    """Return the run to go on from: that which yielded `initial`, if it will serve."""
+    parts = initial if isinstance(initial, list | tuple) and initial else [initial]
+    reached, densities = getattr(parts[0], "_reached", None), stepper.densities
+    if not (
+        reached
+        and coincide(reached.run.time, t, reached.run.time - reached.run.times[-2])
+        and len(parts) == len(reached.values) == len(densities.regimes)
+        and all(getattr(part, "_reached", None) is reached for part in parts)
+    ):
+        return _started(problem, stepper, initial, t)
+    pairs = zip(parts, reached.values, strict=True)
+    if anywhere(parts[0].comm, [(m.dat.data_ro != was).any() for m, was in pairs]):
+        return _started(problem, stepper, initial, t)
+    if (
+        reached.problem is problem
+        and parts[0].function_space() == densities.hats.W
+        and len(reached.run.companions) == len(stepper.companions)
+    ):
+        return reached
+    return _started(problem, stepper, initial, t)._replace(exited=reached.exited)
 
 
 def _started(
@@ -271,37 +307,14 @@ def _started(
             numbers=as_numbers(initial=_points_among(initial, given)),
         )
     is_rough = has_points or any(map(may_jump, formulas)) or run.mass_error > _ROUGH
-    exited = [0.0] * run.state.exited.size
     return _Reached(
         problem,
         run,
         ControllerState.at(t)._replace(rough=is_rough),
         packed,
-        exited,
+        [{}] * len(densities.regimes),
         is_rough,
     )
-
-
-def _resumed(
-    problem: Problem, stepper: DensityStepper, initial: Any, t: float
-) -> _Reached | None:
-    """Return the run that yielded `initial` at this time, if it can go on unchanged."""
-    parts = initial if isinstance(initial, list | tuple) and initial else [initial]
-    reached, densities = getattr(parts[0], "_reached", None), stepper.densities
-    if not (
-        reached
-        and reached.problem is problem
-        and coincide(reached.run.time, t, reached.run.time - reached.run.times[-2])
-        and len(parts) == len(densities.regimes)
-        and all(getattr(part, "_reached", None) is reached for part in parts)
-        and parts[0].function_space() == densities.hats.W
-        and len(reached.run.companions) == len(stepper.companions)
-    ):
-        return None
-    with stop_annotating():
-        pairs = zip(parts, densities.outputs(reached.run.state), strict=False)
-    changes = [(given.dat.data_ro != own.dat.data_ro).any() for given, own in pairs]
-    return None if anywhere(densities.elements.comm, changes) else reached
 
 
 class _MassWarning:
@@ -346,15 +359,26 @@ def _bound(given: MassData, parameters: Parameters) -> MassData:
     ]
 
 
+def _exited(
+    densities: Densities, outputs: list[Any], before: list[Exited]
+) -> list[Exited]:
+    """Return what has left each regime: `before`, and by the numbers among outputs."""
+    names, count = densities.exits.names, len(before)
+    numbers = iter(outputs[count:] if annotate_tape() else map(float, outputs[count:]))
+    return [
+        own | {name: next(numbers) + own.get(name, 0.0) for name in names}
+        for own in before
+    ]
+
+
 def _labelled(
-    densities: Densities, outputs: list[Any], **labels: Any
+    densities: Densities, outputs: list[Any], exited: list[Exited], **labels: Any
 ) -> Function | list[Function]:
     """Return the densities among some outputs, each with its exits and these labels."""
-    names, count = densities.exits.names, len(densities.regimes)
-    numbers = iter(outputs[count:] if annotate_tape() else map(float, outputs[count:]))
-    for density in outputs[:count]:
-        vars(density).update(labels, exited={name: next(numbers) for name in names})
-    return outputs[:count] if densities.timeline.equation.regimes else outputs[0]
+    found = outputs[: len(exited)]
+    for density, own in zip(found, exited, strict=True):
+        vars(density).update(labels, exited=dict(own))
+    return found if densities.timeline.equation.regimes else found[0]
 
 
 def _warn(timeline: Timeline, error: float, when: str, remedy: str) -> None:
