@@ -9,7 +9,6 @@ from firedrake import Cofunction, Function, MeshGeometry
 from pyadjoint import Block, annotate_tape, get_working_tape, stop_annotating
 from ufl.algorithms.analysis import extract_type
 from ufl.core.expr import Expr
-from ufl.corealg.traversal import traverse_unique_terminals
 
 from ..geometry.fields import mesh_of
 from ..problems.coefficients import Symbol, is_uniform
@@ -73,7 +72,7 @@ def as_numbers(**arguments: Any) -> Frozen:
 def jumps_in(expressions: Iterable[Expr]) -> Iterator[Refusal]:
     """Yield a refusal for the data on which the place of a discontinuity depends."""
     for e in (e for given in expressions for e in extract_type(given, cls.Condition)):
-        if Symbol not in map(type, traverse_unique_terminals(e)) and data_in([e]):
+        if not extract_type(e, Symbol) and data_in([e]):
             yield (
                 data_in([e]),
                 (

@@ -40,7 +40,7 @@ def check_problem_class(problem: Problem) -> None:
     if not isinstance(problem, Linear | HJB | MongeAmpere) or isinstance(
         problem, Isaacs
     ):
-        refuse_bound(_CLASSES, f"this is a {type(problem).__name__}")
+        refuse_bound(_CLASSES, f"this is of the class {type(problem).__name__}")
 
 
 def check_form(equation: Equation) -> None:

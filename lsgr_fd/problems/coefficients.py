@@ -33,6 +33,12 @@ _USE_UFL = (
     "conditional(x[0] > 0, 1, 0)."
 )
 
+_NO_DERIVATIVES = (
+    "Its arguments are values at one point, so grad, div and dx cannot act on them. "
+    "Where p and H are given, write p for grad(u) and tr(H) for div(p), and expand a "
+    "divergence by the product rule."
+)
+
 NAMES: WeakKeyDictionary[Any, str] = WeakKeyDictionary()
 """The coefficient that last read each Function or table, to name in an error."""
 
@@ -46,6 +52,14 @@ class Symbol(Constant):
     def __repr__(self) -> str:
         # UFL sorts operands by this, and printing an array is slow.
         return f"Symbol({self.count():012d})"
+
+
+class Unknown(Symbol):
+    """A placeholder for the solution or its derivatives, in a user's formula."""
+
+    def is_cellwise_constant(self) -> bool:
+        """Return False, or UFL would take div(p) for 0 before it could be refused."""
+        return False
 
 
 def is_uniform(e: Expr) -> bool:
@@ -98,6 +112,9 @@ def as_expression(
             f"`{name}` holds a free index, a test function or a trial function. "
             "Give an expression that has a value at each point."
         )
+    derivatives = (e for e in nodes if isinstance(e, cls.CompoundDerivative))
+    if any(extract_type(e, Unknown) for e in derivatives):
+        raise ValueError(f"`{name}` differentiates the solution. {_NO_DERIVATIVES}")
     if shape is None or expression.ufl_shape == shape:
         return expression
     return _reshape(name, expression, shape)
@@ -165,9 +182,12 @@ def called(name: str, formula: Callable[..., Any], arguments: dict[str, Expr]) -
             return formula(*arguments.values())
     except (TypeError, ValueError, AttributeError, IndexError, RuntimeError) as error:
         kind = TypeError if isinstance(error, TypeError) else ValueError
+        # UFL says this of grad(u), since a symbol has no mesh.
+        differentiates = "u" in arguments and "geometric dimension" in str(error)
+        remedy = _NO_DERIVATIVES if differentiates else _USE_UFL
         raise kind(
             f"`{name}` failed when called with ({', '.join(arguments)}): "
-            f"{str(error).rstrip('.')}. {_USE_UFL}{_entries_of(arguments)}"
+            f"{str(error).rstrip('.')}. {remedy}{_entries_of(arguments)}"
         ) from error
 
 

@@ -18,7 +18,7 @@ from .coefficients import (
     may_jump,
 )
 from .data.parameters import PRESENT, Parameters
-from .jet import symbol
+from .jet import unknown
 
 
 class NonlocalFormula(NamedTuple):
@@ -81,7 +81,7 @@ def event_formula(
     def u(point: Coefficient, regime: int | None = None) -> Expr:
         regimes.append(own if regime is None else regime)
         landings.append(as_expression("the point of u", point, x.ufl_shape))
-        symbols.append(symbol())
+        symbols.append(unknown())
         return ufl.as_ufl(symbols[-1])
 
     try:

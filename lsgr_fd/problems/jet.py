@@ -10,7 +10,7 @@ from ufl.algorithms import expand_derivatives, replace
 from ufl.algorithms.analysis import extract_type
 from ufl.core.expr import Expr
 
-from .coefficients import Symbol, is_uniform
+from .coefficients import Symbol, Unknown, is_uniform
 from .conditions import Requirement
 from .data.grid import clamped
 
@@ -21,6 +21,11 @@ LARGEST_PECLET = 100.0
 def symbol(*shape: int) -> Constant:
     """Return a placeholder for a value that is supplied at each point."""
     return Symbol(np.zeros(shape))
+
+
+def unknown(*shape: int) -> Constant:
+    """Return a `symbol` for the solution, which a user's formula may read."""
+    return Unknown(np.zeros(shape))
 
 
 def slices(d: int) -> tuple[slice, slice]:
@@ -128,7 +133,7 @@ class Jet:
         self.h, self.floor, self.ergodic_constant = symbol(), symbol(), symbol()
         self.table_smoothing = symbol()
         self.lookups: dict[Expr, Constant] = {}
-        self.state = symbol(1 + self.d + self.d**2)
+        self.state = unknown(1 + self.d + self.d**2)
         self.variable = ufl.variable(self.state)
         self._unpack(self.variable)
 

@@ -241,3 +241,17 @@ def test_attributes_with_likely_names_stay_a_subclasss_own():
 
     solution = lsgr.solve(Mine(dirichlet=lambda x: dot(x, x)), unit_square(2))
     assert solution.estimate < 1e-12 and solution.contact is None
+
+
+@pytest.mark.parametrize(
+    "problem",
+    [
+        lsgr.FullyNonlinear(lambda x, u, p, H: tr(H) + div(p / sqrt(1 + dot(p, p)))),
+        lsgr.FullyNonlinear(lambda x, u, p, H: tr(H) + (x[0] * u).dx(0)),
+        lsgr.FullyNonlinear(lambda x, u, p, H: tr(H) + grad(u)[0]),
+        lsgr.Coupled(lambda x, u, p, H: [tr(H[0]) + div(p[1]), tr(H[1]) + 1], 2),
+    ],
+)
+def test_a_derivative_of_the_solution_is_not_taken_for_zero(problem):
+    with pytest.raises(ValueError, match=r"p for grad\(u\) and tr\(H\) for div"):
+        lsgr.solve(problem, UnitIntervalMesh(4))

@@ -19,7 +19,7 @@ from ..coefficients import (
     check_arguments,
     is_formula,
 )
-from ..jet import Jet, symbol
+from ..jet import Jet, unknown
 from .links import Coupling, Link
 
 # Each equation has its own kernels and matrix, so more would take minutes to set up.
@@ -120,7 +120,7 @@ class Coupled(Problem):
         (d,), count = x.ufl_shape, self.count
         # An iterate has every u, and then every g. A link reads one of its columns.
         links = [
-            Link(ufl.zero(), column, value=symbol(), gradient=symbol(d))
+            Link(ufl.zero(), column, value=unknown(), gradient=unknown(d))
             for column in range(count * (1 + d))
         ]
         us, gs = links[:count], [links[count + j * d :][:d] for j in range(count)]

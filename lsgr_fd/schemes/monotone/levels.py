@@ -146,7 +146,7 @@ class GridLevel:
         return self.coarsening.interpolated(u, H)
 
     def smoothed(self, values: np.ndarray) -> np.ndarray:
-        """Return values by (node, regime), less the sawtooth that `below` cannot see."""
+        """Return values by (node, regime), less any sawtooth that `below` misses."""
         if not self.coarsening:
             return values
         coarse = values[self.coarsening.kept].T
