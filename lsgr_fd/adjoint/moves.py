@@ -15,8 +15,10 @@ from ..problems.data.parameters import Parameters
 from ..problems.data.reads import data_in
 from ..problems.equation import Equation
 from ..problems.jet import symbol
+from ..schemes.coupling.formulas import NodalFormula
 from ..schemes.monotone.regime_levels import RegimeLevels
 from ..schemes.monotone.rows import RegimeIterate
+from ..support.halos import Halo
 from .differences import differential
 from .landings import beyond_terms
 from .terms import DifferencedTerm, Term, Terms
@@ -103,7 +105,7 @@ def _impulse_terms(
     """Yield those of the kth action, given J's derivatives by its gain."""
     assert at.chain.actions and at.interventions
     actions, level, nodes = at.chain.actions, at.chain.level, levels.elements.nodes
-    action = actions.kernels.actions[k]
+    action, search = actions.kernels.actions[k], actions.tables[k]
     node_set = level.stencils.node_set
     d = levels.elements.d
     kernel = levels.model.kernels.compiled(
@@ -120,7 +122,8 @@ def _impulse_terms(
     def interpolant(change: np.ndarray) -> np.ndarray:
         there = actions.landings(y + change)
         inside = (there.weights * level.numbering.read(at.u, there.ends)).sum(axis=1)
-        return (inside + there.given(levels.boundary))[:, None]
+        fees = action.sense * search.fees(there)
+        return (inside + there.given(levels.boundary) - fees)[:, None]
 
     by_landing = differential(
         level.comm, interpolant, 0 * y + node_set.spacing * node_set.units
@@ -142,3 +145,14 @@ def _impulse_terms(
         lambda change: by_landing(change[:, 1:]) - action.sense * change[:, :1],
     )
     yield from beyond_terms(levels.boundary, landed, seeds)
+    if search.is_charged:
+        own_kernel = actions.formulas[k].kernel
+
+        def curvature(parameters: Parameters) -> np.ndarray:
+            formula = NodalFormula.at(own_kernel.bind(parameters), nodes)
+            return search.curvature(formula)[:, None]
+
+        node, _, variance = search.charged(landed)
+        loads = -action.sense * seeds * variance[:, None]
+        loads = Halo(level.numbering, node).summed(loads)
+        yield DifferencedTerm(own_kernel, nodes, loads, curvature)

@@ -286,6 +286,19 @@ def impulses_that_leak(m):
     return lsgr.Linear(0.1, c=1, f=lambda x: -3 * x[0] ** 2, neumann=0, actions=[move])
 
 
+def impulses_at_a_fair_price(m):
+    """Round trips are free, so the chain charges for the interpolation."""
+    price, step = m.number(1), m.number(0.31)
+    move = lsgr.Impulse(
+        lambda x, z: [x[0] + step * z],
+        lambda x, z: price * ((x[0] + step * z) ** 2 - x[0] ** 2),
+        lsgr.Finite([-1, 1]),
+    )
+    return lsgr.Linear(
+        0.1, c=1, f=lambda x: -cos(x[0] - 0.3), dirichlet=-5, actions=[move]
+    )
+
+
 def powers_that_vanish(m):
     β, a, k = m.number(1.5), m.field(0.3), m.number(0.7)
     return lsgr.Linear(
@@ -457,6 +470,7 @@ CASES = [
     (regimes, density, "monotone"),
     (impulses, solve, "monotone"),
     (impulses_that_leak, solve, "monotone"),
+    (impulses_at_a_fair_price, solve, "monotone"),
     (pushes, solve, "monotone"),
     (powers_that_vanish, solve, "least_squares"),
     (interpolants, solve, "weak"),

@@ -153,18 +153,22 @@ class ImpulseSearch:
         costs = self._formula(self._coarse_sizes)[..., 0]
         return anywhere(self._level.comm, costs < 0)
 
-    def curvature(self) -> np.ndarray | None:
-        """Return the cost's `potential_curvature`, unless it is 0 everywhere."""
+    def curvature(self, formula: NodalFormula | None = None) -> np.ndarray:
+        """Return the `potential_curvature` of its cost, or of that with other data."""
         sizes, free = self._coarse_sizes, self._set.bounds()[2] != 0
         some = np.linspace(0, sizes.shape[1], _SAMPLES + 2)[1:-1].astype(int)
-        found = potential_curvature(
-            self._formula, self._level.stencils, sizes[:, np.unique(some)], free
-        )
-        return found if anywhere(self._level.comm, found) else None
+        formula, stencils = formula or self._formula, self._level.stencils
+        return potential_curvature(formula, stencils, sizes[:, np.unique(some)], free)
 
-    def charge(self, curvature: np.ndarray | None) -> None:
+    def charge(self, curvature: np.ndarray) -> None:
         """Add to each cost what interpolating a u of this curvature could gain."""
-        self._curvature, self._scan = curvature, None
+        if anywhere(self._level.comm, curvature):
+            self._curvature, self._scan = curvature, None
+
+    @property
+    def is_charged(self) -> bool:
+        """Whether the costs have `fees`."""
+        return self._curvature is not None
 
     def improvement(self, u: np.ndarray) -> np.ndarray:
         """Return what the best size would add to u, or 0 if none is worth taking."""
@@ -173,15 +177,24 @@ class ImpulseSearch:
         gains = best.gains(self._level.numbering.read(u, best.ends), u)
         return sense * np.fmax(sense * gains, 0)
 
-    def _fees(self, landed: LocatedLandings) -> np.ndarray:
-        """Return the charges for the interpolation: twice its bound, for a margin."""
-        if self._curvature is None:
-            return np.zeros(len(landed.y))
+    def charged(self, landed: LocatedLandings) -> tuple[np.ndarray, ...]:
+        """Return the node of most curvature round each landing, and that curvature.
+
+        Also return the variance that the interpolation adds.
+        """
         table = np.column_stack([self._curvature, self._node_set.x])
         there = self._level.numbering.read(table, landed.ends)
         offsets = self._node_set.wrapped(there[..., 1:] - landed.stops[:, None])
         variance = (landed.weights * self._node_set.length(offsets) ** 2).sum(axis=1)
-        return there[..., 0].max(axis=1) * variance
+        most = np.arange(len(there)), there[..., 0].argmax(axis=1)
+        return landed.ends[most], there[..., 0][most], variance
+
+    def fees(self, landed: LocatedLandings) -> np.ndarray:
+        """Return the charges for the interpolation: twice its bound, for a margin."""
+        if not self.is_charged:
+            return np.zeros(len(landed.y))
+        _, curvature, variance = self.charged(landed)
+        return curvature * variance
 
     def tried(self, sizes: np.ndarray, rows: Any = slice(None)) -> TrialSizes:
         """Return the trials of sizes by (row, trial, component), at these nodes."""
@@ -196,7 +209,7 @@ class ImpulseSearch:
         weights = weights * (ends != self._nodes[rows, None, None])
         exits = landed.side.reshape(cost.shape) >= 0
         given = landed.given(self._boundary).reshape(cost.shape)
-        cost = cost + self._fees(landed).reshape(cost.shape)
+        cost = cost + self.fees(landed).reshape(cost.shape)
         offset = given - self._action.sense * np.where(defined, cost, np.nan)
         return TrialSizes(
             sizes, ends, weights, exits, weights.sum(axis=2) + exits, offset
@@ -363,7 +376,7 @@ def keep_round_trips_fair(searches: list[ImpulseSearch], level: GridLevel) -> No
     if not (any(s.is_new for s in searches) and any(s.has_rewards() for s in searches)):
         return
     curvatures = [search.curvature() for search in searches]
-    if all(curvature is None for curvature in curvatures):
+    if not anywhere(level.comm, curvatures):
         return
     value = np.zeros(level.numbering.count)
     for _ in range(_CHAIN):

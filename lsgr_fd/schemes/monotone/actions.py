@@ -107,7 +107,13 @@ class ActionKernels:
 
 
 class Actions:
-    """An equation's actions at one level's own nodes. Every method is collective."""
+    """An equation's actions at one level's own nodes. Every method is collective.
+
+    Attributes
+    ----------
+    tables
+        For each: an impulse's search, a switch's costs, or a push's `Pushes`.
+    """
 
     def __init__(
         self,
@@ -123,14 +129,14 @@ class Actions:
         self._regime, self.landings, self._boundary = regime, landings, boundary
         self._nodes = level.numbering.numbers
         self._d = level.stencils.node_set.d
-        before = earlier._tables if earlier else [None] * len(formulas)
-        self._tables: list[Any] = [*map(self._table, kernels.actions, formulas, before)]
-        searches = [t for t in self._tables if isinstance(t, ImpulseSearch)]
+        before = earlier.tables if earlier else [None] * len(formulas)
+        self.tables: list[Any] = [*map(self._table, kernels.actions, formulas, before)]
+        searches = [t for t in self.tables if isinstance(t, ImpulseSearch)]
         keep_round_trips_fair(searches, level)
         for sense in (1, -1):
             pushes = [
                 table
-                for action, table in zip(kernels.actions, self._tables, strict=True)
+                for action, table in zip(kernels.actions, self.tables, strict=True)
                 if action.direction is not None and action.sense == sense
             ]
             if pushes:
@@ -138,7 +144,7 @@ class Actions:
                 refuse(level.comm, pays, formulas[0].x, ROUND_TRIP_PAYS)
 
     def _table(self, action: Action, formula: NodalFormula, earlier: Any) -> Any:
-        """Return an impulse's search, a switch's costs, or a push's `Pushes`."""
+        """Return one of the `tables`."""
         comm, level = self._level.comm, self._level
         if action.sizes:
             return ImpulseSearch(
@@ -184,7 +190,7 @@ class Actions:
             return found._replace(ends=found.ends * regimes + j)
         found, there = self.none(), self._nodes * regimes + action.regime
         found.which[:], found.ends[:, 0], found.weights[:, 0] = k, there, 1
-        net = all_regimes[:, action.regime] - action.sense * self._tables[k]
+        net = all_regimes[:, action.regime] - action.sense * self.tables[k]
         return found._replace(gain=net - u)
 
     def _push(
@@ -195,7 +201,7 @@ class Actions:
         like: Interventions | None,
     ) -> Interventions:
         """Return one move of a push, with nodes as its `ends`."""
-        push, sense, found = self._tables[k], self.kernels.actions[k].sense, self.none()
+        push, sense, found = self.tables[k], self.kernels.actions[k].sense, self.none()
         rate = np.where(push.rate > 0, push.rate, np.inf)
         drift = push.drift
         if self.kernels.pushes_are_plain:
@@ -220,7 +226,7 @@ class Actions:
         self, k: int, u: np.ndarray, like: Interventions | None
     ) -> Interventions:
         """Return an impulse, with nodes as its `ends`."""
-        search, found = self._tables[k], self.none()
+        search, found = self.tables[k], self.none()
         if like:
             best = search.tried(like.size[:, None, : search.width]).at(slice(None), 0)
         else:
@@ -259,7 +265,7 @@ class Actions:
         """Return the gains of actions that were chosen for other values of the data."""
         gains = [
             self.offer(k, all_regimes, differences, interventions).gain
-            for k in range(len(self._tables))
+            for k in range(len(self.tables))
         ]
         return np.select([interventions.which == k for k in range(len(gains))], gains)
 
@@ -277,7 +283,7 @@ class Actions:
         u, margin = all_regimes[:, self._regime[0]], np.full(len(sizes), -np.inf)
         for k, action in enumerate(self.kernels.actions):
             if action.sizes:
-                best = self._tables[k].best(u, repeated=False)
+                best = self.tables[k].best(u, repeated=False)
                 width, is_taken = best.sizes.shape[1], taken.which == k
                 best.sizes[is_taken] = taken.size[is_taken, :width]
                 merit = action.sense * best.gains(
@@ -294,7 +300,7 @@ class Actions:
     def switching_costs(self) -> np.ndarray:
         """Return the cost of a switch to each regime, at each node."""
         costs = np.full((len(self._nodes), self._regime[1]), np.inf)
-        for action, table in zip(self.kernels.actions, self._tables, strict=True):
+        for action, table in zip(self.kernels.actions, self.tables, strict=True):
             if action.regime is not None:
                 costs[:, action.regime] = table
         return costs
