@@ -44,6 +44,9 @@ class Stencils:
         u(x + e) − u(x) and u(x − e) − u(x), by (node, vector e, sign).
     open
         Whether each of those exists; if not, ±e points out of the domain.
+    turns
+        At the `frames`' nodes, the step that each really takes, less ±e. It is not 0
+        where a curved side turns the ray.
     targets, embedded
         Any targets, and what shortens the differences that reach them.
     width, widening
@@ -96,7 +99,11 @@ class Stencils:
         weights = rays._replace(weights=factors * rays.weights).matrix(numbering.size)
         exits = csr_array(entries, shape=(len(node), len(ends)))
         self.first_differences = self._cut(Differences(weights, node_set, node, exits))
-        self.open = times > 0
+        self.open, rows = times > 0, frames.nodes
+        factors = factors.reshape(count, d, 2, 1)[rows]
+        steps = factors * rays.offsets.reshape(count, d, 2, d)[rows]
+        straight = np.stack([self.axes[rows], -self.axes[rows]], axis=2)
+        self.turns = (steps - straight) * self.open[rows, ..., None]
         self._curvatures: dict[bool, Curvature] = {}
 
     def _cut(self, parts: Differences) -> Differences:

@@ -202,3 +202,10 @@ def test_a_sharp_kink_at_rest_does_not_hide_one_that_travels():
     x = np.linspace(0, 1, 201)
     error = abs(last.evaluate(x) - abs(x - 0.5)).max()
     assert 0.7 < last.evaluate_error(x).max() / error < 2
+
+
+def test_a_curved_side_is_no_kink():
+    """The chain is exact for a plane, though its rays turn along the side."""
+    plane = lsgr.Linear(A=0.05, dirichlet=lambda x: x[0] + 2 * x[1])
+    solution = lsgr.solve(plane, UnitDiskMesh(2), method="monotone")
+    assert max(solution.max_error, solution.estimate) < 1e-9

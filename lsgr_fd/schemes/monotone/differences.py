@@ -139,8 +139,24 @@ class NodalDifferences:
         )
         return (duals.swapaxes(1, 2) @ H @ duals).reshape(-1, d * d)
 
+    def gradient(self, first: np.ndarray) -> np.ndarray:
+        """Return the mean of the one-sided gradients, given first differences."""
+        shares = self.shares()
+        centred = np.einsum("pks,pks->pk", shares, first.reshape(shares.shape))
+        return np.einsum("pk,pki->pi", centred, self.level.stencils.duals)
+
+    def straightened(self, first: np.ndarray) -> np.ndarray:
+        """Return first differences, less the kink that a curved side gives any u."""
+        stencils = self.level.stencils
+        if stencils.node_set.grid:
+            return first
+        rows, found = stencils.frames.nodes, first.reshape(stencils.open.shape).copy()
+        g = self.gradient(first)[rows]
+        found[rows] -= np.einsum("pksi,pi->pks", stencils.turns, g)
+        return found.reshape(first.shape)
+
     def chords(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the plain first differences, and their truncation terms.
+        """Return the plain first differences, `straightened`, and their errors.
 
         Both are by (node, vector, sign), and the second is limited but has no cap.
         """
@@ -148,7 +164,7 @@ class NodalDifferences:
         errors = np.zeros(stencils.open.shape)
         if term:
             errors = term.correction(stencils.curvature(term.mixed)(self.u), np.inf)
-        return self.plain(), errors.reshape(stencils.open.shape)
+        return self.straightened(self.plain()), errors.reshape(stencils.open.shape)
 
     def kinks(self) -> np.ndarray:
         """Return the jump of e·∇u along each vector e; O(h³) where u is smooth."""

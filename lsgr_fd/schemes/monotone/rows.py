@@ -213,7 +213,8 @@ class RegimeIterate:
     @property
     def squares(self) -> np.ndarray:
         """The squared distance of the one-sided gradients from their mean."""
-        stencils, first = self.chain.level.stencils, self.differences.first_differences
+        stencils = self.chain.level.stencils
+        first = self.differences.straightened(self.differences.first_differences)
         halves = (first[:, ::2] + first[:, 1::2]) * stencils.two_sided / 2
         gap = np.einsum("pk,pki->pi", halves, stencils.duals)
         return np.einsum("pi,pi->p", gap, gap)
@@ -226,10 +227,7 @@ class RegimeIterate:
 
     def gradient(self) -> np.ndarray:
         """Return the mean of the one-sided gradients."""
-        shares = self.differences.shares()
-        first = self.differences.first_differences.reshape(shares.shape)
-        centred = np.einsum("pks,pks->pk", shares, first)
-        return np.einsum("pk,pki->pi", centred, self.chain.level.stencils.duals)
+        return self.differences.gradient(self.differences.first_differences)
 
 
 @dataclass(frozen=True, eq=False)
