@@ -3,7 +3,7 @@
 import inspect
 import numbers
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NoReturn
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -53,6 +53,10 @@ class Symbol(Constant):
         # UFL sorts operands by this, and printing an array is slow.
         return f"Symbol({self.count():012d})"
 
+    def evaluate(self, *_: Any) -> NoReturn:
+        """Raise `TypeError`, or math.cos(alpha) would be 1 for every control."""
+        raise TypeError("A symbol has no value.")
+
 
 class Unknown(Symbol):
     """A placeholder for the solution or its derivatives, in a user's formula."""
@@ -87,13 +91,31 @@ def accepts(function: Callable[..., Any], count: int) -> bool:
 
 def check_arguments(name: str, value: Coefficient, arguments: tuple[str, ...]) -> None:
     """Raise `TypeError` if a callable does not take the named arguments."""
-    if is_formula(value) and not accepts(value, len(arguments)):
-        wanted = ", ".join(arguments)
+    if not is_formula(value):
+        return
+    wanted = ", ".join(arguments)
+    if not accepts(value, len(arguments)):
         raise TypeError(
             f"`{name}` must take the arguments ({wanted}), but takes "
             f"{inspect.signature(value)}. Write `lambda {wanted}: ...`, where "
-            f"{arguments[0]} is the whole coordinate vector."
+            "x is the whole coordinate vector."
         )
+    # In `lambda x, j=j`, the control would take the place of the loop's j.
+    for argument, own in zip(arguments, _parameters(value), strict=False):
+        is_bound = own.default is not own.empty and own.default is not None
+        if is_bound and own.kind < own.VAR_POSITIONAL and own.name != argument:
+            raise TypeError(
+                f"`{name}` is called with ({wanted}), so {argument} would replace the "
+                f"default of `{own.name}`. Write `lambda {wanted}, {own.name}=...`, or "
+                "remove that default."
+            )
+
+
+def _parameters(function: Callable[..., Any]) -> list[inspect.Parameter]:
+    try:
+        return [*inspect.signature(function).parameters.values()]
+    except ValueError:  # Some built-ins have no signature.
+        return []
 
 
 def as_expression(
@@ -180,7 +202,7 @@ def called(name: str, formula: Callable[..., Any], arguments: dict[str, Expr]) -
     try:
         with watching_python(name, arguments.values()):
             return formula(*arguments.values())
-    except (TypeError, ValueError, AttributeError, IndexError, RuntimeError) as error:
+    except (TypeError, ValueError, AttributeError, LookupError, RuntimeError) as error:
         kind = TypeError if isinstance(error, TypeError) else ValueError
         # UFL says this of grad(u), since a symbol has no mesh.
         differentiates = "u" in arguments and "geometric dimension" in str(error)

@@ -46,6 +46,28 @@ BAD_PROBLEMS = [
         "`f`.*conditional",
     ),
     (lambda: Linear(1, f=lambda x: 1 if x[0] else 0), ValueError, "`f`.*conditional"),
+    (
+        lambda: lsgr.HJB(1, f=lambda x, a: math.cos(a), controls=lsgr.Interval(0, 1)),
+        TypeError,
+        "`f`.*math",
+    ),
+    (
+        lambda: lsgr.FullyNonlinear(lambda x, u, p, H: tr(H) - math.exp(u)),
+        TypeError,
+        "`F`.*math",
+    ),
+    (
+        lambda: lsgr.HJB(1, f=lambda x, a: {0: 1}[a], controls=lsgr.Finite([0])),
+        ValueError,
+        "`f`.*conditional",
+    ),
+    (
+        lambda: lsgr.HJB(1, f=lambda x, j=2: j, controls=lsgr.Interval(0, 1)),
+        TypeError,
+        "`f`.*alpha would replace the default of `j`",
+    ),
+    (lambda: Linear(1, f=lambda x: 1 + (x[0] == x[1])), ValueError, "`f`.*with eq"),
+    (lambda: Linear(1, f=lambda x: 1 + (x != [0, 1])), ValueError, "`f`.*with eq"),
     (lambda: Linear(1, f=lambda x: max(x[0], 0.5)), ValueError, "`f`.*max_value"),
     (lambda: Linear(1, f=lambda x: x[2]), ValueError, "`f` failed"),
     (

@@ -336,3 +336,24 @@ def test_the_steps_follow_a_small_unknown_beside_a_large_one():
     mesh = IntervalMesh(8, 8)
     ((_, last),) = lsgr.evolve(problem, mesh, initial=exact, times=[0, 2], time=t)
     assert last.evaluate(4)[0] == pytest.approx([5e4, 5e-3 * np.exp(-2)], rel=3e-4)
+
+
+@pytest.mark.parametrize(
+    "twice",
+    [
+        lambda u, p: (2 * p)[1, 0],
+        lambda u, p: (p + p)[-1, 0],
+        lambda u, p: 2 * p[:, 0][1],
+        lambda u, p: dot(as_vector([0, 2]), p)[0],
+        lambda u, p: sum(2 * slope[0] for _, slope in zip(u[1:], p[1:], strict=True)),
+    ],
+)
+def test_the_unknowns_are_tensors_and_sequences_too(twice):
+    """With u₁ = x, the first equation is u₀″ + 2 = 0."""
+    problem = lsgr.Coupled(
+        lambda x, u, p, H: [tr(H[0]) + twice(u, p), tr(H[1])],
+        2,
+        dirichlet=[0, lambda x: x[0]],
+    )
+    found = lsgr.solve(problem, UnitIntervalMesh(4)).evaluate(0.5)
+    assert found[0] == pytest.approx([0.25, 0.5])

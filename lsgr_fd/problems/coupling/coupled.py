@@ -133,8 +133,8 @@ class Coupled(Problem):
         check_arguments("F", F := self._given("F", 4), (*arguments,))
 
         def of_tensors(x: Expr, u: Expr, p: Expr, Dg: Expr) -> Any:
-            slopes = _ByUnknown(p[j] for j in range(count))
-            return F(x, u, slopes, _ByUnknown(ufl.sym(Dg[j]) for j in range(count)))
+            H = _ByUnknown(*map(ufl.sym, Dg.ufl_operands))
+            return F(x, _ByUnknown(*u.ufl_operands), _ByUnknown(*p.ufl_operands), H)
 
         try:
             residuals = _listed(called("F", of_tensors, arguments), count)
@@ -162,12 +162,16 @@ def _reading(links: tuple[Link, ...], control: Expr | None) -> Coupling:
     return Coupling(links)
 
 
-class _ByUnknown(list):
-    """A tensor's rows. It takes p[j, i] as UFL's does, and also zip(u, p, H)."""
+class _ByUnknown(ufl.classes.ListTensor):
+    """A tensor whose rows may be counted and sliced too, as in zip(u, p, H[1:])."""
+
+    def __len__(self) -> int:
+        return len(self.ufl_operands)
 
     def __getitem__(self, index: Any) -> Any:
-        if isinstance(index, tuple):
-            return self[index[0]][index[1:]]
+        if isinstance(index, int | slice):
+            rows = self.ufl_operands[index]
+            return _ByUnknown(*rows) if isinstance(index, slice) and rows else rows
         return super().__getitem__(index)
 
 

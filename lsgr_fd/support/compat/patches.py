@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
 from firedrake import Constant, Function, SpatialCoordinate
 from pyadjoint import AdjFloat
 from ufl import as_ufl
@@ -51,6 +52,10 @@ def _is_outside(depth: int) -> bool:
     return module.partition(".")[0] not in _TRUSTED
 
 
+def _is_a_value(given: Any) -> bool:
+    return isinstance(given, numbers.Number | Expr | list | tuple | np.ndarray)
+
+
 def _is_uniform(e: Expr) -> bool:
     real = isinstance(e, Function) and e.ufl_element().family() == "Real"
     return real or isinstance(e, ConstantValue | Label | MultiIndex)
@@ -79,13 +84,15 @@ def watching_python(name: str, arguments: Iterable[Expr]) -> Iterator[None]:
 
     def guarded(method: Callable[..., bool], by_value: Callable[..., bool]) -> Any:
         def call(self: Expr, *others: Any) -> bool:
-            if _is_outside(1) and all(isinstance(o, numbers.Number) for o in others):
-                terminals = [*traverse_unique_terminals(self)]
+            if _is_outside(1) and all(_is_a_value(o) and o is not self for o in others):
+                sides = [e for e in (self, *others) if isinstance(e, Expr)]
+                terminals = [t for e in sides for t in traverse_unique_terminals(e)]
                 if any((type(t), hash(t)) in symbols for t in terminals):
                     raise ValueError(
                         "Python cannot branch on a symbol; compare with eq"
                     )
-                if all(map(_is_uniform, terminals)) and _is_scalar(self):
+                is_known = all(map(_is_uniform, terminals)) and _is_scalar(self)
+                if is_known and all(isinstance(o, numbers.Number) for o in others):
                     return by_value(float(self), *others)
             return method(self, *others)
 
