@@ -100,22 +100,18 @@ def check_arguments(name: str, value: Coefficient, arguments: tuple[str, ...]) -
             f"{inspect.signature(value)}. Write `lambda {wanted}: ...`, where "
             "x is the whole coordinate vector."
         )
-    # In `lambda x, j=j`, the control would take the place of the loop's j.
-    for argument, own in zip(arguments, _parameters(value), strict=False):
-        is_bound = own.default is not own.empty and own.default is not None
-        if is_bound and own.kind < own.VAR_POSITIONAL and own.name != argument:
-            raise TypeError(
-                f"`{name}` is called with ({wanted}), so {argument} would replace the "
-                f"default of `{own.name}`. Write `lambda {wanted}, {own.name}=...`, or "
-                "remove that default."
-            )
-
-
-def _parameters(function: Callable[..., Any]) -> list[inspect.Parameter]:
-    try:
-        return [*inspect.signature(function).parameters.values()]
-    except ValueError:  # Some built-ins have no signature.
-        return []
+    # A lambda's defaults hold a loop's values, as in `lambda x, j=j`.
+    if getattr(value, "__name__", None) == "<lambda>":
+        parameters = inspect.signature(value).parameters.values()
+        for argument, own in zip(arguments, parameters, strict=False):
+            if own.kind is own.VAR_POSITIONAL:
+                break
+            if own.default is not own.empty and own.name != argument:
+                raise TypeError(
+                    f"`{name}` is called with ({wanted}), so {argument} would replace "
+                    f"the default of `{own.name}`. Write `lambda {wanted}, "
+                    f"{own.name}=...`, or remove that default."
+                )
 
 
 def as_expression(
