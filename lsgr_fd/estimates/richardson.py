@@ -69,8 +69,8 @@ class Companion(NamedTuple):
 class Estimate(NamedTuple):
     """The estimate of u* − u, and that of the size of an ergodic constant's error.
 
-    If `u_error` also holds a size that has no sign, and so no derivatives,
-    `signed_error` is the rest of it.
+    If `u_error` also holds sizes, which have no sign and so no derivatives,
+    `signed_error` is the plain sum of the companions' errors.
     """
 
     u_error: Function
@@ -108,16 +108,17 @@ def estimate(
         for c in companions
     ]
     of_constant = float(np.nan_to_num(abs(_sum_of(parts)), nan=np.inf))
+    # `_sum_of` jumps where the sum changes sign, so it has no derivatives.
+    signed = function_of(V, np.sum(errors, axis=0))
     if between_nodes is None:
-        return Estimate(error, of_constant)
+        return Estimate(error, of_constant, signed if errors[1:] else None)
     degree, cells = between_nodes.ufl_element().degree() + 1, Cells(V.mesh())
     W = lagrange(V.mesh(), degree, error.ufl_shape)
     nodal, between = (
         interpolate(on_mesh(f, V.mesh()), W, cells) for f in (error, between_nodes)
     )
     whole = function_of(W, nodal + np.copysign(between, nodal), "u_error")
-    # `_sum_of` jumps where the sum changes sign, so it has no derivatives.
-    return Estimate(whole, of_constant, function_of(V, np.sum(errors, axis=0)))
+    return Estimate(whole, of_constant, signed)
 
 
 class Estimator:
