@@ -214,7 +214,10 @@ static int load(const struct stencil *stencil, long n, long far_count, const dou
       arm->y[k] = y;
     }
     arm->square = inner(arm->y, arm->y, D), arm->lift = j < 0 ? 0 : arm->square / 2, arm->rate = 0;
-    if (arm->square > 0 && ++count && arm->square < least) least = arm->square;
+    /* The node itself pads the table, and a frame's vector may leave through no side. */
+    if (!(arm->square > 0)) continue;
+    if (arm->square < least) least = arm->square;
+    count++;
   }
   *h = sqrt(least);
   for (struct arm *arm = arms; arm < arms + count; arm++) {
