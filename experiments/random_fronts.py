@@ -30,4 +30,4 @@ def main(first, count, method):
 
 
 if __name__ == "__main__":
-    main(**arguments(__doc__, first=140000, count=120, method="auto"))
+    main(**arguments(__doc__, first=100000, count=120, method="auto"))

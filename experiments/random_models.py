@@ -61,4 +61,4 @@ def main(first, count):
 
 
 if __name__ == "__main__":
-    main(**arguments(__doc__, first=80000, count=300))
+    main(**arguments(__doc__, first=100000, count=300))

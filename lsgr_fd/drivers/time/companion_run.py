@@ -431,7 +431,7 @@ class CompanionRun:
         orders = CHAIN_ORDER, TRAVELLING_KINK_ORDER
         order = np.interp(flattened, [0, _FLATTENED], orders)
         spacing = main.run.settings.degree / at.solver.run.settings.degree
-        parts = [(level.smoothed(e), spacing**order), (in_time, 0)]
+        parts = [(e, spacing**order), (in_time, 0)]
         parts += [(level.smoothed(s.e), v.contraction) for v, s in at.varied.items()]
         return estimate([Companion(function_of(main.V, f), ρ) for f, ρ in parts], kinks)
 

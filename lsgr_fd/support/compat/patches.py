@@ -52,8 +52,11 @@ def _is_outside(depth: int) -> bool:
     return module.partition(".")[0] not in _TRUSTED
 
 
-def _is_a_value(given: Any) -> bool:
-    return isinstance(given, numbers.Number | Expr | list | tuple | np.ndarray)
+def _is_another_value(e: Expr, other: Any) -> bool:
+    if isinstance(other, Expr):
+        # A formula is equal to itself everywhere, and a cache's look-up relies on that.
+        return hash(other) != hash(e)
+    return isinstance(other, numbers.Number | list | tuple | np.ndarray)
 
 
 def _is_uniform(e: Expr) -> bool:
@@ -84,7 +87,7 @@ def watching_python(name: str, arguments: Iterable[Expr]) -> Iterator[None]:
 
     def guarded(method: Callable[..., bool], by_value: Callable[..., bool]) -> Any:
         def call(self: Expr, *others: Any) -> bool:
-            if _is_outside(1) and all(_is_a_value(o) and o is not self for o in others):
+            if _is_outside(1) and all(_is_another_value(self, o) for o in others):
                 sides = [e for e in (self, *others) if isinstance(e, Expr)]
                 terminals = [t for e in sides for t in traverse_unique_terminals(e)]
                 if any((type(t), hash(t)) in symbols for t in terminals):
