@@ -48,4 +48,4 @@ def main(first, count, method):
 
 
 if __name__ == "__main__":
-    main(**arguments(__doc__, first=130000, count=300, method="auto"))
+    main(**arguments(__doc__, first=200000, count=300, method="auto"))
