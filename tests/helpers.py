@@ -23,6 +23,14 @@ from firedrake.petsc import PETSc
 import lsgr_fd as lsgr
 
 ROOT = Path(__file__).parents[1]
+# More ranks than cores must neither be refused nor spin.
+CROWDED = {
+    "OMPI_MCA_rmaps_base_oversubscribe": "1",
+    "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+    "OMPI_MCA_hwloc_base_binding_policy": "none",
+    "PRTE_MCA_hwloc_default_binding_policy": "none",
+    "OMPI_MCA_mpi_yield_when_idle": "1",
+}
 # For a mesh that is too coarse on purpose, or that u outruns between its nodes.
 UNRESOLVED = pytest.mark.filterwarnings("ignore:The error in u is about")
 

@@ -7,7 +7,7 @@ import sys
 
 import numpy as np
 import pytest
-from helpers import ROOT, run
+from helpers import CROWDED, ROOT, run
 
 
 def output_of(script, *options):
@@ -70,7 +70,7 @@ def test_the_papers_figures(tmp_path):
 def test_the_benchmarks_methods_agree(tmp_path):
     script = ROOT / "experiments/benchmark.py"
     options = ["--parts", "headline", "--n", 16, "--repeats", 1, "--output", tmp_path]
-    run(sys.executable, script, *options)
+    run(sys.executable, script, *options, env=CROWDED)
     with open(tmp_path / "benchmark.csv") as file:
         errors = [float(row["L2"]) for row in csv.DictReader(file) if row["L2"]]
     assert len(errors) == 6 and max(errors) < 3 * min(errors) < 3e-5

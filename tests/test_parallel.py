@@ -3,18 +3,10 @@
 import sys
 
 import pytest
-from helpers import ROOT, run
+from helpers import CROWDED, ROOT, run
 
 import lsgr_fd as lsgr
 
-# More ranks than cores must neither be refused nor spin.
-CROWDED = {
-    "OMPI_MCA_rmaps_base_oversubscribe": "1",
-    "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
-    "OMPI_MCA_hwloc_base_binding_policy": "none",
-    "PRTE_MCA_hwloc_default_binding_policy": "none",
-    "OMPI_MCA_mpi_yield_when_idle": "1",
-}
 # Three ranks on two cores are slow. So only these get a third, to have a rank without
 # cells or with two neighbours.
 ON_THREE = (

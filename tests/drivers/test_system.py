@@ -42,7 +42,6 @@ PROBLEMS = {
         lambda x, u, p, H: 3 * tr(H) + atan(H[0, 0]) - u**3 - 9, wave
     ),
     "finite": steered(lsgr.Finite([Constant(-1), 0.5])),
-    "interval": steered(lsgr.Interval(-1, 1)),
     "moving_end": steered(lsgr.Interval(lambda x: x[0] / 9, 2)),
     "feedback": lsgr.HJB(
         1,

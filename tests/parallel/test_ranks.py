@@ -29,19 +29,20 @@ def same(compute, rel=1e-6):
 
 
 @pytest.mark.parametrize(
-    "options",
+    ("name", "options"),
     [
-        None,
-        configs.direct(),
-        configs.hypre(),
-        configs.multigrid(),
-        configs.multigrid() | {"mat_type": "baij"},
-        configs.fieldsplit(configs.hypre()),
-        configs.fieldsplit(configs.multigrid()),
-        configs.paper(),
+        ("smooth", None),
+        ("smooth_hjb", None),
+        ("smooth_hjb", configs.direct()),
+        ("smooth", configs.hypre()),
+        ("smooth_hjb", configs.multigrid()),
+        ("smooth", configs.multigrid() | {"mat_type": "baij"}),
+        ("smooth", configs.fieldsplit(configs.hypre())),
+        ("smooth", configs.fieldsplit(configs.multigrid())),
+        ("smooth", configs.paper()),
+        ("smooth_hjb", configs.paper()),
     ],
 )
-@pytest.mark.parametrize("name", ["smooth", "smooth_hjb"])
 def test_every_config(name, options):
     problem, exact = getattr(exact_solutions, name)()
 

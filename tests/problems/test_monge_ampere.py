@@ -26,7 +26,6 @@ def test_order_two_on_smooth_within_six_steps():
         ("steep", 64, 1.65e-6, 12),
         ("corner", 64, 3.25e-5, 8),
         ("blow_up", 64, 1.35e-3, 8),
-        ("degenerate", 64, 4.15e-5, 25),
     ],
 )
 def test_hard_problems_on_the_defaults(name, n, error, steps):

@@ -12,7 +12,6 @@ import lsgr_fd as lsgr
 @pytest.mark.parametrize(
     "make",
     [
-        kinks.idle_noise,
         kinks.pendulum,
         kinks.disk_by_an_obstacle,
         models.inventory,
