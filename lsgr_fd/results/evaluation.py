@@ -1,6 +1,7 @@
 """A solution's fields at any points."""
 
-from functools import partial
+from collections.abc import Callable
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -109,23 +110,25 @@ def evaluate_error(solution: Any, given: Any, what: str) -> np.ndarray:
         )
     if not np.isfinite(solution.max_error):
         return np.full(shape, np.inf)
-    sizes = partial(_error_of_derivative, solution, points)
+    improved = cache(partial(improved_derivatives, solution))
+    sizes = partial(_error_of_derivative, solution, improved, points)
     if policy:
-        improved = improved_derivatives(solution)
-        return policy.error_at(points, improved, sizes).reshape(shape)
+        return policy.error_at(points, improved(), sizes).reshape(shape)
     return sizes(_DERIVATIVES.index(what)).reshape(shape)
 
 
-def _error_of_derivative(solution: Any, points: Points, order: int) -> np.ndarray:
+def _error_of_derivative(
+    solution: Any, improved: Callable[[], Derivatives], points: Points, order: int
+) -> np.ndarray:
     """Return the size of the error of u's nth gradient, a row to a point."""
     what = _DERIVATIVES[order]
     if not order:
         return abs(points.sample(solution.u_error, what))
-    found, improved = Derivatives.of(solution), improved_derivatives(solution)
+    found = Derivatives.of(solution)
 
     def resolved(n: int, spreads: bool) -> np.ndarray:
         """Return the error of the nth gradient, but for any layer."""
-        errors = abs(improved.at(points, n) - found.at(points, n))
+        errors = abs(improved().at(points, n) - found.at(points, n))
         if not spreads:
             return errors
         spread = points.sample(recovery_of(solution.u).spread(n), what)
